@@ -1,0 +1,1 @@
+"""Bayesian Gaussian regression with the coefficients integrated out."""

@@ -1,0 +1,50 @@
+"""The package's exceptions and warnings."""
+
+import difflib
+import sys
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+class InputError(ValueError):
+    """The data, model or arguments cannot be used. The message names the cause and the remedy."""
+
+
+class EngineError(RuntimeError):
+    """Stan could not be built or run."""
+
+
+class DataWarning(UserWarning):
+    """The input was usable, but may not mean what was intended."""
+
+
+class AccuracyWarning(UserWarning):
+    """A result may be less accurate than was asked for."""
+
+
+class SamplingWarning(AccuracyWarning):
+    """The sampler's diagnostics cast doubt on its draws."""
+
+
+def warn(message: str, category: type[Warning] = DataWarning) -> None:
+    """Warn at the first line of the call stack that lies outside this package."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
+
+
+def nearest(name: object, choices: Iterable[object]) -> str:
+    """A sentence that suggests the closest choice, with a leading space, or nothing."""
+    spelled = {str(choice).casefold(): str(choice) for choice in choices}
+    close = difflib.get_close_matches(str(name).casefold(), spelled, n=1, cutoff=0.5)
+    return f" Did you mean {spelled[close[0]]!r}?" if close else ""
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """Quote the first few items and count the rest."""
+    quoted = [repr(str(item)) for item in items]
+    return ", ".join(quoted[:most]) + (f" and {len(quoted) - most} more" if len(quoted) > most else "")

@@ -1,0 +1,296 @@
+"""Priors. A scale's log density, its Stan distribution and its tails stand together in one class."""
+
+import math
+import numbers
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from marginalstan.errors import InputError
+
+Array = NDArray[np.float64]
+HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
+
+
+def is_number(value: object) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+class Prior:
+    """A frozen dataclass of numbers, each positive unless `signed` names it."""
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+    signed: ClassVar[tuple[str, ...]] = ()
+
+    def __post_init__(self) -> None:
+        for name, value in self.numbers().items():
+            if not is_number(value) or not math.isfinite(value) or (value <= 0 and name not in self.signed):
+                wanted = "a finite number" if name in self.signed else "a positive, finite number"
+                raise InputError(f"{type(self).__name__}: {name} must be {wanted}, not {value!r}.")
+            object.__setattr__(self, name, float(value))
+
+    def numbers(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(_show(value) for value in self.numbers().values())})"
+
+
+def _show(value: float | tuple[float, ...]) -> str:
+    return f"[{', '.join(map(_show, value))}]" if isinstance(value, tuple) else f"{value:.6g}"
+
+
+class ScalePrior(Prior):
+    """A prior on a standard deviation s."""
+
+    stan: ClassVar[str]
+    """Stan's distribution, with each field in braces. A constant factor, such as a half's 2, is left out."""
+
+    def log_density(self, s: Array) -> Array:
+        raise NotImplementedError
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return 0.0, math.inf
+
+    @property
+    def tail_power(self) -> float:
+        """The a for which P(scale > s) falls as s^-a."""
+        return math.inf
+
+    @property
+    def zero_power(self) -> float:
+        """The a for which P(scale < s) falls as s^a when s goes to 0."""
+        return 1.0
+
+    @property
+    def typical(self) -> float | None:
+        """A value in the bulk, where a search for the posterior may start."""
+        return None
+
+
+@dataclass(frozen=True, repr=False)
+class HalfNormal(ScalePrior):
+    """The positive half of normal(0, scale)."""
+
+    scale: float
+    stan = "normal(0, {scale})"
+
+    def log_density(self, s: Array) -> Array:
+        return (math.log(2 / self.scale) - HALF_LOG_2PI) - 0.5 * (s / self.scale) ** 2
+
+    @property
+    def typical(self) -> float:
+        return self.scale
+
+
+@dataclass(frozen=True, repr=False)
+class HalfStudentT(ScalePrior):
+    """The positive half of Student's t."""
+
+    df: float
+    scale: float
+    stan = "student_t({df}, 0, {scale})"
+
+    def log_density(self, s: Array) -> Array:
+        df = self.df
+        constant = math.lgamma((df + 1) / 2) - math.lgamma(df / 2) + math.log(2 / self.scale / math.sqrt(df * math.pi))
+        return constant - (df + 1) / 2 * np.log1p(s * s / (df * self.scale**2))
+
+    @property
+    def tail_power(self) -> float:
+        return self.df
+
+    @property
+    def typical(self) -> float:
+        return self.scale
+
+
+@dataclass(frozen=True, repr=False)
+class HalfCauchy(ScalePrior):
+    """The positive half of Cauchy(0, scale)."""
+
+    scale: float
+    stan = "cauchy(0, {scale})"
+
+    def log_density(self, s: Array) -> Array:
+        return math.log(2 / (math.pi * self.scale)) - np.log1p((s / self.scale) ** 2)
+
+    @property
+    def tail_power(self) -> float:
+        return 1.0
+
+    @property
+    def typical(self) -> float:
+        return self.scale
+
+
+@dataclass(frozen=True, repr=False)
+class LogNormal(ScalePrior):
+    """log s is normal(mu, sigma)."""
+
+    mu: float
+    sigma: float
+    signed = ("mu",)
+    stan = "lognormal({mu}, {sigma})"
+
+    def log_density(self, s: Array) -> Array:
+        log_s = np.log(s)
+        return -(math.log(self.sigma) + HALF_LOG_2PI) - log_s - 0.5 * ((log_s - self.mu) / self.sigma) ** 2
+
+    @property
+    def zero_power(self) -> float:
+        return math.inf
+
+    @property
+    def typical(self) -> float:
+        return math.exp(min(max(self.mu, -300), 300))
+
+
+@dataclass(frozen=True, repr=False)
+class Exponential(ScalePrior):
+    """The exponential distribution with mean 1 / rate."""
+
+    rate: float
+    stan = "exponential({rate})"
+
+    def log_density(self, s: Array) -> Array:
+        return math.log(self.rate) - self.rate * s
+
+    @property
+    def typical(self) -> float:
+        return 1 / self.rate
+
+
+@dataclass(frozen=True, repr=False)
+class Gamma(ScalePrior):
+    """The gamma distribution with mean shape / rate."""
+
+    shape: float
+    rate: float
+    stan = "gamma({shape}, {rate})"
+
+    def log_density(self, s: Array) -> Array:
+        constant = self.shape * math.log(self.rate) - math.lgamma(self.shape)
+        return constant + (self.shape - 1) * np.log(s) - self.rate * s
+
+    @property
+    def zero_power(self) -> float:
+        return self.shape
+
+    @property
+    def typical(self) -> float:
+        return self.shape / self.rate
+
+
+@dataclass(frozen=True, repr=False)
+class InverseGamma(ScalePrior):
+    """1 / s is Gamma(shape, scale). The prior is on the standard deviation, not the variance."""
+
+    shape: float
+    scale: float
+    stan = "inv_gamma({shape}, {scale})"
+
+    def log_density(self, s: Array) -> Array:
+        constant = self.shape * math.log(self.scale) - math.lgamma(self.shape)
+        return constant - (self.shape + 1) * np.log(s) - self.scale / s
+
+    @property
+    def tail_power(self) -> float:
+        return self.shape
+
+    @property
+    def zero_power(self) -> float:
+        return math.inf
+
+    @property
+    def typical(self) -> float:
+        return self.scale / self.shape
+
+
+@dataclass(frozen=True, repr=False)
+class Uniform(ScalePrior):
+    """Uniform between two bounds, which are not negative."""
+
+    lower: float
+    upper: float
+    signed = ("lower",)
+    stan = "uniform({lower}, {upper})"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not 0 <= self.lower < self.upper:
+            raise InputError(f"{self} is a prior on a standard deviation, so it needs 0 <= lower < upper.")
+
+    def log_density(self, s: Array) -> Array:
+        return np.where((s >= self.lower) & (s <= self.upper), -math.log(self.upper - self.lower), -np.inf)
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return self.lower, self.upper
+
+    @property
+    def zero_power(self) -> float:
+        return math.inf if self.lower else 1.0
+
+    @property
+    def typical(self) -> float:
+        return (self.lower + self.upper) / 2
+
+
+@dataclass(frozen=True, repr=False)
+class Flat(ScalePrior):
+    """The improper constant density, for a coefficient, a mean or a scale."""
+
+    stan = ""
+
+    def log_density(self, s: Array) -> Array:
+        return np.zeros_like(s)
+
+    @property
+    def tail_power(self) -> float:
+        return -1.0
+
+
+@dataclass(frozen=True, repr=False)
+class Normal(Prior):
+    """A normal prior on coefficients. Each argument is a number, or one number a column."""
+
+    mean: ArrayLike
+    sd: ArrayLike
+
+    def __post_init__(self) -> None:
+        for name, given in self.numbers().items():
+            try:
+                value = np.asarray(given, dtype=float)
+            except (TypeError, ValueError):
+                value = np.array(np.nan)
+            if value.ndim > 1 or not np.isfinite(value).all() or (name == "sd" and (value <= 0).any()):
+                wanted = "a finite number" if name == "mean" else "a positive, finite number"
+                raise InputError(f"Normal: {name} must be {wanted}, or a list of them, not {given!r}.")
+            object.__setattr__(self, name, tuple(value.tolist()) if value.ndim else float(value))
+
+
+@dataclass(frozen=True, repr=False)
+class LKJ(Prior):
+    """A prior on a correlation matrix R, proportional to det(R)^(eta - 1)."""
+
+    eta: float = 1.0
+
+
+Scale = ScalePrior | float
+"""A prior on a scale, or the number at which it is fixed."""
+
+PRIORS: dict[str, type[Prior]] = {kind.__name__: kind for kind in [*ScalePrior.__subclasses__(), Normal, LKJ]}
+
+
+def checked_scale(scale: Any, place: str) -> Scale | None:
+    if scale is None or isinstance(scale, ScalePrior):
+        return scale
+    if is_number(scale) and 0 < scale < math.inf:
+        return float(scale)
+    hint = " For the positive half of a normal, use HalfNormal(scale)." if isinstance(scale, Normal) else ""
+    kinds = ", ".join(kind.__name__ for kind in ScalePrior.__subclasses__())
+    raise InputError(f"{place} is a standard deviation: give a positive number or one of {kinds}, not {scale!r}.{hint}")
