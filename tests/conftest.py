@@ -1,0 +1,27 @@
+import os
+
+import pytest
+
+from marginalstan.stan.engines import cmdstan
+
+
+def pytest_configure(config):
+    os.environ["MPLBACKEND"] = "agg"
+    if hasattr(config, "cache"):
+        # Workers and later runs share the executables, which stay out of the user's cache. The space is on purpose.
+        os.environ.setdefault("MARGINALSTAN_CACHE", str(config.cache.mkdir("stan executables")))
+
+
+@pytest.fixture(scope="session")
+def needs_cmdstan():
+    """Skip the test unless a real CmdStan can run."""
+    if obstacle := cmdstan.obstacle():
+        pytest.skip(" ".join(obstacle.split()))
+
+
+@pytest.fixture(scope="session", params=["embedded", "cmdstan"])
+def engine(request):
+    """Each engine's name in turn."""
+    if request.param == "cmdstan":
+        request.getfixturevalue("needs_cmdstan")
+    return request.param
