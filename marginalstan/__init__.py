@@ -1,1 +1,72 @@
-"""Bayesian Gaussian regression with the coefficients integrated out."""
+"""Bayesian Gaussian regressions and multilevel models, with the coefficients integrated out.
+
+The names in `__all__` are the public interface. Each is imported on first use, which keeps the command line quick.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from marginalstan.comparison import compare
+    from marginalstan.errors import AccuracyWarning, DataWarning, EngineError, InputError, SamplingWarning
+    from marginalstan.model import Model
+    from marginalstan.plots import plot_comparison
+    from marginalstan.results.fit import Fit
+    from marginalstan.results.storage import load
+    from marginalstan.terms import Fixed, Grouped, Pooled
+    from marginalstan.terms.priors import (
+        LKJ,
+        Exponential,
+        Flat,
+        Gamma,
+        HalfCauchy,
+        HalfNormal,
+        HalfStudentT,
+        InverseGamma,
+        LogNormal,
+        Normal,
+        Uniform,
+    )
+
+__all__ = [
+    "LKJ",
+    "AccuracyWarning",
+    "DataWarning",
+    "EngineError",
+    "Exponential",
+    "Fit",
+    "Fixed",
+    "Flat",
+    "Gamma",
+    "Grouped",
+    "HalfCauchy",
+    "HalfNormal",
+    "HalfStudentT",
+    "InputError",
+    "InverseGamma",
+    "LogNormal",
+    "Model",
+    "Normal",
+    "Pooled",
+    "SamplingWarning",
+    "Uniform",
+    "compare",
+    "load",
+    "plot_comparison",
+]
+
+_HOMES = ("errors", "terms", "terms.priors", "model", "comparison", "results.storage", "plots")
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version(__name__)
+    for home in _HOMES if name in __all__ else ():
+        if hasattr(module := import_module(f"{__name__}.{home}"), name):
+            globals()[name] = getattr(module, name)
+            return globals()[name]
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

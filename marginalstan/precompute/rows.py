@@ -12,8 +12,11 @@ from scipy import sparse
 
 from marginalstan.progress import progress_bar
 
-CHUNK_CELLS = 2**23
-"""Cells in a chunk: 64 MB as doubles."""
+CHUNK_CELLS = 2**17
+"""Cells in a chunk that is only multiplied by a few vectors. It stays in the processor's cache."""
+
+LARGE_CHUNK_CELLS = 2**23
+"""Cells in a chunk that is factored or multiplied by a matrix."""
 
 FAN_IN = 8
 
@@ -33,7 +36,8 @@ def sweep(
     arrays: Sequence[Any],
     description: str,
     merge: Callable[[Any, Any], Any] = operator.add,
-    width: int | None = None,
+    width: int = 1,
+    cells: int = CHUNK_CELLS,
 ) -> Any:
     """Merge, in row order, function(rows, *chunks) over chunks of the arrays' rows. None stays None.
 
@@ -44,8 +48,10 @@ def sweep(
         return _sweep_remotely(function, arrays, merge)
     present = [array for array in arrays if array is not None]
     n = present[0].shape[0]
-    cells = sum((array.nnz if sparse.issparse(array) else array.size) for array in present) // max(n, 1)
-    step = max(CHUNK_CELLS // max(cells, width or 1), 256)
+    if any(sparse.issparse(array) for array in present):
+        cells = LARGE_CHUNK_CELLS  # each chunk returns a value for every level, however few its rows
+    stored = sum((array.nnz if sparse.issparse(array) else array.size) for array in present) // max(n, 1)
+    step = max(cells // max(stored, width), 16)
     if n <= step:
         return function(slice(0, n), *arrays)
     total = None

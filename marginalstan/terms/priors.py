@@ -51,6 +51,9 @@ class ScalePrior(Prior):
     def log_density(self, s: Array) -> Array:
         raise NotImplementedError
 
+    def draw(self, rng: np.random.Generator, size: int) -> Array:
+        raise InputError(f"{self} is improper, so nothing can be drawn from it. Use a proper prior.")
+
     @property
     def bounds(self) -> tuple[float, float]:
         return 0.0, math.inf
@@ -81,6 +84,9 @@ class HalfNormal(ScalePrior):
     def log_density(self, s: Array) -> Array:
         return (math.log(2 / self.scale) - HALF_LOG_2PI) - 0.5 * (s / self.scale) ** 2
 
+    def draw(self, rng: np.random.Generator, size: int) -> Array:
+        return self.scale * np.abs(rng.standard_normal(size))
+
     @property
     def typical(self) -> float:
         return self.scale
@@ -98,6 +104,9 @@ class HalfStudentT(ScalePrior):
         df = self.df
         constant = math.lgamma((df + 1) / 2) - math.lgamma(df / 2) + math.log(2 / self.scale / math.sqrt(df * math.pi))
         return constant - (df + 1) / 2 * np.log1p(s * s / (df * self.scale**2))
+
+    def draw(self, rng: np.random.Generator, size: int) -> Array:
+        return self.scale * np.abs(rng.standard_t(self.df, size))
 
     @property
     def tail_power(self) -> float:
@@ -117,6 +126,9 @@ class HalfCauchy(ScalePrior):
 
     def log_density(self, s: Array) -> Array:
         return math.log(2 / (math.pi * self.scale)) - np.log1p((s / self.scale) ** 2)
+
+    def draw(self, rng: np.random.Generator, size: int) -> Array:
+        return self.scale * np.abs(rng.standard_cauchy(size))
 
     @property
     def tail_power(self) -> float:
@@ -140,6 +152,9 @@ class LogNormal(ScalePrior):
         log_s = np.log(s)
         return -(math.log(self.sigma) + HALF_LOG_2PI) - log_s - 0.5 * ((log_s - self.mu) / self.sigma) ** 2
 
+    def draw(self, rng: np.random.Generator, size: int) -> Array:
+        return rng.lognormal(self.mu, self.sigma, size)
+
     @property
     def zero_power(self) -> float:
         return math.inf
@@ -159,6 +174,9 @@ class Exponential(ScalePrior):
     def log_density(self, s: Array) -> Array:
         return math.log(self.rate) - self.rate * s
 
+    def draw(self, rng: np.random.Generator, size: int) -> Array:
+        return rng.exponential(1 / self.rate, size)
+
     @property
     def typical(self) -> float:
         return 1 / self.rate
@@ -175,6 +193,9 @@ class Gamma(ScalePrior):
     def log_density(self, s: Array) -> Array:
         constant = self.shape * math.log(self.rate) - math.lgamma(self.shape)
         return constant + (self.shape - 1) * np.log(s) - self.rate * s
+
+    def draw(self, rng: np.random.Generator, size: int) -> Array:
+        return rng.gamma(self.shape, 1 / self.rate, size)
 
     @property
     def zero_power(self) -> float:
@@ -196,6 +217,9 @@ class InverseGamma(ScalePrior):
     def log_density(self, s: Array) -> Array:
         constant = self.shape * math.log(self.scale) - math.lgamma(self.shape)
         return constant - (self.shape + 1) * np.log(s) - self.scale / s
+
+    def draw(self, rng: np.random.Generator, size: int) -> Array:
+        return self.scale / rng.gamma(self.shape, 1, size)
 
     @property
     def tail_power(self) -> float:
@@ -226,6 +250,9 @@ class Uniform(ScalePrior):
 
     def log_density(self, s: Array) -> Array:
         return np.where((s >= self.lower) & (s <= self.upper), -math.log(self.upper - self.lower), -np.inf)
+
+    def draw(self, rng: np.random.Generator, size: int) -> Array:
+        return rng.uniform(self.lower, self.upper, size)
 
     @property
     def bounds(self) -> tuple[float, float]:

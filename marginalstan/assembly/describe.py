@@ -1,0 +1,46 @@
+"""A model in words: every prior as it was resolved."""
+
+import numpy as np
+
+from marginalstan.assembly.inputs import Inputs
+from marginalstan.assembly.reduction import Reduction
+from marginalstan.terms import Fixed, Pooled
+from marginalstan.terms.priors import Scale
+
+
+def heading(inputs: Inputs) -> str:
+    terms = " + ".join(repr(term) for term in inputs.terms)
+    text = inputs.formula.formula if inputs.formula else f"{inputs.outcome} ~ {terms}"
+    extras = [name for name in ("weights", "se", "offset") if getattr(inputs, name) is not None]
+    return f"{text}  ({len(inputs.y):,} rows{''.join(f', with {name}' for name in extras)})"
+
+
+def _scale(name: str, scale: Scale | None, given: Scale | None) -> tuple[str, str, str]:
+    return name, f"fixed at {scale:g}" if isinstance(scale, float) else repr(scale), "default" * (given is None)
+
+
+def prior_table(given: Inputs, resolved: Inputs, reduction: Reduction) -> list[tuple[str, str, str]]:
+    """Each variable, its prior, and a note."""
+    fixed, table = reduction.design.fixed, []
+    centred = fixed.center.any() or reduction.design.centers
+    for i, (term, before, name) in enumerate(zip(resolved.terms, given.terms, given.names, strict=True)):
+        labels = term.X.labels
+        if isinstance(term, Fixed) and isinstance(before, Fixed):
+            members = fixed.intercept[fixed.places[i]] != 0
+            at_means = centred and all(before.prior[j] is None for j in np.flatnonzero(members))
+            for label, prior, stated, member in zip(labels, term.prior, before.prior, members, strict=True):
+                note = "" if stated else "default, at the predictors' means" if member and at_means else "default"
+                table.append((f"{name.value}[{label}]", repr(prior), note))
+        elif isinstance(term, Pooled) and isinstance(before, Pooled):
+            mean = f"{term.mean:g}" if isinstance(term.mean, float) else name.mu
+            structure = ", known covariance" * bool(term.covariance) + ", penalised" * bool(term.penalty)
+            table.append((name.value, f"Normal({mean}, {name.sd})", f"{len(labels):,} coefficients{structure}"))
+            table += [] if isinstance(term.mean, float) else [(name.mu, repr(term.mean), "")]
+            table.append(_scale(name.sd, term.scale, before.scale))
+        elif not isinstance(term, Fixed | Pooled) and not isinstance(before, Fixed | Pooled):
+            note = f"{len(term.groups.levels):,} levels" + ", known covariance" * bool(term.covariance)
+            table.append((name.value, f"Normal(0, {name.sd}{f', {name.cor}' * bool(term.correlation)})", note))
+            for label, scale, stated_scale in zip(labels, term.scale, before.scale, strict=True):
+                table.append(_scale(name.sd + f"[{label}]" * (len(labels) > 1), scale, stated_scale))
+            table += [(name.cor, repr(term.correlation), "")] if term.correlation else []
+    return table + ([_scale("sigma", resolved.sigma, given.sigma)] if given.se is None else [])

@@ -1,0 +1,178 @@
+"""Draws of the outcome for fitted or new rows, from draws of the coefficients."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from marginalstan.assembly.inputs import Inputs, row_values
+from marginalstan.assembly.variables import Names
+from marginalstan.conditional.draws import read_draws
+from marginalstan.errors import InputError, listing, nearest, warn
+from marginalstan.precompute.columns import Columns, Part
+from marginalstan.precompute.linalg import Array, require_memory, triangle_of_gram
+from marginalstan.precompute.nesting import Grouping
+from marginalstan.precompute.record import Precompute
+from marginalstan.quadrature.space import Space, scale_variables
+from marginalstan.terms import Grouped, Term
+from marginalstan.terms.levels import Factor, as_factor, positions, spelling
+from marginalstan.terms.matrix import as_matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """For each term, its columns and its groups, or None if it is left out."""
+
+    inputs: list[tuple[Any, Factor | None] | None]
+    labels: pd.Index
+    weights: Array | None
+    se: Array | None
+    offset: Array | None
+
+
+def _columns(term: Term, given: Any) -> Any:
+    place, k = f"The new X of {term!r}", term.X.shape[1]
+    if isinstance(given, pd.DataFrame) and term.X.columns is not None:
+        where = positions(term.X.labels, given.columns)
+        if absent := [label for label, i in zip(term.X.labels, where, strict=True) if i < 0]:
+            raise InputError(f"{place} lacks the columns {listing(absent)}.{nearest(absent[0], given.columns)}")
+        given = given.iloc[:, where]
+    values = as_matrix(given, place).values
+    if values.shape[1] != k:
+        raise InputError(f"{place} has {values.shape[1]} columns, but the model has {k}. One row has the shape (1, {k}).")
+    return values
+
+
+def _term_input(term: Term, given: Any) -> tuple[Any, Factor | None]:
+    if not isinstance(term, Grouped):
+        return _columns(term, given), None
+    paired = isinstance(given, tuple) and len(given) == 2 and not np.isscalar(given[0])
+    groups, X = given if paired else (given, None)
+    factor = as_factor(groups, f"The new group of {term!r}")
+    if X is None and not (term.X.values == 1).all():
+        raise InputError(f"{term!r} has varying slopes, so its new input is the pair (groups, X).")
+    values = np.ones((len(factor.codes), term.X.shape[1])) if X is None else as_matrix(_columns(term, X), "X").dense()
+    if len(values) != len(factor.codes):
+        raise InputError(f"{term!r} has {len(factor.codes)} new group labels, but its new X has {len(values)} rows.")
+    return values, factor
+
+
+def _from_mapping(model: Inputs, new_data: Any, wanted: list[bool]) -> tuple[list[Any], pd.Index | None]:
+    names = [term.name for term in model.terms]
+    if not isinstance(new_data, Mapping):
+        raise InputError(f"This model was not made from a formula, so new_data must map {listing(names)} to their inputs.")
+    for key in new_data.keys() - set(names):
+        raise InputError(f"new_data has the unknown term {key!r}.{nearest(key, names)} The terms are {listing(names)}.")
+    if absent := [name for name, needed in zip(names, wanted, strict=True) if needed and name not in new_data]:
+        raise InputError(f"new_data lacks {listing(absent)}. Give each term's input, or set group_effects=False.")
+    labelled = (value.index for value in new_data.values() if isinstance(value, pd.Series | pd.DataFrame))
+    return [new_data.get(name) for name in names], next(labelled, None)
+
+
+def rows_for(
+    model: Inputs,
+    new_data: Any = None,
+    group_effects: bool = True,
+    weights: Any = None,
+    se: Any = None,
+    offset: Any = None,
+    read_options: Mapping[str, Any] | None = None,
+) -> Rows:
+    wanted = [group_effects or not isinstance(term, Grouped) for term in model.terms]
+    inputs: list[tuple[Any, Factor | None] | None]
+    labels: pd.Index | None
+    if new_data is None:
+        inputs = [(t.X.values, getattr(t, "groups", None)) if w else None for t, w in zip(model.terms, wanted, strict=True)]
+        labels, own = model.rows, [model.weights, model.se, model.offset]
+    else:
+        if model.formula is None:
+            (given, labels), own = _from_mapping(model, new_data, wanted), [None] * 3
+        else:
+            new = model.formula.new_rows(new_data, groups=group_effects, read_options=read_options)
+            given, labels, own = list(new.inputs), new.rows, [new.weights, new.se, new.offset]
+        inputs = [_term_input(t, x) if w else None for t, x, w in zip(model.terms, given, wanted, strict=True)]
+    heights = {term.name: found[0].shape[0] for term, found in zip(model.terms, inputs, strict=True) if found}
+    if len(set(heights.values())) > 1 or (labels is None and not heights):
+        raise InputError(f"The new inputs must all have the same number of rows, but have {heights}.")
+    labels = pd.RangeIndex(max(heights.values())) if labels is None else labels
+    if not len(labels):
+        raise InputError("new_data has no rows.")
+    for i, (name, values) in enumerate({"weights": weights, "se": se, "offset": offset}.items()):
+        own[i] = own[i] if values is None else row_values(values, len(labels), name, positive=name != "offset")
+    if model.offset is not None and own[2] is None:
+        raise InputError("The model has an offset, so predictions need the new rows' offset too. Pass offset=.")
+    return Rows(inputs, labels, *own)
+
+
+def _level_effects(term: Grouped, names: Names, draws: Mapping[str, Array], levels: Any, total: int, seed: int) -> Array:
+    """(draw, level, column). A new level's draws depend on the seed and its label, not on the other rows."""
+    d, where = len(term.scale), positions(levels, term.groups.levels)
+    effects, new = draws[names.value].reshape(total, -1, d)[:, where], np.flatnonzero(where < 0)
+    if not len(new):
+        return effects
+    factor = (draws[names.sd].reshape(total, d) if names.sd in draws else np.array([term.scale], dtype=float))[:, None, :]
+    factor = factor * (triangle_of_gram(draws[names.cor].reshape(total, d, d)) if term.correlation else np.eye(d))
+    if term.covariance is not None:
+        warn(
+            f"The levels {listing(levels[new])} are not in the covariance of {term!r}, so they are treated as unrelated "
+            "to every other. To use their relatives, fit again with them in the covariance."
+        )
+        factor = factor * np.sqrt(np.diag(term.covariance.matrix).mean())
+    for j in new:
+        stream = hashlib.sha256(f"{names.value}\0{spelling(levels[j])}".encode()).digest()
+        noise = np.random.default_rng([seed, *stream[:16]]).standard_normal((total, 1, d))
+        effects[:, j] = (noise @ factor)[:, 0]
+    return effects
+
+
+def _noise_sd(model: Inputs, draws: Mapping[str, Array], rows: Rows) -> Array:
+    if rows.se is not None:
+        return rows.se[:, None]
+    if model.se is not None:
+        raise InputError("The model has known standard errors, so noise needs the new rows' too. Pass se=, or noise=False.")
+    if model.weights is not None and rows.weights is None:
+        warn("The model has weights but the new rows have none, so their noise is that of weight 1. Pass weights=.")
+    sigma = draws["sigma"].reshape(1, -1) if "sigma" in model.variables else np.array([[model.sigma]], dtype=float)
+    return sigma if rows.weights is None else sigma / np.sqrt(rows.weights)[:, None]
+
+
+def predict(model: Inputs, draws: Mapping[str, Array], shape: tuple[int, int], rows: Rows, noise: bool, seed: int) -> Array:
+    n, total = len(rows.labels), shape[0] * shape[1]
+    require_memory(3 * n * total, f"{total:,} draws for each of {n:,} rows", "Predict fewer rows at a time.")
+    parts, coefficients = [], []
+    for term, names, found in zip(model.terms, model.names, rows.inputs, strict=True):
+        if found is None:
+            continue
+        X, factor = found
+        if isinstance(term, Grouped) and factor is not None:
+            parts.append(Part(Grouping(factor.codes, len(factor.levels), X).spread()))
+            coefficients.append(_level_effects(term, names, draws, factor.levels, total, seed).T.reshape(-1, total))
+        else:
+            parts.append(Part(X))
+            coefficients.append(draws[names.value].reshape(total, -1).T)
+    values = Columns(parts, n).times(np.vstack(coefficients)) if parts else np.zeros((n, total))
+    if rows.offset is not None:
+        values += rows.offset[:, None]
+    if noise:
+        # The second entry keeps this stream apart from the one that drew the posterior with the same seed.
+        values += _noise_sd(model, draws, rows) * np.random.default_rng([seed, 1]).standard_normal((n, total))
+    return values.T.reshape(*shape, n)
+
+
+def draw_prior(model: Inputs, record: Precompute, count: int, seed: int) -> dict[str, Array]:
+    """Every variable as (1, draw, ...)."""
+    if record.fixed.flat:
+        raise InputError("Some coefficients have flat priors, so the prior has no draws. Use Normal priors and no penalty.")
+    rng, space = np.random.default_rng([seed, 2]), Space(record, ratios=False)
+    point = space.draw_prior(rng, count)
+    latent = []
+    for block, factor in zip(record.blocks, point.factors, strict=True):
+        effects = point.sigma[:, None, None] * factor @ rng.standard_normal((count, block.width, block.size))
+        latent.append(effects.reshape(count, -1).T)
+    fixed = record.fixed.prior_mean[:, None] + rng.standard_normal((record.fixed.count, count))
+    rest = np.vstack([*latent[record.leading :], fixed, -np.ones(count)])
+    found = scale_variables(record, point, point.sigma) | read_draws(record, [*latent[: record.leading], rest], point.sds, rng)
+    return {name: found[name].reshape(1, count, *variable.shape) for name, variable in model.variables.items()}

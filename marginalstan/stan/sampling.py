@@ -1,0 +1,114 @@
+"""Run a rendered program and collect the model's variables from it."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from marginalstan.assembly.variables import Variable
+from marginalstan.conditional.draws import draw_coefficients, require_room
+from marginalstan.errors import AccuracyWarning, InputError, SamplingWarning, listing, warn
+from marginalstan.precompute.linalg import Array
+from marginalstan.quadrature.search import Survey
+from marginalstan.quadrature.space import point_from_draws
+from marginalstan.stan import engines
+from marginalstan.stan.data import Start, full_data, marginal_data
+from marginalstan.stan.outline import Outline
+from marginalstan.stan.render import UserTemplate, render
+
+MOST_IN_STAN = 500
+"""Past this many coefficients, passing their draws through Stan would take longer than sampling. NumPy draws them."""
+WORST_CONDITION = 1e12
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    code: str
+    data: dict[str, Any]
+
+
+def program(outline: Outline, start: Start, marginalize: bool, centered: bool | None, template: UserTemplate | None, in_stan: bool = True) -> Program:
+    code = render(outline.context(marginalize, in_stan), template)
+    data = marginal_data(outline, start, in_stan) if marginalize else full_data(outline, start, centered)
+    return Program(code, data)
+
+
+def with_extra(found: Program, extra_data: Any) -> Program:
+    if extra_data is None:
+        return found
+    if not isinstance(extra_data, Mapping):
+        raise InputError(f"extra_data must map Stan names to numbers or arrays, not be a {type(extra_data).__name__}.")
+    extra = {name: np.asarray(value) for name, value in extra_data.items()}
+    for name, value in extra.items():
+        if name in found.data:
+            raise InputError(f"extra_data has {name!r}, which the model itself supplies. Choose another name.")
+        if not re.search(rf"\b{re.escape(str(name))}\b", found.code):
+            raise InputError(f"extra_data has {name!r}, which the program never mentions. Declare it in a template's data block.")
+        if value.dtype.kind not in "biuf":
+            raise InputError(f"extra_data[{name!r}] must hold numbers, not {value.dtype}.")
+    return Program(found.code, found.data | {name: v.astype(int) if v.dtype == bool else v for name, v in extra.items()})
+
+
+def _warn_before(outline: Outline, survey: Survey, start: Start, marginalize: bool, template: UserTemplate | None, code: str) -> None:
+    if template is not None and "priors" in template.blocks:
+        priors = code.partition("// The Jacobian")[2].partition("\ngenerated quantities")[0]
+        priors = re.sub(r"//(?! \S+ has a flat prior).*", "", priors)
+        if absent := [v["id"] for v in outline.scale_variables if not re.search(rf"\b{v['id']}\b", priors) and any(s.index for s in v["scales"])]:
+            warn(f"The template's priors block replaces all the scales' priors, but never mentions {listing(absent)}, which are now flat.")
+        return
+    masses = np.array([mode.log_mass for mode in survey.modes])
+    if len(masses) > 1 and np.sort(masses)[-2] > masses.max() - 5 or masses.argmax():
+        warn(
+            "The posterior of the scales has more than one mode, and the chains may all stay in one, where R-hat cannot "
+            "tell. Use integrate(), which weighs every mode, and check whether a prior conflicts with the data.",
+            SamplingWarning,
+        )
+    if marginalize and start.condition > WORST_CONDITION:
+        warn(
+            "The noise is so small beside a second block's effects that the marginal program may lose digits. "
+            "Use integrate(), which does not.",
+            AccuracyWarning,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Sampled:
+    draws: dict[str, Array]
+    """(chain, draw, ...): the model's variables, then the template's."""
+    run: engines.Run
+    program: Program
+
+
+def sample(
+    outline: Outline,
+    survey: Survey,
+    start: Start,
+    variables: Mapping[str, Variable],
+    *,
+    marginalize: bool,
+    centered: bool | None,
+    template: UserTemplate | None,
+    extra_data: Any,
+    engine: str,
+    settings: engines.Settings,
+) -> Sampled:
+    record, total = outline.record, settings.chains * settings.draws
+    require_room(record, total, "Take fewer draws, or use integrate(draws=0) for the moments alone.")
+    count = record.fixed.count + sum(block.count * block.width for block in record.blocks)
+    in_stan = not marginalize or count <= MOST_IN_STAN or (template is not None and "generated_quantities" in template.blocks)
+    found = with_extra(program(outline, start, marginalize, centered, template, in_stan), extra_data)
+    _warn_before(outline, survey, start, marginalize, template, found.code)
+    run = engines.run(engine, found.code, found.data, settings)
+
+    draws = {name: run.variables[outline.ids[name]] for name in variables if outline.ids[name] in run.variables}
+    if not in_stan:
+        point = point_from_draws(record, draws, total)
+        draws |= draw_coefficients(survey.density.solver, point.factors, point.sigma, np.random.default_rng(settings.seed))
+    shaped = {name: draws[name].reshape(settings.chains, settings.draws, *v.shape) for name, v in variables.items()}
+    for block in record.blocks:
+        if block.eta:
+            shaped[block.cor_name][..., range(block.width), range(block.width)] = 1
+    own = {*outline.ids.values(), "free_", "idle_", "c_"} | {f"{b.id}_{part}_" for b in outline.blocks for part in ("chol", "raw")}
+    return Sampled(shaped | {name: values for name, values in run.variables.items() if name not in own}, run, found)
