@@ -1,4 +1,6 @@
 import os
+from importlib import import_module
+from importlib.metadata import version
 
 import pytest
 
@@ -7,6 +9,8 @@ from marginalstan.stan.engines import cmdstan
 
 def pytest_configure(config):
     os.environ["MPLBACKEND"] = "agg"
+    if config.getoption("numprocesses", None) and version("arviz").startswith("0."):
+        import_module("arviz")  # its first import of the day writes a file, over which the workers would race
     if hasattr(config, "cache"):
         # Workers and later runs share the executables, which stay out of the user's cache. The space is on purpose.
         os.environ.setdefault("MARGINALSTAN_CACHE", str(config.cache.mkdir("stan executables")))

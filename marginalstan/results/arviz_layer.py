@@ -5,7 +5,6 @@ ArviZ takes seconds to import, so it is imported only inside the functions that 
 
 import warnings
 from collections.abc import Mapping, Sequence
-from copy import deepcopy
 from functools import cache
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
@@ -18,16 +17,15 @@ from marginalstan.errors import InputError, listing, nearest
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# Each kind of figure: the function and its options in ArviZ 0.23, then in ArviZ 1.x.
-_PLOTS: dict[str, tuple[tuple[str, dict[str, Any]], tuple[str, dict[str, Any]]]] = {
-    "trace": (("plot_trace", {}), ("plot_trace_dist", {})),
-    "forest": (("plot_forest", {"combined": True}), ("plot_forest", {"combined": True})),
-    "pair": (
-        ("plot_pair", {"marginals": True, "divergences": True, "scatter_kwargs": {"alpha": 0.3}}),
-        ("plot_pair", {"visuals": {"divergence": True}}),
-    ),
-    "energy": (("plot_energy", {}), ("plot_energy", {})),
-    "ppc": (("plot_ppc", {"num_pp_samples": 50, "random_seed": 0}), ("plot_ppc_dist", {"num_samples": 50})),
+MOST_IN_PAIR = 6  # ArviZ allows 40 panels
+
+# The function that draws each kind of figure in ArviZ 0.23, then in ArviZ 1.x.
+_PLOTS = {
+    "trace": ("plot_trace", "plot_trace_dist"),
+    "forest": ("plot_forest", "plot_forest"),
+    "pair": ("plot_pair", "plot_pair"),
+    "energy": ("plot_energy", "plot_energy"),
+    "ppc": ("plot_ppc", "plot_ppc_dist"),
 }
 
 
@@ -39,7 +37,10 @@ def _is_legacy() -> bool:
 def _arviz() -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.0, which this module already handles
-        import arviz
+        try:
+            import arviz
+        except FileNotFoundError:  # processes that import 0.23 together race to record that announcement
+            import arviz
     return arviz
 
 
@@ -96,30 +97,84 @@ def _unflatten(log_likelihood: xr.DataArray) -> xr.DataArray:
 
 
 def figure(kind: str, idata: Any, var_names: Sequence[str] | None = None) -> "Figure":
-    """Draw ArviZ's "trace", "forest", "pair", "energy" or "ppc" plot. The figure is pyplot's: close it after use."""
+    """Draw ArviZ's "trace", "forest", "pair", "energy" or "ppc" plot. The figure is pyplot's: close it after use.
+
+    `var_names` selects from the posterior. A pair plot shows the first six distinct numbers among them that vary.
+    """
     if kind not in _PLOTS:
         raise InputError(f"The kind of plot must be one of {listing(_PLOTS)}, not {kind!r}.{nearest(kind, _PLOTS)}")
     groups = groups_of(idata)
-    stats = groups.get("sample_stats", xr.Dataset())
-    if kind == "energy" and "energy" not in stats:
+    if kind == "energy" and "energy" not in groups.get("sample_stats", ()):
         raise InputError("The energy plot needs a fit from sample(): independent draws have no energy.")
     if kind == "ppc" and "posterior_predictive" not in groups:
         raise InputError("The predictive plot needs posterior predictive draws. Add them to the fit first.")
-    name, defaults = _PLOTS[kind][0 if _is_legacy() else 1]
-    options = deepcopy(defaults)  # ArviZ writes into the dictionaries that it is given
-    if "diverging" not in stats:
-        options.pop("divergences", None)
-        options.pop("visuals", None)
-    if kind == "ppc":
-        replicates = groups["posterior_predictive"].sizes
-        count = "num_pp_samples" if _is_legacy() else "num_samples"
-        options[count] = min(options[count], replicates["chain"] * replicates["draw"])
-    elif kind != "energy":
-        options["var_names"] = None if var_names is None else list(var_names)
-    drawn = getattr(_arviz(), name)(idata, backend="matplotlib", **options)
-    if not _is_legacy():
-        result = drawn.viz["figure"].item()
-    else:
-        result = next(axes for axes in np.ravel(drawn) if axes is not None).figure
+    if kind in ("trace", "forest", "pair"):
+        posterior = _select(groups["posterior"], var_names)
+        groups["posterior"] = _literal_labels(_distinct_columns(posterior) if kind == "pair" else posterior)
+    plot = getattr(_arviz(), _PLOTS[kind][0 if _is_legacy() else 1])
+    with warnings.catch_warnings():
+        # These concern ArviZ's use of other libraries, and the ones on a correlation matrix's diagonal.
+        warnings.simplefilter("ignore", DeprecationWarning)
+        warnings.simplefilter("ignore", FutureWarning)
+        warnings.filterwarnings("ignore", "Your data appears to have a single value")
+        drawn = plot(container(groups), backend="matplotlib", **_options(kind, groups))
+    result = np.ravel(drawn)[0].figure if _is_legacy() else drawn.viz["figure"].item()
     result.set_layout_engine("constrained")
     return result
+
+
+def _options(kind: str, groups: Mapping[str, xr.Dataset]) -> dict[str, Any]:
+    if kind == "forest":
+        rows = sum(variable[0, 0].size for variable in groups["posterior"].values())
+        size = {"figsize": (8, min(1.5 + 0.22 * rows, 100))}
+        return {"combined": True} | (size | {"textsize": 10} if _is_legacy() else {"figure_kwargs": size})
+    if kind == "pair":
+        diverging = "diverging" in groups.get("sample_stats", ())
+        size = {"figsize": (1 + 2 * groups["posterior"].sizes["column"],) * 2}
+        if _is_legacy():
+            style = {"marginals": True, "textsize": 10, "scatter_kwargs": {"alpha": 0.2}}
+            return size | style | {"divergences": diverging}
+        return {"figure_kwargs": size, "visuals": {"scatter": {"alpha": 0.2, "size": 6}, "divergence": {"alpha": 1}}}
+    if kind == "ppc":
+        sizes = groups["posterior_predictive"].sizes
+        return {"num_pp_samples" if _is_legacy() else "num_samples": min(50, sizes["chain"] * sizes["draw"])}
+    return {}
+
+
+def _select(posterior: xr.Dataset, var_names: Sequence[str] | None) -> xr.Dataset:
+    for name in var_names or ():
+        if name not in posterior.data_vars:
+            raise InputError(f"The posterior has no variable {name!r}.{nearest(name, posterior.data_vars)}")
+    return posterior if var_names is None else posterior[list(var_names)]
+
+
+def _distinct_columns(posterior: xr.Dataset) -> xr.Dataset:
+    """The first few numbers as one unnamed vector, less constants and repeats, which a correlation matrix has."""
+    columns: dict[str, np.ndarray] = {}
+    for name, variable in posterior.items():
+        labels = [variable[dim].to_numpy() for dim in variable.dims[2:]]
+        for index in np.ndindex(variable.shape[2:]):
+            if len(columns) == MOST_IN_PAIR:
+                break
+            draws = variable.to_numpy()[:, :, *index]
+            spread = np.ptp(draws)
+            varies = spread > 1e-14 * np.abs(draws).max()
+            if varies and all(np.abs(draws - other).max() > 1e-12 * spread for other in columns.values()):
+                place = ", ".join(str(axis[i]) for axis, i in zip(labels, index, strict=True))
+                columns[f"{name}[{place}]" if index else str(name)] = draws
+    if len(columns) < 2:
+        raise InputError(
+            f"A pair plot needs two quantities that vary, but found {len(columns)} in {listing(posterior)}."
+        )
+    coords = {"chain": posterior["chain"], "draw": posterior["draw"], "column": list(columns)}
+    return xr.Dataset({" ": (("chain", "draw", "column"), np.stack(list(columns.values()), axis=2))}, coords)
+
+
+def _literal_labels(posterior: xr.Dataset) -> xr.Dataset:
+    """Escape dollar signs, or Matplotlib would read a label such as "$10 to $20" as mathematics."""
+    escaped = {
+        dim: [str(label).replace("$", r"\$") for label in labels]
+        for dim, labels in posterior.indexes.items()
+        if any("$" in str(label) for label in labels)
+    }
+    return posterior.assign_coords(escaped)

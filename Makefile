@@ -1,0 +1,43 @@
+# Each target sets up what it needs, in $(VENV), given only Python 3.11 or later.
+# Choose another interpreter with: make test PYTHON=python3.13 VENV=.venv-3.13
+
+VENV ?= .venv
+PYTHON ?= $(shell for name in python3 python python3.14 python3.13 python3.12 python3.11; do \
+	$$name -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$name && break; done)
+BIN := $(VENV)/bin
+
+# uv installs in seconds what takes pip minutes. pip is the fallback, for an index that only pip is set up to reach.
+install = $(BIN)/uv pip install --quiet --python $(BIN)/python --editable '$(1)' \
+	|| $(BIN)/python -m pip install --quiet --editable '$(1)'
+
+.PHONY: demo test lint clean
+
+demo: $(VENV)/has-package
+	@$(BIN)/marginalstan compare "log.radon ~ basement + uranium + (1 | county)" examples/radon.csv
+
+# The two workers already fill two cores, so BLAS gets one thread in each.
+test: lint
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 VECLIB_MAXIMUM_THREADS=1 \
+		$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+
+lint: $(VENV)/has-test-tools
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy --cache-dir $(VENV)/mypy-cache
+
+clean:
+	rm -rf .venv .venv-* .mypy_cache .pytest_cache .ruff_cache dist
+
+$(VENV)/has-installer:
+	$(if $(PYTHON),,$(error Python 3.11 or later was not found. Name one with PYTHON=/path/to/python))
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check uv
+	@touch $@
+
+$(VENV)/has-package: pyproject.toml $(VENV)/has-installer
+	$(call install,.)
+	@touch $@
+
+$(VENV)/has-test-tools: pyproject.toml $(VENV)/has-installer
+	$(call install,.[test])
+	@touch $@ $(VENV)/has-package
