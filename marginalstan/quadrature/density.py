@@ -7,7 +7,6 @@ import numpy as np
 
 from marginalstan.conditional.solver import Conditional, Solver
 from marginalstan.precompute.linalg import Array
-from marginalstan.precompute.propriety import SIGMA
 from marginalstan.progress import progress_bar
 from marginalstan.quadrature.sigma_axis import SigmaAxis, SigmaRule
 from marginalstan.quadrature.space import Point, Space
@@ -46,8 +45,7 @@ class Density:
     def batches(self, point: Point, share: bool = True, effects: bool = False) -> Iterator[Batch]:
         for nodes, conditional in self.solver.batches(point.factors, len(point.sigma), share, effects):
             if self.space.ratios:
-                ones = np.ones(nodes.stop - nodes.start)
-                priors = [(prior, ones if k == SIGMA else point.sds[k[0]][nodes, k[1]]) for k, prior in self.space.priors.items()]
+                priors = [(prior, point.scale(key)[nodes]) for key, prior in self.space.priors.items()]
                 axis = SigmaAxis(conditional.fixed, priors)
                 rule = axis.rule(self.error, self.cut)
             else:

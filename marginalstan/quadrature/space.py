@@ -37,6 +37,12 @@ class Axis:
     def bounds(self) -> tuple[float, float] | None:
         return self.prior.bounds if self.prior is not None and self.prior.bounds[1] < math.inf else None
 
+    def encode(self, scale: Array) -> Array:
+        """A scale's place on this axis: infinite if it is at or past a bound."""
+        if self.bounds is not None:
+            return logit(np.clip((scale - self.bounds[0]) / (self.bounds[1] - self.bounds[0]), 0, 1))
+        return np.log(np.maximum(scale, 1e-300))
+
 
 @dataclass(frozen=True, eq=False)
 class Point:
@@ -47,6 +53,9 @@ class Point:
     roots: list[Array]
     """The Cholesky factors of the correlation matrices."""
     log_prior: Array
+
+    def scale(self, key: Key) -> Array:
+        return self.sigma if key == SIGMA else self.sds[key[0]][:, key[1]]
 
     @property
     def factors(self) -> list[Array]:
@@ -110,25 +119,27 @@ class Space:
         for column, axis in zip(x.T, self.axes, strict=True):
             if axis.prior is None:
                 column[:] = logit(rng.beta(*[self._beta_shape(axis)] * 2, count)) / 2
-            elif axis.bounds is None:
-                column[:] = np.log(np.maximum(axis.prior.draw(rng, count), 1e-150))
             else:
-                column[:] = logit((axis.prior.draw(rng, count) - axis.bounds[0]) / np.diff(axis.bounds))
+                column[:] = axis.encode(axis.prior.draw(rng, count))
         return self.decode(x.clip(-345, 345))
 
     def encode(self, scales: dict[Key, float]) -> Array:
         """The node with the given scales and no correlation, or nearly if a bound is in the way."""
-        x = []
-        for axis in self.axes:
+        unit = scales[SIGMA] if self.ratios else 1.0
+        x = [0.0 if axis.prior is None else float(axis.encode(np.array(scales[axis.key] / unit))) for axis in self.axes]
+        ends = [(-np.inf, np.inf) if axis.bounds is None else (-7 if axis.bounds[0] else -100, 7) for axis in self.axes]
+        return np.array([min(max(value, low), high) for value, (low, high) in zip(x, ends, strict=True)])
+
+    def locate(self, point: Point) -> Array:
+        """The inverse of `decode`, without ratios."""
+        x = np.empty((len(point.sigma), len(self.axes)))
+        for column, axis in zip(x.T, self.axes, strict=True):
             if axis.prior is None:
-                x.append(0.0)
-            elif axis.bounds is None:
-                x.append(math.log(scales[axis.key] / (scales[SIGMA] if self.ratios else 1)))
+                row = point.roots[axis.block][:, axis.column, axis.other :]
+                column[:] = np.arcsinh(row[:, 0] / np.linalg.norm(row[:, 1:], axis=1))
             else:
-                lower, upper = axis.bounds
-                share = min(max((scales[axis.key] - lower) / (upper - lower), 1e-3 if lower else 1e-100), 1 - 1e-3)
-                x.append(math.log(share / (1 - share)))
-        return np.array(x)
+                column[:] = axis.encode(point.scale(axis.key))
+        return x
 
 
 def scale_variables(record: Precompute, point: Point, sigma: Array) -> dict[str, Array]:

@@ -205,7 +205,7 @@ class Fit:
         return arviz_layer.loo(self._by_draw(held_out, {"row": labels}), fitted, efficiency)
 
     def plot_scales(self, x: str | None = None, y: str | None = None, *, ax: Any = None) -> "Figure":
-        """Contours of the exact marginal density of two scales, with the draws over them."""
+        """Contours of the marginal density of two scales, with the draws over them."""
         from marginalstan.plots import plot_scales
 
         return plot_scales(self, x, y, ax)
@@ -216,25 +216,29 @@ class Fit:
 
         save(self, path)
 
-    def _headline(self) -> tuple[str, pd.DataFrame, list[str]]:
+    def _brief(self, longest: int, elsewhere: str) -> tuple[str, pd.DataFrame, list[str]]:
+        """The facts of the run, the summary without its long blocks, and a note on where to find those."""
         facts = [self.method + (f" on the {self.engine} engine" if self.engine else "")]
         facts += ["{} chains of {:,} draws".format(*self._shape)] if self._draws else []
         facts += [f"error {self.error:.0e}"] if self.error is not None else []
         facts += [f"log evidence {self.log_evidence:.2f}"] if self.log_evidence is not None else []
-        shown, hidden = summary.split_by_size(self.model._inputs, self._variables)
-        notes = [f"summary() also has {', '.join(hidden)}."] if hidden else []
-        text = ", ".join([*facts, f"{self.timings['total']:.2g} s"])
-        return text, self.summary(shown) if shown else pd.DataFrame(), notes + [f"Warning: {p}" for p in self.problems]
+        shown, hidden = summary.split_by_size(self.model._inputs, self._variables, longest)
+        table = summary.formatted(self.summary(shown)) if shown else pd.DataFrame()
+        notes = [f"{elsewhere} also has {', '.join(hidden)}."] if hidden else []
+        return ", ".join([*facts, f"{self.timings['total']:.2g} s"]), table, notes
+
+    def _text(self, longest: int, elsewhere: str) -> str:
+        facts, table, notes = self._brief(longest, elsewhere)
+        return "\n".join([f"Fit: {facts}", *([table.to_string()] if len(table) else []), *notes])
 
     def __repr__(self) -> str:
-        text, table, notes = self._headline()
-        lines = [summary.formatted(table).to_string(max_rows=60)] if len(table) else []
-        return "\n".join([f"Fit: {heading(self.model._inputs)}", text, *lines, *notes])
+        return "\n".join([self._text(summary.SHORT, "summary()"), *(f"Warning: {text}" for text in self.problems)])
 
     def _repr_html_(self) -> str:
-        text, table, notes = self._headline()
-        body = summary.formatted(table).to_html(max_rows=60, border=0) if len(table) else ""
-        title = f"<b>Fit:</b> <code>{escape(heading(self.model._inputs))}</code><br>{escape(text)}"
+        facts, table, notes = self._brief(summary.SHORT, "summary()")
+        title = f"<b>Fit:</b> <code>{escape(heading(self.model._inputs))}</code><br>{escape(facts)}"
+        notes += [f"Warning: {text}" for text in self.problems]
+        body = table.to_html(max_rows=60, border=0) if len(table) else ""
         return f"<div><p>{title}</p>{body}{''.join(f'<p>{escape(note)}</p>' for note in notes)}</div>"
 
 

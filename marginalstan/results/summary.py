@@ -24,20 +24,23 @@ def element_names(variable: Variable) -> list[str]:
     return [f"{variable.name}[{', '.join(map(str, labels))}]" for labels in product(*variable.coords.values())]
 
 
+def quantiles(draws: Array) -> dict[str, Array]:
+    return dict(zip(QUANTILES, np.quantile(draws, list(QUANTILES.values()), axis=(0, 1)), strict=True))
+
+
 def table(variable: Variable, mean: Array, sd: Array, draws: Array | None) -> pd.DataFrame:
     columns = {"mean": np.ravel(mean), "sd": np.ravel(sd)}
     if draws is not None:
         draws = draws.reshape(*draws.shape[:2], -1).astype(float, copy=False)
-        columns |= dict(zip(QUANTILES, np.quantile(draws, list(QUANTILES.values()), axis=(0, 1)), strict=True))
-        columns |= {"ess_bulk": bulk_ess(draws), "ess_tail": tail_ess(draws), "r_hat": rhat(draws)}
+        columns |= quantiles(draws) | {"ess_bulk": bulk_ess(draws), "ess_tail": tail_ess(draws), "r_hat": rhat(draws)}
     return pd.DataFrame(columns, index=element_names(variable))
 
 
-def split_by_size(inputs: Inputs, variables: Mapping[str, Variable]) -> tuple[list[str], list[str]]:
+def split_by_size(inputs: Inputs, variables: Mapping[str, Variable], longest: int) -> tuple[list[str], list[str]]:
     """The variables for a brief summary, and a description of each of the others."""
     fixed = [name.value for term, name in zip(inputs.terms, inputs.names, strict=True) if isinstance(term, Fixed)]
     sizes = {name: math.prod(variable.shape) for name, variable in variables.items()}
-    shown = [name for name, size in sizes.items() if size <= SHORT or name in fixed or name in inputs.scale_names]
+    shown = [name for name, size in sizes.items() if size <= longest or name in fixed or name in inputs.scale_names]
     return shown, [f"{name} ({size:,} values)" for name, size in sizes.items() if name not in shown]
 
 

@@ -55,7 +55,7 @@ def _square(given: Any, place: str) -> Array:
     return K
 
 
-def _factored(K: Array, place: str) -> Covariance:
+def factored_covariance(K: Array, place: str) -> Covariance:
     largest, gap = np.abs(K).max(), np.abs(K - K.T)
     if gap.max() > ASYMMETRY * largest:
         i, j = np.unravel_index(gap.argmax(), K.shape)
@@ -96,7 +96,7 @@ def column_covariance(given: Any, columns: list[Any] | None, k: int, place: str)
         K = K[np.ix_(_order(columns, rows, place, "column"), _order(columns, given.columns, place, "column"))]
     if len(K) != k:
         raise InputError(f"{place} is {len(K)} by {len(K)}, but X has {k} columns. They must agree.")
-    return _factored(K, place)
+    return factored_covariance(K, place)
 
 
 def level_covariance(given: Any, factor: Factor, ordered: bool, place: str) -> tuple[Covariance, Factor]:
@@ -116,7 +116,7 @@ def level_covariance(given: Any, factor: Factor, ordered: bool, place: str) -> t
         order = np.concatenate([seen, order[~np.isin(order, seen)]])
     levels = listed.levels[listed.codes[order]]
     K = K[np.ix_(order, _order(levels, given.columns, place, "level"))]
-    return _factored(K, place), Factor(np.argsort(order)[seen][factor.codes], levels)
+    return factored_covariance(K, place), Factor(np.argsort(order)[seen][factor.codes], levels)
 
 
 def as_penalty(given: Any, columns: list[Any] | None, k: int, place: str) -> Penalty:

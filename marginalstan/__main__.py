@@ -1,0 +1,5 @@
+import sys
+
+from marginalstan.cli import main
+
+sys.exit(main())

@@ -1,0 +1,152 @@
+"""The four commands."""
+
+import sys
+import warnings
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from marginalstan import comparison
+from marginalstan.cli import output, parsing
+from marginalstan.errors import InputError, warn
+from marginalstan.model import Model
+from marginalstan.results import arviz_layer, summary
+from marginalstan.results.fit import Fit
+from marginalstan.results.storage import load
+from marginalstan.stan import engines, sampling
+from marginalstan.stan.render import read_template
+
+PLOTS = ("trace", "forest", "pair", "energy", "scales")
+FIT_FILES = ("fit.nc", "summary.csv", "model.stan", "data.json", *(f"{name}.png" for name in PLOTS))
+STAN_FILES = ("marginal.stan", "marginal.json", "full.stan", "full.json")
+LONGEST_TABLE = 200
+MOST_PLOTTED = {"trace": 8, "forest": 40, "pair": 5}
+
+
+def _print(table: pd.DataFrame, form: str) -> None:
+    sys.stdout.write(output.as_csv(table) if form == "csv" else output.as_json(table))
+
+
+def _print_summary(result: Fit, longest: int) -> None:
+    print(result.model, "", result._text(longest, "--format csv"), sep="\n")
+
+
+def _write_program(model: Model, marginalize: bool, options: Namespace, code: Path, data: Path) -> None:
+    found = sampling.program(model._outline, model._start, marginalize, parsing.centered(options), read_template(options.template))
+    found = sampling.with_extra(found, parsing.extra_data(options))
+    code.write_text(found.code, encoding="utf-8")
+    engines.write_data(data, found.data)
+
+
+def _write_plots(result: Fit, folder: Path) -> None:
+    import matplotlib as mpl
+
+    mpl.use("agg")
+    from matplotlib import pyplot as plt
+
+    from marginalstan.plots import scale_axes
+
+    sizes = {name: int(np.prod(variable.shape)) for name, variable in result._variables.items()}
+    scales = [name for name in result.model._inputs.scale_names if len(result._variables[name].shape) < 2]
+    ranked = scales + [name for name, v in result._variables.items() if name not in scales and len(v.shape) < 2]
+
+    def within(kind: str) -> list[str]:
+        chosen: list[str] = []
+        for name in ranked:
+            chosen += [name] * (sum(sizes[other] for other in [*chosen, name]) <= MOST_PLOTTED[kind])
+        return chosen if sum(sizes[name] for name in chosen) > (kind == "pair") else []
+
+    wanted: dict[str, Any] = {kind: names for kind in MOST_PLOTTED if (names := within(kind))}
+    wanted |= {"energy": None} if result.engine else {}
+    wanted |= {"scales": None} if len(scale_axes(result)) > 1 else {}
+    for kind, names in wanted.items():
+        try:
+            with warnings.catch_warnings(), mpl.rc_context({"text.parse_math": kind == "scales"}):
+                warnings.filterwarnings("ignore", "Glyph .* missing")
+                figure = result.plot_scales() if kind == "scales" else arviz_layer.figure(kind, result.idata, names)
+                figure.savefig(folder / f"{kind}.png", dpi=110)
+        except (ValueError, ArithmeticError, IndexError, np.linalg.LinAlgError) as error:
+            warn(f"The {kind} plot could not be drawn from these draws: {error}")
+        plt.close("all")
+
+
+def fit(options: Namespace) -> None:
+    if options.out:
+        output.check_folder(options.out, FIT_FILES, options.force)
+    model = parsing.model_from(options)
+    if options.method != "quadrature":
+        result = model.sample(marginalize=options.method == "marginal", **parsing.sampler_settings(options))
+    elif options.template or options.extra_data:
+        raise InputError("Quadrature runs no Stan program, so it cannot use --template. Use --method marginal.")
+    else:
+        result = model.integrate(draws=options.draws * options.chains, seed=options.seed)
+    table = result.summary().rename_axis("variable") if options.out or options.format != "table" else pd.DataFrame()
+    if options.out:
+        with output.writing(options.out, FIT_FILES, options.force) as folder:
+            result.save(folder / "fit.nc")
+            (folder / "summary.csv").write_text(output.as_csv(table), encoding="utf-8")
+            try:
+                _write_program(model, options.method != "full", options, folder / "model.stan", folder / "data.json")
+            except InputError as error:
+                warn(f"The Stan program was left out. {error}")
+            if result._draws:
+                _write_plots(result, folder)
+        print(f"Wrote the fit to {options.out}", file=sys.stderr)
+    if options.format == "table":
+        _print_summary(result, LONGEST_TABLE)
+    else:
+        _print(table, options.format)
+
+
+def compare(options: Namespace) -> None:
+    if options.simulate and not options.formula:
+        if options.weights or options.se or options.covariance or options.penalty:
+            raise InputError("--simulate makes its own data, so it takes no --weights, --se, --covariance or --penalty.")
+        model = comparison.paper_model(*options.simulate, seed=options.seed)  # type: ignore[misc]
+        model = model.replace(priors=parsing.parse_priors(options.prior)) if options.prior else model
+    elif options.file and not options.simulate:
+        model = parsing.model_from(options)
+    else:
+        raise InputError("compare takes either FORMULA and FILE, or --simulate N K.")
+    fits = comparison.fit_all(model, options.method, **parsing.sampler_settings(options))
+    table = comparison.tabulate(fits)
+    if options.format != "table":
+        _print(table, options.format)
+        return
+    _print_summary(next(iter(fits.values())), summary.SHORT)
+    forms = {"seconds": ".3f", "max_error": ".1e", "min_ess": ".0f", "ess_per_second": ",.0f", "max_rhat": ".3f", "divergences": "d"}
+    shown = pd.DataFrame({name: [format(value, form) for value in table[name]] for name, form in forms.items()}, list(table.index))
+    engine = "".join({f" Stan ran on the {result.engine} engine." for result in fits.values() if result.engine})
+    print("", shown.to_string(), f"Errors are in the posterior means, against {table.attrs['reference']}.{engine}", sep="\n")
+
+
+def stan(options: Namespace) -> None:
+    output.check_folder(options.out, STAN_FILES, options.force)
+    model = parsing.model_from(options)
+    with output.writing(options.out, STAN_FILES, options.force) as folder:
+        for name in ("marginal", "full"):
+            _write_program(model, name == "marginal", options, folder / f"{name}.stan", folder / f"{name}.json")
+    print(*(options.out / name for name in STAN_FILES), sep="\n")
+
+
+def predict(options: Namespace) -> None:
+    result = load(options.fit / "fit.nc" if options.fit.is_dir() else options.fit)
+    if options.file and result.model._inputs.formula is None:
+        raise InputError("This fit was made from arrays, so it cannot read new rows from a file. Use fit.predict in Python.")
+    draws = result.predict(
+        options.file,
+        noise=not options.no_noise,
+        seed=options.seed,
+        group_effects=not options.no_group_effects,
+        read_options=parsing.read_options(options),
+    )
+    values = draws.to_numpy()
+    columns = {"mean": values.mean(axis=(0, 1)), "sd": values.std(axis=(0, 1), ddof=1)} | summary.quantiles(values)
+    table = pd.DataFrame(columns, index=draws.indexes["row"])
+    if options.format == "table":
+        print(summary.formatted(table).to_string())
+    else:
+        _print(table, options.format)

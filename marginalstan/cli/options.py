@@ -1,0 +1,93 @@
+"""The commands' arguments. This imports nothing heavy, so that --help is quick."""
+
+from argparse import Action, ArgumentParser
+from pathlib import Path
+from typing import Any
+
+METHODS = ("marginal", "full", "quadrature")
+
+
+class _Version(Action):
+    def __call__(self, parser: ArgumentParser, *_: Any) -> None:
+        from importlib.metadata import version
+
+        print(f"marginalstan {version('marginalstan')}")
+        parser.exit()
+
+
+def _reading(command: ArgumentParser) -> None:
+    group = command.add_argument_group("reading FILE (all found by themselves unless the file is ambiguous)")
+    group.add_argument("--encoding", help="such as cp1252")
+    group.add_argument("--delimiter", help="such as ';'")
+    group.add_argument("--decimal", help="'.' or ','")
+    group.add_argument("--sheet", help="the sheet of an Excel file")
+
+
+def _model(command: ArgumentParser, optional: bool = False) -> None:
+    count: dict[str, Any] = {"nargs": "?"} if optional else {}
+    command.add_argument("formula", metavar="FORMULA", help="such as 'y ~ x + (1 | g)'", **count)
+    command.add_argument("file", metavar="FILE", help="CSV, TSV, gzip of either, Excel or Parquet", **count)
+    group = command.add_argument_group("the model")
+    group.add_argument("--prior", action="append", default=[], metavar="NAME=PRIOR", help="such as 'sd_g=HalfNormal(1)'")
+    group.add_argument("--weights", metavar="COLUMN", help="a row's noise is sigma / sqrt(weight)")
+    group.add_argument("--se", metavar="COLUMN", help="known standard errors, in place of sigma")
+    group.add_argument("--covariance", action="append", default=[], metavar="TERM=FILE", help="a labelled covariance")
+    group.add_argument("--penalty", action="append", default=[], metavar="TERM=FILE", help="a pooled term's penalty")
+    group.add_argument("--template", type=Path, metavar="FILE", help="a Jinja template that extends the programs")
+    group.add_argument("--extra-data", type=Path, metavar="JSON", help="the data that the template declares")
+    group.add_argument("--parameterization", choices=("centered", "non-centered"), help="of the full program")
+    _reading(command)
+
+
+def _sampler(command: ArgumentParser) -> None:
+    group = command.add_argument_group("the run")
+    group.add_argument("--engine", choices=("auto", "embedded", "cmdstan"), default="auto")
+    group.add_argument("--draws", type=int, default=1000, metavar="N", help="in each chain (default: 1000)")
+    group.add_argument("--warmup", type=int, default=1000, metavar="N")
+    group.add_argument("--chains", type=int, default=4, metavar="N")
+    group.add_argument("--adapt-delta", type=float, metavar="D", help="raise it if draws diverge")
+
+
+def _printing(command: ArgumentParser) -> None:
+    command.add_argument("--seed", type=int, metavar="N")
+    command.add_argument("--format", choices=("table", "csv", "json"), default="table")
+
+
+def _folder(command: ArgumentParser, contents: str, required: bool) -> None:
+    command.add_argument("--out", type=Path, metavar="DIR", required=required, help=f"write {contents} here")
+    command.add_argument("--force", action="store_true", help="replace an earlier result in DIR")
+
+
+def parser() -> ArgumentParser:
+    description = "Fit Bayesian Gaussian regressions and multilevel models, with the coefficients integrated out."
+    top = ArgumentParser(prog="marginalstan", description=description, allow_abbrev=False)
+    top.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    commands = top.add_subparsers(dest="command", required=True)
+
+    def add(name: str, purpose: str) -> ArgumentParser:
+        return commands.add_parser(name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.", allow_abbrev=False)
+
+    fit = add("fit", "fit a model and print the posterior summary")
+    fit.add_argument("--method", choices=METHODS, default="marginal", help="default: marginal")
+    _folder(fit, "the saved fit, the summary, the Stan program and data, and plots", required=False)
+
+    compare = add("compare", "fit by each method and compare times, errors and effective sample sizes")
+    compare.add_argument("--simulate", nargs=2, type=int, metavar=("N", "K"), help="the paper's experiment, not a file")
+    compare.add_argument("--method", choices=METHODS, action="append", help="one to run (default: all that apply)")
+    for command in (fit, compare):
+        _printing(command)
+        _model(command, optional=command is compare)
+        _sampler(command)
+
+    stan = add("stan", "write the marginal and the full Stan program, with their JSON data")
+    _folder(stan, "the four files", required=True)
+    _model(stan)
+
+    predict = add("predict", "summarise the predictions of a saved fit")
+    predict.add_argument("fit", metavar="FIT", type=Path, help="a saved fit, or the folder that fit --out wrote")
+    predict.add_argument("file", metavar="FILE", nargs="?", help="new rows (default: the fitted ones)")
+    predict.add_argument("--no-noise", action="store_true", help="predict the mean of the outcome")
+    predict.add_argument("--no-group-effects", action="store_true", help="leave the group effects out")
+    _printing(predict)
+    _reading(predict)
+    return top

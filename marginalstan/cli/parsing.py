@@ -1,0 +1,90 @@
+"""From the text of options to a model. Priors are parsed, never evaluated."""
+
+import ast
+import json
+from argparse import Namespace
+from dataclasses import fields
+from typing import Any
+
+from marginalstan.errors import InputError, listing, nearest
+from marginalstan.model import Model
+from marginalstan.terms.priors import PRIORS
+
+
+def _prior(node: ast.expr) -> Any:
+    if isinstance(node, ast.List):
+        return [_prior(item) for item in node.elts]
+    if not (isinstance(node, ast.Call) and isinstance(node.func, ast.Name)):
+        return ast.literal_eval(node)
+    if (name := node.func.id) not in PRIORS:
+        raise InputError(f"There is no prior {name!r}.{nearest(name, PRIORS)} The priors are {listing(PRIORS, 20)}.")
+    named = {str(keyword.arg): ast.literal_eval(keyword.value) for keyword in node.keywords}
+    try:
+        return PRIORS[name](*map(ast.literal_eval, node.args), **named)
+    except TypeError:
+        raise InputError(f"Write this prior as {name}({', '.join(field.name for field in fields(PRIORS[name]))}).") from None
+
+
+def parse_priors(texts: list[str]) -> dict[str, Any]:
+    priors = {}
+    for text in texts:
+        for at in (i for i, character in enumerate(text) if character == "="):  # a label may hold one too
+            try:
+                prior = _prior(ast.parse(text[at + 1 :].strip(), mode="eval").body)
+            except InputError:
+                raise
+            except (SyntaxError, ValueError, TypeError):
+                continue
+            if (name := text[:at].strip()) in priors:
+                raise InputError(f"--prior sets {name!r} twice. Keep one.")
+            priors[name] = prior
+            break
+        else:
+            raise InputError(f"Cannot read --prior {text!r}. Write it as 'sd_g=HalfNormal(1)', or 'sigma=0.5' to fix a scale.")
+    return priors
+
+
+def read_options(options: Namespace) -> dict[str, Any]:
+    return {name: value for name in ("encoding", "delimiter", "decimal", "sheet") if (value := getattr(options, name))}
+
+
+def _matrices(texts: list[str], flag: str, labelled: bool) -> dict[str, Any]:
+    from marginalstan.reading import read_matrix
+
+    found = {}
+    for text in texts:
+        name, _, path = text.partition("=")
+        if not path:
+            raise InputError(f"Cannot read {flag} {text!r}. Write it as TERM=FILE.")
+        found[name.strip()] = read_matrix(path, labelled=labelled)
+    return found
+
+
+def model_from(options: Namespace) -> Model:
+    return Model.from_formula(
+        options.formula,
+        options.file,
+        parse_priors(options.prior),
+        options.weights,
+        options.se,
+        covariances=_matrices(options.covariance, "--covariance", labelled=True),
+        penalties=_matrices(options.penalty, "--penalty", labelled=False),
+        read_options=read_options(options),
+    )
+
+
+def extra_data(options: Namespace) -> Any:
+    try:
+        return None if options.extra_data is None else json.loads(options.extra_data.read_text(encoding="utf-8-sig"))
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot read --extra-data {options.extra_data} as JSON: {error}") from None
+
+
+def centered(options: Namespace) -> bool | None:
+    return None if options.parameterization is None else options.parameterization == "centered"
+
+
+def sampler_settings(options: Namespace) -> dict[str, Any]:
+    names = ("draws", "warmup", "chains", "seed", "engine", "template", "adapt_delta")
+    given = {name: value for name in names if (value := getattr(options, name)) is not None}
+    return given | {"extra_data": extra_data(options), "centered": centered(options)}

@@ -1,0 +1,127 @@
+"""The two pictures that ArviZ lacks."""
+
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+from marginalstan.errors import InputError, listing, nearest
+from marginalstan.precompute.linalg import Array
+from marginalstan.precompute.propriety import SIGMA
+from marginalstan.quadrature.density import Density
+from marginalstan.quadrature.space import Axis, Space, point_from_draws
+from marginalstan.results.fit import Fit
+from marginalstan.results.summary import element_names
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MESH = 60
+OTHER_NODES = {2: 0, 3: 24, 4: 12}
+"""Nodes on each axis that is integrated out, by the number of parameters."""
+MOST_WORK = 1e10
+MASSES = (0.99, 0.95, 0.8, 0.5)
+MOST_POINTS = 1500
+COLORS = {"quadrature": "#009E73", "marginal": "#0072B2", "full": "#D55E00"}
+
+
+def literal(text: str) -> str:
+    """Keep Matplotlib from reading a user's text as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def scale_axes(fit: Fit) -> dict[str, Axis]:
+    """The learned scales, by their names in the summary."""
+    record, found = fit.model._reduction.record, {}
+    for axis in Space(record, ratios=False).axes:
+        if axis.prior is not None:
+            name = "sigma" if axis.key == SIGMA else record.blocks[axis.block].sd_name
+            found[element_names(fit._variables[name])[axis.column]] = axis
+    return found
+
+
+def _exact_density(fit: Fit, space: Space, shown: list[int], mesh: list[Array], x: Array) -> Array:
+    """On the mesh, in the scales' own units, with the other parameters summed over the range of their draws."""
+    lines, log_jacobians = [], []
+    for i, axis in enumerate(space.axes):
+        if i in shown:
+            lines.append(axis.encode(mesh[shown.index(i)]))
+            log_jacobians.append(np.log(np.gradient(lines[-1], mesh[shown.index(i)]) if axis.bounds else 1 / mesh[shown.index(i)]))
+        else:
+            lines.append(np.linspace(x[:, i].min(), x[:, i].max(), OTHER_NODES[len(space.axes)]))
+    nodes = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
+    log_density = Density(space, fit.model._survey.density.solver)(nodes.reshape(-1, len(lines))).log_density
+    others = tuple(i for i in range(len(lines)) if i not in shown)
+    summed = special.logsumexp(log_density.reshape(nodes.shape[:-1]), axis=others) if others else log_density.reshape(MESH, MESH)
+    summed = summed + log_jacobians[0][:, None] + log_jacobians[1]
+    return np.exp(summed - summed.max()).transpose(np.argsort(shown))
+
+
+def plot_scales(fit: Fit, x: str | None, y: str | None, ax: Any) -> "Figure":
+    from matplotlib import pyplot as plt
+
+    axes = scale_axes(fit)
+    if len(axes) < 2:
+        raise InputError(f"This plot needs two learned scales, and the model has {len(axes)}.")
+    x = x or next(name for name in axes if name != y)
+    y = y or next(name for name in reversed(axes) if name != x)
+    for name in (x, y):
+        if name not in axes or x == y:
+            raise InputError(f"x and y must be two different scales among {listing(axes)}.{nearest(name, axes)}")
+    source = fit if fit._draws else fit.model.integrate(draws=1000, seed=0)
+    space = Space(fit.model._reduction.record, ratios=False)
+    point = point_from_draws(space.record, source._draws, int(np.prod(source._shape)))
+    nodes, shown = space.locate(point), [space.axes.index(axes[name]) for name in (x, y)]
+    draws = np.array([point.scale(axes[name].key) for name in (x, y)])
+    mesh = []
+    for values, name in zip(draws, (x, y), strict=True):
+        (low, high), (lower, upper) = np.quantile(values, [0.001, 0.998]), axes[name].bounds or (0, np.inf)
+        edges = np.linspace(max(low - (high - low) / 8, lower), min(high + (high - low) / 8, upper), MESH + 1)
+        mesh.append((edges[1:] + edges[:-1]) / 2)
+    others = OTHER_NODES.get(len(space.axes), np.inf) ** (len(space.axes) - 2)
+    exact = not fit._result.changed_model and MESH**2 * others * fit.model._survey.density.solver.work < MOST_WORK
+    if exact:
+        density = _exact_density(fit, space, shown, mesh, nodes)
+    else:
+        density = stats.gaussian_kde(draws)(np.reshape(np.meshgrid(*mesh, indexing="ij"), (2, -1))).reshape(MESH, MESH)
+    ranked = np.sort(density, axis=None)[::-1]
+    heights = dict(zip(ranked[np.searchsorted(np.cumsum(ranked), np.multiply(MASSES, ranked.sum()))], MASSES, strict=True))
+
+    ax = ax or plt.subplots(figsize=(5.5, 4.5), layout="constrained")[1]
+    if fit._draws:
+        ax.scatter(*draws[:, :: -(-draws.shape[1] // MOST_POINTS)], s=5, alpha=0.3, lw=0, color=COLORS[fit.method], label=f"{fit.method} draws")
+        if (diverged := np.ravel(fit._stats.get("diverging", False))).any():
+            ax.scatter(*draws[:, diverged], s=18, marker="x", color="crimson", label="divergences")
+        ax.legend(loc="upper right", markerscale=2)
+    contours = ax.contour(*mesh, density.T, levels=list(heights), colors="black", linewidths=0.9)
+    ax.clabel(contours, fmt={height: f"{mass:.0%}" for height, mass in heights.items()}, fontsize=8)
+    ax.set(xlabel=literal(x), ylabel=literal(y), xlim=mesh[0][[0, -1]], ylim=mesh[1][[0, -1]])
+    ax.set_title("Marginal posterior density" + ("" if exact else ", smoothed from the draws"))
+    return ax.figure
+
+
+def plot_comparison(tables: Mapping[int, pd.DataFrame] | Iterable[pd.DataFrame]) -> "Figure":
+    """Each method's time and error against the number of rows, from tables that `compare` returned.
+
+    Give a list of them, or a mapping from n to a table.
+    """
+    from matplotlib import pyplot as plt
+
+    if not isinstance(tables, Mapping):
+        listed = [tables] if isinstance(tables, pd.DataFrame) else list(tables)
+        if not all("n" in getattr(table, "attrs", ()) for table in listed):
+            raise InputError("These tables do not say their number of rows. Give a mapping from n to a table.")
+        tables = {table.attrs["n"]: table for table in listed}
+    if not tables:
+        raise InputError("There are no tables to plot. Give one from compare() for each size.")
+    joined = pd.concat(dict(sorted(tables.items())))
+    figure, panels = plt.subplots(1, 2, figsize=(9, 3.8), layout="constrained")
+    for ax, column, label in zip(panels, ("seconds", "max_error"), ("seconds", "largest error in a mean"), strict=True):
+        for method, values in joined[column].unstack().items():
+            ax.plot(values.index, values.where(values > 0), "o-", color=COLORS[str(method)], label=method)
+        ax.set(xscale="log", yscale="log", xlabel="rows, n", ylabel=label)
+        ax.grid(alpha=0.25)
+    panels[0].legend()
+    return figure

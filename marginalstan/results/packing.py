@@ -1,0 +1,114 @@
+"""A model's inputs as JSON and numeric arrays, and back. This is format 1 of docs/saving.md."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from marginalstan.assembly.inputs import Inputs
+from marginalstan.terms import Fixed, Grouped, Pooled, Term
+from marginalstan.terms.levels import Factor, plain_labels
+from marginalstan.terms.matrix import Matrix
+from marginalstan.terms.priors import PRIORS, Prior
+from marginalstan.terms.structure import factored_covariance
+
+_PRIOR_ARGUMENTS = {"Fixed": ("prior",), "Pooled": ("scale", "mean"), "Grouped": ("scale", "correlation")}
+_VECTORS = ("y", "weights", "se", "offset")
+
+
+class Packer:
+    """Numeric arrays are set aside in `arrays`, and the JSON names them."""
+
+    def __init__(self, arrays: dict[str, Any] | None = None) -> None:
+        self.arrays = {} if arrays is None else arrays
+
+    def pack(self, values: Any) -> Any:
+        if values is None:
+            return None
+        if sparse.issparse(values):
+            return {"csr": [self.pack(v) for v in (values.data, values.indices, values.indptr)], "shape": values.shape}
+        values = np.asarray(values)
+        if values.dtype.kind in "OUT":
+            return {"text": values.tolist()}
+        name = f"array{len(self.arrays)}"
+        self.arrays[name] = values.astype(np.float32) if values.dtype == np.float16 else values
+        return {"array": name}
+
+    def unpack(self, entry: Any) -> Any:
+        if entry is None:
+            return None
+        if "csr" in entry:
+            matrix = sparse.csr_array(tuple(map(self.unpack, entry["csr"])), shape=tuple(entry["shape"]))
+            matrix.check_format()
+            return matrix
+        return np.array(entry["text"], dtype=object) if "text" in entry else self.arrays[entry["array"]]
+
+    def pack_model(self, given: Inputs, resolved: Inputs) -> dict[str, Any]:
+        model = {name: self.pack(getattr(given, name)) for name in _VECTORS}
+        model |= {"rows": self.pack(plain_labels(given.rows)), "outcome": given.outcome, "formula": None}
+        if given.formula is not None:
+            state, arrays = given.formula.state()
+            model["formula"] = {"state": state, "arrays": {name: self.pack(values) for name, values in arrays.items()}}
+        model["terms"] = [self._pack_term(term) for term in given.terms]
+        return model | {"given": _pack_priors(given), "resolved": _pack_priors(resolved)}
+
+    def unpack_model(self, model: dict[str, Any]) -> tuple[Inputs, Inputs]:
+        design = None
+        if model["formula"] is not None:
+            from marginalstan.formula import Design
+
+            arrays = {name: self.unpack(entry) for name, entry in model["formula"]["arrays"].items()}
+            design = Design.from_state(model["formula"]["state"], arrays)
+        bare = Inputs(
+            terms=tuple(self._unpack_term(entry) for entry in model["terms"]),
+            sigma=None,
+            rows=pd.Index(self.unpack(model["rows"])),
+            outcome=model["outcome"],
+            formula=design,
+            **{name: self.unpack(model[name]) for name in _VECTORS},
+        )
+        return _with_priors(bare, model["given"]), _with_priors(bare, model["resolved"])
+
+    def _pack_term(self, term: Term) -> dict[str, Any]:
+        entry = {"kind": type(term).__name__, "name": term.name, "X": self.pack(term.X.values), "columns": term.X.columns}
+        for name in ("covariance", "penalty"):
+            entry[name] = self.pack(getattr(getattr(term, name, None), "matrix", None))
+        if isinstance(term, Grouped):
+            entry |= {"codes": self.pack(term.groups.codes), "levels": self.pack(term.groups.levels)}
+        return entry
+
+    def _unpack_term(self, entry: dict[str, Any]) -> Term:
+        name, X, K = entry["name"], Matrix(self.unpack(entry["X"]), entry["columns"]), self.unpack(entry["covariance"])
+        covariance = None if K is None else factored_covariance(K, f"The saved covariance of {name!r}")
+        if entry["kind"] == "Fixed":
+            return Fixed(name, X)
+        if entry["kind"] == "Pooled":
+            return Pooled(name, X, covariance=covariance, penalty=self.unpack(entry["penalty"]))
+        return Grouped(name, Factor(self.unpack(entry["codes"]), self.unpack(entry["levels"])), X, covariance=covariance)
+
+
+def _pack_prior(prior: Any) -> Any:
+    if isinstance(prior, tuple):
+        return [_pack_prior(one) for one in prior]
+    return {"kind": type(prior).__name__, "numbers": prior.numbers()} if isinstance(prior, Prior) else prior
+
+
+def _unpack_prior(entry: Any) -> Any:
+    if isinstance(entry, list):
+        return [_unpack_prior(one) for one in entry]
+    return PRIORS[entry["kind"]](**entry["numbers"]) if isinstance(entry, dict) else entry
+
+
+def _pack_priors(inputs: Inputs) -> dict[str, Any]:
+    terms = [{name: _pack_prior(getattr(t, name)) for name in _PRIOR_ARGUMENTS[type(t).__name__]} for t in inputs.terms]
+    return {"sigma": _pack_prior(inputs.sigma), "terms": terms}
+
+
+def _with_priors(inputs: Inputs, priors: dict[str, Any]) -> Inputs:
+    terms = tuple(
+        term._with_priors(**{name: _unpack_prior(entry) for name, entry in own.items()})
+        for term, own in zip(inputs.terms, priors["terms"], strict=True)
+    )
+    return replace(inputs, terms=terms, sigma=_unpack_prior(priors["sigma"]))

@@ -1,0 +1,195 @@
+"""Random models, and their slow dense twin: the n by n covariance, built from the raw arrays alone."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, sparse, stats
+
+import marginalstan as ms
+
+KINDS = [
+    "pooled", "wide", "sparse", "known_mean", "learned_mean", "flat_mean", "covariance", "penalty", "repeated_columns",
+    "intercepts", "slope", "correlated", "independent", "three_columns", "parent", "grandparent", "parent_slopes",
+    "same_factor", "kinship", "kinship_slopes", "known_scale",
+]  # fmt: skip
+
+SCALE_PRIORS = [
+    (ms.HalfNormal(1.5), stats.halfnorm(scale=1.5)),
+    (ms.HalfCauchy(0.7), stats.halfcauchy(scale=0.7)),
+    (ms.LogNormal(-0.2, 0.6), stats.lognorm(0.6, scale=np.exp(-0.2))),
+    (ms.Exponential(0.8), stats.expon(scale=1 / 0.8)),
+    (ms.Gamma(3, 2), stats.gamma(3, scale=1 / 2)),
+    (ms.InverseGamma(4, 3), stats.invgamma(4, scale=3)),
+    (ms.Uniform(0.1, 4), stats.uniform(0.1, 3.9)),
+    (ms.HalfStudentT(4, 1.2), stats.truncate(stats.make_distribution(stats.t)(df=4) * 1.2, lb=0)),
+]
+
+
+@dataclass
+class Piece:
+    """Coefficients mean + loadings a + N(0, sd-scaled K ⊗ R), where `a` are other pieces' coefficients."""
+
+    name: str
+    X: np.ndarray
+    K: np.ndarray = None
+    scales: list = None
+    eta: float = None
+    mean: np.ndarray = 0.0
+    flat: np.ndarray = None
+    """Directions with a flat prior."""
+    learned: tuple = None
+
+
+@dataclass
+class Twin:
+    y: np.ndarray
+    pieces: list
+    sigma: object
+    noise: np.ndarray
+    offset: np.ndarray
+    terms: list = field(default_factory=list)
+    options: dict = field(default_factory=dict)
+
+    def model(self):
+        return ms.Model(self.y, self.terms, **self.options)
+
+    def prior(self, values):
+        """The mean, covariance and flat directions of all coefficients, with learned means last, and their places."""
+        means, covariances, flats, places, start = [], [], [], {}, 0
+        for piece in self.pieces:
+            k, K = piece.X.shape[1], piece.K
+            if piece.scales:
+                known = [s if isinstance(s, float) else np.nan for s in piece.scales]
+                sd = np.ravel(values.get(f"sd_{piece.name}", known))
+                R = np.reshape(values.get(f"cor_{piece.name}", np.eye(len(sd))), (len(sd), len(sd)))
+                K = np.kron(K, np.outer(sd, sd) * R)
+            means.append(np.broadcast_to(piece.mean, k))
+            covariances.append(K)
+            flats.append(np.zeros((k, 0)) if piece.flat is None else piece.flat)
+            places[piece.name], start = slice(start, start + k), start + k
+        learned = [piece for piece in self.pieces if piece.learned]
+        mix = np.eye(start + len(learned))
+        for i, piece in enumerate(learned, start):
+            mean, sd = piece.learned
+            means.append([mean])
+            covariances.append([[sd**2 if np.isfinite(sd) else 0.0]])
+            flats.append(np.ones((1, int(np.isinf(sd)))))
+            mix[places[piece.name], i], places[f"mu_{piece.name}"] = 1, slice(i, i + 1)
+        X = np.hstack([*(piece.X for piece in self.pieces), np.zeros((len(self.y), len(learned)))])
+        covariance = mix @ linalg.block_diag(*covariances) @ mix.T
+        return X, mix @ np.concatenate(means), covariance, mix @ linalg.block_diag(*flats), places
+
+    def _marginal(self, values):
+        X, mean, covariance, flat, places = self.prior(values)
+        sigma = np.ravel(values.get("sigma", self.sigma))[0]
+        V = X @ covariance @ X.T + np.diag((sigma * self.noise) ** 2)
+        F, Vi = X @ flat, np.linalg.inv(V)
+        G = np.linalg.inv(F.T @ Vi @ F)
+        return X, mean, covariance, flat, places, V, Vi, F, G, Vi - Vi @ F @ G @ F.T @ Vi, self.y - self.offset - X @ mean
+
+    def log_likelihood(self, values):
+        *_, V, _, F, G, P, r = self._marginal(values)
+        log_det = np.linalg.slogdet(V)[1] - np.linalg.slogdet(G)[1]
+        return -(log_det + r @ P @ r + (len(r) - F.shape[1]) * np.log(2 * np.pi)) / 2
+
+    def log_prior(self, values):
+        """Of the scales, and of the correlations up to a constant."""
+        total = self.sigma[1].logpdf(values["sigma"]).sum() if isinstance(self.sigma, tuple) else 0.0
+        for piece in self.pieces:
+            for a, scale in enumerate(piece.scales or ()):
+                total += scale[1].logpdf(np.ravel(values[f"sd_{piece.name}"])[a]) if isinstance(scale, tuple) else 0
+            if piece.eta:
+                d = len(piece.scales)
+                total += (piece.eta - 1) * np.linalg.slogdet(np.reshape(values[f"cor_{piece.name}"], (d, d)))[1]
+        return total
+
+    def conditional(self, values):
+        """Each variable's mean and covariance given the scales: universal kriging."""
+        X, mean, S, flat, places, _, Vi, F, G, P, r = self._marginal(values)
+        gain = S @ X.T @ P + flat @ G @ F.T @ Vi
+        left = np.eye(len(S)) - gain @ X
+        sigma = np.ravel(values.get("sigma", self.sigma))[0]
+        mean, covariance = mean + gain @ r, left @ S @ left.T + gain * (sigma * self.noise) ** 2 @ gain.T
+        return {name: (mean[at], covariance[at, at]) for name, at in places.items()}
+
+    def held_out(self, values):
+        """log p(y_i | the other rows, scales)."""
+        *_, P, r = self._marginal(values)
+        return stats.norm.logpdf(P @ r / np.diag(P), scale=np.diag(P) ** -0.5)
+
+
+def _plain(scale):
+    return scale[0] if isinstance(scale, tuple) else scale
+
+
+def _grouped(name, groups, X, scales, eta=None, K=None):
+    levels = np.unique(groups) if K is None else np.arange(len(K))
+    Z = ((groups[:, None] == levels)[:, :, None] * X[:, None, :]).reshape(len(X), -1)
+    labelled = None if K is None else pd.DataFrame(K).iloc[::-1, ::-1]
+    term = ms.Grouped(name, groups, X, [_plain(s) for s in scales], eta and ms.LKJ(eta), labelled)
+    return term, Piece(name, Z, np.eye(len(levels)) if K is None else K, scales, eta)
+
+
+def _term(kind, name, rng, n, inner, x, pick):
+    one = np.ones((n, 1))
+    line, other = np.column_stack([one, x]), rng.integers(rng.integers(3, 7), size=n)
+    root = rng.normal(size=(8, 5)) / 2
+    grouped = {
+        "intercepts": lambda: (inner if rng.random() < 0.6 else other, one, [pick()]),
+        "slope": lambda: (other, x[:, :1], [pick()]),
+        "correlated": lambda: (inner if rng.random() < 0.6 else other, line[:, :2], [pick(), pick()], 1.5),
+        "independent": lambda: (inner, line[:, :2], [pick(), 0.6 if rng.random() < 0.3 else pick()]),
+        "three_columns": lambda: (other, line, [pick(), pick(), pick()], 2.0),
+        "parent": lambda: (inner // 3, one, [pick()]),
+        "grandparent": lambda: (inner // 6, one, [pick()]),
+        "parent_slopes": lambda: (inner // 3, line[:, [0, 2]], [pick(), pick()], 1.0),
+        "same_factor": lambda: (inner, x[:, 1:], [pick()]),
+        "kinship": lambda: (other, one, [pick()], None, root @ root.T),
+        "kinship_slopes": lambda: (other, line[:, :2], [pick(), pick()], 2.0, root @ root.T),
+    }
+    if kind in grouped:
+        return _grouped(name, *grouped[kind]())
+    k = n + 7 if kind == "wide" else 8 if kind == "covariance" else int(rng.integers(4, 9))
+    X, scale = (rng.normal(size=(n, k)) + 0.5) / np.sqrt(k), 0.8 if kind == "known_scale" else pick()
+    if kind == "repeated_columns":
+        X[:, 1], X[:, 2] = X[:, 0], 0
+    if kind == "sparse":
+        X *= rng.random(X.shape) < 0.3
+    P = np.diff(np.eye(k), 2, axis=0)
+    options, extra = {
+        "known_mean": ({"mean": 0.7}, {"mean": 0.7}),
+        "learned_mean": ({"mean": ms.Normal(0.5, 2)}, {"learned": (0.5, 2)}),
+        "flat_mean": ({"mean": ms.Flat()}, {"learned": (0, np.inf)}),
+        "covariance": ({"covariance": root @ root.T}, {"K": root @ root.T}),
+        "penalty": ({"penalty": P}, {"K": np.linalg.pinv(P.T @ P, hermitian=True, rcond=1e-10), "flat": linalg.null_space(P)}),
+    }.get(kind, ({}, {}))
+    term = ms.Pooled(name, sparse.csr_array(X) if kind == "sparse" else X, _plain(scale), **options)
+    return term, Piece(name, X, scales=[scale], **{"K": np.eye(k)} | extra)
+
+
+def random_twin(seed, kinds=None, n=None, noise=None, fixed=None, priors=SCALE_PRIORS):
+    rng = np.random.default_rng(seed)
+    n = n or int(rng.integers(20, 50))
+    kinds = rng.choice(KINDS, rng.integers(0, 5)) if kinds is None else kinds
+    inner, x = rng.permutation(np.append(np.arange(12), rng.integers(11, size=n - 12))), rng.normal(size=(n, 2))
+
+    def pick():
+        return priors[rng.integers(len(priors))]
+
+    pairs = [_term(kind, f"t{i}", rng, n, inner, x, pick) for i, kind in enumerate(kinds)]
+    fixed = fixed or rng.choice(["normal", "flat", "mixed", "none" if pairs else "normal"])
+    if fixed != "none":
+        F = np.column_stack([np.ones(n), x[:, 0] + 3, rng.normal(size=n)])
+        flat = np.array({"normal": [0, 0, 0], "flat": [1, 1, 1], "mixed": rng.permutation([0, 1, 0])}[fixed], dtype=bool)
+        mean, sd = np.array([1.0, -0.5, 0]), np.array([3.0, 1, 2])
+        term = ms.Fixed("b", F, [ms.Flat() if f else ms.Normal(m, s) for f, m, s in zip(flat, mean, sd, strict=True)])
+        pairs.insert(0, (term, Piece("b", F, np.diag(~flat * sd**2), mean=mean, flat=np.eye(3)[:, flat])))
+    noise = noise or rng.choice(["plain", "plain", "weights", "se", "known"])
+    spread = rng.uniform(0.5, 2, n) if noise in ("weights", "se") else np.ones(n)
+    sigma = {"se": 1.0, "known": 0.7}.get(noise) or pick()
+    offset = rng.normal(size=n) * rng.integers(2)
+    options = {"se": spread} if noise == "se" else {"sigma": _plain(sigma), "weights": spread**-2 if noise == "weights" else None}
+    y = offset + sum(piece.X @ rng.normal(size=piece.X.shape[1]) * 0.7 for _, piece in pairs) + spread * rng.normal(size=n)
+    terms, pieces = zip(*pairs, strict=True)
+    return Twin(y, list(pieces), sigma, spread, offset, list(terms), options | {"offset": offset if offset.any() else None})
