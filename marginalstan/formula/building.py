@@ -1,0 +1,135 @@
+"""From a formula and a table to an outcome and terms."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from marginalstan.errors import InputError, listing, nearest, warn
+from marginalstan.formula.columns import Learned, vector
+from marginalstan.formula.design import Design, as_numbers, block_names, by_column, predictor_uses
+from marginalstan.formula.syntax import Bar, Pool, Syntax, expansions, parse, removed_names
+from marginalstan.formula.tokens import names_in, unquoted_text
+from marginalstan.progress import showing_progress
+from marginalstan.reading.column import PLAIN_NAME, tidy
+from marginalstan.reading.numbers import Floats
+from marginalstan.reading.opening import opened
+from marginalstan.reading.source import Role, Source
+from marginalstan.reading.table import Table, complete_rows
+from marginalstan.terms import Fixed, Grouped, Pooled, Term
+
+
+@dataclass(frozen=True)
+class Parsed:
+    y: Floats
+    outcome: str
+    terms: tuple[Term, ...]
+    offset: Floats | None
+    weights: Floats | None
+    se: Floats | None
+    rows: pd.Index
+    design: Design
+
+
+def build(
+    formula: str,
+    data: Any,
+    *,
+    weights: Any = None,
+    se: Any = None,
+    covariances: Mapping[str, Any] | None = None,
+    penalties: Mapping[str, Any] | None = None,
+    read_options: Mapping[str, Any] | None = None,
+    progress: bool | None = None,
+) -> Parsed:
+    """`weights` and `se` are column names or one value a row. `covariances` and `penalties` are keyed by term."""
+    given = {key: value for key, value in (("weights", weights), ("se", se)) if value is not None}
+    noise = {key: tidy(value) for key, value in given.items() if isinstance(value, str)}
+    with showing_progress(progress):
+        with opened(data, names_in(formula) | set(noise.values()), read_options) as source:
+            syntax, uses = _understood(formula, source, list(noise.values()))
+            _check_keys("covariances", covariances, [part.name for part in syntax.parts])
+            _check_keys("penalties", penalties, [part.name for part in syntax.parts if isinstance(part, Pool)])
+            vectors = {key: value for key, value in given.items() if key not in noise}
+            table = complete_rows(source, uses, block_names(syntax), vectors)
+        learned, labels = Learned(), {name: factor.levels for name, factor in table.factors.items()}
+        design = Design(formula, syntax, table.textual, labels, noise, learned)
+        y = vector(syntax.outcome, table, Learned())
+        terms = _terms(design, table, covariances or {}, penalties or {})
+    weights, se = (table.numbers[noise[key]] if key in noise else table.vectors.get(key) for key in ("weights", "se"))
+    return Parsed(y, syntax.outcome.label, terms, design.offset(table), weights, se, table.rows.labels, design)
+
+
+def _understood(formula: str, source: Source, noise: list[str]) -> tuple[Syntax, dict[str, set[Role]]]:
+    """The formula's parts, and the columns that it reads one by one."""
+    unquoted = _unquoted_name(formula, source.names)
+    hint = f"To use the column {unquoted!r}, put its name in backticks: `{unquoted}`."
+    try:
+        syntax = parse(formula, expansions(formula, source.names, noise))
+        predictors = list(predictor_uses(syntax))
+        uses = by_column([*as_numbers(syntax.outcome.uses), *predictors, *((name, Role.NUMBERS) for name in noise)])
+        source.positions([*uses, *(name for names in block_names(syntax) for name in names)])
+        source.positions(name for name in removed_names(formula) if name not in source)
+    except InputError as error:
+        if unquoted:
+            raise InputError(f"{error} {hint}") from None
+        raise
+    if unquoted:
+        warn(f"{unquoted} was read as part of the formula, not as a name. {hint}")
+    outcome = syntax.outcome
+    pooled = [names for names in block_names(syntax) if outcome.label in names]
+    if pooled or any(factor.label == outcome.label for factor in syntax.fixed.factors):
+        raise InputError(f"The outcome {outcome.label!r} is also on the right side of the formula. Remove it there.")
+    return syntax, uses
+
+
+def _unquoted_name(formula: str, columns: Sequence[str]) -> str | None:
+    """The longest column that needs backticks and stands in the formula without them."""
+    text = unquoted_text(tidy(formula))
+    found = [
+        name
+        for name in columns
+        if not name.isidentifier()
+        and name in text
+        and name not in ("", "0", "1", ".")
+        and (name.isdecimal() or not re.fullmatch(PLAIN_NAME, name))
+        and re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", text)
+    ]
+    return max(found, key=len, default=None)
+
+
+def _check_keys(what: str, given: Mapping[str, Any] | None, valid: list[str]) -> None:
+    if given is not None and not isinstance(given, Mapping):
+        raise InputError(f"{what} must map a term's name to its matrix. The names are {listing(valid) or 'none'}.")
+    for key in given or ():
+        if key not in valid:
+            choices = f"The terms that can have one are {listing(valid)}." if valid else "No term can have one."
+            raise InputError(f"{what} has the unknown key {key!r}.{nearest(key, valid)} {choices}")
+
+
+def _terms(
+    design: Design, table: Table, covariances: Mapping[str, Any], penalties: Mapping[str, Any]
+) -> tuple[Term, ...]:
+    terms: list[Term] = []
+    varying: set[tuple[frozenset[str], str]] = set()
+    for part, X, factor in design.encoded(table):
+        if part is None:
+            terms.append(Fixed("b", X))
+        elif isinstance(part, Pool):
+            terms.append(Pooled(part.name, X, covariance=covariances.get(part.name), penalty=penalties.get(part.name)))
+        elif isinstance(part, Bar) and factor is not None:
+            covariance, groups = covariances.get(part.name), factor
+            if covariance is None:
+                effects = {(frozenset(part.groups), label) for label in (X.labels if X else ["Intercept"])}
+                for _, label in sorted(effects & varying)[:1]:
+                    warn(f"{label} varies by {':'.join(part.groups)} in two terms, which the data cannot tell apart.")
+                varying |= effects
+            elif len(part.groups) > 1 or part.groups[0] in table.categorical:
+                groups = pd.Categorical.from_codes(factor.codes, factor.levels)  # keeps its order beside K's levels
+            independent: dict[str, Any] = {} if part.correlated else {"correlation": None}
+            terms.append(Grouped(part.name, groups, X, covariance=covariance, **independent))
+    if not terms:
+        raise InputError(f"The formula {design.formula!r} has no columns to fit on these data.")
+    return tuple(terms)

@@ -1,0 +1,160 @@
+"""A fitted formula: it turns new rows into the same columns, and can be saved."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from marginalstan.errors import InputError
+from marginalstan.formula.algebra import Sum
+from marginalstan.formula.columns import Learned, encode, vector
+from marginalstan.formula.expressions import Memory
+from marginalstan.formula.groups import crossed
+from marginalstan.formula.syntax import Bar, Pool, Syntax, parse
+from marginalstan.reading.numbers import Floats
+from marginalstan.reading.opening import opened
+from marginalstan.reading.source import Role
+from marginalstan.reading.table import Table, complete_rows
+from marginalstan.terms.levels import Factor
+from marginalstan.terms.matrix import Matrix
+
+STATE_VERSION = 1
+
+
+@dataclass(frozen=True)
+class NewRows:
+    inputs: tuple[Any, ...]
+    """One a term: a Matrix, or for a Grouped term (labels, Matrix or None), or None if groups are left out."""
+    offset: Floats | None
+    weights: Floats | None
+    se: Floats | None
+    rows: pd.Index
+
+
+def predictor_uses(syntax: Syntax, groups: bool = True) -> Iterator[tuple[str, Role]]:
+    """The columns that the right side reads one by one."""
+    sums = [syntax.fixed]
+    for part in syntax.parts:
+        if isinstance(part, Bar) and groups:
+            yield from ((name, Role.LABELS) for name in part.groups)
+            sums.append(part.slopes)
+        elif isinstance(part, Pool) and isinstance(part.content, Sum):
+            sums.append(part.content)
+    yield from (use for terms in sums for factor in terms.factors for use in factor.uses)
+    yield from as_numbers(use for offset in syntax.offsets for use in offset.uses)
+
+
+def as_numbers(uses: Iterable[tuple[str, Role]]) -> list[tuple[str, Role]]:
+    return [(name, Role.NUMBERS if role is Role.EITHER else role) for name, role in uses]
+
+
+def by_column(uses: Iterable[tuple[str, Role]]) -> dict[str, set[Role]]:
+    roles: dict[str, set[Role]] = {}
+    for name, role in uses:
+        roles.setdefault(name, set()).add(role)
+    return roles
+
+
+def block_names(syntax: Syntax) -> list[list[str]]:
+    return [part.content for part in syntax.parts if isinstance(part, Pool) and isinstance(part.content, list)]
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    formula: str
+    _syntax: Syntax
+    _textual: frozenset[str]
+    """The columns that the formula merely names, and that turned out to be factors."""
+    _labels: dict[str, NDArray[Any]]
+    """The fitted levels of every column that was read as labels."""
+    _noise: dict[str, str]
+    """The columns of "weights" and "se", if they were given by name."""
+    _learned: Learned
+
+    def encoded(
+        self, table: Table, groups: bool = True
+    ) -> Iterator[tuple[Bar | Pool | None, Matrix | None, Factor | None]]:
+        """Each term's part of the formula (None for the plain terms), its X, and its groups if it has them."""
+        fixed = encode(self._syntax.fixed, table, self._learned)
+        if fixed.shape[1]:
+            yield None, fixed, None
+        blocks = iter(table.blocks)
+        for part in self._syntax.parts:
+            if isinstance(part, Pool) and isinstance(part.content, Sum):
+                yield part, encode(part.content, table, self._learned, overcomplete=True), None
+            elif isinstance(part, Pool):
+                yield part, Matrix(next(blocks), part.content), None
+            elif groups:
+                X = None if part.slopes.terms == [()] else encode(part.slopes, table, self._learned)
+                yield part, X, crossed([table.factors[name] for name in part.groups])
+            else:
+                yield part, None, None
+
+    def offset(self, table: Table) -> Floats | None:
+        parts = [vector(offset, table, self._learned) for offset in self._syntax.offsets]
+        return np.sum(parts, axis=0) if parts else None
+
+    def new_rows(self, data: Any, *, groups: bool = True, read_options: Mapping[str, Any] | None = None) -> NewRows:
+        """The terms' inputs for a data frame or a file. With groups=False it needs no columns of the group terms."""
+        uses = [
+            (name, role if role is not Role.EITHER else Role.LABELS if name in self._textual else Role.NUMBERS)
+            for name, role in predictor_uses(self._syntax, groups)
+        ]
+        blocks = block_names(self._syntax)
+        wanted = {*(name for name, _ in uses), *(names[0] for names in blocks)}
+        with opened(data, wanted, read_options) as source:
+            noise = {key: name for key, name in self._noise.items() if name in source}
+            uses += [(name, Role.NUMBERS) for name in noise.values()]
+            table = complete_rows(source, by_column(uses), blocks, fitted=self._labels)
+        inputs = tuple(
+            X if factor is None else (factor.levels[factor.codes], X) for _, X, factor in self.encoded(table, groups)
+        )
+        weights, se = (table.numbers[noise[key]] if key in noise else None for key in ("weights", "se"))
+        return NewRows(inputs, self.offset(table), weights, se, table.rows.labels)
+
+    def state(self) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
+        """A record for JSON, and the vectors of numbers or text that it refers to by name."""
+        arrays: dict[str, NDArray[Any]] = {}
+
+        def stored(kind: str, vectors: Mapping[str, Any]) -> dict[str, dict[str, str]]:
+            entries = {}
+            for i, (key, given) in enumerate(vectors.items()):
+                values = np.asarray(given)
+                holds = "text" if values.dtype.kind in "OU" else "truth" if values.dtype == bool else "numbers"
+                arrays[f"{kind}_{i}"] = values.astype({"text": str, "truth": np.int8}.get(holds, values.dtype))
+                entries[key] = {"array": f"{kind}_{i}", "holds": holds}
+            return entries
+
+        meta = {
+            "version": STATE_VERSION,
+            "formula": self.formula,
+            "factor_columns": sorted(self._textual),
+            "noise_columns": dict(self._noise),
+            "patterns": stored("patterns", self._syntax.expansions),
+            "labels": stored("labels", self._labels),
+            "levels": stored("levels", self._learned.levels),
+            "transforms": stored("transforms", self._learned.memory.arguments),
+        }
+        return meta, arrays
+
+    @classmethod
+    def from_state(cls, meta: Mapping[str, Any], arrays: Mapping[str, Any]) -> "Design":
+        def restored(kind: str) -> dict[str, NDArray[Any]]:
+            vectors = {}
+            for key, entry in meta[kind].items():
+                values = np.asarray(arrays[entry["array"]])
+                vectors[key] = values.astype({"text": object, "truth": bool}.get(entry["holds"], values.dtype))
+            return vectors
+
+        try:
+            if meta["version"] > STATE_VERSION:
+                raise InputError("The formula was saved by a newer release of marginalstan. Upgrade to read it.")
+            syntax = parse(meta["formula"], {key: names.tolist() for key, names in restored("patterns").items()})
+            learned = Learned(restored("levels"), Memory(restored("transforms")))
+            textual, noise = frozenset(meta["factor_columns"]), dict(meta["noise_columns"])
+            return cls(meta["formula"], syntax, textual, restored("labels"), noise, learned)
+        except (KeyError, TypeError, AttributeError) as error:
+            raise InputError(f"The saved formula is damaged ({error!r}). Fit and save the model again.") from None

@@ -1,0 +1,30 @@
+"""The grouping factor of a term such as (1 | a:c)."""
+
+import json
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from marginalstan.terms.levels import Factor, spelling
+
+
+def _part(level: object) -> str:
+    """Quotes keep ("a:b", "c") apart from ("a", "b:c")."""
+    text = spelling(level)
+    return json.dumps(text, ensure_ascii=False) if ":" in text or '"' in text else text
+
+
+def crossed(factors: Sequence[Factor]) -> Factor:
+    """The combinations that occur, in the order of the first factor's levels, then of the second's."""
+    if len(factors) == 1:
+        return factors[0]
+    first, *others = (
+        Factor(factor.codes, np.array([_part(level) for level in factor.levels.tolist()], dtype=object))
+        for factor in factors
+    )
+    for other in others:
+        count = len(other.levels)
+        codes, pairs = pd.factorize(first.codes.astype(np.int64) * count + other.codes, sort=True)
+        first = Factor(codes, first.levels[pairs // count] + ":" + other.levels[pairs % count])
+    return first
