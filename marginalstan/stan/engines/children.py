@@ -32,12 +32,20 @@ def call_interruptibly(work: Callable[[], T], marker: str, poll: Callable[[], No
 
 
 def _terminate(marker: str) -> None:
-    """Ask each descendant with the marker in its command line, and its own descendants, to clean up and exit."""
-    marked: list[psutil.Process] = []
-    for child in psutil.Process().children(recursive=True):
+    """End each child that has the marker in its command line."""
+    for child in psutil.Process().children():
         with suppress(psutil.Error):
             if any(marker in argument for argument in child.cmdline()):
-                marked += [child, *child.children(recursive=True)]
-    for process in dict.fromkeys(marked):
-        with suppress(psutil.Error):
+                _terminate_tree(child)
+
+
+def _terminate_tree(process: psutil.Process) -> None:
+    """Ask a process and its descendants to clean up and exit. It is paused first, so it starts none unseen."""
+    with suppress(psutil.Error):
+        try:
+            process.suspend()
+            for child in process.children():
+                _terminate_tree(child)
             process.terminate()
+        finally:
+            process.resume()
