@@ -112,6 +112,11 @@ def test_the_names_in_the_formula_tell_the_code_page(saved, name, encoding):
     assert build(f"{name} ~ 1", saved(f"{name},x\n1,2\n3,4\n".encode(encoding))).y.tolist() == [1, 3]
 
 
+def test_a_stray_byte_does_not_garble_the_rest_of_utf8(saved):
+    with pytest.warns(DataWarning, match="not valid UTF-8"):
+        assert_clean(build(FORMULA, saved(b"R\xe9sum\n" + CLEAN.encode())))
+
+
 def test_a_comma_that_reads_both_ways_needs_evidence_or_a_setting(saved):
     path = saved("y\tx\n1,234\t1\n567\t2\n")
     with pytest.raises(InputError, match=r"'1,234' at row 2 of data.csv, which is 1234 .* 1.234 .*decimal"):
@@ -168,6 +173,8 @@ def test_ids_keep_their_identity(saved, cells, levels):
 def test_labels_that_differ_by_case_or_spaces_warn(saved):
     with pytest.warns(DataWarning, match="'St Louis' and 'ST  LOUIS'.*different levels"):
         assert len(set(groups_of(build("y ~ (1 | g)", saved("y,g\n1,St Louis\n2,ST  LOUIS\n"))))) == 2
+    with pytest.warns(DataWarning, match=r"'male' and 'male\.'"):
+        assert groups_of(build("y ~ (1 | g)", saved("y,g\n1,male\n2,male.\n"))) == ["male", "male."]
     with pytest.warns(DataWarning, match="one level"):
         assert groups_of(build("y ~ (1 | g)", saved("y,g\n1,a \n2,a\n"))) == ["a", "a"]
 

@@ -23,6 +23,7 @@ def _parsed(lines: Iterable[str], delimiter: str) -> Iterator[Record]:
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     line = 1
     for cells in reader:
+        # Most rows start with a visible ASCII character, and are known not to be blank at once.
         if cells and ("!" <= cells[0] <= "~" or not is_blank(cells)):
             yield line, cells
         line = reader.line_num + 1

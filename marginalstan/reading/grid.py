@@ -4,7 +4,6 @@ import re
 from abc import abstractmethod
 from collections.abc import Collection, Iterable, Iterator
 from itertools import islice
-from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -82,13 +81,21 @@ class Grid(Stream):
 
     def chunks(self, columns: list[int], blocks: list[list[int]]) -> Iterator[Chunk]:
         body, start, last = self.body(), 0, None
-        while batch := list(islice(body, max(CHUNK_CELLS // len(self.names), 1))):
-            cells = np.array(list(map(itemgetter(1), batch)), dtype=object)
-            named = not self.names[0] and 0 not in columns and not is_blank(cells[:, 0])
-            labels = pd.Index(text_of(cells[:, 0])) if named else pd.RangeIndex(start, start + len(batch))
-            rows = Rows(labels, self.title, np.fromiter(map(itemgetter(0), batch), np.int64))
-            yield Chunk(rows, [cells[:, j].copy() for j in columns], [cells[:, js] for js in blocks], self.position())
-            start, last = start + len(batch), batch[-1]
+        indices = [np.array(block) for block in blocks]
+        while True:
+            # One flat list, because many live ones keep the garbage collector busy.
+            lines, flat = list[int](), list[Any]()
+            for last in islice(body, max(CHUNK_CELLS // len(self.names), 1)):
+                lines.append(last[0])
+                flat += last[1]
+            if not lines:
+                break
+            cells = np.fromiter(flat, object, len(flat)).reshape(len(lines), -1)
+            named = not self.names[0] and not is_blank(cells[:, 0])
+            labels = pd.Index(text_of(cells[:, 0])) if named else pd.RangeIndex(start, start + len(lines))
+            plain, pooled = [cells[:, j].copy() for j in columns], [cells.take(js, axis=1) for js in indices]
+            yield Chunk(Rows(labels, self.title, np.array(lines)), plain, pooled, self.position())
+            start += len(lines)
         if last and _SUMMARY.fullmatch(word := next(filter(None, text_of(last[1])), "")):
             warn(f"Row {last[0]}, the last of {self.title}, starts with {word!r}. If it sums up the others, delete it.")
 

@@ -17,6 +17,7 @@ from marginalstan.terms.levels import Factor, plain_labels, spelling
 
 _WHOLE = re.compile(r"(0|-?[1-9][0-9]{0,17})(?:\.0{1,2})?")
 _FRACTION = re.compile(r"-?(?:0|[1-9][0-9]{0,14})(?:\.[0-9]+)?(?:[eE][-+][0-9]{1,2})?")
+_FOREIGN = re.compile(r"[^\x00-\x7f]|\\x")  # a byte that could not be decoded is kept as an escape
 _CODE = re.compile(r"[A-Z]{2,4}")
 
 
@@ -68,7 +69,7 @@ def _missing_marks(labels: list[Any], column: Column) -> set[str]:
 
 def _skeleton(label: Any) -> str:
     text = str(label)
-    return "".join((text if text.isascii() else unicodedata.normalize("NFKC", text)).casefold().split())
+    return "".join((text if text.isascii() else unicodedata.normalize("NFKC", text)).casefold().split()).rstrip(".,;")
 
 
 def _warn_of_lookalikes(column: Column, found: list[Any], levels: NDArray[Any]) -> None:
@@ -80,14 +81,14 @@ def _warn_of_lookalikes(column: Column, found: list[Any], levels: NDArray[Any]) 
                 merged = not column.style.typed and tidy(pair[0]) == tidy(pair[1])
                 outcome = "one level" if merged else "different levels. If they are one, spell them alike"
                 warn(
-                    f"Column {column.name!r} has labels that differ only by case or spaces, such as {pair[0]!r} and "
-                    f"{pair[1]!r}. They were read as {outcome}."
+                    f"Column {column.name!r} has labels that differ only by case, spaces or a last stop, such as "
+                    f"{pair[0]!r} and {pair[1]!r}. They were read as {outcome}."
                 )
                 return
 
 
 def _warn_of_encoding(column: Column, levels: NDArray[Any]) -> None:
-    if column.style.guessed_encoding and (foreign := [label for label in levels if not str(label).isascii()]):
+    if column.style.guessed_encoding and (foreign := [label for label in levels if _FOREIGN.search(str(label))]):
         warn(
             f"{column.rows.file} is not valid UTF-8, and was read as {column.style.guessed_encoding}. Column "
             f"{column.name!r} then has {listing(foreign, 3)}. If that is garbled, {setting('encoding', 'cp1250')} "
