@@ -15,14 +15,11 @@ from marginalstan.assembly.variables import Names, Variable, list_variables, nam
 from marginalstan.errors import InputError, listing, warn
 from marginalstan.precompute.linalg import Array
 from marginalstan.terms import Term
-from marginalstan.terms.matrix import as_vector
+from marginalstan.terms.matrix import LARGEST, as_vector
 from marginalstan.terms.priors import Scale, checked_scale
 
 if TYPE_CHECKING:
     from marginalstan import formula
-
-LARGEST = 1e50
-"""Outcomes and weights must lie within this factor of 1, so that their squares and products do not overflow."""
 
 
 @dataclass(frozen=True, eq=False)

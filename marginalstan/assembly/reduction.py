@@ -10,7 +10,7 @@ from scipy import sparse
 from marginalstan.assembly.design import Design, structure_root
 from marginalstan.assembly.variables import Names
 from marginalstan.precompute.columns import Columns, Part
-from marginalstan.precompute.linalg import Array, dense, side_by_side, triangle
+from marginalstan.precompute.linalg import EPS, Array, dense, side_by_side, triangle
 from marginalstan.precompute.propriety import check_fixed, check_near_zero
 from marginalstan.precompute.record import Block, FixedPart, Nest, Precompute, Spectrum
 from marginalstan.terms import Fixed, Grouped, Pooled, Term
@@ -79,7 +79,7 @@ def reduce(
     """`terms` have no default left, and `y` has had the offset subtracted."""
     found, fixed, n = design.factorisation, design.fixed, len(y)
     root_weight = np.ones(n) if found.W.root_weight is None else found.W.root_weight
-    outcome_size = float(np.sqrt(np.mean((y * root_weight) ** 2)))
+    rounding = 30 * EPS * float(np.sqrt(np.mean((y * root_weight) ** 2)))
     for i, term in enumerate(terms):
         if isinstance(term, Pooled) and isinstance(term.mean, float) and term.mean:
             y = y - Columns([Part(term.X.values, design.centers.get(i))], n).times(np.full(term.X.shape[1], term.mean))
@@ -116,7 +116,7 @@ def reduce(
         lead=_lead(design, rows),
         residual=residual,
         fixed=part,
-        outcome_size=outcome_size,
+        rounding=rounding,
     )
     sizes = np.linalg.norm(columns @ (np.eye(p) + shear), axis=0)
     own = len(fixed.statistics.mean)

@@ -21,6 +21,8 @@ def _reading(command: ArgumentParser) -> None:
     group.add_argument("--delimiter", help="such as ';'")
     group.add_argument("--decimal", help="'.' or ','")
     group.add_argument("--sheet", help="the sheet of an Excel file")
+    group.add_argument("--header", metavar="ROW", help="the header's row, counting from 1")
+    group.add_argument("--missing", action="append", metavar="CELL", help="a cell that means missing; '' keeps NA a label")
 
 
 def _model(command: ArgumentParser, optional: bool = False) -> None:

@@ -45,7 +45,8 @@ def parse_priors(texts: list[str]) -> dict[str, Any]:
 
 
 def read_options(options: Namespace) -> dict[str, Any]:
-    return {name: value for name in ("encoding", "delimiter", "decimal", "sheet") if (value := getattr(options, name))}
+    names = ("encoding", "delimiter", "decimal", "sheet", "header", "missing")
+    return {name: value for name in names if (value := getattr(options, name)) is not None}
 
 
 def _matrices(texts: list[str], flag: str, labelled: bool) -> dict[str, Any]:

@@ -8,6 +8,12 @@ from marginalstan.conditional.columns import Runs, fewer
 from marginalstan.conditional.system import compress
 from marginalstan.precompute.linalg import EPS, Array, safe_inverse, solve_upper, triangle, triangle_of_gram
 
+SOUND = 1e-11
+"""Elimination in a Gram matrix that leaves under this share of a diagonal entry has too few digits to use.
+
+Such a node gets no density, so that noise cannot pass for a mode. The grid counts what that may have cost it.
+"""
+
 
 @dataclass(frozen=True, eq=False)
 class Diagonalised:
@@ -17,6 +23,8 @@ class Diagonalised:
     V: Array
     rows: Array
     residual: Array
+    outcome: Array | None = None
+    """The outcome's sum of squares, if this came from a Gram matrix."""
 
     @classmethod
     def of(cls, system: Array, k: int, squared: bool) -> "Diagonalised":
@@ -26,7 +34,7 @@ class Diagonalised:
         squares, V = np.linalg.eigh(system[:, :k, :k])
         values = np.sqrt(np.where(squares > 100 * EPS * squares[:, -1:], squares, 0))
         rows = safe_inverse(values)[..., None] * (V.mT @ system[:, :k, k:])
-        return cls(values, V, rows, triangle_of_gram(system[:, k:, k:] - rows.mT @ rows))
+        return cls(values, V, rows, triangle_of_gram(system[:, k:, k:] - rows.mT @ rows), system[:, -1, -1])
 
 
 class DiagonalStage:
@@ -36,6 +44,10 @@ class DiagonalStage:
         signal = (self.ratio * self.values) ** 2
         self.shrink, self.log_det = 1 / (1 + signal), np.log1p(signal).sum(axis=1)
         self.remainder = compress([np.sqrt(self.shrink)[..., None] * self.rows, runs.expand(found.residual)], False)
+        if found.outcome is not None:
+            sound = (1 + signal[:, 0]) >= SOUND * signal[:, -1]
+            sound &= self.remainder[:, -1, -1] ** 2 >= SOUND * runs.expand(found.outcome)
+            self.log_det[~sound] = np.inf
 
     def extend(self, x: Array, variance: Array, weight: Array, rng: np.random.Generator | None) -> Array:
         """From the fixed coefficients at each node to all the columns' coefficients in each run of the lead."""
@@ -66,6 +78,8 @@ class FactoredStage:
             self.T, usable = _cholesky(system[:, :k, :k])
             self.cross = solve_upper(self.T, system[:, :k, k:], transposed=True)
             self.remainder = triangle_of_gram(system[:, k:, k:] - self.cross.mT @ self.cross)
+            pivots = np.column_stack([np.einsum("bii->bi", self.T), self.remainder[:, -1, -1]]) ** 2
+            usable = usable & (pivots >= SOUND * np.einsum("bii->bi", system)[:, [*range(k), -1]]).all(axis=1)
         else:
             whole, usable = triangle(np.concatenate([system, np.tile(np.eye(k, system.shape[2]), (len(system), 1, 1))], 1)), True
             self.T, self.cross, self.remainder = whole[:, :k, :k], whole[:, :k, k:], whole[:, k:, k:]

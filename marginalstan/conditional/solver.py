@@ -44,7 +44,10 @@ class Solver:
     def __init__(self, record: Precompute, squared: bool | None = None) -> None:
         self.record, self.lead = record, record.lead
         self.squared = record.columns > GRAM_COLUMNS if squared is None else squared
-        self.base = record.residual.T @ record.residual if self.squared else triangle(record.residual)
+        rows = record.residual
+        # Zero rows keep the last, which is pure noise, from serving as the pivot of a column that has none.
+        padded = np.insert(rows, [len(rows) - 1] * max(record.columns - len(rows), 0), 0, axis=0)
+        self.base = rows.T @ rows if self.squared else triangle(padded)
         if isinstance(self.lead, Spectrum) and not self.squared and sparse.issparse(self.lead.rows):
             self.lead = Spectrum(self.lead.values, dense(self.lead.rows))
         self._kept: dict[bytes, Diagonalised] = {}

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from marginalstan.errors import InputError
 from marginalstan.precompute.linalg import Array, dense, side_by_side, triangle
 from marginalstan.precompute.rows import CHUNK_CELLS, LARGE_CHUNK_CELLS, sweep
 
@@ -57,6 +58,8 @@ def statistics(values: Any) -> Statistics:
         return np.stack([np.ones(len(away)) @ away, np.einsum("ij,ij->j", away, away), other])
 
     total, squares, other = sweep(sums, [values], "Measuring columns")
+    if (tiny := np.flatnonzero((total != 0) & (squares < 1e-150))).size:
+        raise InputError(f"Column {tiny[0]} of a term (counting from 0) varies by less than 1e-75. Change its units.")
     return Statistics(first + total / n, np.sqrt(np.maximum(squares - total**2 / n, 0) / max(n - 1, 1)), other == 0)
 
 

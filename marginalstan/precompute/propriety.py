@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 
 from marginalstan.errors import InputError, listing, warn
-from marginalstan.precompute.linalg import EPS, Array, triangle
+from marginalstan.precompute.linalg import Array, safe_inverse, triangle
 from marginalstan.precompute.record import Nest, Precompute
 from marginalstan.terms.priors import ScalePrior
 
@@ -79,20 +79,20 @@ def exact_fit_error() -> InputError:
 def check_near_zero(record: Precompute) -> None:
     """With d rows left over and all of them zero, the likelihood grows as sigma^-d."""
     priors = scale_priors(record)
-    if SIGMA not in priors:
+    lead, rounding = record.lead, record.rounding * math.sqrt(record.n)
+    if SIGMA not in priors or record.residual[-1, -1] > rounding:
         return
-    rounding = 30 * EPS * record.outcome_size * math.sqrt(record.n)
-    lead, exact = record.lead, record.residual[-1, -1] <= rounding
-    if isinstance(lead, Nest):
-        # Rows that only an outer factor's columns reach may be left over too, and the search finds that case.
-        exact = exact and len(lead.tiers[0].columns) == len(lead.rows)
+    # A nest may have rows that no effect reaches, if an outer factor has columns of its own. The search covers that.
+    exact = not isinstance(lead, Nest) or len(lead.tiers[0].columns) == len(lead.rows)
     used = np.einsum("aaj->aj", lead.rows[:, : len(lead.rows)]) if isinstance(lead, Nest) else lead.values
     if exact and record.n - np.count_nonzero(used) - (len(record.residual) - 1) >= priors[SIGMA].zero_power:
         raise exact_fit_error()
     if len(priors) == 1 + sum(block.width for block in record.blocks):
         rows = triangle(record.all_rows(slice(record.columns - 1 - record.fixed.count, None)))
+        columns = rows[:, :-1] * safe_inverse(np.linalg.norm(rows[:, :-1], axis=0))
+        fit, _, rank, _ = np.linalg.lstsq(columns, rows[:, -1], rcond=COLLINEAR)
         power = sum(prior.zero_power for prior in priors.values())
-        if abs(rows[-1, -1]) <= rounding and record.n - _rank(rows[:, :-1]) >= power:
+        if np.linalg.norm(rows[:, -1] - columns @ fit) <= rounding and record.n - rank >= power:
             raise exact_fit_error()
 
 

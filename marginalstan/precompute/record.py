@@ -124,8 +124,8 @@ class Precompute:
     residual: Array
     """The rows in which the leading block has no share. The last is zero but for √rss."""
     fixed: FixedPart
-    outcome_size: float
-    """The root mean square of the weighted outcome as it came, which sets the size of its rounding."""
+    rounding: float
+    """A noise sd below this cannot be told from the rounding of the outcome."""
 
     @property
     def middle(self) -> tuple[Block, ...]:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from marginalstan.precompute.linalg import Array
-from marginalstan.quadrature.density import FURTHEST, Density, Values
+from marginalstan.quadrature.density import Density, Values
 from marginalstan.quadrature.search import Survey
 
 Keys = NDArray[np.int64]
@@ -46,7 +46,7 @@ class Stretch:
 def fit_stretch(survey: Survey, cut: float, powers: Array) -> Stretch:
     """`powers` are the highest moments wanted of each scale. A right tail counts for that much more."""
     top, plain = survey.modes[0], np.sqrt(2 * cut)
-    modes = [mode for mode in survey.modes if mode.log_density > top.log_density - cut]
+    modes = [mode for mode in survey.modes if mode.log_density >= top.log_density - cut]
     sd = np.min([np.diag(mode.precision) ** -0.5 for mode in modes], axis=0).clip(max=1.0)
     away = (np.array([mode.x for mode in modes]) - top.x) / sd
     bulk, reach = plain + np.stack([-away.min(axis=0), away.max(axis=0)]), np.zeros((2, len(sd)))
@@ -147,7 +147,7 @@ def lay_grid(survey: Survey, density: Density, stretch: Stretch, step: Array, po
         if not len(fresh) or len(keys) + len(fresh) > MOST_NODES:
             break
     x, weight = table[:, 6:], np.exp(table[:, 0] - table[:, 0].max())
-    stopped = np.concatenate([fresh, keys[(np.abs(x) > FURTHEST).any(axis=1) | (np.abs(unpack(keys, d)) >= MIDDLE - 3).any(axis=1)]])
+    stopped = np.concatenate([fresh, keys[np.isinf(table[:, 2]) | (np.abs(unpack(keys, d)) >= MIDDLE - 3).any(axis=1)]])
     place, there = lookup(keys, _with_neighbours(stopped, d))
     values = Values(table[:, 2], table[:, 3], table[:, 4], table[:, 5] > 0)
     return Grid(density, stretch, step, keys, x, values, table[:, 1], matters, float(weight[place[there]].sum() / weight.sum()))

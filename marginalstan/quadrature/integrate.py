@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from marginalstan.errors import AccuracyWarning, InputError, listing, warn
-from marginalstan.precompute.linalg import Array
+from marginalstan.precompute.linalg import EPS, Array
 from marginalstan.precompute.propriety import SIGMA, Key, moment_limits, scale_name
 from marginalstan.precompute.record import Precompute
 from marginalstan.quadrature.density import Density
@@ -35,7 +35,7 @@ class Integral:
         if self.error <= self.tolerance:
             return ()
         remedy = "If that matters, compare with sample(), or use tighter priors on the scales."
-        if self.grid.lost >= self.error:
+        if 2 * self.grid.lost >= self.error:
             remedy = "A tail runs further than the grid can go: use a prior with less mass near 0, or a lighter tail."
         return (
             f"Quadrature missed its tolerance of {self.tolerance:.0e}: "
@@ -79,13 +79,13 @@ def _difference(a: tuple[float, Array, Array], b: tuple[float, Array, Array]) ->
     with np.errstate(invalid="ignore", divide="ignore"):
         unit = np.where(np.isfinite(b[2]), b[2], np.abs(b[1]))
         changes = np.concatenate([np.abs(a[1] - b[1]) / unit, np.abs(a[2] - b[2]) / unit])
-    return max(abs(a[0] - b[0]), changes[np.isfinite(changes)].max(initial=0))
+    return max(abs(a[0] - b[0]), changes[np.isfinite(changes)].max(initial=EPS))
 
 
 def _refine(found: Survey, tolerance: float, limits: dict[Key, float]) -> tuple[Grid, float]:
     space, solver = found.density.space, found.density.solver
     d = len(space.axes)
-    cut = -math.log(tolerance) + (20 if d <= 1 else 10 if space.parameters <= 2 else 7)
+    cut = -math.log(tolerance) + (18 if d <= 1 else 8 if space.parameters <= 2 else 5.5)
     orders = [0 if axis.prior is None or axis.bounds else math.ceil(min(limits[axis.key], 3)) - 1 for axis in space.axes]
     powers = np.array(orders, dtype=float)
     stretch, aim = fit_stretch(found, cut, powers), tolerance / 100
@@ -97,9 +97,9 @@ def _refine(found: Survey, tolerance: float, limits: dict[Key, float]) -> tuple[
         grid = lay_grid(found, Density(space, solver, max(aim, 1e-20), cut), stretch, step, powers, grid)
         summary = _summary(grid, limits)
         error, last = math.inf if last is None else max(_difference(last, summary), grid.lost), summary
-        if error <= max(tolerance, grid.lost) or grid.values.doubtful[grid.matters].any():
+        if error <= max(tolerance, 2 * grid.lost, 100 * EPS) or grid.values.doubtful[grid.matters].any():
             break
-        aim = max(aim ** (2.0 if d <= 1 else 1.45), 1e-300)
+        aim, cut = max(aim ** (2.0 if d <= 1 else 1.45), 1e-300), cut + 2  # finer and wider, to test both
     assert grid is not None
     return grid, error
 
@@ -110,7 +110,10 @@ def integrate(found: Survey, tolerance: float | None) -> Integral:
     limits = moment_limits(record)
     grid, error = _refine(found, tolerance, limits)
     if grid.values.doubtful[grid.matters].any():
-        grid, error = _refine(survey(record, ratios=False), tolerance, limits)
+        found = survey(record, ratios=False)
+        grid, error = _refine(found, tolerance, limits)
+    if error > tolerance and found.density.solver.squared:
+        grid, error = _refine(survey(record, found.density.space.ratios, squared=False), tolerance, limits)
     integral = Integral(grid, error, tolerance, limits)
     for problem in integral.problems:
         warn(problem, AccuracyWarning)

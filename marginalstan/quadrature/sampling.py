@@ -55,12 +55,13 @@ def draw(grid: Grid, draws: int, rng: np.random.Generator) -> dict[str, Array]:
     xs, sigmas, ratios, scores, latents = [], [], [], [], []
     kept: Index = np.zeros(0, dtype=np.intp)
     rate = 0.94**space.parameters
-    with np.errstate(under="ignore"), progress_bar(int(draws / rate), "Drawing") as advance:
+    with np.errstate(all="ignore"), progress_bar(int(draws / rate), "Drawing") as advance:
         while len(kept) < draws:
             x, log_proposal = _propose(grid, int((draws - len(kept)) / rate) + 8, rng)
             for batch in density.batches(space.decode(x), share=False, effects=True):
                 sigma, log_ratio = _propose_sigma(batch, rng)
-                ratios.append(np.exp(log_ratio + batch.log_density - log_proposal[batch.nodes] - grid.log_total))
+                log_ratio += batch.log_density - log_proposal[batch.nodes] - grid.log_total
+                ratios.append(np.nan_to_num(np.exp(log_ratio)))
                 scores.append(ratios[-1] / rng.random(len(sigma)))
                 sigmas.append(sigma)
                 latents.append(draw_latent(batch.conditional, sigma, rng))

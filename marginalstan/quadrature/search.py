@@ -7,7 +7,7 @@ import numpy as np
 
 from marginalstan.conditional.solver import Solver
 from marginalstan.errors import InputError
-from marginalstan.precompute.linalg import EPS, Array
+from marginalstan.precompute.linalg import Array
 from marginalstan.precompute.propriety import SIGMA, Key, exact_fit_error
 from marginalstan.precompute.record import Precompute
 from marginalstan.quadrature.density import FURTHEST, Density
@@ -17,6 +17,8 @@ COSTLY = 3e7
 """Above this work a node, the search spends fewer nodes on looking for other modes."""
 DEPTH = 40.0
 """Modes whose log density is this far below the highest are forgotten."""
+
+CONFLICT = 4.0
 
 _NEAR = np.array([2, 3.5, 5, 6.5, 8, 10, 13, 17, 24, 35, 50, 80, 140, 300, 1000])
 _NEAR_COSTLY = np.array([4, 7, 12, 30, 200])
@@ -28,6 +30,8 @@ class Mode:
     x: Array
     log_density: float
     precision: Array
+    sigma: float = 1.0
+    """Its mean there."""
 
     @property
     def log_mass(self) -> float:
@@ -44,14 +48,12 @@ class Survey:
     """(axis, step), increasing."""
     slices: Array
     slice_sigma: Array
-    sigma: float
-    """Its mean at the highest mode."""
     doubtful: bool
 
     def growth(self, offsets: Array, sigma: Array) -> Array:
         """The log of a scale over its value at the mode, from its axis's offset. A ratio may grow as sigma shrinks."""
         with np.errstate(all="ignore"):
-            return np.nan_to_num(offsets + np.log(sigma / self.sigma)) if self.density.space.ratios else offsets
+            return np.nan_to_num(offsets + np.log(sigma / self.modes[0].sigma)) if self.density.space.ratios else offsets
 
 
 def _climb(density: Density, x: Array) -> Mode:
@@ -63,7 +65,8 @@ def _climb(density: Density, x: Array) -> Mode:
     h, radius, best, move = np.full(d, 0.01), 2.0, Mode(x, -np.inf, np.eye(d)), np.zeros(d)
     for _ in range(200):
         f = np.empty(len(stencil))
-        f[order] = density(best.x + move + stencil[order] * h).log_density
+        found = density(best.x + move + stencil[order] * h)
+        f[order] = found.log_density
         if not (np.isfinite(f).all() and f[0] >= best.log_density):
             move, radius = move / 4, np.abs(move).max() / 2
             if radius < 1e-9:
@@ -74,7 +77,7 @@ def _climb(density: Density, x: Array) -> Mode:
         curvature[*pairs.T] = curvature[*pairs.T[::-1]] = above[pairs].sum(axis=1) + f[0] - f[2 * d + 1 :]
         values, vectors = np.linalg.eigh(curvature / np.outer(h, h))
         gradient, values = (above - below) / (2 * h), np.maximum(np.abs(values), 1e-3)
-        best = Mode(best.x + move, float(f[0]), (vectors * values) @ vectors.T)
+        best = Mode(best.x + move, float(f[0]), (vectors * values) @ vectors.T, float(found.sigma[order.argmin()]))
         move = vectors @ (vectors.T @ gradient / values)
         if move @ gradient < 0.02:
             break
@@ -99,7 +102,7 @@ def _guesses(record: Precompute, space: Space) -> list[dict[Key, float]]:
     spread = float(np.linalg.norm(rows[:, p]) / np.sqrt(record.n)) or 1.0
     from_prior = float(np.linalg.norm(rows[:, p] - rows[:, record.fixed.flat : p] @ record.fixed.prior_mean) / np.sqrt(record.n))
     noise = float(record.residual[-1, -1] / np.sqrt(record.n))
-    noise = noise if noise > 1e3 * EPS * record.outcome_size else spread / 2
+    noise = noise if noise > 30 * record.rounding else spread / 2
     unit = {SIGMA: 1.0}
     for key in space.priors.keys() - {SIGMA}:
         unit[key] = float(np.linalg.norm(record.image(*key, np.random.default_rng(0), 4)) / np.sqrt(4 * record.n)) or 1.0
@@ -107,6 +110,21 @@ def _guesses(record: Precompute, space: Space) -> list[dict[Key, float]]:
     prior = {key: (space.priors[key].typical if key in space.priors else None) or data[key] for key in data}
     large = max(spread, from_prior)
     return [data, prior, *({k: large / unit[k] if k == key else min(prior[k], data[k]) / 10 for k in data} for key in space.priors)]
+
+
+def _scales(density: Density, mode: Mode) -> dict[Key, float]:
+    point = density.space.decode(mode.x[None])
+    return {key: float(point.scale(key)[0] / point.sigma[0] * mode.sigma) for key in density.space.priors}
+
+
+def _in_conflict(space: Space, scales: dict[Key, float]) -> bool:
+    """Whether some scale is far out in its prior, other than by being small where the prior is level."""
+    for key, prior in space.priors.items():
+        with np.errstate(all="ignore"):
+            here, usual = prior.log_density(np.array([scales[key], prior.typical or scales[key]]))
+        if not here > usual - CONFLICT:
+            return True
+    return False
 
 
 def _distinct(modes: list[Mode]) -> list[Mode]:
@@ -123,18 +141,19 @@ def _survey(density: Density) -> Survey:
     d, costly = len(space.axes), density.solver.work > COSTLY
     if not d:
         found = density(np.zeros((1, 0)))
-        mode = Mode(np.zeros(0), found.log_density[0], np.zeros((0, 0)))
-        return Survey(density, [mode], mode.precision, mode.precision, mode.precision, found.sigma[0], found.doubtful[0])
-    starts = [space.encode(guess) for guess in _guesses(space.record, space)]
-    starts = starts[:1] if space.ratios else starts[:2] if costly else starts[:8]
-    far = np.zeros(0) if costly else _FAR
+        mode = Mode(np.zeros(0), found.log_density[0], np.zeros((0, 0)), found.sigma[0])
+        return Survey(density, [mode], mode.precision, mode.precision, mode.precision, found.doubtful[0])
+    guesses, far = _guesses(space.record, space), np.zeros(0) if costly else _FAR
+    start = space.encode(guesses[0])
     if not costly:
-        for i, start in enumerate(starts):
-            points, values, *_ = _scan(density, start, np.tile(np.concatenate([-far[::-1], [0], far]), (d, 1)))
-            best = points[range(d), values.argmax(axis=1)]
-            candidates = np.vstack([best, np.diag(best)]) if d > 1 else best
-            starts[i] = candidates[density(candidates).log_density.argmax() if d > 1 else 0]
-    modes = _distinct([_climb(density, start) for start in starts])
+        points, values, *_ = _scan(density, start, np.tile(np.concatenate([-far[::-1], [0], far]), (d, 1)))
+        best = points[range(d), values.argmax(axis=1)]
+        candidates = np.vstack([best, np.diag(best)])
+        start = candidates[density(candidates).log_density.argmax() if d > 1 else 0]
+    modes = [_climb(density, start)]
+    # A scan covers a single axis. With more, a deep valley between modes takes a prior that fights the data.
+    if d > 1 and (not (space.ratios or costly) or _in_conflict(space, guesses[0]) or _in_conflict(space, _scales(density, modes[0]))):
+        modes = _distinct(modes + [_climb(density, space.encode(guess)) for guess in guesses[1:8]])
     for _ in range(10):
         top = modes[0]
         near = np.outer(np.diag(top.precision) ** -0.5, _NEAR_COSTLY if costly else _NEAR)
@@ -147,12 +166,12 @@ def _survey(density: Density) -> Survey:
         modes = _distinct(modes + [_climb(density, point) for point in points[:, 1:-1][peaks][:6]])
         if modes[0].log_density < top.log_density + 0.1:
             break
-    return Survey(density, modes, offsets, values, sigma, float(sigma[0, outward.shape[1]]), bool(doubtful[relevant].any()))
+    return Survey(density, modes, offsets, values, sigma, bool(doubtful[relevant].any()))
 
 
-def survey(record: Precompute, ratios: bool = True) -> Survey:
+def survey(record: Precompute, ratios: bool = True, squared: bool | None = None) -> Survey:
     """Use the quick coordinates and the quick solver, and fall back from each if its check fails."""
-    space, solver = Space(record, ratios and can_use_ratios(record)), Solver(record)
+    space, solver = Space(record, ratios and can_use_ratios(record)), Solver(record, squared)
     found = _survey(Density(space, solver))
     with np.errstate(all="ignore"):
         if solver.loses_digits(space.decode(found.modes[0].x[None]).factors):
@@ -161,7 +180,7 @@ def survey(record: Precompute, ratios: bool = True) -> Survey:
     if found.doubtful:
         found = _survey(Density(Space(record, ratios=False), solver))
     top = found.modes[0]
-    if SIGMA in space.priors and space.priors[SIGMA].zero_power < np.inf and found.sigma < 30 * EPS * record.outcome_size:
+    if SIGMA in space.priors and space.priors[SIGMA].zero_power < np.inf and top.sigma < record.rounding:
         raise exact_fit_error()
     if not np.isfinite(top.log_density) or np.abs(top.x).max(initial=0) > FURTHEST - 10:
         raise InputError(
@@ -177,5 +196,5 @@ def direct_mode(found: Survey) -> tuple[Space, Mode]:
     if not space.ratios:
         return space, top
     direct = Space(space.record, ratios=False)
-    shift = np.log(found.sigma) * np.array([axis.prior is not None for axis in direct.axes])
+    shift = np.log(top.sigma) * np.array([axis.prior is not None for axis in direct.axes])
     return direct, _climb(Density(direct, found.density.solver), np.append(top.x, 0) + shift)

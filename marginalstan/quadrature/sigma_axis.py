@@ -60,14 +60,14 @@ class SigmaAxis:
     def _peak(self) -> tuple[Array, Array]:
         """Newton's method from the data's own estimate. Nodes that the priors pull far from it are searched."""
         start = np.log(np.clip(self.fixed.rss / self.fixed.dof, 1e-280, 1e280)) / 2
-        center, sd, nodes = start.copy(), np.empty_like(start), np.arange(len(start))
+        center, sd, nodes = start, np.empty_like(start), np.arange(len(start))
         for attempt in range(4):
             step, sd[nodes] = self._newton(center[nodes], nodes if attempt else slice(None))
             center[nodes] += np.clip(step, -1, 1)
             nodes = nodes[np.abs(step) > np.minimum(sd[nodes], 0.1)]
             if not len(nodes):
                 return center, sd
-        best, reach = start[nodes], 160.0
+        best, reach = np.zeros(len(nodes)), 280.0
         while reach > 1e-4:
             values = best[:, None] + np.linspace(-reach, reach, 25)
             best, reach = values[np.arange(len(nodes)), self.log_density(values, nodes).argmax(axis=1)], reach / 12

@@ -12,6 +12,9 @@ from marginalstan.errors import InputError, listing
 from marginalstan.precompute.rows import is_dask, is_mapped, sweep
 from marginalstan.terms.priors import Array
 
+LARGEST = 1e50
+"""Data must lie within this factor of 1, so that their squares and products do not overflow."""
+
 COPY_LIMIT = 2**24
 """Arrays of up to this many bytes are copied, so that a model does not change when its inputs do."""
 
@@ -111,17 +114,17 @@ def _checked_labels(columns: Any, place: str) -> list[Any]:
 def _first_fault(rows: slice, chunk: Any) -> list[tuple[int, int, float]]:
     if sparse.issparse(chunk):
         cells = chunk.tocoo()
-        bad = np.flatnonzero(~np.isfinite(cells.data))[:1]
+        bad = np.flatnonzero(~(np.abs(cells.data) <= LARGEST))[:1]
         return [(rows.start + cells.row[i], cells.col[i], cells.data[i]) for i in bad]
     with np.errstate(invalid="ignore", over="ignore"):
-        if np.isfinite(chunk @ np.ones(chunk.shape[1], chunk.dtype)).all():
+        if float(np.vdot(flat := chunk.ravel(order="K"), flat)) <= LARGEST**2:
             return []
-    return [(rows.start + i, j, chunk[i, j]) for i, j in np.argwhere(~np.isfinite(chunk))[:1]]
+    return [(rows.start + i, j, chunk[i, j]) for i, j in np.argwhere(~(np.abs(chunk, dtype=float) <= LARGEST))[:1]]
 
 
 def _require_finite(matrix: Matrix, place: str) -> None:
     for row, column, value in sweep(_first_fault, [matrix.values], "Checking")[:1]:
         raise InputError(
             f"{place} is {value} at row {row} (counting from 0), column {matrix.labels[column]!r}. "
-            "Drop or fill such rows."
+            + ("Columns must lie within 1e50. Change their units." if np.isfinite(value) else "Drop or fill such rows.")
         )

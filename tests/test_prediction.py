@@ -1,0 +1,158 @@
+"""Prediction, predictive draws and leave-one-out."""
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pytest
+from common import METHODS, RADON, example, fit_by, ridge, simulate, table
+from scipy import special, stats
+
+import marginalstan as ms
+
+pytestmark = pytest.mark.filterwarnings("ignore::marginalstan.SamplingWarning")
+
+
+def fitted(formula, frame=None, **options):
+    return ms.Model.from_formula(formula, table() if frame is None else frame, **options).integrate(seed=1)
+
+
+def assert_standard_normal(z):
+    assert stats.kstest(np.ravel(z), "norm").pvalue > 1e-3
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_fitted_rows_are_the_terms_times_the_draws(method):
+    frame = table().assign(w=np.linspace(0.2, 5, 90))
+    fit = fit_by(ms.Model.from_formula("y ~ x + offset(z) + (1 + x | g)", frame, weights="w"), method, draws=50)
+    b, g = fit._draws["b"], fit._draws["g"][:, :, np.arange(90) % 9]
+    population = b[..., :1] + b[..., 1:] * frame.x.values + frame.z.values
+    mean = population + g[..., 0] + g[..., 1] * frame.x.values
+    for data in (None, frame.drop(columns="y")):
+        np.testing.assert_allclose(fit.predict(data, noise=False), mean)
+        assert_standard_normal((fit.predict(data, seed=1) - mean) * np.sqrt(frame.w.values) / fit._draws["sigma"][..., None])
+    np.testing.assert_allclose(fit.predict(frame[["x", "z"]], noise=False, group_effects=False), population)
+    assert fit.predict().dims == ("chain", "draw", "row")
+
+
+def test_an_unseen_group_gets_one_correlated_draw_for_all_its_rows():
+    fit = fitted("y ~ 0 + (1 + x | g)")
+    new = pd.DataFrame({"g": ["new", "new", "new", "other"], "x": [0, 1, 2, 0]})
+    found = fit.predict(new, noise=False, seed=1).values
+    np.testing.assert_allclose(found[..., 2], 2 * found[..., 1] - found[..., 0], atol=1e-12)
+    sd, r = fit._draws["sd_g"], fit._draws["cor_g"][..., 0, 1]
+    first, second = found[..., 0] / sd[..., 0], (found[..., 1] - found[..., 0]) / sd[..., 1]
+    assert_standard_normal(first)
+    assert_standard_normal((second - r * first) / np.sqrt(1 - r**2))
+    assert_standard_normal((first - found[..., 3] / sd[..., 0]) / np.sqrt(2))
+    assert (fit.predict(new.iloc[[3]], noise=False, seed=1).values[..., 0] == found[..., 3]).all()
+
+
+def test_nested_factors_resolve_level_by_level():
+    fit = fitted("y ~ 0 + (1 | g/f)")
+    found = fit.predict(pd.DataFrame({"g": ["g1", "g1", "new", "new"], "f": ["a", "new", "a", "b"]}), noise=False, seed=1).values
+    posterior, inner = fit.idata.posterior, fit._draws["sd_g:f"]
+    np.testing.assert_allclose(found[..., 0], posterior["g"].sel(g_level="g1") + posterior["g:f"].sel({"g:f_level": "g1:a"}))
+    assert_standard_normal((found[..., 1] - posterior["g"].sel(g_level="g1").values) / inner)
+    assert_standard_normal((found[..., 2] - found[..., 3]) / inner / np.sqrt(2))
+    assert_standard_normal(found[..., 2] / np.hypot(inner, fit._draws["sd_g"]))
+
+
+def test_a_level_without_data_uses_its_relatives():
+    levels = [*(f"g{j}" for j in range(9)), "child"]
+    K = pd.DataFrame(np.eye(10), levels, levels)
+    K.loc["child", ["g0", "g1"]] = K.loc[["g0", "g1"], "child"] = 0.5
+    fit = fitted("y ~ 0 + (1 | g)", covariances={"g": K})
+    found = fit.predict(pd.DataFrame({"g": ["child", "g0", "g1"]}), noise=False).values
+    assert_standard_normal((found[..., 0] - found[..., 1:].mean(axis=-1)) / fit._draws["sd_g"] / np.sqrt(0.5))
+    with pytest.warns(ms.DataWarning, match="'stranger' are not in the covariance"):
+        fit.predict(pd.DataFrame({"g": ["stranger"]}))
+
+
+def test_one_row_predicts_as_in_the_whole_table():
+    frame = table().assign(g=np.arange(90) % 9)
+    fit = fitted("y ~ center(x) + poly(z, 2) + f + (1 | g)", frame)
+    one = fit.predict(frame.iloc[[7]].astype({"g": float}), noise=False)
+    np.testing.assert_allclose(one, fit.predict(noise=False).isel(row=[7]))
+    assert list(one.row) == [7]
+    with pytest.raises(ms.InputError, match="'q'"):
+        fit.predict(frame.assign(f="q"))
+
+
+def test_a_model_from_arrays_takes_a_mapping():
+    frame = table()
+    terms = [ms.Pooled("beta", frame[["x", "z"]]), ms.Grouped("id", np.arange(90) % 9), ms.Grouped("f", frame.f, frame.x)]
+    fit = ms.Model(frame.y, terms, se=np.ones(90)).integrate(draws=400, seed=1)
+    new = {"beta": frame[["z", "y", "x"]].head(3), "id": [0.0, 1.0, 2.0], "f": (frame.f.head(3), frame.x.head(3))}
+    mean = fit.predict(noise=False).isel(row=[0, 1, 2])
+    np.testing.assert_allclose(fit.predict(new, noise=False), mean)
+    assert_standard_normal((fit.predict(new, se=[1, 2, 3], seed=1) - mean) / [1, 2, 3])
+    for change, message in [({}, "Pass se="), ({"f": frame.f.head(3)}, "the pair"), ({"bta": 1}, "Did you mean 'beta'"), ({"id": [1]}, "same number of rows")]:
+        with pytest.raises(ms.InputError, match=message):
+            fit.predict(new | change)
+
+
+def test_prior_draws_follow_the_priors():
+    priors = {"b": ms.Normal([1, -2], [2, 3]), "sd_g": [ms.HalfNormal(2), ms.Uniform(1, 3)], "cor_g": ms.LKJ(3), "sigma": 0.5}
+    fit = fitted("y ~ x + (1 + x | g)", priors=priors)
+    idata = fit.add_predictive(prior=True, seed=1)
+    prior = {name: values.values[0] for name, values in idata.prior.data_vars.items()}
+    assert_standard_normal((prior["b"] - [1, -2]) / [2, 3])
+    assert_standard_normal(prior["g"][:, :, 1] / prior["sd_g"][:, 1:])
+    assert stats.kstest(prior["sd_g"][:, 1], stats.uniform(1, 2).cdf).pvalue > 1e-3
+    assert stats.kstest(prior["cor_g"][:, 0, 1], stats.beta(3, 3, -1, 2).cdf).pvalue > 1e-3
+    line = (prior["b"] + prior["g"][:, 4]) @ [1, table().x[4]]
+    assert_standard_normal((idata.prior_predictive["y"].values[0, :, 4] - line) / 0.5)
+    assert (idata.posterior_predictive["y"] == fit.predict(seed=1)).all()
+    with pytest.raises(ms.InputError, match="flat priors"):
+        fitted("y ~ x", priors={"x": ms.Flat()}).add_predictive(prior=True)
+
+
+def refitted(build, n):
+    """log p(y_i | the other rows), as a ratio of evidences."""
+    whole = build(np.arange(n)).integrate(draws=0).log_evidence
+    return np.array([whole - build(np.delete(np.arange(n), i)).integrate(draws=0, tol=1e-4).log_evidence for i in range(n)])
+
+
+def pointwise(loo):
+    return np.asarray(loo["loo_i"] if az.__version__ < "1" else loo.elpd_i)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_loo_matches_exact_refits_on_wide_data(method):
+    X, y = simulate(20, 50)
+    loo, right = fit_by(ridge(X, y), method, draws=1000).loo(), refitted(lambda rows: ridge(X[rows], y[rows]), 20)
+    assert abs(pointwise(loo).sum() - right.sum()) < 0.3
+    assert np.abs(pointwise(loo) - right).max() < 0.1
+    assert loo.pareto_k.max() < 0.7
+
+
+def test_loo_matches_exact_refits_on_radon():
+    frame = example("radon")
+    F, county, y = np.column_stack([np.ones(919), frame.basement, frame.uranium]), frame.county.values, frame["log.radon"].values
+
+    def build(rows):
+        terms = [ms.Fixed("b", F[rows], ms.Normal(0, 10)), ms.Grouped("county", county[rows], scale=ms.HalfNormal(1))]
+        return ms.Model(y[rows], terms, ms.HalfNormal(1))
+
+    assert abs(pointwise(build(np.arange(919)).integrate(seed=1).loo()).sum() - refitted(build, 919).sum()) < 0.3
+
+
+def test_loo_with_one_row_a_group():
+    y, se = np.array([28, 8, -3, 7, -1, 1, 18, 12]), np.array([15, 10, 16, 11, 9, 11, 10, 18]) / 3
+
+    def build(rows):
+        return ms.Model(y[rows], [ms.Fixed("b", rows**0, ms.Normal(0, 20)), ms.Grouped("g", rows, scale=ms.HalfNormal(10))], se=se[rows])
+
+    np.testing.assert_allclose(pointwise(build(np.arange(8)).integrate(seed=1).loo()), refitted(build, 8), atol=0.1)
+
+
+def test_arviz_compares_the_results():
+    results = {formula: fitted(formula, example("radon")).loo() for formula in ("log.radon ~ 1", RADON)}
+    assert list(az.compare(results).index) == [RADON, "log.radon ~ 1"]
+    assert results["log.radon ~ 1"]["p_loo" if az.__version__ < "1" else "p"] == pytest.approx(2, abs=0.5)
+
+
+def test_loo_refuses_a_row_that_nothing_else_can_predict():
+    frame = table().assign(only=lambda d: d.index == 5)
+    with pytest.raises(ms.InputError, match="rows '5' alone"):
+        fitted("y ~ only", frame, priors={"b": ms.Flat()}).loo()
