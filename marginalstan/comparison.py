@@ -99,7 +99,7 @@ def compare(
     template: Path | None = None,
     extra_data: Mapping[str, Any] | None = None,
     centered: bool | None = None,
-    adapt_delta: float = 0.8,
+    adapt_delta: float | None = None,
     progress: bool | None = None,
 ) -> pd.DataFrame:
     """Fit by "quadrature", "marginal" and "full", or by those of them that apply, and return one row for each.

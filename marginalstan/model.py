@@ -4,6 +4,7 @@ import copy
 import os
 import time
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from html import escape
 from typing import TYPE_CHECKING, Any, Self
@@ -170,12 +171,13 @@ class Model:
         template: Path | None = None,
         extra_data: Mapping[str, Any] | None = None,
         centered: bool | None = None,
-        adapt_delta: float = 0.8,
+        adapt_delta: float | None = None,
         progress: bool | None = None,
     ) -> Fit:
         """Sample with Stan: the scales alone, or with `marginalize=False` every coefficient too.
 
         `centered` chooses the full program's parameterisation. By default each block gets the one that suits its data.
+        `adapt_delta` is Stan's target acceptance rate, by default from 0.7 to 0.9 as the scales' posterior suggests.
         """
         started = time.perf_counter()
         settings = engines.Settings(
@@ -184,13 +186,14 @@ class Model:
             whole(chains, "chains", 1, 1000),
             chosen_seed(seed),
             progress,
-            fraction(adapt_delta, "adapt_delta"),
         )
         if centered not in (None, True, False) or (marginalize and centered is not None):
             raise InputError("centered is True, False or None, and applies to the full program: add marginalize=False.")
         own, engine = read_template(template), engines.choose_engine(engine)
         changed = own is not None and own.changes_model
         with showing_progress(progress):
+            usual = sampling.usual_adapt_delta(self._start, marginalize and not changed)
+            settings = replace(settings, adapt_delta=usual if adapt_delta is None else fraction(adapt_delta, "adapt_delta"))
             found = sampling.sample(
                 self._outline,
                 self._survey,

@@ -195,3 +195,15 @@ def test_a_seed_repeats_the_draws():
     first, again, other = (model.integrate(draws=40, seed=seed)._draws["beta"] for seed in (1, 1, 2))
     assert (first == again).all()
     assert (first != other).all()
+
+
+def test_sheared_axes_give_the_same_integral_on_fewer_nodes(monkeypatch):
+    frame = table().assign(x=lambda d: d.x + 3)
+    model = ms.Model.from_formula("y ~ x + (1 + x | g)", frame)
+    sheared = model.integrate(seed=1)
+    monkeypatch.setattr("marginalstan.quadrature.search.RIDGE", 1.0)
+    plain = model.integrate(draws=0)
+    assert len(sheared._integral.grid.keys) < len(plain._integral.grid.keys) / 2
+    assert sheared.log_evidence == pytest.approx(plain.log_evidence, abs=1e-4)
+    assert_same_moments(sheared, plain, 1e-3)
+    assert_fit_matches(sheared, plain)

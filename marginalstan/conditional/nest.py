@@ -95,6 +95,11 @@ class NestStage:
             system = so_far + compress([_stack(left)], True) if self.squared else compress([_stack(left), so_far], False)
         return system
 
+    @property
+    def outer_information(self) -> float:
+        """The largest, over the outer tiers, of the total precision that the data give to their standard effects."""
+        return max((float(np.sum(np.einsum("aa...->a...", tier.identity) ** -2.0)) for tier in self._tiers[1:]), default=0.0)
+
     def effects(self, x: Array, variance: Array, weight: Array, rng: np.random.Generator | None) -> list[Effects]:
         return self.descend(x, variance, weight, rng)[0]
 

@@ -12,7 +12,7 @@ from marginalstan.precompute.record import Precompute
 from marginalstan.quadrature.density import Density
 from marginalstan.quadrature.grid import MOST_NODES, Grid, fit_stretch, lay_grid
 from marginalstan.quadrature.moments import coefficient_moments, scale_moments
-from marginalstan.quadrature.search import Survey, survey
+from marginalstan.quadrature.search import Survey, straightened, survey
 from marginalstan.quadrature.sigma_axis import trapezoid_step
 from marginalstan.quadrature.space import Space
 
@@ -83,6 +83,7 @@ def _difference(a: tuple[float, Array, Array], b: tuple[float, Array, Array]) ->
 
 
 def _refine(found: Survey, tolerance: float, limits: dict[Key, float]) -> tuple[Grid, float]:
+    found = straightened(found)
     space, solver = found.density.space, found.density.solver
     d = len(space.axes)
     cut = -math.log(tolerance) + (18 if d <= 1 else 8 if space.parameters <= 2 else 5.5)

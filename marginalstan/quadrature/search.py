@@ -1,5 +1,6 @@
 """Find the posterior of the scales: its modes, their curvature, and how far its tails reach."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -11,7 +12,7 @@ from marginalstan.precompute.linalg import Array
 from marginalstan.precompute.propriety import SIGMA, Key, exact_fit_error
 from marginalstan.precompute.record import Precompute
 from marginalstan.quadrature.density import FURTHEST, Density
-from marginalstan.quadrature.space import Space, can_use_ratios
+from marginalstan.quadrature.space import Shear, Space, can_use_ratios
 
 COSTLY = 3e7
 """Above this work a node, the search spends fewer nodes on looking for other modes."""
@@ -19,6 +20,9 @@ DEPTH = 40.0
 """Modes whose log density is this far below the highest are forgotten."""
 
 CONFLICT = 4.0
+"""A prior whose log density at a scale is this far below its usual value is fighting the data."""
+RIDGE = 0.8
+"""The partial correlation of two log scales past which their axes are sheared."""
 
 _NEAR = np.array([2, 3.5, 5, 6.5, 8, 10, 13, 17, 24, 35, 50, 80, 140, 300, 1000])
 _NEAR_COSTLY = np.array([4, 7, 12, 30, 200])
@@ -136,7 +140,7 @@ def _distinct(modes: list[Mode]) -> list[Mode]:
     return kept
 
 
-def _survey(density: Density) -> Survey:
+def _survey(density: Density, known: Sequence[Array] = ()) -> Survey:
     space = density.space
     d, costly = len(space.axes), density.solver.work > COSTLY
     if not d:
@@ -150,7 +154,7 @@ def _survey(density: Density) -> Survey:
         best = points[range(d), values.argmax(axis=1)]
         candidates = np.vstack([best, np.diag(best)])
         start = candidates[density(candidates).log_density.argmax() if d > 1 else 0]
-    modes = [_climb(density, start)]
+    modes = _distinct([_climb(density, x) for x in [*known, start]])
     # A scan covers a single axis. With more, a deep valley between modes takes a prior that fights the data.
     if d > 1 and (not (space.ratios or costly) or _in_conflict(space, guesses[0]) or _in_conflict(space, _scales(density, modes[0]))):
         modes = _distinct(modes + [_climb(density, space.encode(guess)) for guess in guesses[1:8]])
@@ -187,6 +191,20 @@ def survey(record: Precompute, ratios: bool = True, squared: bool | None = None)
             "The posterior of the scales has no mode between 1e-60 and 1e60, so it is improper or badly scaled. "
             "Use proper priors, and rescale the outcome and the columns."
         )
+    return found
+
+
+def straightened(found: Survey) -> Survey:
+    """The same posterior on sheared axes, if it lies along a thin ridge between two correlated effects' scales."""
+    space, top = found.density.space, found.modes[0]
+    for i, axis in enumerate(space.axes):
+        scales = space.axes[max(i - 2, 0) : i]
+        if axis.prior is None and [(a.key, a.bounds) for a in scales if a.prior] == [((axis.block, j), None) for j in (0, 1)]:
+            precision = top.precision[i - 2 : i, i - 2 : i]
+            if precision[0, 1] ** 2 > RIDGE**2 * precision[0, 0] * precision[1, 1]:
+                shear = Shear(i - 2, float(np.tanh(top.x[i]) * np.exp(top.x[i - 1] - top.x[i - 2])))
+                known = shear.apply(np.array([mode.x for mode in found.modes]), -1)[0]
+                return _survey(Density(Space(space.record, space.ratios, shear), found.density.solver), list(known))
     return found
 
 

@@ -62,6 +62,25 @@ class Point:
         return [(sd / self.sigma[:, None])[:, :, None] * root for sd, root in zip(self.sds, self.roots, strict=True)]
 
 
+@dataclass(frozen=True)
+class Shear:
+    """Axes for two strongly correlated effects: those of the first, and of the second less `slope` times the first.
+
+    On the plain axes such a posterior is a thin, curved sheet. `first` is the first of the block's three axes.
+    """
+
+    first: int
+    slope: float
+
+    def apply(self, x: Array, sign: int = 1) -> tuple[Array, Array]:
+        """To the plain axes, or back if `sign` is -1, with the log of the Jacobian's determinant."""
+        first, second, correlation = x[:, self.first : self.first + 3].T
+        along, across = sign * self.slope * np.exp(first - second) + np.tanh(correlation), 1 / np.cosh(correlation)
+        plain, growth = x.copy(), np.log(np.hypot(along, across))
+        plain[:, self.first + 1 : self.first + 3] = np.column_stack([second + growth, np.arcsinh(along / across)])
+        return plain, -growth
+
+
 def can_use_ratios(record: Precompute) -> bool:
     priors = scale_priors(record)
     all_learned = len(priors) == 1 + sum(block.width for block in record.blocks)
@@ -70,8 +89,8 @@ def can_use_ratios(record: Precompute) -> bool:
 
 
 class Space:
-    def __init__(self, record: Precompute, ratios: bool) -> None:
-        self.record, self.ratios, self.priors = record, ratios, scale_priors(record)
+    def __init__(self, record: Precompute, ratios: bool, shear: Shear | None = None) -> None:
+        self.record, self.ratios, self.shear, self.priors = record, ratios, shear, scale_priors(record)
         self.axes: list[Axis] = []
         for i, block in enumerate(record.blocks):
             self.axes += [Axis(i, a, self.priors[i, a]) for a in range(block.width) if (i, a) in self.priors]
@@ -88,7 +107,7 @@ class Space:
         sigma = np.full(nodes, self.record.sigma if isinstance(self.record.sigma, float) else 1.0)
         sds = [np.tile([s if isinstance(s, float) else 1.0 for s in block.scales], (nodes, 1)) for block in blocks]
         roots = [np.tile(np.eye(block.width), (nodes, 1, 1)) for block in blocks]
-        log_prior = np.zeros(nodes)
+        x, log_prior = (x, np.zeros(nodes)) if self.shear is None else self.shear.apply(x)
         for axis, value in zip(self.axes, x.T, strict=True):
             if axis.prior is None:
                 row = roots[axis.block][:, axis.column]

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from marginalstan.conditional.nest import NestStage
 from marginalstan.conditional.solver import Solver
 from marginalstan.precompute.columns import Columns, Part
 from marginalstan.precompute.linalg import Array, dense, require_memory, solve_upper, triangle
@@ -31,7 +32,7 @@ class Start:
     shift: Array
     basis: Array
     condition: float
-    """Roughly, that of the matrix which the marginal program factors."""
+    """Roughly, the factor by which the marginal program's sums magnify rounding."""
 
 
 def find_start(survey: Survey) -> Start:
@@ -48,6 +49,8 @@ def find_start(survey: Survey) -> Start:
     basis = _fixed_basis(solver, point.factors, point.sigma[0])
     pivots = np.abs(np.diag(found.middle.T[0]))  # type: ignore[union-attr]
     condition = float(pivots.max(initial=1) ** 2)
+    if isinstance(found.lead, NestStage):
+        condition = max(condition, found.lead.outer_information)
     return Start(mode.x[scales], width[scales], [sd[0] for sd in point.sds], centred, shift, basis, condition)
 
 
@@ -117,7 +120,7 @@ def marginal_data(outline: Outline, start: Start, draws_coefficients: bool) -> d
             data[f"{view.id}_V_"] = block.rotation
     if isinstance(lead, Nest):
         rows = rebased(lead.rows.transpose(0, 2, 1).reshape(height, -1))
-        return data | {"n_": record.n, "rows_": rows, "r_": len(residual), "residual_": residual} | _steps(outline, lead)
+        return data | {"n_": record.n, "r_": height, "rows_": rows, "rest_": len(residual), "residual_": residual} | _levels(outline, lead)
 
     values, counts, rows = lead.collapsed
     rows, spare = np.vstack([rebased(rows), residual]), np.zeros(len(residual))
@@ -131,17 +134,14 @@ def marginal_data(outline: Outline, start: Start, draws_coefficients: bool) -> d
     return data
 
 
-def _steps(outline: Outline, lead: Nest) -> dict[str, Any]:
-    """The level of each row at each step. Every step adds one row a level."""
-    data: dict[str, Any] = {}
-    level, step = np.tile(np.arange(lead.rows.shape[2]), len(lead.rows)), 0
-    for tier, block, view in zip(lead.tiers, outline.record.blocks, outline.blocks, strict=False):
-        for _ in range(block.width):
-            step += 1
-            data |= {f"r{step}_": len(level), f"level{step}_": level + 1}
-            data[f"order{step}_"] = np.argsort(level, kind="stable") + 1
-            data[f"starts{step}_"] = np.cumsum([1, *np.bincount(level)])
-            level = np.concatenate([level, np.arange(block.size)])
+def _levels(outline: Outline, lead: Nest) -> dict[str, Any]:
+    """Each row's level in each factor, and each level's parent."""
+    data, level = {}, np.tile(np.arange(lead.rows.shape[2]), len(lead.rows))
+    for tier, view in zip(lead.tiers, outline.blocks, strict=False):
+        data[f"{view.id}_level_"] = level + 1
+        if tier is not lead.tiers[0]:
+            data[f"{view.id}_order_"] = np.argsort(level, kind="stable") + 1
+            data[f"{view.id}_ends_"] = np.cumsum(np.bincount(level))
         if tier.parent is not None:
             data[f"{view.id}_parent_"], level = tier.parent + 1, tier.parent[level]
     return data

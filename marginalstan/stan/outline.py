@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from scipy import sparse
 
 from marginalstan.assembly.reduction import Reduction
@@ -106,7 +107,8 @@ class Outline:
         tiers, step = [], 1
         for tier, block in zip(self.record.lead.tiers if isinstance(self.record.lead, Nest) else (), self.blocks, strict=False):
             places = [str(column + 1) for column in tier.columns]
-            columns = places[0] if block.width == 1 else "{" + ", ".join(places) + "}"
+            run = f"{places[0]}:{places[-1]}" if (np.diff(tier.columns) == 1).all() else "{" + ", ".join(places) + "}"
+            columns = places[0] if block.width == 1 else run
             tiers.append({"block": block, "columns": columns, "steps": list(range(step, step + block.width))})
             step += block.width
         return tiers

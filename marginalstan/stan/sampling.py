@@ -35,6 +35,12 @@ def program(outline: Outline, start: Start, marginalize: bool, centered: bool | 
     return Program(code, data)
 
 
+def usual_adapt_delta(start: Start, scales_alone: bool) -> float:
+    """A log scale that is known well is nearly normal, and takes long steps. One that is not has a steep side."""
+    widest = start.width.max(initial=0)
+    return 0.9 if widest > 0.5 else 0.7 if widest < 0.15 and scales_alone else 0.8
+
+
 def with_extra(found: Program, extra_data: Any) -> Program:
     if extra_data is None:
         return found
