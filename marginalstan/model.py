@@ -18,6 +18,7 @@ from marginalstan.assembly.inputs import Inputs, checked_inputs, precompute
 from marginalstan.assembly.reduction import Reduction
 from marginalstan.conditional.draws import require_room
 from marginalstan.errors import InputError, SamplingWarning, warn
+from marginalstan.precompute.linalg import threads_for
 from marginalstan.precompute.propriety import moment_limits, scale_priors
 from marginalstan.progress import showing_progress
 from marginalstan.quadrature import integrate as quadrature
@@ -100,7 +101,8 @@ class Model:
         return type(self).__new__(type(self))._build(inputs, self._reduction.design, started)
 
     def _build(self, inputs: Inputs, design: Design | None, started: float) -> Self:
-        self.__dict__.update(_inputs=inputs, _precomputed=precompute(inputs, design))
+        with threads_for(len(inputs.y) * sum(term.X.shape[1] for term in inputs.terms) ** 2):
+            self.__dict__.update(_inputs=inputs, _precomputed=precompute(inputs, design))
         self.__dict__.update(_limits=moment_limits(self._reduction.record), _seconds=time.perf_counter() - started)
         return self
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 
 from marginalstan.conditional.columns import Runs, fewer
 from marginalstan.conditional.system import compress
@@ -112,6 +113,8 @@ class FactoredStage:
 def _cholesky(matrices: Array) -> tuple[Array, Array | bool]:
     """Upper factors, and which succeeded. One fails only where a ratio is so large that the 1 is lost to rounding."""
     try:
+        if len(matrices) == 1:  # SciPy's is several times quicker on a large matrix
+            return linalg.cholesky(matrices[0], check_finite=False)[None], True
         return np.linalg.cholesky(matrices).mT, True
     except np.linalg.LinAlgError:
         if len(matrices) == 1:

@@ -24,6 +24,9 @@ class SpectrumStage:
     @cached_property
     def system(self) -> Array:
         rows, shrink = self.lead.collapsed[2], 1 / (1 + self._signal)
+        if sparse.issparse(rows) and self.lead.products is not None:
+            upper = np.array([(self.lead.products @ w).reshape(self.base.shape) for w in shrink])
+            return upper + upper.mT + self.base
         if sparse.issparse(rows):
             return np.array([(rows.T @ (sparse.diags_array(w) @ rows)).toarray() + self.base for w in shrink])
         scaled = (np.sqrt(shrink)[:, None, :] * rows.T).mT

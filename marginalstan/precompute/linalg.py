@@ -1,6 +1,8 @@
 """Small pieces of linear algebra, most of them over a leading axis of many matrices."""
 
 import os
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -64,6 +66,18 @@ def solve_upper(T: Array, B: Array, transposed: bool = False) -> Array:
 def safe_inverse(values: Array) -> Array:
     """1 / values, with 0 for 0."""
     return np.divide(1.0, values, out=np.zeros_like(values), where=values != 0)
+
+
+@cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def threads_for(work: float) -> AbstractContextManager[Any]:
+    """Keep BLAS to one thread on small work. Its other threads would gain little, then spin while the chains start."""
+    return _thread_pools().limit(limits=1, user_api="blas") if 1e5 < work < 3e8 else nullcontext()
 
 
 def memory_bytes() -> int:

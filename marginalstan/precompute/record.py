@@ -16,6 +16,8 @@ from marginalstan.precompute.linalg import Array, Index, dense, triangle
 from marginalstan.precompute.nesting import Tier
 from marginalstan.terms.priors import Scale
 
+MOST_PRODUCTS = 2**25
+
 
 @dataclass(frozen=True, eq=False)
 class Block:
@@ -77,6 +79,23 @@ class Spectrum:
             np.concatenate([np.ones(single.sum()), np.outer(counts[many], np.eye(width)[0]).ravel()]),
             np.vstack([self.rows[single], *merged]),
         )
+
+    @cached_property
+    def products(self) -> Any:
+        """For sparse rows, each row's outer product as a column, so that a weighted Gram matrix is one product.
+
+        Only the upper triangle is held, with its diagonal halved. None if even that is too large.
+        """
+        rows, width = sparse.csr_array(self.rows).sorted_indices(), self.rows.shape[1]
+        stored = np.diff(rows.indptr).astype(np.int64)
+        if stored @ stored > MOST_PRODUCTS:
+            return None
+        partners = np.repeat(rows.indptr[1:], stored) - np.arange(rows.nnz)
+        first = np.repeat(np.arange(rows.nnz), partners)
+        second = first + np.arange(len(first)) - np.repeat(np.cumsum(partners) - partners, partners)
+        values = rows.data[first] * rows.data[second] / (1 + (first == second))
+        cells, ends = rows.indices[first].astype(np.int64) * width + rows.indices[second], stored * (stored + 1) // 2
+        return sparse.csc_array((values, cells, np.cumsum(np.append(0, ends))), shape=(width * width, len(stored)))
 
 
 @dataclass(frozen=True, eq=False)

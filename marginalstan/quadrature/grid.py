@@ -75,9 +75,9 @@ def _unique(keys: Keys) -> Keys:
     return keys[np.diff(keys, prepend=-1) > 0]
 
 
-def _with_neighbours(keys: Keys, d: int) -> Keys:
+def _with_neighbours(keys: Keys, d: int, reach: int = 1) -> Keys:
     for stride in _strides(d):
-        keys = _unique(np.concatenate([keys - stride, keys, keys + stride]))
+        keys = _unique(np.add.outer(stride * np.arange(-reach, reach + 1), keys).ravel())
     return keys
 
 
@@ -130,7 +130,9 @@ def _first_keys(survey: Survey, stretch: Stretch, step: Array, cut: float, coars
 def lay_grid(survey: Survey, density: Density, stretch: Stretch, step: Array, powers: Array, coarser: Grid | None) -> Grid:
     d, cut = len(step), density.cut
     keys, table = np.zeros(0, dtype=np.int64), np.zeros((0, 6 + d))
-    fresh = _first_keys(survey, stretch, step, cut, coarser)
+    # On a small grid a round costs more than its nodes do, so a margin that saves a round pays.
+    margin = 0 if density.solver.work > 1e5 else {1: 4, 2: 1}.get(d, 0)
+    fresh = _with_neighbours(_first_keys(survey, stretch, step, cut, coarser), d, margin)
     while True:
         x, log_jacobian = stretch(unpack(fresh, d) * step)
         found = density(x)
@@ -142,7 +144,8 @@ def lay_grid(survey: Survey, density: Density, stretch: Stretch, step: Array, po
         keys, table = keys[order], table[order]
         matters = table[:, 0] > table[:, 0].max() - cut
         around = _with_neighbours(fresh[say > table[:, 0].max() - cut], d)
-        fresh = around[~lookup(keys, around)[1]]
+        fresh = _with_neighbours(around[~lookup(keys, around)[1]], d, margin)
+        fresh = fresh[~lookup(keys, fresh)[1]]
         fresh = fresh[(np.abs(unpack(fresh, d)) < MIDDLE - 2).all(axis=1)]
         if not len(fresh) or len(keys) + len(fresh) > MOST_NODES:
             break
