@@ -59,7 +59,7 @@ def fit_all(
             total = whole(draws, "draws", 1) * whole(chains, "chains", 1)
             fits[method] = fresh.integrate(draws=total, seed=options.get("seed"), progress=options.get("progress"))
         else:
-            form = {"marginalize": False, "centered": centered} if method == "full" else {}
+            form: dict[str, Any] = {"marginalize": False, "centered": centered} if method == "full" else {}
             fits[method] = fresh.sample(draws=draws, chains=chains, **form, **options)
     return fits
 
@@ -68,12 +68,16 @@ def tabulate(fits: Mapping[str, Fit]) -> pd.DataFrame:
     reference, rows = next(iter(fits.values())), {}
     for method, fit in fits.items():
         seconds = fit.timings["total"] - fit.timings.get("compile", 0)
-        gaps = np.concatenate([np.ravel(fit._moments(name)[0] - reference._moments(name)[0]) for name in reference._variables])
+        gaps = np.concatenate(
+            [np.ravel(fit._moments(name)[0] - reference._moments(name)[0]) for name in reference._variables]
+        )
         sds = np.concatenate([np.ravel(reference._moments(name)[1]) for name in reference._variables])
         error = float(np.abs(gaps[np.isfinite(gaps)]).max(initial=0))
         if fit is reference:
             error = math.nan if fit.error is None else fit.error * float(sds[np.isfinite(sds)].max(initial=0))
-        ess, rhats = (pd.Series(np.concatenate([np.ravel(f(v)) for v in fit._draws.values()])) for f in (bulk_ess, rhat))
+        ess, rhats = (
+            pd.Series(np.concatenate([np.ravel(f(v)) for v in fit._draws.values()])) for f in (bulk_ess, rhat)
+        )
         rows[method] = {
             "seconds": seconds,
             "max_error": error,
@@ -108,4 +112,15 @@ def compare(
     the first row's. In that row it is quadrature's own estimate, or NaN for a sampler.
     """
     options = {"warmup": warmup, "seed": seed, "engine": engine, "template": template, "extra_data": extra_data}
-    return tabulate(fit_all(model, methods, draws=draws, chains=chains, centered=centered, adapt_delta=adapt_delta, progress=progress, **options))
+    return tabulate(
+        fit_all(
+            model,
+            methods,
+            draws=draws,
+            chains=chains,
+            centered=centered,
+            adapt_delta=adapt_delta,
+            progress=progress,
+            **options,
+        )
+    )

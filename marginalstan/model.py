@@ -89,7 +89,15 @@ class Model:
 
         started = time.perf_counter()
         with showing_progress(progress):
-            parsed = build(formula, data, weights=weights, se=se, covariances=covariances, penalties=penalties, read_options=read_options)
+            parsed = build(
+                formula,
+                data,
+                weights=weights,
+                se=se,
+                covariances=covariances,
+                penalties=penalties,
+                read_options=read_options,
+            )
             labels = {"rows": parsed.rows, "outcome": parsed.outcome, "formula": parsed.design}
             inputs = checked_inputs(parsed.y, parsed.terms, None, parsed.weights, parsed.se, parsed.offset, **labels)
             return cls.__new__(cls)._build(inputs.with_priors(priors), None, started)
@@ -195,7 +203,9 @@ class Model:
         changed = own is not None and own.changes_model
         with showing_progress(progress):
             usual = sampling.usual_adapt_delta(self._start, marginalize and not changed)
-            settings = replace(settings, adapt_delta=usual if adapt_delta is None else fraction(adapt_delta, "adapt_delta"))
+            settings = replace(
+                settings, adapt_delta=usual if adapt_delta is None else fraction(adapt_delta, "adapt_delta")
+            )
             found = sampling.sample(
                 self._outline,
                 self._survey,
@@ -249,7 +259,9 @@ class Model:
             method="quadrature",
             engine=None,
             seed=seed,
-            timings=self._timings(started, {"quadrature": integrated - started, "draws": time.perf_counter() - integrated}),
+            timings=self._timings(
+                started, {"quadrature": integrated - started, "draws": time.perf_counter() - integrated}
+            ),
             problems=integral.problems,
             log_evidence=integral.grid.log_total if proper else None,
             error=integral.error,
@@ -257,7 +269,10 @@ class Model:
         )
         variables = self._inputs.variables
         shaped = {name: found[name].reshape(CHAINS, each, *v.shape) for name, v in variables.items() if each}
-        exact = {name: (moments[name][0].reshape(v.shape), np.sqrt(moments[name][1].clip(0)).reshape(v.shape)) for name, v in variables.items()}
+        exact = {
+            name: (moments[name][0].reshape(v.shape), np.sqrt(moments[name][1].clip(0)).reshape(v.shape))
+            for name, v in variables.items()
+        }
         return Fit(self, result, shaped, exact=exact, integral=integral)
 
     def _timings(self, started: float, parts: dict[str, float]) -> dict[str, float]:
@@ -266,7 +281,9 @@ class Model:
     def _prior_frame(self) -> "pd.DataFrame":
         import pandas as pd
 
-        return pd.DataFrame(prior_table(self._inputs, self._resolved, self._reduction), columns=["variable", "prior", "note"])
+        return pd.DataFrame(
+            prior_table(self._inputs, self._resolved, self._reduction), columns=["variable", "prior", "note"]
+        )
 
     def __repr__(self) -> str:
         table = prior_table(self._inputs, self._resolved, self._reduction)

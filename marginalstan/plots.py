@@ -48,13 +48,19 @@ def _exact_density(fit: Fit, space: Space, shown: list[int], mesh: list[Array], 
     for i, axis in enumerate(space.axes):
         if i in shown:
             lines.append(axis.encode(mesh[shown.index(i)]))
-            log_jacobians.append(np.log(np.gradient(lines[-1], mesh[shown.index(i)]) if axis.bounds else 1 / mesh[shown.index(i)]))
+            log_jacobians.append(
+                np.log(np.gradient(lines[-1], mesh[shown.index(i)]) if axis.bounds else 1 / mesh[shown.index(i)])
+            )
         else:
             lines.append(np.linspace(x[:, i].min(), x[:, i].max(), OTHER_NODES[len(space.axes)]))
     nodes = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
     log_density = Density(space, fit.model._survey.density.solver)(nodes.reshape(-1, len(lines))).log_density
     others = tuple(i for i in range(len(lines)) if i not in shown)
-    summed = special.logsumexp(log_density.reshape(nodes.shape[:-1]), axis=others) if others else log_density.reshape(MESH, MESH)
+    summed = (
+        special.logsumexp(log_density.reshape(nodes.shape[:-1]), axis=others)
+        if others
+        else log_density.reshape(MESH, MESH)
+    )
     summed = summed + log_jacobians[0][:, None] + log_jacobians[1]
     return np.exp(summed - summed.max()).transpose(np.argsort(shown))
 
@@ -87,11 +93,20 @@ def plot_scales(fit: Fit, x: str | None, y: str | None, ax: Any) -> "Figure":
     else:
         density = stats.gaussian_kde(draws)(np.reshape(np.meshgrid(*mesh, indexing="ij"), (2, -1))).reshape(MESH, MESH)
     ranked = np.sort(density, axis=None)[::-1]
-    heights = dict(zip(ranked[np.searchsorted(np.cumsum(ranked), np.multiply(MASSES, ranked.sum()))], MASSES, strict=True))
+    heights = dict(
+        zip(ranked[np.searchsorted(np.cumsum(ranked), np.multiply(MASSES, ranked.sum()))], MASSES, strict=True)
+    )
 
     ax = ax or plt.subplots(figsize=(5.5, 4.5), layout="constrained")[1]
     if fit._draws:
-        ax.scatter(*draws[:, :: -(-draws.shape[1] // MOST_POINTS)], s=5, alpha=0.3, lw=0, color=COLORS[fit.method], label=f"{fit.method} draws")
+        ax.scatter(
+            *draws[:, :: -(-draws.shape[1] // MOST_POINTS)],
+            s=5,
+            alpha=0.3,
+            lw=0,
+            color=COLORS[fit.method],
+            label=f"{fit.method} draws",
+        )
         if (diverged := np.ravel(fit._stats.get("diverging", False))).any():
             ax.scatter(*draws[:, diverged], s=18, marker="x", color="crimson", label="divergences")
         ax.legend(loc="upper right", markerscale=2)
@@ -122,6 +137,8 @@ def plot_comparison(tables: Mapping[int, pd.DataFrame] | Iterable[pd.DataFrame])
         for method, values in joined[column].unstack().items():
             ax.plot(values.index, values.where(values > 0), "o-", color=COLORS[str(method)], label=method)
         ax.set(xscale="log", yscale="log", xlabel="rows, n", ylabel=label)
+        ax.set_xticks(list(tables), [f"{n:,}" for n in tables])
+        ax.set_xticks([], minor=True)
         ax.grid(alpha=0.25)
     panels[0].legend()
     return figure

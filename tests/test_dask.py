@@ -20,7 +20,10 @@ X, Y = simulate(12_000, 50)
 @pytest.fixture(scope="module")
 def client():
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(processes=True, worker_dashboard_address="127.0.0.1:0", **options) as cluster, Client(cluster) as client:
+    with (
+        LocalCluster(processes=True, worker_dashboard_address="127.0.0.1:0", **options) as cluster,
+        Client(cluster) as client,
+    ):
         yield client
 
 
@@ -45,7 +48,9 @@ def test_a_data_frame_is_reduced_through_a_formula(client):
     frame = pd.DataFrame(X[:, :8]).add_prefix("x_").assign(y=Y, g=np.arange(len(Y)) % 5)
     frame.loc[[3, 7000], "x_2"] = np.nan
     with pytest.warns(ms.DataWarning, match="2"):
-        remote, local = (ms.Model.from_formula('y ~ pooled("x_*") + (1 | g)', d) for d in (dd.from_pandas(frame, 3), frame))
+        remote, local = (
+            ms.Model.from_formula('y ~ pooled("x_*") + (1 | g)', d) for d in (dd.from_pandas(frame, 3), frame)
+        )
     assert isinstance(next(t for t in remote._inputs.terms if t.name == "beta").X.values, da.Array)
     assert_same_moments(remote.integrate(draws=0), local.integrate(draws=0), 1e-10)
 

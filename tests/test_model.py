@@ -44,7 +44,9 @@ def test_default_priors_are_the_documented_ones():
 def test_the_default_intercept_is_at_the_means_of_a_pooled_block_too(k, mean):
     X, y = simulate(25, k)
     X, learned = X + np.linspace(1, 5, k), isinstance(mean, ms.Normal)
-    fit = ms.Model(y, [ms.Fixed("b", np.ones(25)), ms.Pooled("beta", X, 0.7, mean)], sigma=1.3).integrate(draws=40_000, seed=1)
+    fit = ms.Model(y, [ms.Fixed("b", np.ones(25)), ms.Pooled("beta", X, 0.7, mean)], sigma=1.3).integrate(
+        draws=40_000, seed=1
+    )
     pieces = [
         Piece("b", np.ones((25, 1)), np.eye(1) * 6.25 * y.var(ddof=1), mean=y.mean()),
         Piece("beta", X - X.mean(axis=0), 0.49 * np.eye(k), **({"learned": (0, 1)} if learned else {"mean": 0.4})),
@@ -59,7 +61,9 @@ def test_the_default_intercept_is_at_the_means_of_a_pooled_block_too(k, mean):
 
 def test_defaults_follow_units_and_origins():
     frame = table().join(pd.DataFrame(simulate(90, 5)[0]).add_prefix("p"))
-    moved = frame.assign(y=3 * frame.y + 1000, x=frame.x / 50 + 7, **{f"p{j}": 20 * frame[f"p{j}"] + 9 for j in range(5)})
+    moved = frame.assign(
+        y=3 * frame.y + 1000, x=frame.x / 50 + 7, **{f"p{j}": 20 * frame[f"p{j}"] + 9 for j in range(5)}
+    )
     before, after = (exact('y ~ x + pooled("p*") + (1 | g)', data) for data in (frame, moved))
     for name, unit in {"sigma": 3, "sd_g": 3, "g": 3, "sd_beta": 3 / 20, "beta": 3 / 20}.items():
         np.testing.assert_allclose(after.mean(name), unit * before.mean(name), rtol=1e-7)
@@ -76,13 +80,22 @@ def test_a_stated_prior_applies_to_the_coefficient_as_written():
     frame = table().assign(x=lambda d: d.x + 5)
     fit = exact("y ~ x", frame, priors={"b": ms.Normal(0, 3), "Intercept": ms.Normal(1, 0.1), "sigma": 1})
     F = np.column_stack([np.ones(90), frame.x])
-    np.testing.assert_allclose(fit.mean("b"), np.linalg.solve(F.T @ F + np.diag([100, 1 / 9]), F.T @ frame.y + [100, 0]))
+    np.testing.assert_allclose(
+        fit.mean("b"), np.linalg.solve(F.T @ F + np.diag([100, 1 / 9]), F.T @ frame.y + [100, 0])
+    )
 
 
 def test_priors_reach_single_columns_and_correlations():
     priors = {"sd_g[x]": ms.Gamma(2, 3), "sd_g": ms.HalfNormal(7), "cor_g": ms.LKJ(4), "b[x]": ms.Flat()}
-    lines = [line.split(maxsplit=1) for line in str(ms.Model.from_formula("y ~ x + (x | g)", table(), priors)).splitlines()]
-    for line in (["sd_g[Intercept]", "HalfNormal(7)"], ["sd_g[x]", "Gamma(2, 3)"], ["cor_g", "LKJ(4)"], ["b[x]", "Flat()"]):
+    lines = [
+        line.split(maxsplit=1) for line in str(ms.Model.from_formula("y ~ x + (x | g)", table(), priors)).splitlines()
+    ]
+    for line in (
+        ["sd_g[Intercept]", "HalfNormal(7)"],
+        ["sd_g[x]", "Gamma(2, 3)"],
+        ["cor_g", "LKJ(4)"],
+        ["b[x]", "Flat()"],
+    ):
         assert line in lines
 
 
@@ -99,7 +112,11 @@ def test_formulas_take_covariances_and_penalties():
     K = pd.DataFrame(0.6 ** np.abs(np.subtract.outer(range(10), range(10))), levels, levels)
     frame, P = frame.join(pd.DataFrame(simulate(90, 5)[0]).add_prefix("p")), np.diff(np.eye(5), axis=0)
     fit = exact('y ~ pooled("p*") + (1 | g)', frame, covariances={"g": K}, penalties={"beta": P})
-    terms = [ms.Fixed("b", np.ones(90)), ms.Pooled("beta", frame.filter(like="p"), penalty=P), ms.Grouped("g", frame.g, covariance=K)]
+    terms = [
+        ms.Fixed("b", np.ones(90)),
+        ms.Pooled("beta", frame.filter(like="p"), penalty=P),
+        ms.Grouped("g", frame.g, covariance=K),
+    ]
     assert_same_moments(fit, ms.Model(frame.y, terms).integrate(draws=0))
     assert list(fit.mean("g").g_level) == sorted(levels)
 
@@ -179,10 +196,16 @@ BAD = {
     r"scale must be a positive": lambda: ms.HalfNormal(-1),
     r"0 <= lower < upper": lambda: ms.Uniform(2, 1),
     r"no column 'xx'.* Did you mean 'x'": lambda: ms.Model.from_formula("y ~ xx", table()),
-    r"'sd_gg'. Did you mean 'sd_g'.*'sigma', 'b', 'sd_g'": lambda: ms.Model.from_formula("y ~ (1|g)", table(), {"sd_gg": 1}),
+    r"'sd_gg'. Did you mean 'sd_g'.*'sigma', 'b', 'sd_g'": lambda: ms.Model.from_formula(
+        "y ~ (1|g)", table(), {"sd_gg": 1}
+    ),
     r"improper: 'b\[0\]', 'b\[3\]'": lambda: ms.Model(Y, [ms.Fixed("b", np.c_[X, 2 * X[:, 0]], ms.Flat())]),
-    r"improper: .*'mu_t'": lambda: ms.Model(Y, [ms.Fixed("b", G**0, ms.Flat()), ms.Pooled("t", np.eye(4)[G], mean=ms.Flat())]),
-    r"improper: nothing bounds 'sd_g'": lambda: ms.Model(Y, [ms.Fixed("b", G**0, ms.Flat()), ms.Grouped("g", G % 2, scale=ms.Flat())]),
+    r"improper: .*'mu_t'": lambda: ms.Model(
+        Y, [ms.Fixed("b", G**0, ms.Flat()), ms.Pooled("t", np.eye(4)[G], mean=ms.Flat())]
+    ),
+    r"improper: nothing bounds 'sd_g'": lambda: ms.Model(
+        Y, [ms.Fixed("b", G**0, ms.Flat()), ms.Grouped("g", G % 2, scale=ms.Flat())]
+    ),
     r"improper: nothing bounds 'sigma'": lambda: ms.Model(Y[:4], [ms.Fixed("b", X[:4], ms.Flat())], ms.Flat()),
     r"improper: the model fits the outcome exactly": lambda: ridge(X, X @ [1, 2, 3]),
     r"fits the outcome exactly": lambda: ms.Model(G + G // 2, [ms.Grouped("g", G), ms.Grouped("h", G // 2)]),

@@ -94,7 +94,11 @@ def test_chunks_of_any_storage_give_the_in_memory_result(form, gram, tmp_path, m
         monkeypatch.setattr(module, "LARGE_CHUNK_CELLS", 900)
         monkeypatch.setattr(module, "CHUNK_CELLS", 900)
     monkeypatch.setattr(svd, "SMALL_WORK", 0 if gram else np.inf)
-    values = {"sparse": sparse.coo_matrix(X), "frame": pd.DataFrame(X).astype("Int8"), "fortran": np.asfortranarray(X)}.get(form)
+    values = {
+        "sparse": sparse.coo_matrix(X),
+        "frame": pd.DataFrame(X).astype("Int8"),
+        "fortran": np.asfortranarray(X),
+    }.get(form)
     if values is None:
         np.save(tmp_path / "X.npy", X.astype(form))
         values = np.load(tmp_path / "X.npy", mmap_mode="r")
@@ -150,11 +154,15 @@ def test_replace_reuses_the_factorisation(monkeypatch):
     model, other, prior = build(y), 100 + 5 * y[::-1], ms.HalfNormal(0.3)
     right = [build(other).integrate(draws=0), build(y, scale=prior).integrate(draws=0), model.integrate(draws=0)]
     monkeypatch.setattr("marginalstan.assembly.inputs.build_design", None)
-    for found, expected in zip([model.replace(y=other), model.replace(priors={"sd_beta": prior}), model], right, strict=True):
+    for found, expected in zip(
+        [model.replace(y=other), model.replace(priors={"sd_beta": prior}), model], right, strict=True
+    ):
         assert_same_moments(found.integrate(draws=0), expected, 1e-12)
 
 
-@pytest.mark.parametrize("priors", [{"b": ms.Normal(1, 0.1)}, {"mu_beta": ms.Flat()}, {"mu_beta": 2.0}, {"b": ms.Flat()}])
+@pytest.mark.parametrize(
+    "priors", [{"b": ms.Normal(1, 0.1)}, {"mu_beta": ms.Flat()}, {"mu_beta": 2.0}, {"b": ms.Flat()}]
+)
 def test_replace_follows_priors_that_change_the_design(priors):
     X, y = simulate(60, 8)
 

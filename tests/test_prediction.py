@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from common import METHODS, RADON, example, fit_by, ridge, simulate, table
-from scipy import special, stats
+from scipy import stats
 
 import marginalstan as ms
 
@@ -29,7 +29,9 @@ def test_fitted_rows_are_the_terms_times_the_draws(method):
     mean = population + g[..., 0] + g[..., 1] * frame.x.values
     for data in (None, frame.drop(columns="y")):
         np.testing.assert_allclose(fit.predict(data, noise=False), mean)
-        assert_standard_normal((fit.predict(data, seed=1) - mean) * np.sqrt(frame.w.values) / fit._draws["sigma"][..., None])
+        assert_standard_normal(
+            (fit.predict(data, seed=1) - mean) * np.sqrt(frame.w.values) / fit._draws["sigma"][..., None]
+        )
     np.testing.assert_allclose(fit.predict(frame[["x", "z"]], noise=False, group_effects=False), population)
     assert fit.predict().dims == ("chain", "draw", "row")
 
@@ -49,9 +51,13 @@ def test_an_unseen_group_gets_one_correlated_draw_for_all_its_rows():
 
 def test_nested_factors_resolve_level_by_level():
     fit = fitted("y ~ 0 + (1 | g/f)")
-    found = fit.predict(pd.DataFrame({"g": ["g1", "g1", "new", "new"], "f": ["a", "new", "a", "b"]}), noise=False, seed=1).values
+    found = fit.predict(
+        pd.DataFrame({"g": ["g1", "g1", "new", "new"], "f": ["a", "new", "a", "b"]}), noise=False, seed=1
+    ).values
     posterior, inner = fit.idata.posterior, fit._draws["sd_g:f"]
-    np.testing.assert_allclose(found[..., 0], posterior["g"].sel(g_level="g1") + posterior["g:f"].sel({"g:f_level": "g1:a"}))
+    np.testing.assert_allclose(
+        found[..., 0], posterior["g"].sel(g_level="g1") + posterior["g:f"].sel({"g:f_level": "g1:a"})
+    )
     assert_standard_normal((found[..., 1] - posterior["g"].sel(g_level="g1").values) / inner)
     assert_standard_normal((found[..., 2] - found[..., 3]) / inner / np.sqrt(2))
     assert_standard_normal(found[..., 2] / np.hypot(inner, fit._draws["sd_g"]))
@@ -80,19 +86,33 @@ def test_one_row_predicts_as_in_the_whole_table():
 
 def test_a_model_from_arrays_takes_a_mapping():
     frame = table()
-    terms = [ms.Pooled("beta", frame[["x", "z"]]), ms.Grouped("id", np.arange(90) % 9), ms.Grouped("f", frame.f, frame.x)]
+    terms = [
+        ms.Pooled("beta", frame[["x", "z"]]),
+        ms.Grouped("id", np.arange(90) % 9),
+        ms.Grouped("f", frame.f, frame.x),
+    ]
     fit = ms.Model(frame.y, terms, se=np.ones(90)).integrate(draws=400, seed=1)
     new = {"beta": frame[["z", "y", "x"]].head(3), "id": [0.0, 1.0, 2.0], "f": (frame.f.head(3), frame.x.head(3))}
     mean = fit.predict(noise=False).isel(row=[0, 1, 2])
     np.testing.assert_allclose(fit.predict(new, noise=False), mean)
     assert_standard_normal((fit.predict(new, se=[1, 2, 3], seed=1) - mean) / [1, 2, 3])
-    for change, message in [({}, "Pass se="), ({"f": frame.f.head(3)}, "the pair"), ({"bta": 1}, "Did you mean 'beta'"), ({"id": [1]}, "same number of rows")]:
+    for change, message in [
+        ({}, "Pass se="),
+        ({"f": frame.f.head(3)}, "the pair"),
+        ({"bta": 1}, "Did you mean 'beta'"),
+        ({"id": [1]}, "same number of rows"),
+    ]:
         with pytest.raises(ms.InputError, match=message):
             fit.predict(new | change)
 
 
 def test_prior_draws_follow_the_priors():
-    priors = {"b": ms.Normal([1, -2], [2, 3]), "sd_g": [ms.HalfNormal(2), ms.Uniform(1, 3)], "cor_g": ms.LKJ(3), "sigma": 0.5}
+    priors = {
+        "b": ms.Normal([1, -2], [2, 3]),
+        "sd_g": [ms.HalfNormal(2), ms.Uniform(1, 3)],
+        "cor_g": ms.LKJ(3),
+        "sigma": 0.5,
+    }
     fit = fitted("y ~ x + (1 + x | g)", priors=priors)
     idata = fit.add_predictive(prior=True, seed=1)
     prior = {name: values.values[0] for name, values in idata.prior.data_vars.items()}
@@ -110,7 +130,9 @@ def test_prior_draws_follow_the_priors():
 def refitted(build, n):
     """log p(y_i | the other rows), as a ratio of evidences."""
     whole = build(np.arange(n)).integrate(draws=0).log_evidence
-    return np.array([whole - build(np.delete(np.arange(n), i)).integrate(draws=0, tol=1e-4).log_evidence for i in range(n)])
+    return np.array(
+        [whole - build(np.delete(np.arange(n), i)).integrate(draws=0, tol=1e-4).log_evidence for i in range(n)]
+    )
 
 
 def pointwise(loo):
@@ -128,7 +150,11 @@ def test_loo_matches_exact_refits_on_wide_data(method):
 
 def test_loo_matches_exact_refits_on_radon():
     frame = example("radon")
-    F, county, y = np.column_stack([np.ones(919), frame.basement, frame.uranium]), frame.county.values, frame["log.radon"].values
+    F, county, y = (
+        np.column_stack([np.ones(919), frame.basement, frame.uranium]),
+        frame.county.values,
+        frame["log.radon"].values,
+    )
 
     def build(rows):
         terms = [ms.Fixed("b", F[rows], ms.Normal(0, 10)), ms.Grouped("county", county[rows], scale=ms.HalfNormal(1))]
@@ -141,7 +167,11 @@ def test_loo_with_one_row_a_group():
     y, se = np.array([28, 8, -3, 7, -1, 1, 18, 12]), np.array([15, 10, 16, 11, 9, 11, 10, 18]) / 3
 
     def build(rows):
-        return ms.Model(y[rows], [ms.Fixed("b", rows**0, ms.Normal(0, 20)), ms.Grouped("g", rows, scale=ms.HalfNormal(10))], se=se[rows])
+        return ms.Model(
+            y[rows],
+            [ms.Fixed("b", rows**0, ms.Normal(0, 20)), ms.Grouped("g", rows, scale=ms.HalfNormal(10))],
+            se=se[rows],
+        )
 
     np.testing.assert_allclose(pointwise(build(np.arange(8)).integrate(seed=1).loo()), refitted(build, 8), atol=0.1)
 

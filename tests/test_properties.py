@@ -1,5 +1,7 @@
 """Random combinations of terms, against the dense twin."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import stanli
@@ -7,6 +9,7 @@ from twin import KINDS, SCALE_PRIORS, random_twin
 
 from marginalstan.conditional.solver import Solver
 from marginalstan.quadrature.density import Density
+from marginalstan.quadrature.moments import coefficient_moments
 from marginalstan.quadrature.space import Space, scale_variables
 from marginalstan.results.loo import leave_one_out
 
@@ -21,17 +24,28 @@ def log_jacobian(model, space, x):
     """Of the map from a node to the learned scales and correlations, by central differences."""
 
     def free(values):
-        parts = [v if not name.startswith("cor") else v.reshape(d := round(len(v) ** 0.5), d)[np.tril_indices(d, -1)] for name, v in values.items()]
+        parts = [
+            v if not name.startswith("cor") else v.reshape(d := round(len(v) ** 0.5), d)[np.tril_indices(d, -1)]
+            for name, v in values.items()
+        ]
         return np.concatenate([[], *parts])
 
     step = 1e-5 * np.eye(len(x))
-    J = np.array([free(a) - free(b) for a, b in zip(values_at(model, space, x + step), values_at(model, space, x - step), strict=True)]) / 2e-5
+    J = (
+        np.array(
+            [
+                free(a) - free(b)
+                for a, b in zip(values_at(model, space, x + step), values_at(model, space, x - step), strict=True)
+            ]
+        )
+        / 2e-5
+    )
     return np.linalg.slogdet(J @ J.T)[1] / 2
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(80))
 def test_dense_numpy_and_stan_have_one_log_density(seed):
-    twin = random_twin(seed)
+    twin = random_twin(seed, KINDS[seed : seed + 1] or None)  # each kind alone, then any combination
     model = twin.model()
     space = Space(model._reduction.record, ratios=False)
     x = np.random.default_rng(seed).normal(0, 0.7, (4, len(space.axes)))
@@ -52,18 +66,24 @@ def test_dense_numpy_and_stan_have_one_log_density(seed):
 def few_parameter_twins():
     """Each kind alone, then in company."""
     cases = [[kind] for kind in KINDS if kind != "three_columns"]
-    cases += [["intercepts", "parent"], ["same_factor", "parent", "grandparent"], ["intercepts", "slope"], ["pooled", "kinship"]]
-    cases += [["wide", "wide"], ["same_factor", "wide"], ["same_factor", "parent", "penalty"], ["wide", "parent_slopes"]]
+    cases += [
+        ["intercepts", "parent"],
+        ["same_factor", "parent", "grandparent"],
+        ["intercepts", "slope"],
+        ["pooled", "kinship"],
+    ]
+    cases += [
+        ["wide", "wide"],
+        ["same_factor", "wide"],
+        ["same_factor", "parent", "penalty"],
+        ["wide", "parent_slopes"],
+    ]
     cases += [["pooled", "learned_mean", "slope"], ["same_factor", "parent_slopes"], ["wide", "known_scale"], []]
     return [pytest.param(seed, kinds, id="+".join(kinds)) for seed, kinds in enumerate(cases)]
 
 
-def mixed_over_grid(twin, fit, most=300):
+def mixed_over_grid(twin, fit):
     """Thin the fit's own grid, and return its moments beside the twin's on the same nodes."""
-    from dataclasses import replace
-
-    from marginalstan.quadrature.moments import coefficient_moments
-
     grid = fit._integral.grid
     kept = np.zeros(len(grid.keys), dtype=bool)
     start = max(grid.weight.argmax() - 40, 0)
@@ -72,7 +92,9 @@ def mixed_over_grid(twin, fit, most=300):
     space, weights, found = grid.density.space, [], []
     point = space.decode(grid.x[kept])
     for batch in grid.density.batches(point):
-        for i, sigmas, shares in zip(range(batch.nodes.start, batch.nodes.stop), batch.rule.sigma, batch.rule.share, strict=True):
+        for i, sigmas, shares in zip(
+            range(batch.nodes.start, batch.nodes.stop), batch.rule.sigma, batch.rule.share, strict=True
+        ):
             one = space.decode(np.repeat(grid.x[kept][[i]], len(sigmas), axis=0))
             values = scale_variables(space.record, one, sigmas)
             found += [twin.conditional({name: v[j] for name, v in values.items()}) for j in range(len(sigmas))]
@@ -82,7 +104,9 @@ def mixed_over_grid(twin, fit, most=300):
     for name in found[0]:
         means = np.array([each[name][0] for each in found])
         mean = weights @ means
-        covariance = np.tensordot(weights, [each[name][1] for each in found], 1) + (means - mean).T * weights @ (means - mean)
+        covariance = np.tensordot(weights, [each[name][1] for each in found], 1) + (means - mean).T * weights @ (
+            means - mean
+        )
         yield variances[name], coefficient_moments(thin, name)[name][1], mean, covariance
 
 
@@ -103,7 +127,9 @@ def assert_conditionally_normal(twin, fit, count=150):
     draws = {name: values[0, :count].reshape(count, -1) for name, values in fit._draws.items()}
     whitened = {}
     for i in range(count):
-        for name, (mean, covariance) in twin.conditional({n: draws[n][i] for n in fit.model._inputs.scale_names}).items():
+        for name, (mean, covariance) in twin.conditional(
+            {n: draws[n][i] for n in fit.model._inputs.scale_names}
+        ).items():
             values, vectors = np.linalg.eigh(covariance)
             away, seen = vectors.T @ (draws[name][i] - mean), values > 1e-9 * values[-1]
             assert np.abs(away[~seen]).max(initial=0) < 1e-3
@@ -146,7 +172,11 @@ def test_the_full_program_is_the_marginal_times_the_conditional(seed, centered):
         head = np.concatenate([(node[is_scale] - data.get("mode_", 0)) / data.get("width_", 1), node[~is_scale]])
         k = program.n_unconstrained - len(head)
         value, gradient = program.log_prob_grad(np.append(head, np.zeros(k)))
-        precision = np.array([gradient - program.log_prob_grad(np.append(head, e))[1] for e in np.eye(k)])[:, len(head) :]
+        precision = np.array([gradient - program.log_prob_grad(np.append(head, e))[1] for e in np.eye(k)])[
+            :, len(head) :
+        ]
         gradient = gradient[len(head) :]
-        integrals.append(value + (gradient @ np.linalg.solve(precision, gradient) - np.linalg.slogdet(precision)[1]) / 2)
+        integrals.append(
+            value + (gradient @ np.linalg.solve(precision, gradient) - np.linalg.slogdet(precision)[1]) / 2
+        )
     assert np.ptp(integrals - Density(space, Solver(space.record))(x).log_density) < 1e-7

@@ -1,5 +1,7 @@
 """Quadrature against brute force on a plain grid, and against closed forms."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from common import assert_fit_matches, assert_same_moments, ridge, simulate, table
@@ -20,15 +22,25 @@ def brute_force(y, Z, log_tau, log_sigma, tau_prior, sigma_prior, intercept_sd=0
     for t in tau:
         v = sigma[:, None] ** 2 + (t * values) ** 2
         c = (w * u / v).sum(axis=1) / (information := 1 + (w * w / v).sum(axis=1))
-        rows.append(np.log(2 * np.pi * v).sum(axis=1) + np.log(information) + ((u - np.outer(c, w)) ** 2 / v).sum(axis=1) + c * c)
-    log_density = -np.array(rows) / 2 + (tau_prior.logpdf(tau) + log_tau)[:, None] + sigma_prior.logpdf(sigma) + log_sigma
+        rows.append(
+            np.log(2 * np.pi * v).sum(axis=1)
+            + np.log(information)
+            + ((u - np.outer(c, w)) ** 2 / v).sum(axis=1)
+            + c * c
+        )
+    log_density = (
+        -np.array(rows) / 2 + (tau_prior.logpdf(tau) + log_tau)[:, None] + sigma_prior.logpdf(sigma) + log_sigma
+    )
     total = special.logsumexp(log_density)
     return total + np.log(np.diff(log_tau)[0] * np.diff(log_sigma)[0]), np.exp(log_density - total)
 
 
 def assert_scales(fit, name, log_tau, log_sigma, evidence, weights, tolerance=1e-8):
     assert fit.log_evidence == pytest.approx(evidence, abs=tolerance)
-    for variable, values, p in [(name, np.exp(log_tau), weights.sum(axis=1)), ("sigma", np.exp(log_sigma), weights.sum(axis=0))]:
+    for variable, values, p in [
+        (name, np.exp(log_tau), weights.sum(axis=1)),
+        ("sigma", np.exp(log_sigma), weights.sum(axis=0)),
+    ]:
         sd = np.sqrt(p @ (values - p @ values) ** 2)
         assert float(fit.mean(variable)) == pytest.approx(p @ values, abs=tolerance * sd)
         assert float(fit.sd(variable)) == pytest.approx(sd, rel=tolerance)
@@ -50,7 +62,9 @@ def test_the_papers_model_at_every_shape(n, k):
     means = tau * values * u / v
     away = means - w @ means
     np.testing.assert_allclose(fit.mean("beta"), Vt.T @ (w @ means), atol=1e-9)
-    np.testing.assert_allclose(fit.cov("beta"), Vt.T @ (np.diag(w @ (tau * sigma / v)) + away.T * w @ away) @ Vt, atol=1e-9)
+    np.testing.assert_allclose(
+        fit.cov("beta"), Vt.T @ (np.diag(w @ (tau * sigma / v)) + away.T * w @ away) @ Vt, atol=1e-9
+    )
     assert_fit_matches(fit, fit)
 
 
@@ -60,10 +74,12 @@ def test_every_scale_prior_against_adaptive_quadrature(prior, distribution):
 
     def moment(power):
         def integrand(s):
-            return s**power * np.exp(stats.norm.logpdf(y, 0, np.hypot(s, se)).sum() + (distribution.logpdf(s) if distribution else 0))
+            return s**power * np.exp(
+                stats.norm.logpdf(y, 0, np.hypot(s, se)).sum() + (distribution.logpdf(s) if distribution else 0)
+            )
 
         edges = [0, 0.1, 1, 4, 30, np.inf]
-        return sum(integrate.quad(integrand, a, b, epsabs=0, epsrel=1e-11)[0] for a, b in zip(edges, edges[1:], strict=False))
+        return sum(integrate.quad(integrand, a, b, epsabs=0, epsrel=1e-11)[0] for a, b in pairwise(edges))
 
     fit = ms.Model(y, [ms.Pooled("t", np.eye(8), scale=prior)], se=se).integrate(draws=0)
     total, first, second = map(moment, range(3))
@@ -88,7 +104,9 @@ def two_modes():
 def test_a_second_mode_is_found_and_weighed():
     y, g, model = two_modes()
     log_tau, log_sigma = np.arange(-5, 4, 0.03), np.arange(-2, 6, 0.03)
-    evidence, weights = brute_force(y, np.eye(3)[g], log_tau, log_sigma, stats.lognorm(0.318, scale=np.exp(-2)), stats.lognorm(1), 1)
+    evidence, weights = brute_force(
+        y, np.eye(3)[g], log_tau, log_sigma, stats.lognorm(0.318, scale=np.exp(-2)), stats.lognorm(1), 1
+    )
     assert 0.02 < weights[:, log_sigma < 1.5].sum() < 0.98
     fit = model.integrate(seed=1)
     assert_scales(fit, "sd_g", log_tau, log_sigma, evidence, weights)
@@ -101,7 +119,9 @@ def test_sampling_warns_of_a_second_mode():
     assert any("more than one mode" in str(warning.message) for warning in caught)
 
 
-@pytest.mark.parametrize("kinds", [["intercepts", "slope"], ["same_factor", "parent"], ["wide", "pooled"], ["correlated"]], ids="+".join)
+@pytest.mark.parametrize(
+    "kinds", [["intercepts", "slope"], ["same_factor", "parent"], ["wide", "pooled"], ["correlated"]], ids="+".join
+)
 def test_ratios_and_plain_scales_give_one_integral_and_the_draws_follow_it(kinds):
     model = random_twin(3, kinds, n=45, noise="plain", fixed="normal", priors=SCALE_PRIORS[2:6]).model()
     fit = model.integrate(seed=2)
@@ -150,7 +170,9 @@ def test_flat_priors_give_the_classical_answer():
 def test_draws_are_continuous_and_have_the_exact_distribution():
     """Jitter within a cell would widen them by a few percent, which this many draws show."""
     X, y = simulate(40, 3)
-    fit = ms.Model(y, [ms.Pooled("beta", X, scale=ms.HalfNormal(2))], sigma=ms.HalfNormal(1)).integrate(draws=100_000, seed=1)
+    fit = ms.Model(y, [ms.Pooled("beta", X, scale=ms.HalfNormal(2))], sigma=ms.HalfNormal(1)).integrate(
+        draws=100_000, seed=1
+    )
     assert len(np.unique(fit._draws["sd_beta"])) == 100_000
     assert_fit_matches(fit, fit)
     assert fit._draws["sigma"].std() == pytest.approx(float(fit.sd("sigma")), rel=0.01)

@@ -41,7 +41,9 @@ def test_every_scale_prior_in_both_programs(prior, method):
 def test_the_user_chooses_the_parameterisation(centered):
     model = ridge(*simulate(30, 10))
     assert model.stan_data(False, centered=centered)["beta_centered_"] == centered
-    assert_fit_matches(model.sample(marginalize=False, centered=centered, engine="embedded", seed=1), model.integrate(draws=0))
+    assert_fit_matches(
+        model.sample(marginalize=False, centered=centered, engine="embedded", seed=1), model.integrate(draws=0)
+    )
 
 
 @pytest.mark.parametrize("marginalize", [True, False])

@@ -20,7 +20,9 @@ def test_missing_values_share_one_mask_and_rows_keep_their_labels():
     clean = frame.drop(range(103, 107))
     assert_same_moments(fit, exact(FORMULA, clean.reset_index(drop=True), weights="w"))
     assert list(fit.idata.observed_data.row) == list(clean.index)
-    assert_same_moments(fit.model.replace(y=frame.z).integrate(draws=0), exact("z ~ x + f + (1 | g)", clean, weights="w"))
+    assert_same_moments(
+        fit.model.replace(y=frame.z).integrate(draws=0), exact("z ~ x + f + (1 | g)", clean, weights="w")
+    )
 
 
 @pytest.mark.parametrize(
@@ -31,7 +33,9 @@ def test_missing_values_share_one_mask_and_rows_keep_their_labels():
         lambda d: d.set_index(["g", "f"], drop=False),
         lambda d: d.convert_dtypes(),
         lambda d: d.convert_dtypes(dtype_backend="pyarrow"),
-        lambda d: d.astype({"g": pd.CategoricalDtype(["unused", *sorted(set(d.g))]), "f": pd.CategoricalDtype(list("abcz"))}),
+        lambda d: d.astype(
+            {"g": pd.CategoricalDtype(["unused", *sorted(set(d.g))]), "f": pd.CategoricalDtype(list("abcz"))}
+        ),
     ],
     ids=["shuffled", "repeated index", "two-level index", "nullable", "arrow", "unused levels"],
 )
@@ -60,7 +64,11 @@ def redundant():
 
 @pytest.mark.parametrize(
     ("formula", "reduced", "named"),
-    [("y ~ x + k", "y ~ x", "'Intercept', 'k' are"), ("y ~ x + z + s + f", "y ~ x + z + f", "columns 'x', 'z', 's' are"), ("y ~ f * h", None, r"f\[T.c\]:h")],
+    [
+        ("y ~ x + k", "y ~ x", "'Intercept', 'k' are"),
+        ("y ~ x + z + s + f", "y ~ x + z + f", "columns 'x', 'z', 's' are"),
+        ("y ~ f * h", None, r"f\[T.c\]:h"),
+    ],
 )
 def test_redundant_columns_warn_by_name_and_still_predict(formula, reduced, named):
     frame = redundant()
@@ -92,7 +100,9 @@ def assert_rescaled(fit, right, name, unit=1.0, origin=0.0, elements=slice(None)
 def test_huge_and_tiny_slopes_and_a_distant_outcome(method, unit):
     frame, formula = table(), "y ~ x + z + (1 + x | g)"
     right = exact(formula, frame)
-    fit = fit_by(ms.Model.from_formula(formula, frame.assign(y=frame.y + 1e9, x=frame.x * unit, z=frame.z / unit)), method)
+    fit = fit_by(
+        ms.Model.from_formula(formula, frame.assign(y=frame.y + 1e9, x=frame.x * unit, z=frame.z / unit)), method
+    )
     assert_rescaled(fit, right, "b", [1, 1 / unit, unit], np.array([1e9, 0, 0]))
     assert_rescaled(fit, right, "sd_g", [1, 1 / unit])
     assert_rescaled(fit, right, "g", [1, 1 / unit] * 9)
@@ -114,11 +124,20 @@ def test_a_column_far_from_the_origin(method, prior):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(
     ("formula", "rows"),
-    [("y ~ 1", 90), ("y ~ 0 + x", 90), ("y ~ 0 + pooled(x)", 90), ("y ~ (1 | one)", 90), ("y ~ (1 | each)", 20), ("y ~ x", 2)],
+    [
+        ("y ~ 1", 90),
+        ("y ~ 0 + x", 90),
+        ("y ~ 0 + pooled(x)", 90),
+        ("y ~ (1 | one)", 90),
+        ("y ~ (1 | each)", 20),
+        ("y ~ x", 2),
+    ],
 )
 def test_degenerate_models_agree_in_every_method(formula, rows, method):
     frame = table().assign(one="a", each=range(90)).head(rows)
-    scales = {key: ms.Gamma(4, 4) for key in ("sd_one", "sd_each", "sd_beta") if key[3:] in formula.replace("pooled", "beta")}
+    scales = {
+        key: ms.Gamma(4, 4) for key in ("sd_one", "sd_each", "sd_beta") if key[3:] in formula.replace("pooled", "beta")
+    }
     model = ms.Model.from_formula(formula, frame, scales | {"sigma": ms.Gamma(4, 4)})
     assert_fit_matches(fit_by(model, method), model.integrate(draws=0))
     assert np.isfinite(ms.Model.from_formula(formula, frame).integrate(draws=400).summary()).all(axis=None)
@@ -141,7 +160,9 @@ def test_a_constant_outcome_is_refused_unless_the_priors_make_it_proper():
     assert float(fit.mean("sigma")) == pytest.approx(2 / (3 + 89 - 1))
 
 
-@pytest.mark.parametrize("name", ["sigma", "b", "chain", "draw", "data", "real", "row", "kg/m2", "Größe", "体重", "log.radon"])
+@pytest.mark.parametrize(
+    "name", ["sigma", "b", "chain", "draw", "data", "real", "row", "kg/m2", "Größe", "体重", "log.radon"]
+)
 def test_any_column_name_in_any_role(name, tmp_path):
     right = exact("y ~ x + (1 | g)", table())
     for role in "yxg":

@@ -27,7 +27,11 @@ def test_the_worked_example_agrees_between_marginal_and_full(engine):
     example = runpy.run_path(ROOT / "examples" / "shared_hyperprior.py")
     model, options = example["build_model"](), {"template": example["TEMPLATE"], "extra_data": example["EXTRA_DATA"]}
     fits = [model.sample(marginalize=m, engine=engine, seed=1, draws=500, warmup=400, **options) for m in (True, False)]
-    assert {"typical_sd", "log_typical_sd"} < set(fits[0].idata.posterior.data_vars) == set(fits[1].idata.posterior.data_vars)
+    assert (
+        {"typical_sd", "log_typical_sd"}
+        < set(fits[0].idata.posterior.data_vars)
+        == set(fits[1].idata.posterior.data_vars)
+    )
     for name in fits[0]._draws:
         error = np.hypot(*(mcse_mean(fit._draws[name]) for fit in fits))
         assert (np.abs(fits[0].mean(name) - fits[1].mean(name)) < 5 * error).all()
@@ -51,9 +55,13 @@ def test_functions_data_and_generated_quantities_see_the_coefficients(write, mar
         "{% block generated_quantities %}vector[2] both = [twice(dot_product(contrast, beta)), sigma]';{% endblock %}"
     )
     contrast = np.linspace(-1, 1, 600)
-    fit = ridge(*simulate(10, 600)).sample(marginalize=marginalize, template=path, extra_data={"contrast": contrast}, **QUICK)
+    fit = ridge(*simulate(10, 600)).sample(
+        marginalize=marginalize, template=path, extra_data={"contrast": contrast}, **QUICK
+    )
     posterior = fit.idata.posterior
-    np.testing.assert_allclose(posterior["both"], np.stack([2 * posterior["beta"].values @ contrast, posterior["sigma"]], -1))
+    np.testing.assert_allclose(
+        posterior["both"], np.stack([2 * posterior["beta"].values @ contrast, posterior["sigma"]], -1)
+    )
     assert "both[1]" in fit.summary("both").index
 
 
@@ -64,7 +72,9 @@ def test_compare_keeps_quadrature_when_the_model_is_unchanged(write):
 
 def test_a_priors_block_that_forgets_a_scale_warns(write):
     with pytest.warns(ms.DataWarning, match="never mentions 'sigma'"):
-        ridge(*simulate(30, 3)).sample(template=write("{% block priors %}sd_beta ~ normal(0, 1);{% endblock %}"), **QUICK)
+        ridge(*simulate(30, 3)).sample(
+            template=write("{% block priors %}sd_beta ~ normal(0, 1);{% endblock %}"), **QUICK
+        )
 
 
 @pytest.mark.parametrize(

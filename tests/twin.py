@@ -86,7 +86,19 @@ class Twin:
         V = X @ covariance @ X.T + np.diag((sigma * self.noise) ** 2)
         F, Vi = X @ flat, np.linalg.inv(V)
         G = np.linalg.inv(F.T @ Vi @ F)
-        return X, mean, covariance, flat, places, V, Vi, F, G, Vi - Vi @ F @ G @ F.T @ Vi, self.y - self.offset - X @ mean
+        return (
+            X,
+            mean,
+            covariance,
+            flat,
+            places,
+            V,
+            Vi,
+            F,
+            G,
+            Vi - Vi @ F @ G @ F.T @ Vi,
+            self.y - self.offset - X @ mean,
+        )
 
     def log_likelihood(self, values):
         *_, V, _, F, G, P, r = self._marginal(values)
@@ -162,7 +174,10 @@ def _term(kind, name, rng, n, inner, x, pick):
         "learned_mean": ({"mean": ms.Normal(0.5, 2)}, {"learned": (0.5, 2)}),
         "flat_mean": ({"mean": ms.Flat()}, {"learned": (0, np.inf)}),
         "covariance": ({"covariance": root @ root.T}, {"K": root @ root.T}),
-        "penalty": ({"penalty": P}, {"K": np.linalg.pinv(P.T @ P, hermitian=True, rcond=1e-10), "flat": linalg.null_space(P)}),
+        "penalty": (
+            {"penalty": P},
+            {"K": np.linalg.pinv(P.T @ P, hermitian=True, rcond=1e-10), "flat": linalg.null_space(P)},
+        ),
     }.get(kind, ({}, {}))
     term = ms.Pooled(name, sparse.csr_array(X) if kind == "sparse" else X, _plain(scale), **options)
     return term, Piece(name, X, scales=[scale], **{"K": np.eye(k)} | extra)
@@ -181,7 +196,9 @@ def random_twin(seed, kinds=None, n=None, noise=None, fixed=None, priors=SCALE_P
     fixed = fixed or rng.choice(["normal", "flat", "mixed", "none" if pairs else "normal"])
     if fixed != "none":
         F = np.column_stack([np.ones(n), x[:, 0] + 3, rng.normal(size=n)])
-        flat = np.array({"normal": [0, 0, 0], "flat": [1, 1, 1], "mixed": rng.permutation([0, 1, 0])}[fixed], dtype=bool)
+        flat = np.array(
+            {"normal": [0, 0, 0], "flat": [1, 1, 1], "mixed": rng.permutation([0, 1, 0])}[fixed], dtype=bool
+        )
         mean, sd = np.array([1.0, -0.5, 0]), np.array([3.0, 1, 2])
         term = ms.Fixed("b", F, [ms.Flat() if f else ms.Normal(m, s) for f, m, s in zip(flat, mean, sd, strict=True)])
         pairs.insert(0, (term, Piece("b", F, np.diag(~flat * sd**2), mean=mean, flat=np.eye(3)[:, flat])))
@@ -189,7 +206,17 @@ def random_twin(seed, kinds=None, n=None, noise=None, fixed=None, priors=SCALE_P
     spread = rng.uniform(0.5, 2, n) if noise in ("weights", "se") else np.ones(n)
     sigma = {"se": 1.0, "known": 0.7}.get(noise) or pick()
     offset = rng.normal(size=n) * rng.integers(2)
-    options = {"se": spread} if noise == "se" else {"sigma": _plain(sigma), "weights": spread**-2 if noise == "weights" else None}
-    y = offset + sum(piece.X @ rng.normal(size=piece.X.shape[1]) * 0.7 for _, piece in pairs) + spread * rng.normal(size=n)
+    options = (
+        {"se": spread}
+        if noise == "se"
+        else {"sigma": _plain(sigma), "weights": spread**-2 if noise == "weights" else None}
+    )
+    y = (
+        offset
+        + sum(piece.X @ rng.normal(size=piece.X.shape[1]) * 0.7 for _, piece in pairs)
+        + spread * rng.normal(size=n)
+    )
     terms, pieces = zip(*pairs, strict=True)
-    return Twin(y, list(pieces), sigma, spread, offset, list(terms), options | {"offset": offset if offset.any() else None})
+    return Twin(
+        y, list(pieces), sigma, spread, offset, list(terms), options | {"offset": offset if offset.any() else None}
+    )

@@ -123,8 +123,12 @@ def with_priors(
         if key == "sigma" and has_sigma:
             continue
         if key not in targets:
-            valid = ["sigma"] * has_sigma + sorted(targets, key=lambda key: ("[" in key, targets[key][0][2] is not None))
-            raise InputError(f"priors has the unknown key {key!r}.{nearest(key, valid)} The keys are {listing(valid, 40)}.")
+            valid = ["sigma"] * has_sigma + sorted(
+                targets, key=lambda key: ("[" in key, targets[key][0][2] is not None)
+            )
+            raise InputError(
+                f"priors has the unknown key {key!r}.{nearest(key, valid)} The keys are {listing(valid, 40)}."
+            )
         if len(targets[key]) > 1:
             choices = [f"{names[i].value}[{key}]" for i, _, _ in targets[key]]
             raise InputError(f"More than one term has a column {key!r}. In priors, use one of {listing(choices)}.")

@@ -96,7 +96,9 @@ def _fixed_columns(terms: Sequence[Term], n: int) -> FixedColumns:
     return FixedColumns(parts, places, stats, intercept, center, {}, {})
 
 
-def _with_free_directions(fixed: FixedColumns, terms: Sequence[Term], centers: dict[int, Array], n: int) -> FixedColumns:
+def _with_free_directions(
+    fixed: FixedColumns, terms: Sequence[Term], centers: dict[int, Array], n: int
+) -> FixedColumns:
     parts, mean_at, null_at, count = list(fixed.parts), {}, {}, len(fixed.center)
     for i, term in enumerate(terms):
         if not isinstance(term, Pooled):

@@ -93,14 +93,16 @@ def _outcome(y: Any) -> Array:
     y = as_vector(y, "y")
     if not len(y):
         raise InputError("y has no rows. Check any filter that was applied to the data.")
-    if (size := np.abs(y).max()) > LARGEST or 0 < size < 1 / LARGEST:
+    if (size := max(y.max(), -y.min())) > LARGEST or 0 < size < 1 / LARGEST:
         raise InputError(f"y is of size {size:.0e}, which is outside 1e-50 to 1e50. Change its units.")
     return y
 
 
 def _warn_if_shuffled(rows: pd.Index, other: pd.Index | None, place: str) -> None:
     if other is not None and len(other) == len(rows) and not other.equals(rows) and other.isin(rows).all():
-        warn(f"The rows of {place} have the outcome's labels in another order. Rows are matched by position, not label.")
+        warn(
+            f"The rows of {place} have the outcome's labels in another order. Rows are matched by position, not label."
+        )
 
 
 def checked_inputs(y: Any, terms: Any, sigma: Any, weights: Any, se: Any, offset: Any, **labels: Any) -> Inputs:
@@ -133,7 +135,9 @@ def checked_inputs(y: Any, terms: Any, sigma: Any, weights: Any, se: Any, offset
     )
 
 
-def precompute(inputs: Inputs, design: Design | None = None, resolved: Inputs | None = None) -> tuple[Inputs, Reduction]:
+def precompute(
+    inputs: Inputs, design: Design | None = None, resolved: Inputs | None = None
+) -> tuple[Inputs, Reduction]:
     """The inputs with every default filled in, unless those are given, and their reduction."""
     if design is None or not design.fits(inputs.terms):
         design = build_design(inputs.terms, len(inputs.y), inputs.root_weight)

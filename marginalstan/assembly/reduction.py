@@ -1,7 +1,7 @@
 """Join the factored design, the outcome and the priors into the precompute's record."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -33,20 +33,20 @@ class Reduction:
 
     def fixed_columns(self, weighted: bool) -> Array:
         W = self.design.factorisation.W
-        return dense(Columns(self.design.fixed.parts, W.n, W.root_weight if weighted else None).whole()) @ self.fixed_map
+        return (
+            dense(Columns(self.design.fixed.parts, W.n, W.root_weight if weighted else None).whole()) @ self.fixed_map
+        )
 
 
 def _block(design: Design, position: int, term: Any, names: Names) -> Block:
     rotation, root = design.rotations.get(position), structure_root(term)
-    scales = term.scale if isinstance(term, Grouped) else (term.scale,)
+    scales: tuple[Any, ...] = term.scale if isinstance(term, Grouped) else (term.scale,)
     size = design.parts[position].width // len(scales) if rotation is None else rotation.shape[1]
-    shared = (names.value, names.sd, names.cor, size, scales)
+    block = Block(names.value, names.sd, names.cor, size, scales, root=root, rotation=rotation)
     if isinstance(term, Grouped):
-        return Block(*shared, term.correlation and term.correlation.eta, root, rotation)
-    return Block(
-        *shared,
-        root=root,
-        rotation=rotation,
+        return replace(block, eta=None if term.correlation is None else term.correlation.eta)
+    return replace(
+        block,
         mean=term.mean if isinstance(term.mean, float) else 0.0,
         mean_at=design.fixed.mean_at.get(position),
         null=term.penalty.null if term.penalty is not None else None,
@@ -55,7 +55,9 @@ def _block(design: Design, position: int, term: Any, names: Names) -> Block:
     )
 
 
-def _fixed_priors(design: Design, terms: Sequence[Term], names: Sequence[Names]) -> tuple[list[Any], list[str], dict[str, slice]]:
+def _fixed_priors(
+    design: Design, terms: Sequence[Term], names: Sequence[Names]
+) -> tuple[list[Any], list[str], dict[str, slice]]:
     fixed = design.fixed
     priors: list[Any] = [Flat()] * len(fixed.center)
     labels, places = [""] * len(priors), {}
@@ -78,14 +80,14 @@ def reduce(
 ) -> Reduction:
     """`terms` have no default left, and `y` has had the offset subtracted."""
     found, fixed, n = design.factorisation, design.fixed, len(y)
-    root_weight = np.ones(n) if found.W.root_weight is None else found.W.root_weight
-    rounding = 30 * EPS * float(np.sqrt(np.mean((y * root_weight) ** 2)))
+    root_weight = found.W.root_weight
+    rounding = 30 * EPS * float(np.linalg.norm(y if root_weight is None else y * root_weight) / np.sqrt(n))
     for i, term in enumerate(terms):
         if isinstance(term, Pooled) and isinstance(term.mean, float) and term.mean:
             y = y - Columns([Part(term.X.values, design.centers.get(i))], n).times(np.full(term.X.shape[1], term.mean))
     level = y.mean() if fixed.intercept.any() else 0.0
     y = y - level
-    u, v, rss = found.project(y * root_weight)
+    u, v, rss = found.project(y if root_weight is None else y * root_weight)
 
     priors, labels, places = _fixed_priors(design, terms, names)
     p, start = len(priors), found.W.width - len(priors)
@@ -109,7 +111,7 @@ def reduce(
     residual = finished(np.vstack([found.R, np.zeros(start + p)]), np.append(v, np.sqrt(rss)))
     record = Precompute(
         n=n,
-        log_weight=2 * float(np.log(root_weight).sum()),
+        log_weight=0.0 if root_weight is None else 2 * float(np.log(root_weight).sum()),
         sigma=sigma,
         blocks=tuple(_block(design, i, terms[i], names[i]) for i in design.order),
         leading=design.leading,

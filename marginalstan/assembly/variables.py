@@ -51,7 +51,9 @@ def name_terms(terms: Sequence[Term]) -> tuple[Names, ...]:
     return tuple(names)
 
 
-def list_variables(terms: Sequence[Term], names: Sequence[Names], has_sigma: bool) -> tuple[dict[str, Variable], list[str]]:
+def list_variables(
+    terms: Sequence[Term], names: Sequence[Names], has_sigma: bool
+) -> tuple[dict[str, Variable], list[str]]:
     """Every variable, in the order of a summary, and the names of those that are scales or correlations.
 
     A scale that is fixed at a number is no variable.

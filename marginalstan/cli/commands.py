@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from marginalstan import comparison
+from marginalstan.arguments import whole
 from marginalstan.cli import output, parsing
 from marginalstan.errors import InputError, warn
 from marginalstan.model import Model
@@ -35,7 +36,9 @@ def _print_summary(result: Fit, longest: int) -> None:
 
 
 def _write_program(model: Model, marginalize: bool, options: Namespace, code: Path, data: Path) -> None:
-    found = sampling.program(model._outline, model._start, marginalize, parsing.centered(options), read_template(options.template))
+    found = sampling.program(
+        model._outline, model._start, marginalize, parsing.centered(options), read_template(options.template)
+    )
     found = sampling.with_extra(found, parsing.extra_data(options))
     code.write_text(found.code, encoding="utf-8")
     engines.write_data(data, found.data)
@@ -82,7 +85,9 @@ def fit(options: Namespace) -> None:
     elif options.template or options.extra_data:
         raise InputError("Quadrature runs no Stan program, so it cannot use --template. Use --method marginal.")
     else:
-        result = model.integrate(draws=options.draws * options.chains, seed=options.seed)
+        result = model.integrate(
+            draws=whole(options.draws, "draws", 0) * whole(options.chains, "chains", 1), seed=options.seed
+        )
     table = result.summary().rename_axis("variable") if options.out or options.format != "table" else pd.DataFrame()
     if options.out:
         with output.writing(options.out, FIT_FILES, options.force) as folder:
@@ -104,7 +109,9 @@ def fit(options: Namespace) -> None:
 def compare(options: Namespace) -> None:
     if options.simulate and not options.formula:
         if options.weights or options.se or options.covariance or options.penalty:
-            raise InputError("--simulate makes its own data, so it takes no --weights, --se, --covariance or --penalty.")
+            raise InputError(
+                "--simulate makes its own data, so it takes no --weights, --se, --covariance or --penalty."
+            )
         model = comparison.paper_model(*options.simulate, seed=options.seed)  # type: ignore[misc]
         model = model.replace(priors=parsing.parse_priors(options.prior)) if options.prior else model
     elif options.file and not options.simulate:
@@ -117,10 +124,24 @@ def compare(options: Namespace) -> None:
         _print(table, options.format)
         return
     _print_summary(next(iter(fits.values())), summary.SHORT)
-    forms = {"seconds": ".3f", "max_error": ".1e", "min_ess": ".0f", "ess_per_second": ",.0f", "max_rhat": ".3f", "divergences": "d"}
-    shown = pd.DataFrame({name: [format(value, form) for value in table[name]] for name, form in forms.items()}, list(table.index))
+    forms = {
+        "seconds": ".3f",
+        "max_error": ".1e",
+        "min_ess": ".0f",
+        "ess_per_second": ",.0f",
+        "max_rhat": ".3f",
+        "divergences": "d",
+    }
+    shown = pd.DataFrame(
+        {name: [format(value, form) for value in table[name]] for name, form in forms.items()}, list(table.index)
+    )
     engine = "".join({f" Stan ran on the {result.engine} engine." for result in fits.values() if result.engine})
-    print("", shown.to_string(), f"Errors are in the posterior means, against {table.attrs['reference']}.{engine}", sep="\n")
+    print(
+        "",
+        shown.to_string(),
+        f"Errors are in the posterior means, against {table.attrs['reference']}.{engine}",
+        sep="\n",
+    )
 
 
 def stan(options: Namespace) -> None:
@@ -135,7 +156,9 @@ def stan(options: Namespace) -> None:
 def predict(options: Namespace) -> None:
     result = load(options.fit / "fit.nc" if options.fit.is_dir() else options.fit)
     if options.file and result.model._inputs.formula is None:
-        raise InputError("This fit was made from arrays, so it cannot read new rows from a file. Use fit.predict in Python.")
+        raise InputError(
+            "This fit was made from arrays, so it cannot read new rows from a file. Use fit.predict in Python."
+        )
     draws = result.predict(
         options.file,
         noise=not options.no_noise,

@@ -22,7 +22,9 @@ def _reading(command: ArgumentParser) -> None:
     group.add_argument("--decimal", help="'.' or ','")
     group.add_argument("--sheet", help="the sheet of an Excel file")
     group.add_argument("--header", metavar="ROW", help="the header's row, counting from 1")
-    group.add_argument("--missing", action="append", metavar="CELL", help="a cell that means missing; '' keeps NA a label")
+    group.add_argument(
+        "--missing", action="append", metavar="CELL", help="a cell that means missing; '' keeps NA a label"
+    )
 
 
 def _model(command: ArgumentParser, optional: bool = False) -> None:
@@ -30,7 +32,9 @@ def _model(command: ArgumentParser, optional: bool = False) -> None:
     command.add_argument("formula", metavar="FORMULA", help="such as 'y ~ x + (1 | g)'", **count)
     command.add_argument("file", metavar="FILE", help="CSV, TSV, gzip of either, Excel or Parquet", **count)
     group = command.add_argument_group("the model")
-    group.add_argument("--prior", action="append", default=[], metavar="NAME=PRIOR", help="such as 'sd_g=HalfNormal(1)'")
+    group.add_argument(
+        "--prior", action="append", default=[], metavar="NAME=PRIOR", help="such as 'sd_g=HalfNormal(1)'"
+    )
     group.add_argument("--weights", metavar="COLUMN", help="a row's noise is sigma / sqrt(weight)")
     group.add_argument("--se", metavar="COLUMN", help="known standard errors, in place of sigma")
     group.add_argument("--covariance", action="append", default=[], metavar="TERM=FILE", help="a labelled covariance")
@@ -67,7 +71,9 @@ def parser() -> ArgumentParser:
     commands = top.add_subparsers(dest="command", required=True)
 
     def add(name: str, purpose: str) -> ArgumentParser:
-        return commands.add_parser(name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.", allow_abbrev=False)
+        return commands.add_parser(
+            name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.", allow_abbrev=False
+        )
 
     fit = add("fit", "fit a model and print the posterior summary")
     fit.add_argument("--method", choices=METHODS, default="marginal", help="default: marginal")

@@ -37,7 +37,9 @@ def check_folder(folder: Path, names: Sequence[str], force: bool) -> None:
     if not existing.is_dir():
         raise InputError(f"--out needs a folder, but {existing} is a file.")
     if (earlier := [name for name in names if (folder / name).exists()]) and not force:
-        raise InputError(f"{folder} already holds {listing(earlier)}. Choose another folder, or add --force to replace them.")
+        raise InputError(
+            f"{folder} already holds {listing(earlier)}. Choose another folder, or add --force to replace them."
+        )
 
 
 @contextmanager

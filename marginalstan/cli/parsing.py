@@ -22,7 +22,9 @@ def _prior(node: ast.expr) -> Any:
     try:
         return PRIORS[name](*map(ast.literal_eval, node.args), **named)
     except TypeError:
-        raise InputError(f"Write this prior as {name}({', '.join(field.name for field in fields(PRIORS[name]))}).") from None
+        raise InputError(
+            f"Write this prior as {name}({', '.join(field.name for field in fields(PRIORS[name]))})."
+        ) from None
 
 
 def parse_priors(texts: list[str]) -> dict[str, Any]:
@@ -40,7 +42,9 @@ def parse_priors(texts: list[str]) -> dict[str, Any]:
             priors[name] = prior
             break
         else:
-            raise InputError(f"Cannot read --prior {text!r}. Write it as 'sd_g=HalfNormal(1)', or 'sigma=0.5' to fix a scale.")
+            raise InputError(
+                f"Cannot read --prior {text!r}. Write it as 'sd_g=HalfNormal(1)', or 'sigma=0.5' to fix a scale."
+            )
     return priors
 
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from marginalstan.conditional.columns import fewer
-from marginalstan.precompute.linalg import Array, solve_upper
+from marginalstan.precompute.linalg import Array, Index, solve_upper
 from marginalstan.precompute.record import Precompute
 
 
@@ -27,7 +27,7 @@ class FixedStage:
         log_det = log_det + np.log(np.einsum("bii->bi", T[:, :flat, :flat]) ** 2).sum(axis=1)
         self.constant = (record.log_weight - log_det - (record.n - flat) * math.log(2 * math.pi)) / 2
 
-    def log_likelihood(self, log_sigma: Array, nodes: slice | Array = slice(None)) -> Array:
+    def log_likelihood(self, log_sigma: Array, nodes: slice | Index = slice(None)) -> Array:
         """log p(y | scales), with every coefficient integrated out."""
         variance = np.exp(2 * log_sigma)
         twice = self.rss[nodes, None] / variance + (2 * self.dof) * log_sigma

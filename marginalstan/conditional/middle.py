@@ -65,7 +65,9 @@ class DiagonalStage:
 class FactoredStage:
     """Any blocks. With coefficients Λ e, the triangle T has TᵀT = I + ΛᵀSΛ in its first rows."""
 
-    def __init__(self, system: Array, runs: Runs, factors: list[Array], places: tuple[slice, ...], squared: bool) -> None:
+    def __init__(
+        self, system: Array, runs: Runs, factors: list[Array], places: tuple[slice, ...], squared: bool
+    ) -> None:
         self.runs, self.blocks = runs, list(zip(factors, places, strict=True))
         k = places[-1].stop if places else 0
         if not k:
@@ -82,7 +84,10 @@ class FactoredStage:
             pivots = np.column_stack([np.einsum("bii->bi", self.T), self.remainder[:, -1, -1]]) ** 2
             usable = usable & (pivots >= SOUND * np.einsum("bii->bi", system)[:, [*range(k), -1]]).all(axis=1)
         else:
-            whole, usable = triangle(np.concatenate([system, np.tile(np.eye(k, system.shape[2]), (len(system), 1, 1))], 1)), True
+            whole, usable = (
+                triangle(np.concatenate([system, np.tile(np.eye(k, system.shape[2]), (len(system), 1, 1))], 1)),
+                True,
+            )
             self.T, self.cross, self.remainder = whole[:, :k, :k], whole[:, :k, k:], whole[:, k:, k:]
         self.log_det = np.where(usable, 2 * np.log(np.abs(np.einsum("bii->bi", self.T))).sum(axis=1), np.inf)
 

@@ -92,18 +92,24 @@ class NestStage:
         system = self.base[None]
         for tier, left in zip(self._tiers, self._leftovers, strict=True):
             so_far = system[tier.runs.of]
-            system = so_far + compress([_stack(left)], True) if self.squared else compress([_stack(left), so_far], False)
+            system = (
+                so_far + compress([_stack(left)], True) if self.squared else compress([_stack(left), so_far], False)
+            )
         return system
 
     @property
     def outer_information(self) -> float:
         """The largest, over the outer tiers, of the total precision that the data give to their standard effects."""
-        return max((float(np.sum(np.einsum("aa...->a...", tier.identity) ** -2.0)) for tier in self._tiers[1:]), default=0.0)
+        return max(
+            (float(np.sum(np.einsum("aa...->a...", tier.identity) ** -2.0)) for tier in self._tiers[1:]), default=0.0
+        )
 
     def effects(self, x: Array, variance: Array, weight: Array, rng: np.random.Generator | None) -> list[Effects]:
         return self.descend(x, variance, weight, rng)[0]
 
-    def descend(self, x: Array, variance: Array, weight: Array, rng: np.random.Generator | None) -> tuple[list[Effects], Array]:
+    def descend(
+        self, x: Array, variance: Array, weight: Array, rng: np.random.Generator | None
+    ) -> tuple[list[Effects], Array]:
         """Each tier's effects, and their sum for each innermost level as (column of the nest, column, node, level)."""
         D, found = len(self.lead.rows), []
         local: list[tuple[slice, Index]] = []
@@ -123,7 +129,9 @@ class NestStage:
             e = -_times(Gt, residual)
             noise = tier.identity
             if (D, d) != (1, 1):
-                noise = np.concatenate([np.eye(d)[..., None, None] - _times(Gt, tier.G), _times(Gt, tier.identity)], axis=1)
+                noise = np.concatenate(
+                    [np.eye(d)[..., None, None] - _times(Gt, tier.G), _times(Gt, tier.identity)], axis=1
+                )
             if rng is not None:
                 e += sd * _times(noise, rng.standard_normal((noise.shape[1], 1, *noise.shape[2:])))
             else:
@@ -132,7 +140,9 @@ class NestStage:
                 total = np.concatenate([total, np.zeros((D, *noise.shape[1:]))], axis=1)
             effect = _times(tier.factor, e)
             total[self.lead.tiers[t].columns] += effect
-            found.append(Effects(effect.transpose(0, 3, 2, 1).reshape(d * levels, len(x), -1), weight, None, tuple(local)))
+            found.append(
+                Effects(effect.transpose(0, 3, 2, 1).reshape(d * levels, len(x), -1), weight, None, tuple(local))
+            )
             if t and not tier.runs.trivial:
                 x, total = _mix(tier.runs, x, total, weight)
                 variance, weight, local = tier.runs.mean(variance, weight), tier.runs.total(weight), []

@@ -28,13 +28,17 @@ class Conditional:
     middle: DiagonalStage | FactoredStage
     fixed: FixedStage
 
-    def dense_columns(self, sigma: Array, share: Array, weight: Array, rng: np.random.Generator | None) -> tuple[Array, Array, Array]:
+    def dense_columns(
+        self, sigma: Array, share: Array, weight: Array, rng: np.random.Generator | None
+    ) -> tuple[Array, Array, Array]:
         """For each run of the lead: the coefficients of the dense columns, E[sigma²], and the weight."""
         variance, runs = (sigma**2 * share).sum(axis=1), self.lead.runs
         x = self.middle.extend(self.fixed.columns(sigma, share, rng), variance, weight, rng)
         return x, runs.mean(variance, weight), runs.total(weight)
 
-    def latent(self, sigma: Array, share: Array, weight: Array, rng: np.random.Generator | None = None) -> tuple[list[Effects], Effects]:
+    def latent(
+        self, sigma: Array, share: Array, weight: Array, rng: np.random.Generator | None = None
+    ) -> tuple[list[Effects], Effects]:
         """The leading blocks' latent values, and the dense columns' coefficients."""
         x, variance, weight = self.dense_columns(sigma, share, weight, rng)
         return self.lead.effects(x, variance, weight, rng), Effects(x.transpose(1, 0, 2), weight)
@@ -59,7 +63,9 @@ class Solver:
         rows = len(lead.collapsed[0]) if isinstance(lead, Spectrum) else lead.rows.shape[0] ** 2 * lead.rows.shape[2]
         return (rows + columns) * (columns + 4) ** 2
 
-    def batches(self, factors: list[Array], nodes: int, share: bool = True, effects: bool = False) -> Iterator[tuple[slice, Conditional]]:
+    def batches(
+        self, factors: list[Array], nodes: int, share: bool = True, effects: bool = False
+    ) -> Iterator[tuple[slice, Conditional]]:
         """`share` lets neighbouring nodes with equal factors share work. `effects` leaves room for going back."""
         record = self.record
         runs = Runs.find(factors[: record.leading], nodes, share)
@@ -83,7 +89,9 @@ class Solver:
                         del self._kept[next(iter(self._kept))]
                 middle = DiagonalStage(found, lead.runs, some[-1])
             else:
-                middle = FactoredStage(lead.system, lead.runs, some[record.leading :], record.middle_places, self.squared)
+                middle = FactoredStage(
+                    lead.system, lead.runs, some[record.leading :], record.middle_places, self.squared
+                )
             fixed = FixedStage(record, middle.remainder, lead.runs.expand(lead.log_det) + middle.log_det)
             yield slice(start, stop), Conditional(lead, middle, fixed)
             start = stop

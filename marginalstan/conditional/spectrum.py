@@ -12,7 +12,9 @@ from marginalstan.precompute.record import Spectrum
 
 
 class SpectrumStage:
-    def __init__(self, lead: Spectrum, base: Array, factors: list[Array], nodes: int, share: bool, squared: bool) -> None:
+    def __init__(
+        self, lead: Spectrum, base: Array, factors: list[Array], nodes: int, share: bool, squared: bool
+    ) -> None:
         """`base` is the residual rows, or their Gram matrix if `squared`."""
         self.lead, self.base, self.squared = lead, base, squared
         self.runs = Runs.find(factors, nodes, share)

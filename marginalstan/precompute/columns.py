@@ -45,7 +45,7 @@ def statistics(values: Any) -> Statistics:
     n = values.shape[0]
     first = np.asarray(dense(values[:1]), dtype=float)[0]
 
-    def sums(_: slice, chunk: Any) -> Array:
+    def sums(_: int, chunk: Any) -> Array:
         # Measuring from the first row keeps the digits of a column that is far from the origin.
         if sparse.issparse(chunk):
             column, stored = chunk.indices, chunk.data
@@ -70,7 +70,9 @@ def centred(values: Any, center: Array, sd: Array, basis: Array | None = None) -
     if not sparse.issparse(values) or (np.abs(center) > 30 * sd).any():
         return Part(values, center, basis)
     subtract = sparse.vstack([sparse.eye_array(len(center)), sparse.csr_array(-center[None])], format="csr")
-    return Part(side_by_side([values, np.ones((values.shape[0], 1))]), None, subtract if basis is None else subtract @ basis)
+    return Part(
+        side_by_side([values, np.ones((values.shape[0], 1))]), None, subtract if basis is None else subtract @ basis
+    )
 
 
 def load(chunk: Any, center: Array | None, root_weight: Array | None) -> Any:
@@ -110,7 +112,7 @@ class Columns:
     def _sweep(self, function: Callable[..., Any], description: str, extra: Array | None = None, **options: Any) -> Any:
         centers = [part.center for part in self.parts]  # a Dask task must not carry the arrays themselves
 
-        def task(_: slice, weight: Array | None, extra: Array | None, *chunks: Any) -> Any:
+        def task(_: int, weight: Array | None, extra: Array | None, *chunks: Any) -> Any:
             return function([load(chunk, c, weight) for chunk, c in zip(chunks, centers, strict=True)], extra)
 
         widened = sum(len(center) for center in centers if center is not None)
@@ -167,7 +169,9 @@ class Columns:
         both, cells = self if same else self + other, _cells(other.width)
         found = dict(zip(pairs, both._sweep(products, "Cross-products", merge=_add, cells=cells), strict=True))
         found = {(i, j): other.parts[j].back(self.parts[i].back(G).T).T for (i, j), G in found.items()}
-        rows = [[found[i, j] if (i, j) in found else found[j, i].T for j in range(len(other.parts))] for i in range(count)]
+        rows = [
+            [found[i, j] if (i, j) in found else found[j, i].T for j in range(len(other.parts))] for i in range(count)
+        ]
         if count == 1:
             return side_by_side(rows[0])
         return np.block([[dense(G) for G in row] for row in rows])

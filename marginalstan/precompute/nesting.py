@@ -25,8 +25,8 @@ class Grouping:
     def spread(self) -> Any:
         """The sparse design. Column a of level j is at a * levels + j."""
         n, d = self.X.shape
-        columns = self.codes[:, None] + self.levels * np.arange(d)
-        return sparse.csr_array((self.X.ravel(), columns.ravel(), np.arange(0, n * d + 1, d)), shape=(n, self.size))
+        columns = (self.codes[:, None] + self.levels * np.arange(d)).ravel() if d > 1 else self.codes
+        return sparse.csr_array((self.X.ravel(), columns, np.arange(0, n * d + 1, d)), shape=(n, self.size))
 
 
 @dataclass(frozen=True, eq=False)

@@ -55,7 +55,9 @@ def check_fixed(record: Precompute, flat_map: Array, columns: Array, centring: A
     `columns` are the centred fixed columns, of which the first `own` come from Fixed terms.
     """
     labels = record.fixed.labels
-    if record.fixed.flat and (found := collinear(columns @ flat_map, record.fixed.transform[:, : record.fixed.flat], sizes)):
+    if record.fixed.flat and (
+        found := collinear(columns @ flat_map, record.fixed.transform[:, : record.fixed.flat], sizes)
+    ):
         raise InputError(
             f"The posterior is improper: {listing(labels[i] for i in found)} have flat priors, but their columns are "
             "collinear, empty or more than the rows. Drop one of them, or give them Normal priors."

@@ -3,7 +3,7 @@
 import mmap
 import operator
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from itertools import pairwise
 from typing import Any
 
@@ -20,6 +20,8 @@ LARGE_CHUNK_CELLS = 2**23
 
 FAN_IN = 8
 
+Merge = Callable[[Any, Any], Any]
+
 
 def is_dask(values: Any) -> bool:
     return hasattr(values, "__dask_graph__")
@@ -35,36 +37,51 @@ def sweep(
     function: Callable[..., Any],
     arrays: Sequence[Any],
     description: str,
-    merge: Callable[[Any, Any], Any] = operator.add,
+    merge: Merge = operator.add,
     width: int = 1,
     cells: int = CHUNK_CELLS,
 ) -> Any:
-    """Merge, in row order, function(rows, *chunks) over chunks of the arrays' rows. None stays None.
+    """Merge, in row order, function(first row, *chunks) over chunks of the arrays' rows. None stays None.
 
     `width` is the number of dense columns that the function makes from a row, if that exceeds the arrays' own.
     With a Dask array among them, the chunks are computed and merged on its workers.
     """
-    if any(is_dask(array) for array in arrays):
-        return _sweep_remotely(function, arrays, merge)
+    locally = partial(_sweep_locally, function, description, merge, width, cells)
+    return _sweep_remotely(locally, arrays, merge) if any(map(is_dask, arrays)) else locally(0, *arrays)
+
+
+def _sweep_locally(
+    function: Callable[..., Any], description: str, merge: Merge, width: int, cells: int, first: int, *arrays: Any
+) -> Any:
     present = [array for array in arrays if array is not None]
     n = present[0].shape[0]
-    if any(sparse.issparse(array) for array in present):
-        cells = LARGE_CHUNK_CELLS  # each chunk returns a value for every level, however few its rows
+    # A chunk returns a value for every column of a sparse array, which has to be worth its while.
+    cells = max([cells, *(8 * array.shape[1] for array in present if sparse.issparse(array))])
     stored = sum((array.nnz if sparse.issparse(array) else array.size) for array in present) // max(n, 1)
     step = max(cells // max(stored, width), 16)
     if n <= step:
-        return function(slice(0, n), *arrays)
+        return function(first, *arrays)
     total = None
     with progress_bar(n, description) as advance:
         for start in range(0, n, step):
             rows = slice(start, min(start + step, n))
-            part = function(rows, *(None if array is None else array[rows] for array in arrays))
+            part = function(first + start, *(_take(array, rows) for array in arrays))
             total = part if total is None else merge(total, part)
             advance(rows.stop - start)
     return total
 
 
-def _sweep_remotely(function: Callable[..., Any], arrays: Sequence[Any], merge: Callable[[Any, Any], Any]) -> Any:
+def _take(array: Any, rows: slice) -> Any:
+    if not isinstance(array, sparse.csr_array):
+        return None if array is None else array[rows]
+    starts = array.indptr[rows.start : rows.stop + 1]  # SciPy's own slicing checks and copies every entry
+    stored = slice(starts[0], starts[-1])
+    return sparse.csr_array(
+        (array.data[stored], array.indices[stored], starts - starts[0]), (len(starts) - 1, array.shape[1])
+    )
+
+
+def _sweep_remotely(function: Callable[..., Any], arrays: Sequence[Any], merge: Merge) -> Any:
     from dask import delayed
 
     heights = next(array.chunks[0] for array in arrays if is_dask(array))
@@ -73,10 +90,11 @@ def _sweep_remotely(function: Callable[..., Any], arrays: Sequence[Any], merge: 
     def pieces(array: Any) -> list[Any]:
         if is_dask(array):
             return list(array.rechunk((heights, *array.shape[1:])).to_delayed().ravel())
-        return [None if array is None else array[rows] for rows in spans]
+        return [_take(array, rows) for rows in spans]
 
     task = delayed(function, pure=False)
-    parts = [task(*chunk) for chunk in zip(spans, *map(pieces, arrays), strict=True) if chunk[0].stop > chunk[0].start]
+    blocks = zip(spans, *map(pieces, arrays), strict=True)
+    parts = [task(rows.start, *chunks) for rows, *chunks in blocks if rows.stop > rows.start]
     while len(parts) > 1:
         parts = [delayed(reduce)(merge, parts[i : i + FAN_IN]) for i in range(0, len(parts), FAN_IN)]
     return parts[0].compute()

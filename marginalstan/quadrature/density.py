@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from marginalstan.conditional.solver import Conditional, Solver
 from marginalstan.precompute.linalg import Array
@@ -31,7 +32,7 @@ class Values:
     log_density: Array
     sigma: Array
     sigma_sd: Array
-    doubtful: Array
+    doubtful: NDArray[np.bool_]
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +62,11 @@ class Density:
                 rule, nodes = batch.rule, batch.nodes
                 mean = np.einsum("ij,ij->i", rule.sigma, rule.share)
                 found.sigma_sd[nodes] = np.sqrt(np.einsum("ij,ij->i", (rule.sigma - mean[:, None]) ** 2, rule.share))
-                found.log_density[nodes], found.sigma[nodes], found.doubtful[nodes] = batch.log_density, mean, rule.doubtful
+                found.log_density[nodes], found.sigma[nodes], found.doubtful[nodes] = (
+                    batch.log_density,
+                    mean,
+                    rule.doubtful,
+                )
                 advance(nodes.stop - nodes.start)
         found.log_density[(np.abs(x) > FURTHEST).any(axis=1) | (found.log_density == np.inf)] = -np.inf
         return found

@@ -35,7 +35,9 @@ class Stretch:
         """x, and the log of the Jacobian's determinant."""
         left = self.extra[0] * np.exp(np.minimum((-t - self.bulk[0]) / self.bend, 50))
         right = self.extra[1] * np.exp(np.minimum((t - self.bulk[1]) / self.bend, 50))
-        return self.center + self.sd * (t + right - left), np.log(self.sd * (1 + (left + right) / self.bend)).sum(axis=1)
+        return self.center + self.sd * (t + right - left), np.log(self.sd * (1 + (left + right) / self.bend)).sum(
+            axis=1
+        )
 
     def inverse(self, x: Array) -> Array:
         t = np.linspace(-self.bulk[0] - 4 * self.bend, self.bulk[1] + 4 * self.bend, 200)
@@ -51,9 +53,12 @@ def fit_stretch(survey: Survey, cut: float, powers: Array) -> Stretch:
     away = (np.array([mode.x for mode in modes]) - top.x) / sd
     bulk, reach = plain + np.stack([-away.min(axis=0), away.max(axis=0)]), np.zeros((2, len(sd)))
     for i, (offsets, values) in enumerate(zip(survey.offsets, survey.slices, strict=True)):
-        height = np.maximum(values + np.maximum(survey.growth(offsets, survey.slice_sigma[i]), 0) * powers[i] - top.log_density + cut, -1e6)
+        height = np.maximum(
+            values + np.maximum(survey.growth(offsets, survey.slice_sigma[i]), 0) * powers[i] - top.log_density + cut,
+            -1e6,
+        )
         for side, (o, h) in enumerate([(-offsets[::-1], height[::-1]), (offsets, height)]):
-            last = min(np.flatnonzero(h > 0).max(initial=0), len(h) - 2)
+            last = min(int(np.flatnonzero(h > 0).max(initial=0)), len(h) - 2)
             reach[side, i] = np.interp(0, -h[last : last + 2], o[last : last + 2]) / sd[i]
     return Stretch(top.x, sd, bulk, np.maximum(reach - bulk, 0), plain / 3.5)
 
@@ -127,7 +132,9 @@ def _first_keys(survey: Survey, stretch: Stretch, step: Array, cut: float, coars
     return _unique(pack(np.vstack([inside, others])))
 
 
-def lay_grid(survey: Survey, density: Density, stretch: Stretch, step: Array, powers: Array, coarser: Grid | None) -> Grid:
+def lay_grid(
+    survey: Survey, density: Density, stretch: Stretch, step: Array, powers: Array, coarser: Grid | None
+) -> Grid:
     d, cut = len(step), density.cut
     keys, table = np.zeros(0, dtype=np.int64), np.zeros((0, 6 + d))
     # On a small grid a round costs more than its nodes do, so a margin that saves a round pays.
@@ -153,4 +160,6 @@ def lay_grid(survey: Survey, density: Density, stretch: Stretch, step: Array, po
     stopped = np.concatenate([fresh, keys[np.isinf(table[:, 2]) | (np.abs(unpack(keys, d)) >= MIDDLE - 3).any(axis=1)]])
     place, there = lookup(keys, _with_neighbours(stopped, d))
     values = Values(table[:, 2], table[:, 3], table[:, 4], table[:, 5] > 0)
-    return Grid(density, stretch, step, keys, x, values, table[:, 1], matters, float(weight[place[there]].sum() / weight.sum()))
+    return Grid(
+        density, stretch, step, keys, x, values, table[:, 1], matters, float(weight[place[there]].sum() / weight.sum())
+    )

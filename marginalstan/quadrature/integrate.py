@@ -37,10 +37,8 @@ class Integral:
         remedy = "If that matters, compare with sample(), or use tighter priors on the scales."
         if 2 * self.grid.lost >= self.error:
             remedy = "A tail runs further than the grid can go: use a prior with less mass near 0, or a lighter tail."
-        return (
-            f"Quadrature missed its tolerance of {self.tolerance:.0e}: "
-            f"the estimated error is {self.error:.0e} posterior sds. {remedy}",
-        )
+        missed = f"Quadrature missed its tolerance of {self.tolerance:.0e}"
+        return (f"{missed}: the estimated error is {self.error:.0e} posterior sds. {remedy}",)
 
     def moments(self, covariance_of: str | None = None) -> dict[str, tuple[Array, Array]]:
         found = _scale_moments(self.grid, self.limits, covariance_of is not None)
@@ -86,8 +84,10 @@ def _refine(found: Survey, tolerance: float, limits: dict[Key, float]) -> tuple[
     found = straightened(found)
     space, solver = found.density.space, found.density.solver
     d = len(space.axes)
-    cut = -math.log(tolerance) + (18 if d <= 1 else 8 if space.parameters <= 2 else 5.5)
-    orders = [0 if axis.prior is None or axis.bounds else math.ceil(min(limits[axis.key], 3)) - 1 for axis in space.axes]
+    cut = -math.log(tolerance) + (18 if d <= 1 else 8 if space.parameters <= 3 else 5.5)
+    orders = [
+        0 if axis.prior is None or axis.bounds else math.ceil(min(limits[axis.key], 3)) - 1 for axis in space.axes
+    ]
     powers = np.array(orders, dtype=float)
     stretch, aim = fit_stretch(found, cut, powers), tolerance / 100
     grid, last, error = None, None, math.inf
@@ -124,7 +124,7 @@ def integrate(found: Survey, tolerance: float | None) -> Integral:
 def warn_of_infinite_moments(record: Precompute, limits: dict[Key, float]) -> None:
     if heavy := [scale_name(record, key) for key, limit in limits.items() if limit <= 2]:
         warn(
-            f"The posterior of {listing(heavy)} has so heavy a tail that its sd is infinite, and so may be its mean and "
-            "the sds of its coefficients. Read quantiles, or use a prior with a lighter tail, such as HalfNormal.",
+            f"The posterior of {listing(heavy)} has so heavy a tail that its sd is infinite. So may be its mean, and "
+            "its coefficients' sds. Read quantiles, or use a prior with a lighter tail, such as HalfNormal.",
             AccuracyWarning,
         )

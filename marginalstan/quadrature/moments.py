@@ -37,7 +37,11 @@ class Mixture:
         else:
             products += self._products(columns[:, :, 1:], weight)
         products += self._products((mean - self.mean)[:, None, None], np.array([self.weight * share]))
-        self.squares, self.mean, self.weight = self.squares + products, self.mean + share * (mean - self.mean), self.weight + total
+        self.squares, self.mean, self.weight = (
+            self.squares + products,
+            self.mean + share * (mean - self.mean),
+            self.weight + total,
+        )
 
     def _products(self, columns: Array, weight: Array) -> Array:
         if not self.full:
@@ -71,7 +75,9 @@ def coefficient_moments(grid: Grid, covariance_of: str | None = None) -> dict[st
     mixtures: dict[str, Mixture] = {}
     own, prior_variances = np.zeros(record.blocks[0].size if record.leading else 0), np.zeros(len(record.blocks))
     # Sharing work between the tiers of a nest keeps each level's moments, but not those between levels.
-    share = not (full and record.leading > 1 and covariance_of in [block.name for block in record.blocks[: record.leading]])
+    share = not (
+        full and record.leading > 1 and covariance_of in [block.name for block in record.blocks[: record.leading]]
+    )
     with np.errstate(under="ignore"), progress_bar(len(weight), "Moments") as advance:
         for batch in grid.density.batches(point, share, effects=True):
             rule, w = batch.rule, weight[batch.nodes]

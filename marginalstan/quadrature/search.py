@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
@@ -57,7 +58,9 @@ class Survey:
     def growth(self, offsets: Array, sigma: Array) -> Array:
         """The log of a scale over its value at the mode, from its axis's offset. A ratio may grow as sigma shrinks."""
         with np.errstate(all="ignore"):
-            return np.nan_to_num(offsets + np.log(sigma / self.modes[0].sigma)) if self.density.space.ratios else offsets
+            return (
+                np.nan_to_num(offsets + np.log(sigma / self.modes[0].sigma)) if self.density.space.ratios else offsets
+            )
 
 
 def _climb(density: Density, x: Array) -> Mode:
@@ -92,7 +95,8 @@ def _climb(density: Density, x: Array) -> Mode:
     return best
 
 
-def _scan(density: Density, x: Array, offsets: Array) -> tuple[Array, Array, Array, Array]:
+def _scan(density: Density, x: Array, offsets: Array) -> tuple[Any, ...]:
+    """Along each axis from x: the points, their log densities, sigma's means, and which are doubtful."""
     d, steps = offsets.shape
     points = x + offsets[:, :, None] * np.eye(d)[:, None, :]
     found = density(points.reshape(-1, d))
@@ -104,16 +108,24 @@ def _guesses(record: Precompute, space: Space) -> list[dict[Key, float]]:
     p = record.fixed.count
     rows = record.all_rows(slice(record.columns - 1 - p, None))
     spread = float(np.linalg.norm(rows[:, p]) / np.sqrt(record.n)) or 1.0
-    from_prior = float(np.linalg.norm(rows[:, p] - rows[:, record.fixed.flat : p] @ record.fixed.prior_mean) / np.sqrt(record.n))
+    from_prior = float(
+        np.linalg.norm(rows[:, p] - rows[:, record.fixed.flat : p] @ record.fixed.prior_mean) / np.sqrt(record.n)
+    )
     noise = float(record.residual[-1, -1] / np.sqrt(record.n))
     noise = noise if noise > 30 * record.rounding else spread / 2
     unit = {SIGMA: 1.0}
     for key in space.priors.keys() - {SIGMA}:
-        unit[key] = float(np.linalg.norm(record.image(*key, np.random.default_rng(0), 4)) / np.sqrt(4 * record.n)) or 1.0
+        unit[key] = (
+            float(np.linalg.norm(record.image(*key, np.random.default_rng(0), 4)) / np.sqrt(4 * record.n)) or 1.0
+        )
     data = {key: spread / 2 / size for key, size in unit.items()} | {SIGMA: noise}
     prior = {key: (space.priors[key].typical if key in space.priors else None) or data[key] for key in data}
     large = max(spread, from_prior)
-    return [data, prior, *({k: large / unit[k] if k == key else min(prior[k], data[k]) / 10 for k in data} for key in space.priors)]
+    return [
+        data,
+        prior,
+        *({k: large / unit[k] if k == key else min(prior[k], data[k]) / 10 for k in data} for key in space.priors),
+    ]
 
 
 def _scales(density: Density, mode: Mode) -> dict[Key, float]:
@@ -156,7 +168,11 @@ def _survey(density: Density, known: Sequence[Array] = ()) -> Survey:
         start = candidates[density(candidates).log_density.argmax() if d > 1 else 0]
     modes = _distinct([_climb(density, x) for x in [*known, start]])
     # A scan covers a single axis. With more, a deep valley between modes takes a prior that fights the data.
-    if d > 1 and (not (space.ratios or costly) or _in_conflict(space, guesses[0]) or _in_conflict(space, _scales(density, modes[0]))):
+    if d > 1 and (
+        not (space.ratios or costly)
+        or _in_conflict(space, guesses[0])
+        or _in_conflict(space, _scales(density, modes[0]))
+    ):
         modes = _distinct(modes + [_climb(density, space.encode(guess)) for guess in guesses[1:8]])
     for _ in range(10):
         top = modes[0]
@@ -199,7 +215,9 @@ def straightened(found: Survey) -> Survey:
     space, top = found.density.space, found.modes[0]
     for i, axis in enumerate(space.axes):
         scales = space.axes[max(i - 2, 0) : i]
-        if axis.prior is None and [(a.key, a.bounds) for a in scales if a.prior] == [((axis.block, j), None) for j in (0, 1)]:
+        if axis.prior is None and [(a.key, a.bounds) for a in scales if a.prior] == [
+            ((axis.block, j), None) for j in (0, 1)
+        ]:
             precision = top.precision[i - 2 : i, i - 2 : i]
             if precision[0, 1] ** 2 > RIDGE**2 * precision[0, 0] * precision[1, 1]:
                 shear = Shear(i - 2, float(np.tanh(top.x[i]) * np.exp(top.x[i - 1] - top.x[i - 2])))

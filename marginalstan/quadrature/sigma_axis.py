@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from marginalstan.conditional.fixed import FixedStage
-from marginalstan.precompute.linalg import Array
+from marginalstan.precompute.linalg import Array, Index
 from marginalstan.terms.priors import ScalePrior
 
-Nodes = slice | Array
+Nodes = slice | Index
 STENCIL = np.array([-1e-3, 0, 1e-3])
 CONFLICT = 0.4
 """Fixed coefficients this far from their priors, in squared sds a row, can give sigma a second mode."""

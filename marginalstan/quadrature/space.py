@@ -113,7 +113,9 @@ class Space:
                 row = roots[axis.block][:, axis.column]
                 shape = self._beta_shape(axis)
                 log_cosh = np.logaddexp(value, -value) - math.log(2)
-                log_prior += math.lgamma(shape + 0.5) - math.lgamma(shape) - math.log(math.pi) / 2 - 2 * shape * log_cosh
+                log_prior += (
+                    math.lgamma(shape + 0.5) - math.lgamma(shape) - math.log(math.pi) / 2 - 2 * shape * log_cosh
+                )
                 row[:, axis.other] = row[:, axis.column] * np.tanh(value)
                 row[:, axis.column] *= np.exp(-log_cosh)
                 continue
@@ -137,7 +139,8 @@ class Space:
         x = np.empty((count, len(self.axes)))
         for column, axis in zip(x.T, self.axes, strict=True):
             if axis.prior is None:
-                column[:] = logit(rng.beta(*[self._beta_shape(axis)] * 2, count)) / 2
+                shape = self._beta_shape(axis)
+                column[:] = logit(rng.beta(shape, shape, count)) / 2
             else:
                 column[:] = axis.encode(axis.prior.draw(rng, count))
         return self.decode(x.clip(-345, 345))

@@ -64,7 +64,12 @@ class Fit:
         self.model, self.method, self.engine, self.seed = model, result.method, result.engine, result.seed
         self.timings, self.problems = result.timings, result.problems
         self.log_evidence, self.error = result.log_evidence, result.error
-        self._result, self._draws, self._stats, self._constants = result, dict(draws), dict(stats or {}), constants or {}
+        self._result, self._draws, self._stats, self._constants = (
+            result,
+            dict(draws),
+            dict(stats or {}),
+            constants or {},
+        )
         self._exact, self._integral = exact, integral
         self._more_groups: dict[str, xr.Dataset] = {}
         self._variables = dict(model._inputs.variables)
@@ -119,7 +124,9 @@ class Fit:
     def _variable(self, name: str) -> Variable:
         if (found := self._variables.get(str(name).replace("/", "_"))) is None:
             known = self._variables
-            raise InputError(f"The posterior has no variable {name!r}.{nearest(name, known)} It has {listing(known, 30)}.")
+            raise InputError(
+                f"The posterior has no variable {name!r}.{nearest(name, known)} It has {listing(known, 30)}."
+            )
         return found
 
     def _moments(self, name: str) -> tuple[Array, Array]:
@@ -184,7 +191,9 @@ class Fit:
         groups, seed = {}, chosen_seed(seed)
         if prior:
             if self._result.changed_model:
-                raise InputError("The template changed the priors, so only Stan knows them. Draw from them in the template.")
+                raise InputError(
+                    "The template changed the priors, so only Stan knows them. Draw from them in the template."
+                )
             resolved, shape = self.model._resolved, (1, self._shape[1] if self._draws else 1000)
             draws = prediction.draw_prior(resolved, self.model._reduction.record, shape[1], seed)
             values = prediction.predict(resolved, draws, shape, prediction.rows_for(resolved), True, seed)

@@ -6,9 +6,10 @@ Leaving the row out makes it normal with mean y - e / (1 - h) and variance sigma
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy import sparse
 from scipy.special import logsumexp
 
 from marginalstan.assembly.reduction import Reduction
@@ -38,9 +39,9 @@ def _fitted(reduction: Reduction, solver: Solver, point: Point) -> Iterator[tupl
     middle = Columns(found.W.parts[: len(record.middle)], n, weight).whole()
     y = reduction.y if weight is None else reduction.y * weight
     W = side_by_side([middle, reduction.fixed_columns(weighted=True), y[:, None]])
-    Z = lead.Z.whole() if lead.V is None else lead.Z.times(lead.V)
+    Z: Any = lead.Z.whole() if lead.V is None else lead.Z.times(lead.V)
     if lead.V is None and record.leading and isinstance(record.lead, Spectrum):
-        Z = (Z * record.lead.values).tocsr()
+        Z = sparse.csr_array(Z * record.lead.values)
     squares, factors = Z * Z, point.factors
     step = max(SLAB_CELLS // (n * (record.columns + 4)), 1)
     for start in range(0, len(point.sigma), step):
@@ -63,14 +64,24 @@ def _fitted(reduction: Reduction, solver: Solver, point: Point) -> Iterator[tupl
             yield slice(start + some.start, start + some.stop), columns[:, :, 0], spread + own
 
 
-def leave_one_out(model: "Model", draws: Mapping[str, Array], shape: tuple[int, int], independent: bool) -> tuple[Array, Array, float]:
+def leave_one_out(
+    model: "Model", draws: Mapping[str, Array], shape: tuple[int, int], independent: bool
+) -> tuple[Array, Array, float]:
     """The held-out log densities as (chain, draw, row), each row's log density under the fit, and ESS per draw."""
     reduction, record, n = model._reduction, model._reduction.record, model._reduction.record.n
     thin = max(min(-(-n * math.prod(shape) // MOST_CELLS), math.prod(shape) // FEWEST_DRAWS), 1)
     chains, each = shape[0], len(range(0, shape[1], thin))
-    dense_lead = n * record.blocks[0].size * (reduction.design.factorisation.lead.V is not None) if record.leading else 0
-    require_memory(5 * n * chains * each + 2 * dense_lead, f"Leave-one-out for {n:,} rows", "Validate on held-out rows with predict().")
-    point = point_from_draws(record, {name: draws[name][:, ::thin] for name in model._inputs.scale_names}, chains * each)
+    dense_lead = (
+        n * record.blocks[0].size * (reduction.design.factorisation.lead.V is not None) if record.leading else 0
+    )
+    require_memory(
+        5 * n * chains * each + 2 * dense_lead,
+        f"Leave-one-out for {n:,} rows",
+        "Validate on held-out rows with predict().",
+    )
+    point = point_from_draws(
+        record, {name: draws[name][:, ::thin] for name in model._inputs.scale_names}, chains * each
+    )
     weight = model._inputs.root_weight
     constant = (0.0 if weight is None else np.log(weight)[:, None]) - math.log(2 * math.pi) / 2
     held_out, fitted, doubtful = np.empty((chains * each, n)), np.full(n, -np.inf), np.zeros(n)
@@ -95,6 +106,8 @@ def leave_one_out(model: "Model", draws: Mapping[str, Array], shape: tuple[int, 
             "densities have few correct digits. Use narrower priors, or one on sigma that stays away from 0.",
             AccuracyWarning,
         )
-    sizes = [np.nanmean(bulk_ess(draws[name][:, ::thin])) for name in ([] if independent else model._inputs.scale_names)]
+    sizes = [
+        np.nanmean(bulk_ess(draws[name][:, ::thin])) for name in ([] if independent else model._inputs.scale_names)
+    ]
     efficiency = float(np.nan_to_num(np.mean(sizes) / (chains * each), nan=1.0)) if sizes else 1.0
     return held_out.reshape(chains, each, n), fitted - math.log(chains * each), efficiency

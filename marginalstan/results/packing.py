@@ -72,7 +72,12 @@ class Packer:
         return _with_priors(bare, model["given"]), _with_priors(bare, model["resolved"])
 
     def _pack_term(self, term: Term) -> dict[str, Any]:
-        entry = {"kind": type(term).__name__, "name": term.name, "X": self.pack(term.X.values), "columns": term.X.columns}
+        entry = {
+            "kind": type(term).__name__,
+            "name": term.name,
+            "X": self.pack(term.X.values),
+            "columns": term.X.columns,
+        }
         for name in ("covariance", "penalty"):
             entry[name] = self.pack(getattr(getattr(term, name, None), "matrix", None))
         if isinstance(term, Grouped):
@@ -86,7 +91,9 @@ class Packer:
             return Fixed(name, X)
         if entry["kind"] == "Pooled":
             return Pooled(name, X, covariance=covariance, penalty=self.unpack(entry["penalty"]))
-        return Grouped(name, Factor(self.unpack(entry["codes"]), self.unpack(entry["levels"])), X, covariance=covariance)
+        return Grouped(
+            name, Factor(self.unpack(entry["codes"]), self.unpack(entry["levels"])), X, covariance=covariance
+        )
 
 
 def _pack_prior(prior: Any) -> Any:

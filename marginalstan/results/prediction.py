@@ -42,7 +42,9 @@ def _columns(term: Term, given: Any) -> Any:
         given = given.iloc[:, where]
     values = as_matrix(given, place).values
     if values.shape[1] != k:
-        raise InputError(f"{place} has {values.shape[1]} columns, but the model has {k}. One row has the shape (1, {k}).")
+        raise InputError(
+            f"{place} has {values.shape[1]} columns, but the model has {k}. One row has the shape (1, {k})."
+        )
     return values
 
 
@@ -63,7 +65,9 @@ def _term_input(term: Term, given: Any) -> tuple[Any, Factor | None]:
 def _from_mapping(model: Inputs, new_data: Any, wanted: list[bool]) -> tuple[list[Any], pd.Index | None]:
     names = [term.name for term in model.terms]
     if not isinstance(new_data, Mapping):
-        raise InputError(f"This model was not made from a formula, so new_data must map {listing(names)} to their inputs.")
+        raise InputError(
+            f"This model was not made from a formula, so new_data must map {listing(names)} to their inputs."
+        )
     for key in new_data.keys() - set(names):
         raise InputError(f"new_data has the unknown term {key!r}.{nearest(key, names)} The terms are {listing(names)}.")
     if absent := [name for name, needed in zip(names, wanted, strict=True) if needed and name not in new_data]:
@@ -85,7 +89,9 @@ def rows_for(
     inputs: list[tuple[Any, Factor | None] | None]
     labels: pd.Index | None
     if new_data is None:
-        inputs = [(t.X.values, getattr(t, "groups", None)) if w else None for t, w in zip(model.terms, wanted, strict=True)]
+        inputs = [
+            (t.X.values, getattr(t, "groups", None)) if w else None for t, w in zip(model.terms, wanted, strict=True)
+        ]
         labels, own = model.rows, [model.weights, model.se, model.offset]
     else:
         if model.formula is None:
@@ -107,17 +113,21 @@ def rows_for(
     return Rows(inputs, labels, *own)
 
 
-def _level_effects(term: Grouped, names: Names, draws: Mapping[str, Array], levels: Any, total: int, seed: int) -> Array:
+def _level_effects(
+    term: Grouped, names: Names, draws: Mapping[str, Array], levels: Any, total: int, seed: int
+) -> Array:
     """(draw, level, column). A new level's draws depend on the seed and its label, not on the other rows."""
     d, where = len(term.scale), positions(levels, term.groups.levels)
     effects, new = draws[names.value].reshape(total, -1, d)[:, where], np.flatnonzero(where < 0)
     if not len(new):
         return effects
-    factor = (draws[names.sd].reshape(total, d) if names.sd in draws else np.array([term.scale], dtype=float))[:, None, :]
+    factor = (draws[names.sd].reshape(total, d) if names.sd in draws else np.array([term.scale], dtype=float))[
+        :, None, :
+    ]
     factor = factor * (triangle_of_gram(draws[names.cor].reshape(total, d, d)) if term.correlation else np.eye(d))
     if term.covariance is not None:
         warn(
-            f"The levels {listing(levels[new])} are not in the covariance of {term!r}, so they are treated as unrelated "
+            f"The levels {listing(levels[new])} are not in the covariance of {term!r}, so they count as unrelated "
             "to every other. To use their relatives, fit again with them in the covariance."
         )
         factor = factor * np.sqrt(np.diag(term.covariance.matrix).mean())
@@ -132,14 +142,18 @@ def _noise_sd(model: Inputs, draws: Mapping[str, Array], rows: Rows) -> Array:
     if rows.se is not None:
         return rows.se[:, None]
     if model.se is not None:
-        raise InputError("The model has known standard errors, so noise needs the new rows' too. Pass se=, or noise=False.")
+        raise InputError(
+            "The model has known standard errors, so noise needs the new rows' too. Pass se=, or noise=False."
+        )
     if model.weights is not None and rows.weights is None:
         warn("The model has weights but the new rows have none, so their noise is that of weight 1. Pass weights=.")
     sigma = draws["sigma"].reshape(1, -1) if "sigma" in model.variables else np.array([[model.sigma]], dtype=float)
     return sigma if rows.weights is None else sigma / np.sqrt(rows.weights)[:, None]
 
 
-def predict(model: Inputs, draws: Mapping[str, Array], shape: tuple[int, int], rows: Rows, noise: bool, seed: int) -> Array:
+def predict(
+    model: Inputs, draws: Mapping[str, Array], shape: tuple[int, int], rows: Rows, noise: bool, seed: int
+) -> Array:
     n, total = len(rows.labels), shape[0] * shape[1]
     require_memory(3 * n * total, f"{total:,} draws for each of {n:,} rows", "Predict fewer rows at a time.")
     parts, coefficients = [], []
@@ -165,7 +179,9 @@ def predict(model: Inputs, draws: Mapping[str, Array], shape: tuple[int, int], r
 def draw_prior(model: Inputs, record: Precompute, count: int, seed: int) -> dict[str, Array]:
     """Every variable as (1, draw, ...)."""
     if record.fixed.flat:
-        raise InputError("Some coefficients have flat priors, so the prior has no draws. Use Normal priors and no penalty.")
+        raise InputError(
+            "Some coefficients have flat priors, so the prior has no draws. Use Normal priors and no penalty."
+        )
     rng, space = np.random.default_rng([seed, 2]), Space(record, ratios=False)
     point = space.draw_prior(rng, count)
     latent = []
@@ -174,5 +190,7 @@ def draw_prior(model: Inputs, record: Precompute, count: int, seed: int) -> dict
         latent.append(effects.reshape(count, -1).T)
     fixed = record.fixed.prior_mean[:, None] + rng.standard_normal((record.fixed.count, count))
     rest = np.vstack([*latent[record.leading :], fixed, -np.ones(count)])
-    found = scale_variables(record, point, point.sigma) | read_draws(record, [*latent[: record.leading], rest], point.sds, rng)
+    found = scale_variables(record, point, point.sigma) | read_draws(
+        record, [*latent[: record.leading], rest], point.sds, rng
+    )
     return {name: found[name].reshape(1, count, *variable.shape) for name, variable in model.variables.items()}

@@ -37,7 +37,7 @@ def _own_group(fit: Fit) -> xr.Dataset:
         "model": packer.pack_model(fit.model._inputs, fit.model._resolved),
         "result": asdict(fit._result),
         "variables": list(fit._draws),
-        "exact": fit._exact and {name: [packer.pack(v) for v in moments] for name, moments in fit._exact.items()},
+        "exact": {name: list(map(packer.pack, moments)) for name, moments in (fit._exact or {}).items()} or None,
     }
     arrays = packer.arrays | {"description": np.frombuffer(json.dumps(description).encode(), dtype=np.uint8)}
     return xr.Dataset({name: ([f"{name}_{i}" for i in range(v.ndim)], v) for name, v in arrays.items()})
@@ -64,13 +64,17 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
             os.fsync(file.fileno())
         partial.replace(target)
     except OSError as error:
-        raise InputError(f"Cannot save to {target}: {error.strerror or error}. Any earlier file is untouched.") from None
+        raise InputError(
+            f"Cannot save to {target}: {error.strerror or error}. Any earlier file is untouched."
+        ) from None
     finally:
         partial.unlink(missing_ok=True)
 
 
 def _damaged(path: Path, why: object) -> InputError:
-    return InputError(f"{path} is damaged or is not a saved fit ({why}). Restore it from a copy, or fit and save again.")
+    return InputError(
+        f"{path} is damaged or is not a saved fit ({why}). Restore it from a copy, or fit and save again."
+    )
 
 
 def _check_seal(path: Path) -> None:
@@ -80,7 +84,9 @@ def _check_seal(path: Path) -> None:
         file.seek(size)
         ending = file.read()
         if ending.startswith(SEAL) and ending[len(SEAL) :] != _digest(file, size):
-            raise _damaged(path, "its checksum does not match, so it has changed since this or a newer release saved it")
+            raise _damaged(
+                path, "its checksum does not match, so it has changed since this or a newer release saved it"
+            )
 
 
 def _read(path: Path) -> Fit:
@@ -89,7 +95,9 @@ def _read(path: Path) -> Fit:
     if version is None:
         raise _damaged(path, "it has no format version")
     if version > FORMAT:
-        raise InputError(f"{path} has the newer format {version}, and this release reads up to {FORMAT}. Upgrade marginalstan.")
+        raise InputError(
+            f"{path} has the newer format {version}, and this release reads up to {FORMAT}. Upgrade marginalstan."
+        )
     groups = {}
     for name, group in xr.open_groups(path, engine="h5netcdf", decode_times=False, decode_timedelta=False).items():
         with group:
@@ -99,8 +107,12 @@ def _read(path: Path) -> Fit:
     model = Model._restored(*packer.unpack_model(description["model"]))
     result = Result(**description["result"] | {"problems": tuple(description["result"]["problems"])})
     draws = {name: groups["posterior"][name].to_numpy() for name in description["variables"]}
-    stats, constants = ({str(k): v.to_numpy() for k, v in groups.get(name, {}).items()} for name in ("sample_stats", "constant_data"))
-    exact = description["exact"] and {name: tuple(map(packer.unpack, both)) for name, both in description["exact"].items()}
+    stats, constants = (
+        {str(k): v.to_numpy() for k, v in groups.get(name, {}).items()} for name in ("sample_stats", "constant_data")
+    )
+    exact = description["exact"] and {
+        name: tuple(map(packer.unpack, both)) for name, both in description["exact"].items()
+    }
     fit = Fit(model, result, draws, stats, constants, exact)
     fit._more_groups = {name: group for name, group in groups.items() if name}
     return fit

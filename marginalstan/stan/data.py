@@ -120,7 +120,11 @@ def marginal_data(outline: Outline, start: Start, draws_coefficients: bool) -> d
             data[f"{view.id}_V_"] = block.rotation
     if isinstance(lead, Nest):
         rows = rebased(lead.rows.transpose(0, 2, 1).reshape(height, -1))
-        return data | {"n_": record.n, "r_": height, "rows_": rows, "rest_": len(residual), "residual_": residual} | _levels(outline, lead)
+        return (
+            data
+            | {"n_": record.n, "r_": height, "rows_": rows, "rest_": len(residual), "residual_": residual}
+            | _levels(outline, lead)
+        )
 
     values, counts, rows = lead.collapsed
     rows, spare = np.vstack([rebased(rows), residual]), np.zeros(len(residual))

@@ -105,7 +105,9 @@ class Outline:
 
     def _tiers(self) -> list[dict[str, Any]]:
         tiers, step = [], 1
-        for tier, block in zip(self.record.lead.tiers if isinstance(self.record.lead, Nest) else (), self.blocks, strict=False):
+        for tier, block in zip(
+            self.record.lead.tiers if isinstance(self.record.lead, Nest) else (), self.blocks, strict=False
+        ):
             places = [str(column + 1) for column in tier.columns]
             run = f"{places[0]}:{places[-1]}" if (np.diff(tier.columns) == 1).all() else "{" + ", ".join(places) + "}"
             columns = places[0] if block.width == 1 else run
@@ -124,6 +126,7 @@ class Outline:
             "scales": self.scales,
             "scale_variables": self.scale_variables,
             "blocks": self.blocks,
+            "leading": record.leading,
             "middle": self.blocks[record.leading :],
             "fixed": {"variables": variables} if record.fixed.count else None,
             "dense": record.columns > 1,

@@ -20,7 +20,7 @@ USER_BLOCKS = ("functions", "data", "parameters", "priors", "generated_quantitie
 def _environment() -> jinja2.Environment:
     package = Path(__file__).parents[1]
     folder = next(path for path in (package / "stan_templates", package.parent / "stan_templates") if path.is_dir())
-    return jinja2.Environment(  # noqa: S701 (Stan, not HTML)
+    return jinja2.Environment(
         loader=jinja2.FileSystemLoader(folder),
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
@@ -71,7 +71,9 @@ def read_template(path: str | os.PathLike[str] | None) -> UserTemplate | None:
     for block in tree.find_all(nodes.Block):
         if block.name not in USER_BLOCKS:
             hint = nearest(block.name, USER_BLOCKS)
-            raise template.error(block.lineno, f"there is no block {block.name!r}.{hint} The blocks are {listing(USER_BLOCKS)}.")
+            raise template.error(
+                block.lineno, f"there is no block {block.name!r}.{hint} The blocks are {listing(USER_BLOCKS)}."
+            )
     return UserTemplate(template.path, template.source, frozenset(block.name for block in tree.find_all(nodes.Block)))
 
 

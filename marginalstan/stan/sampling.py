@@ -20,6 +20,7 @@ from marginalstan.stan.render import UserTemplate, render
 
 MOST_IN_STAN = 500
 """Past this many coefficients, passing their draws through Stan would take longer than sampling. NumPy draws them."""
+SLOW_COLUMNS = 300
 WORST_CONDITION = 1e12
 
 
@@ -29,7 +30,14 @@ class Program:
     data: dict[str, Any]
 
 
-def program(outline: Outline, start: Start, marginalize: bool, centered: bool | None, template: UserTemplate | None, in_stan: bool = True) -> Program:
+def program(
+    outline: Outline,
+    start: Start,
+    marginalize: bool,
+    centered: bool | None,
+    template: UserTemplate | None,
+    in_stan: bool = True,
+) -> Program:
     code = render(outline.context(marginalize, in_stan), template)
     data = marginal_data(outline, start, in_stan) if marginalize else full_data(outline, start, centered)
     return Program(code, data)
@@ -51,24 +59,43 @@ def with_extra(found: Program, extra_data: Any) -> Program:
         if name in found.data:
             raise InputError(f"extra_data has {name!r}, which the model itself supplies. Choose another name.")
         if not re.search(rf"\b{re.escape(str(name))}\b", found.code):
-            raise InputError(f"extra_data has {name!r}, which the program never mentions. Declare it in a template's data block.")
+            raise InputError(
+                f"extra_data has {name!r}, which the program never mentions. Declare it in a template's data block."
+            )
         if value.dtype.kind not in "biuf":
             raise InputError(f"extra_data[{name!r}] must hold numbers, not {value.dtype}.")
-    return Program(found.code, found.data | {name: v.astype(int) if v.dtype == bool else v for name, v in extra.items()})
+    return Program(
+        found.code, found.data | {name: v.astype(int) if v.dtype == bool else v for name, v in extra.items()}
+    )
 
 
-def _warn_before(outline: Outline, survey: Survey, start: Start, marginalize: bool, template: UserTemplate | None, code: str) -> None:
+def _warn_before(
+    outline: Outline, survey: Survey, start: Start, marginalize: bool, template: UserTemplate | None, code: str
+) -> None:
+    if marginalize and (m := outline.record.columns - 1) > SLOW_COLUMNS:
+        warn(
+            f"Each gradient of the marginal program factors a dense {m:,} by {m:,} matrix, so sampling may take hours. "
+            "integrate() or the full program is likely to be much quicker.",
+            UserWarning,
+        )
     if template is not None and "priors" in template.blocks:
         priors = code.partition("// The Jacobian")[2].partition("\ngenerated quantities")[0]
         priors = re.sub(r"//(?! \S+ has a flat prior).*", "", priors)
-        if absent := [v["id"] for v in outline.scale_variables if not re.search(rf"\b{v['id']}\b", priors) and any(s.index for s in v["scales"])]:
-            warn(f"The template's priors block replaces all the scales' priors, but never mentions {listing(absent)}, which are now flat.")
+        if absent := [
+            v["id"]
+            for v in outline.scale_variables
+            if not re.search(rf"\b{v['id']}\b", priors) and any(s.index for s in v["scales"])
+        ]:
+            warn(
+                f"The template's priors block replaces all the scales' priors, but never mentions {listing(absent)}, "
+                "which are now flat."
+            )
         return
     masses = np.array([mode.log_mass for mode in survey.modes])
-    if len(masses) > 1 and np.sort(masses)[-2] > masses.max() - 5 or masses.argmax():
+    if (len(masses) > 1 and np.sort(masses)[-2] > masses.max() - 5) or masses.argmax():
         warn(
-            "The posterior of the scales has more than one mode, and the chains may all stay in one, where R-hat cannot "
-            "tell. Use integrate(), which weighs every mode, and check whether a prior conflicts with the data.",
+            "The posterior of the scales has more than one mode, and the chains may all stay in one, unseen by "
+            "R-hat. Use integrate(), which weighs every mode, and check whether a prior conflicts with the data.",
             SamplingWarning,
         )
     if marginalize and start.condition > WORST_CONDITION:
@@ -103,7 +130,9 @@ def sample(
     record, total = outline.record, settings.chains * settings.draws
     require_room(record, total, "Take fewer draws, or use integrate(draws=0) for the moments alone.")
     count = record.fixed.count + sum(block.count * block.width for block in record.blocks)
-    in_stan = not marginalize or count <= MOST_IN_STAN or (template is not None and "generated_quantities" in template.blocks)
+    in_stan = (
+        not marginalize or count <= MOST_IN_STAN or (template is not None and "generated_quantities" in template.blocks)
+    )
     found = with_extra(program(outline, start, marginalize, centered, template, in_stan), extra_data)
     _warn_before(outline, survey, start, marginalize, template, found.code)
     run = engines.run(engine, found.code, found.data, settings)
@@ -111,10 +140,14 @@ def sample(
     draws = {name: run.variables[outline.ids[name]] for name in variables if outline.ids[name] in run.variables}
     if not in_stan:
         point = point_from_draws(record, draws, total)
-        draws |= draw_coefficients(survey.density.solver, point.factors, point.sigma, np.random.default_rng(settings.seed))
+        draws |= draw_coefficients(
+            survey.density.solver, point.factors, point.sigma, np.random.default_rng(settings.seed)
+        )
     shaped = {name: draws[name].reshape(settings.chains, settings.draws, *v.shape) for name, v in variables.items()}
     for block in record.blocks:
         if block.eta:
             shaped[block.cor_name][..., range(block.width), range(block.width)] = 1
-    own = {*outline.ids.values(), "free_", "idle_", "c_"} | {f"{b.id}_{part}_" for b in outline.blocks for part in ("chol", "raw")}
+    own = {*outline.ids.values(), "free_", "idle_", "c_"} | {
+        f"{b.id}_{part}_" for b in outline.blocks for part in ("chol", "raw")
+    }
     return Sampled(shaped | {name: values for name, values in run.variables.items() if name not in own}, run, found)

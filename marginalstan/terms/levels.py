@@ -50,7 +50,9 @@ def as_factor(groups: Any, place: str) -> Factor:
         groups = groups.compute()
     if not isinstance(groups, pd.Series | pd.Index | pd.Categorical | np.ndarray):
         if isinstance(groups, str | pd.DataFrame) or not hasattr(groups, "__len__"):
-            raise InputError(f"{place} must be one label a row, such as a column of a table, not {type(groups).__name__}.")
+            raise InputError(
+                f"{place} must be one label a row, such as a column of a table, not {type(groups).__name__}."
+            )
         groups = pd.Series(list(groups))
     if groups.ndim != 1:
         raise InputError(f"{place} must be one label a row, but its shape is {groups.shape}.")

@@ -49,7 +49,7 @@ def _numbers(data: Any, place: str) -> Any:
         plain = all(isinstance(kind, np.dtype) for kind in np.atleast_1d(data.dtypes))
         data = data.to_numpy() if plain else data.astype(object).where(data.notna(), np.nan).to_numpy()
     if isinstance(data, np.ma.MaskedArray):
-        data = data.astype(float).filled(np.nan)
+        data = np.ma.filled(data.astype(float), np.nan)
     try:
         values = data if is_dask(data) or is_mapped(data) or sparse.issparse(data) else np.asarray(data)
         if values.dtype == object:
@@ -111,15 +111,15 @@ def _checked_labels(columns: Any, place: str) -> list[Any]:
     return labels
 
 
-def _first_fault(rows: slice, chunk: Any) -> list[tuple[int, int, float]]:
+def _first_fault(first: int, chunk: Any) -> list[tuple[int, int, float]]:
     if sparse.issparse(chunk):
         cells = chunk.tocoo()
         bad = np.flatnonzero(~(np.abs(cells.data) <= LARGEST))[:1]
-        return [(rows.start + cells.row[i], cells.col[i], cells.data[i]) for i in bad]
+        return [(first + cells.row[i], cells.col[i], cells.data[i]) for i in bad]
     with np.errstate(invalid="ignore", over="ignore"):
         if float(np.vdot(flat := chunk.ravel(order="K"), flat)) <= LARGEST**2:
             return []
-    return [(rows.start + i, j, chunk[i, j]) for i, j in np.argwhere(~(np.abs(chunk, dtype=float) <= LARGEST))[:1]]
+    return [(first + i, j, chunk[i, j]) for i, j in np.argwhere(~(np.abs(chunk, dtype=float) <= LARGEST))[:1]]
 
 
 def _require_finite(matrix: Matrix, place: str) -> None:

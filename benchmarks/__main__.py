@@ -1,0 +1,25 @@
+"""Run every part, or those named, and print Markdown tables. Figures go to docs/figures."""
+
+import argparse
+import importlib
+import os
+import platform
+import sys
+import warnings
+from importlib.metadata import version
+
+PARTS = ("paper", "peers", "scale", "calibration")
+
+parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (default: all)")
+parts = parser.parse_args().parts or PARTS
+if unknown := set(parts) - set(PARTS):
+    parser.error(f"there is no part {', '.join(unknown)}")
+
+os.environ["MPLBACKEND"] = "agg"
+warnings.simplefilter("ignore", FutureWarning)
+libraries = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "stanli"))
+print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, {libraries}")
+for part in parts:
+    importlib.import_module(f"benchmarks.{part}").main()
+sys.exit(importlib.import_module("benchmarks.measure").verdict())

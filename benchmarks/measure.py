@@ -1,0 +1,93 @@
+"""Timing, effective sample sizes, checks and tables."""
+
+import time
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+import marginalstan as ms
+from marginalstan.results.diagnostics import bulk_ess, mcse_mean
+from marginalstan.stan.engines import choose_engine
+
+FIGURES = Path(__file__).parents[1] / "docs" / "figures"
+_outcomes: list[tuple[str, bool]] = []
+
+
+def median_seconds(work, repeats, warm=True):
+    """The median time of `work(i)`, and every result."""
+    if warm:
+        work(0)
+    times, results = [], []
+    for i in range(repeats):
+        started = time.perf_counter()
+        results.append(work(i + 1))
+        times.append(time.perf_counter() - started)
+    return float(np.median(times)), results
+
+
+def least_ess(posterior):
+    return min(float(bulk_ess(values.to_numpy()).min()) for values in posterior.data_vars.values())
+
+
+@dataclass
+class Rate:
+    seconds: float
+    ess: float
+    fits: list
+
+    @property
+    def per_second(self):
+        return self.ess / self.seconds
+
+
+def rate(work, repeats, posterior=lambda fit: fit.idata.posterior, warm=True):
+    seconds, fits = median_seconds(work, repeats, warm)
+    return Rate(seconds, float(np.median([least_ess(posterior(fit)) for fit in fits])), fits)
+
+
+def engines():
+    found = dict.fromkeys(["embedded", choose_engine("auto")])
+    if "cmdstan" not in found:
+        print("No CmdStan was found, so its figures are left out.")
+    return list(found)
+
+
+def compile_seconds(model: ms.Model, engine, **options):
+    """Have the program ready, so that later runs do not count its compile."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ms.SamplingWarning)
+        return model.sample(engine=engine, draws=5, warmup=5, chains=1, seed=0, **options).timings["compile"]
+
+
+def check(what, passed):
+    """Record a target or an accuracy check, and return a word for the table."""
+    _outcomes.append((what, bool(passed)))
+    return "met" if passed else "**missed**"
+
+
+def check_draws(what, fit, exact):
+    """Every mean within 5.5 Monte Carlo errors of quadrature's."""
+    gaps = (
+        np.abs(fit.mean(name) - exact.mean(name)).to_numpy() <= 5.5 * mcse_mean(values.to_numpy())
+        for name, values in fit.idata.posterior.data_vars.items()
+    )
+    check(f"{what}: the draws agree with quadrature", all(gap.all() for gap in gaps))
+
+
+def show(title, header, rows):
+    print(f"\n### {title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
+
+
+def verdict():
+    missed = [what for what, passed in _outcomes if not passed]
+    print(
+        "",
+        *(f"missed: {what}" for what in missed),
+        f"{len(_outcomes) - len(missed)} met, {len(missed)} missed",
+        sep="\n",
+    )
+    return bool(missed)

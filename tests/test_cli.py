@@ -1,0 +1,207 @@
+"""The command line."""
+
+import io
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+import stanli
+from common import RADON, ROOT, SLEEP, exact, example, table
+
+import marginalstan as ms
+from marginalstan.cli import main
+
+EXAMPLES = ROOT / "examples"
+MOMENTS = ["--method", "quadrature", "--draws", "0"]
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    table().to_csv("data.csv", index=False)
+
+    def run(*arguments, status=0):
+        assert main([str(argument) for argument in arguments]) == status
+        return capsys.readouterr()
+
+    return run
+
+
+def read(text):
+    return pd.read_csv(io.StringIO(text), index_col=0)
+
+
+def test_each_format_gives_the_librarys_summary(run):
+    arguments = [
+        "fit",
+        RADON,
+        EXAMPLES / "radon.csv",
+        *MOMENTS,
+        "--prior",
+        "sd_county=HalfNormal(scale=1)",
+        "--prior",
+        "basement = Normal(-1, 0.1)",
+    ]
+    right = exact(
+        RADON, example("radon"), priors={"sd_county": ms.HalfNormal(1), "basement": ms.Normal(-1, 0.1)}
+    ).summary()
+    pd.testing.assert_frame_equal(read(run(*arguments, "--format", "csv").out), right, check_names=False)
+    pd.testing.assert_frame_equal(
+        pd.DataFrame(json.loads(run(*arguments, "--format", "json").out)).set_index("variable"),
+        right,
+        check_names=False,
+    )
+    assert ["sigma", *(f"{value:.4f}" for value in right.loc["sigma"])] in [
+        line.split() for line in run(*arguments).out.splitlines()
+    ]
+
+
+def test_out_writes_everything_and_predict_reads_it(run, tmp_path):
+    found = run("fit", SLEEP, EXAMPLES / "sleepstudy.csv", "--engine", "embedded", "--seed", 1, "--out", "my results")
+    assert "Warning" not in found.err
+    folder = tmp_path / "my results"
+    plots = {f"{name}.png" for name in ("trace", "forest", "pair", "energy", "scales")}
+    assert {path.name for path in folder.iterdir()} == {"fit.nc", "summary.csv", "model.stan", "data.json"} | plots
+    fit = ms.load(folder / "fit.nc")
+    pd.testing.assert_frame_equal(pd.read_csv(folder / "summary.csv", index_col=0), fit.summary(), check_names=False)
+    assert stanli.Model(stan_file=folder / "model.stan", data=folder / "data.json").n_unconstrained == 4
+
+    new = pd.DataFrame({"Days": [0, 9], "Subject": [308, 999]})
+    new.to_csv("new.csv", index=False)
+    for flags, options in [([], {}), (["--no-noise", "--no-group-effects"], {"noise": False, "group_effects": False})]:
+        predicted = read(run("predict", folder, "new.csv", "--seed", 3, "--format", "csv", *flags).out)
+        np.testing.assert_allclose(predicted["mean"], fit.predict(new, seed=3, **options).mean(["chain", "draw"]))
+
+
+def test_an_earlier_result_is_kept_unless_forced(run, tmp_path):
+    arguments = ["data.csv", *MOMENTS, "--out", "out"]
+    run("fit", "y ~ x", *arguments)
+    (tmp_path / "out" / "notes.txt").write_text("mine")
+    (tmp_path / "out" / "trace.png").write_text("of an earlier run")
+    before = (tmp_path / "out" / "fit.nc").read_bytes()
+    assert "--force" in run("fit", "y ~ z", *arguments, status=2).err
+    run("fit", "y ~ absent", *arguments, "--force", status=2)
+    assert (tmp_path / "out" / "fit.nc").read_bytes() == before
+    run("fit", "y ~ z", *arguments, "--force")
+    assert "b[z]" in ms.load("out/fit.nc").summary().index
+    assert {path.name for path in (tmp_path / "out").iterdir()} == {
+        "fit.nc",
+        "summary.csv",
+        "model.stan",
+        "data.json",
+        "notes.txt",
+    }
+
+
+@pytest.mark.parametrize("start", "=+-@")
+def test_labels_stay_text_in_csv(run, start):
+    frame = table().rename(columns={"g": f"{start}SUM(A1)"}).set_axis([f"{start}row{i}" for i in range(90)])
+    frame.to_csv("data.csv")
+    fitted = run("fit", f"y ~ (1 | `{start}SUM(A1)`)", "data.csv", *MOMENTS, "--format", "csv").out
+    assert f"'{start}SUM(A1)[g0]" in read(fitted).index
+    ms.Model.from_formula("y ~ x", "data.csv").integrate(draws=40).save("fit.nc")
+    assert read(run("predict", "fit.nc", "--format", "csv").out).index[0] == f"'{start}row0"
+
+
+def test_compare_runs_the_papers_experiment(run):
+    found = read(run("compare", "--simulate", 100, 10, "--seed", 1, "--engine", "embedded", "--format", "csv").out)
+    assert list(found.index) == ["quadrature", "marginal", "full"]
+    assert (found.max_error < [1e-8, 0.03, 0.03]).all()
+
+
+def test_compare_prints_the_summary_and_the_table(run):
+    lines = run(
+        "compare",
+        "y ~ x + (1 | g)",
+        "data.csv",
+        "--method",
+        "quadrature",
+        "--method",
+        "marginal",
+        "--engine",
+        "embedded",
+    ).out.splitlines()
+    assert {"b[x]", "sd_g", "quadrature", "marginal", "seconds"} < {line.split()[0] for line in lines if line}
+
+
+def test_stan_writes_programs_that_run_with_a_template(run, tmp_path):
+    (tmp_path / "extra.json").write_text('{"spread": 0.5}')
+    run(
+        "stan",
+        "y ~ x + (1 | g)",
+        "data.csv",
+        "--out",
+        "stan",
+        "--template",
+        EXAMPLES / "shared_hyperprior.stan.jinja",
+        "--extra-data",
+        "extra.json",
+    )
+    runs = [
+        stanli.Model(stan_file=f"stan/{name}.stan", data=f"stan/{name}.json").sample(refresh=0)
+        for name in ("marginal", "full")
+    ]
+    assert runs[0]["typical_sd"].mean() == pytest.approx(runs[1]["typical_sd"].mean(), rel=0.1)
+
+
+def test_matrices_weights_and_read_options_reach_the_model(run):
+    frame, levels = (
+        table().assign(w=np.linspace(1, 2, 90), g=lambda d: d.g.replace("g0", "NA")),
+        ["NA", *(f"g{j}" for j in range(1, 9))],
+    )
+    K = pd.DataFrame(0.5 * np.eye(9) + 0.5, levels, levels)
+    K.to_csv("K.csv")
+    frame.to_csv("data.csv", sep=";", decimal=",", index=False)
+    pd.DataFrame([[1, -1]]).to_csv("P.csv", index=False, header=False)
+    formula = "y ~ pooled(x + z) + (1 | g)"
+    found = run(
+        "fit",
+        formula,
+        "data.csv",
+        *MOMENTS,
+        "--format=csv",
+        "--covariance=g=K.csv",
+        "--penalty=beta=P.csv",
+        "--weights=w",
+        "--missing=",
+        "--decimal=,",
+    )
+    np.testing.assert_allclose(
+        read(found.out),
+        exact(formula, frame, weights="w", covariances={"g": K}, penalties={"beta": [[1, -1]]}).summary(),
+        rtol=1e-7,
+    )
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["fit", "y ~ xx", "data.csv"], "Did you mean 'x'"),
+        (["fit", "y ~ x", "absent.csv"], "absent.csv"),
+        (["fit", "y ~ x", "data.csv", "--prior", "sigma=HalfNorml(1)"], "Did you mean 'HalfNormal'"),
+        (["fit", "y ~ x", "data.csv", "--prior", "sigma=Gamma(1)"], "Gamma(shape, rate)"),
+        (["fit", "y ~ x", "data.csv", "--prior", "sigma=HalfNormal(len('ab'))"], "Cannot read --prior"),
+        (["fit", "y ~ x", "data.csv", "--method", "quadrature", "--template", "t"], "cannot use --template"),
+        (["fit", "y ~ x", "data.csv", "--method", "quadrature", "--draws", "-1"], "not -1"),
+        (["fit", "y ~ x", "data.csv", "--out", "data.csv/inside"], "is a file"),
+        (["compare"], "either FORMULA and FILE"),
+        (["compare", "--simulate", "0", "5"], "N must be"),
+        (["predict", "data.csv", "data.csv"], "not a saved fit"),
+    ],
+)
+def test_bad_input_prints_one_message(run, arguments, message):
+    found = run(*arguments, status=2)
+    assert not found.out
+    assert found.err.startswith("Error: ")
+    assert message in found.err
+
+
+def test_help_imports_nothing_heavy():
+    found = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "marginalstan", "--help"], capture_output=True, text=True, check=True
+    )
+    assert "compare" in found.stdout
+    assert not any(name in found.stderr for name in ("arviz", "pandas", "numpy"))

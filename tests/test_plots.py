@@ -1,0 +1,66 @@
+"""The package's own pictures, and ArviZ's on a fit."""
+
+import numpy as np
+import pytest
+from common import fit_by, ridge, simulate, table
+from matplotlib import pyplot as plt
+
+import marginalstan as ms
+from marginalstan.results import arviz_layer
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize(
+    ("formula", "priors", "x", "y", "exact"),
+    [
+        ("y ~ x + (1 | g)", {}, "sd_g", "sigma", True),
+        ("y ~ x + (1 | g)", {"sd_g": ms.Uniform(0.5, 1.2)}, "sigma", "sd_g", True),
+        ("y ~ (1 + x || g)", {}, "sd_g[x]", "sd_g[Intercept]", True),
+        ("y ~ (1 + x | g) + (1 | f)", {}, "sd_g[x]", "sigma", False),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::marginalstan.SamplingWarning")
+def test_each_contour_holds_its_share_of_the_draws(formula, priors, x, y, exact, monkeypatch):
+    fit = fit_by(ms.Model.from_formula(formula, table(), priors), "quadrature" if exact else "marginal")
+    drawn, real = {}, plt.Axes.contour
+    monkeypatch.setattr(plt.Axes, "contour", lambda ax, *a, **k: drawn.update(k, mesh=a) or real(ax, *a, **k))
+    (ax,) = fit.plot_scales(x, y).axes
+    assert (ax.get_xlabel(), ax.get_ylabel(), "smoothed" not in ax.get_title()) == (x, y, exact)
+    across, up, density = drawn["mesh"]
+    points = ax.collections[0].get_offsets()
+    heights = density[np.abs(points[:, 1:] - up).argmin(axis=1), np.abs(points[:, :1] - across).argmin(axis=1)]
+    np.testing.assert_allclose(
+        [(heights > level).mean() for level in drawn["levels"]], [0.99, 0.95, 0.8, 0.5], atol=0.06
+    )
+
+
+def test_the_scales_plot_needs_two_scales_and_no_draws():
+    fit = ridge(*simulate(30, 3)).integrate(draws=0)
+    assert len(fit.plot_scales().axes[0].collections) == 1
+    with pytest.raises(ms.InputError, match="Did you mean 'sd_beta'"):
+        fit.plot_scales("sd_bta")
+    with pytest.raises(ms.InputError, match="has 1"):
+        ms.Model.from_formula("y ~ x", table()).integrate().plot_scales()
+
+
+def test_the_comparison_plot_shows_each_table():
+    tables = [
+        ms.compare(ridge(*simulate(n, 3)), ["quadrature", "marginal"], engine="embedded", seed=1) for n in (90, 30)
+    ]
+    for ax, column in zip(ms.plot_comparison(tables).axes, ("seconds", "max_error"), strict=True):
+        lines = {line.get_label(): line.get_xydata().tolist() for line in ax.lines}
+        assert lines == {
+            method: [[30, tables[1][column][method]], [90, tables[0][column][method]]] for method in tables[0].index
+        }
+
+
+@pytest.mark.parametrize("kind", ["trace", "forest", "pair", "energy", "ppc"])
+def test_arviz_plots_a_fit(kind):
+    fit = fit_by(ms.Model.from_formula("y ~ x + (1 | g)", table()), "marginal")
+    figure = arviz_layer.figure(kind, fit.add_predictive(seed=1), ["b", "sigma"])
+    assert any(ax.lines or ax.collections for ax in figure.axes)
