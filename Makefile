@@ -13,7 +13,7 @@ install = $(BIN)/uv pip install --quiet --python $(BIN)/python --editable '$(1)'
 # uv compiles no bytecode, so where Python may not cache it either, every process would compile pandas and ArviZ anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint clean
+.PHONY: demo test lint benchmarks clean
 
 demo: $(VENV)/has-package
 	@$(BIN)/marginalstan compare "log.radon ~ basement + uranium + (1 | county)" examples/radon.csv
@@ -28,6 +28,11 @@ lint: $(VENV)/has-test-tools
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --cache-dir $(VENV)/mypy-cache
 
+# The peers get an environment of their own. lme4 comes from R, which must be installed.
+benchmarks:
+	$(MAKE) VENV=.venv-benchmarks .venv-benchmarks/has-peers
+	.venv-benchmarks/bin/python -m benchmarks $(PARTS)
+
 clean:
 	rm -rf .venv .venv-* .mypy_cache .pytest_cache .ruff_cache dist
 
@@ -39,6 +44,10 @@ $(VENV)/has-installer:
 
 $(VENV)/has-package: pyproject.toml $(VENV)/has-installer
 	$(call install,.)
+	@touch $@
+
+$(VENV)/has-peers: pyproject.toml $(VENV)/has-installer
+	$(call install,.[benchmarks])
 	@touch $@
 
 $(VENV)/has-test-tools: pyproject.toml $(VENV)/has-installer

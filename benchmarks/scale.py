@@ -8,6 +8,9 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.parquet
 
 import marginalstan as ms
 from benchmarks.measure import check, median_seconds, show
@@ -43,6 +46,21 @@ def streamed(path, y, beta):
 
     seconds, (found,) = median_seconds(fit, 1, warm=False)
     return seconds, coverage(found, "beta", beta), median_seconds(gram, 1, warm=False)[0]
+
+
+def write_tables(folder, n, k):
+    y, beta = write_genotypes(folder / "small.npy", n, k)
+    table = pa.table({"y": y} | {f"x_{j}": column for j, column in enumerate(np.load(folder / "small.npy").T.copy())})
+    pa.parquet.write_table(table, folder / "X.parquet", row_group_size=50_000)
+    pa.csv.write_csv(table, folder / "X.csv")
+    return beta
+
+
+def from_file(path, beta):
+    seconds, (found,) = median_seconds(
+        lambda _: ms.Model.from_formula("y ~ pooled(.)", path).integrate(draws=0), 1, warm=False
+    )
+    return seconds, coverage(found, "beta", beta)
 
 
 def wide(n, k):
@@ -91,6 +109,12 @@ def rows():
     verdict = check("streaming within twice the time of XᵀX", seconds <= 2 * gram)
     note = f"{seconds / gram:.2f} times XᵀX by chunks ({gram:.1f} s): ≤ 2, {verdict}"
     yield row("1,000,000×1,000 int8, mapped", seconds, spread, peak, 1, note)
+    for n in (100_000, 400_000):
+        with tempfile.TemporaryDirectory() as folder:
+            beta = write_tables(Path(folder), n, 500)
+            for kind in ("CSV", "Parquet"):
+                found, peak = watched(from_file, Path(folder, f"X.{kind.lower()}"), beta)
+                yield row(f"{n:,}×500 from {kind}", *found, peak, None)
     found, peak = watched(wide, 2000, 50_000)
     yield row("2,000×50,000, X included", *found, peak, 3)
     base, peak = watched(grouped, 1_000_000, 100_000)

@@ -174,3 +174,8 @@ def test_any_column_name_in_any_role(name, tmp_path):
         names = dict(zip(fit._variables, right._variables, strict=True))
         assert_same_moments(model.integrate(draws=0), right, names=names)
         assert_same_moments(ms.load(tmp_path / "fit.nc"), right, 0.35, names)
+
+
+def test_a_varying_slope_far_from_zero_warns():
+    with pytest.warns(ms.DataWarning, match="'x' lies over 20 sds from 0.*center"):
+        ms.Model.from_formula("y ~ x + (1 + x | g)", table().assign(x=lambda d: d.x + 2000))

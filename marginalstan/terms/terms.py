@@ -8,12 +8,13 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from marginalstan.errors import InputError
+from marginalstan.errors import InputError, listing, warn
 from marginalstan.terms.levels import Factor, as_factor
 from marginalstan.terms.matrix import Matrix, as_matrix
 from marginalstan.terms.priors import LKJ, Flat, Normal, Scale, checked_scale, is_number
 from marginalstan.terms.structure import Covariance, Penalty, as_penalty, column_covariance, level_covariance
 
+FAR = 20
 _NOT_NORMAL = (
     "cannot be integrated out: it must be Normal(mean, sd) or Flat(). "
     "To learn how widely coefficients spread, put them in a Pooled term."
@@ -140,6 +141,19 @@ class Grouped(_Term):
             covariance, factor = level_covariance(covariance, factor, ordered, f"The covariance of {self!r}")
         self._set(X=Matrix(self.X.dense(), self.X.columns), groups=factor, covariance=covariance)
         self._set_priors(scale=scale, correlation=correlation)
+        if len(self.scale) > 1 and len(factor.codes):
+            self._warn_if_far_from_zero()
+
+    def _warn_if_far_from_zero(self) -> None:
+        X = self.X.values
+        varies = np.ptp(X, axis=0) > 0
+        far = varies & (np.abs(X.mean(axis=0)) > FAR * X.std(axis=0))
+        if far.any() and not varies.all():
+            warn(
+                f"In {self!r}, {listing(self.X.labels[j] for j in np.flatnonzero(far))} lies over {FAR} sds from 0, where "
+                "the varying intercepts apply. Their posterior is then a thin ridge that any method may miss. "
+                "Centre the column, as with center(x) in a formula."
+            )
 
     def _set_priors(self, **priors: Any) -> None:
         d = self.X.shape[1]

@@ -132,7 +132,7 @@ def _compile(source: Path, progress: bool | None) -> str:
     from marginalstan.stan.engines.children import call_interruptibly
 
     if progress is not False:
-        print("Compiling the Stan program with CmdStan. This takes about half a minute, once.", file=sys.stderr)
+        print("Compiling the Stan program with CmdStan. This takes up to a minute or so, once.", file=sys.stderr)
     try:
         return call_interruptibly(lambda: compile_stan_file(source), source.parent.name, poll=lambda: None)
     except (ValueError, RuntimeError) as error:
