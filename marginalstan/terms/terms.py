@@ -150,8 +150,8 @@ class Grouped(_Term):
         far = varies & (np.abs(X.mean(axis=0)) > FAR * X.std(axis=0))
         if far.any() and not varies.all():
             warn(
-                f"In {self!r}, {listing(self.X.labels[j] for j in np.flatnonzero(far))} lies over {FAR} sds from 0, where "
-                "the varying intercepts apply. Their posterior is then a thin ridge that any method may miss. "
+                f"In {self!r}, {listing(self.X.labels[j] for j in np.flatnonzero(far))} lies over {FAR} sds from 0, "
+                "where the varying intercepts apply. Their posterior is then a thin ridge that any method may miss. "
                 "Centre the column, as with center(x) in a formula."
             )
 
