@@ -179,3 +179,10 @@ def test_any_column_name_in_any_role(name, tmp_path):
 def test_a_varying_slope_far_from_zero_warns():
     with pytest.warns(ms.DataWarning, match="'x' lies over 20 sds from 0.*center"):
         ms.Model.from_formula("y ~ x + (1 + x | g)", table().assign(x=lambda d: d.x + 2000))
+
+
+@pytest.mark.parametrize("k", [2, 9])
+@pytest.mark.parametrize("method", METHODS)
+def test_a_block_of_zeros_keeps_its_prior(k, method):
+    model = ms.Model([1.0, -2.0, 0.5], [ms.Pooled("beta", np.zeros((3, k)), ms.Gamma(9, 9))], ms.Gamma(4, 4))
+    assert_draws_match(fit_by(model, method)._draws["beta"], np.zeros(k), np.full(k, np.sqrt(1 + 1 / 9)))

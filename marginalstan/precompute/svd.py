@@ -42,7 +42,8 @@ def checked_eigh(gram: Array, apply: Callable[[Array], Array], largest: float = 
 def svd(A: Columns) -> tuple[Array, Array]:
     """λ and V for one part. V is square if A is tall, and has only the columns with λ > 0 if A is wide."""
     if A.width > A.n:
-        return _wide_svd(A)
+        values, V = _wide_svd(A)
+        return (values, V) if len(values) else (np.zeros(1), np.eye(A.width, 1))  # a block is never empty
     if A.n * A.width**2 > SMALL_WORK and (found := checked_eigh(dense(A.cross(A)), A.norms)):
         return found
     return truncated_svd(A.triangle()[0])
