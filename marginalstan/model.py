@@ -231,7 +231,7 @@ class Model:
             engine=found.run.engine,
             seed=settings.seed,
             timings=self._timings(started, found.run.timings),
-            problems=tuple(problems),
+            problems=(*found.problems, *problems),
             changed_model=changed,
             code=found.program.code,
         )

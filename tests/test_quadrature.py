@@ -114,9 +114,9 @@ def test_a_second_mode_is_found_and_weighed():
 
 
 def test_sampling_warns_of_a_second_mode():
-    with pytest.warns(ms.SamplingWarning) as caught:
-        two_modes()[2].sample(engine="embedded", seed=1, draws=100, warmup=100)
-    assert any("more than one mode" in str(warning.message) for warning in caught)
+    with pytest.warns(ms.SamplingWarning):
+        fit = two_modes()[2].sample(engine="embedded", seed=1, draws=100, warmup=100)
+    assert "more than one mode" in fit.problems[0]
 
 
 @pytest.mark.parametrize(

@@ -116,3 +116,10 @@ def test_compare_measures_against_the_marginal_run_past_four_parameters():
     assert list(found.index) == ["marginal", "full"]
     assert np.isnan(found.max_error["marginal"])
     assert 0 < found.max_error["full"] < 0.5
+
+
+def test_the_marginal_program_says_when_it_may_lose_digits():
+    frame = table().assign(y=lambda d: d.g.str[1].astype(int) + (d.f == "a") + 1e-8 * d.z)
+    model = ms.Model.from_formula("y ~ (1 | g) + (1 | f)", frame)
+    assert "may lose digits" in model.sample(engine="embedded", chains=1, draws=5, warmup=5, seed=1).problems[0]
+    assert float(model.integrate(draws=0).mean("sigma")) == pytest.approx(1e-8, rel=0.2)

@@ -9,7 +9,7 @@ import numpy as np
 
 from marginalstan.assembly.variables import Variable
 from marginalstan.conditional.draws import draw_coefficients, require_room
-from marginalstan.errors import AccuracyWarning, InputError, SamplingWarning, listing, warn
+from marginalstan.errors import InputError, SamplingWarning, listing, warn
 from marginalstan.precompute.linalg import Array
 from marginalstan.quadrature.search import Survey
 from marginalstan.quadrature.space import point_from_draws
@@ -22,6 +22,8 @@ MOST_IN_STAN = 500
 """Past this many coefficients, passing their draws through Stan would take longer than sampling. NumPy draws them."""
 SLOW_COLUMNS = 300
 WORST_CONDITION = 1e12
+RIVAL = 5.0
+"""A second mode matters if its log mass is within this of the first's."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,41 +71,31 @@ def with_extra(found: Program, extra_data: Any) -> Program:
     )
 
 
-def _warn_before(
-    outline: Outline, survey: Survey, start: Start, marginalize: bool, template: UserTemplate | None, code: str
-) -> None:
-    if marginalize and (m := outline.record.columns - 1) > SLOW_COLUMNS:
+def _warn_of_forgotten_scales(outline: Outline, code: str) -> None:
+    priors = code.partition("// The Jacobian")[2].partition("\ngenerated quantities")[0]
+    priors = re.sub(r"//(?! \S+ has a flat prior).*", "", priors)
+    learned = dict.fromkeys(scale.id.partition("[")[0] for scale in outline.scales)
+    if absent := [name for name in learned if not re.search(rf"\b{name}\b", priors)]:
         warn(
-            f"Each gradient of the marginal program factors a dense {m:,} by {m:,} matrix, so sampling may take hours. "
-            "integrate() or the full program is likely to be much quicker.",
-            UserWarning,
+            f"The template's priors block replaces all the scales' priors, but never mentions {listing(absent)}, "
+            "which are now flat."
         )
-    if template is not None and "priors" in template.blocks:
-        priors = code.partition("// The Jacobian")[2].partition("\ngenerated quantities")[0]
-        priors = re.sub(r"//(?! \S+ has a flat prior).*", "", priors)
-        if absent := [
-            v["id"]
-            for v in outline.scale_variables
-            if not re.search(rf"\b{v['id']}\b", priors) and any(s.index for s in v["scales"])
-        ]:
-            warn(
-                f"The template's priors block replaces all the scales' priors, but never mentions {listing(absent)}, "
-                "which are now flat."
-            )
-        return
-    masses = np.array([mode.log_mass for mode in survey.modes])
-    if (len(masses) > 1 and np.sort(masses)[-2] > masses.max() - 5) or masses.argmax():
-        warn(
+
+
+def _doubts(survey: Survey, start: Start, marginalize: bool, own_priors: bool) -> list[str]:
+    """What the search for the mode shows, and the sampler's diagnostics may not."""
+    doubts, (first, *others) = [], survey.modes
+    if not own_priors and any(mode.log_mass > first.log_mass - RIVAL for mode in others):
+        doubts.append(
             "The posterior of the scales has more than one mode, and the chains may all stay in one, unseen by "
-            "R-hat. Use integrate(), which weighs every mode, and check whether a prior conflicts with the data.",
-            SamplingWarning,
+            "R-hat. Use integrate(), which weighs every mode, and check whether a prior conflicts with the data."
         )
     if marginalize and start.condition > WORST_CONDITION:
-        warn(
+        doubts.append(
             "The noise is so small beside a second block's effects that the marginal program may lose digits. "
-            "Use integrate(), which does not.",
-            AccuracyWarning,
+            "Use integrate(), which does not."
         )
+    return doubts
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,6 +104,7 @@ class Sampled:
     """(chain, draw, ...): the model's variables, then the template's."""
     run: engines.Run
     program: Program
+    problems: tuple[str, ...]
 
 
 def sample(
@@ -134,7 +127,18 @@ def sample(
         not marginalize or count <= MOST_IN_STAN or (template is not None and "generated_quantities" in template.blocks)
     )
     found = with_extra(program(outline, start, marginalize, centered, template, in_stan), extra_data)
-    _warn_before(outline, survey, start, marginalize, template, found.code)
+    own_priors = template is not None and "priors" in template.blocks
+    if own_priors:
+        _warn_of_forgotten_scales(outline, found.code)
+    if marginalize and (m := record.columns - 1) > SLOW_COLUMNS:
+        warn(
+            f"Each gradient of the marginal program factors a dense {m:,} by {m:,} matrix, so sampling may take hours. "
+            "integrate() or the full program is likely to be much quicker.",
+            UserWarning,
+        )
+    doubts = _doubts(survey, start, marginalize, own_priors)
+    for doubt in doubts:
+        warn(doubt, SamplingWarning)
     run = engines.run(engine, found.code, found.data, settings)
 
     draws = {name: run.variables[outline.ids[name]] for name in variables if outline.ids[name] in run.variables}
@@ -150,4 +154,6 @@ def sample(
     own = {*outline.ids.values(), "free_", "idle_", "c_"} | {
         f"{b.id}_{part}_" for b in outline.blocks for part in ("chol", "raw")
     }
-    return Sampled(shaped | {name: values for name, values in run.variables.items() if name not in own}, run, found)
+    return Sampled(
+        shaped | {name: values for name, values in run.variables.items() if name not in own}, run, found, tuple(doubts)
+    )
