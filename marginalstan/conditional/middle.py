@@ -120,7 +120,7 @@ def _cholesky(matrices: Array) -> tuple[Array, Array | bool]:
     try:
         if len(matrices) == 1:  # SciPy's is several times quicker on a large matrix
             return linalg.cholesky(matrices[0], check_finite=False)[None], True
-        return np.linalg.cholesky(matrices).mT, True
+        return np.asarray(np.linalg.cholesky(matrices).mT, dtype=float), True
     except np.linalg.LinAlgError:
         if len(matrices) == 1:
             return np.eye(matrices.shape[1])[None], False

@@ -36,7 +36,7 @@ def triangle(rows: Array) -> Array:
         return np.sqrt(np.einsum("...ij,...ij->...j", rows, rows))[..., None] * np.ones((width, width))
     if height < width:
         rows = np.concatenate([rows, np.zeros((*batch, width - height, width))], axis=-2)
-    return np.linalg.qr(rows, mode="r")
+    return np.asarray(np.linalg.qr(rows, mode="r"))
 
 
 def triangle_of_gram(gram: Array) -> Array:
