@@ -13,7 +13,8 @@ import marginalstan as ms
 pytestmark = pytest.mark.filterwarnings("ignore::marginalstan.SamplingWarning")
 
 MODELS = {
-    "wide": lambda: ridge(*simulate(15, 30)),
+    # A sigma that can reach 0 would give the full program a funnel that it cannot sample.
+    "wide": lambda: ridge(*simulate(15, 30)).replace(priors={"sigma": ms.LogNormal(0, 0.25)}),
     "radon": lambda: ms.Model.from_formula(RADON, example("radon")),
     "sleep": lambda: ms.Model.from_formula(SLEEP, example("sleepstudy")),
     "mixed": lambda: random_twin(1, ["same_factor", "parent", "penalty"], noise="se", priors=SCALE_PRIORS[2:]).model(),
