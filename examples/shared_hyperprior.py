@@ -21,4 +21,4 @@ def build_model():
 if __name__ == "__main__":
     model = build_model()
     print(model.sample(template=TEMPLATE, extra_data=EXTRA_DATA, seed=1))
-    print(ms.compare(model, template=TEMPLATE, extra_data=EXTRA_DATA, seed=1))
+    print(ms.compare(model, template=TEMPLATE, extra_data=EXTRA_DATA, seed=1).to_string())

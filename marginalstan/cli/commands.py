@@ -32,7 +32,7 @@ def _print(table: pd.DataFrame, form: str) -> None:
 
 
 def _print_summary(result: Fit, longest: int) -> None:
-    print(result.model, "", result._text(longest, "--format csv"), sep="\n")
+    print(result.model, "", result._text(longest, "fit --format csv"), sep="\n")
 
 
 def _write_program(model: Model, marginalize: bool, options: Namespace, code: Path, data: Path) -> None:
