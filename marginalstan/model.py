@@ -7,9 +7,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from html import escape
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from marginalstan.arguments import chosen_seed, fraction, whole
 from marginalstan.assembly.describe import heading, prior_table
@@ -32,9 +33,6 @@ from marginalstan.stan.outline import Outline
 from marginalstan.stan.render import read_template, render
 from marginalstan.terms import Term
 from marginalstan.terms.priors import Flat
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 CHAINS = 4
 Path = str | os.PathLike[str]
@@ -190,22 +188,14 @@ class Model:
         `adapt_delta` is Stan's target acceptance rate, by default from 0.7 to 0.9 as the scales' posterior suggests.
         """
         started = time.perf_counter()
-        settings = engines.Settings(
-            whole(draws, "draws", 1),
-            whole(warmup, "warmup", 0),
-            whole(chains, "chains", 1, 1000),
-            chosen_seed(seed),
-            progress,
-        )
+        settings = engines.Settings(draws, warmup, chains, chosen_seed(seed), progress)
         if centered not in (None, True, False) or (marginalize and centered is not None):
             raise InputError("centered is True, False or None, and applies to the full program: add marginalize=False.")
         own, engine = read_template(template), engines.choose_engine(engine)
         changed = own is not None and own.changes_model
         with showing_progress(progress):
             usual = sampling.usual_adapt_delta(self._start, marginalize and not changed)
-            settings = replace(
-                settings, adapt_delta=usual if adapt_delta is None else fraction(adapt_delta, "adapt_delta")
-            )
+            settings = replace(settings, adapt_delta=usual if adapt_delta is None else adapt_delta)
             found = sampling.sample(
                 self._outline,
                 self._survey,
@@ -278,13 +268,6 @@ class Model:
     def _timings(self, started: float, parts: dict[str, float]) -> dict[str, float]:
         return {"precompute": self._seconds, **parts, "total": self._seconds + time.perf_counter() - started}
 
-    def _prior_frame(self) -> "pd.DataFrame":
-        import pandas as pd
-
-        return pd.DataFrame(
-            prior_table(self._inputs, self._resolved, self._reduction), columns=["variable", "prior", "note"]
-        )
-
     def __repr__(self) -> str:
         table = prior_table(self._inputs, self._resolved, self._reduction)
         first, second = (max(len(row[i]) for row in table) for i in (0, 1))
@@ -292,5 +275,6 @@ class Model:
         return "\n".join([f"Model: {heading(self._inputs)}", *lines])
 
     def _repr_html_(self) -> str:
-        table = self._prior_frame().to_html(index=False, max_rows=40, border=0)
+        rows = prior_table(self._inputs, self._resolved, self._reduction)
+        table = pd.DataFrame(rows, columns=["variable", "prior", "note"]).to_html(index=False, max_rows=40, border=0)
         return f"<div><p><b>Model:</b> <code>{escape(heading(self._inputs))}</code></p>{table}</div>"

@@ -10,7 +10,7 @@ from marginalstan.progress import progress_bar
 
 
 def require_room(record: Precompute, draws: int, remedy: str) -> None:
-    count = record.fixed.count + sum(block.count * block.width for block in record.blocks)
+    count = record.coefficients
     require_memory(2.5 * count * draws, f"{draws:,} draws of {count:,} coefficients", remedy)
 
 

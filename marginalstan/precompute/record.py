@@ -154,6 +154,10 @@ class Precompute:
     def columns(self) -> int:
         return self.residual.shape[1]
 
+    @property
+    def coefficients(self) -> int:
+        return self.fixed.count + sum(block.count * block.width for block in self.blocks)
+
     @cached_property
     def middle_places(self) -> tuple[slice, ...]:
         ends = np.cumsum([0, *(block.size * block.width for block in self.middle)]).tolist()

@@ -122,9 +122,10 @@ def sample(
 ) -> Sampled:
     record, total = outline.record, settings.chains * settings.draws
     require_room(record, total, "Take fewer draws, or use integrate(draws=0) for the moments alone.")
-    count = record.fixed.count + sum(block.count * block.width for block in record.blocks)
     in_stan = (
-        not marginalize or count <= MOST_IN_STAN or (template is not None and "generated_quantities" in template.blocks)
+        not marginalize
+        or record.coefficients <= MOST_IN_STAN
+        or (template is not None and "generated_quantities" in template.blocks)
     )
     found = with_extra(program(outline, start, marginalize, centered, template, in_stan), extra_data)
     own_priors = template is not None and "priors" in template.blocks

@@ -3,17 +3,17 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby
-from numbers import Integral, Real
 
 import numpy as np
 
+from marginalstan.arguments import fraction, whole
 from marginalstan.errors import EngineError, InputError
 
 _MOST_ITERATIONS = 10**9  # warm-up and draws together must fit in Stan's 32-bit counter
 _RANGES = {
     "draws": (1, _MOST_ITERATIONS),
     "warmup": (0, _MOST_ITERATIONS),
-    "chains": (1, 1024),
+    "chains": (1, 1000),
     "seed": (0, 2**32 - 1),
     "max_treedepth": (1, 30),
 }
@@ -45,12 +45,8 @@ class Settings:
 
     def __post_init__(self) -> None:
         for name, (least, most) in _RANGES.items():
-            value = getattr(self, name)
-            if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
-                raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}.")
-            object.__setattr__(self, name, int(value))
-        if not isinstance(self.adapt_delta, Real) or not 0 < float(self.adapt_delta) < 1:
-            raise InputError(f"adapt_delta must lie strictly between 0 and 1, not {self.adapt_delta!r}.")
+            object.__setattr__(self, name, whole(getattr(self, name), name, least, most))
+        object.__setattr__(self, "adapt_delta", fraction(self.adapt_delta, "adapt_delta"))
 
     @property
     def iterations(self) -> int:
