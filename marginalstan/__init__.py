@@ -13,8 +13,8 @@ if TYPE_CHECKING:
     from marginalstan.plots import plot_comparison
     from marginalstan.results.fit import Fit
     from marginalstan.results.storage import load
-    from marginalstan.terms import Fixed, Grouped, Pooled
-    from marginalstan.terms.priors import (
+    from marginalstan.spec import Fixed, Grouped, Pooled
+    from marginalstan.spec.priors import (
         LKJ,
         Exponential,
         Flat,
@@ -55,7 +55,7 @@ __all__ = [
     "plot_comparison",
 ]
 
-_HOMES = ("errors", "terms", "terms.priors", "model", "comparison", "results.storage", "plots")
+_HOMES = ("errors", "spec", "spec.priors", "model", "comparison", "results.storage", "plots")
 
 
 def __getattr__(name: str) -> Any:

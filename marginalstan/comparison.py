@@ -9,14 +9,14 @@ import pandas as pd
 
 from marginalstan.arguments import whole
 from marginalstan.errors import InputError, listing, nearest
+from marginalstan.inference.quadrature.integrate import MOST_PARAMETERS, count_parameters
+from marginalstan.inference.stan.render import read_template
 from marginalstan.model import Model, Path
-from marginalstan.precompute.linalg import require_memory
-from marginalstan.quadrature.integrate import MOST_PARAMETERS, count_parameters
+from marginalstan.resources import require_memory
 from marginalstan.results.diagnostics import bulk_ess, rhat
 from marginalstan.results.fit import Fit
-from marginalstan.stan.render import read_template
-from marginalstan.terms import Pooled
-from marginalstan.terms.priors import HalfNormal, LogNormal
+from marginalstan.spec import Pooled
+from marginalstan.spec.priors import HalfNormal, LogNormal
 
 METHODS = ("quadrature", "marginal", "full")
 

@@ -14,25 +14,25 @@ import pandas as pd
 
 from marginalstan.arguments import chosen_seed, fraction, whole
 from marginalstan.assembly.describe import heading, prior_table
-from marginalstan.assembly.design import Design
 from marginalstan.assembly.inputs import Inputs, checked_inputs, precompute
-from marginalstan.assembly.reduction import Reduction
-from marginalstan.conditional.draws import require_room
 from marginalstan.errors import InputError, SamplingWarning, warn
-from marginalstan.precompute.linalg import threads_for
+from marginalstan.inference.quadrature import integrate as quadrature
+from marginalstan.inference.quadrature.sampling import draw
+from marginalstan.inference.quadrature.search import Survey, survey
+from marginalstan.inference.stan import engines, sampling
+from marginalstan.inference.stan.data import Start, find_start, full_data, marginal_data
+from marginalstan.inference.stan.outline import Outline
+from marginalstan.inference.stan.render import read_template, render
+from marginalstan.precompute.design import Design
 from marginalstan.precompute.propriety import moment_limits, scale_priors
+from marginalstan.precompute.reduction import Reduction
 from marginalstan.progress import showing_progress
-from marginalstan.quadrature import integrate as quadrature
-from marginalstan.quadrature.sampling import draw
-from marginalstan.quadrature.search import Survey, survey
+from marginalstan.resources import threads_for
 from marginalstan.results.diagnostics import sampling_problems
 from marginalstan.results.fit import Fit, Result
-from marginalstan.stan import engines, sampling
-from marginalstan.stan.data import Start, find_start, full_data, marginal_data
-from marginalstan.stan.outline import Outline
-from marginalstan.stan.render import read_template, render
-from marginalstan.terms import Term
-from marginalstan.terms.priors import Flat
+from marginalstan.solvers.draws import require_room
+from marginalstan.spec import Term
+from marginalstan.spec.priors import Flat
 
 CHAINS = 4
 Path = str | os.PathLike[str]

@@ -8,10 +8,10 @@ import pandas as pd
 from scipy import special, stats
 
 from marginalstan.errors import InputError, listing, nearest
-from marginalstan.precompute.linalg import Array
+from marginalstan.inference.quadrature.density import Density
+from marginalstan.inference.quadrature.space import Axis, Space, point_from_draws
+from marginalstan.linalg.arrays import Array
 from marginalstan.precompute.propriety import SIGMA
-from marginalstan.quadrature.density import Density
-from marginalstan.quadrature.space import Axis, Space, point_from_draws
 from marginalstan.results.fit import Fit
 from marginalstan.results.summary import element_names
 

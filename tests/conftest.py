@@ -4,7 +4,7 @@ from importlib.metadata import version
 
 import pytest
 
-from marginalstan.stan.engines import cmdstan
+from marginalstan.inference.stan.engines import cmdstan
 
 
 def pytest_configure(config):

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from marginalstan.assembly.design import Design
-from marginalstan.assembly.variables import Names
 from marginalstan.errors import InputError, listing, nearest
-from marginalstan.precompute.columns import statistics
-from marginalstan.precompute.linalg import Array
-from marginalstan.terms import Fixed, Grouped, Pooled, Term
-from marginalstan.terms.priors import Exponential, HalfStudentT, Normal, Scale, checked_scale
+from marginalstan.linalg.arrays import Array
+from marginalstan.linalg.columns import statistics
+from marginalstan.precompute.design import Design
+from marginalstan.spec import Fixed, Grouped, Pooled, Term
+from marginalstan.spec.priors import Exponential, HalfStudentT, Normal, Scale, checked_scale
+from marginalstan.spec.variables import Names
 
 WIDTH = 2.5
 DF = 3

@@ -3,9 +3,9 @@
 import numpy as np
 
 from marginalstan.assembly.inputs import Inputs
-from marginalstan.assembly.reduction import Reduction
-from marginalstan.terms import Fixed, Pooled
-from marginalstan.terms.priors import Scale
+from marginalstan.precompute.reduction import Reduction
+from marginalstan.spec import Fixed, Pooled
+from marginalstan.spec.priors import Scale
 
 
 def heading(inputs: Inputs) -> str:

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from marginalstan.assembly.defaults import Defaults, with_priors
-from marginalstan.assembly.design import Design, build_design, intercept_is_centred
-from marginalstan.assembly.reduction import Reduction, reduce
-from marginalstan.assembly.variables import Names, Variable, list_variables, name_terms
 from marginalstan.errors import InputError, listing, warn
-from marginalstan.precompute.linalg import Array
-from marginalstan.terms import Term
-from marginalstan.terms.matrix import LARGEST, as_vector
-from marginalstan.terms.priors import Scale, checked_scale
+from marginalstan.linalg.arrays import Array
+from marginalstan.precompute.design import Design, build_design, intercept_is_centred
+from marginalstan.precompute.reduction import Reduction, reduce
+from marginalstan.spec import Term
+from marginalstan.spec.matrix import LARGEST, as_vector
+from marginalstan.spec.priors import Scale, checked_scale
+from marginalstan.spec.variables import Names, Variable, list_variables, name_terms
 
 if TYPE_CHECKING:
     from marginalstan import formula

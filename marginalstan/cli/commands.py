@@ -13,12 +13,12 @@ from marginalstan import comparison
 from marginalstan.arguments import whole
 from marginalstan.cli import output, parsing
 from marginalstan.errors import InputError, warn
+from marginalstan.inference.stan import engines, sampling
+from marginalstan.inference.stan.render import read_template
 from marginalstan.model import Model
 from marginalstan.results import arviz_layer, summary
 from marginalstan.results.fit import Fit
 from marginalstan.results.storage import load
-from marginalstan.stan import engines, sampling
-from marginalstan.stan.render import read_template
 
 PLOTS = ("trace", "forest", "pair", "energy", "scales")
 FIT_FILES = ("fit.nc", "summary.csv", "model.stan", "data.json", *(f"{name}.png" for name in PLOTS))

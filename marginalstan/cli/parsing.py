@@ -8,7 +8,7 @@ from typing import Any
 
 from marginalstan.errors import InputError, listing, nearest
 from marginalstan.model import Model
-from marginalstan.terms.priors import PRIORS
+from marginalstan.spec.priors import PRIORS
 
 
 def _prior(node: ast.expr) -> Any:
@@ -54,7 +54,7 @@ def read_options(options: Namespace) -> dict[str, Any]:
 
 
 def _matrices(texts: list[str], flag: str, labelled: bool) -> dict[str, Any]:
-    from marginalstan.reading import read_matrix
+    from marginalstan.io import read_matrix
 
     found = {}
     for text in texts:

@@ -12,13 +12,13 @@ from marginalstan.formula.columns import Learned, vector
 from marginalstan.formula.design import Design, as_numbers, block_names, by_column, predictor_uses
 from marginalstan.formula.syntax import Bar, Pool, Syntax, expansions, parse, removed_names
 from marginalstan.formula.tokens import names_in, unquoted_text
+from marginalstan.io.column import PLAIN_NAME, tidy
+from marginalstan.io.numbers import Floats
+from marginalstan.io.opening import opened
+from marginalstan.io.source import Role, Source
+from marginalstan.io.table import Table, complete_rows
 from marginalstan.progress import showing_progress
-from marginalstan.reading.column import PLAIN_NAME, tidy
-from marginalstan.reading.numbers import Floats
-from marginalstan.reading.opening import opened
-from marginalstan.reading.source import Role, Source
-from marginalstan.reading.table import Table, complete_rows
-from marginalstan.terms import Fixed, Grouped, Pooled, Term
+from marginalstan.spec import Fixed, Grouped, Pooled, Term
 
 
 @dataclass(frozen=True)

@@ -12,10 +12,10 @@ from marginalstan.errors import InputError, listing, nearest, warn
 from marginalstan.formula import functions
 from marginalstan.formula.algebra import Sum, full_rank
 from marginalstan.formula.expressions import Coding, Expression, Memory
-from marginalstan.reading.numbers import Floats
-from marginalstan.reading.table import Table
-from marginalstan.terms.levels import Factor, as_factor, positions, spelling
-from marginalstan.terms.matrix import Matrix
+from marginalstan.io.numbers import Floats
+from marginalstan.io.table import Table
+from marginalstan.spec.levels import Factor, as_factor, positions, spelling
+from marginalstan.spec.matrix import Matrix
 
 MAX_LEVELS = 2_000
 MAX_COLUMNS = 20_000

@@ -14,12 +14,12 @@ from marginalstan.formula.columns import Learned, encode, vector
 from marginalstan.formula.expressions import Memory
 from marginalstan.formula.groups import crossed
 from marginalstan.formula.syntax import Bar, Pool, Syntax, parse
-from marginalstan.reading.numbers import Floats
-from marginalstan.reading.opening import opened
-from marginalstan.reading.source import Role
-from marginalstan.reading.table import Table, complete_rows
-from marginalstan.terms.levels import Factor
-from marginalstan.terms.matrix import Matrix
+from marginalstan.io.numbers import Floats
+from marginalstan.io.opening import opened
+from marginalstan.io.source import Role
+from marginalstan.io.table import Table, complete_rows
+from marginalstan.spec.levels import Factor
+from marginalstan.spec.matrix import Matrix
 
 STATE_VERSION = 1
 

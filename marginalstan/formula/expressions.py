@@ -14,11 +14,11 @@ from marginalstan.errors import InputError, listing, nearest
 from marginalstan.formula import functions
 from marginalstan.formula.functions import CONSTANTS, CONTRASTS, FACTORS, MATHS, OPERATORS, TRANSFORMS
 from marginalstan.formula.tokens import Tokens, enclosed, shown
-from marginalstan.reading.column import quoted, tidy
-from marginalstan.reading.numbers import Floats
-from marginalstan.reading.source import Role
-from marginalstan.reading.table import Table
-from marginalstan.terms.levels import positions
+from marginalstan.io.column import quoted, tidy
+from marginalstan.io.numbers import Floats
+from marginalstan.io.source import Role
+from marginalstan.io.table import Table
+from marginalstan.spec.levels import positions
 
 MAX_NODES = 500
 

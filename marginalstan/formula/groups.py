@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from marginalstan.terms.levels import Factor, spelling
+from marginalstan.spec.levels import Factor, spelling
 
 
 def _part(level: object) -> str:

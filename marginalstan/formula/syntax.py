@@ -10,7 +10,7 @@ from marginalstan.formula.algebra import Sum, parse_sum
 from marginalstan.formula.expressions import Expression, expression
 from marginalstan.formula.functions import CONSTANTS
 from marginalstan.formula.tokens import Token, Tokens, shown, split, tokenize
-from marginalstan.reading.column import tidy
+from marginalstan.io.column import tidy
 
 Summands = list[tuple[str, Tokens]]
 

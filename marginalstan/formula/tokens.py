@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from marginalstan.errors import InputError
-from marginalstan.reading.column import PLAIN_NAME, quoted, tidy
+from marginalstan.io.column import PLAIN_NAME, quoted, tidy
 
 MAX_LENGTH = 2_000_000
 MAX_DEPTH = 30

@@ -6,9 +6,9 @@ from itertools import combinations
 import numpy as np
 
 from marginalstan.errors import InputError, listing, warn
-from marginalstan.precompute.linalg import Array, safe_inverse, triangle
+from marginalstan.linalg.arrays import Array, safe_inverse, triangle
 from marginalstan.precompute.record import Nest, Precompute
-from marginalstan.terms.priors import ScalePrior
+from marginalstan.spec.priors import ScalePrior
 
 COLLINEAR = 1e-9
 """Unit columns with a combination shorter than this count as collinear."""

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from marginalstan.precompute.linalg import Array, Index, dense, triangle
-from marginalstan.precompute.nesting import Tier
-from marginalstan.terms.priors import Scale
+from marginalstan.linalg.arrays import Array, Index, dense, triangle
+from marginalstan.linalg.nesting import Tier
+from marginalstan.spec.priors import Scale
 
 MOST_PRODUCTS = 2**25
 

@@ -13,12 +13,13 @@ import xarray as xr
 
 from marginalstan.arguments import chosen_seed
 from marginalstan.assembly.describe import heading
-from marginalstan.assembly.variables import Variable, unused
 from marginalstan.errors import InputError, listing, nearest
-from marginalstan.precompute.linalg import Array, require_memory
-from marginalstan.quadrature.integrate import Integral, integrate
+from marginalstan.inference.quadrature.integrate import Integral, integrate
+from marginalstan.linalg.arrays import Array
+from marginalstan.resources import require_memory
 from marginalstan.results import arviz_layer, prediction, summary
-from marginalstan.terms.levels import plain_labels
+from marginalstan.spec.levels import plain_labels
+from marginalstan.spec.variables import Variable, unused
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

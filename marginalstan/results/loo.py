@@ -12,16 +12,17 @@ import numpy as np
 from scipy import sparse
 from scipy.special import logsumexp
 
-from marginalstan.assembly.reduction import Reduction
-from marginalstan.conditional.nest import NestStage
-from marginalstan.conditional.solver import Solver
 from marginalstan.errors import AccuracyWarning, InputError, listing, warn
-from marginalstan.precompute.columns import Columns
-from marginalstan.precompute.linalg import Array, dense, require_memory, side_by_side
+from marginalstan.inference.quadrature.space import Point, point_from_draws
+from marginalstan.linalg.arrays import Array, dense, side_by_side
+from marginalstan.linalg.columns import Columns
 from marginalstan.precompute.record import Spectrum
+from marginalstan.precompute.reduction import Reduction
 from marginalstan.progress import progress_bar
-from marginalstan.quadrature.space import Point, point_from_draws
+from marginalstan.resources import require_memory
 from marginalstan.results.diagnostics import bulk_ess
+from marginalstan.solvers.nest import NestStage
+from marginalstan.solvers.solver import Solver
 
 if TYPE_CHECKING:
     from marginalstan.model import Model

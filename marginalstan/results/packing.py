@@ -8,11 +8,11 @@ import pandas as pd
 from scipy import sparse
 
 from marginalstan.assembly.inputs import Inputs
-from marginalstan.terms import Fixed, Grouped, Pooled, Term
-from marginalstan.terms.levels import Factor, plain_labels
-from marginalstan.terms.matrix import Matrix
-from marginalstan.terms.priors import PRIORS, Prior
-from marginalstan.terms.structure import factored_covariance
+from marginalstan.spec import Fixed, Grouped, Pooled, Term
+from marginalstan.spec.levels import Factor, plain_labels
+from marginalstan.spec.matrix import Matrix
+from marginalstan.spec.priors import PRIORS, Prior
+from marginalstan.spec.structure import factored_covariance
 
 _PRIOR_ARGUMENTS = {"Fixed": ("prior",), "Pooled": ("scale", "mean"), "Grouped": ("scale", "correlation")}
 _VECTORS = ("y", "weights", "se", "offset")

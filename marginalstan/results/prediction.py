@@ -9,17 +9,18 @@ import numpy as np
 import pandas as pd
 
 from marginalstan.assembly.inputs import Inputs, row_values
-from marginalstan.assembly.variables import Names
-from marginalstan.conditional.draws import read_draws
 from marginalstan.errors import InputError, listing, nearest, warn
-from marginalstan.precompute.columns import Columns, Part
-from marginalstan.precompute.linalg import Array, require_memory, triangle_of_gram
-from marginalstan.precompute.nesting import Grouping
+from marginalstan.inference.quadrature.space import Space, scale_variables
+from marginalstan.linalg.arrays import Array, triangle_of_gram
+from marginalstan.linalg.columns import Columns, Part
+from marginalstan.linalg.nesting import Grouping
 from marginalstan.precompute.record import Precompute
-from marginalstan.quadrature.space import Space, scale_variables
-from marginalstan.terms import Grouped, Term
-from marginalstan.terms.levels import Factor, as_factor, positions, spelling
-from marginalstan.terms.matrix import as_matrix
+from marginalstan.resources import require_memory
+from marginalstan.solvers.draws import read_draws
+from marginalstan.spec import Grouped, Term
+from marginalstan.spec.levels import Factor, as_factor, positions, spelling
+from marginalstan.spec.matrix import as_matrix
+from marginalstan.spec.variables import Names
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from marginalstan.assembly.inputs import Inputs
-from marginalstan.assembly.variables import Variable
-from marginalstan.precompute.linalg import Array
+from marginalstan.linalg.arrays import Array
 from marginalstan.results.diagnostics import bulk_ess, rhat, tail_ess
-from marginalstan.terms import Fixed
+from marginalstan.spec import Fixed
+from marginalstan.spec.variables import Variable
 
 QUANTILES = {"q5": 0.05, "q50": 0.5, "q95": 0.95}
 SHORT = 12

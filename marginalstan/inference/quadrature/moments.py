@@ -1,0 +1,126 @@
+"""Exact posterior moments: the conditional moments at each node, mixed by the law of total covariance."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from marginalstan.inference.quadrature.grid import Grid
+from marginalstan.inference.quadrature.space import scale_variables
+from marginalstan.linalg.arrays import Array
+from marginalstan.precompute.record import Nest, Precompute
+from marginalstan.progress import progress_bar
+from marginalstan.solvers.columns import Effects
+from marginalstan.solvers.readout import block_values, coefficients, independent_part
+
+
+@dataclass
+class Mixture:
+    """A running mean and a running sum of squares, or of products if `full`."""
+
+    full: bool
+    weight: float = 0.0
+    mean: Array | float = 0.0
+    squares: Array | float = 0.0
+
+    def add(self, effects: Effects) -> None:
+        columns, weight = effects.columns, effects.weight
+        total, first = weight.sum(), columns[:, weight.argmax(), 0]
+        away = columns[:, :, 0] - first[:, None]
+        shift = away @ weight / total
+        mean, share = first + shift, total / (self.weight + total)
+        products = self._products((away - shift[:, None])[..., None], weight)
+        if self.full and effects.local:
+            products += self._products(columns[:, :, 1 : effects.local[0][0].start], weight)
+            for place, level in effects.local:
+                level = np.repeat(level, len(columns) // len(level))
+                products += self._products(columns[:, :, place], weight) * (level[:, None] == level)
+        else:
+            products += self._products(columns[:, :, 1:], weight)
+        products += self._products((mean - self.mean)[:, None, None], np.array([self.weight * share]))
+        self.squares, self.mean, self.weight = (
+            self.squares + products,
+            self.mean + share * (mean - self.mean),
+            self.weight + total,
+        )
+
+    def _products(self, columns: Array, weight: Array) -> Array:
+        if not self.full:
+            return np.einsum("igc,igc->ig", columns, columns) @ weight
+        root = (columns * np.sqrt(weight)[:, None]).reshape(len(columns), -1)
+        return root @ root.T
+
+    def result(self) -> tuple[Array, Array]:
+        return np.asarray(self.mean), np.asarray(self.squares / self.weight)
+
+
+def scale_moments(grid: Grid, full: bool = False) -> dict[str, tuple[Array, Array]]:
+    """The mean and the variance or covariance of each scale and correlation."""
+    space, kept = grid.density.space, grid.matters
+    point, found = space.decode(grid.x[kept]), {}
+    means = scale_variables(space.record, point, grid.values.sigma[kept])
+    sds = scale_variables(space.record, point, grid.values.sigma_sd[kept])
+    correlations = {block.cor_name for block in space.record.blocks}
+    for name, mean in means.items():
+        mixture = Mixture(full)
+        mixture.add(Effects(np.stack([mean.T, sds[name].T * (name not in correlations)], axis=2), grid.weight[kept]))
+        found[name] = mixture.result()
+    return found
+
+
+def coefficient_moments(grid: Grid, covariance_of: str | None = None) -> dict[str, tuple[Array, Array]]:
+    """The mean and variance of every coefficient, or the mean and covariance of one variable."""
+    record, full = grid.density.space.record, covariance_of is not None
+    point, weight = grid.density.space.decode(grid.x[grid.matters]), grid.weight[grid.matters]
+    nested = isinstance(record.lead, Nest)
+    mixtures: dict[str, Mixture] = {}
+    own, prior_variances = np.zeros(record.blocks[0].size if record.leading else 0), np.zeros(len(record.blocks))
+    # Sharing work between the tiers of a nest keeps each level's moments, but not those between levels.
+    share = not (
+        full and record.leading > 1 and covariance_of in [block.name for block in record.blocks[: record.leading]]
+    )
+    with np.errstate(under="ignore"), progress_bar(len(weight), "Moments") as advance:
+        for batch in grid.density.batches(point, share, effects=True):
+            rule, w = batch.rule, weight[batch.nodes]
+            leading, rest = batch.conditional.latent(rule.sigma, rule.share, w)
+            for name, effects in _read(record, leading, rest).items():
+                if covariance_of in (None, name):
+                    mixtures.setdefault(name, Mixture(full)).add(effects)
+            if record.leading and not nested:
+                own += leading[0].own @ leading[0].weight  # type: ignore[operator]
+            rescale = w * (rule.sigma**2 * rule.share).sum(axis=1) / point.sigma[batch.nodes] ** 2
+            prior_variances += [sd[batch.nodes, 0] ** 2 @ rescale for sd in point.sds]
+            advance(len(w))
+    found = {name: mixture.result() for name, mixture in mixtures.items()}
+    _add_independent_parts(record, found, None if nested else own / weight.sum(), prior_variances / weight.sum(), full)
+    return found
+
+
+def _read(record: Precompute, leading: list[Effects], rest: Effects) -> dict[str, Effects]:
+    def flat(effects: Effects) -> Array:
+        return effects.columns.reshape(len(effects.columns), -1)
+
+    def like(effects: Effects, values: Array) -> Effects:
+        return Effects(values.reshape(-1, *effects.columns.shape[1:]), effects.weight, None, effects.local)
+
+    nested = isinstance(record.lead, Nest)
+    together = {0: flat(leading[0])} if record.leading and not nested else {}
+    found = {name: like(rest, values) for name, values in coefficients(record, together, flat(rest), {}).items()}
+    for block, effects in zip(record.blocks, leading if nested else [], strict=False):
+        found[block.name] = like(effects, block_values(block, flat(effects)))
+    return found
+
+
+def _add_independent_parts(
+    record: Precompute, found: dict[str, tuple[Array, Array]], own: Array | None, prior_variances: Array, full: bool
+) -> None:
+    for i, block in enumerate(record.blocks):
+        noise = own if i < record.leading else None
+        if noise is None and not block.is_wide:
+            continue
+        if block.name in found:
+            found[block.name][1][...] += independent_part(block, noise, prior_variances[i], None, full)
+        if block.center is not None:
+            variance = independent_part(block, noise, prior_variances[i], block.center[None], False)[0]
+            for name in record.fixed.places.keys() & found.keys():
+                share = record.fixed.intercept[record.fixed.places[name]]
+                found[name][1][...] += variance * (np.outer(share, share) if full else share**2)

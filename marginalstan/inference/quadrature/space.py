@@ -1,0 +1,191 @@
+"""Unconstrained coordinates for the scales and correlations.
+
+A scale's axis is its logarithm, or its logit between bounds. A correlation matrix has the inverse hyperbolic
+tangents of its partial correlations, in Stan's order. With `ratios`, a scale's axis is log(scale / sigma), and sigma
+has no axis: `sigma_axis` integrates it out at each node.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import logit
+
+from marginalstan.linalg.arrays import Array, triangle_of_gram
+from marginalstan.precompute.propriety import SIGMA, Key, scale_priors
+from marginalstan.precompute.record import Precompute
+from marginalstan.spec.priors import Scale, ScalePrior
+
+RATIO_ROWS = 25
+"""With fewer rows than this beyond the fixed columns, sigma's density is too skewed for its quick rule."""
+
+
+@dataclass(frozen=True)
+class Axis:
+    block: int
+    column: int
+    prior: ScalePrior | None = None
+    """None for a correlation, which is that of `column` with the earlier column `other`."""
+    other: int = 0
+
+    @property
+    def key(self) -> Key:
+        return self.block, self.column
+
+    @property
+    def bounds(self) -> tuple[float, float] | None:
+        return self.prior.bounds if self.prior is not None and self.prior.bounds[1] < math.inf else None
+
+    def encode(self, scale: Array) -> Array:
+        """A scale's place on this axis: infinite if it is at or past a bound."""
+        if self.bounds is not None:
+            return logit(np.clip((scale - self.bounds[0]) / (self.bounds[1] - self.bounds[0]), 0, 1))
+        return np.log(np.maximum(scale, 1e-300))
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """Many nodes. With ratios, sigma is 1, and `log_prior` covers the correlations alone."""
+
+    sigma: Array
+    sds: list[Array]
+    roots: list[Array]
+    """The Cholesky factors of the correlation matrices."""
+    log_prior: Array
+
+    def scale(self, key: Key) -> Array:
+        return self.sigma if key == SIGMA else self.sds[key[0]][:, key[1]]
+
+    @property
+    def factors(self) -> list[Array]:
+        return [(sd / self.sigma[:, None])[:, :, None] * root for sd, root in zip(self.sds, self.roots, strict=True)]
+
+
+@dataclass(frozen=True)
+class Shear:
+    """Axes for two strongly correlated effects: those of the first, and of the second less `slope` times the first.
+
+    On the plain axes such a posterior is a thin, curved sheet. `first` is the first of the block's three axes.
+    """
+
+    first: int
+    slope: float
+
+    def apply(self, x: Array, sign: int = 1) -> tuple[Array, Array]:
+        """To the plain axes, or back if `sign` is -1, with the log of the Jacobian's determinant."""
+        first, second, correlation = x[:, self.first : self.first + 3].T
+        along, across = sign * self.slope * np.exp(first - second) + np.tanh(correlation), 1 / np.cosh(correlation)
+        plain, growth = x.copy(), np.log(np.hypot(along, across))
+        plain[:, self.first + 1 : self.first + 3] = np.column_stack([second + growth, np.arcsinh(along / across)])
+        return plain, -growth
+
+
+def can_use_ratios(record: Precompute) -> bool:
+    priors = scale_priors(record)
+    all_learned = len(priors) == 1 + sum(block.width for block in record.blocks)
+    unbounded = all(prior.bounds[1] == math.inf for prior in priors.values())
+    return all_learned and unbounded and record.n - record.fixed.count >= RATIO_ROWS
+
+
+class Space:
+    def __init__(self, record: Precompute, ratios: bool, shear: Shear | None = None) -> None:
+        self.record, self.ratios, self.shear, self.priors = record, ratios, shear, scale_priors(record)
+        self.axes: list[Axis] = []
+        for i, block in enumerate(record.blocks):
+            self.axes += [Axis(i, a, self.priors[i, a]) for a in range(block.width) if (i, a) in self.priors]
+            self.axes += [Axis(i, a, None, b) for a in range(block.width if block.eta else 0) for b in range(a)]
+        if SIGMA in self.priors and not ratios:
+            self.axes.append(Axis(*SIGMA, self.priors[SIGMA]))
+
+    @property
+    def parameters(self) -> int:
+        return len(self.axes) + self.ratios
+
+    def decode(self, x: Array) -> Point:
+        nodes, blocks = len(x), self.record.blocks
+        sigma = np.full(nodes, self.record.sigma if isinstance(self.record.sigma, float) else 1.0)
+        sds = [np.tile([s if isinstance(s, float) else 1.0 for s in block.scales], (nodes, 1)) for block in blocks]
+        roots = [np.tile(np.eye(block.width), (nodes, 1, 1)) for block in blocks]
+        x, log_prior = (x, np.zeros(nodes)) if self.shear is None else self.shear.apply(x)
+        for axis, value in zip(self.axes, x.T, strict=True):
+            if axis.prior is None:
+                row = roots[axis.block][:, axis.column]
+                shape = self._beta_shape(axis)
+                log_cosh = np.logaddexp(value, -value) - math.log(2)
+                log_prior += (
+                    math.lgamma(shape + 0.5) - math.lgamma(shape) - math.log(math.pi) / 2 - 2 * shape * log_cosh
+                )
+                row[:, axis.other] = row[:, axis.column] * np.tanh(value)
+                row[:, axis.column] *= np.exp(-log_cosh)
+                continue
+            if axis.bounds is None:
+                scale = np.exp(value)
+                log_prior += 0 if self.ratios else axis.prior.log_density(scale) + value
+            else:
+                lower, upper = axis.bounds
+                log_share = -np.logaddexp(0, -value)
+                scale = np.minimum(lower + (upper - lower) * np.exp(log_share), upper)
+                log_prior += axis.prior.log_density(scale) + math.log(upper - lower) + 2 * log_share - value
+            (sigma if axis.key == SIGMA else sds[axis.block][:, axis.column])[:] = scale
+        return Point(sigma, sds, roots, log_prior)
+
+    def _beta_shape(self, axis: Axis) -> float:
+        """Under LKJ(eta) the partial correlations are independent, and Beta(shape, shape) on (-1, 1)."""
+        block = self.record.blocks[axis.block]
+        return (block.eta or 0) + (block.width - 2 - axis.other) / 2
+
+    def draw_prior(self, rng: np.random.Generator, count: int) -> Point:
+        x = np.empty((count, len(self.axes)))
+        for column, axis in zip(x.T, self.axes, strict=True):
+            if axis.prior is None:
+                shape = self._beta_shape(axis)
+                column[:] = logit(rng.beta(shape, shape, count)) / 2
+            else:
+                column[:] = axis.encode(axis.prior.draw(rng, count))
+        return self.decode(x.clip(-345, 345))
+
+    def encode(self, scales: dict[Key, float]) -> Array:
+        """The node with the given scales and no correlation, or nearly if a bound is in the way."""
+        unit = scales[SIGMA] if self.ratios else 1.0
+        x = [0.0 if axis.prior is None else float(axis.encode(np.array(scales[axis.key] / unit))) for axis in self.axes]
+        ends = [(-np.inf, np.inf) if axis.bounds is None else (-7 if axis.bounds[0] else -100, 7) for axis in self.axes]
+        return np.array([min(max(value, low), high) for value, (low, high) in zip(x, ends, strict=True)])
+
+    def locate(self, point: Point) -> Array:
+        """The inverse of `decode`, without ratios."""
+        x = np.empty((len(point.sigma), len(self.axes)))
+        for column, axis in zip(x.T, self.axes, strict=True):
+            if axis.prior is None:
+                row = point.roots[axis.block][:, axis.column, axis.other :]
+                column[:] = np.arcsinh(row[:, 0] / np.linalg.norm(row[:, 1:], axis=1))
+            else:
+                column[:] = axis.encode(point.scale(axis.key))
+        return x
+
+
+def scale_variables(record: Precompute, point: Point, sigma: Array) -> dict[str, Array]:
+    """The scales and correlations as (node, element), with every scale rescaled to go with the given sigma."""
+    found, rescale = {"sigma": sigma[:, None]}, (sigma / point.sigma)[:, None]
+    for block, sd, root in zip(record.blocks, point.sds, point.roots, strict=True):
+        found[block.sd_name] = sd * rescale
+        if block.eta:
+            correlation = root @ root.mT
+            correlation[:, range(block.width), range(block.width)] = 1
+            found[block.cor_name] = correlation.reshape(len(sigma), -1)
+    return found
+
+
+def point_from_draws(record: Precompute, draws: Mapping[str, Array], count: int) -> Point:
+    """The inverse of `scale_variables`. Scales that are known need not be among the draws."""
+
+    def scales(name: str, known: tuple[Scale, ...]) -> Array:
+        return draws[name].reshape(count, -1) if name in draws else np.tile(np.array(known, dtype=float), (count, 1))
+
+    roots = []
+    for block in record.blocks:
+        d = block.width
+        correlation = draws[block.cor_name].reshape(count, d, d) if block.eta else np.tile(np.eye(d), (count, 1, 1))
+        roots.append(triangle_of_gram(correlation).mT if block.eta else correlation)
+    sds = [scales(block.sd_name, block.scales) for block in record.blocks]
+    return Point(scales("sigma", (record.sigma,))[:, 0], sds, roots, np.zeros(count))

@@ -1,0 +1,36 @@
+"""Two interchangeable ways to sample a Stan program: CmdStan, and an embedded interpreter that needs no compiler."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from marginalstan.errors import EngineError, InputError, listing, nearest
+from marginalstan.inference.stan.engines import cmdstan, embedded
+from marginalstan.inference.stan.engines.data import write_data
+from marginalstan.inference.stan.engines.records import Run, Settings
+
+__all__ = ["ENGINES", "Run", "Settings", "choose_engine", "run", "write_data"]
+
+ENGINES = ("auto", "cmdstan", "embedded")
+
+
+def choose_engine(engine: str) -> str:
+    """Resolve "auto" to "cmdstan" or "embedded", and check that an engine asked for by name can run."""
+    if engine not in ENGINES:
+        raise InputError(f"engine must be one of {listing(ENGINES)}, not {engine!r}.{nearest(engine, ENGINES)}")
+    if engine == "embedded":
+        return engine
+    obstacle = cmdstan.obstacle()
+    if obstacle is None:
+        return "cmdstan"
+    if engine == "auto":
+        return "embedded"
+    raise EngineError(f'{obstacle}\nOr choose the engine "embedded", which needs no installation.')
+
+
+def run(engine: str, code: str, data: Mapping[str, Any], settings: Settings) -> Run:
+    """Sample a program with NUTS.
+
+    Raises InputError if Stan rejects the program or its data, and EngineError if it cannot be built or run.
+    """
+    sample = cmdstan.sample if choose_engine(engine) == "cmdstan" else embedded.sample
+    return sample(code, data, settings)

@@ -1,0 +1,201 @@
+"""The CmdStan engine, through cmdstanpy: a program is compiled to C++ once, and its executable is cached."""
+
+import hashlib
+import os
+import platform
+import re
+import shutil
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from marginalstan.errors import EngineError
+from marginalstan.inference.stan.engines import records
+from marginalstan.inference.stan.engines.data import write_data
+from marginalstan.progress import progress_bar
+
+OLDEST_VERSION = (2, 37)  # the oldest that cmdstanpy 2 runs
+
+_INSTALL = "Install it with:\n    install_cmdstan"
+_ROUND_TRIP_DIGITS = 17
+_ITERATION = re.compile(r"Iteration: +(\d+) /")
+_EXCEPTION = re.compile(r"^Exception: (.*)", re.MULTILINE)
+
+
+def obstacle() -> str | None:
+    """Why CmdStan cannot be used on this machine and what to do about it, or None if it can be."""
+    if not os.environ.get("CMDSTAN") and not Path("~/.cmdstan").expanduser().is_dir():
+        return f"CmdStan is not installed. {_INSTALL}"  # known without the slow import below
+    from cmdstanpy import cmdstan_path, cmdstan_version, disable_logging
+    from cmdstanpy.utils.cmdstan import make_command, stanc_path
+
+    try:
+        stanc_path()
+        with disable_logging():
+            version = cmdstan_version()
+    except ValueError as error:
+        return f"CmdStan is not usable ({str(error).splitlines()[0].rstrip('.')}). {_INSTALL}"
+    if version is None or version < OLDEST_VERSION:
+        return (
+            f"The CmdStan in {cmdstan_path()} is not version {'.'.join(map(str, OLDEST_VERSION))} or later. {_INSTALL}"
+        )
+    if not shutil.which(make_command()):
+        return "CmdStan needs GNU make, which is not on the PATH. Install it with your system's package manager."
+    if not any(map(shutil.which, [*os.environ.get("CXX", "").split()[:1], "g++", "clang++"])):
+        return (
+            "CmdStan needs g++ or clang++, and neither is on the PATH. Install one with your system's package manager."
+        )
+    return None
+
+
+def cache_folder() -> Path:
+    """Where executables are kept. It is safe to delete."""
+    from platformdirs import user_cache_path
+
+    return Path(os.environ.get("MARGINALSTAN_CACHE") or user_cache_path("marginalstan", appauthor=False)).expanduser()
+
+
+def sample(code: str, data: Mapping[str, Any], settings: records.Settings) -> records.Run:
+    """Compile the program, unless it is in the cache, and sample it."""
+    from cmdstanpy import disable_logging
+
+    with TemporaryDirectory(prefix="marginalstan-") as folder, disable_logging():
+        scratch = Path(folder)
+        write_data(scratch / "data.json", data)
+        started = time.perf_counter()
+        executable = _executable(code, scratch, settings.progress)
+        compiled = time.perf_counter()
+        fit = _run_chains(executable, scratch, settings)
+        stats = {name: column.T for name, column in fit.method_variables().items()}
+        table = fit.draws().transpose(1, 0, 2)[:, :, len(stats) :]
+        variables = records.split_variables(fit.column_names[len(stats) :], table)
+    timings = {"compile": compiled - started, "sampling": time.perf_counter() - compiled}
+    return records.Run(variables, records.name_stats(stats), "cmdstan", timings)
+
+
+def _executable(code: str, scratch: Path, progress: bool | None) -> Path:
+    """The cached executable. Of several processes that want a new one, one builds it and the others wait."""
+    from cmdstanpy.utils import EXTENSION
+    from filelock import FileLock
+
+    entry = cache_folder().absolute() / f"model-{_fingerprint(code)}{EXTENSION}"
+    if entry.exists():
+        return entry
+    source = scratch / "model.stan"
+    source.write_text(code, encoding="utf-8")
+    _check_syntax(source)
+    partial = entry.with_suffix(".partial")
+    try:
+        entry.parent.mkdir(parents=True, exist_ok=True)
+        with FileLock(entry.with_suffix(".lock")):
+            if not entry.exists():
+                try:
+                    shutil.copy(_compile(source, progress), partial)
+                    partial.replace(entry)
+                finally:
+                    partial.unlink(missing_ok=True)
+    except OSError as error:
+        raise EngineError(
+            f"Cannot store the compiled program in {entry.parent}: {error.strerror}. "
+            "Set MARGINALSTAN_CACHE to a folder that you can write to."
+        ) from None
+    return entry
+
+
+def _fingerprint(code: str) -> str:
+    """A digest of all that an executable depends on. It links to libraries inside the CmdStan that built it."""
+    from cmdstanpy import cmdstan_path
+
+    home = Path(cmdstan_path()).resolve()
+    build_files = [path.read_bytes() for path in (home / "makefile", home / "make" / "local") if path.exists()]
+    parts = [code.encode(), os.fsencode(home), platform.machine().encode(), *build_files]
+    return hashlib.sha256(b"\0".join(parts)).hexdigest()[:32]
+
+
+def _check_syntax(source: Path) -> None:
+    from cmdstanpy.utils.cmdstan import stanc_path
+
+    command = [str(Path(stanc_path()).absolute()), "--info", source.name]
+    stanc = subprocess.run(command, cwd=source.parent, capture_output=True, encoding="utf-8", errors="replace")
+    if stanc.returncode:
+        raise records.rejected_program(stanc.stderr)
+
+
+def _compile(source: Path, progress: bool | None) -> str:
+    """Build beside the source, outside the cache, whose path may hold spaces that make cannot handle."""
+    from cmdstanpy import compile_stan_file
+
+    from marginalstan.inference.stan.engines.children import call_interruptibly
+
+    if progress is not False:
+        print("Compiling the Stan program with CmdStan. This takes up to a minute or so, once.", file=sys.stderr)
+    try:
+        return call_interruptibly(lambda: compile_stan_file(source), source.parent.name, poll=lambda: None)
+    except (ValueError, RuntimeError) as error:
+        ending = "\n".join(str(error).strip().splitlines()[-20:])
+        raise EngineError(
+            f'CmdStan could not build the program. The engine "embedded" needs no build.\n{ending}'
+        ) from None
+
+
+def _run_chains(executable: Path, scratch: Path, settings: records.Settings) -> Any:
+    from cmdstanpy import CmdStanModel
+
+    from marginalstan.inference.stan.engines.children import call_interruptibly
+
+    def work() -> Any:
+        return CmdStanModel(exe_file=executable).sample(
+            data=scratch / "data.json",
+            chains=settings.chains,
+            iter_warmup=settings.warmup,
+            iter_sampling=settings.draws,
+            seed=settings.seed,
+            adapt_engaged=settings.warmup > 0,
+            adapt_delta=float(settings.adapt_delta) if settings.warmup else None,
+            max_treedepth=settings.max_treedepth,
+            metric=settings.metric,
+            sig_figs=_ROUND_TRIP_DIGITS,
+            output_dir=scratch,
+            show_progress=False,  # cmdstanpy's own bars write to standard output
+            # The logs are buffered, some 180 reports at a time, so a smooth bar needs many.
+            refresh=max(1, (settings.warmup + settings.draws) // 1000),
+            force_one_process_per_chain=True,
+        )
+
+    with progress_bar(settings.iterations, "Sampling", settings.progress) as advance:
+        try:
+            return call_interruptibly(work, scratch.name, _log_reader(scratch, advance))
+        except (ValueError, RuntimeError) as error:
+            raise _failure(_logs(scratch), error) from None
+
+
+def _logs(scratch: Path) -> list[str]:
+    """What each chain has printed so far."""
+    return [path.read_text(errors="replace") for path in sorted(scratch.glob("*stdout*.txt"))]
+
+
+def _log_reader(scratch: Path, advance: Callable[[int], None]) -> Callable[[], None]:
+    """A function that advances a bar to where the chains' logs have reached."""
+    shown = 0
+
+    def read() -> None:
+        nonlocal shown
+        reached = sum(max(map(int, _ITERATION.findall(log[-1000:])), default=0) for log in _logs(scratch))
+        advance(max(0, reached - shown))
+        shown = max(shown, reached)
+
+    return read
+
+
+def _failure(logs: list[str], error: Exception) -> Exception:
+    """The error for a run that failed. An exception before the first try at initial values comes from the data."""
+    log = logs[0] if logs else ""
+    exception = _EXCEPTION.search(log)
+    if exception and "Rejecting initial value" not in log and "Gradient evaluation" not in log:
+        return records.rejected_data(exception[1])
+    ending = "\n".join(log.strip().splitlines()[-8:])
+    return EngineError(f"Stan could not sample: {ending or error}")

@@ -1,0 +1,90 @@
+"""Cells as they were found, with what is needed to interpret them and to point at one."""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from marginalstan.errors import InputError
+from marginalstan.io.options import Options
+
+Mask = NDArray[np.bool_]
+
+PLAIN_NAME = r"(?:[\w.]|[^\x00-\x7f\s])+"
+"""A column name that a formula takes without backticks."""
+
+_PADDING = re.compile(r"^[\s\ufeff\u200b\x1a]+|[\s\ufeff\u200b\x1a]+$")
+
+
+def tidy(text: str) -> str:
+    """The text without padding, visible or not, and with its accents composed."""
+    return text.strip().rstrip("\x1a") if text.isascii() else unicodedata.normalize("NFC", _PADDING.sub("", text))
+
+
+def quoted(name: str) -> str:
+    """The name as a formula spells it."""
+    return name if re.fullmatch(PLAIN_NAME, name) and not re.match(r"[\d.]+$", name) else f"`{name}`"
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The rows' labels and, for a text file or a sheet, their numbers in it."""
+
+    labels: pd.Index
+    file: str | None = None
+    lines: NDArray[np.int64] | None = None
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def place(self, i: int) -> str:
+        if self.lines is not None:
+            return f"row {self.lines[i]} of {self.file}"
+        label = self.labels[i : i + 1].tolist()[0]
+        position = "" if self.labels.is_unique else f" (position {i})"
+        return f"row {label!r}{position}" + (f" of {self.file}" if self.file else "")
+
+    def take(self, keep: Mask) -> "Rows":
+        return Rows(self.labels[keep], self.file, None if self.lines is None else self.lines[keep])
+
+
+@dataclass(frozen=True)
+class Style:
+    """How a table writes its cells."""
+
+    options: Options
+    typed: bool = True
+    """Whether the table tells text from numbers, as a data frame does and a CSV file does not."""
+    delimiter: str | None = None
+    decimals: frozenset[str] = frozenset()
+    """The decimal marks of those cells near the top that can be read in only one way."""
+    guessed_encoding: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    name: str
+    cells: Any
+    """A NumPy array or a pandas extension array."""
+    rows: Rows
+    style: Style
+
+    @property
+    def is_numeric(self) -> bool:
+        return self.cells.dtype.kind in "biuf"
+
+    @property
+    def is_categorical(self) -> bool:
+        return isinstance(self.cells.dtype, pd.CategoricalDtype)
+
+    def distinct(self) -> tuple[NDArray[np.intp], list[Any]]:
+        """Each cell's position among the distinct values, or -1 for a null, and those values."""
+        try:
+            codes, values = pd.factorize(self.cells)
+        except (TypeError, NotImplementedError):
+            raise InputError(f"Column {self.name!r} holds lists or records. Give one value a cell.") from None
+        return codes, list(values) if values.dtype.kind in "mM" else values.tolist()

@@ -1,0 +1,89 @@
+"""One sheet of an Excel workbook."""
+
+import re
+import warnings
+import zipfile
+from collections.abc import Collection, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from itertools import islice
+from typing import IO, Any
+
+from marginalstan.errors import InputError, listing, nearest, warn
+from marginalstan.io.column import Style
+from marginalstan.io.grid import TOP_ROWS, Grid, Record, find_header, is_blank, shown_decimals
+from marginalstan.io.options import Options, setting
+
+MAX_UNPACKED_BYTES = 2**31
+
+
+def _value(cell: Any) -> Any:
+    if type(cell.value) is int and re.fullmatch("00+", cell.number_format or ""):
+        return str(cell.value).zfill(len(cell.number_format))  # the id 7, shown as 007
+    return "" if cell.value is None else cell.value
+
+
+class Workbook(Grid):
+    def __init__(self, file: IO[bytes], title: str, wanted: Collection[str], options: Options, cleanup: ExitStack):
+        try:
+            import openpyxl
+        except ImportError:
+            raise InputError(f"Reading {title} needs openpyxl: pip install 'marginalstan[excel]'.") from None
+        self.title, self.cleanup = title, cleanup
+        with self._explained(), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="openpyxl")  # about styles and other things that hold no data
+            if sum(part.file_size for part in zipfile.ZipFile(file).infolist()) > MAX_UNPACKED_BYTES:
+                raise InputError(f"{title} unpacks to over {MAX_UNPACKED_BYTES:,} bytes, the limit. Export it as CSV.")
+            book = cleanup.enter_context(closing(openpyxl.load_workbook(file, read_only=True, data_only=True)))
+        tables = []
+        for sheet in self._chosen(book.worksheets, options.sheet):
+            below = (record for record in self._records(sheet) if record[0] >= (options.header or 1))
+            if top := list(islice(below, TOP_ROWS)):
+                i, found = find_header(top, wanted, options.header)
+                tables.append(((found, sheet.sheet_state == "visible"), sheet, top[i:]))
+        if not tables:
+            raise InputError(f"{title} has no table in it.")
+        merit, self._sheet, top = max(tables, key=lambda table: table[0])
+        if rivals := [sheet.title for other, sheet, _ in tables if other == merit and sheet is not self._sheet]:
+            warn(
+                f"Sheet {self._sheet.title!r} of {title} was read, but {listing(rivals)} would do as well. "
+                f"To choose, {setting('sheet', rivals[0])}."
+            )
+        if len(book.worksheets) > 1:
+            self.title = f"{title} (sheet {self._sheet.title!r})"
+        self.set_header(*top[0])
+        self.style = Style(options, typed=False, decimals=shown_decimals(top[1:]))
+
+    def _chosen(self, sheets: list[Any], choice: str | int | None) -> list[Any]:
+        names = [sheet.title for sheet in sheets]
+        if choice is None:
+            return sheets
+        if str(choice) in names:
+            return [sheets[names.index(str(choice))]]
+        if str(choice).isdecimal() and 1 <= int(choice) <= len(sheets):
+            return [sheets[int(choice) - 1]]
+        raise InputError(
+            f"{self.title} has no sheet {choice!r}.{nearest(choice, names)} Give one of {listing(names)}, "
+            "or its number, counting from 1."
+        )
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except (InputError, MemoryError):
+            raise
+        except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise
+            raise InputError(f"{self.title} is not a readable workbook ({error}). Save it as .xlsx or CSV.") from None
+
+    def _records(self, sheet: Any) -> Iterator[Record]:
+        with self._explained():
+            sheet.reset_dimensions()  # some programs record too small a range, which would cut the table short
+            for line, row in enumerate(sheet.iter_rows(), 1):
+                if not is_blank(cells := [_value(cell) for cell in row]):
+                    yield line, cells
+
+    def records(self) -> Iterator[Record]:
+        return self._records(self._sheet)
+
+    def fitted(self, line: int, cells: list[Any]) -> list[Any]:
+        return (cells + [""] * len(self.names))[: len(self.names)]

@@ -1,0 +1,102 @@
+"""pandas and polars frames."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from marginalstan.errors import InputError
+from marginalstan.io.column import Column, Rows, Style, quoted, tidy
+from marginalstan.io.numbers import block_numbers
+from marginalstan.io.options import Options
+from marginalstan.io.source import Block, Blocks, Cells, Gaps, Source, Uses
+
+
+def header_names(columns: Any) -> list[str]:
+    return [tidy(str(name)) for name in (columns.tolist() if isinstance(columns, pd.Index) else columns)]
+
+
+def series_cells(series: pd.Series) -> Any:
+    if isinstance(series.dtype, pd.SparseDtype):
+        return series.to_numpy()
+    if isinstance(series.dtype, pd.ArrowDtype) and str(series.dtype).startswith("dictionary"):
+        return series.array.__arrow_array__().to_pandas().array
+    return series.to_numpy() if isinstance(series.dtype, np.dtype) and series.dtype.kind not in "mM" else series.array
+
+
+def _refuse_factor(name: str) -> InputError:
+    return InputError(f"Column {name!r} is categorical, but pooled(...) takes it for numbers. Write C({quoted(name)}).")
+
+
+def frame_cells(frame: pd.DataFrame, positions: Sequence[int]) -> NDArray[Any]:
+    """The columns as one array: a view if they lie side by side and share a type."""
+    adjacent = list(positions) == list(range(positions[0], positions[0] + len(positions)))
+    part = frame.iloc[:, slice(positions[0], positions[-1] + 1) if adjacent else list(positions)]
+    kinds = set(part.dtypes.tolist())
+    if all(isinstance(kind, np.dtype) and kind.kind in "iuf" for kind in kinds):
+        return part.to_numpy()
+    if all(kind.kind in "biuf" for kind in kinds):
+        return part.to_numpy(dtype=float, na_value=np.nan)
+    for name, kind in part.dtypes.items():
+        if isinstance(kind, pd.CategoricalDtype):
+            raise _refuse_factor(str(name))
+    return part.astype(object).to_numpy()
+
+
+def _in_memory(values: NDArray[Any]) -> Block:
+    return Block(Gaps.of(values), lambda keep: values if keep.all() else values[keep])
+
+
+class PandasFrame(Source):
+    def __init__(self, frame: pd.DataFrame, options: Options) -> None:
+        self.frame, self.names, self.style = frame, header_names(frame.columns), Style(options)
+        if any(frame.index.names):
+            self.advice = " To use the index as a column, call reset_index() first."
+
+    def _rows(self) -> pd.Index:
+        return self.frame.index
+
+    def _column(self, position: int) -> Any:
+        return series_cells(self.frame.iloc[:, position])
+
+    def _block(self, positions: list[int]) -> NDArray[Any]:
+        return frame_cells(self.frame, positions)
+
+    def gather(self, uses: Uses, blocks: Blocks) -> Cells:
+        rows, style = Rows(self._rows()), self.style
+        found = zip(uses, self.positions(uses), strict=True)
+        return Cells(
+            rows,
+            {name: Column(name, self._column(position), rows, style) for name, position in found},
+            [_in_memory(block_numbers(self._block(self.positions(names)), names, rows, style)) for names in blocks],
+        )
+
+
+class PolarsFrame(PandasFrame):
+    """Read through NumPy, as polars' own conversion to pandas needs pyarrow."""
+
+    def __init__(self, frame: Any, options: Options) -> None:
+        self.frame = frame.collect() if hasattr(frame, "collect") else frame
+        self.names, self.style = header_names(self.frame.columns), Style(options)
+
+    def _rows(self) -> pd.Index:
+        return pd.RangeIndex(self.frame.height)
+
+    def _column(self, position: int) -> Any:
+        series = self.frame.to_series(position)
+        kind = type(series.dtype).__name__
+        if kind in ("Enum", "Categorical"):
+            return pd.Categorical(series.to_list(), series.dtype.categories.to_list() if kind == "Enum" else None)
+        if series.dtype.is_nested() or (series.dtype.is_integer() and series.null_count()):
+            return pd.Series(series.to_list(), dtype=object).to_numpy()  # as floats, long ids would merge
+        cells = series.to_numpy()
+        return pd.array(cells) if cells.dtype.kind in "mM" else cells
+
+    def _block(self, positions: list[int]) -> NDArray[Any]:
+        part = self.frame[:, positions]
+        if all(kind.is_integer() or kind.is_float() for kind in part.dtypes):
+            return part.to_numpy()
+        columns = pd.DataFrame({self.names[position]: self._column(position) for position in positions})
+        return frame_cells(columns, range(len(positions)))

@@ -1,0 +1,167 @@
+"""Cells as numbers, however they are spelled, with NaN for the missing ones."""
+
+import re
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from marginalstan.errors import InputError, warn
+from marginalstan.io.column import Column, Rows, Style, quoted, tidy
+from marginalstan.io.options import setting
+
+Floats = NDArray[np.float64]
+Locate = Callable[[int], tuple[str, str]]
+"""From a cell's position to its column's name and its row's description."""
+
+MISSING = frozenset({"", ".", "na", "nan", "n/a", "#n/a", "#nv", "<na>", "null"})
+TRUTH = {"true": True, "false": False}
+
+
+def _grammar(decimal: str, other: str) -> re.Pattern[str]:
+    # Groups of two digits are India's lakhs and crores.
+    grouped = rf"[1-9]\d{{0,2}}(?P<gap>[{other} '’\u00a0\u202f\u2009])(?:\d{{3}}(?P=gap))*\d{{3}}"
+    lakhs = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if other == "," else ""
+    digits = rf"(?:(?:\d+|{grouped}{lakhs})(?:[{decimal}]\d*)?|[{decimal}]\d+)"
+    return re.compile(rf"[-+−]?(?:{digits}(?:e[-+−]?\d+)?|inf(?:inity)?)", re.IGNORECASE)
+
+
+_GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
+_GAPS = dict.fromkeys(" '’\u00a0\u202f\u2009") | {"−": "-"}
+_TO_PYTHON = {".": str.maketrans(_GAPS | {",": None}), ",": str.maketrans(_GAPS | {".": None, ",": "."})}
+
+
+def is_missing(cell: Any, style: Style) -> bool:
+    if not isinstance(cell, str):
+        return False
+    cell = tidy(cell)
+    return cell.lower() in MISSING or cell in (style.options.missing or ())
+
+
+def number(cell: Any, decimal: str) -> float | None:
+    if not isinstance(cell, str):
+        return float(cell) if isinstance(cell, Real | Decimal | np.bool_) else None
+    cell = tidy(cell)
+    return float(cell.translate(_TO_PYTHON[decimal])) if _GRAMMARS[decimal].fullmatch(cell) else None
+
+
+def is_number(cell: Any) -> bool:
+    return number(cell, ".") is not None or number(cell, ",") is not None
+
+
+def decimal_marks(cells: Iterable[Any]) -> frozenset[str]:
+    """The decimal marks that some cell proves: 0,5 and 1.234,5 prove a comma, and 1,234 proves nothing."""
+    readings = {(number(cell, ".") is not None, number(cell, ",") is not None) for cell in set(cells)}
+    return frozenset(mark for mark, proof in ((".", (True, False)), (",", (False, True))) if proof in readings)
+
+
+def _trusts_points(style: Style) -> bool:
+    """Whether 1.234 is a little over one, with no more evidence."""
+    if style.options.decimal:
+        return style.options.decimal == "."
+    return style.decimals == {"."} or (style.decimals != {","} and style.delimiter != ";")
+
+
+def plain_numbers(column: Column) -> Floats | None:
+    """The numbers, if every cell is text that Python reads as the file means it. This is the common case."""
+    if column.cells.dtype == object and not column.style.options.missing:
+        with suppress(TypeError, ValueError):
+            text = "".join(column.cells.tolist())
+            if "_" not in text and ("." not in text or _trusts_points(column.style)):
+                return column.cells.astype(float)
+    return None
+
+
+def _settle(cells: list[Any], doubtful: Any, style: Style, name: str, place: str) -> str:
+    """The decimal mark of a column whose every cell reads both ways, as 1,234 does."""
+    marks = {mark for mark in ".," if any(mark in cell for cell in cells if isinstance(cell, str))}
+    if marks == {"."} and _trusts_points(style):
+        return "."
+    if marks == style.decimals == {","}:
+        return ","
+    if len(style.decimals) == 1 and style.delimiter not in style.decimals:
+        (decimal,), reason = style.decimals, "as in other columns"
+    elif marks == {","} and style.delimiter == ";" and all("," in cell for cell in cells):
+        decimal, reason = ",", "as is usual between semicolons"
+    else:
+        raise InputError(
+            f"Column {name!r} has {doubtful!r} at {place}, which is {number(doubtful, '.'):g} if the decimal mark is "
+            f"a point and {number(doubtful, ','):g} if it is a comma. To say which, {setting('decimal', '.')} or ','."
+        )
+    other = "," if decimal == "." else "."
+    warn(
+        f"The numbers of column {name!r} can be read in two ways. The decimal mark was taken to be {decimal!r}, "
+        f"{reason}. If it is not, {setting('decimal', other)}."
+    )
+    return decimal
+
+
+def _spelled_numbers(column: Column, locate: Locate) -> Floats:
+    codes, values = column.distinct()
+    present = [i for i, value in enumerate(values) if not is_missing(value, column.style)]
+    cells = [values[i] for i in present]
+
+    def where(j: int) -> tuple[str, str]:
+        return locate(int(np.argmax(codes == present[j])))
+
+    read: list[Any] = [TRUTH.get(tidy(str(cell)).lower()) for cell in cells[:9]]
+    if None in read or len(cells) > len(read):
+        readings = {mark: [number(cell, mark) for cell in cells] for mark in column.style.options.decimal or ".,"}
+        read, *others = sorted(readings.values(), key=lambda reading: reading.count(None))
+        if None in read:
+            j = read.index(None)
+            raise _not_a_number(cells[j], *where(j))
+        if others and None not in others[0]:
+            for j in np.flatnonzero(np.array(read) != np.array(others[0]))[:1]:
+                read = readings[_settle(cells, cells[j], column.style, *where(j))]
+    table = np.full(len(values) + 1, np.nan)
+    table[present] = read
+    return table[codes]
+
+
+def _not_a_number(cell: Any, name: str, place: str) -> InputError:
+    shown = tidy(str(cell))[:60]
+    if is_number(cell):
+        remedy = "Its decimal mark differs from the others' or from the read option. Use one mark throughout."
+    else:
+        remedy = (
+            f"Correct the cell or, if it means a missing value, {setting('missing', shown)}. "
+            f"If the column is a factor, write C({quoted(name)})."
+        )
+    return InputError(f"Column {name!r} should hold numbers, but {place} has {shown!r}. {remedy}")
+
+
+def _require_finite(values: Floats, locate: Locate) -> None:
+    for i in np.flatnonzero(np.isinf(values))[:1]:
+        name, place = locate(int(i))
+        raise InputError(f"Column {name!r} is {values[i]} at {place}. Correct the value, or drop the row.")
+
+
+def numbers(column: Column, locate: Locate | None = None) -> Floats:
+    locate = locate or (lambda i: (column.name, column.rows.place(i)))
+    if not column.is_numeric:
+        values = plain_numbers(column)
+        values = _spelled_numbers(column, locate) if values is None else values
+    elif isinstance(column.cells, np.ndarray):
+        values = column.cells.astype(float)
+    else:
+        values = column.cells.to_numpy(dtype=float, na_value=np.nan, copy=True)
+    for cell in column.style.options.missing or ():
+        values[values == number(cell, ".")] = np.nan
+    _require_finite(values, locate)
+    return values
+
+
+def block_numbers(cells: NDArray[Any], names: Sequence[str], rows: Rows, style: Style) -> NDArray[Any]:
+    """The numbers of many columns at once. Those that are numbers already keep their type, and are not copied."""
+    if cells.dtype.kind in "biuf" and not style.options.missing:
+        with np.errstate(invalid="ignore", over="ignore"):
+            if cells.dtype.kind != "f" or np.isfinite(cells.sum()) or not np.isinf(cells).any():
+                return cells
+    k = len(names)
+    flat = Column("", cells.ravel(), rows, style)
+    return numbers(flat, lambda i: (names[i % k], rows.place(i // k))).reshape(cells.shape)

@@ -1,0 +1,155 @@
+"""The used columns of a table, as numbers and factors, with one mask for their missing values."""
+
+import os
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from marginalstan.errors import InputError, warn
+from marginalstan.io.column import Column, Mask, Rows, tidy
+from marginalstan.io.frames import PandasFrame, series_cells
+from marginalstan.io.kinds import holds_numbers
+from marginalstan.io.labels import labels, labels_like
+from marginalstan.io.numbers import Floats, numbers
+from marginalstan.io.opening import opened
+from marginalstan.io.source import Blocks, Cells, Role, Source, Uses
+from marginalstan.spec.levels import Factor
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Rows with nothing missing."""
+
+    rows: Rows
+    numbers: dict[str, Floats]
+    factors: dict[str, Factor]
+    blocks: list[Any]
+    vectors: dict[str, Floats]
+    categorical: frozenset[str]
+    """The columns whose levels came in an order of their own."""
+    textual: frozenset[str]
+    """The columns that could have been numbers or factors, and are factors."""
+    new: bool
+    """Whether these are new rows for a formula that was fitted to others."""
+
+
+def _converted(
+    cells: Cells, uses: Uses, fitted: Mapping[str, NDArray[Any]] | None = None
+) -> tuple[dict[str, Floats], dict[str, Factor], frozenset[str]]:
+    values, factors, textual = {}, {}, set()
+    for name, roles in uses.items():
+        column = cells.columns[name]
+        if Role.NUMBERS in roles or (Role.EITHER in roles and holds_numbers(column)):
+            values[name] = numbers(column)
+        if Role.EITHER in roles and (name not in values or column.is_categorical):
+            textual.add(name)
+        if Role.LABELS in roles or name in textual:
+            factors[name] = labels_like(column, fitted[name]) if fitted and name in fitted else labels(column)
+    return values, factors, frozenset(textual)
+
+
+def _vector(name: str, given: Any, source: Source, rows: Rows) -> Floats:
+    """Values that were given beside the table, one for each of its rows."""
+    if hasattr(given, "compute"):
+        given = given.compute()
+    if isinstance(given, np.ma.MaskedArray):
+        given = np.ma.filled(given.astype(float), np.nan)
+    if np.shape(given) != (len(rows),):
+        raise InputError(
+            f"{name} must be a column's name or one value for each of the {len(rows):,} rows, "
+            f"but its shape is {np.shape(given)}."
+        )
+    series = given if isinstance(given, pd.Series) else pd.Series(np.asarray(given))
+    labelled = series is given and isinstance(source, PandasFrame)
+    if labelled and not series.index.equals(rows.labels) and series.index.isin(rows.labels).all():
+        raise InputError(
+            f"{name} has the data's row labels in another order. Reorder it with .loc[data.index], "
+            "or pass .to_numpy() to match by position."
+        )
+    return numbers(Column(name, series_cells(series), rows, source.style))
+
+
+def _taken(factor: Factor, keep: Mask | slice) -> Factor:
+    """The factor on the kept rows, without the levels that they do not use."""
+    codes = factor.codes[keep]
+    used = np.bincount(codes, minlength=len(factor.levels)) > 0
+    return Factor(codes, factor.levels) if used.all() else Factor((np.cumsum(used) - 1)[codes], factor.levels[used])
+
+
+def complete_rows(
+    source: Source,
+    uses: Uses,
+    blocks: Blocks,
+    vectors: Mapping[str, Any] | None = None,
+    fitted: Mapping[str, NDArray[Any]] | None = None,
+) -> Table:
+    """Read the columns, and drop rows that lack a value.
+
+    With `fitted`, the levels of an earlier table, labels are matched to those and a missing value is an error.
+    """
+    cells = source.gather(uses, blocks)
+    rows = cells.rows
+    if not len(rows):
+        raise InputError("The data have no rows.")
+    values, factors, textual = _converted(cells, uses, fitted)
+    beside = {name: _vector(name, given, source, rows) for name, given in (vectors or {}).items()}
+    lacking = [(name, np.isnan(vector)) for name, vector in (*values.items(), *beside.items())]
+    lacking += [(name, factor.codes < 0) for name, factor in factors.items()]
+    counts = {name: int(mask.sum()) for name, mask in lacking if mask.any()}
+    for names, block in zip(blocks, cells.blocks, strict=True):
+        if block.gaps.first is not None:
+            counts |= {name: int(count) for name, count in zip(names, block.gaps.counts, strict=True) if count}
+            lacking.append((names[block.gaps.first], block.gaps.rows))
+    keep = np.ones(len(rows), dtype=bool)
+    for name, mask in lacking:
+        if fitted is not None and mask.any():
+            raise InputError(f"Column {name!r} has no value at {rows.place(int(mask.argmax()))}. Fill or drop the row.")
+        keep &= ~mask
+    if counts:
+        _report(counts, keep)
+    index = keep if counts else slice(None)
+    return Table(
+        rows.take(keep) if counts else rows,
+        {name: vector[index] for name, vector in values.items()},
+        {name: _taken(factor, index) for name, factor in factors.items()},
+        [block.take(keep) for block in cells.blocks],
+        {name: vector[index] for name, vector in beside.items()},
+        frozenset(name for name in factors if cells.columns[name].is_categorical),
+        textual,
+        fitted is not None,
+    )
+
+
+def _report(counts: dict[str, int], keep: Mask) -> None:
+    worst = sorted(counts, key=lambda name: -counts[name])
+    detail = ", ".join(f"{counts[name]:,} in {name!r}" for name in worst[:8])
+    detail += f", and some in {len(worst) - 8:,} more columns" if len(worst) > 8 else ""
+    if not keep.any():
+        raise InputError(f"No rows are left, as each lacks a value: {detail}. Fill them, or leave such columns out.")
+    warn(f"Dropped {(~keep).sum():,} of {len(keep):,} rows for missing values: {detail}.")
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    columns: Sequence[str] | None = None,
+    *,
+    factors: Collection[str] = (),
+    read_options: Mapping[str, Any] | None = None,
+) -> pd.DataFrame:
+    """A file's columns as a formula would see them: floats or categoricals, with missing values left in.
+
+    `columns` defaults to all that have a name. Those in `factors` are categorical even if they hold numbers.
+    """
+    factors = [tidy(name) for name in factors]
+    chosen = [tidy(name) for name in columns or ()]
+    with opened(path, [*chosen, *factors], read_options) as source:
+        names = [*(chosen or filter(None, source.names)), *factors]
+        uses = {name: {Role.LABELS if name in factors else Role.EITHER} for name in names}
+        cells = source.gather(uses, [])
+    values, found, _ = _converted(cells, uses)
+    read = values | {name: pd.Categorical.from_codes(factor.codes, factor.levels) for name, factor in found.items()}
+    return pd.DataFrame({name: read[name] for name in uses}, index=cells.rows.labels)

@@ -1,0 +1,1 @@
+"""Passes over rows, and factorisations. Nothing here knows of models."""

@@ -1,0 +1,63 @@
+"""Small pieces of linear algebra, most of them over a leading axis of many matrices."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+Array = NDArray[np.float64]
+Index = NDArray[np.intp]
+EPS = float(np.finfo(float).eps)
+
+
+def dense(matrix: Any) -> Array:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
+def side_by_side(matrices: list[Any]) -> Any:
+    """The matrices' columns joined: sparse if any of them is."""
+    if len(matrices) == 1:
+        return matrices[0]
+    if any(sparse.issparse(matrix) for matrix in matrices):
+        return sparse.hstack([sparse.csr_array(matrix) for matrix in matrices], format="csr")
+    return np.hstack(matrices)
+
+
+def triangle(rows: Array) -> Array:
+    """The square, upper triangular R with RᵀR = rowsᵀrows."""
+    *batch, height, width = rows.shape
+    if width <= 1:
+        return np.sqrt(np.einsum("...ij,...ij->...j", rows, rows))[..., None] * np.ones((width, width))
+    if height < width:
+        rows = np.concatenate([rows, np.zeros((*batch, width - height, width))], axis=-2)
+    return np.asarray(np.linalg.qr(rows, mode="r"))
+
+
+def triangle_of_gram(gram: Array) -> Array:
+    """The same from a Gram matrix, which rounding may have made slightly indefinite."""
+    norms = np.sqrt(np.abs(np.einsum("...ii->...i", gram)))
+    norms = np.where(norms > 0, norms, 1.0)[..., None, :]
+    values, vectors = np.linalg.eigh(np.nan_to_num(gram / norms / norms.mT))
+    return triangle(np.sqrt(np.maximum(values, 0))[..., None] * vectors.mT * norms)
+
+
+def solve_upper(T: Array, B: Array, transposed: bool = False) -> Array:
+    """T⁻¹B, or T⁻ᵀB, for a stack of upper triangular T."""
+    size = T.shape[-1]
+    X = np.empty((len(T), size, B.shape[-1]))
+    if size > len(T) and size > 8:
+        from scipy.linalg import solve_triangular
+
+        for i, (matrix, right) in enumerate(zip(T, np.broadcast_to(B, X.shape), strict=True)):
+            X[i] = solve_triangular(matrix, right, trans=int(transposed), check_finite=False)
+        return X
+    for i in range(size) if transposed else reversed(range(size)):
+        known = T[:, None, :i, i] @ X[:, :i] if transposed else T[:, None, i, i + 1 :] @ X[:, i + 1 :]
+        X[:, i] = (B[..., i, :] - known[:, 0]) / T[:, i, i, None]
+    return X
+
+
+def safe_inverse(values: Array) -> Array:
+    """1 / values, with 0 for 0."""
+    return np.divide(1.0, values, out=np.zeros_like(values), where=values != 0)

@@ -1,0 +1,208 @@
+"""Weighted columns of the design, which are multiplied a chunk of rows at a time and never formed whole."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from marginalstan.errors import InputError
+from marginalstan.linalg.arrays import Array, dense, side_by_side, triangle
+from marginalstan.linalg.rows import CHUNK_CELLS, LARGE_CHUNK_CELLS, sweep
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """The columns (values - center) basis. Either of the last two may be absent."""
+
+    values: Any
+    center: Array | None = None
+    basis: Any = None
+
+    @property
+    def width(self) -> int:
+        return (self.values if self.basis is None else self.basis).shape[1]
+
+    def through(self, coefficients: Any) -> Any:
+        return coefficients if self.basis is None else self.basis @ coefficients
+
+    def back(self, products: Any) -> Any:
+        return products if self.basis is None else self.basis.T @ products
+
+
+@dataclass(frozen=True, eq=False)
+class Statistics:
+    """Of each column, unweighted. A constant column has its exact value as `mean`, and sd 0."""
+
+    mean: Array
+    sd: Array
+    binary: Any
+
+
+def statistics(values: Any) -> Statistics:
+    n = values.shape[0]
+    first = np.asarray(dense(values[:1]), dtype=float)[0]
+
+    def sums(_: int, chunk: Any) -> Array:
+        # Measuring from the first row keeps the digits of a column that is far from the origin.
+        if sparse.issparse(chunk):
+            column, stored = chunk.indices, chunk.data
+            absent = chunk.shape[0] - np.bincount(column, minlength=len(first))
+            away = stored - first[column]
+            total = np.stack([np.bincount(column, v, len(first)) for v in (away, away**2, stored * (stored - 1) != 0)])
+            return total + np.stack([-absent * first, absent * first**2, 0 * first])
+        away = np.subtract(chunk, first, dtype=float)
+        other = ((chunk != 0) & (chunk != 1)).any(axis=0)
+        return np.stack([np.ones(len(away)) @ away, np.einsum("ij,ij->j", away, away), other])
+
+    total, squares, other = sweep(sums, [values], "Measuring columns")
+    if (tiny := np.flatnonzero((total != 0) & (squares < 1e-150))).size:
+        raise InputError(f"Column {tiny[0]} of a term (counting from 0) varies by less than 1e-75. Change its units.")
+    return Statistics(first + total / n, np.sqrt(np.maximum(squares - total**2 / n, 0) / max(n - 1, 1)), other == 0)
+
+
+def centred(values: Any, center: Array, sd: Array, basis: Array | None = None) -> Part:
+    """A sparse matrix stays sparse, by gaining a column of ones, unless that would cancel its digits."""
+    if not center.any():
+        return Part(values, None, basis)
+    if not sparse.issparse(values) or (np.abs(center) > 30 * sd).any():
+        return Part(values, center, basis)
+    subtract = sparse.vstack([sparse.eye_array(len(center)), sparse.csr_array(-center[None])], format="csr")
+    return Part(
+        side_by_side([values, np.ones((values.shape[0], 1))]), None, subtract if basis is None else subtract @ basis
+    )
+
+
+def load(chunk: Any, center: Array | None, root_weight: Array | None) -> Any:
+    """A chunk of values as centred, weighted doubles."""
+    if center is not None:
+        chunk = np.subtract(dense(chunk), center, dtype=float)
+    elif not sparse.issparse(chunk):
+        chunk = np.asarray(chunk, dtype=float)
+    if root_weight is None:
+        return chunk
+    return sparse.diags_array(root_weight) @ chunk if sparse.issparse(chunk) else chunk * root_weight[:, None]
+
+
+def _product(chunks: list[Any], pieces: list[Array]) -> Any:
+    return reduce(np.add, (chunk @ piece for chunk, piece in zip(chunks, pieces, strict=True)))
+
+
+def _add(a: list[Any], b: list[Any]) -> list[Any]:
+    return [x + y for x, y in zip(a, b, strict=True)]
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """Parts side by side, with each row multiplied by the square root of its weight."""
+
+    parts: Sequence[Part]
+    n: int
+    root_weight: Array | None = None
+
+    @property
+    def width(self) -> int:
+        return sum(part.width for part in self.parts)
+
+    def __add__(self, other: "Columns") -> "Columns":
+        return Columns([*self.parts, *other.parts], self.n, self.root_weight)
+
+    def _sweep(self, function: Callable[..., Any], description: str, extra: Array | None = None, **options: Any) -> Any:
+        centers = [part.center for part in self.parts]  # a Dask task must not carry the arrays themselves
+
+        def task(_: int, weight: Array | None, extra: Array | None, *chunks: Any) -> Any:
+            return function([load(chunk, c, weight) for chunk, c in zip(chunks, centers, strict=True)], extra)
+
+        widened = sum(len(center) for center in centers if center is not None)
+        options["width"] = max(options.get("width", 1), widened)
+        return sweep(task, [self.root_weight, extra, *(part.values for part in self.parts)], description, **options)
+
+    def _split(self, coefficients: Any) -> list[Any]:
+        ends = np.cumsum([part.width for part in self.parts])
+        return [part.through(coefficients[end - part.width : end]) for part, end in zip(self.parts, ends, strict=True)]
+
+    def _join(self, products: list[Array]) -> Array:
+        return np.concatenate([part.back(product) for part, product in zip(self.parts, products, strict=True)])
+
+    def times(self, coefficients: Array) -> Array:
+        """A B."""
+        pieces = self._split(coefficients)
+        columns = coefficients.size // max(len(coefficients), 1)
+
+        def product(chunks: list[Any], _: None) -> list[Array]:
+            return [_product(chunks, pieces)]
+
+        return np.concatenate(self._sweep(product, "Multiplying", width=columns, cells=_cells(columns)))
+
+    def norms(self, coefficients: Array) -> Array:
+        """The length of each column of A B."""
+        pieces, columns = self._split(coefficients), coefficients.shape[1]
+
+        def squares(chunks: list[Any], _: None) -> Array:
+            image = _product(chunks, pieces)
+            return np.einsum("ij,ij->j", image, image)
+
+        return np.sqrt(self._sweep(squares, "Checking the rank", width=columns, cells=_cells(columns)))
+
+    def residual(self, y: Array, coefficients: Array | None) -> tuple[float, Array]:
+        """‖e‖² and Aᵀe, for e = y - A b."""
+        pieces = None if coefficients is None else self._split(coefficients)
+
+        def products(chunks: list[Any], e: Array) -> list[Any]:
+            if pieces is not None:
+                e = e - _product(chunks, pieces)
+            return [e @ e, *(chunk.T @ e for chunk in chunks)]
+
+        squares, *cross = self._sweep(products, "Projecting the outcome", y, merge=_add)
+        return float(squares), self._join(cross)
+
+    def cross(self, other: "Columns") -> Any:
+        """AᵀB, sparse if the parts that meet are."""
+        same, count = other is self, len(self.parts)
+        pairs = [(i, j) for i in range(count) for j in range(i if same else 0, len(other.parts))]
+
+        def products(chunks: list[Any], _: None) -> list[Any]:
+            return [chunks[i].T @ chunks[j if same else count + j] for i, j in pairs]
+
+        both, cells = self if same else self + other, _cells(other.width)
+        found = dict(zip(pairs, both._sweep(products, "Cross-products", merge=_add, cells=cells), strict=True))
+        found = {(i, j): other.parts[j].back(self.parts[i].back(G).T).T for (i, j), G in found.items()}
+        rows = [
+            [found[i, j] if (i, j) in found else found[j, i].T for j in range(len(other.parts))] for i in range(count)
+        ]
+        if count == 1:
+            return side_by_side(rows[0])
+        return np.block([[dense(G) for G in row] for row in rows])
+
+    def triangle(self, less: "Columns | None" = None, coefficients: Array | None = None) -> tuple[Array, Any]:
+        """The R of a QR factorisation of E = A - Z B, and ZᵀE. Without Z, E is A."""
+        bases, count = [part.basis for part in self.parts], len(self.parts)
+        pieces = [] if less is None else less._split(coefficients)
+
+        def factor(chunks: list[Any], _: None) -> list[Any]:
+            E = np.hstack([dense(c if basis is None else c @ basis) for c, basis in zip(chunks, bases, strict=False)])
+            for chunk, piece in zip(chunks[count:], pieces, strict=True):
+                E -= dense(chunk @ piece)
+            return [np.linalg.qr(E, mode="r"), *(chunk.T @ E for chunk in chunks[count:])]
+
+        def merge(a: list[Any], b: list[Any]) -> list[Any]:
+            return [np.linalg.qr(np.vstack([a[0], b[0]]), mode="r"), *_add(a[1:], b[1:])]
+
+        both, cells = self if less is None else self + less, max(_cells(self.width), 4 * self.width**2)
+        R, *cross = both._sweep(factor, "Factoring", merge=merge, width=self.width, cells=cells)
+        return R if len(R) == self.width else triangle(R), None if less is None else less._join(cross)
+
+    def whole(self) -> Any:
+        """A itself."""
+        loaded = []
+        for part in self.parts:
+            values = part.values if sparse.issparse(part.values) else np.asarray(part.values)
+            chunk = load(values, part.center, self.root_weight)
+            loaded.append(chunk if part.basis is None else chunk @ part.basis)
+        return side_by_side(loaded) if loaded else np.zeros((self.n, 0))
+
+
+def _cells(columns: int) -> int:
+    return CHUNK_CELLS if columns <= 4 else LARGE_CHUNK_CELLS

@@ -1,0 +1,115 @@
+"""The factorisation of the design, which depends on neither the outcome nor the priors' numbers.
+
+Write Z for the leading block and W for the other m columns. With U and U₂ orthonormal, and never formed,
+
+    Z = U diag(λ) Vᵀ,    W = U C + U₂ R,    y = U u + U₂ v + a residual of squared length rss.
+
+For grouping factors U is sparse and explicit, and the triangles of `nesting` stand in for diag(λ) Vᵀ.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from marginalstan.linalg.arrays import EPS, Array, dense, safe_inverse
+from marginalstan.linalg.columns import Columns
+from marginalstan.linalg.svd import checked_eigh, truncated_svd
+
+QR_WORK = 2e8
+"""Up to this n m², and for any n with few columns, W is factored by QR."""
+
+PASSES = 8
+"""The most passes of iterative refinement. Each gains at least four digits, and two are nearly always enough."""
+
+
+@dataclass(frozen=True, eq=False)
+class Leading:
+    """Z with its λ and V. Without them, Z is U itself."""
+
+    Z: Columns
+    values: Array | None = None
+    V: Array | None = None
+
+    @property
+    def rows(self) -> int:
+        return self.Z.width if self.values is None else len(self.values)
+
+    def coordinates(self, products: Any) -> Any:
+        """UᵀE from ZᵀE."""
+        if self.values is None or self.V is None:
+            return products
+        return ((self.V.T @ dense(products)).T * safe_inverse(self.values)).T
+
+    def coefficients(self, coordinates: Any) -> Any:
+        """A B for which Z B = U coordinates."""
+        if self.values is None or self.V is None:
+            return coordinates
+        return self.V @ (coordinates.T * safe_inverse(self.values)).T
+
+
+@dataclass(frozen=True, eq=False)
+class Factorisation:
+    lead: Leading
+    W: Columns
+    C: Any
+    R: Array
+    R_inverse: Array
+
+    def project(self, y: Array) -> tuple[Array, Array, float]:
+        """u, v and rss. The residual is formed row by row and projected again until nothing more comes out."""
+        lead, both, k = self.lead, self.lead.Z + self.W, self.lead.Z.width
+        u, v = np.zeros(lead.rows), np.zeros(len(self.R))
+        coefficients, last = None, np.inf
+        for _ in range(PASSES):
+            squares, products = both.residual(y, coefficients)
+            du = lead.coordinates(products[:k])
+            dv = self.R_inverse.T @ (products[k:] - self.C.T @ du)
+            u, v, moved = u + du, v + dv, du @ du + dv @ dv
+            if coefficients is not None and (moved <= 1e-12 * squares or moved > last / 100):
+                break
+            b = self.R_inverse @ v
+            coefficients, last = np.concatenate([lead.coefficients(u - self.C @ b), b]), moved
+        return u, v, max(squares - moved, 0.0)
+
+
+def factorise(lead: Leading, W: Columns) -> Factorisation:
+    m = W.width
+    if m == 0:
+        return Factorisation(lead, W, np.zeros((lead.rows, 0)), np.zeros((0, 0)), np.zeros((0, 0)))
+    C = lead.coordinates(lead.Z.cross(W)) if lead.rows else np.zeros((0, m))
+    found = _by_gram(lead, W, C) if m > 24 and W.n * m * m > QR_WORK else None
+    C, norms, values, V = found or _by_qr(lead, W, C)
+    values, V = values[values > 0], V[:, values > 0]
+    return Factorisation(lead, W, C, values[:, None] * V.T * norms, V / values / norms[:, None])
+
+
+def _by_gram(lead: Leading, W: Columns, C: Any) -> tuple[Any, Array, Array, Array] | None:
+    if lead.values is not None and (lead.values[lead.values > 0] < 1e-4 * lead.values.max(initial=0)).any():
+        return None
+    gram = dense(W.cross(W))
+    norms = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1.0))
+
+    def residual_norms(vectors: Array) -> Array:
+        b = vectors / norms[:, None]
+        return (lead.Z + W).norms(np.vstack([-lead.coefficients(C @ b), b]))
+
+    found = checked_eigh((gram - dense(C.T @ C)) / np.outer(norms, norms), residual_norms, largest=1.0)
+    return found and (C, norms, *found)
+
+
+def _by_qr(lead: Leading, W: Columns, C: Any) -> tuple[Any, Array, Array, Array]:
+    last = np.inf
+    for _ in range(PASSES):
+        R, products = W.triangle(lead.Z, lead.coefficients(C)) if lead.rows else W.triangle()
+        left = np.linalg.norm(R, axis=0)
+        norms = np.sqrt((C * C).sum(axis=0) + left**2)
+        norms = np.where(norms > 0, norms, 1.0)
+        if lead.values is None or not lead.rows:
+            break
+        correction = lead.coordinates(products)
+        C, moved = C + correction, np.linalg.norm(correction, axis=0)
+        if (moved <= np.maximum(1e-8 * left, 100 * EPS * norms)).all() or (moved / norms).max() > last / 10:
+            break
+        last = (moved / norms).max()
+    return C, norms, *truncated_svd(R / norms, largest=1.0)

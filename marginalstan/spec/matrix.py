@@ -1,0 +1,130 @@
+"""Users' arrays and tables as checked vectors and labelled matrices."""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from marginalstan.errors import InputError, listing
+from marginalstan.linalg.rows import is_dask, is_mapped, sweep
+from marginalstan.spec.priors import Array
+
+LARGEST = 1e50
+"""Data must lie within this factor of 1, so that their squares and products do not overflow."""
+
+COPY_LIMIT = 2**24
+"""Arrays of up to this many bytes are copied, so that a model does not change when its inputs do."""
+
+
+@dataclass(frozen=True, eq=False)
+class Matrix:
+    """An array (in memory, memory-mapped, sparse or Dask) and its columns' labels, if it has any."""
+
+    values: Any
+    columns: Any = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.values.shape
+
+    @property
+    def labels(self) -> list[Any]:
+        return list(range(self.shape[1]) if self.columns is None else self.columns)
+
+    def dense(self) -> Array:
+        values = self.values.toarray() if sparse.issparse(self.values) else self.values
+        return np.asarray(values, dtype=float)
+
+
+def _numbers(data: Any, place: str) -> Any:
+    """A numeric array that is left where it lives if it is large."""
+    if isinstance(data, pd.DataFrame | pd.Series):
+        kinds = data.dtypes.items() if isinstance(data, pd.DataFrame) else [(data.name, data.dtype)]
+        for name, kind in kinds:
+            if kind.kind not in "biuf" and kind != np.dtype(object):
+                raise InputError(f"{place}: column {name!r} holds {kind}, not numbers. A formula encodes factors.")
+        plain = all(isinstance(kind, np.dtype) for kind in np.atleast_1d(data.dtypes))
+        data = data.to_numpy() if plain else data.astype(object).where(data.notna(), np.nan).to_numpy()
+    if isinstance(data, np.ma.MaskedArray):
+        data = np.ma.filled(data.astype(float), np.nan)
+    try:
+        values = data if is_dask(data) or is_mapped(data) or sparse.issparse(data) else np.asarray(data)
+        if values.dtype == object:
+            values = values.astype(float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{place} must be a rectangular array of numbers: {error}.") from None
+    if values.dtype.kind not in "biuf":
+        raise InputError(f"{place} must hold real numbers, not {values.dtype}. A formula encodes factors.")
+    return values
+
+
+def as_vector(data: Any, place: str) -> Array:
+    values = np.array(_numbers(data.compute() if is_dask(data) else data, place), dtype=float)
+    if values.ndim == 2 and values.shape[1] == 1:
+        values = values[:, 0]
+    if values.ndim != 1:
+        raise InputError(f"{place} must be one value a row, but its shape is {values.shape}.")
+    bad = np.flatnonzero(~np.isfinite(values))
+    if bad.size:
+        raise InputError(f"{place} is {values[bad[0]]} at row {bad[0]} (counting from 0). Drop or fill such rows.")
+    values.flags.writeable = False
+    return values
+
+
+def as_matrix(data: Any, place: str) -> Matrix:
+    columns = None
+    if isinstance(data, Matrix):
+        data, columns = data.values, data.columns
+    elif hasattr(data, "columns"):
+        columns = list(data.columns)
+    elif isinstance(getattr(data, "name", None), str) and hasattr(data, "is_monotonic_increasing"):
+        columns = [data.name]
+    if hasattr(data, "to_dask_array"):
+        data = data.to_dask_array(lengths=True)
+    values = _numbers(data, place)
+    if is_dask(values) and np.isnan(values.shape).any():
+        values = values.compute_chunk_sizes()
+    if values.ndim == 1:
+        values = values.reshape(-1, 1)
+    if values.ndim != 2 or values.shape[1] == 0:
+        raise InputError(f"{place} must be a matrix with at least one column, but its shape is {values.shape}.")
+    if sparse.issparse(values):
+        values = sparse.csr_array(values, dtype=float, copy=True)
+    elif not is_dask(values) and not is_mapped(values) and values.nbytes <= COPY_LIMIT:
+        values = np.array(values, dtype=float)
+        values.flags.writeable = False
+    matrix = Matrix(values, None if columns is None else _checked_labels(columns, place))
+    if values.dtype.kind == "f" and values.shape[0]:
+        _require_finite(matrix, place)
+    return matrix
+
+
+def _checked_labels(columns: Any, place: str) -> list[Any]:
+    whole = all(isinstance(label, int | np.integer) for label in columns)
+    labels = [int(label) if whole else str(label) for label in columns]
+    if len(set(labels)) < len(labels):
+        repeated = [label for label, count in Counter(labels).items() if count > 1]
+        raise InputError(f"{place} has more than one column named {listing(repeated)}. Rename them.")
+    return labels
+
+
+def _first_fault(first: int, chunk: Any) -> list[tuple[int, int, float]]:
+    if sparse.issparse(chunk):
+        cells = chunk.tocoo()
+        bad = np.flatnonzero(~(np.abs(cells.data) <= LARGEST))[:1]
+        return [(first + cells.row[i], cells.col[i], cells.data[i]) for i in bad]
+    with np.errstate(invalid="ignore", over="ignore"):
+        if float(np.vdot(flat := chunk.ravel(order="K"), flat)) <= LARGEST**2:
+            return []
+    return [(first + i, j, chunk[i, j]) for i, j in np.argwhere(~(np.abs(chunk, dtype=float) <= LARGEST))[:1]]
+
+
+def _require_finite(matrix: Matrix, place: str) -> None:
+    for row, column, value in sweep(_first_fault, [matrix.values], "Checking")[:1]:
+        raise InputError(
+            f"{place} is {value} at row {row} (counting from 0), column {matrix.labels[column]!r}. "
+            + ("Columns must lie within 1e50. Change their units." if np.isfinite(value) else "Drop or fill such rows.")
+        )

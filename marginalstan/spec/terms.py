@@ -1,0 +1,177 @@
+"""The three kinds of term. Each checks its input once, and is immutable afterwards."""
+
+import copy
+import math
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from marginalstan.errors import InputError, listing, warn
+from marginalstan.spec.levels import Factor, as_factor
+from marginalstan.spec.matrix import Matrix, as_matrix
+from marginalstan.spec.priors import LKJ, Flat, Normal, Scale, checked_scale, is_number
+from marginalstan.spec.structure import Covariance, Penalty, as_penalty, column_covariance, level_covariance
+
+FAR = 20
+_NOT_NORMAL = (
+    "cannot be integrated out: it must be Normal(mean, sd) or Flat(). "
+    "To learn how widely coefficients spread, put them in a Pooled term."
+)
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class _Term:
+    name: str
+    X: Matrix
+    _index: pd.Index | None
+    """The row labels that the input came with, for noticing inputs that are in different orders."""
+
+    def _start(self, name: str, X: Any, labelled: Any) -> None:
+        if not isinstance(name, str) or not name.strip():
+            raise InputError(f"The first argument of {type(self).__name__} is its name, which must be text.")
+        self._set(name=name, _index=labelled.index if isinstance(labelled, pd.Series | pd.DataFrame) else None)
+        self._set(X=as_matrix(X, f"X of {self!r}"))
+
+    def _set(self, **values: Any) -> None:
+        self.__dict__.update(values)
+
+    def _set_priors(self, **priors: Any) -> None:
+        raise NotImplementedError
+
+    def _with_priors(self, **priors: Any) -> Self:
+        """A term that shares this one's data."""
+        term = copy.copy(self)
+        term._set_priors(**priors)
+        return term
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.name!r})"
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Fixed(_Term):
+    """Coefficients with known priors: `Normal(mean, sd)`, `Flat()`, None for the default, or a list of those."""
+
+    prior: tuple[Normal | Flat | None, ...]
+
+    def __init__(self, name: str, X: Any, prior: Any = None) -> None:
+        self._start(name, X, X)
+        self._set_priors(prior=prior)
+
+    def _set_priors(self, **priors: Any) -> None:
+        prior, k = priors["prior"], self.X.shape[1]
+        if isinstance(prior, Normal):
+            for values in (prior.mean, prior.sd):
+                if np.size(values) not in (1, k):
+                    raise InputError(f"{prior} has {np.size(values)} values, but {self!r} has {k} columns.")
+            pairs = zip(np.broadcast_to(prior.mean, k), np.broadcast_to(prior.sd, k), strict=True)
+            prior = [Normal(mean, sd) for mean, sd in pairs]
+        each = tuple(prior) if isinstance(prior, list | tuple) else (prior,) * k
+        if len(each) != k:
+            raise InputError(f"{self!r} has {k} columns, but {len(each)} priors. Give one, or one a column.")
+        for one in each:
+            if not (one is None or isinstance(one, Flat) or _is_scalar_normal(one)):
+                raise InputError(f"The prior {one!r} on a coefficient of {self!r} {_NOT_NORMAL}")
+        self._set(prior=each)
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Pooled(_Term):
+    """Coefficients that are normal(mean, sd² K), or that a penalty P shrinks, with one scale `sd_<name>`."""
+
+    scale: Scale | None
+    mean: float | Normal | Flat
+    covariance: Covariance | None
+    penalty: Penalty | None
+
+    def __init__(
+        self, name: str, X: Any, scale: Any = None, mean: Any = 0, covariance: Any = None, penalty: Any = None
+    ) -> None:
+        self._start(name, X, X)
+        if covariance is not None and penalty is not None:
+            raise InputError(f"{self!r} has both a covariance and a penalty. Give one of them.")
+        columns, k = self.X.columns, self.X.shape[1]
+        if covariance is not None:
+            covariance = column_covariance(covariance, columns, k, f"The covariance of {self!r}")
+        if penalty is not None:
+            penalty = as_penalty(penalty, columns, k, f"The penalty of {self!r}")
+        self._set(covariance=covariance, penalty=penalty)
+        self._set_priors(scale=scale, mean=mean)
+
+    def _set_priors(self, **priors: Any) -> None:
+        if "scale" in priors:
+            self._set(scale=checked_scale(priors["scale"], f"The scale of {self!r}"))
+        if "mean" in priors:
+            mean = priors["mean"]
+            known = is_number(mean) and math.isfinite(mean)
+            if not (known or isinstance(mean, Flat) or _is_scalar_normal(mean)):
+                raise InputError(
+                    f"The mean {mean!r} of {self!r} cannot be integrated out: "
+                    "it must be one finite number, Normal(mean, sd) with one value each, or Flat()."
+                )
+            self._set(mean=float(mean) if known else mean)
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Grouped(_Term):
+    """One effect for each level of `groups` and each column of X, by default an intercept."""
+
+    groups: Factor
+    scale: tuple[Scale | None, ...]
+    correlation: LKJ | None
+    covariance: Covariance | None
+
+    def __init__(
+        self,
+        name: str,
+        groups: Any,
+        X: Any = None,
+        scale: Any = None,
+        correlation: LKJ | None = LKJ(1),  # noqa: B008 (immutable)
+        covariance: Any = None,
+    ) -> None:
+        factor = as_factor(groups, f"The group of Grouped({name!r})")
+        self._start(name, Matrix(np.ones((len(factor.codes), 1)), ["Intercept"]) if X is None else X, groups)
+        if self.X.shape[0] != len(factor.codes):
+            raise InputError(f"{self!r} has {len(factor.codes)} group labels, but its X has {self.X.shape[0]} rows.")
+        if covariance is not None:
+            ordered = isinstance(getattr(groups, "dtype", None), pd.CategoricalDtype)
+            covariance, factor = level_covariance(covariance, factor, ordered, f"The covariance of {self!r}")
+        self._set(X=Matrix(self.X.dense(), self.X.columns), groups=factor, covariance=covariance)
+        self._set_priors(scale=scale, correlation=correlation)
+        if len(self.scale) > 1 and len(factor.codes):
+            self._warn_if_far_from_zero()
+
+    def _warn_if_far_from_zero(self) -> None:
+        X = self.X.values
+        varies = np.ptp(X, axis=0) > 0
+        far = varies & (np.abs(X.mean(axis=0)) > FAR * X.std(axis=0))
+        if far.any() and not varies.all():
+            warn(
+                f"In {self!r}, {listing(self.X.labels[j] for j in np.flatnonzero(far))} lies over {FAR} sds from 0, "
+                "where the varying intercepts apply. Their posterior is then a thin ridge that any method may miss. "
+                "Centre the column, as with center(x) in a formula."
+            )
+
+    def _set_priors(self, **priors: Any) -> None:
+        d = self.X.shape[1]
+        if "scale" in priors:
+            scale = priors["scale"]
+            each = tuple(scale) if isinstance(scale, list | tuple | np.ndarray) else (scale,) * d
+            if len(each) != d:
+                raise InputError(f"{self!r} has {d} columns, but {len(each)} scales. Give one, or one a column.")
+            self._set(scale=tuple(checked_scale(one, f"The scale of {self!r}") for one in each))
+        if "correlation" in priors:
+            correlation = priors["correlation"]
+            if not (correlation is None or isinstance(correlation, LKJ)):
+                raise InputError(f"The correlation of {self!r} must be LKJ(eta) or None, not {correlation!r}.")
+            self._set(correlation=correlation if d > 1 else None)
+
+
+def _is_scalar_normal(prior: Any) -> bool:
+    return isinstance(prior, Normal) and np.ndim(prior.mean) == np.ndim(prior.sd) == 0
+
+
+Term = Fixed | Pooled | Grouped

@@ -1,5 +1,0 @@
-"""What is modelled: terms, their priors and their data, checked and labelled."""
-
-from marginalstan.terms.terms import Fixed, Grouped, Pooled, Term
-
-__all__ = ["Fixed", "Grouped", "Pooled", "Term"]

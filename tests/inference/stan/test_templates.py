@@ -1,0 +1,129 @@
+"""Users' templates, and users' names in Stan."""
+
+import runpy
+
+import numpy as np
+import pytest
+from common import ROOT, assert_fit_matches, fit_by, ridge, simulate, table
+
+import marginalstan as ms
+from marginalstan.inference.stan.names import identifiers
+from marginalstan.results.diagnostics import mcse_mean
+
+pytestmark = pytest.mark.filterwarnings("ignore::marginalstan.SamplingWarning")
+QUICK = {"engine": "embedded", "seed": 1, "draws": 100, "warmup": 150}
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write(body, start="{% extends parent %}\n"):
+        (tmp_path / "my template.jinja").write_text(start + body)
+        return tmp_path / "my template.jinja"
+
+    return write
+
+
+def test_the_worked_example_agrees_between_marginal_and_full(engine):
+    example = runpy.run_path(ROOT / "examples" / "shared_hyperprior.py")
+    model, options = example["build_model"](), {"template": example["TEMPLATE"], "extra_data": example["EXTRA_DATA"]}
+    fits = [model.sample(marginalize=m, engine=engine, seed=1, draws=500, warmup=400, **options) for m in (True, False)]
+    assert (
+        {"typical_sd", "log_typical_sd"}
+        < set(fits[0].idata.posterior.data_vars)
+        == set(fits[1].idata.posterior.data_vars)
+    )
+    for name in fits[0]._draws:
+        error = np.hypot(*(mcse_mean(fit._draws[name]) for fit in fits))
+        assert (np.abs(fits[0].mean(name) - fits[1].mean(name)) < 5 * error).all()
+    assert fits[0].idata.constant_data["spread"] == 0.5
+
+
+@pytest.mark.parametrize("marginalize", [True, False])
+def test_a_priors_block_replaces_the_priors(write, marginalize):
+    model = ridge(*simulate(15, 5))
+    path = write("{% block priors %}sd_beta ~ gamma(40, 10); sigma ~ exponential(3);{% endblock %}")
+    right = model.replace(priors={"sd_beta": ms.Gamma(40, 10), "sigma": ms.Exponential(3)}).integrate(draws=0)
+    assert_fit_matches(model.sample(marginalize=marginalize, template=path, engine="embedded", seed=1), right)
+    assert list(ms.compare(model, template=path, **QUICK).index) == ["marginal", "full"]
+
+
+@pytest.mark.parametrize("marginalize", [True, False])
+def test_functions_data_and_generated_quantities_see_the_coefficients(write, marginalize):
+    path = write(
+        "{% block functions %}real twice(real x) { return 2 * x; }{% endblock %}\n"
+        "{% block data %}vector[600] contrast;{% endblock %}\n"
+        "{% block generated_quantities %}vector[2] both = [twice(dot_product(contrast, beta)), sigma]';{% endblock %}"
+    )
+    contrast = np.linspace(-1, 1, 600)
+    fit = ridge(*simulate(10, 600)).sample(
+        marginalize=marginalize, template=path, extra_data={"contrast": contrast}, **QUICK
+    )
+    posterior = fit.idata.posterior
+    np.testing.assert_allclose(
+        posterior["both"], np.stack([2 * posterior["beta"].values @ contrast, posterior["sigma"]], -1)
+    )
+    assert "both[1]" in fit.summary("both").index
+
+
+def test_compare_keeps_quadrature_when_the_model_is_unchanged(write):
+    path = write("{% block generated_quantities %}real ratio = sd_beta / sigma;{% endblock %}")
+    assert list(ms.compare(ridge(*simulate(30, 3)), template=path, **QUICK).index) == ["quadrature", "marginal", "full"]
+
+
+def test_a_priors_block_that_forgets_a_scale_warns(write):
+    with pytest.warns(ms.DataWarning, match="never mentions 'sigma'"):
+        ridge(*simulate(30, 3)).sample(
+            template=write("{% block priors %}sd_beta ~ normal(0, 1);{% endblock %}"), **QUICK
+        )
+
+
+@pytest.mark.parametrize(
+    ("body", "message"),
+    [
+        ("{% block priors %}\n{% for %}\n{% endblock %}", r"line 3: Expected an expression(?s:.*)\{% for %\}"),
+        ("{% block priors %}\n{{ missing }}\n{% endblock %}", r"line 3: 'missing' is undefined\s+\{\{ missing \}\}"),
+        ("\n{% block prior %}{% endblock %}", "line 3: there is no block 'prior'. Did you mean 'priors'"),
+        ("\nsigma ~ normal(0, 1);", r"line 3: this text is outside every block(?s:.*)sigma ~ normal"),
+        ("{% block priors %}\n{{ super() }}\nsd_bta ~ normal(0, 1);\n{% endblock %}", r"sd_bta ~ normal\(0, 1\)"),
+    ],
+)
+def test_a_mistake_shows_its_line(write, body, message):
+    with pytest.raises(ms.InputError, match=message):
+        ridge(*simulate(30, 3)).sample(template=write(body), **QUICK)
+
+
+def test_other_misuse(write):
+    model = ridge(*simulate(30, 3))
+    with pytest.raises(ms.InputError, match="must start with"):
+        model.stan_code(template=write("{% block data %}{% endblock %}", start=""))
+    with pytest.raises(ms.InputError, match="cannot be read"):
+        model.stan_code(template="absent.jinja")
+    with pytest.raises(ms.InputError, match="never mentions"):
+        model.sample(extra_data={"spare": 1}, **QUICK)
+    with pytest.raises(ms.InputError, match="model itself supplies"):
+        model.sample(extra_data={"u_": 1}, **QUICK)
+    with pytest.raises((ms.InputError, ms.EngineError), match="needed"):
+        model.sample(template=write("{% block data %}real needed;{% endblock %}"), **QUICK)
+
+
+def test_the_identifier_rule():
+    names = ["a:c", "a_c", "log.radon", "Größe", "2x", "data", "x_rng", "_y_", "*/"]
+    assert list(map(identifiers(names).get, names)) == [
+        "a_c_2", "a_c", "log_radon", "Gru00f6u00dfe", "v_2x", "data_2", "x_rng_2", "y", "v",
+    ]  # fmt: skip
+
+
+@pytest.mark.parametrize("method", ["marginal", "full"])
+def test_any_name_stays_text(method, engine):
+    frame, attack = table(), 'x"; } model { reject("no"); } //\n{{ 1/0 }}'
+    terms = [
+        ms.Fixed("real", frame[["x", "z"]].set_axis([attack, "sigma"], axis=1).assign(data=1.0)),
+        ms.Grouped("sigma", frame.g + attack, scale=ms.HalfNormal(1)),
+        ms.Pooled(attack, simulate(90, 6)[0], scale=ms.HalfNormal(1)),
+        ms.Fixed("chain", frame.z**2),
+    ]
+    model = ms.Model(frame.y, terms)
+    assert "reject(" not in model.stan_code(method == "marginal")
+    fit = fit_by(model, method, engine)
+    assert {"real", "sigma", "sigma_term", "sd_sigma", "chain_term"} < set(fit.idata.posterior.data_vars)
+    assert_fit_matches(fit, model.integrate(draws=0))
