@@ -34,7 +34,7 @@ class Inputs:
     offset: Array | None
     rows: pd.Index
     outcome: str = "y"
-    formula: "formula.Design | None" = None
+    formula: "formula.Formula | None" = None
 
     @cached_property
     def names(self) -> tuple[Names, ...]:

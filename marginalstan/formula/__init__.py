@@ -1,6 +1,6 @@
 """A formula and a table in, terms out."""
 
 from marginalstan.formula.building import Parsed, build
-from marginalstan.formula.design import Design, NewRows
+from marginalstan.formula.fitted import Formula, NewRows
 
-__all__ = ["Design", "NewRows", "Parsed", "build"]
+__all__ = ["Formula", "NewRows", "Parsed", "build"]

@@ -8,8 +8,8 @@ from typing import Any
 import pandas as pd
 
 from marginalstan.errors import InputError, listing, nearest, warn
-from marginalstan.formula.columns import Learned, vector
-from marginalstan.formula.design import Design, as_numbers, block_names, by_column, predictor_uses
+from marginalstan.formula.encoding import Learned, vector
+from marginalstan.formula.fitted import Formula, as_numbers, block_names, by_column, predictor_uses
 from marginalstan.formula.syntax import Bar, Pool, Syntax, expansions, parse, removed_names
 from marginalstan.formula.tokens import names_in, unquoted_text
 from marginalstan.io.column import PLAIN_NAME, tidy
@@ -30,7 +30,7 @@ class Parsed:
     weights: Floats | None
     se: Floats | None
     rows: pd.Index
-    design: Design
+    design: Formula
 
 
 def build(
@@ -55,7 +55,7 @@ def build(
             vectors = {key: value for key, value in given.items() if key not in noise}
             table = complete_rows(source, uses, block_names(syntax), vectors)
         learned, labels = Learned(), {name: factor.levels for name, factor in table.factors.items()}
-        design = Design(formula, syntax, table.textual, labels, noise, learned)
+        design = Formula(formula, syntax, table.textual, labels, noise, learned)
         y = vector(syntax.outcome, table, Learned())
         terms = _terms(design, table, covariances or {}, penalties or {})
     weights, se = (table.numbers[noise[key]] if key in noise else table.vectors.get(key) for key in ("weights", "se"))
@@ -110,7 +110,7 @@ def _check_keys(what: str, given: Mapping[str, Any] | None, valid: list[str]) ->
 
 
 def _terms(
-    design: Design, table: Table, covariances: Mapping[str, Any], penalties: Mapping[str, Any]
+    design: Formula, table: Table, covariances: Mapping[str, Any], penalties: Mapping[str, Any]
 ) -> tuple[Term, ...]:
     terms: list[Term] = []
     varying: set[tuple[frozenset[str], str]] = set()

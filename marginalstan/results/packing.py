@@ -57,10 +57,10 @@ class Packer:
     def unpack_model(self, model: dict[str, Any]) -> tuple[Inputs, Inputs]:
         design = None
         if model["formula"] is not None:
-            from marginalstan.formula import Design
+            from marginalstan.formula import Formula
 
             arrays = {name: self.unpack(entry) for name, entry in model["formula"]["arrays"].items()}
-            design = Design.from_state(model["formula"]["state"], arrays)
+            design = Formula.from_state(model["formula"]["state"], arrays)
         bare = Inputs(
             terms=tuple(self._unpack_term(entry) for entry in model["terms"]),
             sigma=None,

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from marginalstan.errors import DataWarning, InputError
-from marginalstan.formula import Design, build
+from marginalstan.formula import Formula, build
 
 pytestmark = pytest.mark.filterwarnings("error::marginalstan.errors.DataWarning")
 
@@ -34,7 +34,7 @@ def parsed(data):
 def reloaded(design):
     meta, arrays = design.state()
     assert all(values.dtype.kind in "ifU" for values in arrays.values())
-    return Design.from_state(json.loads(json.dumps(meta)), arrays)
+    return Formula.from_state(json.loads(json.dumps(meta)), arrays)
 
 
 @pytest.mark.parametrize("saved", [False, True])
@@ -69,21 +69,27 @@ def test_the_first_format_of_the_state_is_still_read():
         "transforms": {"center(x) #1": {"array": "x", "holds": "numbers"}},
     }
     arrays = {"p": ["z"], "f": ["v", "u"], "g": [1, 2], "x": [1.0, 3.0]}
-    new = Design.from_state(meta, arrays).new_rows({"x": [5], "f": ["u"], "z": [7], "g": ["2"]})
+    new = Formula.from_state(meta, arrays).new_rows({"x": [5], "f": ["u"], "z": [7], "g": ["2"]})
     assert [new.inputs[0].values.tolist(), new.inputs[1].values.tolist()] == [[[1, 3, 1]], [[7]]]
     assert new.inputs[2][0].tolist() == [2]
     with pytest.raises(InputError, match="newer release"):
-        Design.from_state(meta | {"version": 2}, arrays)
+        Formula.from_state(meta | {"version": 2}, arrays)
     with pytest.raises(InputError, match="damaged"):
-        Design.from_state(meta, {})
+        Formula.from_state(meta, {})
     with pytest.raises(InputError, match="not among its functions"):
-        Design.from_state(meta | {"formula": "y ~ exec('1')"}, arrays)
+        Formula.from_state(meta | {"formula": "y ~ exec('1')"}, arrays)
 
 
 def test_group_columns_and_weights_may_be_left_out(data, parsed):
     new = parsed.design.new_rows(data.drop(columns=["g", "w"]), groups=False)
     assert (new.inputs[3:], new.weights) == ((None, None), None)
     assert_allclose(new.inputs[0].values, parsed.terms[0].X.values, rtol=1e-13, atol=1e-15)
+
+
+def test_only_the_wanted_group_terms_need_their_columns(data):
+    new = build("y ~ (1 | g/k) + (x | f)", data).design.new_rows(data[["g"]], groups=["g"])
+    assert_array_equal(new.inputs[1][0], data.g)
+    assert new.inputs[2:] == (None, None)
 
 
 def test_a_model_of_the_mean_needs_no_columns():

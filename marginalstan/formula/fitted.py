@@ -1,6 +1,6 @@
 """A fitted formula: it turns new rows into the same columns, and can be saved."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from marginalstan.errors import InputError
 from marginalstan.formula.algebra import Sum
-from marginalstan.formula.columns import Learned, encode, vector
+from marginalstan.formula.encoding import Learned, encode, vector
 from marginalstan.formula.expressions import Memory
 from marginalstan.formula.groups import crossed
 from marginalstan.formula.syntax import Bar, Pool, Syntax, parse
@@ -27,18 +27,18 @@ STATE_VERSION = 1
 @dataclass(frozen=True)
 class NewRows:
     inputs: tuple[Any, ...]
-    """One a term: a Matrix, or for a Grouped term (labels, Matrix or None), or None if groups are left out."""
+    """One a term: a Matrix, or for a Grouped term (labels, Matrix or None), or None if it is not wanted."""
     offset: Floats | None
     weights: Floats | None
     se: Floats | None
     rows: pd.Index
 
 
-def predictor_uses(syntax: Syntax, groups: bool = True) -> Iterator[tuple[str, Role]]:
+def predictor_uses(syntax: Syntax, unwanted: Collection[str] = ()) -> Iterator[tuple[str, Role]]:
     """The columns that the right side reads one by one."""
     sums = [syntax.fixed]
     for part in syntax.parts:
-        if isinstance(part, Bar) and groups:
+        if isinstance(part, Bar) and part.name not in unwanted:
             yield from ((name, Role.LABELS) for name in part.groups)
             sums.append(part.slopes)
         elif isinstance(part, Pool) and isinstance(part.content, Sum):
@@ -63,7 +63,7 @@ def block_names(syntax: Syntax) -> list[list[str]]:
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class Formula:
     formula: str
     _syntax: Syntax
     _textual: frozenset[str]
@@ -75,7 +75,7 @@ class Design:
     _learned: Learned
 
     def encoded(
-        self, table: Table, groups: bool = True
+        self, table: Table, unwanted: Collection[str] = ()
     ) -> Iterator[tuple[Bar | Pool | None, Matrix | None, Factor | None]]:
         """Each term's part of the formula (None for the plain terms), its X, and its groups if it has them."""
         fixed = encode(self._syntax.fixed, table, self._learned)
@@ -87,7 +87,7 @@ class Design:
                 yield part, encode(part.content, table, self._learned, overcomplete=True), None
             elif isinstance(part, Pool):
                 yield part, Matrix(next(blocks), part.content), None
-            elif groups:
+            elif part.name not in unwanted:
                 X = None if part.slopes.terms == [()] else encode(part.slopes, table, self._learned)
                 yield part, X, crossed([table.factors[name] for name in part.groups])
             else:
@@ -97,11 +97,19 @@ class Design:
         parts = [vector(offset, table, self._learned) for offset in self._syntax.offsets]
         return np.sum(parts, axis=0) if parts else None
 
-    def new_rows(self, data: Any, *, groups: bool = True, read_options: Mapping[str, Any] | None = None) -> NewRows:
-        """The terms' inputs for a data frame or a file. With groups=False it needs no columns of the group terms."""
+    def new_rows(
+        self, data: Any, *, groups: bool | Collection[str] = True, read_options: Mapping[str, Any] | None = None
+    ) -> NewRows:
+        """The terms' inputs for a data frame or a file.
+
+        `groups` names the group terms that are wanted, or is True for all and False for none. The data need no
+        columns of the others.
+        """
+        names = {part.name for part in self._syntax.parts if isinstance(part, Bar)}
+        unwanted = set() if groups is True else names.difference(groups or ())
         uses = [
             (name, role if role is not Role.EITHER else Role.LABELS if name in self._textual else Role.NUMBERS)
-            for name, role in predictor_uses(self._syntax, groups)
+            for name, role in predictor_uses(self._syntax, unwanted)
         ]
         blocks = block_names(self._syntax)
         wanted = {*(name for name, _ in uses), *(names[0] for names in blocks)}
@@ -110,7 +118,7 @@ class Design:
             uses += [(name, Role.NUMBERS) for name in noise.values()]
             table = complete_rows(source, by_column(uses), blocks, fitted=self._labels)
         inputs = tuple(
-            X if factor is None else (factor.levels[factor.codes], X) for _, X, factor in self.encoded(table, groups)
+            X if factor is None else (factor.levels[factor.codes], X) for _, X, factor in self.encoded(table, unwanted)
         )
         weights, se = (table.numbers[noise[key]] if key in noise else None for key in ("weights", "se"))
         return NewRows(inputs, self.offset(table), weights, se, table.rows.labels)
@@ -141,7 +149,7 @@ class Design:
         return meta, arrays
 
     @classmethod
-    def from_state(cls, meta: Mapping[str, Any], arrays: Mapping[str, Any]) -> "Design":
+    def from_state(cls, meta: Mapping[str, Any], arrays: Mapping[str, Any]) -> "Formula":
         def restored(kind: str) -> dict[str, NDArray[Any]]:
             vectors = {}
             for key, entry in meta[kind].items():
