@@ -3,16 +3,22 @@
 ArviZ takes seconds to import, so it is imported only inside the functions that need it.
 """
 
+import os
+import threading
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from functools import cache
+from importlib import import_module
 from importlib.metadata import version
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
 from marginalstan.errors import InputError, listing, nearest
+from marginalstan.resources import temporary_folder
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,20 +34,41 @@ _PLOTS = {
     "ppc": ("plot_ppc", "plot_ppc_dist"),
 }
 
+_importing = threading.Lock()
+
 
 @cache
 def _is_legacy() -> bool:
     return version("arviz").startswith("0.")
 
 
+@cache
 def _arviz() -> Any:
-    with warnings.catch_warnings():
+    """Import ArviZ, even where the home folder is unknown or cannot be written to."""
+    with _importing, warnings.catch_warnings(), _some_home():
         warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.0, which this module already handles
         try:
-            import arviz
-        except FileNotFoundError:  # processes that import 0.23 together race to record that announcement
-            import arviz
-    return arviz
+            return import_module("arviz")
+        except (OSError, RuntimeError):
+            # 0.23 records that announcement in the user's cache, where processes also race to do so. No variable of
+            # the environment moves that folder on every system.
+            from unittest.mock import patch
+
+            with patch("platformdirs.user_cache_dir", return_value=str(temporary_folder() / "arviz")):
+                return import_module("arviz")
+
+
+@contextmanager
+def _some_home() -> Iterator[None]:
+    """Lend a home to a user who has none, as in a container. ArviZ and Matplotlib look for their settings there."""
+    with ExitStack() as stack:
+        try:
+            Path.home()
+        except RuntimeError:
+            variable = "USERPROFILE" if os.name == "nt" else "HOME"
+            os.environ[variable] = str(temporary_folder())
+            stack.callback(os.environ.pop, variable)
+        yield
 
 
 def container(groups: Mapping[str, xr.Dataset]) -> Any:

@@ -1,4 +1,5 @@
 import io
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -146,3 +147,37 @@ def test_a_pair_plot_skips_constants_and_repeats_and_stops_at_six():
 def test_impossible_figures_are_refused(groups, kind, message):
     with pytest.raises(InputError, match=message):
         figure(kind, container({"posterior": groups["posterior"]}), ["sigma"])
+
+
+HOMELESS = """
+import os, sys
+if sys.argv[1] == "unknown":
+    import pwd
+    del os.environ["HOME"]
+    pwd.getpwuid = {}.__getitem__  # a user who is not in /etc/passwd
+import numpy as np, platformdirs, xarray as xr
+from marginalstan.inference.stan.engines import choose_engine
+from marginalstan.results import arviz_layer
+
+home, cache = os.environ.get("HOME"), platformdirs.user_cache_dir
+draws = np.random.default_rng(0).normal(size=(2, 50))
+idata = arviz_layer.container({"posterior": xr.Dataset({"b": (("chain", "draw"), draws)}, {"chain": [0, 1]})})
+arviz_layer.figure("forest", idata).savefig("forest.png")
+assert (os.environ.get("HOME"), platformdirs.user_cache_dir) == (home, cache)
+print(choose_engine("auto"))
+"""
+
+
+@pytest.mark.skipif(os.name != "posix", reason="moves the home folder as POSIX does")
+@pytest.mark.parametrize("home", ["unwritable", "unknown"])
+def test_plots_need_no_home_folder(home, tmp_path):
+    (tmp_path / "file").touch()
+    (tmp_path / "temporary").mkdir()
+    kept = {name: value for name, value in os.environ.items() if not name.startswith(("XDG_", "MPLCONFIG", "CMDSTAN"))}
+    changed = {"HOME": str(tmp_path / "file" / "home"), "TMPDIR": str(tmp_path / "temporary")}
+    changed["PYTHONPATH"] = str(Path(__file__).parents[2])
+    command = [sys.executable, "-c", HOMELESS, home]
+    python = subprocess.run(command, cwd=tmp_path, env=kept | changed, capture_output=True, text=True)
+    assert python.stdout == "embedded\n", python.stderr
+    assert plt.imread(tmp_path / "forest.png").std() > 0
+    assert list((tmp_path / "temporary").iterdir()) == []
