@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+import tomllib
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
@@ -14,9 +15,12 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
+from packaging.requirements import Requirement
 
+import marginalstan as ms
 from marginalstan.errors import EngineError, InputError
-from marginalstan.inference.stan.engines import Settings, choose_engine, run, write_data
+from marginalstan.inference.stan.engines import Settings, choose_engine, cmdstan, embedded, run, write_data
+from marginalstan.inference.stan.engines.aliases import RENAMED_BY_STANC
 from marginalstan.results.diagnostics import mcse_mean
 
 PROGRAM = """
@@ -277,6 +281,113 @@ def test_a_density_that_is_nowhere_finite_is_an_error(engine):
         run(engine, PROGRAM, DATA | {"correlation": 2.0}, SHORT)
 
 
+RESERVED_PROGRAM = """
+functions {
+  real new(real this) { return this + 1; }
+  real friend_lpdf(real x, real at) { return -square(x - at) / 2; }
+}
+data {
+  int<lower=1> long;  // "a stray quote
+  vector[long] class;
+}
+transformed data {
+  int short = long + 1;
+}
+parameters {
+  vector[long] case;
+  real<lower=min(class)> sun;
+}
+model {
+  for (char in 1:long) case[char] ~ friend(class[char]);
+  sun ~ normal(0, 1);
+}
+generated quantities {
+  vector[short] operator = append_row(case, new(sun));
+  real max = max /* the function */ (class);
+}
+"""
+
+
+def test_names_that_cpp_reserves_are_kept(engine):
+    variables = run(engine, RESERVED_PROGRAM, {"long": 2, "class": [-3.0, 40.0]}, SETTINGS).variables
+    assert list(variables) == ["case", "sun", "operator", "max"]
+    assert np.all(np.abs(variables["case"].mean(axis=(0, 1)) - [-3, 40]) < 6 * mcse_mean(variables["case"]))
+    np.testing.assert_array_equal(variables["operator"], np.dstack([variables["case"], variables["sun"] + 1]))
+    assert np.all(variables["max"] == 40)
+    with pytest.raises(InputError, match=r"\blong\b"):
+        run(engine, RESERVED_PROGRAM, {"long": 0, "class": []}, SHORT)
+    with pytest.raises(InputError, match=r"sun ~ normal\(moon, 1\)"):
+        run(engine, RESERVED_PROGRAM.replace("normal(0", "normal(moon"), {}, SHORT)
+
+
+def test_every_reserved_word_can_name_data_and_a_result():
+    sizes = {word: size for size, word in enumerate(sorted(RENAMED_BY_STANC), 1)}
+    data = "".join(f"int {word};" for word in sizes)
+    results = "".join(f"vector[{word}] {word}_ones = rep_vector(1, {word});" for word in sizes)
+    variables = run("embedded", f"data {{{data}}} generated quantities {{{results}}}", sizes, SHORT).variables
+    assert {word: variables[f"{word}_ones"][0, 0].sum() for word in sizes} == sizes
+    results = "".join(f"real {word} = {size};" for word, size in sizes.items())
+    variables = run("embedded", f"generated quantities {{{results}}}", {}, SHORT).variables
+    assert {word: draws[0, 0] for word, draws in variables.items()} == sizes
+
+
+@pytest.mark.filterwarnings("ignore::marginalstan.SamplingWarning")
+@pytest.mark.parametrize("marginalize", [True, False])
+def test_a_reserved_name_leaves_a_models_draws_unchanged(marginalize):
+    rng = np.random.default_rng(0)
+    y, x, group = rng.normal(size=40), rng.normal(size=(40, 2)), np.arange(40) % 5
+
+    def draws(fixed, grouped):
+        model = ms.Model(y, [ms.Fixed(fixed, x), ms.Grouped(grouped, group)])
+        fit = model.sample(marginalize=marginalize, engine="embedded", draws=20, warmup=50, chains=1, seed=1)
+        return [fit.idata.posterior[name].to_numpy() for name in (fixed, grouped, f"sd_{grouped}")]
+
+    for reserved, plain in zip(draws("operator", "class"), draws("worker", "cohort"), strict=True):
+        np.testing.assert_array_equal(reserved, plain)
+
+
+@pytest.fixture
+def stand_in(tmp_path, monkeypatch):
+    """Make CmdStan's executable a shell script, whose chains do the given commands."""
+
+    def install(commands):
+        script = tmp_path / "model"
+        version = "stan_version_major = 2\\nstan_version_minor = 37\\nSTAN_THREADS=false"
+        script.write_text(f'#!/bin/sh\nif [ "$1" = info ]; then printf "{version}"; exit; fi\n{commands}\n')
+        script.chmod(0o755)
+        monkeypatch.setattr(cmdstan, "_executable", lambda *_: script)
+
+    return install
+
+
+@posix_only
+@pytest.mark.parametrize(
+    ("chain", "chains", "ending", "how"),
+    [(1, 1, "exit 70", "exit code 70"), (2, 11, "exit 1", "exit code 1"), (10, 11, "kill -9 $$", "signal 9")],
+)
+def test_the_failing_chains_log_is_shown(stand_in, chain, chains, ending, how):
+    stand_in(f'if [ "$1" = id={chain} ]; then echo "trouble in $1"; {ending}; fi; echo "Exception: a harmless one"')
+    with pytest.raises(EngineError, match=rf"chain {chain} of {chains} ended with {how}\.\ntrouble in id={chain}$"):
+        cmdstan.sample(PROGRAM, DATA, replace(SHORT, chains=chains))
+
+
+@posix_only
+def test_cmdstan_runs_one_chain_for_each_core(stand_in, tmp_path, monkeypatch):
+    stand_in(f'echo start >> "{tmp_path}/order"; sleep 0.05; echo end >> "{tmp_path}/order"; exit 1')
+    monkeypatch.setattr(cmdstan, "cores", lambda: 1)
+    with pytest.raises(EngineError):
+        cmdstan.sample(PROGRAM, DATA, SHORT)
+    assert (tmp_path / "order").read_text().split() == ["start", "end"] * 2
+
+
+def test_the_number_of_cores_leaves_the_draws_unchanged(engine, monkeypatch):
+    def draws(cores):
+        monkeypatch.setattr(cmdstan if engine == "cmdstan" else embedded, "cores", lambda: cores)
+        return run(engine, PROGRAM, DATA, SHORT).variables["replicate"]
+
+    np.testing.assert_array_equal(draws(1), draws(8))
+
+
 @posix_only
 @pytest.mark.usefixtures("result")
 def test_interrupt_while_sampling(engine, tmp_path):
@@ -317,6 +428,72 @@ def test_an_unusable_cache_names_the_remedy(tmp_path, monkeypatch):
     monkeypatch.setenv("MARGINALSTAN_CACHE", str(tmp_path / "file" / "cache"))
     with pytest.raises(EngineError, match="Set MARGINALSTAN_CACHE"):
         run("cmdstan", PROGRAM, DATA, SHORT)
+
+
+@posix_only
+@pytest.mark.parametrize("home", ["usable", "unwritable", "unknown"])
+def test_without_a_users_cache_a_program_is_built_once_in_a_process(home, tmp_path, monkeypatch, recwarn):
+    builds = []
+
+    def build(source, progress):
+        builds.append(source)
+        source.chmod(0o755)
+        return source
+
+    monkeypatch.setattr(cmdstan, "_compile", build)
+    monkeypatch.setattr(cmdstan, "_check_syntax", lambda source: None)
+    monkeypatch.setattr(cmdstan, "_fingerprint", lambda code: home)
+    for name in ("MARGINALSTAN_CACHE", "XDG_CACHE_HOME", "HOME"):
+        monkeypatch.delenv(name, raising=False)
+    (tmp_path / "unwritable").touch()
+    if home == "unknown":
+        monkeypatch.setattr("pwd.getpwuid", {}.__getitem__)
+    else:
+        monkeypatch.setenv("HOME", str(tmp_path / home))
+    first, second = (cmdstan._executable(PROGRAM, tmp_path, False) for _ in range(2))
+    assert first == second
+    assert first.read_text() == PROGRAM
+    assert len(builds) == 1
+    assert first.is_relative_to(tmp_path) == (home == "usable")
+    assert sum("Set MARGINALSTAN_CACHE" in str(note.message) for note in recwarn) == (home != "usable")
+
+
+def test_all_but_sampling_works_without_stanli(tmp_path):
+    script = """
+import sys
+sys.modules["stanli"] = None
+import numpy as np, marginalstan as ms
+model = ms.Model(np.random.default_rng(0).normal(size=40), [ms.Grouped("g", np.arange(40) % 5)])
+model.integrate(draws=10).save(sys.argv[1])
+ms.load(sys.argv[1]).summary(), model.stan_code(), model.stan_data()
+for engine in ("auto", "embedded", "cmdstan"):
+    try:
+        model.sample(engine=engine)
+    except ms.EngineError as error:
+        print(repr(error))
+"""
+    environment = os.environ | {"CMDSTAN": "", "HOME": str(tmp_path), "USERPROFILE": str(tmp_path)}
+    command = [sys.executable, "-c", script, tmp_path / "fit.nc"]
+    errors = subprocess.check_output(command, cwd=Path(__file__).parents[3], env=environment, text=True).splitlines()
+    assert len(errors) == 3
+    assert all(word in error for error in errors for word in ("stanli", "install_cmdstan", "integrate()"))
+
+
+def test_without_stanli_an_installed_cmdstan_is_taken_or_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "stanli", None)
+    monkeypatch.setattr(cmdstan, "obstacle", lambda: None)
+    assert choose_engine("auto") == choose_engine("cmdstan") == "cmdstan"
+    with pytest.raises(EngineError, match='CmdStan is installed, so choose the engine "cmdstan"'):
+        choose_engine("embedded")
+
+
+def test_stanli_is_required_only_where_it_has_a_wheel():
+    project = tomllib.loads((Path(__file__).parents[3] / "pyproject.toml").read_text())["project"]
+    markers = [Requirement(line).marker for line in project["dependencies"] if line.startswith("stanli")]
+    has_wheel = ["linux x86_64", "linux aarch64", "darwin arm64", "darwin x86_64", "win32 AMD64"]
+    for system in [*has_wheel, "win32 ARM64", "win32 x86", "linux ppc64le", "linux armv7l", "freebsd14 amd64"]:
+        environment = dict(zip(("sys_platform", "platform_machine"), system.split(), strict=True))
+        assert any(marker.evaluate(environment) for marker in markers) == (system in has_wheel)
 
 
 @pytest.mark.usefixtures("needs_cmdstan")

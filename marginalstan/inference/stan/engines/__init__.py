@@ -17,14 +17,17 @@ def choose_engine(engine: str) -> str:
     """Resolve "auto" to "cmdstan" or "embedded", and check that an engine asked for by name can run."""
     if engine not in ENGINES:
         raise InputError(f"engine must be one of {listing(ENGINES)}, not {engine!r}.{nearest(engine, ENGINES)}")
-    if engine == "embedded":
+    if engine == "embedded" and embedded.obstacle() is None:
         return engine
-    obstacle = cmdstan.obstacle()
-    if obstacle is None:
+    without_cmdstan = cmdstan.obstacle()
+    if without_cmdstan is None and engine != "embedded":
         return "cmdstan"
+    if without_embedded := embedded.obstacle():
+        remedy = without_cmdstan or 'CmdStan is installed, so choose the engine "cmdstan".'
+        raise EngineError(f"{without_embedded}\n{remedy}\nOr use integrate(), which needs no Stan.")
     if engine == "auto":
         return "embedded"
-    raise EngineError(f'{obstacle}\nOr choose the engine "embedded", which needs no installation.')
+    raise EngineError(f'{without_cmdstan}\nOr choose the engine "embedded", which needs no installation.')
 
 
 def run(engine: str, code: str, data: Mapping[str, Any], settings: Settings) -> Run:

@@ -10,25 +10,28 @@ import sys
 import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from tempfile import TemporaryDirectory, TemporaryFile
 from typing import Any
 
-from marginalstan.errors import EngineError
+from marginalstan.errors import EngineError, warn
 from marginalstan.inference.stan.engines import records
 from marginalstan.inference.stan.engines.data import write_data
 from marginalstan.progress import progress_bar
+from marginalstan.resources import cores, temporary_folder
 
 OLDEST_VERSION = (2, 37)  # the oldest that cmdstanpy 2 runs
 
 _INSTALL = "Install it with:\n    install_cmdstan"
 _ROUND_TRIP_DIGITS = 17
 _ITERATION = re.compile(r"Iteration: +(\d+) /")
+_EXIT_CODES = re.compile(r"retcodes=\[([-\d, ]+)\]")
 _EXCEPTION = re.compile(r"^Exception: (.*)", re.MULTILINE)
 
 
 def obstacle() -> str | None:
     """Why CmdStan cannot be used on this machine and what to do about it, or None if it can be."""
-    if not os.environ.get("CMDSTAN") and not Path("~/.cmdstan").expanduser().is_dir():
+    # Path's versions of these calls raise where the home folder is unknown or unreadable.
+    if not os.environ.get("CMDSTAN") and not os.path.isdir(os.path.expanduser("~/.cmdstan")):  # noqa: PTH111, PTH112
         return f"CmdStan is not installed. {_INSTALL}"  # known without the slow import below
     from cmdstanpy import cmdstan_path, cmdstan_version, disable_logging
     from cmdstanpy.utils.cmdstan import make_command, stanc_path
@@ -37,7 +40,7 @@ def obstacle() -> str | None:
         stanc_path()
         with disable_logging():
             version = cmdstan_version()
-    except ValueError as error:
+    except (ValueError, OSError) as error:
         return f"CmdStan is not usable ({str(error).splitlines()[0].rstrip('.')}). {_INSTALL}"
     if version is None or version < OLDEST_VERSION:
         return (
@@ -52,11 +55,26 @@ def obstacle() -> str | None:
     return None
 
 
-def cache_folder() -> Path:
-    """Where executables are kept. It is safe to delete."""
+def _cache_entry(name: str) -> Path:
+    """Where an executable is kept: in the folder that the user named, their cache folder, or else a temporary one."""
     from platformdirs import user_cache_path
 
-    return Path(os.environ.get("MARGINALSTAN_CACHE") or user_cache_path("marginalstan", appauthor=False)).expanduser()
+    if chosen := os.environ.get("MARGINALSTAN_CACHE"):
+        return Path(os.path.expanduser(chosen), name).absolute()  # noqa: PTH111
+    try:
+        entry = user_cache_path("marginalstan", appauthor=False).expanduser().absolute() / name
+        if not entry.exists():
+            entry.parent.mkdir(parents=True, exist_ok=True)
+            TemporaryFile(dir=entry.parent).close()
+    except (OSError, RuntimeError) as error:  # RuntimeError: there is no home folder
+        entry = temporary_folder() / name
+        if not entry.exists():
+            warn(
+                f"The cache folder cannot be used ({error}), so the compiled program lasts only as long as this "
+                "process. Set MARGINALSTAN_CACHE to a folder that you can write to.",
+                UserWarning,
+            )
+    return entry
 
 
 def sample(code: str, data: Mapping[str, Any], settings: records.Settings) -> records.Run:
@@ -82,8 +100,8 @@ def _executable(code: str, scratch: Path, progress: bool | None) -> Path:
     from cmdstanpy.utils import EXTENSION
     from filelock import FileLock
 
-    entry = cache_folder().absolute() / f"model-{_fingerprint(code)}{EXTENSION}"
-    if entry.exists():
+    entry = _cache_entry(f"model-{_fingerprint(code)}{EXTENSION}")
+    if os.access(entry, os.X_OK):
         return entry
     source = scratch / "model.stan"
     source.write_text(code, encoding="utf-8")
@@ -92,7 +110,7 @@ def _executable(code: str, scratch: Path, progress: bool | None) -> Path:
     try:
         entry.parent.mkdir(parents=True, exist_ok=True)
         with FileLock(entry.with_suffix(".lock")):
-            if not entry.exists():
+            if not os.access(entry, os.X_OK):
                 try:
                     shutil.copy(_compile(source, progress), partial)
                     partial.replace(entry)
@@ -151,6 +169,7 @@ def _run_chains(executable: Path, scratch: Path, settings: records.Settings) -> 
         return CmdStanModel(exe_file=executable).sample(
             data=scratch / "data.json",
             chains=settings.chains,
+            parallel_chains=min(settings.chains, cores()),
             iter_warmup=settings.warmup,
             iter_sampling=settings.draws,
             seed=settings.seed,
@@ -173,9 +192,12 @@ def _run_chains(executable: Path, scratch: Path, settings: records.Settings) -> 
             raise _failure(_logs(scratch), error) from None
 
 
-def _logs(scratch: Path) -> list[str]:
-    """What each chain has printed so far."""
-    return [path.read_text(errors="replace") for path in sorted(scratch.glob("*stdout*.txt"))]
+def _logs(scratch: Path) -> dict[int, str]:
+    """What each chain has printed so far, by its number, which ends the file's name unless the chain is alone."""
+    return {
+        int(path.stem.rpartition("stdout")[2].strip("_") or 1): path.read_text(errors="replace")
+        for path in scratch.glob("*stdout*.txt")
+    }
 
 
 def _log_reader(scratch: Path, advance: Callable[[int], None]) -> Callable[[], None]:
@@ -184,18 +206,25 @@ def _log_reader(scratch: Path, advance: Callable[[int], None]) -> Callable[[], N
 
     def read() -> None:
         nonlocal shown
-        reached = sum(max(map(int, _ITERATION.findall(log[-1000:])), default=0) for log in _logs(scratch))
+        reached = sum(max(map(int, _ITERATION.findall(log[-1000:])), default=0) for log in _logs(scratch).values())
         advance(max(0, reached - shown))
         shown = max(shown, reached)
 
     return read
 
 
-def _failure(logs: list[str], error: Exception) -> Exception:
-    """The error for a run that failed. An exception before the first try at initial values comes from the data."""
-    log = logs[0] if logs else ""
+def _failure(logs: Mapping[int, str], error: Exception) -> Exception:
+    """The error for a run that failed, from the log of the first chain that did. cmdstanpy lists their exit codes."""
+    listed = _EXIT_CODES.search(str(error))
+    codes = [int(code) for code in listed[1].split(",")] if listed else []
+    chain = next((number for number, code in enumerate(codes, 1) if code), None)
+    if chain is None:
+        return EngineError(f"Stan could not sample: {error}")
+    log, code = logs.get(chain, ""), codes[chain - 1]
     exception = _EXCEPTION.search(log)
+    # An exception before the first try at initial values comes from the data.
     if exception and "Rejecting initial value" not in log and "Gradient evaluation" not in log:
         return records.rejected_data(exception[1])
-    ending = "\n".join(log.strip().splitlines()[-8:])
-    return EngineError(f"Stan could not sample: {ending or error}")
+    how = f"signal {-code}" if code < -1 else f"exit code {code}"  # cmdstanpy has -1 for a chain that never ran
+    ending = "\n".join(log.strip().splitlines()[-8:]) or error
+    return EngineError(f"Stan could not sample: chain {chain} of {len(codes)} ended with {how}.\n{ending}")

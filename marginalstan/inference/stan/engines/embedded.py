@@ -8,16 +8,19 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, redirect_stdout
+from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 from functools import lru_cache
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 
 from marginalstan.errors import EngineError, warn
 from marginalstan.inference.stan.engines import records
+from marginalstan.inference.stan.engines.aliases import alias_program, original_names
 from marginalstan.inference.stan.engines.data import encode_data
 from marginalstan.progress import progress_bar
+from marginalstan.resources import cores
 
 _REPORT = re.compile(r"Chain \[(\d+)\] Iteration: +(\d+)")
 _REPORTS_PER_CHAIN = 20
@@ -28,6 +31,18 @@ _DROPPED = re.compile(r"failed at every probe point \((.*)\), so .* unavailable"
 _turn = threading.Lock()
 
 
+def obstacle() -> str | None:
+    """Why stanli cannot be used on this machine, or None if it can be."""
+    try:
+        import_module("stanli")
+    except (ImportError, OSError) as error:  # OSError: its shared library does not load
+        return (
+            f"The embedded engine needs the package stanli, which cannot be loaded ({error}). It is made for macOS, "
+            "Windows on x86-64, and Linux with glibc 2.28 or later on x86-64 or ARM64."
+        )
+    return None
+
+
 def sample(code: str, data: Mapping[str, Any], settings: records.Settings) -> records.Run:
     """Translate the program, unless this process already has, and sample it."""
     import stanli
@@ -36,9 +51,9 @@ def sample(code: str, data: Mapping[str, Any], settings: records.Settings) -> re
         if re.search(r"\bprint\s*\(", code):
             stack.enter_context(_native_output_to_stderr())
         started = time.perf_counter()
-        mir = _translate(code)
+        mir, aliases = _translate(code)
         translated = time.perf_counter()
-        model = _bind(mir, data, settings.seed)
+        model = _bind(mir, {aliases.get(name, name): value for name, value in data.items()}, settings.seed)
         advance = stack.enter_context(progress_bar(settings.iterations, "Sampling", settings.progress))
         refresh = 0
         if settings.progress is not False:
@@ -47,6 +62,7 @@ def sample(code: str, data: Mapping[str, Any], settings: records.Settings) -> re
         try:
             fit = model.sample(
                 chains=settings.chains,
+                parallel_chains=min(settings.chains, cores()),
                 warmup=settings.warmup,
                 samples=settings.draws,
                 seed=settings.seed,
@@ -57,20 +73,24 @@ def sample(code: str, data: Mapping[str, Any], settings: records.Settings) -> re
                 refresh=refresh,
             )
         except RuntimeError as error:
-            raise EngineError(f"Stan could not sample: {error}") from None
-    variables = records.split_variables(fit.names, fit.draws())
+            raise EngineError(f"Stan could not sample: {original_names(str(error))}") from None
+    variables = records.split_variables([original_names(name) for name in fit.names], fit.draws())
     stats = records.name_stats(dict(zip(stanli.SAMPLER_COLUMNS, np.moveaxis(fit.sampler_stats, 2, 0), strict=True)))
     timings = {"compile": translated - started, "sampling": time.perf_counter() - translated}
     return records.Run(variables, stats, "embedded", timings)
 
 
 @lru_cache(maxsize=64)
-def _translate(code: str) -> str:
-    """The program in stanc's intermediate representation, which does not depend on the data."""
+def _translate(code: str) -> tuple[str, Mapping[str, str]]:
+    """The program in stanc's intermediate representation, which does not depend on the data, and its aliases."""
     import stanli
 
+    aliased, aliases = alias_program(code)
     try:
-        return stanli.stan_to_mir(code)
+        if aliases:
+            with suppress(RuntimeError):  # an error should quote the program as it was written
+                return stanli.stan_to_mir(aliased), aliases
+        return stanli.stan_to_mir(code), {}
     except RuntimeError as error:
         raise records.rejected_program(str(error)) from None
 
@@ -84,15 +104,17 @@ def _bind(mir: str, data: Mapping[str, Any], seed: int) -> Any:
         try:
             model = stanli.Model(mir=mir, data=encode_data(data).decode(), seed=seed)
         except RuntimeError as error:
-            if _DATA_FAULT.search(str(error)):
-                raise records.rejected_data(str(error)) from None
+            message = original_names(str(error))
+            if _DATA_FAULT.search(message):
+                raise records.rejected_data(message) from None
             raise EngineError(
-                f'The embedded engine cannot run this program: {error}. The engine "cmdstan" runs all of Stan.'
+                f'The embedded engine cannot run this program: {message}. The engine "cmdstan" runs all of Stan.'
             ) from None
     for note in notes:
-        if dropped := _DROPPED.search(str(note.message)):
+        message = original_names(str(note.message))
+        if dropped := _DROPPED.search(message):
             raise records.failed_quantities(dropped[1])
-        warn(str(note.message), note.category)
+        warn(message, note.category)
     return model
 
 
