@@ -14,6 +14,20 @@ KINDS = [
     "same_factor", "kinship", "kinship_slopes", "known_scale",
 ]  # fmt: skip
 
+
+class HalfT(stats.rv_continuous):
+    """The absolute value of Student's t."""
+
+    def _pdf(self, x, df):
+        return 2 * stats.t.pdf(x, df)
+
+    def _logpdf(self, x, df):
+        return np.log(2) + stats.t.logpdf(x, df)
+
+    def _cdf(self, x, df):
+        return 2 * stats.t.cdf(x, df) - 1
+
+
 SCALE_PRIORS = [
     (ms.HalfNormal(1.5), stats.halfnorm(scale=1.5)),
     (ms.HalfCauchy(0.7), stats.halfcauchy(scale=0.7)),
@@ -22,7 +36,7 @@ SCALE_PRIORS = [
     (ms.Gamma(3, 2), stats.gamma(3, scale=1 / 2)),
     (ms.InverseGamma(4, 3), stats.invgamma(4, scale=3)),
     (ms.Uniform(0.1, 4), stats.uniform(0.1, 3.9)),
-    (ms.HalfStudentT(4, 1.2), stats.truncate(stats.make_distribution(stats.t)(df=4) * 1.2, lb=0)),
+    (ms.HalfStudentT(4, 1.2), HalfT(a=0)(4, scale=1.2)),
 ]
 
 
