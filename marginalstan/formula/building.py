@@ -67,7 +67,7 @@ def _understood(formula: str, source: Source, noise: list[str]) -> tuple[Syntax,
     unquoted = _unquoted_name(formula, source.names)
     hint = f"To use the column {unquoted!r}, put its name in backticks: `{unquoted}`."
     try:
-        syntax = parse(formula, expansions(formula, source.names, noise))
+        syntax = parse(formula, expansions(formula, source.data_names, noise))
         predictors = list(predictor_uses(syntax))
         uses = by_column([*as_numbers(syntax.outcome.uses), *predictors, *((name, Role.NUMBERS) for name in noise)])
         source.positions([*uses, *(name for names in block_names(syntax) for name in names)])

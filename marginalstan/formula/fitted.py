@@ -112,7 +112,7 @@ class Formula:
             for name, role in predictor_uses(self._syntax, unwanted)
         ]
         blocks = block_names(self._syntax)
-        wanted = {*(name for name, _ in uses), *(names[0] for names in blocks)}
+        wanted = {*(name for name, _ in uses), *self._noise.values(), *(name for names in blocks for name in names)}
         with opened(data, wanted, read_options) as source:
             noise = {key: name for key, name in self._noise.items() if name in source}
             uses += [(name, Role.NUMBERS) for name in noise.values()]

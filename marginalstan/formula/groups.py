@@ -1,18 +1,11 @@
 """The grouping factor of a term such as (1 | a:c)."""
 
-import json
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from marginalstan.spec.levels import Factor, spelling
-
-
-def _part(level: object) -> str:
-    """Quotes keep ("a:b", "c") apart from ("a", "b:c")."""
-    text = spelling(level)
-    return json.dumps(text, ensure_ascii=False) if ":" in text or '"' in text else text
+from marginalstan.spec.levels import Factor, crossed_spelling
 
 
 def crossed(factors: Sequence[Factor]) -> Factor:
@@ -20,7 +13,7 @@ def crossed(factors: Sequence[Factor]) -> Factor:
     if len(factors) == 1:
         return factors[0]
     first, *others = (
-        Factor(factor.codes, np.array([_part(level) for level in factor.levels.tolist()], dtype=object))
+        Factor(factor.codes, np.array([crossed_spelling(level) for level in factor.levels], dtype=object))
         for factor in factors
     )
     for other in others:

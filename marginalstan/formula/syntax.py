@@ -1,6 +1,5 @@
 """A formula's parts: the outcome, plain terms, offsets, group terms and pooled blocks."""
 
-import fnmatch
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -11,6 +10,7 @@ from marginalstan.formula.expressions import Expression, expression
 from marginalstan.formula.functions import CONSTANTS
 from marginalstan.formula.tokens import Token, Tokens, shown, split, tokenize
 from marginalstan.io.column import tidy
+from marginalstan.io.source import matching
 
 Summands = list[tuple[str, Tokens]]
 
@@ -121,9 +121,7 @@ def expansions(formula: str, columns: Sequence[str], reserved: Sequence[str]) ->
     found = {}
     for token in patterns:
         if token.kind == "string":
-            text = _text(token)
-            matches = re.compile(fnmatch.translate(text)).match
-            found[_key(token)] = [text] if text in free else [name for name in free if matches(name)]
+            found[_key(token)] = matching(_text(token), free)
     if dots := sum(token.kind == "operator" for token in patterns):
         if dots > 1:
             raise InputError("The formula may have only one '.', as it stands for every column not otherwise used.")

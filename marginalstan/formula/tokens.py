@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Literal
 
 from marginalstan.errors import InputError
@@ -52,7 +53,9 @@ def _flat(formula: str) -> Iterator[Token]:
 
 
 def names_in(formula: str) -> set[str]:
-    return {token.text for token in _flat(formula) if token.kind == "name"}
+    """The names that may be columns: all but those of functions and their arguments."""
+    pairs = pairwise([*_flat(formula), Token("operator", "")])
+    return {token.text for token, after in pairs if token.kind == "name" and not after.is_operator("(", "=")}
 
 
 def unquoted_text(formula: str) -> str:

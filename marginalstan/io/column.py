@@ -1,4 +1,4 @@
-"""Cells as they were found, with what is needed to interpret them and to point at one."""
+"""Cells as they were read, with what is needed to interpret them and to point at one."""
 
 import re
 import unicodedata
@@ -10,7 +10,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from marginalstan.errors import InputError
-from marginalstan.io.options import Options
+from marginalstan.io.options import Dialect
+from marginalstan.spec.levels import listed
 
 Mask = NDArray[np.bool_]
 
@@ -31,7 +32,7 @@ def quoted(name: str) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class RowLabels:
     """The rows' labels and, for a text file or a sheet, their numbers in it."""
 
     labels: pd.Index
@@ -48,21 +49,8 @@ class Rows:
         position = "" if self.labels.is_unique else f" (position {i})"
         return f"row {label!r}{position}" + (f" of {self.file}" if self.file else "")
 
-    def take(self, keep: Mask) -> "Rows":
-        return Rows(self.labels[keep], self.file, None if self.lines is None else self.lines[keep])
-
-
-@dataclass(frozen=True)
-class Style:
-    """How a table writes its cells."""
-
-    options: Options
-    typed: bool = True
-    """Whether the table tells text from numbers, as a data frame does and a CSV file does not."""
-    delimiter: str | None = None
-    decimals: frozenset[str] = frozenset()
-    """The decimal marks of those cells near the top that can be read in only one way."""
-    guessed_encoding: str | None = None
+    def take(self, keep: Mask) -> "RowLabels":
+        return RowLabels(self.labels[keep], self.file, None if self.lines is None else self.lines[keep])
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,8 +58,8 @@ class Column:
     name: str
     cells: Any
     """A NumPy array or a pandas extension array."""
-    rows: Rows
-    style: Style
+    rows: RowLabels
+    dialect: Dialect
 
     @property
     def is_numeric(self) -> bool:
@@ -84,7 +72,11 @@ class Column:
     def distinct(self) -> tuple[NDArray[np.intp], list[Any]]:
         """Each cell's position among the distinct values, or -1 for a null, and those values."""
         try:
-            codes, values = pd.factorize(self.cells)
+            codes, values = pd.factorize(self.cells, sort=self.is_categorical)
         except (TypeError, NotImplementedError):
             raise InputError(f"Column {self.name!r} holds lists or records. Give one value a cell.") from None
-        return codes, list(values) if values.dtype.kind in "mM" else values.tolist()
+        return codes, listed(values)
+
+    def place(self, codes: NDArray[np.intp], code: int) -> str:
+        """The first row that has this code."""
+        return self.rows.place(int(np.argmax(codes == code)))

@@ -1,32 +1,51 @@
-"""CSV, TSV and their kin, plain or gzipped."""
+"""CSV, TSV and their kin, plain or gzipped.
+
+pandas parses each piece of the file that is a clean table. The top, and any piece that is not, is read row by row,
+which finds the dialect and names the faults.
+"""
 
 import csv
 import gzip
 import io
+import re
 import zlib
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import IO, Any, cast
 
+import numpy as np
+import pandas as pd
+
 from marginalstan.errors import InputError, warn
-from marginalstan.io.column import Style
 from marginalstan.io.encodings import detect_encoding
-from marginalstan.io.grid import TOP_ROWS, Grid, Record, find_header, is_blank, shown_decimals, text_of
-from marginalstan.io.options import Options, setting
+from marginalstan.io.options import Dialect, Options, setting
+from marginalstan.io.records import TOP_ROWS, Record, RecordFile, find_header, is_blank, shown_decimals, text_of
+from marginalstan.io.stream import Chunk
 
 MAX_LINE = 2**27
+FIRST_PIECE, PIECE = 2**15, 2**21
+"""In characters. A piece of long lines is up to four times as large."""
+FEWEST_ROWS = 200
+"""In a piece with fewer, pandas' cost for each column outweighs its speed."""
 _TOP_CHARACTERS = 2**19
+_COMMON_MISSING = ["", ".", "NA", "NaN", "nan", "N/A", "#N/A", "NULL"]
+_EXACT = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
 
 
-def _parsed(lines: Iterable[str], delimiter: str) -> Iterator[Record]:
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    line = 1
-    for cells in reader:
-        # Most rows start with a visible ASCII character, and are known not to be blank at once.
-        if cells and ("!" <= cells[0] <= "~" or not is_blank(cells)):
-            yield line, cells
-        line = reader.line_num + 1
+def _is_clean(piece: str, delimiter: str, width: int) -> bool:
+    """Whether each line is one row that has `width` cells and is not blank."""
+    mark = re.escape(delimiter)
+    if delimiter == " " or not delimiter.isascii() or re.search(rf'\n[\s{mark}"\ufeff\u200b\x1a]*\n', f"\n{piece}"):
+        return False
+    others = bytes(set(range(1, 256)) - set(f'{delimiter}"\n'.encode()))
+
+    def outline(text: str) -> bytes:
+        return text.encode().translate(None, others).replace(b'""', b"")
+
+    if b'"' in (marks := outline(piece)):
+        marks = outline(re.sub(rf'"(?<![^{mark}\n]")[^"\n]*+(?:""[^"\n]*+)*+"', "_", piece))
+    return marks == f"{delimiter * (width - 1)}\n".encode() * piece.count("\n")
 
 
 def _span(cells: list[str]) -> int:
@@ -45,7 +64,7 @@ def _has_row_names(header: list[str], body: list[Record], delimiter: str) -> boo
     return all(name.isdecimal() for name in first) and all(int(a) < int(b) for a, b in pairwise(first))
 
 
-class Delimited(Grid):
+class Delimited(RecordFile):
     def __init__(self, file: IO[bytes], title: str, wanted: Collection[str], options: Options, cleanup: ExitStack):
         self.title, self.cleanup, self._file, self._short = title, cleanup, file, False
         self.size = file.seek(0, io.SEEK_END)
@@ -71,7 +90,7 @@ class Delimited(Grid):
         if self._guessed:
             self.advice += f" The file is not UTF-8: if these names are garbled, {setting('encoding', 'cp1250')} or so."
         guess = self._encoding if self._guessed else None
-        self.style = Style(options, False, best.delimiter, shown_decimals(best.body), guess)
+        self.dialect = Dialect(options, False, best.delimiter, shown_decimals(best.body), guess)
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
@@ -85,42 +104,99 @@ class Delimited(Grid):
         except (EOFError, OSError, zlib.error) as error:
             raise InputError(f"{self.title} is damaged or cut short ({error}). Copy or export it again.") from None
 
-    def _lines(self) -> Iterator[str]:
+    @contextmanager
+    def _text(self) -> Iterator[IO[str]]:
+        """The file from its start."""
         self._bytes.seek(0)
         text = io.TextIOWrapper(self._bytes, self._encoding, "backslashreplace" if self._guessed else "strict")
         try:
             with self._explained():
-                line = text.readline(MAX_LINE).lstrip("\ufeff")
-                while line:
-                    if len(line) >= MAX_LINE - 1:
-                        raise InputError(f"{self.title} has a line of over {MAX_LINE:,} characters, the limit.")
-                    yield line
-                    line = text.readline(MAX_LINE)
+                yield text
         finally:
             with suppress(ValueError):
                 text.detach()  # or the wrapper would close the file
 
+    def _lines(self, text: IO[str]) -> Iterator[str]:
+        while line := text.readline(MAX_LINE):
+            if len(line) >= MAX_LINE - 1:
+                raise InputError(f"{self.title} has a line of over {MAX_LINE:,} characters, the limit.")
+            yield line.lstrip("\ufeff")
+
     def _top_lines(self, header: int) -> list[str]:
         lines, size, filled = list[str](), 0, 0
-        for line in self._lines():
-            lines.append(line if len(lines) + 1 >= header else "\n")
-            size, filled = size + len(lines[-1]), filled + bool(lines[-1].strip())
-            if filled >= TOP_ROWS or (size > _TOP_CHARACTERS and filled >= 5):
-                break
+        with self._text() as text:
+            for line in self._lines(text):
+                lines.append(line if len(lines) + 1 >= header else "\n")
+                size, filled = size + len(lines[-1]), filled + bool(lines[-1].strip())
+                if filled >= TOP_ROWS or (size > _TOP_CHARACTERS and filled >= 5):
+                    break
         return lines
 
     def records(self) -> Iterator[Record]:
-        before: Record = (0, [])
+        with self._text() as text:
+            self._line = 1
+            yield from self._records(self._lines(text), np.inf)
+
+    def _records(self, lines: Iterable[str], count: float) -> Iterator[Record]:
+        """The rows that start in the next `count` lines."""
+        reader, first = csv.reader(lines, delimiter=self._delimiter, skipinitialspace=True), self._line
         try:
-            for record in _parsed(self._lines(), self._delimiter):
-                if record[0] > before[0] + 1:
-                    self._require_closed(*before)
-                yield (before := record)
-            self._require_closed(*before)
+            for cells in reader:
+                line, self._line = self._line, first + reader.line_num
+                if self._line > line + 1:
+                    self._require_closed(line, cells)
+                # Most rows start with a visible ASCII character, and are known not to be blank at once.
+                if cells and ("!" <= cells[0] <= "~" or not is_blank(cells)):
+                    yield line, cells
+                if reader.line_num >= count:
+                    return
         except csv.Error as error:
             raise InputError(
-                f"{self.title} cannot be read after row {before[0]} ({error}). Look there for an unclosed quote."
+                f"{self.title} cannot be read from row {self._line} ({error}). Look there for an unclosed quote."
             ) from None
+
+    def chunks(self, columns: list[int], blocks: list[list[int]], as_text: Collection[int]) -> Iterator[Chunk]:
+        size, self._line, self.last = FIRST_PIECE, 1, (0, [])
+        with self._text() as text:
+            while piece := (text.read(size) + next(self._lines(text), "")).lstrip("\ufeff"):
+                self.done, count = self._file.tell(), piece.count("\n") + (piece[-1] != "\n")
+                rows = piece.rstrip("\n") + "\n"
+                if self.last[0] and count >= FEWEST_ROWS and (chunk := self._parsed(rows, columns, blocks, as_text)):
+                    self._line += count
+                    yield chunk
+                else:
+                    records = self._records(chain(io.StringIO(piece), self._lines(text)), count)
+                    yield from self.chunked(records, columns, blocks)
+                size = min(max(PIECE, 1000 * len(piece) // count), 4 * PIECE)
+
+    def _parsed(
+        self, piece: str, columns: list[int], blocks: list[list[int]], as_text: Collection[int]
+    ) -> Chunk | None:
+        """The piece as pandas reads it, unless that could differ from reading it row by row."""
+        kinds = {j: object if j in as_text else float for j in chain(columns, *blocks)}
+        doubtful = "." in piece and not self.dialect.trusts_points
+        if doubtful or not kinds or not _is_clean(piece, self._delimiter, len(self.names)):
+            return None
+        missing = [*_COMMON_MISSING, *(self.dialect.options.missing or ())]
+        try:
+            frame = pd.read_csv(
+                io.BytesIO(piece.encode()),
+                sep=self._delimiter,
+                decimal=self.dialect.decimal or ".",
+                skipinitialspace=True,
+                header=None,
+                usecols=list(kinds),
+                dtype=kinds,
+                keep_default_na=False,
+                na_values={j: missing for j, kind in kinds.items() if kind is float},
+                low_memory=False,
+                **_EXACT,
+            )
+        except ValueError:
+            return None
+        lines, last = self._line + np.arange(len(frame)), piece[piece.rfind("\n", 0, -1) + 1 : -1]
+        self.last = (int(lines[-1]), [cell.strip(' "') for cell in last.split(self._delimiter)])
+        return Chunk(len(frame), lines, [frame[j].to_numpy() for j in columns], [frame[js].to_numpy() for js in blocks])
 
     def _require_closed(self, line: int, cells: list[str]) -> None:
         """A cell may span lines, but one that holds what look like whole rows comes from a stray quote."""
@@ -132,11 +208,7 @@ class Delimited(Grid):
                     "Close or remove it."
                 )
 
-    def position(self) -> int:
-        return self._file.tell()
-
     def fitted(self, line: int, cells: list[Any]) -> list[Any]:
-        self._require_closed(line, cells)
         width = len(self.names)
         counts = (
             f"Row {line} of {self.title} has {len(cells)} cells, but the header in row {self.header_line} has {width}."
@@ -157,14 +229,17 @@ class _Reading:
 
     def __init__(self, lines: list[str], delimiter: str, wanted: Collection[str], stated: int | None) -> None:
         self.delimiter = delimiter
-        self.line, self.merit = 0, (-2, False, 0.0, 0)
+        self.line, self.merit = 0, ((-2, 0), False, 0.0, 0)
         self.header: list[str] = []
         top: list[Record] = []
+        reader, line = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1
         with suppress(csv.Error):
-            top.extend(_parsed(lines, delimiter))
+            for cells in reader:
+                top += [] if is_blank(cells) else [(line, cells)]
+                line = reader.line_num + 1
         if not top:
             return
-        i, found = find_header(top, wanted, stated)
+        i, named = find_header(top, wanted, stated)
         (self.line, self.header), self.body = top[i], top[i + 1 :]
         if _has_row_names(self.header, self.body, delimiter) and (len(self.header) > 1 or delimiter != ","):
             self.header = ["", *self.header]
@@ -174,4 +249,4 @@ class _Reading:
         # Spaces also stand between the words of titles and names, so they must split nearly every row alike.
         doubtful = delimiter == " " and even < 0.9
         unsplit = sum(any(mark in "".join(cells) for mark in ";\t|") for _, cells in self.body) / max(len(self.body), 1)
-        self.merit = (-1 if doubtful else found, width > 1 and even >= 0.5, even - unsplit, -(delimiter == " "))
+        self.merit = ((-1, 0) if doubtful else named, width > 1 and even >= 0.5, even - unsplit, -(delimiter == " "))

@@ -50,10 +50,10 @@ def detect_encoding(stream: IO[bytes], title: str, wanted: Collection[str]) -> t
     text = top.decode("utf-8", "replace")
     if len(text) - len(text.encode("ascii", "ignore")) > 2 * text.count("\ufffd"):
         return "utf-8", True  # with a few stray bytes
-    foreign = [name for name in wanted if not name.isascii()]
+    foreign = [name.casefold() for name in wanted if not name.isascii()]
 
-    def found(encoding: str) -> int:
-        text = top.decode(encoding, "replace") if foreign else ""
+    def names_shown(encoding: str) -> int:
+        text = top.decode(encoding, "replace").casefold() if foreign else ""
         return sum(name in text for name in foreign)
 
-    return max((*_CODE_PAGES, *_EAST_ASIAN, "utf-8"), key=found), True
+    return max((*_CODE_PAGES, *_EAST_ASIAN, "utf-8"), key=names_shown), True

@@ -9,9 +9,8 @@ from itertools import islice
 from typing import IO, Any
 
 from marginalstan.errors import InputError, listing, nearest, warn
-from marginalstan.io.column import Style
-from marginalstan.io.grid import TOP_ROWS, Grid, Record, find_header, is_blank, shown_decimals
-from marginalstan.io.options import Options, setting
+from marginalstan.io.options import Dialect, Options, setting
+from marginalstan.io.records import TOP_ROWS, Record, RecordFile, find_header, is_blank, shown_decimals
 
 MAX_UNPACKED_BYTES = 2**31
 
@@ -22,7 +21,7 @@ def _value(cell: Any) -> Any:
     return "" if cell.value is None else cell.value
 
 
-class Workbook(Grid):
+class Workbook(RecordFile):
     def __init__(self, file: IO[bytes], title: str, wanted: Collection[str], options: Options, cleanup: ExitStack):
         try:
             import openpyxl
@@ -38,8 +37,8 @@ class Workbook(Grid):
         for sheet in self._chosen(book.worksheets, options.sheet):
             below = (record for record in self._records(sheet) if record[0] >= (options.header or 1))
             if top := list(islice(below, TOP_ROWS)):
-                i, found = find_header(top, wanted, options.header)
-                tables.append(((found, sheet.sheet_state == "visible"), sheet, top[i:]))
+                i, named = find_header(top, wanted, options.header)
+                tables.append(((named, sheet.sheet_state == "visible"), sheet, top[i:]))
         if not tables:
             raise InputError(f"{title} has no table in it.")
         merit, self._sheet, top = max(tables, key=lambda table: table[0])
@@ -51,7 +50,7 @@ class Workbook(Grid):
         if len(book.worksheets) > 1:
             self.title = f"{title} (sheet {self._sheet.title!r})"
         self.set_header(*top[0])
-        self.style = Style(options, typed=False, decimals=shown_decimals(top[1:]))
+        self.dialect = Dialect(options, typed=False, decimals=shown_decimals(top[1:]))
 
     def _chosen(self, sheets: list[Any], choice: str | int | None) -> list[Any]:
         names = [sheet.title for sheet in sheets]

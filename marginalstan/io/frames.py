@@ -1,5 +1,6 @@
 """pandas and polars frames."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,14 +9,19 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from marginalstan.errors import InputError
-from marginalstan.io.column import Column, Rows, Style, quoted, tidy
+from marginalstan.io.column import Column, RowLabels, quoted, tidy
 from marginalstan.io.numbers import block_numbers
-from marginalstan.io.options import Options
-from marginalstan.io.source import Block, Blocks, Cells, Gaps, Source, Uses
+from marginalstan.io.options import Dialect, Options
+from marginalstan.io.pooled import Gaps, PooledColumns
+from marginalstan.io.source import Blocks, Cells, Source, Uses
+
+UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
+"""The headers under which pandas and Dask store an index that has no name."""
 
 
 def header_names(columns: Any) -> list[str]:
-    return [tidy(str(name)) for name in (columns.tolist() if isinstance(columns, pd.Index) else columns)]
+    names = map(str, columns.tolist() if isinstance(columns, pd.Index) else columns)
+    return ["" if UNNAMED_INDEX.fullmatch(name) else tidy(name) for name in names]
 
 
 def series_cells(series: pd.Series) -> Any:
@@ -24,10 +30,6 @@ def series_cells(series: pd.Series) -> Any:
     if isinstance(series.dtype, pd.ArrowDtype) and str(series.dtype).startswith("dictionary"):
         return series.array.__arrow_array__().to_pandas().array
     return series.to_numpy() if isinstance(series.dtype, np.dtype) and series.dtype.kind not in "mM" else series.array
-
-
-def _refuse_factor(name: str) -> InputError:
-    return InputError(f"Column {name!r} is categorical, but pooled(...) takes it for numbers. Write C({quoted(name)}).")
 
 
 def frame_cells(frame: pd.DataFrame, positions: Sequence[int]) -> NDArray[Any]:
@@ -41,17 +43,19 @@ def frame_cells(frame: pd.DataFrame, positions: Sequence[int]) -> NDArray[Any]:
         return part.to_numpy(dtype=float, na_value=np.nan)
     for name, kind in part.dtypes.items():
         if isinstance(kind, pd.CategoricalDtype):
-            raise _refuse_factor(str(name))
+            raise InputError(
+                f"Column {name!r} is categorical, but pooled(...) takes it for numbers. Write C({quoted(str(name))})."
+            )
     return part.astype(object).to_numpy()
 
 
-def _in_memory(values: NDArray[Any]) -> Block:
-    return Block(Gaps.of(values), lambda keep: values if keep.all() else values[keep])
+def _in_memory(values: NDArray[Any]) -> PooledColumns:
+    return PooledColumns(Gaps.of(values), lambda keep: values if keep.all() else values[keep])
 
 
 class PandasFrame(Source):
     def __init__(self, frame: pd.DataFrame, options: Options) -> None:
-        self.frame, self.names, self.style = frame, header_names(frame.columns), Style(options)
+        self.frame, self.names, self.dialect = frame, header_names(frame.columns), Dialect(options)
         if any(frame.index.names):
             self.advice = " To use the index as a column, call reset_index() first."
 
@@ -65,12 +69,12 @@ class PandasFrame(Source):
         return frame_cells(self.frame, positions)
 
     def gather(self, uses: Uses, blocks: Blocks) -> Cells:
-        rows, style = Rows(self._rows()), self.style
-        found = zip(uses, self.positions(uses), strict=True)
+        rows, dialect = RowLabels(self._rows()), self.dialect
+        placed = zip(uses, self.positions(uses), strict=True)
         return Cells(
             rows,
-            {name: Column(name, self._column(position), rows, style) for name, position in found},
-            [_in_memory(block_numbers(self._block(self.positions(names)), names, rows, style)) for names in blocks],
+            {name: Column(name, self._column(position), rows, dialect) for name, position in placed},
+            [_in_memory(block_numbers(self._block(self.positions(names)), names, rows, dialect)) for names in blocks],
         )
 
 
@@ -79,7 +83,7 @@ class PolarsFrame(PandasFrame):
 
     def __init__(self, frame: Any, options: Options) -> None:
         self.frame = frame.collect() if hasattr(frame, "collect") else frame
-        self.names, self.style = header_names(self.frame.columns), Style(options)
+        self.names, self.dialect = header_names(self.frame.columns), Dialect(options, stores_utc=True)
 
     def _rows(self) -> pd.Index:
         return pd.RangeIndex(self.frame.height)
@@ -92,6 +96,8 @@ class PolarsFrame(PandasFrame):
         if series.dtype.is_nested() or (series.dtype.is_integer() and series.null_count()):
             return pd.Series(series.to_list(), dtype=object).to_numpy()  # as floats, long ids would merge
         cells = series.to_numpy()
+        if zone := getattr(series.dtype, "time_zone", None):
+            return pd.DatetimeIndex(cells, tz="UTC").tz_convert(zone).array
         return pd.array(cells) if cells.dtype.kind in "mM" else cells
 
     def _block(self, positions: list[int]) -> NDArray[Any]:

@@ -5,46 +5,73 @@ from datetime import date, time, timedelta
 
 import numpy as np
 
-from marginalstan.errors import InputError, warn
+from marginalstan.errors import InputError, listing, warn
 from marginalstan.io.column import Column, quoted, tidy
-from marginalstan.io.numbers import TRUTH, is_missing, is_number, plain_numbers
+from marginalstan.io.numbers import is_missing, is_number, plain_numbers
+from marginalstan.spec.levels import TRUTH
 
 FEW_LEVELS = 12
 """Up to this many labels may start with digits, as age bands and doses do, and still be taken for a factor."""
+FEW_NUMBERS = 30
+"""Up to this many numbers may be levels beside a word, as school grades and chromosomes are."""
 
 _ZERO_PADDED = re.compile(r"\s*0[0-9]+\s*")
 _STARTS_AS_NUMBER = re.compile(r"[-+−(<>~=\"'$€£¥\s]*[.,]?\d")
 _AMOUNT = re.compile(r"[-+−(]?(?:[$€£¥]\s?[-−]?[\d.,' ]+|[\d.,' ]+\s?[%$€£¥])\)?")
 _DATE = re.compile(r"\d{1,4}[-/. ](?:\d\d?|[^\W\d]{3,9})[-/. ]\d{2,4}\b.*|[^\W\d]{3,9}\.? \d\d?, \d{4}")
+_CODE = re.compile(r"[A-Z]{1,2}\d?|(?i:k|pre-?k)|\d\d?[+A-Ha-h]")
+_NO_LEVEL = re.compile(
+    r"[\W_]+|[<>#].*|[-+\d.,oli]+|n[./]? ?[adrs]\.?|k\.? ?a\.?|dk|bdl|lo[dq]|miss(?:ing)?|unk(?:nown)?|err(?:or)?",
+    re.IGNORECASE,
+)
+"""A mark for a missing or censored measurement, or a number with a letter for a digit."""
 
 
 def holds_numbers(column: Column) -> bool:
-    """True also when most cells are numbers, so that reading the column then points at the stray ones."""
+    """True also when the other cells look like strays, so that reading the column then points at one."""
     if column.is_numeric or column.is_categorical:
         return column.is_numeric
-    numeric = plain_numbers(column) is not None or _mostly_numbers(column)
-    if numeric:
-        top = [cell for cell in column.cells[:1000] if isinstance(cell, str) and is_number(cell)]
-        padded = [cell for cell in top if _ZERO_PADDED.fullmatch(cell)]
-        for cell in (top if column.style.typed else padded)[:1]:
-            warn(
-                f"Column {column.name!r} holds text such as {cell!r}, which was read as numbers. "
-                f"If it is a factor, write C({quoted(column.name)})."
-            )
-    return numeric
+    if plain_numbers(column) is None and not _mostly_numbers(column):
+        return False
+    suspect = is_number if column.dialect.typed else _ZERO_PADDED.fullmatch
+    if cell := next((cell for cell in column.cells[:1000] if isinstance(cell, str) and suspect(cell)), None):
+        warn(
+            f"Column {column.name!r} holds text such as {cell!r}, which was read as numbers. "
+            f"If it is a factor, write C({quoted(column.name)})."
+        )
+    return True
+
+
+def _are_levels(name: str, words: dict[str, int], numbers: dict[str, int]) -> bool:
+    """Whether words among numbers recur as the few numbers do. A typo is rare, and measurements are varied."""
+    usual = sum(numbers.values()) / len(numbers)
+    recurring = [word for word, count in words.items() if count >= max(2, usual / 10)]
+    if len(numbers) > FEW_NUMBERS or usual < 2 or all(_NO_LEVEL.fullmatch(w) and w[-1] != "+" for w in recurring):
+        return False
+    codes = all(_CODE.fullmatch(word) and word in recurring for word in words)
+    if not (codes and all(re.fullmatch(r"\d\d?", number) for number in numbers)):
+        warn(
+            f"Column {name!r} has {listing(words, 3)} among its numbers, and was read as a factor. If it is one, "
+            f"write C({quoted(name)}). If not, correct those cells, or list them in the read option missing."
+        )
+    return True
 
 
 def _mostly_numbers(column: Column) -> bool:
     codes, values = column.distinct()
-    present = [i for i, value in enumerate(values) if not is_missing(value, column.style)]
+    present = [i for i, value in enumerate(values) if not is_missing(value, column.dialect)]
     counts = np.bincount(codes + 1, minlength=len(values) + 1)[1:][present]
     cells = [tidy(str(values[i])) for i in present]
 
     def most(flags: list[bool]) -> bool:
         return bool(2 * counts[flags].sum() >= counts.sum()) or 2 * sum(flags) > len(flags)
 
-    if not cells or all(cell.lower() in TRUTH for cell in cells) or most([is_number(cell) for cell in cells]):
+    numeric = [is_number(cell) for cell in cells]
+    if all(numeric) or all(cell.lower() in TRUTH for cell in cells):
         return True
+    if most(numeric):
+        words, numbers = ({c: n for c, n, f in zip(cells, counts, numeric, strict=True) if f == k} for k in (0, 1))
+        return not _are_levels(column.name, words, numbers)
     many = len(cells) > FEW_LEVELS or 2 * len(cells) > counts.sum() > FEW_LEVELS / 2
     dates = [
         isinstance(values[i], date | time | timedelta) or bool(_DATE.fullmatch(cells[j])) for j, i in enumerate(present)
@@ -54,8 +81,8 @@ def _mostly_numbers(column: Column) -> bool:
         if most(flags):
             j = flags.index(True)
             raise InputError(
-                f"Column {column.name!r} seems to hold {what}: {column.rows.place(int(np.argmax(codes == present[j])))}"
-                f" has {cells[j]!r}. For a slope, convert it to plain numbers. For a factor with {len(cells):,} "
-                f"levels, write C({quoted(column.name)})."
+                f"Column {column.name!r} seems to hold {what}: {column.place(codes, present[j])} has {cells[j]!r}. "
+                f"For a slope, convert it to plain numbers. For a factor with {len(cells):,} levels, write "
+                f"C({quoted(column.name)})."
             )
     return False

@@ -2,60 +2,52 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from marginalstan.errors import listing, warn
-from marginalstan.io.column import Column, Style, tidy
-from marginalstan.io.numbers import MISSING, TRUTH
+from marginalstan.errors import InputError, listing, warn
+from marginalstan.io.column import Column, tidy
+from marginalstan.io.numbers import MISSING, NOT_AVAILABLE, is_number
 from marginalstan.io.options import setting
-from marginalstan.spec.levels import Factor, plain_labels, spelling
+from marginalstan.spec.levels import TRUTH, Factor, plain_labels, positions, recoded, spelled_value, spelling
 
-_WHOLE = re.compile(r"(0|-?[1-9][0-9]{0,17})(?:\.0{1,2})?")
-_FRACTION = re.compile(r"-?(?:0|[1-9][0-9]{0,14})(?:\.[0-9]+)?(?:[eE][-+][0-9]{1,2})?")
 _FOREIGN = re.compile(r"[^\x00-\x7f]|\\x")  # a byte that could not be decoded is kept as an escape
-_CODE = re.compile(r"[A-Z]{2,4}")
+_SHEET_ERROR = re.compile(r"#[¡¿]?[^\W\d][\w/. ]*[!?]|#GETTING_DATA|#{3,}|(?:Err|Fehler) ?: ?[57]\d\d")
+"""#REF!, #DIV/0! and #NAME? in any language, a column too narrow to show its number, and LibreOffice's codes."""
 
 
-def _value(label: Any, style: Style) -> Any:
-    """The number or truth value that a label spells in the ordinary way. Any other label, such as 007, stays."""
-    if not isinstance(label, str):
-        return label
-    if whole := _WHOLE.fullmatch(label):
-        return int(whole[1])
-    commas = style.options.decimal == "," or (not style.options.decimal and style.decimals == {","})
-    text = label.translate(str.maketrans(",.", ".,")) if commas else label
-    return float(text) if _FRACTION.fullmatch(text) else TRUTH.get(label.lower(), label)
+def _with_points(text: str, column: Column) -> str:
+    """A number that is written with a decimal comma, as Python writes it."""
+    swap = column.dialect.decimal == "," and not isinstance(spelled_value(text), int)
+    return text.translate(str.maketrans(",.", ".,")) if swap else text
 
 
-def _restored(labels: list[Any], style: Style) -> list[Any]:
+def _restored(cells: list[Any], column: Column) -> list[Any]:
     """A file's labels as numbers or truth values, if all are and none, like 1.1 and 1.10, would merge."""
     values = []
-    for label in labels:
-        values.append(_value(label, style))
+    for cell in cells:
+        values.append(spelled_value(_with_points(cell, column)) if isinstance(cell, str) else cell)
         if isinstance(values[-1], str):
-            return labels
-    fractions = {(value, str(label)) for value, label in zip(values, labels, strict=True) if isinstance(value, float)}
+            return cells
+    fractions = {(value, str(cell)) for value, cell in zip(values, cells, strict=True) if isinstance(value, float)}
     distinct = len({value for value, _ in fractions}) == len(fractions)
-    return values if distinct and len({isinstance(value, bool) for value in values}) == 1 else labels
+    truths = {isinstance(value, bool) for value in values if value is not None}
+    return values if distinct and len(truths) == 1 else cells
 
 
-def _missing_marks(labels: list[Any], column: Column) -> set[str]:
+def _missing_marks(texts: list[str], column: Column) -> set[str]:
     """Those labels that stand for no value. In a file, `NA` may be Namibia."""
-    if column.style.options.missing is not None or column.style.typed:
-        return {"", *(column.style.options.missing or ())}
-    marks = {label for label in labels if isinstance(label, str) and label.lower() in MISSING} - {""}
-    if not marks:
-        return {""}
-    others = [str(label) for label in labels if label and label not in marks]
-    if all(_FRACTION.fullmatch(label.lstrip("0") or "0") or label.lower() in TRUTH for label in others):
+    if column.dialect.options.missing is not None:
+        return {"", *column.dialect.options.missing}
+    marks = {text for text in texts if text.lower() in (NOT_AVAILABLE if column.dialect.typed else MISSING)} - {""}
+    others = [text for text in texts if text and text not in marks] if marks else []
+    if column.dialect.typed or all(is_number(text) or text.lower() in TRUTH for text in others):
         return {"", *marks}
     kept = marks & {"Na", "Nan"}
-    if "NA" in marks and all(_CODE.fullmatch(label) for label in others):
+    if "NA" in marks and all(re.fullmatch("[A-Z]{2,4}", text) for text in others):
         kept.add("NA")
     for mark in sorted(marks):
         remedy = (
@@ -67,95 +59,88 @@ def _missing_marks(labels: list[Any], column: Column) -> set[str]:
     return {"", *(marks - kept)}
 
 
-def _skeleton(label: Any) -> str:
-    text = str(label)
-    return "".join((text if text.isascii() else unicodedata.normalize("NFKC", text)).casefold().split()).rstrip(".,;")
+def _refuse_sheet_errors(column: Column, codes: NDArray[np.intp], cells: list[Any]) -> None:
+    for i, cell in enumerate(cells):
+        if isinstance(cell, str) and ("#" in cell or ":" in cell) and _SHEET_ERROR.fullmatch(text := cell.strip()):
+            if text[0] == "#" and text.upper() != text:
+                continue
+            place = f"Column {column.name!r} has the spreadsheet error {text!r} at {column.place(codes, i)}."
+            if column.dialect.options.missing is None:
+                raise InputError(f"{place} Correct the cell or, to drop such rows, {setting('missing', text)}.")
+            warn(f"{place} It was read as a label, since the read option missing does not list it.")
 
 
-def _warn_of_lookalikes(column: Column, found: list[Any], levels: NDArray[Any]) -> None:
-    first: dict[str, str] = {}
-    for label in found:
-        if isinstance(label, str) and (key := _skeleton(label)) and first.setdefault(key, label) != label:
-            pair = [first[key], label]
-            if all(_skeleton(one) not in MISSING for one in pair) and levels.dtype == object:
-                merged = not column.style.typed and tidy(pair[0]) == tidy(pair[1])
-                outcome = "one level" if merged else "different levels. If they are one, spell them alike"
-                warn(
-                    f"Column {column.name!r} has labels that differ only by case, spaces or a last stop, such as "
-                    f"{pair[0]!r} and {pair[1]!r}. They were read as {outcome}."
-                )
-                return
+def _skeletons(texts: list[str]) -> list[str]:
+    """The texts without case, spaces or a last stop."""
+    joined = unicodedata.normalize("NFKC", "\0".join(texts)).casefold()
+    return [text.rstrip(".,;") for text in "".join(joined.split()).split("\0")]
 
 
-def _warn_of_encoding(column: Column, levels: NDArray[Any]) -> None:
-    if column.style.guessed_encoding and (foreign := [label for label in levels if _FOREIGN.search(str(label))]):
-        warn(
-            f"{column.rows.file} is not valid UTF-8, and was read as {column.style.guessed_encoding}. Column "
-            f"{column.name!r} then has {listing(foreign, 3)}. If that is garbled, {setting('encoding', 'cp1250')} "
-            "or whichever the file is in."
-        )
+def _warn_of_lookalikes(column: Column, texts: list[str], factor: Factor) -> None:
+    skeletons, first = _skeletons(texts), dict[str, str]()
+    for text, key in zip(texts, skeletons, strict=False) if len(set(skeletons)) < len(texts) else ():
+        if key not in MISSING and (twin := first.setdefault(key, text)) != text:
+            where = positions([twin, text] if column.dialect.typed else [tidy(twin), tidy(text)], factor.levels)
+            outcome = "one level" if where[0] == where[1] else "different levels. If they are one, spell them alike"
+            warn(
+                f"Column {column.name!r} has labels that differ only by case, spaces or a last stop, such as "
+                f"{twin!r} and {text!r}. They were read as {outcome}."
+            )
+            return
 
 
-def _recoded(codes: NDArray[Any], labels: Sequence[Any], absent: Sequence[bool], sort: bool) -> Factor:
-    """The factor in which code i has become labels[i]. Equal labels merge."""
-    present = np.flatnonzero(~np.array(absent, dtype=bool))
-    merged, levels = pd.factorize(plain_labels([labels[i] for i in present.tolist()]), sort=sort)
-    table = np.full(len(labels) + 1, -1, dtype=np.intp)
-    table[present] = merged
-    return Factor(table[codes], levels)
-
-
-def _cells(column: Column) -> tuple[NDArray[Any], list[Any], list[Any]]:
-    """The codes, the distinct cells, and those cells without a file's padding."""
-    if column.is_categorical:
-        codes, found = column.cells.codes, column.cells.categories.tolist()
-    else:
-        codes, found = column.distinct()
-    trim = not column.style.typed
-    return codes, found, [tidy(cell) if trim and isinstance(cell, str) else cell for cell in found]
+def _trimmed(cells: list[Any], column: Column) -> list[Any]:
+    return cells if column.dialect.typed else [tidy(cell) if isinstance(cell, str) else cell for cell in cells]
 
 
 def labels(column: Column) -> Factor:
     """Levels in a categorical's own order, or sorted."""
-    if column.is_numeric and not column.style.options.missing:
+    dialect = column.dialect
+    if column.is_numeric and not dialect.options.missing:
         codes, levels = pd.factorize(column.cells, sort=True)
         return Factor(codes, plain_labels(levels))
-    codes, found, cells = _cells(column)
-    marks = _missing_marks(cells, column)
-    absent = [spelling(cell).strip() in marks for cell in cells]
-    if not column.style.typed:
-        restored = iter(_restored([cell for cell, gone in zip(cells, absent, strict=True) if not gone], column.style))
-        cells = [None if gone else next(restored) for gone in absent]
-    factor = _recoded(codes, cells, absent, sort=not column.is_categorical)
-    _warn_of_lookalikes(column, found, factor.levels)
-    _warn_of_encoding(column, factor.levels)
+    codes, raw = column.distinct()
+    cells = _trimmed(raw, column)
+    texts = [(cell if isinstance(cell, str) else spelling(cell)).strip() for cell in cells]
+    marks = _missing_marks(texts, column)
+    cells = [None if text in marks else cell for cell, text in zip(cells, texts, strict=True)]
+    _refuse_sheet_errors(column, codes, cells)
+    factor = recoded(codes, cells if dialect.typed else _restored(cells, column), sort=not column.is_categorical)
+    if factor.levels.dtype == object:
+        _warn_of_lookalikes(column, [cell for cell in raw if isinstance(cell, str)], factor)
+        if dialect.guessed_encoding and (foreign := list(filter(_FOREIGN.search, factor.levels))):
+            warn(
+                f"{column.rows.file} is not valid UTF-8, and was read as {dialect.guessed_encoding}. Column "
+                f"{column.name!r} then has {listing(foreign, 3)}. If that is garbled, {setting('encoding', 'cp1250')} "
+                "or whichever the file is in."
+            )
     return factor
 
 
 def labels_like(column: Column, fitted: NDArray[Any]) -> Factor:
-    """Labels of new data, each spelled as the fitted level that it stands for, however the two were read."""
-    codes, _, cells = _cells(column)
-    if cells and not any(isinstance(cell, str) for cell in cells):
-        cells = plain_labels(cells).tolist()
-    known = {spelling(level): level for level in fitted.tolist()}
-    aliases = {spelling(_value(tidy(text), column.style)): level for text, level in known.items()}
-    marks = column.style.options.missing
-    absent, unseen = [], []
-    for i, cell in enumerate(cells):
-        text = spelling(cell)
-        value = _value(tidy(text), column.style)
-        if text in known:
-            cells[i] = known[text]
-        elif spelling(value) in aliases and (fitted.dtype != object or not isinstance(value, float)):
-            cells[i] = aliases[spelling(value)]
-        else:
-            cells[i] = cell if fitted.dtype == object else value
-            unseen.append(text)
-        marked = text in marks if marks is not None else not column.style.typed and text.lower() in MISSING
-        absent.append(text not in known and (marked or not text.strip()))
-    alike = {_skeleton(text).lstrip("0"): text for text in known} if unseen else {}
-    for text in unseen:
-        if text.strip() and (twin := alike.get(_skeleton(text).lstrip("0"))):
+    """Labels of new data, each given as the fitted level that it stands for, however the two were read."""
+    codes, raw = column.distinct()
+    dialect, cells = column.dialect, _trimmed(raw, column)
+    values = cells
+    if fitted.dtype != object:
+        values = [spelled_value(_with_points(tidy(cell), column)) if isinstance(cell, str) else cell for cell in cells]
+    where = positions(values, fitted)
+    if dialect.stores_utc and (where < 0).all():
+        where = positions([cell.tz_convert(None) if getattr(cell, "tz", None) else cell for cell in cells], fitted)
+    if (where >= 0).all():
+        merged, used = pd.factorize(where)
+        return Factor(np.append(merged, -1)[codes], fitted[used])
+    unseen: list[Any] = [None] * len(cells)
+    for i in np.flatnonzero(where < 0):
+        text, marks = spelling(cells[i]).strip(), dialect.options.missing
+        absent = text.lower() in (NOT_AVAILABLE if dialect.typed else MISSING) if marks is None else text in marks
+        if text and not absent:
+            unseen[i] = cells[i] if isinstance(values[i], str) else values[i]
+    _refuse_sheet_errors(column, codes, unseen)
+    known, new = ([spelling(label) for label in some if label is not None] for some in (fitted, unseen))
+    twins = {key.lstrip("0"): text for key, text in zip(_skeletons(known), known, strict=False)}
+    for key, text in zip(_skeletons(new), new, strict=False):
+        if twin := twins.get(key.lstrip("0")):
             warn(f"In column {column.name!r}, {text!r} is a new label, though the fitted data have {twin!r}.")
             break
-    return _recoded(codes, cells, absent, sort=False)
+    return recoded(codes, [label if i < 0 else fitted[i] for i, label in zip(where, unseen, strict=True)], sort=False)

@@ -8,18 +8,19 @@ import numpy as np
 import pandas as pd
 
 from marginalstan.errors import InputError
-from marginalstan.io.column import Rows, Style
-from marginalstan.io.grid import Grid, Record, text_of
+from marginalstan.io.column import RowLabels
 from marginalstan.io.numbers import Floats, block_numbers, is_number
 from marginalstan.io.opening import opened
+from marginalstan.io.options import Dialect
+from marginalstan.io.records import Record, RecordFile, text_of
 
 MAX_CELLS = 2**30
 
 
-def _row(record: Record, names: list[str], title: str, style: Style) -> Floats:
+def _row(record: Record, names: list[str], title: str, dialect: Dialect) -> Floats:
     line, cells = record
-    rows = Rows(pd.RangeIndex(1), title, np.array([line]))
-    values = block_numbers(np.array([cells], dtype=object), names, rows, style)[0]
+    rows = RowLabels(pd.RangeIndex(1), title, np.array([line]))
+    values = block_numbers(np.array([cells], dtype=object), names, rows, dialect)[0]
     for j in np.flatnonzero(np.isnan(values))[:1]:
         raise InputError(f"Column {names[j]!r} has no value at {rows.place(0)}. Fill every cell of the matrix.")
     return values
@@ -39,21 +40,21 @@ def read_matrix(
     With `labelled`, the matrix must be square and its first row is the header, even if that holds numbers.
     """
     with opened(path, (), read_options) as source:
-        if not isinstance(source, Grid):
+        if not isinstance(source, RecordFile):
             raise InputError(f"{source.title} cannot be read as a matrix. Save it as CSV, TSV or .xlsx.")
         names = list(source.names)
         while not names[-1]:
             names.pop()
         headed = labelled or not is_number(names[0]) or _merely_numbered(names)
-        first = next((text_of(cells)[0] for _, cells in source.body()), "")
+        first = next((text_of(cells)[0] for _, cells in source.body(source.records())), "")
         row_names = not is_number(names[0]) and (not names[0] or not is_number(first) or first in names[1:])
         columns = names[row_names:] if headed else [str(j + 1) for j in range(len(names))]
         if not headed:
             source.header_line -= 1
         labels, rows = [], []
-        for line, cells in source.body():
+        for line, cells in source.body(source.records()):
             labels += text_of(cells[:1])
-            rows.append(_row((line, cells[row_names : len(names)]), columns, source.title, source.style))
+            rows.append(_row((line, cells[row_names : len(names)]), columns, source.title, source.dialect))
             if len(rows) * len(columns) > MAX_CELLS:
                 raise InputError(f"{source.title} has more than {MAX_CELLS:,} cells, the limit for a matrix.")
     if not rows or (labelled and len(rows) != len(columns)):

@@ -11,15 +11,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from marginalstan.errors import InputError, warn
-from marginalstan.io.column import Column, Rows, Style, quoted, tidy
-from marginalstan.io.options import setting
+from marginalstan.io.column import Column, RowLabels, quoted, tidy
+from marginalstan.io.options import Dialect, setting
+from marginalstan.spec.levels import TRUTH
 
 Floats = NDArray[np.float64]
 Locate = Callable[[int], tuple[str, str]]
 """From a cell's position to its column's name and its row's description."""
 
-MISSING = frozenset({"", ".", "na", "nan", "n/a", "#n/a", "#nv", "<na>", "null"})
-TRUTH = {"true": True, "false": False}
+NOT_AVAILABLE = frozenset(
+    {"#n/a", "#nv", "#n/d", "#n/d!", "#n/b", "#i/t", "#н/д", "#δ/υ", "#yok", "#saknas!", "#puuttuu!", "#hiányzik"}
+) | {"#není_k_dispozici"}
+"""A spreadsheet's mark for a value that is not available, in its languages."""
+MISSING = NOT_AVAILABLE | {"", ".", "na", "nan", "n/a", "<na>", "null"}
 
 
 def _grammar(decimal: str, other: str) -> re.Pattern[str]:
@@ -35,11 +39,11 @@ _GAPS = dict.fromkeys(" '’\u00a0\u202f\u2009") | {"−": "-"}
 _TO_PYTHON = {".": str.maketrans(_GAPS | {",": None}), ",": str.maketrans(_GAPS | {".": None, ",": "."})}
 
 
-def is_missing(cell: Any, style: Style) -> bool:
+def is_missing(cell: Any, dialect: Dialect) -> bool:
     if not isinstance(cell, str):
         return False
     cell = tidy(cell)
-    return cell.lower() in MISSING or cell in (style.options.missing or ())
+    return cell.lower() in MISSING or cell in (dialect.options.missing or ())
 
 
 def number(cell: Any, decimal: str) -> float | None:
@@ -59,33 +63,26 @@ def decimal_marks(cells: Iterable[Any]) -> frozenset[str]:
     return frozenset(mark for mark, proof in ((".", (True, False)), (",", (False, True))) if proof in readings)
 
 
-def _trusts_points(style: Style) -> bool:
-    """Whether 1.234 is a little over one, with no more evidence."""
-    if style.options.decimal:
-        return style.options.decimal == "."
-    return style.decimals == {"."} or (style.decimals != {","} and style.delimiter != ";")
-
-
 def plain_numbers(column: Column) -> Floats | None:
     """The numbers, if every cell is text that Python reads as the file means it. This is the common case."""
-    if column.cells.dtype == object and not column.style.options.missing:
+    if column.cells.dtype == object and not column.dialect.options.missing:
         with suppress(TypeError, ValueError):
             text = "".join(column.cells.tolist())
-            if "_" not in text and ("." not in text or _trusts_points(column.style)):
+            if "_" not in text and ("." not in text or column.dialect.trusts_points):
                 return column.cells.astype(float)
     return None
 
 
-def _settle(cells: list[Any], doubtful: Any, style: Style, name: str, place: str) -> str:
+def _settle(cells: list[Any], doubtful: Any, dialect: Dialect, name: str, place: str) -> str:
     """The decimal mark of a column whose every cell reads both ways, as 1,234 does."""
     marks = {mark for mark in ".," if any(mark in cell for cell in cells if isinstance(cell, str))}
-    if marks == {"."} and _trusts_points(style):
+    if marks == {"."} and dialect.trusts_points:
         return "."
-    if marks == style.decimals == {","}:
+    if marks == dialect.decimals == {","}:
         return ","
-    if len(style.decimals) == 1 and style.delimiter not in style.decimals:
-        (decimal,), reason = style.decimals, "as in other columns"
-    elif marks == {","} and style.delimiter == ";" and all("," in cell for cell in cells):
+    if len(dialect.decimals) == 1 and dialect.delimiter not in dialect.decimals:
+        (decimal,), reason = dialect.decimals, "as in other columns"
+    elif marks == {","} and dialect.delimiter == ";" and all("," in cell for cell in cells):
         decimal, reason = ",", "as is usual between semicolons"
     else:
         raise InputError(
@@ -102,7 +99,7 @@ def _settle(cells: list[Any], doubtful: Any, style: Style, name: str, place: str
 
 def _spelled_numbers(column: Column, locate: Locate) -> Floats:
     codes, values = column.distinct()
-    present = [i for i, value in enumerate(values) if not is_missing(value, column.style)]
+    present = [i for i, value in enumerate(values) if not is_missing(value, column.dialect)]
     cells = [values[i] for i in present]
 
     def where(j: int) -> tuple[str, str]:
@@ -110,14 +107,14 @@ def _spelled_numbers(column: Column, locate: Locate) -> Floats:
 
     read: list[Any] = [TRUTH.get(tidy(str(cell)).lower()) for cell in cells[:9]]
     if None in read or len(cells) > len(read):
-        readings = {mark: [number(cell, mark) for cell in cells] for mark in column.style.options.decimal or ".,"}
+        readings = {mark: [number(cell, mark) for cell in cells] for mark in column.dialect.options.decimal or ".,"}
         read, *others = sorted(readings.values(), key=lambda reading: reading.count(None))
         if None in read:
             j = read.index(None)
             raise _not_a_number(cells[j], *where(j))
         if others and None not in others[0]:
             for j in np.flatnonzero(np.array(read) != np.array(others[0]))[:1]:
-                read = readings[_settle(cells, cells[j], column.style, *where(j))]
+                read = readings[_settle(cells, cells[j], column.dialect, *where(j))]
     table = np.full(len(values) + 1, np.nan)
     table[present] = read
     return table[codes]
@@ -150,18 +147,18 @@ def numbers(column: Column, locate: Locate | None = None) -> Floats:
         values = column.cells.astype(float)
     else:
         values = column.cells.to_numpy(dtype=float, na_value=np.nan, copy=True)
-    for cell in column.style.options.missing or ():
+    for cell in column.dialect.options.missing or ():
         values[values == number(cell, ".")] = np.nan
     _require_finite(values, locate)
     return values
 
 
-def block_numbers(cells: NDArray[Any], names: Sequence[str], rows: Rows, style: Style) -> NDArray[Any]:
+def block_numbers(cells: NDArray[Any], names: Sequence[str], rows: RowLabels, dialect: Dialect) -> NDArray[Any]:
     """The numbers of many columns at once. Those that are numbers already keep their type, and are not copied."""
-    if cells.dtype.kind in "biuf" and not style.options.missing:
+    if cells.dtype.kind in "biuf" and not dialect.options.missing:
         with np.errstate(invalid="ignore", over="ignore"):
             if cells.dtype.kind != "f" or np.isfinite(cells.sum()) or not np.isinf(cells).any():
                 return cells
     k = len(names)
-    flat = Column("", cells.ravel(), rows, style)
+    flat = Column("", cells.ravel(), rows, dialect)
     return numbers(flat, lambda i: (names[i % k], rows.place(i // k))).reshape(cells.shape)

@@ -19,16 +19,21 @@ from marginalstan.io.parquet import Parquet
 from marginalstan.io.partitions import DaskFrame
 from marginalstan.io.source import Source
 
+_CELL_OPTIONS = ("decimal", "missing")
+
 
 @contextmanager
 def opened(data: Any, wanted: Collection[str] = (), read_options: Mapping[str, Any] | None = None) -> Iterator[Source]:
-    """`wanted` holds names that the header probably has. They help to find it, and the delimiter and encoding."""
-    options = checked_options(read_options)
+    """`wanted` holds the names that will be asked for. They help to find the header, delimiter and encoding."""
+    options, wanted = checked_options(read_options), frozenset(wanted)
     with ExitStack() as cleanup:
         if isinstance(data, str | os.PathLike):
-            yield _file(Path(data).expanduser(), wanted, options, cleanup)
+            source = _file(Path(data).expanduser(), wanted, options, cleanup)
         else:
-            yield _frame(data, options)
+            source = _frame(data, options)
+            options.require_only(_CELL_OPTIONS, "a data frame")
+        source.adopt(wanted)
+        yield source
 
 
 def _frame(data: Any, options: Options) -> Source:
@@ -63,9 +68,12 @@ def _file(path: Path, wanted: Collection[str], options: Options, cleanup: ExitSt
         file.seek(0)
     start = file.read(8)
     if start.startswith(b"PAR1\x15") or path.suffix.lower() == ".parquet":
+        options.require_only(_CELL_OPTIONS, f"the Parquet file {path.name}")
         return Parquet(file, path.name, options, cleanup)
     if start.startswith(b"PK\x03\x04"):
+        options.require_only(("sheet", "header", *_CELL_OPTIONS), f"the workbook {path.name}")
         return Workbook(file, path.name, wanted, options, cleanup)
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path.name} is an old .xls workbook, or has a password. Save it as plain .xlsx or CSV.")
+    options.require_only(("encoding", "delimiter", "header", *_CELL_OPTIONS), f"the text file {path.name}")
     return Delimited(file, path.name, wanted, options, cleanup)

@@ -1,11 +1,12 @@
 """The settings that say how to read a file which does not say so itself."""
 
 import codecs
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
 from marginalstan.errors import InputError, listing, nearest
+from marginalstan.spec.levels import spelling
 
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
@@ -20,6 +21,37 @@ class Options:
     sheet: str | int | None = None
     header: int | None = None
     missing: frozenset[str] | None = None
+
+    def require_only(self, usable: Collection[str], what: str) -> None:
+        if unused := [name for name, value in vars(self).items() if value is not None and name not in usable]:
+            raise InputError(
+                f"The read option {unused[0]!r} does not apply to {what}, which takes {listing(usable)}. Leave it out."
+            )
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """How a table writes its cells."""
+
+    options: Options
+    typed: bool = True
+    """Whether the table tells text from numbers, as a data frame does and a CSV file does not."""
+    delimiter: str | None = None
+    decimals: frozenset[str] = frozenset()
+    """The decimal marks of those cells near the top that can be read in only one way."""
+    guessed_encoding: str | None = None
+    stores_utc: bool = False
+    """Whether an instant may stand for its time in UTC, which is how format 1 holds the labels of a polars frame."""
+
+    @property
+    def decimal(self) -> str | None:
+        """The mark that is stated, or the only one that the table shows."""
+        return self.options.decimal or (min(self.decimals) if len(self.decimals) == 1 else None)
+
+    @property
+    def trusts_points(self) -> bool:
+        """Whether 1.234 is a little over one, with no more evidence."""
+        return self.decimal == "." if self.decimal else self.delimiter != ";"
 
 
 def setting(name: str, value: str) -> str:
@@ -52,6 +84,9 @@ def checked_options(read_options: Mapping[str, Any] | None) -> Options:
             raise InputError(f"The header must be a row number, counting from 1, not {given['header']!r}.")
         given["header"] = int(given["header"])
     if "missing" in given:
-        cells = given["missing"] if isinstance(given["missing"], list | tuple | set) else [given["missing"]]
-        given["missing"] = frozenset(str(cell).strip() for cell in cells)
+        cells = given["missing"]
+        if isinstance(cells, Mapping):
+            raise InputError("The read option missing must be a cell or a list of cells, which holds for every column.")
+        cells = cells if isinstance(cells, Iterable) and not isinstance(cells, str) else [cells]
+        given["missing"] = frozenset(text.strip() for cell in cells for text in (str(cell), spelling(cell)))
     return Options(**given)

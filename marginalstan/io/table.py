@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from marginalstan.errors import InputError, warn
-from marginalstan.io.column import Column, Mask, Rows, tidy
+from marginalstan.io.column import Column, Mask, RowLabels, tidy
 from marginalstan.io.frames import PandasFrame, series_cells
 from marginalstan.io.kinds import holds_numbers
 from marginalstan.io.labels import labels, labels_like
@@ -24,7 +24,7 @@ from marginalstan.spec.levels import Factor
 class Table:
     """Rows with nothing missing."""
 
-    rows: Rows
+    rows: RowLabels
     numbers: dict[str, Floats]
     factors: dict[str, Factor]
     blocks: list[Any]
@@ -52,7 +52,7 @@ def _converted(
     return values, factors, frozenset(textual)
 
 
-def _vector(name: str, given: Any, source: Source, rows: Rows) -> Floats:
+def _vector(name: str, given: Any, source: Source, rows: RowLabels) -> Floats:
     """Values that were given beside the table, one for each of its rows."""
     if hasattr(given, "compute"):
         given = given.compute()
@@ -70,7 +70,7 @@ def _vector(name: str, given: Any, source: Source, rows: Rows) -> Floats:
             f"{name} has the data's row labels in another order. Reorder it with .loc[data.index], "
             "or pass .to_numpy() to match by position."
         )
-    return numbers(Column(name, series_cells(series), rows, source.style))
+    return numbers(Column(name, series_cells(series), rows, source.dialect))
 
 
 def _taken(factor: Factor, keep: Mask | slice) -> Factor:
@@ -147,9 +147,9 @@ def read_table(
     factors = [tidy(name) for name in factors]
     chosen = [tidy(name) for name in columns or ()]
     with opened(path, [*chosen, *factors], read_options) as source:
-        names = [*(chosen or filter(None, source.names)), *factors]
+        names = [*(chosen or source.data_names), *factors]
         uses = {name: {Role.LABELS if name in factors else Role.EITHER} for name in names}
         cells = source.gather(uses, [])
-    values, found, _ = _converted(cells, uses)
-    read = values | {name: pd.Categorical.from_codes(factor.codes, factor.levels) for name, factor in found.items()}
+    values, factored, _ = _converted(cells, uses)
+    read = values | {name: pd.Categorical.from_codes(factor.codes, factor.levels) for name, factor in factored.items()}
     return pd.DataFrame({name: read[name] for name in uses}, index=cells.rows.labels)

@@ -13,7 +13,7 @@ from numpy.testing import assert_array_equal
 
 from marginalstan.errors import DataWarning, InputError
 from marginalstan.formula import build
-from marginalstan.io import delimited, grid, parquet, read_matrix, read_table, spool, stream
+from marginalstan.io import delimited, parquet, pooled, read_matrix, read_table, records, stream
 
 pytestmark = pytest.mark.filterwarnings("error::marginalstan.errors.DataWarning")
 
@@ -256,7 +256,7 @@ def test_a_pipe_is_read(tmp_path):
     assert_clean(build(FORMULA, pipe))
 
 
-@pytest.mark.parametrize(("module", "limit"), [(stream, "MAX_ROWS"), (grid, "MAX_COLUMNS"), (delimited, "MAX_LINE")])
+@pytest.mark.parametrize(("module", "limit"), [(stream, "MAX_ROWS"), (records, "MAX_COLUMNS"), (delimited, "MAX_LINE")])
 def test_limits_are_enforced(saved, monkeypatch, module, limit):
     monkeypatch.setattr(module, limit, 2)
     with pytest.raises(InputError, match="the limit"):
@@ -316,9 +316,12 @@ def test_parquet_keeps_types_order_and_row_labels(tmp_path):
 
 @pytest.fixture
 def small_chunks(monkeypatch):
-    monkeypatch.setattr(grid, "CHUNK_CELLS", 500)
+    monkeypatch.setattr(records, "CHUNK_CELLS", 500)
+    monkeypatch.setattr(delimited, "FIRST_PIECE", 100)
+    monkeypatch.setattr(delimited, "PIECE", 100)
+    monkeypatch.setattr(delimited, "FEWEST_ROWS", 1)
     monkeypatch.setattr(parquet, "CHUNK_CELLS", 500)
-    monkeypatch.setattr(spool, "MEMORY_BYTES", 100)
+    monkeypatch.setattr(pooled, "MEMORY_BYTES", 100)
 
 
 @pytest.mark.usefixtures("small_chunks")

@@ -1,16 +1,46 @@
-"""A block of columns that arrives in chunks, kept in a temporary file once it is large."""
+"""The many numeric columns of a pooled block. Those of a file are spooled to disk once they are large."""
 
 import tempfile
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
 from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from marginalstan.io.column import Mask
-from marginalstan.io.source import Block, Gaps
 
 MEMORY_BYTES = 2**24
+
+
+@dataclass(frozen=True, eq=False)
+class Gaps:
+    """Where a matrix lacks values."""
+
+    rows: Mask
+    counts: NDArray[np.int64]
+    """How many each column lacks."""
+    first: int | None
+    """The column of the first one, row by row."""
+
+    @classmethod
+    def of(cls, values: NDArray[Any]) -> "Gaps":
+        rows = np.isnan(values.min(axis=1)) if values.dtype.kind == "f" else np.zeros(len(values), dtype=bool)
+        lacking = np.isnan(values[rows])
+        return cls(rows, lacking.sum(axis=0), int(lacking[0].argmax()) if len(lacking) else None)
+
+    @classmethod
+    def stacked(cls, parts: Sequence["Gaps"]) -> "Gaps":
+        first = next((part.first for part in parts if part.first is not None), None)
+        return cls(np.concatenate([part.rows for part in parts]), reduce(np.add, (p.counts for p in parts)), first)
+
+
+@dataclass(frozen=True, eq=False)
+class PooledColumns:
+    gaps: Gaps
+    take: Callable[[Mask], Any]
+    """The array of the marked rows, none of which may have a gap."""
 
 
 def _narrowest(values: NDArray[Any]) -> NDArray[Any]:
@@ -40,8 +70,8 @@ class Spool:
         self._chunks.append((gaps.rows, complete.dtype))
         self._gaps = Gaps.stacked([self._gaps, replace(gaps, rows=gaps.rows[:0])])
 
-    def block(self) -> Block:
-        return Block(replace(self._gaps, rows=np.concatenate([rows for rows, _ in self._chunks])), self._take)
+    def columns(self) -> PooledColumns:
+        return PooledColumns(replace(self._gaps, rows=np.concatenate([rows for rows, _ in self._chunks])), self._take)
 
     def close(self) -> None:
         """A mapping that was taken stays valid, and its file is freed with it."""

@@ -1,4 +1,4 @@
-"""Rows of cells with a header somewhere near the top: what text files and sheets have in common."""
+"""RowLabels of cells with a header somewhere near the top: what text files and sheets have in common."""
 
 import re
 from abc import abstractmethod
@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from marginalstan.errors import InputError, warn
-from marginalstan.io.column import Rows, tidy
+from marginalstan.io.column import tidy
 from marginalstan.io.numbers import decimal_marks, is_number
 from marginalstan.io.options import setting
+from marginalstan.io.source import Blocks, Cells, Uses
 from marginalstan.io.stream import Chunk, Stream
 
 Record = tuple[int, list[Any]]
@@ -33,24 +34,26 @@ def is_blank(cells: Iterable[Any]) -> bool:
     return not any(tidy(str(cell)) for cell in cells)
 
 
-def find_header(top: list[Record], wanted: Collection[str], stated: int | None) -> tuple[int, int]:
-    """The header's position among the top rows, and how many of the wanted names it holds."""
-    rows = [text_of(cells) for _, cells in top]
-    found = [len(set(row).intersection(wanted)) for row in rows]
+def find_header(top: list[Record], wanted: Collection[str], stated: int | None) -> tuple[int, tuple[int, int]]:
+    """The header's position among the top rows, and how many wanted names it holds: in any letter case, and exactly."""
+    rows, folded = [text_of(cells) for _, cells in top], {name.casefold() for name in wanted}
+    named = [(len(folded.intersection(map(str.casefold, row))), len(set(row).intersection(wanted))) for row in rows]
     filled = [len(row) - row.count("") for row in rows]
     if stated is not None:
-        return 0, found[0]
+        return 0, named[0]
     fullest = sorted(filled)[len(filled) * 3 // 4]
     # A title fills few cells. R leaves the first cell of its header empty.
     wide = [
         2 * count > fullest or (row[0] == "" and count == fullest - 1) for count, row in zip(filled, rows, strict=True)
     ]
-    best = max(range(len(rows)), key=lambda i: (found[i], wide[i]))
-    return best, found[best]
+    best = max(range(len(rows)), key=lambda i: (named[i], wide[i]))
+    return best, named[best]
 
 
-class Grid(Stream):
+class RecordFile(Stream):
     header_line: int
+    last: Record = (0, [])
+    """The latest row of data that was read."""
 
     @abstractmethod
     def records(self) -> Iterator[Record]:
@@ -60,44 +63,58 @@ class Grid(Stream):
     def fitted(self, line: int, cells: list[Any]) -> list[Any]:
         """A row of another length than the header, made as long."""
 
-    def position(self) -> int:
-        return 0
-
     def set_header(self, line: int, cells: list[Any]) -> None:
         if len(cells) > MAX_COLUMNS:
             raise InputError(f"{self.title} has more than {MAX_COLUMNS:,} columns, the limit. Keep those you need.")
         self.header_line, self.names = line, text_of(cells)
+        self.index = [] if self.names[0] else [0]
         self.advice = f" They were read from row {line}."
         if any(name and is_number(name) for name in self.names) or line > 1:
             self.advice += (
                 f" If the names are in another row, {setting('header', 'N')}, and if there are none, add them."
             )
 
-    def body(self) -> Iterator[Record]:
+    def body(self, records: Iterable[Record]) -> Iterator[Record]:
         width = len(self.names)
-        for line, cells in self.records():
+        for line, cells in records:
             if line > self.header_line:
                 yield line, cells if len(cells) == width else self.fitted(line, cells)
 
-    def chunks(self, columns: list[int], blocks: list[list[int]]) -> Iterator[Chunk]:
-        body, start, last = self.body(), 0, None
-        indices = [np.array(block) for block in blocks]
+    def chunks(self, columns: list[int], blocks: list[list[int]], as_text: Collection[int]) -> Iterator[Chunk]:
+        return self.chunked(self.records(), columns, blocks)
+
+    def chunked(self, records: Iterable[Record], columns: list[int], blocks: list[list[int]]) -> Iterator[Chunk]:
+        body, indices = self.body(records), [np.array(block) for block in blocks]
         while True:
             # One flat list, because many live ones keep the garbage collector busy.
             lines, flat = list[int](), list[Any]()
-            for last in islice(body, max(CHUNK_CELLS // len(self.names), 1)):
-                lines.append(last[0])
-                flat += last[1]
+            for line, row in islice(body, max(CHUNK_CELLS // len(self.names), 1)):
+                lines.append(line)
+                flat += row
             if not lines:
-                break
+                return
+            self.last = (line, row)
             cells = np.fromiter(flat, object, len(flat)).reshape(len(lines), -1)
-            named = not self.names[0] and not is_blank(cells[:, 0])
-            labels = pd.Index(text_of(cells[:, 0])) if named else pd.RangeIndex(start, start + len(lines))
-            plain, pooled = [cells[:, j].copy() for j in columns], [cells.take(js, axis=1) for js in indices]
-            yield Chunk(Rows(labels, self.title, np.array(lines)), plain, pooled, self.position())
-            start += len(lines)
-        if last and _SUMMARY.fullmatch(word := next(filter(None, text_of(last[1])), "")):
-            warn(f"Row {last[0]}, the last of {self.title}, starts with {word!r}. If it sums up the others, delete it.")
+            plain, pooled = [_shared(cells[:, j]) for j in columns], [cells.take(js, axis=1) for js in indices]
+            yield Chunk(len(lines), np.array(lines), plain, pooled)
+
+    def row_labels(self, index: list[Any]) -> pd.Index | None:
+        labels = text_of(index[0])
+        return pd.Index(labels) if any(labels) else None
+
+    def gather(self, uses: Uses, blocks: Blocks) -> Cells:
+        cells, (line, last) = super().gather(uses, blocks), self.last
+        if _SUMMARY.fullmatch(word := next(filter(None, text_of(last)), "")):
+            warn(f"Row {line}, the last of {self.title}, starts with {word!r}. If it sums up the others, delete it.")
+        return cells
+
+
+def _shared(cells: Any) -> Any:
+    """A copy of the cells, with one object for each distinct text."""
+    if pd.api.types.infer_dtype(cells, skipna=False) != "string":
+        return cells.copy()
+    codes, texts = pd.factorize(cells)
+    return texts[codes]
 
 
 def shown_decimals(rows: list[Record]) -> frozenset[str]:
