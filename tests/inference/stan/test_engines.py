@@ -304,13 +304,15 @@ model {
 generated quantities {
   vector[short] operator = append_row(case, new(sun));
   real max = max /* the function */ (class);
+  real embedded_model = max;
+  real model_model = max;
 }
 """
 
 
 def test_names_that_cpp_reserves_are_kept(engine):
     variables = run(engine, RESERVED_PROGRAM, {"long": 2, "class": [-3.0, 40.0]}, SETTINGS).variables
-    assert list(variables) == ["case", "sun", "operator", "max"]
+    assert list(variables) == ["case", "sun", "operator", "max", "embedded_model", "model_model"]
     assert np.all(np.abs(variables["case"].mean(axis=(0, 1)) - [-3, 40]) < 6 * mcse_mean(variables["case"]))
     np.testing.assert_array_equal(variables["operator"], np.dstack([variables["case"], variables["sun"] + 1]))
     assert np.all(variables["max"] == 40)

@@ -24,7 +24,9 @@ def choose_engine(engine: str) -> str:
         return "cmdstan"
     if without_embedded := embedded.obstacle():
         remedy = without_cmdstan or 'CmdStan is installed, so choose the engine "cmdstan".'
-        raise EngineError(f"{without_embedded}\n{remedy}\nOr use integrate(), which needs no Stan.")
+        raise EngineError(
+            f"{without_embedded}\n{remedy}\nOr use integrate() (--method quadrature), which needs no Stan."
+        )
     if engine == "auto":
         return "embedded"
     raise EngineError(f'{without_cmdstan}\nOr choose the engine "embedded", which needs no installation.')

@@ -17,6 +17,7 @@ RENAMED_BY_STANC = frozenset(
     thread_local throw try typeid typename union unsigned using virtual volatile wchar_t xor xor_eq
     """.split()  # noqa: SIM905
 )
+_ALIASED = RENAMED_BY_STANC | {"embedded_model"}  # stanli's name for every program, which no variable may share
 _ENDING = "_alias0_"
 _COMMENT = r"//[^\n]*|/\*.*?\*/"
 # A string, a comment, or a word with the bracket that makes it a call.
@@ -28,7 +29,7 @@ def alias_program(code: str) -> tuple[str, dict[str, str]]:
     words = _WORD.findall(code)
     # Of these words, only Stan's own two functions can share a name with a variable.
     functions = {word for word, call in words if call} - {"max", "min"}
-    aliases = {word: word + _ENDING for word, call in words if word in RENAMED_BY_STANC - functions and not call}
+    aliases = {word: word + _ENDING for word, call in words if word in _ALIASED and word not in functions and not call}
     return _WORD.sub(lambda token: token[0] if token[2] else aliases.get(token[1], token[0]), code), aliases
 
 

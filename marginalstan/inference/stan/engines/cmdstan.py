@@ -103,7 +103,7 @@ def _executable(code: str, scratch: Path, progress: bool | None) -> Path:
     entry = _cache_entry(f"model-{_fingerprint(code)}{EXTENSION}")
     if os.access(entry, os.X_OK):
         return entry
-    source = scratch / "model.stan"
+    source = scratch / "model_.stan"  # stanc then reserves model__model, which no term's identifier can be
     source.write_text(code, encoding="utf-8")
     _check_syntax(source)
     partial = entry.with_suffix(".partial")
