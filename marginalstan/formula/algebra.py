@@ -1,138 +1,187 @@
-"""Sums of plain terms. formulaic expands `a*b` and decides on contrasts; it sees only numbered stand-ins."""
+"""Sums of plain terms: how `a*b` expands, and which factors of each term lose a column."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
-
-import pandas as pd
+from itertools import product
 
 from marginalstan.errors import InputError
-from marginalstan.formula.expressions import Expression, expression
-from marginalstan.formula.tokens import Token, Tokens, shown, split
+from marginalstan.formula.expressions import Expression, column_expression, expression
+from marginalstan.formula.tree import Node
 
 MAX_TERMS = 100_000
+MAX_FACTORS = 14
 
-Product = tuple[int, ...]
-"""The positions of a term's factors. The intercept has none."""
+Product = tuple[str, ...]
+"""The labels of a term's variables. The intercept has none."""
+Coded = tuple[tuple[str, bool], ...]
+"""The same, each with whether it loses a column."""
 
 
 @dataclass(frozen=True, eq=False)
 class Sum:
-    factors: list[Expression]
+    variables: dict[str, Expression]
     terms: list[Product]
+    version: int
 
 
-def _stand_ins(tokens: Tokens, factors: dict[str, tuple[int, Expression]], whole: Tokens) -> str:
-    for token in tokens:
-        if token.is_operator("|", "||"):
-            raise _misplaced(token, whole)
-    words, i = [], 0
-    while i < len(tokens):
-        token = tokens[i]
-        call = token.kind == "name" and i + 1 < len(tokens) and tokens[i + 1].is_bracket("(")
-        power = i > 0 and tokens[i - 1].is_operator("^", "**")
-        if token.kind == "name" or token.is_bracket("{"):
-            factor = expression(token.inner if token.kind == "bracket" else tokens[i : i + 1 + call])
-            words.append(f"f{factors.setdefault(factor.label, (len(factors), factor))[0]}")
-        elif token.is_bracket("(") and token.inner:
-            words.append(f"({_stand_ins(token.inner, factors, whole)})")
-        elif token.is_operator("^", "**") and i > 0 and not words[-1].startswith("("):
-            raise InputError(f"In a formula, {token.text} crosses terms. For a power, write I({shown(tokens)}).")
-        elif token.is_operator("+", "-", "*", "/", ":", "^", "**", "%in%"):
-            words.append(token.text)
-        elif token.kind == "number" and (token.text.isdecimal() if power else token.text in ("0", "1")):
-            alone = all(other.is_operator("+", "-") for other in (*tokens[max(i - 1, 0) : i], *tokens[i + 1 : i + 2]))
-            if not (power or alone):
-                raise _misplaced(token, whole)
-            words.append(token.text)
-        else:
-            raise _misplaced(token, whole)
-        i += 1 + call
-    return " ".join(words)
+def _distinct(terms: Iterable[Product]) -> list[Product]:
+    """a:b, b:a and a:b:a are one term, which keeps its first spelling."""
+    first: dict[frozenset[str], Product] = {}
+    for term in terms:
+        first.setdefault(frozenset(term), tuple(dict.fromkeys(term)))
+    return list(first.values())
 
 
-def _misplaced(token: Token, whole: Tokens) -> InputError:
-    if token.is_operator("|", "||"):
-        advice = "A group term stands in its own brackets, and is added to the rest: y ~ x + (1 | g)."
-    elif token.kind == "string":
-        advice = 'Put a column\'s name in backticks, and a pattern in pooled("x_*").'
-    else:
-        advice = "Arithmetic goes inside I(...), and an unusual column name inside backticks."
-    return InputError(f"The formula cannot have {shown([token])} in {shown(whole)!r}. {advice}")
+class _Expansion:
+    """As in R, a 0 or 1 anywhere sets the intercept. In version 1 it was a term of its own bracket."""
 
+    def __init__(self, patterns: Mapping[str, list[str]], version: int) -> None:
+        self.patterns, self.version = patterns, version
+        self.variables: dict[str, Expression] = {}
+        self.intercept, self.work = version > 1, 0
 
-def _work(tokens: Tokens) -> float:
-    """A bound on the number of terms that formulaic forms on its way."""
-    total = 0.0
-    for _, summand in split(tokens, "+", "-"):
-        size = 1.0
-        for symbol, part in split(summand, "*", "/", ":", "%in%"):
-            (_, base), *powers = split(part, "^", "**")
-            count = _work(base[0].inner) if base and base[0].is_bracket("(") else 1.0
-            if powers:
-                exponent = powers[0][1][0].text if len(powers) == 1 and powers[0][1] else ""
-                small = exponent.isdecimal() and len(exponent) == 1
-                count = count ** int(exponent) if small and count <= MAX_TERMS else math.inf
-            size = size * count + {"*": size + count, "/": size - size * count + count}.get(symbol, 0)
-        total += size
-    return total
-
-
-@lru_cache(maxsize=256)
-def _expanded(text: str) -> list[Product]:
-    from formulaic import SimpleFormula
-    from formulaic.formula import Formula
-
-    terms = Formula(text)
-    assert isinstance(terms, SimpleFormula)
-    return [tuple(int(factor.expr[1:]) for factor in term.factors if factor.expr != "1") for term in terms]
-
-
-def parse_sum(summands: Sequence[tuple[str, Tokens]], intercept: bool = True) -> Sum:
-    """From the terms of a sum, each with its sign."""
-    found: dict[str, tuple[int, Expression]] = {}
-    words = [(sign or "+", _stand_ins(tokens, found, tokens)) for sign, tokens in summands]
-    if not sum(_work(tokens) for _, tokens in summands) <= MAX_TERMS:
-        raise InputError(f"The formula expands to more than {MAX_TERMS:,} terms, the limit. Cross fewer columns.")
-    terms: dict[Product, None] = {(): None}
-    if all(word.isalnum() for _, word in words):
-        # Most formulas only add and remove columns, and importing formulaic takes longer than fitting them.
-        for sign, word in words:
-            term = (int(word[1:]),) if word.startswith("f") else ()
-            if (sign == "+") != (word == "0"):
-                terms[term] = None
+    def sum(
+        self, summands: Sequence[tuple[bool, Node]], positive: bool, start: Iterable[Product] = ()
+    ) -> list[Product]:
+        terms = {frozenset(term): term for term in start}
+        for added, node in summands:
+            part: list[Product] = []
+            if node.kind != "number" or node.text not in ("0", "1"):
+                part = self.terms(node, positive == added)
+            elif self.version == 1:
+                added, part = added == (node.text == "1"), [()]
             else:
-                terms.pop(term, None)
-    else:
-        from formulaic.errors import FormulaicError
+                self.intercept = (positive == added) == (node.text == "1")
+            for term in part:
+                if added:
+                    terms.setdefault(frozenset(term), term)
+                else:
+                    terms.pop(frozenset(term), None)
+        return list(terms.values())
 
-        try:
-            terms = dict.fromkeys(_expanded("1 " + " ".join(f"{sign} {word}" for sign, word in words)))
-        except (FormulaicError, ValueError, TypeError, StopIteration, RecursionError):
-            text = " ".join(f"{sign} {shown(tokens)}" for sign, tokens in summands).strip(" +")
-            raise InputError(f"The formula cannot be understood at {text!r}. Join terms with + - * : or /.") from None
-    kept = sorted((term for term in terms if term or intercept), key=len)
-    factors = [factor for _, factor in found.values()]
-    used = {old: new for new, old in enumerate(dict.fromkeys(i for term in kept for i in term))}
-    return Sum([factors[i] for i in used], [tuple(used[i] for i in term) for term in kept])
+    def terms(self, node: Node, positive: bool) -> list[Product]:
+        match node.kind, node.args:
+            case "name" | "call" | "{", _:
+                return self.noted([expression(node)])
+            case "." | "string", _ if pattern_key(node) in self.patterns:
+                return self.noted([column_expression(name) for name in self.patterns[pattern_key(node)]])
+            case "(" | "u+", [inner]:
+                return self.sum(inner.summands(signed=self.version == 1), positive)
+            case "u-", [inner]:
+                return self.sum([(False, inner)], positive)
+            case "^", [base, Node("number", power)] if (
+                base.kind in ("(", ".", "string") and power.strip("0").isdecimal()
+            ):
+                terms = first = self.terms(base, positive)
+                for _ in range(int(power[:6]) - 1):
+                    if terms == (terms := self.crossed(terms, first)):
+                        break
+                return terms
+            case "^", _:
+                raise InputError(f"In a formula, ^ crosses terms. For a power, write I({node}).")
+            case "*" | ":" | "/" | "%in%", [first_node, second_node]:
+                left, right = self.terms(first_node, positive), self.terms(second_node, positive)
+                if self.version > 1 and not (left and right):
+                    raise InputError(f"One side of {node.kind} has no terms in {str(node)!r}. Check its signs.")
+                if node.kind in ("/", "%in%"):
+                    outer, nested = (left, right) if node.kind == "/" else (right, left)
+                    kept = outer if node.kind == "/" or self.version == 1 else []
+                    return _distinct(kept + self.crossed([sum(outer, ())], nested))
+                return _distinct((left + right) * (node.kind == "*") + self.crossed(left, right))
+            case "|" | "||", _:
+                advice = "A group term stands in its own brackets, and is added to the rest: y ~ x + (1 | g)."
+            case "string", _:
+                advice = 'Put a column\'s name in backticks, and a pattern in pooled("x_*").'
+            case _:
+                advice = "Arithmetic goes inside I(...), and an unusual column name inside backticks."
+        raise InputError(f"The formula cannot have {node} among its terms. {advice}")
+
+    def noted(self, variables: list[Expression]) -> list[Product]:
+        self.spend(len(variables))
+        return [(self.variables.setdefault(variable.label, variable).label,) for variable in variables]
+
+    def crossed(self, left: list[Product], right: list[Product]) -> list[Product]:
+        self.spend(len(left) * len(right))
+        return _distinct(first + second for first in left for second in right)
+
+    def spend(self, count: int) -> None:
+        self.work += count
+        if self.work > 2 * MAX_TERMS or count > MAX_TERMS:
+            raise InputError(f"The formula expands to more than {MAX_TERMS:,} terms, the limit. Cross fewer columns.")
 
 
-@lru_cache(maxsize=256)
-def full_rank(terms: tuple[Product, ...], spanning: tuple[bool, ...]) -> list[tuple[tuple[int, bool], ...]]:
-    """The products that span the terms once over, as (factor, whether it loses a column).
+def pattern_key(node: Node) -> str:
+    return "." if node.kind == "." else f'"{node.unquoted()}"'
 
-    `spanning` marks the factors whose columns add up to the intercept.
+
+def expand(
+    summands: Sequence[tuple[bool, Node]], patterns: Mapping[str, list[str]], version: int, intercept: bool = True
+) -> Sum:
+    expansion = _Expansion(patterns, version)
+    terms = expansion.sum(summands, True, [()] * (version == 1))
+    terms = sorted((term for term in [()] * expansion.intercept + terms if term or intercept), key=len)
+    used = {label for term in terms for label in term}
+    return Sum({label: one for label, one in expansion.variables.items() if label in used}, terms, version)
+
+
+def _pieces(terms: Sequence[Product], factors: Collection[str], whole: Sequence[Collection[str]]) -> list[list[Coded]]:
+    """What each term adds to those before it, if its `whole` factors have a column for every level.
+
+    Such a factor spans two pieces: its contrasts, and the constant, which drops it from the term.
     """
-    if not any(spanning):
-        return [tuple((i, False) for i in term) for term in terms]
-    from formulaic import model_matrix
+    seen: set[frozenset[str]] = set()
+    pieces: list[list[Coded]] = []
+    for term, optional in zip(terms, whole, strict=True):
+        if len(optional) > MAX_FACTORS:
+            raise InputError(f"{':'.join(term)} crosses over {MAX_FACTORS} factors, the limit. Make it a group term.")
+        choices = product(*([(label,), ()] if label in optional else [(label,)] for label in term))
+        new = [piece for choice in choices if frozenset(piece := sum(choice, ())) not in seen]
+        seen.update(map(frozenset, new))
+        pieces.append([tuple((label, label in factors) for label in piece) for piece in new])
+    return pieces
 
-    data = pd.DataFrame({f"f{i}": pd.Categorical([0, 1]) if spans else [0.0, 1.0] for i, spans in enumerate(spanning)})
-    texts = [":".join(f"f{i}" for i in term) or "1" for term in terms]
-    structure = model_matrix(texts, data, context={}, output="numpy").model_spec.structure
-    return [
-        tuple((int(factor.factor.expr[1:]), factor.reduced) for factor in scoped.factors)
-        for term in structure
-        for scoped in term.scoped_terms
-    ]
+
+def _whole_in_r(terms: Sum, factors: Collection[str]) -> list[set[str]]:
+    """R gives a factor every level unless an earlier term holds the rest of its term, or it is the first factor and
+    stands in for a missing intercept."""
+    holders: dict[str, set[int]] = {label: set() for label in terms.variables}
+    whole, constant = [], () in terms.terms
+    for i, term in enumerate(terms.terms):
+        own = {label for label in term if label in factors}
+        whole.append({one for one in own if term[1:] and not set.intersection(*(holders[v] for v in term if v != one))})
+        if own and not constant:
+            whole[i].add(next(label for label in terms.variables if label in own))
+            constant = True
+        for label in term:
+            holders[label].add(i)
+    return whole
+
+
+def _joined(pieces: Iterable[Coded]) -> list[Coded]:
+    """The fewest products with the same span: x, and x by the contrasts of f, make x by every level of f."""
+    kept: list[Coded] = []
+    for piece in sorted(pieces, key=len):
+        for other in kept:
+            extra = set(piece) ^ set(other)
+            if len(extra) == 1 and len(other) < len(piece) and min(extra)[1]:
+                wider = tuple((part[0], False) if part in extra else part for part in piece)
+                kept = _joined([*(one for one in kept if one != other), wider])
+                break
+        else:
+            kept.append(piece)
+    return kept
+
+
+def full_rank(terms: Sum, factors: set[str], truths: set[str], bases: set[str]) -> list[Coded]:
+    """Products that span, once over, what R's model matrix does. The columns of `bases` add up to the intercept.
+
+    Truth values stay one slope each wherever that has the same span.
+    """
+    pieces = _pieces(terms.terms, factors | bases, [(factors | bases).intersection(term) for term in terms.terms])
+    if terms.version > 1 and (factors or truths):
+        whole = zip(_whole_in_r(terms, factors | truths), terms.terms, strict=True)
+        in_r = _pieces(terms.terms, factors | truths | bases, [own | bases.intersection(term) for own, term in whole])
+        ours, theirs = ({frozenset(dict(piece)) for term in each for piece in term} for each in (pieces, in_r))
+        if ours != theirs:
+            return [coded for term in in_r for coded in _joined(term)]
+    return [tuple((label, lost or label in truths) for label, lost in one) for term in pieces for one in _joined(term)]

@@ -5,13 +5,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from marginalstan.errors import InputError, listing, nearest, warn
-from marginalstan.formula.encoding import Learned, vector
-from marginalstan.formula.fitted import Formula, as_numbers, block_names, by_column, predictor_uses
-from marginalstan.formula.syntax import Bar, Pool, Syntax, expansions, parse, removed_names
-from marginalstan.formula.tokens import names_in, unquoted_text
+from marginalstan.formula.encoding import vector
+from marginalstan.formula.expressions import Learned, column_of
+from marginalstan.formula.fitted import VERSION, Formula, by_column
+from marginalstan.formula.syntax import Bar, Patterns, Pool, Syntax, interpret, matching_columns
+from marginalstan.formula.tree import names_in, sides, unquoted_text
 from marginalstan.io.column import PLAIN_NAME, tidy
 from marginalstan.io.numbers import Floats
 from marginalstan.io.opening import opened
@@ -19,6 +21,7 @@ from marginalstan.io.source import Role, Source
 from marginalstan.io.table import Table, complete_rows
 from marginalstan.progress import showing_progress
 from marginalstan.spec import Fixed, Grouped, Pooled, Term
+from marginalstan.spec.levels import TRUTH
 
 
 @dataclass(frozen=True)
@@ -49,29 +52,35 @@ def build(
     noise = {key: tidy(value) for key, value in given.items() if isinstance(value, str)}
     with showing_progress(progress):
         with opened(data, names_in(formula) | set(noise.values()), read_options) as source:
-            syntax, uses = _understood(formula, source, list(noise.values()))
+            syntax, patterns, uses = _understood(formula, source, list(noise.values()))
             _check_keys("covariances", covariances, [part.name for part in syntax.parts])
             _check_keys("penalties", penalties, [part.name for part in syntax.parts if isinstance(part, Pool)])
             vectors = {key: value for key, value in given.items() if key not in noise}
-            table = complete_rows(source, uses, block_names(syntax), vectors)
-        learned, labels = Learned(), {name: factor.levels for name, factor in table.factors.items()}
-        design = Formula(formula, syntax, table.textual, labels, noise, learned)
+            table = complete_rows(source, uses, syntax.blocks, vectors)
+            learned = Learned(_truth_columns(syntax, table, source))
+        labels = {name: factor.levels for name, factor in table.factors.items()}
+        design = Formula(formula, patterns, table.textual, labels, noise, learned)
         y = vector(syntax.outcome, table, Learned())
-        terms = _terms(design, table, covariances or {}, penalties or {})
+        terms = _terms(design, syntax, table, covariances or {}, penalties or {})
     weights, se = (table.numbers[noise[key]] if key in noise else table.vectors.get(key) for key in ("weights", "se"))
-    return Parsed(y, syntax.outcome.label, terms, design.offset(table), weights, se, table.rows.labels, design)
+    return Parsed(y, syntax.outcome.label, terms, design.offset(syntax, table), weights, se, table.rows.labels, design)
 
 
-def _understood(formula: str, source: Source, noise: list[str]) -> tuple[Syntax, dict[str, set[Role]]]:
-    """The formula's parts, and the columns that it reads one by one."""
+def _understood(formula: str, source: Source, noise: list[str]) -> tuple[Syntax, Patterns, dict[str, set[Role]]]:
+    """The formula's parts, its patterns, and the columns that it reads one by one."""
     unquoted = _unquoted_name(formula, source.names)
     hint = f"To use the column {unquoted!r}, put its name in backticks: `{unquoted}`."
     try:
-        syntax = parse(formula, expansions(formula, source.data_names, noise))
-        predictors = list(predictor_uses(syntax))
-        uses = by_column([*as_numbers(syntax.outcome.uses), *predictors, *((name, Role.NUMBERS) for name in noise)])
-        source.positions([*uses, *(name for names in block_names(syntax) for name in names)])
-        source.positions(name for name in removed_names(formula) if name not in source)
+        left, right = sides(formula, VERSION)
+        patterns = matching_columns(left, right, source.data_names, noise)
+        syntax = interpret(left, right, patterns, VERSION)
+        uses = by_column([*syntax.uses(syntax.outcome), *((name, Role.NUMBERS) for name in noise)])
+        source.positions([*uses, *(name for names in syntax.blocks for name in names)])
+        # A column after a minus sign is not read, so its misspelling would otherwise pass.
+        removed = (column_of(node.args[-1]) for node in right.walk() if node.kind in ("-", "u-"))
+        source.positions(name for name in removed if name and name not in source)
+    except RecursionError:
+        raise InputError("The formula chains too many operators. Compute a part of it as a column.") from None
     except InputError as error:
         if unquoted:
             raise InputError(f"{error} {hint}") from None
@@ -79,16 +88,28 @@ def _understood(formula: str, source: Source, noise: list[str]) -> tuple[Syntax,
     if unquoted:
         warn(f"{unquoted} was read as part of the formula, not as a name. {hint}")
     outcome = syntax.outcome
-    pooled = [names for names in block_names(syntax) if outcome.label in names]
-    if pooled or any(factor.label == outcome.label for factor in syntax.fixed.factors):
+    if any(outcome.label in names for names in (syntax.fixed.variables, *syntax.blocks)):
         raise InputError(f"The outcome {outcome.label!r} is also on the right side of the formula. Remove it there.")
-    return syntax, uses
+    return syntax, patterns, uses
+
+
+def _truth_columns(syntax: Syntax, table: Table, source: Source) -> frozenset[str]:
+    """Of the columns whose type would change the model, those that hold truth values and not the numbers 0 and 1."""
+    names = set[str]()
+    for terms in (syntax.fixed, *(part.slopes for part in syntax.parts if isinstance(part, Bar))):
+        sets = set(map(frozenset, terms.terms))
+        for term in sets:
+            lone = (label for label in term if term - {label} not in sets or frozenset() not in sets)
+            names.update(*(terms.variables[label].truth or () for label in lone))
+    uses = {name: {Role.LABELS} for name in names - table.textual if np.isin(table.numbers[name], (0, 1)).all()}
+    columns = source.gather(uses, []).columns.values() if uses else ()
+    return frozenset(one.name for one in columns if any(tidy(str(cell)).lower() in TRUTH for cell in one.distinct()[1]))
 
 
 def _unquoted_name(formula: str, columns: Sequence[str]) -> str | None:
     """The longest column that needs backticks and stands in the formula without them."""
     text = unquoted_text(tidy(formula))
-    found = [
+    names = [
         name
         for name in columns
         if not name.isidentifier()
@@ -97,7 +118,7 @@ def _unquoted_name(formula: str, columns: Sequence[str]) -> str | None:
         and (name.isdecimal() or not re.fullmatch(PLAIN_NAME, name))
         and re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", text)
     ]
-    return max(found, key=len, default=None)
+    return max(names, key=len, default=None)
 
 
 def _check_keys(what: str, given: Mapping[str, Any] | None, valid: list[str]) -> None:
@@ -110,11 +131,11 @@ def _check_keys(what: str, given: Mapping[str, Any] | None, valid: list[str]) ->
 
 
 def _terms(
-    design: Formula, table: Table, covariances: Mapping[str, Any], penalties: Mapping[str, Any]
+    design: Formula, syntax: Syntax, table: Table, covariances: Mapping[str, Any], penalties: Mapping[str, Any]
 ) -> tuple[Term, ...]:
     terms: list[Term] = []
     varying: set[tuple[frozenset[str], str]] = set()
-    for part, X, factor in design.encoded(table):
+    for part, X, factor in design.encoded(syntax, table):
         if part is None:
             terms.append(Fixed("b", X))
         elif isinstance(part, Pool):

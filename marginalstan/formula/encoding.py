@@ -2,7 +2,8 @@
 
 import math
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 from marginalstan.errors import InputError, listing, nearest, warn
 from marginalstan.formula import functions
 from marginalstan.formula.algebra import Sum, full_rank
-from marginalstan.formula.expressions import Coding, Expression, Memory
+from marginalstan.formula.expressions import Coding, Expression, Learned
 from marginalstan.io.numbers import Floats
 from marginalstan.io.table import Table
 from marginalstan.spec.levels import Factor, as_factor, positions, spelling
@@ -22,55 +23,45 @@ MAX_COLUMNS = 20_000
 MAX_CELLS = 2**29
 
 
-@dataclass(eq=False)
-class Learned:
-    """What the fitted data decided. The first table that is encoded fills it in."""
-
-    levels: dict[str, NDArray[Any]] = field(default_factory=dict)
-    """By the label of each expression that is a factor."""
-    memory: Memory = field(default_factory=Memory)
-
-
 @dataclass(frozen=True, eq=False)
 class _Columns:
     labels: list[str]
     values: Floats
+    """(column, row), or for a factor (column, level)."""
     codes: NDArray[np.intp] | None = None
-    """For a factor, `values` has one row a level, and this has each row's level."""
 
 
-def _evaluated(expression: Expression, table: Table, learned: Learned) -> tuple[Floats, list[Any] | None, bool]:
-    """The values as columns, those columns' keys if it is a basis, and whether they add up to the intercept."""
+def _evaluated(expression: Expression, table: Table, learned: Learned) -> tuple[_Columns, bool]:
+    """The columns, and whether they add up to the intercept."""
+    label, n = expression.label, len(table.rows)
     if expression.evaluate is None:
-        return table.numbers[str(expression.column)][:, None], None, False
+        return _Columns([label], table.numbers[str(expression.column)][None]), False
     try:
         with np.errstate(all="ignore"):
-            result = expression.evaluate(table, learned.memory)
+            result = expression.evaluate(table, learned)
     except (ValueError, TypeError, IndexError, ArithmeticError) as error:
         raise InputError(f"{expression.label} cannot be computed: {str(error).rstrip('.')}.") from None
-    keys: list[Any] | None = None
     if isinstance(result, dict):
-        keys, values = list(result), np.array(list(result.values()), dtype=float).reshape(-1, len(table.rows)).T
+        labels, values = [f"{label}[{key}]" for key in result], np.array([*result.values()], dtype=float).reshape(-1, n)
     elif np.ndim(result) == 2:
-        keys, values = list(range(1, result.shape[1] + 1)), np.asarray(result, dtype=float)
+        labels, values = [f"{label}[{j + 1}]" for j in range(result.shape[1])], np.asarray(result, dtype=float).T
     else:
-        values = np.broadcast_to(np.asarray(result, dtype=float), len(table.rows))[:, None]
+        labels, values = [label], np.broadcast_to(np.asarray(result, dtype=float), (1, n))
     if not np.isfinite(values).all():
-        i, j = np.argwhere(~np.isfinite(values))[0]
+        i, j = np.argwhere(~np.isfinite(values.T))[0]
         names = dict.fromkeys(name for name, _ in expression.uses if name in table.numbers)
         inputs = " and ".join(f"{name} is {table.numbers[name][i]:g}" for name in names)
         raise InputError(
-            f"{expression.label} is {values[i, j]} at {table.rows.place(i)}{f', where {inputs}' * bool(inputs)}. "
+            f"{label} is {values[j, i]} at {table.rows.place(i)}{f', where {inputs}' * bool(inputs)}. "
             "Change the transform, or drop such rows."
         )
-    return values, keys, bool(getattr(getattr(result, "__formulaic_metadata__", None), "spans_intercept", False))
+    metadata = getattr(result, "__formulaic_metadata__", None)
+    return _Columns(labels, values), bool(metadata and metadata.spans_intercept)
 
 
 def vector(expression: Expression, table: Table, learned: Learned) -> Floats:
-    if expression.coding is None:
-        values, _, _ = _evaluated(expression, table, learned)
-        if values.shape[1] == 1:
-            return np.array(values[:, 0])
+    if expression.coding is None and len(values := _evaluated(expression, table, learned)[0].values) == 1:
+        return np.array(values[0])
     raise InputError(f"{expression.label} must be one number a row, to be an outcome or an offset.")
 
 
@@ -80,8 +71,10 @@ def _factor(expression: Expression, table: Table, learned: Learned) -> Factor:
     if expression.column is not None:
         factor = table.factors[expression.column]
     else:
-        factor = as_factor(_evaluated(expression, table, learned)[0][:, 0], label)
+        factor = as_factor(_evaluated(expression, table, learned)[0].values[0], label)
     if label not in learned.levels:
+        if table.new:
+            raise InputError(f"The saved fit does not hold the levels of {label!r}. Fit the model again.")
         learned.levels[label] = _first_levels(expression, factor)
     levels = learned.levels[label]
     codes = positions(factor.levels, levels)[factor.codes]
@@ -112,8 +105,9 @@ def _first_levels(expression: Expression, factor: Factor) -> NDArray[Any]:
 
 def _coded(expression: Expression, factor: Factor, reduced: bool) -> _Columns:
     coding, levels = expression.coding or Coding(), [spelling(level) for level in factor.levels]
-    if reduced and len(levels) == 1:
-        return _Columns([], np.empty((1, 0)), factor.codes)
+    if coding.contrasts is None or (reduced and len(levels) == 1):
+        labels = [f"{expression.label}[{'T.' * reduced}{level}]" for level in levels]
+        return _Columns(labels[reduced:], np.eye(len(levels))[int(reduced) :], factor.codes)
     args, options = coding.args, coding.options
     if coding.contrasts in ("treatment", "SAS"):
         args, options = [spelling(base) for base in (*args, *options.values())], {}
@@ -122,7 +116,7 @@ def _coded(expression: Expression, factor: Factor, reduced: bool) -> _Columns:
     try:
         contrasts = functions.contrasts(coding.contrasts, args, options)
         matrix = contrasts.get_coding_matrix(levels, reduced_rank=reduced)
-        values = matrix.to_numpy(dtype=float)
+        values = matrix.to_numpy(dtype=float).T
     except (ValueError, TypeError, IndexError) as error:
         raise InputError(
             f"The contrasts of {expression.label} do not suit its {len(levels)} levels: {error}."
@@ -133,25 +127,28 @@ def _coded(expression: Expression, factor: Factor, reduced: bool) -> _Columns:
 
 def encode(terms: Sum, table: Table, learned: Learned, overcomplete: bool = False) -> Matrix:
     """The design matrix of a sum. An overcomplete one has a column for every level, as a pooled block should."""
-    evaluated = [
-        _factor(factor, table, learned)
-        if factor.coding or (factor.column and (factor.label in learned.levels or factor.column in table.textual))
-        else _evaluated(factor, table, learned)
-        for factor in terms.factors
-    ]
-    spanning = tuple(not overcomplete and (isinstance(one, Factor) or one[2]) for one in evaluated)
+    factors, numbers, bases, truths = {}, {}, set(), set()
+    for label, one in terms.variables.items():
+        if one.coding or (one.column and (label in learned.levels or one.column in table.textual)):
+            factors[label] = _factor(one, table, learned)
+            continue
+        numbers[label], spans_intercept = _evaluated(one, table, learned)
+        if spans_intercept:
+            bases.add(label)
+        elif one.truth is not None and one.truth <= learned.truths and not overcomplete:
+            truths.add(label)
 
-    def columns(i: int, reduced: bool) -> _Columns:
-        expression, one = terms.factors[i], evaluated[i]
-        if isinstance(one, Factor):
-            return _coded(expression, one, reduced)
-        values, keys, _ = one
-        labels = [expression.label] if keys is None else [f"{expression.label}[{key}]" for key in keys]
-        return _Columns(labels[reduced:], values[:, int(reduced) :])
+    @cache
+    def columns(label: str, reduced: bool) -> _Columns:
+        if label in factors:
+            return _coded(terms.variables[label], factors[label], reduced)
+        own = numbers[label]
+        if label in truths and not reduced:
+            return _Columns([f"{label}[False]", f"{label}[True]"], np.vstack([1 - own.values, own.values]))
+        return _Columns(own.labels[1:], own.values[1:]) if reduced and label in bases else own
 
-    structure = full_rank(tuple(terms.terms), spanning)
-    made = {part: columns(*part) for part in dict.fromkeys(part for product in structure for part in product)}
-    return _multiplied([[made[part] for part in product] for product in structure], table)
+    products = full_rank(terms, *((set(), set(), set()) if overcomplete else (set(factors), truths, bases)))
+    return _multiplied([[columns(*part) for part in product] for product in products], table)
 
 
 def _multiplied(products: list[list[_Columns]], table: Table) -> Matrix:
@@ -162,19 +159,19 @@ def _multiplied(products: list[list[_Columns]], table: Table) -> Matrix:
             f"{MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. Make a large factor a group term, as in (1 | g), "
             'and name many numeric columns alone in pooled("x_*").'
         )
-    X, labels = np.empty((n, k), order="F"), list[str]()
+    X, labels = np.empty((k, n)), list[str]()
     for product in products:
-        block, names = np.ones((n, 1)), ["" if product else "Intercept"]
+        block, names = np.ones((1, 1)), ["" if product else "Intercept"]
         for i, part in enumerate(product):
-            values = part.values if part.codes is None else part.values[part.codes]
+            values = part.values if part.codes is None else part.values.take(part.codes, axis=1)
             with np.errstate(over="ignore", invalid="ignore"):
-                block = (values[:, :, None] * block[:, None, :]).reshape(n, -1) if i else values
+                block = (values[:, None] * block).reshape(-1, n) if i else values
             names = [f"{name}:{label}" if i else label for label in part.labels for name in names]
         if len(product) > 1 and not np.isfinite(block).all():
-            i, j = np.argwhere(~np.isfinite(block))[0]
+            i, j = np.argwhere(~np.isfinite(block.T))[0]
             raise InputError(f"{names[j]} overflows at {table.rows.place(i)}. Rescale its columns.")
-        X[:, len(labels) : len(labels) + len(names)] = block
+        X[len(labels) : len(labels) + len(names)] = block
         labels += names
     if repeated := [label for label, count in Counter(labels).items() if count > 1]:
         raise InputError(f"Two coefficients would both be labelled {listing(repeated)}. Rename the data's column.")
-    return Matrix(X, labels)
+    return Matrix(X.T, labels)

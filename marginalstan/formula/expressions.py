@@ -1,19 +1,20 @@
-"""One factor of a formula, such as `x`, `log(x + 1)` or `C(g, Sum)`.
+"""One variable of a formula, such as `x`, `log(x + 1)` or `C(g, Sum)`.
 
-Python's parser gives the tree, but Python never runs it: each allowed node becomes a closure, and any other is refused.
+No text is run as code: each allowed node of the tree becomes a closure, and any other is refused.
 """
 
 import ast
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from marginalstan.errors import InputError, listing, nearest
 from marginalstan.formula import functions
-from marginalstan.formula.functions import CONSTANTS, CONTRASTS, FACTORS, MATHS, OPERATORS, TRANSFORMS
-from marginalstan.formula.tokens import Tokens, enclosed, shown
+from marginalstan.formula.functions import CONSTANTS, CONTRASTS, FACTORS, LOGIC, MATHS, OPERATORS, TRANSFORMS
+from marginalstan.formula.tree import PYTHON, Node
 from marginalstan.io.column import quoted, tidy
 from marginalstan.io.numbers import Floats
 from marginalstan.io.source import Role
@@ -21,17 +22,26 @@ from marginalstan.io.table import Table
 from marginalstan.spec.levels import positions
 
 MAX_NODES = 500
+MAX_RANGE = 100_000
+
+_IN_LABELS = {"^": "**", "%in%": "in", "%%": "%", "%/%": "//", "u!": "~", "u~": "~", "u-": "-", "u+": "+"}
 
 
 @dataclass(eq=False)
-class Memory:
-    """What transforms such as `center` saw in the fitted data, by factor and call, and what they made of it."""
+class Learned:
+    """What the fitted data decided. The first table that is encoded fills it in."""
 
+    truths: frozenset[str] = frozenset()
+    """Columns of truth values, where it matters that they are not just 0 and 1."""
+    levels: dict[str, NDArray[Any]] = field(default_factory=dict)
+    """By the label of each variable that is a factor."""
     arguments: dict[str, Floats] = field(default_factory=dict)
+    """What transforms such as `center` saw, by variable and call."""
     states: dict[str, dict[str, Any]] = field(default_factory=dict)
+    """What they made of it."""
 
 
-Evaluate = Callable[[Table, Memory], Any]
+Evaluate = Callable[[Table, Learned], Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,154 +60,184 @@ class Expression:
     uses: tuple[tuple[str, Role], ...]
     column: str | None = None
     """The column, if the expression is no more than that, or `C` of that."""
+    truth: frozenset[str] | None = None
+    """It gives truth values if all these columns hold them, and never if this is None."""
     coding: Coding | None = None
     evaluate: Evaluate | None = None
 
 
 def column_expression(name: str) -> Expression:
-    return Expression(name, ((name, Role.EITHER),), name)
+    return Expression(name, ((name, Role.EITHER),), name, frozenset([name]))
 
 
-def expression(tokens: Tokens) -> Expression:
-    """From a name, a call, or the inside of braces."""
-    if len(tokens) == 1 and tokens[0].kind == "name":
-        return column_expression(tokens[0].text)
-    return _Compiler(tokens).compiled()
+def expression(node: Node) -> Expression:
+    node = node.args[0] if node.kind == "{" and len(node.args) == 1 else node
+    return column_expression(node.text) if node.kind == "name" else _Compiler(node).compiled(node.unbracketed())
 
 
-def _python(tokens: Tokens, names: list[str]) -> str:
-    """Python source in which names are numbered, since a column's name need not be an identifier."""
-    words = []
-    for token in tokens:
-        if token.kind == "name":
-            words.append(f"_{len(names)}")
-            names.append(token.text)
-        elif token.kind == "bracket":
-            words.append(enclosed(token, _python(token.inner, names)))
-        elif token.is_operator("#"):
-            raise SyntaxError
-        else:
-            words.append({"^": "**", "!": "~", "%in%": "in"}.get(token.text, token.text))
-    return " ".join(words)
+def column_of(node: Node) -> str | None:
+    match node.unbracketed():
+        case Node("name", name) if name not in CONSTANTS:
+            return name
+        case Node("call", "Q", [Node("string") as name]):
+            return tidy(_constant(name))
+    return None
+
+
+def _constant(node: Node) -> Any:
+    if node.kind == "number" and not (node.text.isdecimal() and len(node.text) < 300):
+        return float(node.text)
+    try:
+        return int(node.text) if node.kind == "number" else ast.literal_eval(node.text)
+    except (SyntaxError, ValueError):
+        raise InputError(f"The formula cannot be understood at {node}. Check its backslashes.") from None
+
+
+def _label(node: Node, floor: int = 0) -> str:
+    """One spelling for all the ways to write an expression: Python's, with the brackets that it needs."""
+    node = node.unbracketed()
+    if node.kind == ":":
+        return ":".join(map(_label, node.args))
+    if rank := PYTHON.get(node.kind):
+        symbol, (*left, right) = _IN_LABELS.get(node.kind, node.kind), node.args
+        text = symbol + (" " + _label(right, rank + (node.kind != "^")) if left else _label(right, rank))
+        if left:
+            text = f"{_label(left[0], rank + (node.kind == '^' or rank == PYTHON['==']))} {text}"
+        return f"({text})" if rank < floor else text
+    if node.kind in ("number", "string"):
+        return repr(_constant(node))
+    inner = ", ".join(_label(arg) for arg in node.args)
+    if node.kind == "{":
+        return "{" + ", ".join(": ".join(map(_label, arg.args)) for arg in node.args) + "}"
+    if node.kind in ("[", ","):
+        return f"[{inner}]" if node.kind == "[" else f"({inner}{',' * (len(node.args) == 1)})"
+    name = quoted(node.text)
+    return {"name": name, "call": f"{name}({inner})", "=": f"{node.text}={inner}"}.get(node.kind, str(node))
+
+
+def _function(node: Node) -> str:
+    return node.text.removeprefix("np.").removeprefix("numpy.") if node.kind == "call" else ""
+
+
+def _truth(node: Node) -> frozenset[str] | None:
+    node = node.unbracketed()
+    if name := column_of(node):
+        return frozenset([name])
+    if _function(node) in ("I", "where", "ifelse"):
+        branches = [_truth(arg) for arg in node.args[-2:]]
+        return None if None in branches else frozenset().union(*filter(None, branches))
+    return frozenset() if node.kind in (*LOGIC, "%in%") or isinstance(CONSTANTS.get(str(node)), bool) else None
 
 
 class _Compiler:
-    def __init__(self, tokens: Tokens) -> None:
-        names: list[str] = []
-        try:
-            self.tree = ast.parse(_python(tokens, names), mode="eval").body
-        except (SyntaxError, ValueError, RecursionError, MemoryError):
-            raise InputError(f"The formula cannot be understood at {shown(tokens)!r}.") from None
-        nodes = list(ast.walk(self.tree))
-        if len(nodes) > MAX_NODES:
+    def __init__(self, node: Node) -> None:
+        if sum(1 for _ in node.walk()) > MAX_NODES:
             raise InputError("An expression in the formula is too long. Compute it as a column of the data.")
-        for node in nodes:
-            if isinstance(node, ast.Name):
-                node.id = quoted(names[int(node.id[1:])])
-            elif isinstance(node, ast.keyword) and node.arg:
-                node.arg = names[int(node.arg[1:])]
-        self.label = ast.unparse(self.tree)
+        self.label, self.transforms = _label(node), 0
         self.uses: list[tuple[str, Role]] = []
-        self.transforms = 0
 
-    def compiled(self) -> Expression:
-        node, coding = self.tree, None
-        if isinstance(node, ast.Call) and _function(node) in FACTORS and node.args:
+    def compiled(self, node: Node) -> Expression:
+        coding, truth = None, _truth(node)
+        if _function(node) in FACTORS and node.args:
             coding, node = self._coding(node), node.args[0]
-        if name := _column(node):
-            return Expression(self.label, ((name, Role.LABELS if coding else Role.EITHER),), name, coding)
+        if name := column_of(node):
+            return Expression(self.label, ((name, Role.LABELS if coding else Role.EITHER),), name, truth, coding)
         evaluate = self._numeric(node)
-        return Expression(self.label, tuple(self.uses), None, coding, evaluate)
+        return Expression(self.label, tuple(self.uses), None, truth, coding, evaluate)
 
     def _refusal(self, reason: str) -> InputError:
         return InputError(f"The formula cannot use {self.label!r}: {reason}")
 
-    def _literal(self, node: ast.expr) -> Any:
-        match node:
-            case ast.Constant(value=int() | float() | str() as value):
-                return value
-            case ast.UnaryOp(op=ast.USub(), operand=ast.Constant(value=int() | float() as value)):
-                return -value
-            case ast.Name(id=name) if name in CONSTANTS or name == "None":
+    def _literal(self, node: Node) -> Any:
+        match node := node.unbracketed():
+            case Node("number" | "string"):
+                return _constant(node)
+            case Node("u-", _, [Node("number") as value]):
+                return -_constant(value)
+            case Node("name", name) if name in CONSTANTS or name == "None":
                 return CONSTANTS.get(name)
-            case ast.List(elts=items) | ast.Tuple(elts=items) | ast.Call(func=ast.Name(id="c"), args=items):
-                return [self._literal(item) for item in items]
-            case ast.Dict(keys=keys, values=values) if all(isinstance(key, ast.Constant) for key in keys):
-                return {self._literal(key): self._literal(item) for key, item in zip(keys, values, strict=True) if key}
-        raise self._refusal(f"{ast.unparse(node)} must be a number, quoted text, True, False or a list of those.")
+            case Node("[" | ",") | Node("call", "c"):
+                return [one for arg in node.args for one in (self._range(arg) or [self._literal(arg)])]
+            case Node("{", _, pairs) if all(p.kind == ":" and p.args[0].kind in ("string", "number") for p in pairs):
+                return {self._literal(pair.args[0]): self._literal(pair.args[1]) for pair in pairs}
+            case _ if values := self._range(node):
+                return values
+        raise self._refusal(f"{node} must be a number, quoted text, True, False or a list of those.")
 
-    def _options(self, call: ast.Call) -> dict[str, ast.expr]:
-        if any(not keyword.arg or keyword.arg.startswith("_") for keyword in call.keywords):
+    def _range(self, node: Node) -> list[int]:
+        match [self._literal(end) for end in node.args if node.kind == ":"]:
+            case [int(first), int(last)] if abs(last - first) < MAX_RANGE:
+                return list(range(first, last + 1) if first <= last else range(first, last - 1, -1))
+        return []
+
+    def _arguments(self, args: Sequence[Node]) -> tuple[list[Node], dict[str, Node]]:
+        named = {arg.text: arg.args[0] for arg in args if arg.kind == "="}
+        if any(name.startswith("_") for name in named):
             raise self._refusal("it has an argument that the function does not take.")
-        return {str(keyword.arg): keyword.value for keyword in call.keywords}
+        return [arg for arg in args if arg.kind != "="], named
 
-    def _literals(self, call: ast.Call, start: int) -> tuple[list[Any], dict[str, Any]]:
-        options = {key: self._literal(value) for key, value in self._options(call).items()}
-        return [self._literal(arg) for arg in call.args[start:]], options
+    def _literals(self, args: Sequence[Node]) -> tuple[list[Any], dict[str, Any]]:
+        unnamed, named = self._arguments(args)
+        return [self._literal(arg) for arg in unnamed], {key: self._literal(arg) for key, arg in named.items()}
 
-    def _coding(self, call: ast.Call) -> Coding:
-        options = self._options(call)
+    def _coding(self, call: Node) -> Coding:
+        chosen, options = self._arguments(call.args[1:])
         levels = self._literal(options.pop("levels")) if "levels" in options else None
-        chosen = [*call.args[1:], *([options.pop("contrasts")] if "contrasts" in options else [])]
+        chosen += [options.pop("contrasts")] if "contrasts" in options else []
         if options or len(chosen) > 1 or not isinstance(levels, list | None):
             raise self._refusal("write C(column), with a contrast such as Sum and levels=[...] if you wish.")
-        match chosen:
-            case [ast.Name(id=name)] if name in CONTRASTS:
-                return Coding(CONTRASTS[name], levels=levels)
-            case [ast.Call(func=ast.Name(id=name)) as contrast] if name in CONTRASTS:
-                return Coding(CONTRASTS[name], *self._literals(contrast, 0), levels)
-            case [ast.List() | ast.Dict() as matrix]:
+        match [node.unbracketed() for node in chosen]:
+            case [Node("name" | "call", name, args)] if name in CONTRASTS:
+                return Coding(CONTRASTS[name], *self._literals(args), levels)
+            case [Node("[" | "{") as matrix]:
                 return Coding("custom", [self._literal(matrix)], levels=levels)
             case [_]:
                 raise self._refusal(f"the contrasts are {', '.join(CONTRASTS)}.")
         return Coding(levels=levels)
 
-    def _numeric(self, node: ast.expr) -> Evaluate:
-        if name := _column(node):
+    def _numeric(self, node: Node) -> Evaluate:
+        if name := column_of(node := node.unbracketed()):
             self.uses.append((name, Role.NUMBERS))
-            return lambda table, memory: table.numbers[name]
-        match node:
-            case ast.Constant(value=int() | float()) | ast.Name():
-                value = np.float64(str(+self._literal(node)))  # through text, a huge whole number becomes inf
-                return lambda table, memory: value
-            case ast.Compare(left=left, ops=[ast.In()], comparators=[right]):
-                return self._membership(left, right, False)
-            case ast.Compare(left=left, ops=[ast.Eq() | ast.NotEq() as op], comparators=[ast.Constant(value=str())]):
-                return self._membership(left, node.comparators[0], isinstance(op, ast.NotEq))
-            case ast.Compare(left=left, ops=[op], comparators=[right]) if type(op) in OPERATORS:
-                return self._applied(OPERATORS[type(op)], [left, right])
-            case ast.BinOp(left=left, op=operator, right=right) if type(operator) in OPERATORS:
-                return self._applied(OPERATORS[type(operator)], [left, right])
-            case ast.UnaryOp(op=sign, operand=operand) if type(sign) in OPERATORS:
-                return self._applied(OPERATORS[type(sign)], [operand])
-            case ast.Call(func=ast.Name()):
+            return lambda table, learned: table.numbers[name]
+        match node.kind, [arg.unbracketed() for arg in node.args]:
+            case "number" | "name", _:
+                value = np.float64(self._literal(node))
+                return lambda table, learned: value
+            case "%in%", [column, wanted] if not column_of(column):
+                among = self._literal(wanted)
+                return self._applied(lambda values: np.isin(values, np.array(among, dtype=float)), [column])
+            case "%in%", [column, wanted]:
+                return self._membership(column, wanted, False)
+            case "==" | "!=", [column, Node("string") as wanted] | [Node("string") as wanted, column]:
+                return self._membership(column, wanted, node.kind == "!=")
+            case operator, operands if operator in OPERATORS:
+                return self._applied(OPERATORS[operator], operands)
+            case "call", _:
                 return self._call(node)
-        raise self._refusal(
-            f"{ast.unparse(node)} is not arithmetic, one comparison or a known function. "
-            "Compute it as a column of the data."
-        )
+        raise self._refusal(f"{node} is not arithmetic or a known function. Compute it as a column of the data.")
 
-    def _applied(self, function: Callable[..., Any], nodes: list[ast.expr]) -> Evaluate:
+    def _applied(self, function: Callable[..., Any], nodes: Sequence[Node]) -> Evaluate:
         parts = [self._numeric(node) for node in nodes]
 
-        def evaluate(table: Table, memory: Memory) -> Any:
-            values = [_one_column(part(table, memory)) for part in parts]
+        def evaluate(table: Table, learned: Learned) -> Any:
+            values = [_one_column(part(table, learned)) for part in parts]
             result = np.asarray(function(*values), dtype=float)
             # A comparison would turn the NaN of log(-1) into False. `where` is there to pass over such values.
             for value in values[:1] if function is np.where else values:
-                result = np.where(np.isnan(value), np.nan, result)
+                if (undefined := np.isnan(value)).any():
+                    result = np.where(undefined, np.nan, result)
             return result
 
         return evaluate
 
-    def _membership(self, left: ast.expr, right: ast.expr, negated: bool) -> Evaluate:
-        name, wanted = _column(left), self._literal(right)
+    def _membership(self, left: Node, right: Node, negated: bool) -> Evaluate:
+        name, wanted = column_of(left), self._literal(right)
         if not name:
-            raise self._refusal("only a column can be compared with text or a list.")
+            raise self._refusal("only a column can be compared with text.")
         self.uses.append((name, Role.LABELS))
         wanted = wanted if isinstance(wanted, list) else [wanted]
 
-        def evaluate(table: Table, memory: Memory) -> Any:
+        def evaluate(table: Table, learned: Learned) -> Any:
             factor = table.factors[name]
             if not table.new and (positions(wanted, factor.levels) < 0).all():
                 raise InputError(f"the column has no label {listing(wanted)}, only {listing(factor.levels)}")
@@ -205,11 +245,11 @@ class _Compiler:
 
         return evaluate
 
-    def _call(self, call: ast.Call) -> Evaluate:
+    def _call(self, call: Node) -> Evaluate:
         name = _function(call)
         if name in MATHS:
             function, count = MATHS[name]
-            if len(call.args) != count or call.keywords:
+            if len(call.args) != count or self._arguments(call.args)[1]:
                 raise self._refusal(f"{name} takes {count} unnamed argument{'s' * (count > 1)}.")
             return self._applied(function, call.args)
         if name in (*FACTORS, "pooled", "offset"):
@@ -220,19 +260,21 @@ class _Compiler:
             raise self._refusal(f"{name} {fault} Anything else must be computed as a column of the data.")
         self.transforms += 1
         key = f"{self.label} #{self.transforms}"
-        argument, (args, options) = self._numeric(call.args[0]), self._literals(call, 1)
+        argument, (args, options) = self._numeric(call.args[0]), self._literals(call.args[1:])
 
-        def evaluate(table: Table, memory: Memory) -> Any:
-            x = np.broadcast_to(_one_column(argument(table, memory)), len(table.rows))
+        def evaluate(table: Table, learned: Learned) -> Any:
+            x = np.broadcast_to(_one_column(argument(table, learned)), len(table.rows))
             if not np.isfinite(x).all():
                 return x  # the caller points at the row
-            if key not in memory.states:
+            if key not in learned.states:
+                if table.new and key not in learned.arguments:
+                    raise InputError("the saved fit does not hold what it learned. Fit the model again")
                 state: dict[str, Any] = {}
-                learned = functions.transform(name, memory.arguments.setdefault(key, x), args, options, state)
-                memory.states[key] = state
-                if memory.arguments[key] is x:
-                    return learned
-            return functions.transform(name, x, args, options, memory.states[key])
+                fitted = functions.transform(name, learned.arguments.setdefault(key, x), args, options, state)
+                learned.states[key] = state
+                if learned.arguments[key] is x:
+                    return fitted
+            return functions.transform(name, x, args, options, learned.states[key])
 
         return evaluate
 
@@ -241,16 +283,3 @@ def _one_column(value: Any) -> Any:
     if isinstance(value, dict) or np.ndim(value) > 1:
         raise InputError("a basis such as poly or bs cannot be part of a calculation")
     return value
-
-
-def _function(call: ast.Call) -> str:
-    return call.func.id.removeprefix("np.").removeprefix("numpy.") if isinstance(call.func, ast.Name) else ""
-
-
-def _column(node: ast.expr) -> str | None:
-    match node:
-        case ast.Name(id=name) if name not in CONSTANTS:
-            return name.strip("`")
-        case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))], keywords=[]):
-            return tidy(name)
-    return None

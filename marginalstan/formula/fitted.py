@@ -1,7 +1,8 @@
 """A fitted formula: it turns new rows into the same columns, and can be saved."""
 
 from collections.abc import Collection, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,11 @@ from numpy.typing import NDArray
 
 from marginalstan.errors import InputError
 from marginalstan.formula.algebra import Sum
-from marginalstan.formula.encoding import Learned, encode, vector
-from marginalstan.formula.expressions import Memory
+from marginalstan.formula.encoding import encode, vector
+from marginalstan.formula.expressions import Learned
 from marginalstan.formula.groups import crossed
-from marginalstan.formula.syntax import Bar, Pool, Syntax, parse
+from marginalstan.formula.syntax import Bar, Patterns, Pool, Syntax, interpret
+from marginalstan.formula.tree import sides
 from marginalstan.io.numbers import Floats
 from marginalstan.io.opening import opened
 from marginalstan.io.source import Role
@@ -21,7 +23,10 @@ from marginalstan.io.table import Table, complete_rows
 from marginalstan.spec.levels import Factor
 from marginalstan.spec.matrix import Matrix
 
-STATE_VERSION = 1
+VERSION = 2
+"""Of the grammar and of the saved state. A formula keeps its version, and so the meaning that it was fitted with."""
+
+_ARRAYS = ("patterns", "labels", "levels", "transforms")
 
 
 @dataclass(frozen=True)
@@ -34,23 +39,6 @@ class NewRows:
     rows: pd.Index
 
 
-def predictor_uses(syntax: Syntax, unwanted: Collection[str] = ()) -> Iterator[tuple[str, Role]]:
-    """The columns that the right side reads one by one."""
-    sums = [syntax.fixed]
-    for part in syntax.parts:
-        if isinstance(part, Bar) and part.name not in unwanted:
-            yield from ((name, Role.LABELS) for name in part.groups)
-            sums.append(part.slopes)
-        elif isinstance(part, Pool) and isinstance(part.content, Sum):
-            sums.append(part.content)
-    yield from (use for terms in sums for factor in terms.factors for use in factor.uses)
-    yield from as_numbers(use for offset in syntax.offsets for use in offset.uses)
-
-
-def as_numbers(uses: Iterable[tuple[str, Role]]) -> list[tuple[str, Role]]:
-    return [(name, Role.NUMBERS if role is Role.EITHER else role) for name, role in uses]
-
-
 def by_column(uses: Iterable[tuple[str, Role]]) -> dict[str, set[Role]]:
     roles: dict[str, set[Role]] = {}
     for name, role in uses:
@@ -58,14 +46,10 @@ def by_column(uses: Iterable[tuple[str, Role]]) -> dict[str, set[Role]]:
     return roles
 
 
-def block_names(syntax: Syntax) -> list[list[str]]:
-    return [part.content for part in syntax.parts if isinstance(part, Pool) and isinstance(part.content, list)]
-
-
 @dataclass(frozen=True, eq=False)
 class Formula:
     formula: str
-    _syntax: Syntax
+    _patterns: Patterns
     _textual: frozenset[str]
     """The columns that the formula merely names, and that turned out to be factors."""
     _labels: dict[str, NDArray[Any]]
@@ -73,28 +57,31 @@ class Formula:
     _noise: dict[str, str]
     """The columns of "weights" and "se", if they were given by name."""
     _learned: Learned
+    _version: int = VERSION
 
-    def encoded(
-        self, table: Table, unwanted: Collection[str] = ()
-    ) -> Iterator[tuple[Bar | Pool | None, Matrix | None, Factor | None]]:
+    @cached_property
+    def _syntax(self) -> Syntax:
+        try:
+            return interpret(*sides(self.formula, self._version), self._patterns, self._version)
+        except (InputError, KeyError, RecursionError) as error:
+            raise InputError(f"The saved formula cannot be applied to new rows. Fit the model again. {error}") from None
+
+    def encoded(self, syntax: Syntax, table: Table) -> Iterator[tuple[Bar | Pool | None, Matrix | None, Factor | None]]:
         """Each term's part of the formula (None for the plain terms), its X, and its groups if it has them."""
-        fixed = encode(self._syntax.fixed, table, self._learned)
+        fixed, blocks = encode(syntax.fixed, table, self._learned), iter(table.blocks)
         if fixed.shape[1]:
             yield None, fixed, None
-        blocks = iter(table.blocks)
-        for part in self._syntax.parts:
-            if isinstance(part, Pool) and isinstance(part.content, Sum):
-                yield part, encode(part.content, table, self._learned, overcomplete=True), None
-            elif isinstance(part, Pool):
-                yield part, Matrix(next(blocks), part.content), None
-            elif part.name not in unwanted:
+        for part in syntax.parts:
+            if isinstance(part, Bar):
                 X = None if part.slopes.terms == [()] else encode(part.slopes, table, self._learned)
                 yield part, X, crossed([table.factors[name] for name in part.groups])
+            elif isinstance(part.content, Sum):
+                yield part, encode(part.content, table, self._learned, overcomplete=True), None
             else:
-                yield part, None, None
+                yield part, Matrix(next(blocks), part.content), None
 
-    def offset(self, table: Table) -> Floats | None:
-        parts = [vector(offset, table, self._learned) for offset in self._syntax.offsets]
+    def offset(self, syntax: Syntax, table: Table) -> Floats | None:
+        parts = [vector(offset, table, self._learned) for offset in syntax.offsets]
         return np.sum(parts, axis=0) if parts else None
 
     def new_rows(
@@ -105,64 +92,60 @@ class Formula:
         `groups` names the group terms that are wanted, or is True for all and False for none. The data need no
         columns of the others.
         """
-        names = {part.name for part in self._syntax.parts if isinstance(part, Bar)}
-        unwanted = set() if groups is True else names.difference(groups or ())
+        parts = self._syntax.parts
+        wanted = [part for part in parts if isinstance(part, Pool) or groups is True or part.name in (groups or ())]
+        syntax = replace(self._syntax, parts=wanted)
         uses = [
             (name, role if role is not Role.EITHER else Role.LABELS if name in self._textual else Role.NUMBERS)
-            for name, role in predictor_uses(self._syntax, unwanted)
+            for name, role in syntax.uses()
         ]
-        blocks = block_names(self._syntax)
-        wanted = {*(name for name, _ in uses), *self._noise.values(), *(name for names in blocks for name in names)}
-        with opened(data, wanted, read_options) as source:
+        with opened(data, set(self._noise.values()).union(dict(uses), *syntax.blocks), read_options) as source:
             noise = {key: name for key, name in self._noise.items() if name in source}
             uses += [(name, Role.NUMBERS) for name in noise.values()]
-            table = complete_rows(source, by_column(uses), blocks, fitted=self._labels)
-        inputs = tuple(
-            X if factor is None else (factor.levels[factor.codes], X) for _, X, factor in self.encoded(table, unwanted)
-        )
+            table = complete_rows(source, by_column(uses), syntax.blocks, fitted=self._labels)
+        made = {part: X if g is None else (g.levels[g.codes], X) for part, X, g in self.encoded(syntax, table)}
+        inputs = tuple(made.get(part) for part in [None] * (None in made) + parts)
         weights, se = (table.numbers[noise[key]] if key in noise else None for key in ("weights", "se"))
-        return NewRows(inputs, self.offset(table), weights, se, table.rows.labels)
+        return NewRows(inputs, self.offset(syntax, table), weights, se, table.rows.labels)
 
-    def state(self) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
-        """A record for JSON, and the vectors of numbers or text that it refers to by name."""
-        arrays: dict[str, NDArray[Any]] = {}
-
-        def stored(kind: str, vectors: Mapping[str, Any]) -> dict[str, dict[str, str]]:
-            entries = {}
-            for i, (key, given) in enumerate(vectors.items()):
-                values = np.asarray(given)
-                holds = "text" if values.dtype.kind in "OU" else "truth" if values.dtype == bool else "numbers"
-                arrays[f"{kind}_{i}"] = values.astype({"text": str, "truth": np.int8}.get(holds, values.dtype))
-                entries[key] = {"array": f"{kind}_{i}", "holds": holds}
-            return entries
-
+    def state(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """A record for JSON, and vectors of numbers or text."""
         meta = {
-            "version": STATE_VERSION,
+            "version": VERSION,
+            "grammar": self._version,
             "formula": self.formula,
             "factor_columns": sorted(self._textual),
-            "noise_columns": dict(self._noise),
-            "patterns": stored("patterns", self._syntax.expansions),
-            "labels": stored("labels", self._labels),
-            "levels": stored("levels", self._learned.levels),
-            "transforms": stored("transforms", self._learned.memory.arguments),
+            "truth_columns": sorted(self._learned.truths),
+            "noise_columns": self._noise,
         }
-        return meta, arrays
+        kinds: list[Mapping[str, Any]] = [self._patterns, self._labels, self._learned.levels, self._learned.arguments]
+        return meta, {f"{kind}/{key}": own[key] for kind, own in zip(_ARRAYS, kinds, strict=True) for key in own}
 
     @classmethod
     def from_state(cls, meta: Mapping[str, Any], arrays: Mapping[str, Any]) -> "Formula":
-        def restored(kind: str) -> dict[str, NDArray[Any]]:
-            vectors = {}
-            for key, entry in meta[kind].items():
-                values = np.asarray(arrays[entry["array"]])
-                vectors[key] = values.astype({"text": object, "truth": bool}.get(entry["holds"], values.dtype))
-            return vectors
-
         try:
-            if meta["version"] > STATE_VERSION:
+            if meta["version"] > VERSION:
                 raise InputError("The formula was saved by a newer release of marginalstan. Upgrade to read it.")
-            syntax = parse(meta["formula"], {key: names.tolist() for key, names in restored("patterns").items()})
-            learned = Learned(restored("levels"), Memory(restored("transforms")))
+            kinds: dict[str, dict[str, Any]] = {kind: {} for kind in _ARRAYS}
+            for name, values in (_renamed(meta, arrays) if meta["version"] == 1 else arrays).items():
+                kind, _, key = name.partition("/")
+                kinds[kind][key] = list(values) if kind == "patterns" else values
+            patterns, labels, levels, arguments = kinds.values()
+            learned = Learned(frozenset(meta.get("truth_columns", ())), levels, arguments)
             textual, noise = frozenset(meta["factor_columns"]), dict(meta["noise_columns"])
-            return cls(meta["formula"], syntax, textual, restored("labels"), noise, learned)
+            return cls(meta["formula"], patterns, textual, labels, noise, learned, meta.get("grammar", 1))
         except (KeyError, TypeError, AttributeError) as error:
             raise InputError(f"The saved formula is damaged ({error!r}). Fit and save the model again.") from None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.from_state, self.state()
+
+
+def _renamed(meta: Mapping[str, Any], arrays: Mapping[str, Any]) -> dict[str, NDArray[Any]]:
+    """The vectors of a state of version 1, which numbered them, under today's names."""
+    types = {"text": object, "truth": bool, "numbers": None}
+    return {
+        f"{kind}/{key}": np.asarray(arrays[entry["array"]], types[entry["holds"]])
+        for kind in _ARRAYS
+        for key, entry in meta[kind].items()
+    }

@@ -1,6 +1,5 @@
 """Every function and operator that a formula may use. Nothing else can be reached from one."""
 
-import ast
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -11,26 +10,11 @@ from marginalstan.errors import InputError
 
 MAX_BASIS = 1000
 
-OPERATORS: dict[type, Callable[..., Any]] = {
-    ast.Add: np.add,
-    ast.Sub: np.subtract,
-    ast.Mult: np.multiply,
-    ast.Div: np.divide,
-    ast.FloorDiv: np.floor_divide,
-    ast.Mod: np.mod,
-    ast.Pow: np.power,
-    ast.USub: np.negative,
-    ast.UAdd: np.positive,
-    ast.Invert: np.logical_not,
-    ast.BitAnd: np.logical_and,
-    ast.BitOr: np.logical_or,
-    ast.Eq: np.equal,
-    ast.NotEq: np.not_equal,
-    ast.Lt: np.less,
-    ast.LtE: np.less_equal,
-    ast.Gt: np.greater,
-    ast.GtE: np.greater_equal,
-}
+LOGIC: dict[str, Callable[..., Any]] = {"&": np.logical_and, "|": np.logical_or, "==": np.equal, "!=": np.not_equal}
+LOGIC |= {"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal}
+LOGIC |= {"u!": np.logical_not, "u~": np.logical_not}
+OPERATORS = LOGIC | {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power, "%%": np.mod}
+OPERATORS |= {"%": np.mod, "%/%": np.floor_divide, "//": np.floor_divide, "u-": np.negative, "u+": np.positive}
 
 _UFUNCS = (
     *("abs", "absolute", "sign", "sqrt", "cbrt", "square", "power", "floor", "ceil", "minimum", "maximum"),
@@ -90,7 +74,7 @@ def transform(name: str, x: Any, args: list[Any], options: dict[str, Any], state
     return function(x, *args, _state=state, **options)
 
 
-def contrasts(name: str | None, args: list[Any], options: dict[str, Any]) -> Any:
+def contrasts(name: str, args: list[Any], options: dict[str, Any]) -> Any:
     from formulaic.transforms import ContrastsRegistry
 
-    return getattr(ContrastsRegistry, name or "treatment")(*args, **options)
+    return getattr(ContrastsRegistry, name)(*args, **options)

@@ -1,18 +1,17 @@
 """A formula's parts: the outcome, plain terms, offsets, group terms and pooled blocks."""
 
-import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from marginalstan.errors import InputError, listing, warn
-from marginalstan.formula.algebra import Sum, parse_sum
-from marginalstan.formula.expressions import Expression, expression
-from marginalstan.formula.functions import CONSTANTS
-from marginalstan.formula.tokens import Token, Tokens, shown, split, tokenize
-from marginalstan.io.column import tidy
-from marginalstan.io.source import matching
+from marginalstan.formula.algebra import Sum, expand, pattern_key
+from marginalstan.formula.expressions import Expression, column_of, expression
+from marginalstan.formula.functions import FACTORS
+from marginalstan.formula.tree import Node
+from marginalstan.io.source import Role, matching
 
-Summands = list[tuple[str, Tokens]]
+Patterns = dict[str, list[str]]
+"""The columns that "." and each quoted pattern stand for."""
 
 _ROW_NUMBERS = ("Unnamed: 0", "rownames", "...1")
 
@@ -38,173 +37,122 @@ class Syntax:
     fixed: Sum
     offsets: list[Expression]
     parts: list[Bar | Pool]
-    expansions: dict[str, list[str]]
-    """The columns that "." and each quoted pattern stood for."""
+
+    @property
+    def blocks(self) -> list[list[str]]:
+        return [part.content for part in self.parts if isinstance(part, Pool) and isinstance(part.content, list)]
+
+    def uses(self, *numeric: Expression) -> Iterator[tuple[str, Role]]:
+        """The columns that the right side, and these other numbers, read one by one."""
+        for one in (*numeric, *self.offsets):
+            yield from ((name, Role.NUMBERS if role is Role.EITHER else role) for name, role in one.uses)
+        for terms in (self.fixed, *(part.slopes if isinstance(part, Bar) else part.content for part in self.parts)):
+            if isinstance(terms, Sum):
+                yield from (use for variable in terms.variables.values() for use in variable.uses)
+        yield from ((name, Role.LABELS) for part in self.parts if isinstance(part, Bar) for name in part.groups)
 
 
-def _summands(tokens: Tokens, where: str) -> Summands:
-    parts = split(tokens, "+", "-")
-    found: Summands = []
-    for i, (sign, part) in enumerate(parts):
-        if part:
-            found.append(("-" if sign == "-" else "+", part))
-        elif i == len(parts) - 1 or sign == "-" or (sign == "+" and parts[i + 1][0] == "+"):
-            raise InputError(f"The formula lacks a term {f'after {sign!r} ' * bool(sign)}{where}.")
-    return found
+def _is_bar(node: Node) -> bool:
+    return node.kind == "(" and node.unbracketed().kind in ("|", "||")
 
 
-def _is_call(tokens: Tokens, name: str) -> bool:
-    return len(tokens) == 2 and tokens[0] == Token("name", name) and tokens[1].is_bracket("(")
+def _mentioned(nodes: Iterable[Node]) -> set[str]:
+    return {
+        name for node in nodes for one in node.walk() if (name := one.text if one.kind == "name" else column_of(one))
+    }
 
 
-def _is_bar(tokens: Tokens) -> bool:
-    return len(tokens) == 1 and tokens[0].is_bracket("(") and len(split(tokens[0].inner, "|", "||")) > 1
-
-
-def _text(string: Token) -> str:
-    return tidy(re.sub(r"""\\([\\'"])""", r"\1", string.text[1:-1]))
-
-
-def _mentioned(tokens: Tokens) -> Iterator[str]:
-    """The names that stand for columns, as opposed to functions and their arguments' names."""
-    for token, after in zip(tokens, (*tokens[1:], None), strict=False):
-        if token.kind == "name" and not (after and (after.is_bracket("(") or after.is_operator("="))):
-            yield token.text
-        elif token == Token("name", "Q") and after and after.inner and after.inner[0].kind == "string":
-            yield _text(after.inner[0])
-        yield from _mentioned(token.inner)
-
-
-def _patterns(tokens: Tokens, pooled: bool = False) -> Iterator[Token]:
+def _patterns(root: Node) -> Iterator[Node]:
     """The dots, and the quoted patterns of pooled blocks, that stand for columns."""
-    for before, token in zip((None, *tokens), tokens, strict=False):
-        if token.is_operator(".") or (pooled and token.kind == "string" and not (before and before.is_operator("="))):
-            yield token
-        elif token.is_bracket("(") and (not before or before.kind != "name" or before.text == "pooled"):
-            yield from _patterns(token.inner, pooled or before == Token("name", "pooled"))
+    stack = [(root, False)]
+    while stack:
+        node, pooled = stack.pop()
+        if node.kind == "." or (pooled and node.kind == "string"):
+            yield node
+        elif node.kind not in ("call", "=", "{") or node.calls("pooled"):
+            stack += [(arg, pooled or node.calls("pooled")) for arg in reversed(node.args)]
 
 
-def removed_names(formula: str) -> Iterator[str]:
-    """The columns after a minus sign. They are not read, so a misspelling would otherwise pass."""
-    runs = [tokenize(formula)]
-    for tokens in runs:
-        runs += [list(token.inner) for token in tokens if token.inner]
-        for sign, part in split(tokens, "+", "-", ","):
-            if sign == "-" and len(part) == 1 and part[0].kind == "name" and part[0].text not in CONSTANTS:
-                yield part[0].text
+def _claimed(right: Node) -> Iterator[Node]:
+    """What "." leaves out. Among the plain terms it keeps main effects, as in y ~ . + x:z + (x | g)."""
+    for _, node in right.summands():
+        if _is_bar(node):
+            yield node.unbracketed().args[1]
+        elif node.calls("pooled", "offset"):
+            yield right if any(pattern.kind == "." for pattern in _patterns(node)) else node
 
 
-def _claimed(tokens: Tokens) -> Iterator[str]:
-    """The columns that "." leaves out. Among the plain terms it keeps main effects, as in y ~ . + x:z + (x | g)."""
-    summands = [part for _, part in split(tokens, "~", "+", "-")]
-    if any(_is_call(part, "pooled") and Token("operator", ".") in _patterns(part) for part in summands):
-        yield from _mentioned(tokens)
-    for part in summands:
-        if _is_bar(part):
-            yield from _mentioned(split(part[0].inner, "|", "||")[-1][1])
-        elif _is_call(part, "pooled") or _is_call(part, "offset"):
-            yield from _mentioned(part)
-
-
-def _key(pattern: Token) -> str:
-    return "." if pattern.kind == "operator" else f'"{_text(pattern)}"'
-
-
-def expansions(formula: str, columns: Sequence[str], reserved: Sequence[str]) -> dict[str, list[str]]:
+def matching_columns(left: Node, right: Node, columns: Sequence[str], reserved: Sequence[str]) -> Patterns:
     """The columns for each pattern, never the outcome's or the reserved ones, and for "." all not otherwise used."""
-    tokens = tokenize(formula)
-    patterns = list(_patterns(tokens))
-    if not patterns:
+    if not (nodes := list(_patterns(right))):
         return {}
-    barred = {"", *reserved, *_mentioned(split(tokens, "~")[0][1])}
+    barred = {"", *reserved, *_mentioned([left])}
     free = [name for name in columns if name not in barred]
-    found = {}
-    for token in patterns:
-        if token.kind == "string":
-            found[_key(token)] = matching(_text(token), free)
-    if dots := sum(token.kind == "operator" for token in patterns):
+    patterns = {pattern_key(node): matching(node.unquoted(), free) for node in nodes if node.kind == "string"}
+    if dots := sum(node.kind == "." for node in nodes):
         if dots > 1:
             raise InputError("The formula may have only one '.', as it stands for every column not otherwise used.")
-        used = {*_claimed(tokens), *(name for names in found.values() for name in names)}
-        found["."] = [name for name in free if name not in used]
-        for name in set(_ROW_NUMBERS).intersection(found["."]):
+        used = _mentioned(_claimed(right)).union(*patterns.values())
+        patterns["."] = [name for name in free if name not in used]
+        for name in set(_ROW_NUMBERS).intersection(patterns["."]):
             warn(f"The '.' takes in column {name!r}, which may only number the rows. To leave it out: . - `{name}`.")
-    for key, names in found.items():
+    for key, names in patterns.items():
         if not names:
             raise InputError(f"No column is left for {key} to stand for. The columns are {listing(columns)}.")
-    return found
+    return patterns
 
 
-def _spelled_out(summands: Summands, found: dict[str, list[str]]) -> Summands:
-    """The summands with columns in place of patterns."""
-
-    def within(tokens: Tokens) -> list[Token]:
-        result = list(tokens)
-        for i, token in enumerate(tokens):
-            if (token.is_operator(".") or token.kind == "string") and _key(token) in found:
-                terms = [part for name in found[_key(token)] for part in (Token("operator", "+"), Token("name", name))]
-                result[i] = Token("bracket", "(", tuple(terms[1:]))
-            elif token.is_bracket("(") and (i == 0 or tokens[i - 1].kind != "name"):
-                result[i] = replace(token, inner=tuple(within(token.inner)))
-        return result
-
-    spelled: Summands = []
-    for sign, tokens in summands:
-        if names := _names(tokens, found):
-            spelled += [(sign, [Token("name", name)]) for name in names]
-        else:
-            spelled.append((sign, within(tokens)))
-    return spelled
+def _groupings(node: Node, bar: Node) -> list[tuple[str, ...]]:
+    """The columns of each grouping factor. Any column is taken as labels, so factor(g) is g."""
+    match node := node.unbracketed():
+        case Node("name", name):
+            return [(name,)]
+        case Node("call", function, [column]) if function in FACTORS and (inner := column_of(column)):
+            return [(inner,)]
+        case Node("/" | ":", _, args):
+            outer, nested = (_groupings(arg, bar) for arg in args)
+            if node.kind == "/":
+                return outer + [outer[-1] + names for names in nested]
+            return [first + second for first in outer for second in nested]
+    raise InputError(
+        f"The formula cannot have {bar}. After one bar comes a column, or columns joined by : or /. "
+        "Crossed factors each have a term: (1 | a) + (1 | c)."
+    )
 
 
-def _names(tokens: Tokens, found: dict[str, list[str]]) -> list[str]:
-    """The columns of a summand that is one name or one pattern."""
-    if len(tokens) == 1 and tokens[0].kind == "name":
-        return [tokens[0].text]
-    return found.get(_key(tokens[0]), []) if len(tokens) == 1 and tokens[0].kind in ("operator", "string") else []
-
-
-def _bars(bracket: Token, found: dict[str, list[str]]) -> Iterator[Bar]:
-    (_, left), (bar, right), *more = split(bracket.inner, "|", "||")
-    parts = split(right, "/", ":")
-    if more or any(len(part) != 1 or part[0].kind != "name" for _, part in parts):
-        raise InputError(
-            f"The formula cannot have {shown([bracket])}. After one bar comes a column, or columns joined by : or /. "
-            "Crossed factors each have a term: (1 | a) + (1 | c)."
-        )
-    slopes = parse_sum(_spelled_out(_summands(left, f"before the bar of {shown([bracket])}"), found))
+def _bars(node: Node, patterns: Patterns, version: int) -> Iterator[Bar]:
+    left, right = node.unbracketed().args
+    groupings, slopes = _groupings(right, node), expand(left.summands(signed=version == 1), patterns, version)
     if not slopes.terms:
-        raise InputError(f"Nothing varies in {shown([bracket])}. Write 1 before the bar for an intercept.")
-    for i in range(1, len(parts) + 1):
-        if i == len(parts) or parts[i][0] == "/":
-            groups = tuple(dict.fromkeys(part[0].text for _, part in parts[:i]))
-            yield Bar(":".join(groups), groups, slopes, bar == "|")
+        raise InputError(f"Nothing varies in {node}. Write 1 before the bar for an intercept.")
+    for groups in (tuple(dict.fromkeys(names)) for names in groupings):
+        yield Bar(":".join(groups), groups, slopes, node.unbracketed().kind == "|")
 
 
-def _pool(bracket: Token, found: dict[str, list[str]]) -> Pool:
+def _pool(call: Node, patterns: Patterns, version: int) -> Pool:
     name, summands = "", []
-    for _, argument in split(bracket.inner, ","):
-        if len(split(argument, "=")) == 1:
-            summands += _summands(argument, "in pooled(...)")
-        elif [token.text for token in argument[:-1]] == ["name", "="] and argument[-1].kind == "string":
-            name = _text(argument[-1])
-        else:
-            raise InputError(f'pooled(...) cannot have {shown(argument)}. Its one option is name="...".')
-    groups = [_names(tokens, found) for _, tokens in summands]
+    for argument in call.args:
+        match argument:
+            case Node("=", "name", [Node("string") as text]):
+                name = text.unquoted()
+            case Node("="):
+                raise InputError(f'pooled(...) cannot have {argument}. Its one option is name="...".')
+            case _:
+                summands += argument.summands(signed=True)
     content: Sum | list[str]
-    if all(groups):
+    if all(node.kind in ("name", ".", "string") for _, node in summands):
         columns: dict[str, None] = {}
-        for (sign, _), names in zip(summands, groups, strict=True):
-            for column in names:
-                if sign == "+":
+        for added, node in summands:
+            for column in [node.text] if node.kind == "name" else patterns[pattern_key(node)]:
+                if added:
                     columns[column] = None
                 else:
                     columns.pop(column, None)
         content = list(columns)
     else:
-        content = parse_sum(_spelled_out(summands, found), intercept=False)
+        content = expand(summands, patterns, version, intercept=False)
     if not (content.terms if isinstance(content, Sum) else content):
-        raise InputError(f"pooled{shown([bracket])} has no columns.")
+        raise InputError(f"{call} has no columns.")
     return Pool(name, content)
 
 
@@ -227,30 +175,24 @@ def _named(parts: list[Bar | Pool]) -> list[Bar | Pool]:
     return named
 
 
-def parse(formula: str, found: dict[str, list[str]]) -> Syntax:
-    sides = [side for _, side in split(tokenize(formula), "~")]
-    if len(sides) != 2 or not sides[0]:
-        raise InputError(f"The formula {formula!r} needs an outcome, one ~ and the terms, as in 'y ~ x + (1 | g)'.")
-    left, right = sides
-    if len(left) > 2 or (len(left) == 2 and not left[1].is_bracket("(")):
-        raise InputError(f"The outcome must be one column or function. For arithmetic, write I({shown(left)}).")
-    plain: Summands = []
-    offsets, parts = [], list[Bar | Pool]()
-    for sign, tokens in _summands(right, "on its right side"):
-        if not (_is_bar(tokens) or _is_call(tokens, "pooled") or _is_call(tokens, "offset")):
-            plain.append((sign, tokens))
-        elif sign == "-":
-            raise InputError(f"{shown(tokens)} can be added to a formula, but not subtracted.")
-        elif _is_bar(tokens):
-            parts += _bars(tokens[0], found)
-        elif _is_call(tokens, "pooled"):
-            parts.append(_pool(tokens[1], found))
+def interpret(left: Node, right: Node, patterns: Patterns, version: int) -> Syntax:
+    if left.kind not in ("name", "number", "call", "(", "{"):
+        raise InputError(f"The outcome must be one column or function. For arithmetic, write I({left}).")
+    plain, offsets, parts = [], [], list[Bar | Pool]()
+    for added, node in right.summands(signed=version == 1):
+        if not (_is_bar(node) or node.calls("pooled") or (node.calls("offset") and len(node.args) == 1)):
+            plain.append((added, node))
+        elif not added:
+            raise InputError(f"{node} can be added to a formula, but not subtracted.")
+        elif _is_bar(node):
+            parts += _bars(node, patterns, version)
+        elif node.calls("pooled"):
+            parts.append(_pool(node, patterns, version))
         else:
-            offsets.append(expression(tokens[1].inner))
-    fixed = parse_sum(_spelled_out(plain, {".": found["."]} if "." in found else {}))
+            offsets.append(expression(node.args[0]))
+    fixed = expand(plain, {".": patterns["."]} if "." in patterns else {}, version)
     if not fixed.terms and not parts:
-        raise InputError(f"The formula {formula!r} has no terms to fit. For the mean alone, write ~ 1.")
-    outcome = expression(left[0].inner if left[0].is_bracket("{") and len(left) == 1 else left)
-    if not outcome.uses:
+        raise InputError(f"The formula {left.formula!r} has no terms to fit. For the mean alone, write ~ 1.")
+    if not (outcome := expression(left)).uses:
         raise InputError(f"The outcome {outcome.label} names no column.")
-    return Syntax(outcome, fixed, offsets, _named(parts), found)
+    return Syntax(outcome, fixed, offsets, _named(parts))

@@ -29,7 +29,14 @@ def data():
         *("C(f, Sum)", "C(f, contr.helmert)*x", "C(f, contr.poly)", "C(f, contr.diff)", "C(f, contr.SAS)"),
         *("C(f, Treatment(reference='v'))", "C(a, contr.treatment(10))", "C(f, levels=['w', 'u', 'v'])"),
         *("C(f, {'one': [1, -1, 0], 'two': [0, 1, -1]})", "np.log(x) + I(z ** 2) + {x / z}", "exp(-x)"),
-        *("center(x) + scale(z)", "poly(x, 3):h", "bs(x, df=5)", "bs(x, df=5, include_intercept=True)", "cr(x, df=4)"),
+        *(
+            "center(x) + scale(z)",
+            "poly(x, 3):h",
+            "bs(x, df=5)",
+            "bs(x, knots=(2,))",
+            "bs(x, df=5, include_intercept=True)",
+            "cr(x, df=4)",
+        ),
     ],
 )
 def test_plain_terms_agree_with_formulaic(data, terms):
@@ -81,6 +88,48 @@ def test_nested_groups_are_ordered_by_their_parts(data):
     assert [term.name for term in terms] == ["a", "a:c", "a:c:h"]
     assert terms[1].groups.levels.tolist() == ["1:c1", "1:c2", "2:c1", "2:c2", "10:c1", "10:c2"]
     assert_array_equal(terms[2].groups.levels[terms[2].groups.codes], data.a.astype(str) + ":" + data.c + ":" + data.h)
+
+
+@pytest.mark.parametrize("wrapper", ["factor", "as.factor", "C"])
+@pytest.mark.parametrize("groups", ["{}", "{}/c", "c:{}"])
+def test_a_group_may_be_called_a_factor(data, wrapper, groups):
+    wrapped, bare = (build(f"y ~ (x | {groups.format(a)})", data).terms[1:] for a in (f"{wrapper}(a)", "a"))
+    for ours, expected in zip(wrapped, bare, strict=True):
+        assert (ours.name, ours.groups.levels.tolist()) == (expected.name, expected.groups.levels.tolist())
+        assert_array_equal(ours.groups.codes, expected.groups.codes)
+
+
+@pytest.mark.parametrize(
+    ("terms", "labels"),
+    [
+        ("t * x", ["Intercept", "t", "x", "t:x"]),
+        ("0 + t + h", ["t", "h[p]", "h[q]"]),
+        ("0 + t", ["t[False]", "t[True]"]),
+        ("t/x", ["Intercept", "t", "t[False]:x", "t[True]:x"]),
+        ("n/x", ["Intercept", "n", "n:x"]),
+        ("h + x %in% h", ["Intercept", "h[T.q]", "h[p]:x", "h[q]:x"]),
+        ("I(t & z > 2) + I(-x^2 %% 3)", ["Intercept", "I(t & (z > 2))", "I(-x ** 2 % 3)"]),
+    ],
+)
+def test_labels(data, terms, labels):
+    assert build(f"y ~ {terms}", data.assign(t=data.w > 2, n=1 * (data.w > 2))).terms[0].X.labels == labels
+
+
+@pytest.mark.parametrize("form", ["csv", "xlsx", "parquet", "nullable", "object", "polars", "dask"])
+def test_truth_values_are_told_from_0_and_1_in_every_table(data, tmp_path, form):
+    frame = data[["y", "x"]].assign(t=data.w > 2, n=1 * (data.z > 2))
+    if form in ("csv", "xlsx", "parquet"):
+        given = tmp_path / f"table.{form}"
+        getattr(frame, f"to_{form.replace('xlsx', 'excel')}")(given, index=False)
+    elif form == "polars":
+        given = pytest.importorskip("polars").from_pandas(frame)
+    elif form == "dask":
+        given = pytest.importorskip("dask.dataframe").from_pandas(frame, npartitions=2)
+    else:
+        given = frame.astype({"t": "boolean" if form == "nullable" else object})
+    X = build("y ~ 0 + t:x + n:x", given).terms[0].X
+    assert X.labels == ["t[False]:x", "t[True]:x", "n:x"]
+    assert_allclose(X.values, np.c_[~frame.t, frame.t, frame.n] * frame[["x"]].to_numpy())
 
 
 def test_a_colon_in_a_label_merges_no_groups():
@@ -209,7 +258,7 @@ def test_a_formula_runs_no_code(data, tmp_path, term):
         ("y ~ (1 | a + c)", "Crossed factors"),
         ("y ~ (0 | a)", "Nothing varies"),
         ("y ~ x - (1 | a)", "not subtracted"),
-        ("y ~ x^2", r"write I\(x \^ 2\)"),
+        ("y ~ x^2", r"write I\(x\^2\)"),
         ("y ~ 2*x", "inside I"),
         ("y ~ 'x'", "backticks"),
         ("y ~ lg(x)", "Did you mean 'log'"),
@@ -232,7 +281,18 @@ def test_a_formula_runs_no_code(data, tmp_path, term):
         ("y ~ I(f == 'U')", "no label 'U', only 'u'"),
         ("f ~ x", "'f' should hold numbers"),
         ("poly(y, 2) ~ x", "one number a row"),
-        ("y ~ (x + z + w)^99", "more than 100,000 terms"),
+        ("y ~ (" + "+".join(f"I(x + {i})" for i in range(400)) + ")^2", "more than 100,000 terms"),
+        ("y ~ " + ":".join(f"C(x > {i})" for i in np.linspace(1.5, 2.5, 30)), "over 14 factors"),
+        ("y ~ " + "-" * 5000 + "x", "chains too many"),
+        ("y ~ " + "x:" * 5000 + "x", "chains too many"),
+        ("y ~ (x - x):z", "One side of : has no terms"),
+        ("y ~ I(1 < x < 2)", "cannot chain comparisons"),
+        ("y ~ I(x > 1 && z > 1)", "cannot be understood"),
+        ("y ~ I(x > 1 || z > 1)", "not arithmetic"),
+        ("y ~ x)", "closes nothing"),
+        ("y ~ x ~ z", "one ~"),
+        ("y ~ (1 | log(a))", "After one bar"),
+        ("y ~ (1 | C(a, Sum))", "After one bar"),
         ("y ~ " + "*".join(f"I(x + {i})" for i in range(30)), "more than 100,000 terms"),
         ("y ~ " + "(" * 99 + "x" + ")" * 99, "nest more than"),
     ],

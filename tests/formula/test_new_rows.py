@@ -1,19 +1,23 @@
 """New rows get the columns that they would have had in the fitted table, also after saving."""
 
 import json
+import pickle
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+import marginalstan as ms
 from marginalstan.errors import DataWarning, InputError
 from marginalstan.formula import Formula, build
+from marginalstan.formula.functions import CONTRASTS, MATHS
 
 pytestmark = pytest.mark.filterwarnings("error::marginalstan.errors.DataWarning")
 
 FORMULA = (
-    "log(y) ~ center(x) * f + poly(z, 2) + C(k, Sum) + C(flag) + scale(center(log(x))) + I(f == 'v'):z"
+    "log(y) ~ center(x) * f + poly(z, 2) + C(k, Sum) + C(flag) + scale(center(log(x))) + I(f == 'v'):z + flag:x"
     " + offset(z - mean(z)) + pooled(.) + pooled(bs(x, df=4) + cr(z, df=3)) + (scale(z) | g/k)"
 )
 
@@ -33,7 +37,6 @@ def parsed(data):
 
 def reloaded(design):
     meta, arrays = design.state()
-    assert all(values.dtype.kind in "ifU" for values in arrays.values())
     return Formula.from_state(json.loads(json.dumps(meta)), arrays)
 
 
@@ -46,8 +49,8 @@ def test_rows_encode_as_in_the_whole_table(data, parsed, tmp_path, saved, as_fil
         given.to_csv(tmp_path / "new.csv", index=False)
         given = tmp_path / "new.csv"
     new = (reloaded(parsed.design) if saved else parsed.design).new_rows(given)
-    for term, found in zip(parsed.terms, new.inputs, strict=True):
-        groups, X = found if isinstance(found, tuple) else (None, found)
+    for term, inputs in zip(parsed.terms, new.inputs, strict=True):
+        groups, X = inputs if isinstance(inputs, tuple) else (None, inputs)
         assert X.labels == term.X.labels
         assert_allclose(X.values, term.X.values[rows], rtol=1e-13, atol=1e-15)
         if groups is not None:
@@ -73,11 +76,42 @@ def test_the_first_format_of_the_state_is_still_read():
     assert [new.inputs[0].values.tolist(), new.inputs[1].values.tolist()] == [[[1, 3, 1]], [[7]]]
     assert new.inputs[2][0].tolist() == [2]
     with pytest.raises(InputError, match="newer release"):
-        Formula.from_state(meta | {"version": 2}, arrays)
+        Formula.from_state(meta | {"version": 3}, arrays)
     with pytest.raises(InputError, match="damaged"):
         Formula.from_state(meta, {})
-    with pytest.raises(InputError, match="not among its functions"):
-        Formula.from_state(meta | {"formula": "y ~ exec('1')"}, arrays)
+    rows = {"x": [5], "f": ["u"], "z": [7], "k": [1]}
+    for formula, message in {"exec('1')": "not among its", "scale(x)": "what it learned", "C(k)": "levels"}.items():
+        opened = Formula.from_state(meta | {"formula": f"y ~ {formula}"}, arrays)
+        with pytest.raises(InputError, match=message):
+            opened.new_rows(rows)
+
+
+def test_a_saved_formula_keeps_the_meaning_that_it_was_fitted_with(tmp_path):
+    """Release 0.1.0 fitted this to r/table.csv. Each summand means something else today. Never regenerate it."""
+    here = Path(__file__).parent
+    fit, table = ms.load(here / "grammar1.nc"), pd.read_csv(here / "r" / "table.csv")
+    fit.save(tmp_path / "again.nc")
+    for opened in (fit, ms.load(tmp_path / "again.nc"), pickle.loads(pickle.dumps(fit))):
+        assert_allclose(opened.predict(table, noise=False), fit.predict(noise=False), rtol=1e-10)
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        " + ".join(f"{name}(z / 4)" for name, (_, count) in MATHS.items() if count == 1 and name != "arccosh"),
+        " + ".join(f"I(x - {name}(x))" for name in ("mean", "median", "min", "max", "sd", "std")),
+        "center(x) + scale(z) + standardize(w) + poly(p1, 2) + ifelse(x > 2 & f %in% c('u'), z, -z %% 2)",
+        " + ".join(f"{name}(x, df=4)" for name in ("bs", "cr", "cs", "cc")),
+        *(f"C(f, {name})" for name in CONTRASTS if name != "contr.custom"),
+        "0 + flag + C(f, {'one': [1, -1, 0]}):x + offset(log(z)) + pooled('p?') + (flag:x | g/k)",
+    ],
+    ids=lambda terms: terms[:25],
+)
+def test_formulas_pickle(data, terms):
+    parsed = pickle.loads(pickle.dumps(build(f"y ~ {terms}", data)))
+    for _ in range(2):  # before it has met new rows, and after
+        assert_allclose(parsed.design.new_rows(data[:3]).inputs[0].values, parsed.terms[0].X.values[:3], atol=1e-13)
+        parsed = pickle.loads(pickle.dumps(parsed))
 
 
 def test_group_columns_and_weights_may_be_left_out(data, parsed):
