@@ -26,6 +26,7 @@ test: lint
 lint: $(VENV)/has-test-tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy --cache-dir $(VENV)/mypy-cache
 
 # The peers get an environment of their own. lme4 comes from R, which must be installed.

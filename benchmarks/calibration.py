@@ -9,7 +9,7 @@ from scipy import stats
 
 import marginalstan as ms
 from benchmarks.measure import FIGURES, check, show
-from marginalstan.plots import COLORS
+from marginalstan.results.plots import COLORS
 
 RUNS, DRAWS, THIN, N = 300, 100, 6, 36
 ALPHA = 0.01

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 import marginalstan as ms
+from marginalstan.inference.diagnostics import bulk_ess, mcse_mean
 from marginalstan.inference.stan.engines import choose_engine
-from marginalstan.results.diagnostics import bulk_ess, mcse_mean
 
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
 _outcomes: list[tuple[str, bool]] = []

@@ -9,10 +9,9 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from marginalstan.comparison import compare
     from marginalstan.errors import AccuracyWarning, DataWarning, EngineError, InputError, SamplingWarning
-    from marginalstan.model import Model
-    from marginalstan.plots import plot_comparison
+    from marginalstan.model import Model, load
     from marginalstan.results.fit import Fit
-    from marginalstan.results.storage import load
+    from marginalstan.results.plots import plot_comparison
     from marginalstan.spec import Fixed, Grouped, Pooled
     from marginalstan.spec.priors import (
         LKJ,
@@ -55,7 +54,7 @@ __all__ = [
     "plot_comparison",
 ]
 
-_HOMES = ("errors", "spec", "spec.priors", "model", "comparison", "results.storage", "plots")
+_HOMES = ("errors", "spec", "spec.priors", "model", "comparison", "results.fit", "results.plots")
 
 
 def __getattr__(name: str) -> Any:

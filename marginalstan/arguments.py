@@ -2,9 +2,12 @@
 
 import numbers
 import secrets
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
-from marginalstan.errors import InputError
+import numpy as np
+
+from marginalstan.errors import InputError, listing, nearest, warn
 
 
 def whole(value: Any, name: str, least: int, most: int = 2**31 - 1) -> int:
@@ -21,3 +24,32 @@ def fraction(value: Any, name: str) -> float:
 
 def chosen_seed(seed: Any) -> int:
     return secrets.randbelow(2**31) if seed is None else whole(seed, "seed", 0, 2**32 - 1)
+
+
+def switch(value: Any, name: str) -> bool:
+    """Text and lists are refused, since any of them would count as True."""
+    if value is None or (isinstance(value, numbers.Real | np.bool_) and value in (0, 1)):
+        return bool(value)
+    raise InputError(f"{name} must be True or False, not {value!r}.")
+
+
+def optional_switch(value: Any, name: str) -> bool | None:
+    return None if value is None else switch(value, name)
+
+
+def one_or_more(value: Any, name: str, choices: Collection[str]) -> list[str]:
+    """A name or several, each among the choices."""
+    if not isinstance(value, Iterable) or isinstance(value, Mapping):
+        raise InputError(f"{name} must be a name or a list of names among {listing(choices, 20)}, not {value!r}.")
+    chosen = [value] if isinstance(value, str) else list(value)
+    for one in chosen:
+        if not isinstance(one, str) or one not in choices:
+            valid = f"be among {listing(choices, 20)}" if choices else "be empty for this model"
+            raise InputError(f"{name} must {valid}, not {one!r}.{nearest(one, choices)}")
+    return chosen
+
+
+def warn_unused(reason: str, **given: Any) -> None:
+    """Say which of the arguments, being other than None, will have no effect."""
+    if unused := [name for name, value in given.items() if value is not None]:
+        warn(f"{', '.join(unused)} {'has' if len(unused) == 1 else 'have'} no effect {reason}.")

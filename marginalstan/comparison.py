@@ -7,18 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from marginalstan.arguments import whole
-from marginalstan.errors import InputError, listing, nearest
-from marginalstan.inference.quadrature.integrate import MOST_PARAMETERS, count_parameters
+from marginalstan.arguments import one_or_more, warn_unused, whole
+from marginalstan.errors import InputError
+from marginalstan.inference.diagnostics import bulk_ess, rhat
+from marginalstan.inference.quadrature import MOST_PARAMETERS
 from marginalstan.inference.stan.render import read_template
-from marginalstan.model import Model, Path
+from marginalstan.model import Model, Path, posterior_of
 from marginalstan.resources import require_memory
-from marginalstan.results.diagnostics import bulk_ess, rhat
-from marginalstan.results.fit import Fit
+from marginalstan.results.fit import Fit, result_of
 from marginalstan.spec import Pooled
 from marginalstan.spec.priors import HalfNormal, LogNormal
 
 METHODS = ("quadrature", "marginal", "full")
+USUAL = {"warmup": 1000, "engine": "auto"}
 
 
 def paper_model(n: int, k: int, seed: int | None = None) -> Model:
@@ -45,38 +46,42 @@ def fit_all(
     template = read_template(options.get("template"))
     changed = template is not None and template.changes_model
     if methods is None:
-        methods = METHODS[changed or count_parameters(model._reduction.record) > MOST_PARAMETERS :]
-    methods = [methods] if isinstance(methods, str) else methods
-    for method in methods or [""]:
-        if method not in METHODS:
-            raise InputError(f"methods must be among {listing(METHODS)}, not {method!r}.{nearest(method, METHODS)}")
+        methods = METHODS[changed or posterior_of(model).space.parameters > MOST_PARAMETERS :]
+    methods = one_or_more(methods or [""], "methods", METHODS)
     if changed and "quadrature" in methods:
         raise InputError("The template changes the model, and quadrature cannot follow it. Leave quadrature out.")
+    if "full" not in methods:
+        warn_unused('without the method "full"', centered=centered)
+    if not {"marginal", "full"} & set(methods):
+        stan = {name: options.get(name) for name in ("template", "extra_data", "adapt_delta")}
+        warn_unused("where no method runs Stan", **stan, **{k: v for k in USUAL if (v := options.get(k)) != USUAL[k]})
     fits = {}
     for method in (method for method in METHODS if method in methods):
-        fresh = model._without_search()
+        posterior_of(model).forget_search()
         if method == "quadrature":
             total = whole(draws, "draws", 1) * whole(chains, "chains", 1)
-            fits[method] = fresh.integrate(draws=total, seed=options.get("seed"), progress=options.get("progress"))
+            fits[method] = model.integrate(draws=total, seed=options.get("seed"), progress=options.get("progress"))
         else:
             form: dict[str, Any] = {"marginalize": False, "centered": centered} if method == "full" else {}
-            fits[method] = fresh.sample(draws=draws, chains=chains, **form, **options)
+            fits[method] = model.sample(draws=draws, chains=chains, **form, **options)
     return fits
 
 
 def tabulate(fits: Mapping[str, Fit]) -> pd.DataFrame:
-    reference, rows = next(iter(fits.values())), {}
-    for method, fit in fits.items():
-        seconds = fit.timings["total"] - fit.timings.get("compile", 0)
+    results = {method: result_of(fit) for method, fit in fits.items()}
+    reference, rows = next(iter(results.values())), {}
+    for method, result in results.items():
+        report = result.report
+        seconds = report.timings["total"] - report.timings.get("compile", 0)
         gaps = np.concatenate(
-            [np.ravel(fit._moments(name)[0] - reference._moments(name)[0]) for name in reference._variables]
+            [np.ravel(result.moments(name)[0] - reference.moments(name)[0]) for name in reference.variables]
         )
-        sds = np.concatenate([np.ravel(reference._moments(name)[1]) for name in reference._variables])
+        sds = np.concatenate([np.ravel(reference.moments(name)[1]) for name in reference.variables])
         error = float(np.abs(gaps[np.isfinite(gaps)]).max(initial=0))
-        if fit is reference:
-            error = math.nan if fit.error is None else fit.error * float(sds[np.isfinite(sds)].max(initial=0))
+        if result is reference:
+            error = math.nan if report.error is None else report.error * float(sds[np.isfinite(sds)].max(initial=0))
         ess, rhats = (
-            pd.Series(np.concatenate([np.ravel(f(v)) for v in fit._draws.values()])) for f in (bulk_ess, rhat)
+            pd.Series(np.concatenate([np.ravel(f(v)) for v in result.draws.values()])) for f in (bulk_ess, rhat)
         )
         rows[method] = {
             "seconds": seconds,
@@ -84,10 +89,10 @@ def tabulate(fits: Mapping[str, Fit]) -> pd.DataFrame:
             "min_ess": ess.min(),
             "ess_per_second": ess.min() / seconds,
             "max_rhat": rhats.max(),
-            "divergences": int(np.sum(fit._stats.get("diverging", 0))),
+            "divergences": int(np.sum(result.sample_stats.get("diverging", 0))),
         }
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("method")
-    table.attrs = {"reference": reference.method, "n": len(reference.model._inputs.y)}
+    table.attrs = {"reference": reference.report.method, "n": len(reference.posterior.inputs.y)}
     return table
 
 

@@ -31,7 +31,7 @@ class SamplingWarning(AccuracyWarning):
 
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Warn at the first line of the call stack that lies outside this package."""
-    level, frame = 1, sys._getframe()
+    level, frame = 1, sys._getframe()  # noqa: SLF001
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)

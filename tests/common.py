@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import marginalstan as ms
-from marginalstan.results.diagnostics import mcse_mean
+from marginalstan.inference.diagnostics import mcse_mean
 
 ROOT = Path(__file__).parents[1]
 RADON = "log.radon ~ basement + uranium + (1 | county)"
@@ -48,7 +48,7 @@ def exact(formula, data, **options):
 
 def assert_same_moments(fit, other, tolerance=1e-7, names=None):
     """In posterior sds. `names` maps this fit's variables to the other's."""
-    for name, twin in (names or {name: name for name in fit._variables}).items():
+    for name, twin in (names or {name: name for name in fit._result.variables}).items():
         sd = np.ravel(other.sd(twin))
         for moment in ("mean", "sd"):
             gap = np.abs(np.ravel(getattr(fit, moment)(name)) - np.ravel(getattr(other, moment)(twin)))
@@ -65,5 +65,5 @@ def assert_draws_match(draws, mean, sd):
 
 
 def assert_fit_matches(fit, reference):
-    for name in reference._variables:
-        assert_draws_match(fit._draws[name], reference.mean(name), reference.sd(name))
+    for name in reference._result.variables:
+        assert_draws_match(fit._result.draws[name], reference.mean(name), reference.sd(name))

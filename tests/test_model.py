@@ -56,7 +56,7 @@ def test_the_default_intercept_is_at_the_means_of_a_pooled_block_too(k, mean):
     np.testing.assert_allclose(fit.mean("b"), right["b"][0] - X.mean(axis=0) @ right["beta"][0])
     np.testing.assert_allclose([fit.cov("b").item(), fit.sd("b").item() ** 2], variance.item())
     np.testing.assert_allclose(fit.cov("beta"), right["beta"][1], atol=1e-12)
-    assert fit._draws["b"].var() == pytest.approx(variance.item(), rel=0.04)
+    assert fit._result.draws["b"].var() == pytest.approx(variance.item(), rel=0.04)
 
 
 def test_defaults_follow_units_and_origins():

@@ -234,3 +234,19 @@ def random_twin(seed, kinds=None, n=None, noise=None, fixed=None, priors=SCALE_P
     return Twin(
         y, list(pieces), sigma, spread, offset, list(terms), options | {"offset": offset if offset.any() else None}
     )
+
+
+def assert_conditionally_normal(twin, fit, count=150):
+    """Whitened by the twin's conditional distribution at each draw of the scales, the draws are standard normal."""
+    draws = {name: values[0, :count].reshape(count, -1) for name, values in fit._result.draws.items()}
+    whitened = {}
+    for i in range(count):
+        for name, (mean, covariance) in twin.conditional(
+            {n: draws[n][i] for n in fit.model._posterior.inputs.scale_names}
+        ).items():
+            values, vectors = np.linalg.eigh(covariance)
+            away, seen = vectors.T @ (draws[name][i] - mean), values > 1e-9 * values[-1]
+            assert np.abs(away[~seen]).max(initial=0) < 1e-3
+            whitened.setdefault(name, []).extend(away[seen] / np.sqrt(values[seen]))
+    for name, z in whitened.items():
+        assert abs(np.mean(np.square(z)) - 1) < 5 * np.sqrt(2 / len(z)), name

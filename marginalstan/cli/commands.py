@@ -10,15 +10,14 @@ import numpy as np
 import pandas as pd
 
 from marginalstan import comparison
-from marginalstan.arguments import whole
+from marginalstan.arguments import warn_unused, whole
 from marginalstan.cli import output, parsing
 from marginalstan.errors import InputError, warn
 from marginalstan.inference.stan import engines, sampling
 from marginalstan.inference.stan.render import read_template
-from marginalstan.model import Model
+from marginalstan.model import Model, load, posterior_of
 from marginalstan.results import arviz_layer, summary
-from marginalstan.results.fit import Fit
-from marginalstan.results.storage import load
+from marginalstan.results.fit import Fit, result_of
 
 PLOTS = ("trace", "forest", "pair", "energy", "scales")
 FIT_FILES = ("fit.nc", "summary.csv", "model.stan", "data.json", *(f"{name}.png" for name in PLOTS))
@@ -32,16 +31,18 @@ def _print(table: pd.DataFrame, form: str) -> None:
 
 
 def _print_summary(result: Fit, longest: int) -> None:
-    print(result.model, "", result._text(longest, "fit --format csv"), sep="\n")
+    print(result.model, "", summary.as_text(result_of(result), longest, "fit --format csv"), sep="\n")
 
 
 def _write_program(model: Model, marginalize: bool, options: Namespace, code: Path, data: Path) -> None:
-    found = sampling.program(
-        model._outline, model._start, marginalize, parsing.centered(options), read_template(options.template)
+    posterior, template = posterior_of(model), read_template(options.template)
+    program = sampling.Program(
+        sampling.program_code(posterior, marginalize, template),
+        sampling.program_data(posterior, marginalize, parsing.centered(options)),
     )
-    found = sampling.with_extra(found, parsing.extra_data(options))
-    code.write_text(found.code, encoding="utf-8")
-    engines.write_data(data, found.data)
+    program = sampling.with_extra(program, parsing.extra_data(options))
+    code.write_text(program.code, encoding="utf-8")
+    engines.write_data(data, program.data)
 
 
 def _write_plots(result: Fit, folder: Path) -> None:
@@ -50,11 +51,12 @@ def _write_plots(result: Fit, folder: Path) -> None:
     mpl.use("agg")
     from matplotlib import pyplot as plt
 
-    from marginalstan.plots import scale_axes
+    from marginalstan.results.plots import scale_axes
 
-    sizes = {name: int(np.prod(variable.shape)) for name, variable in result._variables.items()}
-    scales = [name for name in result.model._inputs.scale_names if len(result._variables[name].shape) < 2]
-    ranked = scales + [name for name, v in result._variables.items() if name not in scales and len(v.shape) < 2]
+    variables, inputs = result_of(result).variables, posterior_of(result.model).inputs
+    sizes = {name: int(np.prod(variable.shape)) for name, variable in variables.items()}
+    scales = [name for name in inputs.scale_names if len(variables[name].shape) < 2]
+    ranked = scales + [name for name, v in variables.items() if name not in scales and len(v.shape) < 2]
 
     def within(kind: str) -> list[str]:
         chosen: list[str] = []
@@ -64,7 +66,7 @@ def _write_plots(result: Fit, folder: Path) -> None:
 
     wanted: dict[str, Any] = {kind: names for kind in MOST_PLOTTED if (names := within(kind))}
     wanted |= {"energy": None} if result.engine else {}
-    wanted |= {"scales": None} if len(scale_axes(result)) > 1 else {}
+    wanted |= {"scales": None} if len(scale_axes(result_of(result))) > 1 else {}
     for kind, names in wanted.items():
         try:
             with warnings.catch_warnings(), mpl.rc_context({"text.parse_math": kind == "scales"}):
@@ -85,6 +87,11 @@ def fit(options: Namespace) -> None:
     elif options.template or options.extra_data:
         raise InputError("Quadrature runs no Stan program, so it cannot use --template. Use --method marginal.")
     else:
+        stan = {"--adapt-delta": options.adapt_delta, "--parameterization": options.parameterization}
+        stan |= {
+            f"--{name}": value for name, usual in comparison.USUAL.items() if (value := vars(options)[name]) != usual
+        }
+        warn_unused(f"with --method {options.method}, which runs no Stan", **stan)
         result = model.integrate(
             draws=whole(options.draws, "draws", 0) * whole(options.chains, "chains", 1), seed=options.seed
         )
@@ -97,7 +104,7 @@ def fit(options: Namespace) -> None:
                 _write_program(model, options.method != "full", options, folder / "model.stan", folder / "data.json")
             except InputError as error:
                 warn(f"The Stan program was left out. {error}")
-            if result._draws:
+            if result_of(result).draws:
                 _write_plots(result, folder)
         print(f"Wrote the fit to {options.out}", file=sys.stderr)
     if options.format == "table":
@@ -155,7 +162,7 @@ def stan(options: Namespace) -> None:
 
 def predict(options: Namespace) -> None:
     result = load(options.fit / "fit.nc" if options.fit.is_dir() else options.fit)
-    if options.file and result.model._inputs.formula is None:
+    if options.file and posterior_of(result.model).inputs.formula is None:
         raise InputError(
             "This fit was made from arrays, so it cannot read new rows from a file. Use fit.predict in Python."
         )

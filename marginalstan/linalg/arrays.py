@@ -24,7 +24,7 @@ def side_by_side(matrices: list[Any]) -> Any:
     return np.hstack(matrices)
 
 
-def triangle(rows: Array) -> Array:
+def r_factor(rows: Array) -> Array:
     """The square, upper triangular R with RᵀR = rowsᵀrows."""
     *batch, height, width = rows.shape
     if width <= 1:
@@ -34,12 +34,12 @@ def triangle(rows: Array) -> Array:
     return np.asarray(np.linalg.qr(rows, mode="r"))
 
 
-def triangle_of_gram(gram: Array) -> Array:
+def r_factor_of_gram(gram: Array) -> Array:
     """The same from a Gram matrix, which rounding may have made slightly indefinite."""
     norms = np.sqrt(np.abs(np.einsum("...ii->...i", gram)))
     norms = np.where(norms > 0, norms, 1.0)[..., None, :]
     values, vectors = np.linalg.eigh(np.nan_to_num(gram / norms / norms.mT))
-    return triangle(np.sqrt(np.maximum(values, 0))[..., None] * vectors.mT * norms)
+    return r_factor(np.sqrt(np.maximum(values, 0))[..., None] * vectors.mT * norms)
 
 
 def solve_upper(T: Array, B: Array, transposed: bool = False) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from marginalstan.errors import InputError
-from marginalstan.linalg.arrays import Array, dense, side_by_side, triangle
+from marginalstan.linalg.arrays import Array, dense, r_factor, side_by_side
 from marginalstan.linalg.rows import CHUNK_CELLS, LARGE_CHUNK_CELLS, sweep
 
 
@@ -33,7 +33,7 @@ class Part:
 
 
 @dataclass(frozen=True, eq=False)
-class Statistics:
+class ColumnSummary:
     """Of each column, unweighted. A constant column has its exact value as `mean`, and sd 0."""
 
     mean: Array
@@ -41,7 +41,7 @@ class Statistics:
     binary: Any
 
 
-def statistics(values: Any) -> Statistics:
+def summarise(values: Any) -> ColumnSummary:
     n = values.shape[0]
     first = np.asarray(dense(values[:1]), dtype=float)[0]
 
@@ -60,7 +60,7 @@ def statistics(values: Any) -> Statistics:
     total, squares, other = sweep(sums, [values], "Measuring columns")
     if (tiny := np.flatnonzero((total != 0) & (squares < 1e-150))).size:
         raise InputError(f"Column {tiny[0]} of a term (counting from 0) varies by less than 1e-75. Change its units.")
-    return Statistics(first + total / n, np.sqrt(np.maximum(squares - total**2 / n, 0) / max(n - 1, 1)), other == 0)
+    return ColumnSummary(first + total / n, np.sqrt(np.maximum(squares - total**2 / n, 0) / max(n - 1, 1)), other == 0)
 
 
 def centred(values: Any, center: Array, sd: Array, basis: Array | None = None) -> Part:
@@ -176,7 +176,7 @@ class Columns:
             return side_by_side(rows[0])
         return np.block([[dense(G) for G in row] for row in rows])
 
-    def triangle(self, less: "Columns | None" = None, coefficients: Array | None = None) -> tuple[Array, Any]:
+    def r_factor(self, less: "Columns | None" = None, coefficients: Array | None = None) -> tuple[Array, Any]:
         """The R of a QR factorisation of E = A - Z B, and ZᵀE. Without Z, E is A."""
         bases, count = [part.basis for part in self.parts], len(self.parts)
         pieces = [] if less is None else less._split(coefficients)
@@ -192,7 +192,7 @@ class Columns:
 
         both, cells = self if less is None else self + less, max(_cells(self.width), 4 * self.width**2)
         R, *cross = both._sweep(factor, "Factoring", merge=merge, width=self.width, cells=cells)
-        return R if len(R) == self.width else triangle(R), None if less is None else less._join(cross)
+        return R if len(R) == self.width else r_factor(R), None if less is None else less._join(cross)
 
     def whole(self) -> Any:
         """A itself."""

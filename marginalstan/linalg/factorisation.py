@@ -101,7 +101,7 @@ def _by_gram(lead: Leading, W: Columns, C: Any) -> tuple[Any, Array, Array, Arra
 def _by_qr(lead: Leading, W: Columns, C: Any) -> tuple[Any, Array, Array, Array]:
     last = np.inf
     for _ in range(PASSES):
-        R, products = W.triangle(lead.Z, lead.coefficients(C)) if lead.rows else W.triangle()
+        R, products = W.r_factor(lead.Z, lead.coefficients(C)) if lead.rows else W.r_factor()
         left = np.linalg.norm(R, axis=0)
         norms = np.sqrt((C * C).sum(axis=0) + left**2)
         norms = np.where(norms > 0, norms, 1.0)

@@ -46,7 +46,7 @@ def svd(A: Columns) -> tuple[Array, Array]:
         return (values, V) if len(values) else (np.zeros(1), np.eye(A.width, 1))  # a block is never empty
     if A.n * A.width**2 > SMALL_WORK and (found := checked_eigh(dense(A.cross(A)), A.norms)):
         return found
-    return truncated_svd(A.triangle()[0])
+    return truncated_svd(A.r_factor()[0])
 
 
 def _wide_svd(A: Columns) -> tuple[Array, Array]:

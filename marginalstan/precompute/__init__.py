@@ -1,1 +1,1 @@
-"""From n rows of data to a record whose size does not depend on n. NumPy and SciPy only."""
+"""From the inputs to sufficient statistics: the design, default priors, the regression and its rows."""

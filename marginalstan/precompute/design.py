@@ -1,52 +1,60 @@
-"""Arrange the terms' columns, choose the block that leads, and factor them."""
+"""The terms' columns, the choice of the block that leads, and their factorisations. None of it needs the outcome."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from marginalstan.linalg.arrays import Array
-from marginalstan.linalg.columns import Columns, Part, Statistics, centred, statistics
+from marginalstan.linalg.arrays import Array, dense, r_factor
+from marginalstan.linalg.columns import Columns, Part, centred, summarise
 from marginalstan.linalg.factorisation import Factorisation, Leading, factorise
 from marginalstan.linalg.nesting import Grouping, Tier, factor_nest, largest_nest
 from marginalstan.linalg.svd import svd
+from marginalstan.precompute.fixed_columns import fixed_columns, intercept_is_centred, with_free_directions
 from marginalstan.resources import require_memory
 from marginalstan.spec import Fixed, Grouped, Pooled, Term
-from marginalstan.spec.priors import Flat
 
-SMALLER = "Use fewer columns or levels in the smaller blocks; only the largest block, or nest of factors, may be huge."
+SMALL_COLUMNS = 300
+"""A design with up to this many columns in the blocks that do not lead is factored as soon as it is made."""
+TOO_DENSE = "Use model.fit(), which takes the blocks one at a time."
 
 
-@dataclass(frozen=True, eq=False)
-class FixedColumns:
-    """The Fixed terms' columns, followed by one for each learned mean and each direction that a penalty leaves free."""
-
-    parts: tuple[Part, ...]
-    places: dict[int, slice]
-    """By the term's position."""
-    statistics: Statistics
-    """Of the Fixed terms' columns."""
-    intercept: Array
-    """The coefficients that add one to every row, or zeros if there are none."""
-    center: Array
-    mean_at: dict[int, int]
-    null_at: dict[int, int]
+def structure_root(term: Pooled | Grouped) -> Array | None:
+    structure = term.covariance or (term.penalty if isinstance(term, Pooled) else None)
+    return None if structure is None else structure.root
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
-    order: tuple[int, ...]
-    """The positions of the terms that have scales, the leading ones first."""
-    leading: int
-    parts: dict[int, Part]
-    """Each such term's columns, for latent values that are independent a priori."""
-    centers: dict[int, Array]
-    rotations: dict[int, Array]
-    nest: tuple[Array, tuple[Tier, ...]] | None
-    fixed: FixedColumns
+class Factored:
+    """The factorisation, and if grouping factors lead, each innermost level's R factor and the tiers."""
+
     factorisation: Factorisation
+    nest: tuple[Array, tuple[Tier, ...]] | None
+
+
+class Design:
+    """A block is a term that has scales. It goes by its term's position, and `order` has the leading ones first."""
+
+    def __init__(self, terms: Sequence[Term], n: int, root_weight: Array | None) -> None:
+        self.n, self.root_weight = n, root_weight
+        self.terms = {i: term for i, term in enumerate(terms) if not isinstance(term, Fixed)}
+        fixed = fixed_columns(terms, n)
+        centre = intercept_is_centred(terms, fixed.intercept)
+        self._summaries = {i: summarise(t.X.values) for i, t in self.terms.items() if centre and isinstance(t, Pooled)}
+        self.centers = {i: summary.mean for i, summary in self._summaries.items()}
+        self.fixed = with_free_directions(fixed, terms, self.centers, n)
+        self.groupings = {
+            i: Grouping(term.groups.codes, len(term.groups.levels), term.X.values)
+            for i, term in self.terms.items()
+            if isinstance(term, Grouped)
+        }
+        self._parts: dict[int, Part] = {}
+        self._svds: dict[int, tuple[Array, Array]] = {}
+        lead = self.largest(list(self.terms))
+        self.order, self.leading = (*lead, *(i for i in self.terms if i not in lead)), len(lead)
+        self.dense_width = sum(self._rank_bound(i) for i in self.order[self.leading :])
 
     def fits(self, terms: Sequence[Term]) -> bool:
         """Whether the same terms with other priors can use this design."""
@@ -55,128 +63,110 @@ class Design:
         same_centring = not pooled or bool(self.centers) == intercept_is_centred(terms, self.fixed.intercept)
         return learned == set(self.fixed.mean_at) and same_centring
 
+    @property
+    def is_small(self) -> bool:
+        return self.dense_width <= SMALL_COLUMNS
 
-def structure_root(term: Pooled | Grouped) -> Array | None:
-    structure = term.covariance or (term.penalty if isinstance(term, Pooled) else None)
-    return None if structure is None else structure.root
+    def width(self, i: int) -> int:
+        """The block's scales: one for each column of varying effects."""
+        return self.groupings[i].X.shape[1] if i in self.groupings else 1
 
+    def size(self, i: int) -> int:
+        """Its values for each scale that are independent a priori."""
+        if (root := structure_root(self.terms[i])) is not None:
+            return root.shape[1]
+        return self.groupings[i].levels if i in self.groupings else self.terms[i].X.shape[1]
 
-def intercept_is_centred(terms: Sequence[Term], intercept: Array) -> bool:
-    """A default prior on the intercept holds at the predictors' means, and a flat one holds anywhere."""
-    priors = [prior for term in terms if isinstance(term, Fixed) for prior in term.prior]
-    members = [priors[i] for i in np.flatnonzero(intercept)]
-    return bool(members) and (all(prior is None for prior in members) or all(isinstance(p, Flat) for p in members))
+    def _nests(self, i: int) -> bool:
+        return i in self.groupings and self.terms[i].covariance is None
 
+    def _has_svd(self, i: int) -> bool:
+        return not self._nests(i) and self.width(i) == 1
 
-def _find_intercept(raw: Columns, stats: Statistics) -> Array:
-    """A constant column, or else a run of indicators that add up to one, as in `0 + factor`."""
-    intercept = np.zeros(raw.width)
-    for j in np.flatnonzero((stats.sd == 0) & (stats.mean != 0))[:1]:
-        intercept[j] = 1 / stats.mean[j]
-        return intercept
-    total = np.concatenate([[0], np.cumsum(np.where(stats.binary, stats.mean, 2))])
-    for start in np.flatnonzero(stats.binary):
-        stop = int(np.searchsorted(total, total[start] + 1 - 1e-9))
-        if stop <= raw.width and abs(total[stop] - total[start] - 1) < 1e-9:
-            run = np.zeros(raw.width)
-            run[start:stop] = 1
-            if (raw.times(run) == 1).all():
-                return run
-    return intercept
+    def _rank_bound(self, i: int) -> int:
+        return min(self.size(i), self.n) if self._has_svd(i) else self.size(i) * self.width(i)
 
+    def largest(self, blocks: Sequence[int]) -> list[int]:
+        """The block or nest with the most effects, among those that can be integrated out with no dense algebra."""
+        nest = largest_nest({i: self.groupings[i] for i in blocks if self._nests(i)})
+        chains = [nest, *([i] for i in blocks if self._has_svd(i))]
+        return max(chains, key=lambda chain: sum(map(self._rank_bound, chain)))
 
-def _fixed_columns(terms: Sequence[Term], n: int) -> FixedColumns:
-    values = {i: term.X.values for i, term in enumerate(terms) if isinstance(term, Fixed)}
-    each = [statistics(X) for X in values.values()]
-    stats = Statistics(*(np.concatenate([[], *(getattr(s, name) for s in each)]) for name in ("mean", "sd", "binary")))
-    ends = np.cumsum([0, *(X.shape[1] for X in values.values())]).tolist()
-    places = dict(zip(values, map(slice, ends, ends[1:]), strict=True))
-    intercept = _find_intercept(Columns([Part(X) for X in values.values()], n), stats)
-    center = np.where(intercept == 0, stats.mean, 0) * intercept.any()
-    parts = tuple(centred(X, center[places[i]], stats.sd[places[i]]) for i, X in values.items())
-    return FixedColumns(parts, places, stats, intercept, center, {}, {})
+    def columns(self, i: int) -> Columns:
+        """The block's weighted columns, for values that are independent a priori."""
+        if i not in self._parts:
+            term, basis, width = self.terms[i], structure_root(self.terms[i]), self.width(i)
+            if i in self.groupings:
+                if basis is not None and width > 1:
+                    require_memory(basis.size * width**2, f"The basis of {term!r}", TOO_DENSE)
+                    basis = np.kron(np.eye(width), basis).astype(float, copy=False)
+                self._parts[i] = Part(self.groupings[i].spread(), None, basis)
+            elif i in self._summaries:
+                self._parts[i] = centred(term.X.values, self._summaries[i].mean, self._summaries[i].sd, basis)
+            else:
+                self._parts[i] = Part(term.X.values, None, basis)
+        return Columns([self._parts[i]], self.n, self.root_weight)
 
+    def svd(self, i: int) -> tuple[Array, Array]:
+        """λ and V."""
+        if i not in self._svds:
+            k, rank = self.size(i), self._rank_bound(i)
+            what = f"The SVD of {self.terms[i]!r}, which is {self.n:,} by {k:,},"
+            require_memory((k + 5 * rank) * rank, what, "Use fewer rows or fewer columns.")
+            self._svds[i] = svd(self.columns(i))
+        return self._svds[i]
 
-def _with_free_directions(
-    fixed: FixedColumns, terms: Sequence[Term], centers: dict[int, Array], n: int
-) -> FixedColumns:
-    parts, mean_at, null_at, count = list(fixed.parts), {}, {}, len(fixed.center)
-    for i, term in enumerate(terms):
-        if not isinstance(term, Pooled):
-            continue
-        directions = np.ones((term.X.shape[1], 0 if isinstance(term.mean, float) else 1))
-        if directions.size:
-            mean_at[i] = count
-        if term.penalty is not None:
-            null_at[i] = count + directions.shape[1]
-            directions = np.hstack([directions, term.penalty.null])
-        if directions.size:
-            columns = Columns([Part(term.X.values, centers.get(i))], n)
-            found = columns.times(directions)
-            # Rows that sum to a constant leave only rounding once centred, which must not pass for information.
-            size = columns.norms(np.random.default_rng(0).standard_normal((len(directions), 1)))
-            found[:, np.linalg.norm(found, axis=0) < 1e-12 * size * np.linalg.norm(directions, axis=0)] = 0
-            parts.append(Part(found))
-            count += directions.shape[1]
-    intercept, center = (np.pad(v, (0, count - len(v))) for v in (fixed.intercept, fixed.center))
-    return replace(fixed, parts=tuple(parts), intercept=intercept, center=center, mean_at=mean_at, null_at=null_at)
+    def rotation(self, i: int) -> Array | None:
+        """V, if the block's latent values are those of its singular vectors."""
+        rotated = self._has_svd(i) and (i in self.order[: self.leading] or self.size(i) > self.n)
+        return self.svd(i)[1] if rotated else None
 
+    def latent_columns(self, i: int) -> Part:
+        """The block's unweighted columns, for its latent values."""
+        columns, V = self.columns(i), self.rotation(i)
+        return columns.parts[0] if V is None else Part(replace(columns, root_weight=None).times(V))
 
-def grouping_of(term: Grouped) -> Grouping:
-    return Grouping(term.groups.codes, len(term.groups.levels), term.X.values)
+    def squares(self, i: int) -> Array:
+        """For each scale, the prior variance that the block gives the weighted rows, in all, when it is 1."""
+        if i not in self.groupings:
+            return np.sum(self.svd(i)[0] ** 2, keepdims=True)
+        grouping, covariance = self.groupings[i], self.terms[i].covariance
+        weight = np.ones(self.n) if self.root_weight is None else self.root_weight**2
+        return (weight if covariance is None else weight * np.diag(covariance.matrix)[grouping.codes]) @ grouping.X**2
 
+    @cached_property
+    def fixed_factor(self) -> Array:
+        """The R factor of the weighted, centred fixed columns."""
+        p = len(self.fixed.center)
+        if not self.is_small:
+            return Columns(self.fixed.parts, self.n, self.root_weight).r_factor()[0] if p else np.zeros((0, 0))
+        whole = self.factored.factorisation
+        start = whole.W.width - p
+        return r_factor(np.vstack([dense(whole.C[:, start:]), whole.R[:, start:]]))
 
-def _block_columns(terms: Sequence[Term], centre: bool) -> tuple[dict[int, Part], dict[int, Array]]:
-    parts, centers = {}, {}
-    for i, term in enumerate(terms):
-        if isinstance(term, Grouped):
-            root = structure_root(term)
-            basis: Any = root if root is None or len(term.scale) == 1 else np.kron(np.eye(len(term.scale)), root)
-            parts[i] = Part(grouping_of(term).spread(), None, basis)
-        elif isinstance(term, Pooled) and centre:
-            stats = statistics(term.X.values)
-            parts[i], centers[i] = centred(term.X.values, stats.mean, stats.sd, structure_root(term)), stats.mean
-        elif isinstance(term, Pooled):
-            parts[i] = Part(term.X.values, None, structure_root(term))
-    return parts, centers
+    @cached_property
+    def factored(self) -> Factored:
+        m = self.dense_width + len(self.fixed.center)
+        require_memory(8 * m * m, f"The model's dense part has {m:,} columns, and", TOO_DENSE)
+        return self.factor(self.order[: self.leading], self.order[self.leading :])
 
-
-def build_design(terms: Sequence[Term], n: int, root_weight: Array | None) -> Design:
-    fixed = _fixed_columns(terms, n)
-    parts, centers = _block_columns(terms, intercept_is_centred(terms, fixed.intercept))
-    fixed = _with_free_directions(fixed, terms, centers, n)
-
-    groupings = {i: grouping_of(t) for i, t in enumerate(terms) if isinstance(t, Grouped) and t.covariance is None}
-    rotatable = [i for i in parts if i not in groupings and np.size(terms[i].scale) == 1]  # type: ignore[union-attr, arg-type]
-    size = {i: min(part.width, n) if i in rotatable else part.width for i, part in parts.items()}
-    lead = max([largest_nest(groupings), *([i] for i in rotatable)], key=lambda chain: sum(size[i] for i in chain))
-    middle = [i for i in parts if i not in lead]
-    m = sum(size[i] for i in middle) + len(fixed.center)
-    require_memory(8 * m * m, f"The model's dense part has {m:,} columns, and", SMALLER)
-
-    rotations = {}
-    for i in rotatable:
-        if i in lead or parts[i].width > n:
-            what = f"The SVD of {terms[i]!r}, which is {n:,} by {parts[i].width:,},"
-            require_memory((parts[i].width + 5 * size[i]) * size[i], what, "Use fewer rows or fewer columns.")
-            values, rotations[i] = svd(Columns([parts[i]], n, root_weight))
-            if i in lead:
-                leading = Leading(Columns([parts[i]], n, root_weight), values, rotations[i])
-    nest = None
-    if lead and lead[0] in groupings:
-        weighted = [groupings[i] for i in lead]
-        if root_weight is not None:
-            weighted = [replace(grouping, X=grouping.X * root_weight[:, None]) for grouping in weighted]
-        Q, R, tiers = factor_nest(weighted)
-        unweighted = Q if root_weight is None else replace(Q, X=Q.X / root_weight[:, None])
-        leading, nest = Leading(Columns([Part(unweighted.spread())], n, root_weight)), (R, tiers)
-    elif not lead:
-        leading = Leading(Columns([], n, root_weight))
-
-    reduced = [Part(Columns([parts[i]], n).times(rotations[i])) if i in rotations else parts[i] for i in middle]
-    stays_sparse = nest is not None and len(nest[0]) == len(lead) == 1
-    dense_columns = sum(p.width for p in [*reduced, *fixed.parts] if not (stays_sparse and sparse.issparse(p.values)))
-    what = f"The table of {leading.rows:,} leading effects by {m:,} other columns"
-    require_memory(6 * leading.rows * dense_columns, what, SMALLER)
-    factorisation = factorise(leading, Columns([*reduced, *fixed.parts], n, root_weight))
-    return Design((*lead, *middle), len(lead), parts, centers, rotations, nest, fixed, factorisation)
+    def factor(self, lead: Sequence[int], others: Sequence[int] = ()) -> Factored:
+        """Factor the leading blocks, then the other blocks and the fixed columns."""
+        n, root_weight, nest = self.n, self.root_weight, None
+        if not lead:
+            leading = Leading(Columns([], n, root_weight))
+        elif self._has_svd(lead[0]):
+            leading = Leading(self.columns(lead[0]), *self.svd(lead[0]))
+        else:
+            weighted = [self.groupings[i] for i in lead]
+            if root_weight is not None:
+                weighted = [replace(grouping, X=grouping.X * root_weight[:, None]) for grouping in weighted]
+            Q, R, tiers = factor_nest(weighted)
+            unweighted = Q if root_weight is None else replace(Q, X=Q.X / root_weight[:, None])
+            leading, nest = Leading(Columns([Part(unweighted.spread())], n, root_weight)), (R, tiers)
+        W = Columns([*map(self.latent_columns, others), *self.fixed.parts], n, root_weight)
+        stays_sparse = nest is not None and len(nest[0]) == len(lead) == 1
+        filled = sum(part.width for part in W.parts if not (stays_sparse and sparse.issparse(part.values)))
+        what = f"The table of {leading.rows:,} leading effects by {W.width:,} other columns"
+        require_memory(6 * leading.rows * filled, what, TOO_DENSE if others else "Use fewer fixed columns.")
+        return Factored(factorise(leading, W), nest)

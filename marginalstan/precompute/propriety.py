@@ -6,35 +6,18 @@ from itertools import combinations
 import numpy as np
 
 from marginalstan.errors import InputError, listing, warn
-from marginalstan.linalg.arrays import Array, safe_inverse, triangle
-from marginalstan.precompute.record import Nest, Precompute
-from marginalstan.spec.priors import ScalePrior
+from marginalstan.linalg.arrays import Array, r_factor, safe_inverse
+from marginalstan.precompute.regression import SIGMA, Key, Regression
+from marginalstan.precompute.statistics import Statistics
 
 COLLINEAR = 1e-9
 """Unit columns with a combination shorter than this count as collinear."""
-
-Key = tuple[int, int]
-"""A scale, as (block, column)."""
-SIGMA: Key = (-1, 0)
-
-
-def scale_priors(record: Precompute) -> dict[Key, ScalePrior]:
-    """The scales that are learned."""
-    every = {(i, a): scale for i, block in enumerate(record.blocks) for a, scale in enumerate(block.scales)}
-    return {key: scale for key, scale in (every | {SIGMA: record.sigma}).items() if isinstance(scale, ScalePrior)}
-
-
-def scale_name(record: Precompute, key: Key) -> str:
-    if key == SIGMA:
-        return "sigma"
-    block = record.blocks[key[0]]
-    return block.sd_name + (f"[{key[1]}]" if block.width > 1 else "")
 
 
 def _null_space(columns: Array) -> tuple[Array, Array]:
     norms = np.linalg.norm(columns, axis=0)
     norms = np.where(norms > 0, norms, 1.0)
-    _, values, Vt = np.linalg.svd(triangle(columns / norms))
+    _, values, Vt = np.linalg.svd(r_factor(columns / norms))
     return Vt[values < COLLINEAR].T, norms
 
 
@@ -49,15 +32,14 @@ def collinear(columns: Array, transform: Array, sizes: Array) -> list[int]:
     return np.flatnonzero((shares > 1e-7 * shares.max(axis=0, initial=0)).any(axis=1)).tolist()
 
 
-def check_fixed(record: Precompute, flat_map: Array, columns: Array, centring: Array, sizes: Array, own: int) -> None:
-    """Refuse flat coefficients that the data do not determine, and warn of collinear fixed columns.
-
-    `columns` are the centred fixed columns, of which the first `own` come from Fixed terms.
-    """
-    labels = record.fixed.labels
-    if record.fixed.flat and (
-        found := collinear(columns @ flat_map, record.fixed.transform[:, : record.fixed.flat], sizes)
-    ):
+def check_fixed(regression: Regression) -> None:
+    """Refuse flat coefficients that the data do not determine, and warn of collinear fixed columns."""
+    fixed, design = regression.fixed, regression.design
+    labels, columns, own = fixed.labels, design.fixed_factor, len(design.fixed.summary.mean)
+    shear, flat = np.outer(design.fixed.intercept, design.fixed.center), slice(fixed.flat)
+    sizes, centring = np.linalg.norm(columns + columns @ shear, axis=0), np.eye(fixed.count) - shear
+    sizes[sizes == 0] = 1
+    if fixed.flat and (found := collinear(columns @ fixed.to_columns[:, flat], fixed.transform[:, flat], sizes)):
         raise InputError(
             f"The posterior is improper: {listing(labels[i] for i in found)} have flat priors, but their columns are "
             "collinear, empty or more than the rows. Drop one of them, or give them Normal priors."
@@ -78,50 +60,56 @@ def exact_fit_error() -> InputError:
     )
 
 
-def check_near_zero(record: Precompute) -> None:
+def check_near_zero(stats: Statistics) -> None:
     """With d rows left over and all of them zero, the likelihood grows as sigma^-d."""
-    priors = scale_priors(record)
-    lead, rounding = record.lead, record.rounding * math.sqrt(record.n)
-    if SIGMA not in priors or record.residual[-1, -1] > rounding:
+    priors, rounding = stats.priors, stats.rounding * math.sqrt(stats.n)
+    if SIGMA not in priors or stats.residual[-1, -1] > rounding:
         return
-    # A nest may have rows that no effect reaches, if an outer factor has columns of its own. The search covers that.
-    exact = not isinstance(lead, Nest) or len(lead.tiers[0].columns) == len(lead.rows)
-    used = np.einsum("aaj->aj", lead.rows[:, : len(lead.rows)]) if isinstance(lead, Nest) else lead.values
-    if exact and record.n - np.count_nonzero(used) - (len(record.residual) - 1) >= priors[SIGMA].zero_power:
+    rank = stats.lead.rank  # where it is not known, the search for the mode notices an exact fit
+    if rank is not None and stats.n - rank - (len(stats.residual) - 1) >= priors[SIGMA].zero_power:
         raise exact_fit_error()
-    if len(priors) == 1 + sum(block.width for block in record.blocks):
-        rows = triangle(record.all_rows(slice(record.columns - 1 - record.fixed.count, None)))
+    if len(priors) == 1 + sum(block.width for block in stats.blocks):
+        rows = r_factor(stats.all_rows(slice(stats.columns - 1 - stats.fixed.count, None)))
         columns = rows[:, :-1] * safe_inverse(np.linalg.norm(rows[:, :-1], axis=0))
-        fit, _, rank, _ = np.linalg.lstsq(columns, rows[:, -1], rcond=COLLINEAR)
+        fit, _, fixed_rank, _ = np.linalg.lstsq(columns, rows[:, -1], rcond=COLLINEAR)
         power = sum(prior.zero_power for prior in priors.values())
-        if np.linalg.norm(rows[:, -1] - columns @ fit) <= rounding and record.n - rank >= power:
+        if np.linalg.norm(rows[:, -1] - columns @ fit) <= rounding and stats.n - fixed_rank >= power:
             raise exact_fit_error()
 
 
-def moment_limits(record: Precompute) -> dict[Key, float]:
+def _image(regression: Regression, key: Key, rng: np.random.Generator, count: int) -> Array:
+    """Random combinations of the design's columns that one scale governs."""
+    design, block = regression.design, regression.blocks[key[0]]
+    z = rng.standard_normal((design.size(block.position), count))
+    if (grouping := design.groupings.get(block.position)) is None:
+        return design.columns(block.position).times(z)
+    column = grouping.X[:, key[1]] * (1.0 if design.root_weight is None else design.root_weight)
+    return column[:, None] * (z if block.root is None else block.root @ z)[grouping.codes]
+
+
+def moment_limits(regression: Regression) -> dict[Key, float]:
     """For each learned scale s, the order below which E[s^order] is finite. Orders above 3 are not sought.
 
     When a set of scales grows by a factor t, the likelihood falls as t^-rank, where the rank is that of their
     columns after the flat ones are taken out. Each prior adds its own power, which is -1 for a flat one.
     """
-    priors = scale_priors(record)
+    priors = regression.priors
     flat = [key for key, prior in priors.items() if prior.tail_power < 0]
     limits = {key: prior.tail_power - len(set(flat) - {key}) for key, prior in priors.items()}
     heavy = [key for key, limit in limits.items() if limit < 3]
     if not heavy:
         return limits
-    start, rng = record.columns - 1 - record.fixed.count, np.random.default_rng(0)
-    free = record.all_rows(slice(start, start + record.fixed.flat))
-    images = {key: record.image(*key, rng, record.fixed.flat + len(flat) + 4) for key in heavy if key != SIGMA}
+    free, rng = regression.fixed_columns(weighted=True)[:, : regression.fixed.flat], np.random.default_rng(0)
+    images = {key: _image(regression, key, rng, regression.fixed.flat + len(flat) + 4) for key in heavy if key != SIGMA}
 
     def order(keys: tuple[Key, ...]) -> float:
-        rank = record.n if SIGMA in keys else _rank(np.hstack([free, *(images[key] for key in keys)]))
-        found = rank - record.fixed.flat + sum(priors[key].tail_power for key in keys)
+        rank = regression.n if SIGMA in keys else _rank(np.hstack([free, *(images[key] for key in keys)]))
+        found = rank - regression.fixed.flat + sum(priors[key].tail_power for key in keys)
         if found <= 0:
             raise InputError(
-                f"The posterior is improper: nothing bounds {listing(scale_name(record, key) for key in keys)}. "
+                f"The posterior is improper: nothing bounds {listing(regression.scale_name(key) for key in keys)}. "
                 f"With Flat() that takes more than {len(keys)} informative levels, columns or rows, and there are "
-                f"{rank - record.fixed.flat}. Use a proper prior, such as HalfNormal."
+                f"{rank - regression.fixed.flat}. Use a proper prior, such as HalfNormal."
             )
         return found
 

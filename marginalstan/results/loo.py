@@ -5,27 +5,20 @@ Leaving the row out makes it normal with mean y - e / (1 - h) and variance sigma
 """
 
 import math
-from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator
 
 import numpy as np
-from scipy import sparse
 from scipy.special import logsumexp
 
 from marginalstan.errors import AccuracyWarning, InputError, listing, warn
-from marginalstan.inference.quadrature.space import Point, point_from_draws
+from marginalstan.inference.diagnostics import bulk_ess
+from marginalstan.inference.result import Result
 from marginalstan.linalg.arrays import Array, dense, side_by_side
 from marginalstan.linalg.columns import Columns
-from marginalstan.precompute.record import Spectrum
-from marginalstan.precompute.reduction import Reduction
+from marginalstan.precompute.scales import Scales
 from marginalstan.progress import progress_bar
 from marginalstan.resources import require_memory
-from marginalstan.results.diagnostics import bulk_ess
-from marginalstan.solvers.nest import NestStage
-from marginalstan.solvers.solver import Solver
-
-if TYPE_CHECKING:
-    from marginalstan.model import Model
+from marginalstan.solvers.protocol import Solver
 
 MOST_CELLS = 2**27
 """With more rows times draws than this, the draws are thinned, to no fewer than FEWEST_DRAWS."""
@@ -33,70 +26,54 @@ FEWEST_DRAWS = 400
 SLAB_CELLS = 2**23
 
 
-def _fitted(reduction: Reduction, solver: Solver, point: Point) -> Iterator[tuple[slice, Array, Array]]:
+def _fitted(solver: Solver, scales: Scales) -> Iterator[tuple[slice, Array, Array]]:
     """For some draws at a time, the weighted residuals' means and the fitted values' variances, as (row, draw)."""
-    record, found, n = reduction.record, reduction.design.factorisation, reduction.record.n
-    weight, lead = found.W.root_weight, found.lead
-    middle = Columns(found.W.parts[: len(record.middle)], n, weight).whole()
-    y = reduction.y if weight is None else reduction.y * weight
-    W = side_by_side([middle, reduction.fixed_columns(weighted=True), y[:, None]])
-    Z: Any = lead.Z.whole() if lead.V is None else lead.Z.times(lead.V)
-    if lead.V is None and record.leading and isinstance(record.lead, Spectrum):
-        Z = sparse.csr_array(Z * record.lead.values)
-    squares, factors = Z * Z, point.factors
-    step = max(SLAB_CELLS // (n * (record.columns + 4)), 1)
-    for start in range(0, len(point.sigma), step):
-        sigmas = point.sigma[start : start + step]
-        for some, conditional in solver.batches([f[start : start + step] for f in factors], len(sigmas), False, True):
-            sigma, ones = sigmas[some, None], np.ones(some.stop - some.start)
-            x, variance, _ = conditional.dense_columns(sigma, ones[:, None], ones, None)
-            columns = dense(W @ x.transpose(1, 0, 2).reshape(x.shape[1], -1)).reshape(n, len(x), -1)
-            own: Array | float = 0.0
-            if isinstance(conditional.lead, NestStage):
-                total, R = conditional.lead.descend(x, variance, ones, None)[1], conditional.lead.lead.rows
-                z = np.einsum("abj,bcgj->ajgc", R[:, : len(R)], total)
-                shared, columns = columns, (Z @ z.reshape(Z.shape[1], -1)).reshape(n, len(x), -1)
-                columns[:, :, : shared.shape[2]] += shared
-            elif record.leading:
-                (effects,) = conditional.lead.effects(x, variance, ones, None)
-                columns += (Z @ effects.columns.reshape(Z.shape[1], -1)).reshape(columns.shape)
-                own = squares @ effects.own
+    stats, design, n = solver.stats, solver.stats.design, solver.stats.n
+    blocks = [Columns([design.latent_columns(b.position)], n, design.root_weight).whole() for b in stats.blocks]
+    W = side_by_side([*blocks[stats.leading :], stats.fixed_columns(weighted=True), stats.weighted_y[:, None]])
+    matrices = [*blocks[: stats.leading], W]
+    squares = matrices[0] * matrices[0]
+    step = max(SLAB_CELLS // (n * (stats.columns + 4)), 1)
+    for start in range(0, len(scales), step):
+        slab = scales[start : start + step]
+        for some, conditional in solver.batches(slab, effects=True):
+            ones = np.ones(some.stop - some.start)
+            parts = conditional.mixture(slab.sigma[some, None], ones[:, None], ones)
+            columns = np.zeros((n, len(ones), parts[0].columns.shape[2]))  # the first has the most
+            for Z, effects in zip(matrices, parts, strict=True):
+                values, _, count = effects.columns.shape
+                columns[:, :, :count] += dense(Z @ effects.columns.reshape(values, -1)).reshape(n, -1, count)
             spread = np.einsum("ngc,ngc->ng", columns[:, :, 1:], columns[:, :, 1:])
-            yield slice(start + some.start, start + some.stop), columns[:, :, 0], spread + own
+            spread += 0.0 if parts[0].own is None else squares @ parts[0].own
+            yield slice(start + some.start, start + some.stop), columns[:, :, 0], spread
 
 
-def leave_one_out(
-    model: "Model", draws: Mapping[str, Array], shape: tuple[int, int], independent: bool
-) -> tuple[Array, Array, float]:
+def leave_one_out(result: Result) -> tuple[Array, Array, float]:
     """The held-out log densities as (chain, draw, row), each row's log density under the fit, and ESS per draw."""
-    reduction, record, n = model._reduction, model._reduction.record, model._reduction.record.n
+    posterior, draws, shape = result.posterior, result.draws, result.shape
+    regression, inputs, n = posterior.regression, posterior.inputs, posterior.regression.n
     thin = max(min(-(-n * math.prod(shape) // MOST_CELLS), math.prod(shape) // FEWEST_DRAWS), 1)
     chains, each = shape[0], len(range(0, shape[1], thin))
-    dense_lead = (
-        n * record.blocks[0].size * (reduction.design.factorisation.lead.V is not None) if record.leading else 0
-    )
+    dense_lead = sum(n * block.size for block in regression.blocks if block.rotation is not None)
     require_memory(
         5 * n * chains * each + 2 * dense_lead,
         f"Leave-one-out for {n:,} rows",
         "Validate on held-out rows with predict().",
     )
-    point = point_from_draws(
-        record, {name: draws[name][:, ::thin] for name in model._inputs.scale_names}, chains * each
-    )
-    weight = model._inputs.root_weight
+    scales, weight = result.scales(thin), inputs.noise.root_weight
     constant = (0.0 if weight is None else np.log(weight)[:, None]) - math.log(2 * math.pi) / 2
     held_out, fitted, doubtful = np.empty((chains * each, n)), np.full(n, -np.inf), np.zeros(n)
     with progress_bar(chains * each, "Leaving out") as advance:
-        for some, residual, variance in _fitted(reduction, model._survey.density.solver, point):
-            noise = point.sigma[some] ** 2
+        for some, residual, variance in _fitted(posterior.solver, scales):
+            noise = scales.sigma[some] ** 2
             left = np.maximum(1 - variance / noise, 1e-15)
             held_out[some] = (constant + (np.log(left / noise) - residual**2 / (left * noise)) / 2).T
             density = constant - (np.log(noise + variance) + residual**2 / (noise + variance)) / 2
             fitted = np.logaddexp(fitted, logsumexp(density, axis=1))
             doubtful += (left < 1e-12).sum(axis=1)
             advance(some.stop - some.start)
-    labels = model._inputs.rows
-    if record.fixed.flat and (alone := doubtful == chains * each).any():
+    labels = inputs.rows
+    if regression.fixed.flat and (alone := doubtful == chains * each).any():
         raise InputError(
             f"The rows {listing(labels[alone])} alone determine a coefficient with a flat prior, so the others cannot "
             "predict them. Use Normal priors."
@@ -108,7 +85,9 @@ def leave_one_out(
             AccuracyWarning,
         )
     sizes = [
-        np.nanmean(bulk_ess(draws[name][:, ::thin])) for name in ([] if independent else model._inputs.scale_names)
+        np.nanmean(bulk_ess(draws[name][:, ::thin]))
+        for name in inputs.scale_names
+        if result.report.method != "quadrature"
     ]
     efficiency = float(np.nan_to_num(np.mean(sizes) / (chains * each), nan=1.0)) if sizes else 1.0
     return held_out.reshape(chains, each, n), fitted - math.log(chains * each), efficiency

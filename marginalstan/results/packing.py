@@ -7,15 +7,16 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from marginalstan.assembly.inputs import Inputs
+from marginalstan.inputs import Inputs
 from marginalstan.spec import Fixed, Grouped, Pooled, Term
 from marginalstan.spec.levels import Factor, plain_labels
 from marginalstan.spec.matrix import Matrix
+from marginalstan.spec.noise import Noise
 from marginalstan.spec.priors import PRIORS, Prior
 from marginalstan.spec.structure import factored_covariance
+from marginalstan.spec.terms import with_priors
 
 _PRIOR_ARGUMENTS = {"Fixed": ("prior",), "Pooled": ("scale", "mean"), "Grouped": ("scale", "correlation")}
-_VECTORS = ("y", "weights", "se", "offset")
 
 
 class Packer:
@@ -46,7 +47,13 @@ class Packer:
         return np.array(entry["text"], dtype=object) if "text" in entry else self.arrays[entry["array"]]
 
     def pack_model(self, given: Inputs, resolved: Inputs) -> dict[str, Any]:
-        model = {name: self.pack(getattr(given, name)) for name in _VECTORS}
+        model: dict[str, Any] = {
+            "y": given.y,
+            "weights": given.noise.weights,
+            "se": given.noise.se,
+            "offset": given.offset,
+        }
+        model = {name: self.pack(values) for name, values in model.items()}
         model |= {"rows": self.pack(plain_labels(given.rows)), "outcome": given.outcome, "formula": None}
         if given.formula is not None:
             state, arrays = given.formula.state()
@@ -63,11 +70,12 @@ class Packer:
             design = Formula.from_state(model["formula"]["state"], arrays)
         bare = Inputs(
             terms=tuple(self._unpack_term(entry) for entry in model["terms"]),
-            sigma=None,
+            noise=Noise(None, self.unpack(model["weights"]), self.unpack(model["se"])),
             rows=pd.Index(self.unpack(model["rows"])),
             outcome=model["outcome"],
             formula=design,
-            **{name: self.unpack(model[name]) for name in _VECTORS},
+            y=self.unpack(model["y"]),
+            offset=self.unpack(model["offset"]),
         )
         return _with_priors(bare, model["given"]), _with_priors(bare, model["resolved"])
 
@@ -110,12 +118,12 @@ def _unpack_prior(entry: Any) -> Any:
 
 def _pack_priors(inputs: Inputs) -> dict[str, Any]:
     terms = [{name: _pack_prior(getattr(t, name)) for name in _PRIOR_ARGUMENTS[type(t).__name__]} for t in inputs.terms]
-    return {"sigma": _pack_prior(inputs.sigma), "terms": terms}
+    return {"sigma": _pack_prior(inputs.noise.sigma), "terms": terms}
 
 
 def _with_priors(inputs: Inputs, priors: dict[str, Any]) -> Inputs:
     terms = tuple(
-        term._with_priors(**{name: _unpack_prior(entry) for name, entry in own.items()})
+        with_priors(term, **{name: _unpack_prior(entry) for name, entry in own.items()})
         for term, own in zip(inputs.terms, priors["terms"], strict=True)
     )
-    return replace(inputs, terms=terms, sigma=_unpack_prior(priors["sigma"]))
+    return replace(inputs, terms=terms, noise=replace(inputs.noise, sigma=_unpack_prior(priors["sigma"])))

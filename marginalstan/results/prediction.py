@@ -1,36 +1,37 @@
 """Draws of the outcome for fitted or new rows, from draws of the coefficients."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from marginalstan.assembly.inputs import Inputs, row_values
+from marginalstan.arguments import one_or_more, switch, warn_unused
 from marginalstan.errors import InputError, listing, nearest, warn
-from marginalstan.inference.quadrature.space import Space, scale_variables
-from marginalstan.linalg.arrays import Array, triangle_of_gram
+from marginalstan.inference.result import in_chains
+from marginalstan.inputs import Inputs
+from marginalstan.linalg.arrays import Array, r_factor_of_gram
 from marginalstan.linalg.columns import Columns, Part
 from marginalstan.linalg.nesting import Grouping
-from marginalstan.precompute.record import Precompute
+from marginalstan.posterior import Posterior
 from marginalstan.resources import require_memory
 from marginalstan.solvers.draws import read_draws
 from marginalstan.spec import Grouped, Term
 from marginalstan.spec.levels import Factor, as_factor, positions, spelling
-from marginalstan.spec.matrix import as_matrix
+from marginalstan.spec.matrix import as_matrix, row_values
+from marginalstan.spec.noise import Noise
 from marginalstan.spec.variables import Names
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class NewRows:
     """For each term, its columns and its groups, or None if it is left out."""
 
     inputs: list[tuple[Any, Factor | None] | None]
     labels: pd.Index
-    weights: Array | None
-    se: Array | None
+    noise: Noise
     offset: Array | None
 
 
@@ -77,31 +78,50 @@ def _from_mapping(model: Inputs, new_data: Any, wanted: list[bool]) -> tuple[lis
     return [new_data.get(name) for name in names], next(labelled, None)
 
 
+def _chosen_groups(model: Inputs, group_effects: Any) -> list[int]:
+    """The positions of the group terms to add. A term goes by its own name, or by that in the posterior."""
+    every = [i for i, term in enumerate(model.terms) if isinstance(term, Grouped)]
+    if not isinstance(group_effects, Iterable):
+        return every if switch(group_effects, "group_effects") else []
+    named = {model.terms[i].name: i for i in every} | {model.names[i].value: i for i in every}
+    return [named[name] for name in one_or_more(group_effects, "group_effects", named)]
+
+
 def rows_for(
     model: Inputs,
     new_data: Any = None,
-    group_effects: bool = True,
+    group_effects: Any = True,
     weights: Any = None,
     se: Any = None,
     offset: Any = None,
     read_options: Mapping[str, Any] | None = None,
-) -> Rows:
-    wanted = [group_effects or not isinstance(term, Grouped) for term in model.terms]
+    noise: bool = True,
+) -> NewRows:
+    groups = _chosen_groups(model, group_effects)
+    wanted = [i in groups or not isinstance(term, Grouped) for i, term in enumerate(model.terms)]
+    if new_data is None or model.formula is None:
+        warn_unused("unless new rows are read from a file", read_options=read_options)
+    if not noise:
+        warn_unused("with noise=False", weights=weights, se=se)
+    elif se is not None or not model.noise.has_sigma:
+        warn_unused("where the standard errors are known", weights=weights)
     inputs: list[tuple[Any, Factor | None] | None]
     labels: pd.Index | None
     if new_data is None:
         inputs = [
             (t.X.values, getattr(t, "groups", None)) if w else None for t, w in zip(model.terms, wanted, strict=True)
         ]
-        labels, own = model.rows, [model.weights, model.se, model.offset]
+        labels, own = model.rows, [model.noise.weights, model.noise.se, model.offset]
     else:
         if model.formula is None:
             (given, labels), own = _from_mapping(model, new_data, wanted), [None] * 3
         else:
-            new = model.formula.new_rows(new_data, groups=group_effects, read_options=read_options)
+            new = model.formula.new_rows(
+                new_data, groups=[model.terms[i].name for i in groups], read_options=read_options
+            )
             given, labels, own = list(new.inputs), new.rows, [new.weights, new.se, new.offset]
         inputs = [_term_input(t, x) if w else None for t, x, w in zip(model.terms, given, wanted, strict=True)]
-    heights = {term.name: found[0].shape[0] for term, found in zip(model.terms, inputs, strict=True) if found}
+    heights = {term.name: entry[0].shape[0] for term, entry in zip(model.terms, inputs, strict=True) if entry}
     if len(set(heights.values())) > 1 or (labels is None and not heights):
         raise InputError(f"The new inputs must all have the same number of rows, but have {heights}.")
     labels = pd.RangeIndex(max(heights.values())) if labels is None else labels
@@ -111,21 +131,25 @@ def rows_for(
         own[i] = own[i] if values is None else row_values(values, len(labels), name, positive=name != "offset")
     if model.offset is not None and own[2] is None:
         raise InputError("The model has an offset, so predictions need the new rows' offset too. Pass offset=.")
-    return Rows(inputs, labels, *own)
+    return NewRows(inputs, labels, Noise(None, own[0], own[1]), own[2])
 
 
 def _level_effects(
-    term: Grouped, names: Names, draws: Mapping[str, Array], levels: Any, total: int, seed: int
+    term: Grouped, names: Names, draws: Callable[[str], Array], levels: Any, total: int, seed: int
 ) -> Array:
     """(draw, level, column). A new level's draws depend on the seed and its label, not on the other rows."""
     d, where = len(term.scale), positions(levels, term.groups.levels)
-    effects, new = draws[names.value].reshape(total, -1, d)[:, where], np.flatnonzero(where < 0)
+    effects, new = draws(names.value).reshape(total, -1, d)[:, where], np.flatnonzero(where < 0)
     if not len(new):
         return effects
-    factor = (draws[names.sd].reshape(total, d) if names.sd in draws else np.array([term.scale], dtype=float))[
-        :, None, :
-    ]
-    factor = factor * (triangle_of_gram(draws[names.cor].reshape(total, d, d)) if term.correlation else np.eye(d))
+    if len(new) == len(levels):
+        warn(
+            f"No new row matches a fitted level of {term!r}, so all count as unseen groups. The new labels are "
+            f"{listing(levels, 3)}, and the fitted ones {listing(term.groups.levels, 3)}."
+        )
+    known = all(isinstance(scale, float) for scale in term.scale)
+    factor = (np.array(term.scale) if known else draws(names.sd)).reshape(-1, 1, d)
+    factor = factor * (r_factor_of_gram(draws(names.cor).reshape(total, d, d)) if term.correlation else np.eye(d))
     if term.covariance is not None:
         warn(
             f"The levels {listing(levels[new])} are not in the covariance of {term!r}, so they count as unrelated "
@@ -139,35 +163,35 @@ def _level_effects(
     return effects
 
 
-def _noise_sd(model: Inputs, draws: Mapping[str, Array], rows: Rows) -> Array:
-    if rows.se is not None:
-        return rows.se[:, None]
-    if model.se is not None:
+def _noise_sd(model: Inputs, draws: Callable[[str], Array], rows: NewRows) -> Array:
+    if rows.noise.se is not None:
+        return rows.noise.se[:, None]
+    if model.noise.se is not None:
         raise InputError(
             "The model has known standard errors, so noise needs the new rows' too. Pass se=, or noise=False."
         )
-    if model.weights is not None and rows.weights is None:
+    if model.noise.weights is not None and rows.noise.weights is None:
         warn("The model has weights but the new rows have none, so their noise is that of weight 1. Pass weights=.")
-    sigma = draws["sigma"].reshape(1, -1) if "sigma" in model.variables else np.array([[model.sigma]], dtype=float)
-    return sigma if rows.weights is None else sigma / np.sqrt(rows.weights)[:, None]
+    sigma = draws("sigma").reshape(1, -1) if model.noise.learns_sigma else np.array([[model.noise.sigma]], dtype=float)
+    return sigma if rows.noise.weights is None else sigma / np.sqrt(rows.noise.weights)[:, None]
 
 
 def predict(
-    model: Inputs, draws: Mapping[str, Array], shape: tuple[int, int], rows: Rows, noise: bool, seed: int
+    model: Inputs, draws: Callable[[str], Array], shape: tuple[int, int], rows: NewRows, noise: bool, seed: int
 ) -> Array:
     n, total = len(rows.labels), shape[0] * shape[1]
     require_memory(3 * n * total, f"{total:,} draws for each of {n:,} rows", "Predict fewer rows at a time.")
     parts, coefficients = [], []
-    for term, names, found in zip(model.terms, model.names, rows.inputs, strict=True):
-        if found is None:
+    for term, names, entry in zip(model.terms, model.names, rows.inputs, strict=True):
+        if entry is None:
             continue
-        X, factor = found
+        X, factor = entry
         if isinstance(term, Grouped) and factor is not None:
             parts.append(Part(Grouping(factor.codes, len(factor.levels), X).spread()))
             coefficients.append(_level_effects(term, names, draws, factor.levels, total, seed).T.reshape(-1, total))
         else:
             parts.append(Part(X))
-            coefficients.append(draws[names.value].reshape(total, -1).T)
+            coefficients.append(draws(names.value).reshape(total, -1).T)
     values = Columns(parts, n).times(np.vstack(coefficients)) if parts else np.zeros((n, total))
     if rows.offset is not None:
         values += rows.offset[:, None]
@@ -177,21 +201,20 @@ def predict(
     return values.T.reshape(*shape, n)
 
 
-def draw_prior(model: Inputs, record: Precompute, count: int, seed: int) -> dict[str, Array]:
+def draw_prior(posterior: Posterior, count: int, seed: int) -> dict[str, Array]:
     """Every variable as (1, draw, ...)."""
-    if record.fixed.flat:
+    regression = posterior.regression
+    if regression.fixed.flat:
         raise InputError(
             "Some coefficients have flat priors, so the prior has no draws. Use Normal priors and no penalty."
         )
-    rng, space = np.random.default_rng([seed, 2]), Space(record, ratios=False)
-    point = space.draw_prior(rng, count)
+    rng = np.random.default_rng([seed, 2])
+    point = posterior.space.draw_prior(rng, count)
     latent = []
-    for block, factor in zip(record.blocks, point.factors, strict=True):
+    for block, factor in zip(regression.blocks, point.factors, strict=True):
         effects = point.sigma[:, None, None] * factor @ rng.standard_normal((count, block.width, block.size))
         latent.append(effects.reshape(count, -1).T)
-    fixed = record.fixed.prior_mean[:, None] + rng.standard_normal((record.fixed.count, count))
-    rest = np.vstack([*latent[record.leading :], fixed, -np.ones(count)])
-    found = scale_variables(record, point, point.sigma) | read_draws(
-        record, [*latent[: record.leading], rest], point.sds, rng
-    )
-    return {name: found[name].reshape(1, count, *variable.shape) for name, variable in model.variables.items()}
+    fixed = regression.fixed.prior_mean[:, None] + rng.standard_normal((regression.fixed.count, count))
+    rest = np.vstack([*latent[regression.leading :], fixed, -np.ones(count)])
+    draws = point.variables(regression) | read_draws(regression, [*latent[: regression.leading], rest], point.sds, rng)
+    return in_chains(posterior, draws, chains=1)

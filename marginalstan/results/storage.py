@@ -12,8 +12,10 @@ import numpy as np
 import xarray as xr
 
 from marginalstan.errors import InputError
-from marginalstan.model import Model
-from marginalstan.results.fit import Fit, Result
+from marginalstan.inference.quadrature import ExactCovariance
+from marginalstan.inference.result import Report, Result
+from marginalstan.posterior import Posterior
+from marginalstan.results.groups import own_groups
 from marginalstan.results.packing import Packer
 
 FORMAT = 1
@@ -31,32 +33,31 @@ def _digest(file: Any, size: int) -> bytes:
     return digest.hexdigest().encode()
 
 
-def _own_group(fit: Fit) -> xr.Dataset:
+def _own_group(result: Result) -> xr.Dataset:
     packer = Packer()
     description = {
-        "model": packer.pack_model(fit.model._inputs, fit.model._resolved),
-        "result": asdict(fit._result),
-        "variables": list(fit._draws),
-        "exact": {name: list(map(packer.pack, moments)) for name, moments in (fit._exact or {}).items()} or None,
+        "model": packer.pack_model(result.posterior.inputs, result.posterior.resolved),
+        "result": asdict(result.report),
+        "variables": list(result.draws),
+        "exact": {name: list(map(packer.pack, moments)) for name, moments in result.kept_moments.items()} or None,
     }
     arrays = packer.arrays | {"description": np.frombuffer(json.dumps(description).encode(), dtype=np.uint8)}
     return xr.Dataset({name: ([f"{name}_{i}" for i in range(v.ndim)], v) for name, v in arrays.items()})
 
 
-def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+def save(result: Result, groups: dict[str, xr.Dataset], path: str | os.PathLike[str]) -> None:
     target = Path(path)
     if target.is_dir() or not target.parent.is_dir():
         raise InputError(f"Cannot save to {target}: give the name of a file in a folder that exists.")
-    groups = fit._groups()
-    if fit._draws:  # the fit's own draws, even if those in idata were thinned or dropped
-        own = fit._own_groups()
-        added = groups.get("posterior", own["posterior"]).drop_vars(list(fit._draws), errors="ignore")
+    if result.draws:  # the fit's own draws, even if those in idata were thinned or dropped
+        own = own_groups(result)
+        added = groups.get("posterior", own["posterior"]).drop_vars(list(result.draws), errors="ignore")
         same_draws = all(added.sizes.get(dim, size) == size for dim, size in own["posterior"].sizes.items())
         groups |= own | {"posterior": own["posterior"].assign(added.data_vars if same_draws else {})}
     partial = target.with_name(f".marginalstan-{secrets.token_hex(8)}.partial")
     try:
         xr.Dataset(attrs={"marginalstan_format": FORMAT}).to_netcdf(partial, engine="h5netcdf")
-        for name, group in (groups | {OWN_GROUP: _own_group(fit)}).items():
+        for name, group in (groups | {OWN_GROUP: _own_group(result)}).items():
             group.drop_encoding().to_netcdf(partial, mode="a", group=name, engine="h5netcdf")
         with partial.open("a+b") as file:
             file.write(SEAL + _digest(file, partial.stat().st_size))
@@ -89,7 +90,7 @@ def _check_seal(path: Path) -> None:
             )
 
 
-def _read(path: Path) -> Fit:
+def _read(path: Path) -> tuple[Result, dict[str, xr.Dataset]]:
     with xr.open_dataset(path, engine="h5netcdf") as root:
         version = root.attrs.get("marginalstan_format")
     if version is None:
@@ -104,22 +105,20 @@ def _read(path: Path) -> Fit:
             groups[name.strip("/")] = group.load()
     arrays = {str(name): values.to_numpy() for name, values in groups.pop(OWN_GROUP).items()}
     description, packer = json.loads(arrays.pop("description").tobytes()), Packer(arrays)
-    model = Model._restored(*packer.unpack_model(description["model"]))
-    result = Result(**description["result"] | {"problems": tuple(description["result"]["problems"])})
+    posterior = Posterior(*packer.unpack_model(description["model"]))
+    report = Report(**description["result"] | {"problems": tuple(description["result"]["problems"])})
     draws = {name: groups["posterior"][name].to_numpy() for name in description["variables"]}
     stats, constants = (
         {str(k): v.to_numpy() for k, v in groups.get(name, {}).items()} for name in ("sample_stats", "constant_data")
     )
-    exact = description["exact"] and {
-        name: tuple(map(packer.unpack, both)) for name, both in description["exact"].items()
-    }
-    fit = Fit(model, result, draws, stats, constants, exact)
-    fit._more_groups = {name: group for name, group in groups.items() if name}
-    return fit
+    moments = {name: tuple(map(packer.unpack, both)) for name, both in (description["exact"] or {}).items()}
+    covariance = ExactCovariance(posterior, report.tolerance) if report.method == "quadrature" else None
+    result = Result(posterior, report, draws, stats, constants, moments, exact_covariance=covariance)
+    return result, {name: group for name, group in groups.items() if name}
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
-    """Open a file that `Fit.save` wrote. Nothing in it is run as code."""
+def load(path: str | os.PathLike[str]) -> tuple[Result, dict[str, xr.Dataset]]:
+    """The result, and every group of ArviZ's that the file holds."""
     source = Path(path)
     if not source.is_file():
         raise InputError(f"There is no file {source}. Give the path of a file that Fit.save wrote.")

@@ -1,15 +1,15 @@
 """Summary tables, and how they are shown."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Sequence
 from itertools import product
 
 import numpy as np
 import pandas as pd
 
-from marginalstan.assembly.inputs import Inputs
+from marginalstan.inference.diagnostics import bulk_ess, rhat, tail_ess
+from marginalstan.inference.result import Result
 from marginalstan.linalg.arrays import Array
-from marginalstan.results.diagnostics import bulk_ess, rhat, tail_ess
 from marginalstan.spec import Fixed
 from marginalstan.spec.variables import Variable
 
@@ -36,12 +36,34 @@ def table(variable: Variable, mean: Array, sd: Array, draws: Array | None) -> pd
     return pd.DataFrame(columns, index=element_names(variable))
 
 
-def split_by_size(inputs: Inputs, variables: Mapping[str, Variable], longest: int) -> tuple[list[str], list[str]]:
-    """The variables for a brief summary, and a description of each of the others."""
+def summarise(result: Result, names: str | Sequence[str] | None = None) -> pd.DataFrame:
+    variables = map(
+        result.variable, result.variables if names is None else [names] if isinstance(names, str) else names
+    )
+    return pd.concat([table(v, *result.moments(v.name), result.draws.get(v.name)) for v in variables])
+
+
+def brief(result: Result, longest: int, elsewhere: str) -> tuple[str, pd.DataFrame, list[str]]:
+    """The facts of the run, the summary without its long blocks, and a note on where to find those."""
+    report, inputs = result.report, result.posterior.inputs
+    facts = [report.method + (f" on the {report.engine} engine" if report.engine else "")]
+    facts += ["{} chains of {:,} draws".format(*result.shape)] if result.draws else []
+    facts += [f"error {report.error:.0e}"] if report.error is not None else []
+    facts += [f"log evidence {report.log_evidence:.2f}"] if report.log_evidence is not None else []
     fixed = [name.value for term, name in zip(inputs.terms, inputs.names, strict=True) if isinstance(term, Fixed)]
-    sizes = {name: math.prod(variable.shape) for name, variable in variables.items()}
+    sizes = {name: math.prod(variable.shape) for name, variable in result.variables.items()}
     shown = [name for name, size in sizes.items() if size <= longest or name in fixed or name in inputs.scale_names]
-    return shown, [f"{name} ({size:,} values)" for name, size in sizes.items() if name not in shown]
+    hidden = [f"{name} ({size:,} values)" for name, size in sizes.items() if name not in shown]
+    return (
+        ", ".join([*facts, f"{report.timings['total']:.2g} s"]),
+        formatted(summarise(result, shown)) if shown else pd.DataFrame(),
+        [f"{elsewhere} also has {', '.join(hidden)}."] if hidden else [],
+    )
+
+
+def as_text(result: Result, longest: int, elsewhere: str) -> str:
+    facts, rows, notes = brief(result, longest, elsewhere)
+    return "\n".join([f"Fit: {facts}", *([rows.to_string()] if len(rows) else []), *notes])
 
 
 def formatted(summary: pd.DataFrame) -> pd.DataFrame:

@@ -5,27 +5,27 @@ import math
 import numpy as np
 
 from marginalstan.linalg.arrays import Array, Index, solve_upper
-from marginalstan.precompute.record import Precompute
-from marginalstan.solvers.columns import fewer
+from marginalstan.precompute.regression import Regression
+from marginalstan.solvers.mixtures import fewer
 
 
 class FixedStage:
     """Arrays of sigma are (node, value)."""
 
-    def __init__(self, record: Precompute, T: Array, log_det: Array) -> None:
-        flat, p = record.fixed.flat, record.fixed.count
+    def __init__(self, regression: Regression, T: Array, log_det: Array) -> None:
+        flat, p = regression.fixed.flat, regression.fixed.count
         self.flat_rows = T[:, :flat]
         normal = T[:, flat:p, flat:p]
         if p - flat > 1:
             U, self.values, Vt = np.linalg.svd(normal)
         else:
             U, self.values, Vt = np.ones_like(normal), np.einsum("bii->bi", normal), np.ones_like(normal)
-        self.V, self.prior_mean = Vt.mT, Vt @ record.fixed.prior_mean
+        self.V, self.prior_mean = Vt.mT, Vt @ regression.fixed.prior_mean
         self.u = np.einsum("bij,bi->bj", U, T[:, flat:p, p])
         self.surprise = (self.u - self.values * self.prior_mean) ** 2
-        self.rss, self.dof = T[:, p, p] ** 2, record.n - p
+        self.rss, self.dof = T[:, p, p] ** 2, regression.n - p
         log_det = log_det + np.log(np.einsum("bii->bi", T[:, :flat, :flat]) ** 2).sum(axis=1)
-        self.constant = (record.log_weight - log_det - (record.n - flat) * math.log(2 * math.pi)) / 2
+        self.constant = (regression.log_weight - log_det - (regression.n - flat) * math.log(2 * math.pi)) / 2
 
     def log_likelihood(self, log_sigma: Array, nodes: slice | Index = slice(None)) -> Array:
         """log p(y | scales), with every coefficient integrated out."""

@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from marginalstan.linalg.arrays import Array, Index, safe_inverse
-from marginalstan.precompute.record import Nest
-from marginalstan.solvers.columns import Effects, Runs
+from marginalstan.precompute.statistics import Nest, Statistics
+from marginalstan.solvers.mixtures import Effects, Runs
 from marginalstan.solvers.system import compress
 
 
@@ -87,6 +87,22 @@ class NestStage:
             self._leftovers.append(left)
         self.log_det = log_det
 
+    @staticmethod
+    def prepare(lead: Nest, squared: bool) -> Nest:
+        return lead
+
+    @staticmethod
+    def height(lead: Nest) -> int:
+        return lead.rows.shape[0] ** 2 * lead.rows.shape[2]
+
+    @staticmethod
+    def cells(lead: Nest, stats: Statistics, factors: list[Array], nodes: int, share: bool, effects: bool) -> Array:
+        """The memory that each node adds to a batch."""
+        D, cells = len(lead.rows), np.zeros(nodes)
+        for t, block in enumerate(stats.blocks[: stats.leading]):
+            cells[Runs.find(factors[: t + 1], nodes, share).first] += block.size * D * (stats.columns + 3 * D)
+        return cells
+
     @cached_property
     def system(self) -> Array:
         system = self.base[None]
@@ -105,13 +121,8 @@ class NestStage:
         )
 
     def effects(self, x: Array, variance: Array, weight: Array, rng: np.random.Generator | None) -> list[Effects]:
-        return self.descend(x, variance, weight, rng)[0]
-
-    def descend(
-        self, x: Array, variance: Array, weight: Array, rng: np.random.Generator | None
-    ) -> tuple[list[Effects], Array]:
-        """Each tier's effects, and their sum for each innermost level as (column of the nest, column, node, level)."""
-        D, found = len(self.lead.rows), []
+        """Each tier's effects. `total` is the sum of those so far, as (column of the nest, column, node, level)."""
+        D, tiers = len(self.lead.rows), []
         local: list[tuple[slice, Index]] = []
         total = np.zeros((D, x.shape[2], *self._tiers[-1].G.shape[2:]))
         for t in reversed(range(len(self._tiers))):
@@ -140,13 +151,13 @@ class NestStage:
                 total = np.concatenate([total, np.zeros((D, *noise.shape[1:]))], axis=1)
             effect = _times(tier.factor, e)
             total[self.lead.tiers[t].columns] += effect
-            found.append(
+            tiers.append(
                 Effects(effect.transpose(0, 3, 2, 1).reshape(d * levels, len(x), -1), weight, None, tuple(local))
             )
             if t and not tier.runs.trivial:
                 x, total = _mix(tier.runs, x, total, weight)
                 variance, weight, local = tier.runs.mean(variance, weight), tier.runs.total(weight), []
-        return found[::-1], total
+        return tiers[::-1]
 
 
 def _mix(runs: Runs, x: Array, total: Array, weight: Array) -> tuple[Array, Array]:

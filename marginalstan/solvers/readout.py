@@ -3,7 +3,7 @@
 import numpy as np
 
 from marginalstan.linalg.arrays import Array
-from marginalstan.precompute.record import Block, Precompute
+from marginalstan.precompute.regression import Block, Regression
 
 
 def block_values(block: Block, z: Array, unseen: Array | None = None) -> Array:
@@ -16,17 +16,19 @@ def block_values(block: Block, z: Array, unseen: Array | None = None) -> Array:
     return b.transpose(1, 0, 2).reshape(block.count * block.width, -1)
 
 
-def coefficients(record: Precompute, leading: dict[int, Array], x: Array, unseen: dict[int, Array]) -> dict[str, Array]:
+def coefficients(
+    regression: Regression, leading: dict[int, Array], x: Array, unseen: dict[int, Array]
+) -> dict[str, Array]:
     """Every variable as (element, case), but for leading blocks that are not given.
 
     The last row of x is -1 for a mean or a draw, and 0 for a root of a covariance, to which no constant is added.
     """
-    fixed, one = record.fixed, -x[-1]
+    fixed, one = regression.fixed, -x[-1]
     b = fixed.transform @ x[len(x) - 1 - fixed.count : -1]
-    latent = leading | {record.leading + i: x[place] for i, place in enumerate(record.middle_places)}
-    found, taken = {}, np.zeros_like(one)
+    latent = leading | {regression.leading + i: x[place] for i, place in enumerate(regression.trailing_places)}
+    named, taken = {}, np.zeros_like(one)
     for i, z in latent.items():
-        block = record.blocks[i]
+        block = regression.blocks[i]
         values = block_values(block, z, unseen.get(i))
         if block.mean or block.mean_at is not None:
             values = values + (block.mean * one if block.mean_at is None else b[block.mean_at])
@@ -34,9 +36,9 @@ def coefficients(record: Precompute, leading: dict[int, Array], x: Array, unseen
             values = values + block.null @ b[block.null_at : block.null_at + block.null.shape[1]]
         if block.center is not None:
             taken += block.center @ values
-        found[block.name] = values
+        named[block.name] = values
     b += np.outer(fixed.origin, one) - np.outer(fixed.intercept, taken)
-    return found | {name: b[place] for name, place in fixed.places.items()}
+    return named | {name: b[place] for name, place in fixed.places.items()}
 
 
 def independent_part(block: Block, own: Array | None, prior_variance: float, left: Array | None, full: bool) -> Array:

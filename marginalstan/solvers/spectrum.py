@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from marginalstan.linalg.arrays import Array
-from marginalstan.precompute.record import Spectrum
-from marginalstan.solvers.columns import Effects, Runs
+from marginalstan.precompute.statistics import Spectrum, Statistics
+from marginalstan.solvers.mixtures import Effects, Runs
 from marginalstan.solvers.system import compress
 
 
@@ -23,6 +23,21 @@ class SpectrumStage:
         self._signal = (self.ratio * values) ** 2
         self.log_det = np.log1p(self._signal) @ counts
 
+    @staticmethod
+    def prepare(lead: Spectrum, squared: bool) -> Spectrum:
+        return lead if squared or not sparse.issparse(lead.rows) else lead.narrowed(slice(None))
+
+    @staticmethod
+    def height(lead: Spectrum) -> int:
+        return len(lead.collapsed[0])
+
+    @staticmethod
+    def cells(lead: Spectrum, stats: Statistics, factors: list[Array], nodes: int, share: bool, effects: bool) -> Array:
+        """The memory that each node adds to a batch."""
+        rows, cells = stats.blocks[0].count if effects and stats.leading else len(lead.collapsed[0]), np.zeros(nodes)
+        cells[Runs.find(factors[: stats.leading], nodes, share).first] = (rows + stats.columns) * stats.columns
+        return cells
+
     @cached_property
     def system(self) -> Array:
         rows, shrink = self.lead.collapsed[2], 1 / (1 + self._signal)
@@ -35,6 +50,8 @@ class SpectrumStage:
         return compress([scaled], True) + self.base if self.squared else compress([scaled, self.base[None]], False)
 
     def effects(self, x: Array, variance: Array, weight: Array, rng: np.random.Generator | None) -> list[Effects]:
+        if not len(self.lead.values):
+            return []
         # z_i is normal with mean -ρ² λ_i (row_i x) / (1 + ρ² λ_i²) and variance sigma² ρ² / (1 + ρ² λ_i²).
         values, (runs, size, count) = self.lead.values[:, None], x.shape
         own = self.ratio.T**2 / (1 + (self.ratio.T * values) ** 2)

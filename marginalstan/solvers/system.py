@@ -4,7 +4,7 @@ from functools import reduce
 
 import numpy as np
 
-from marginalstan.linalg.arrays import Array, triangle
+from marginalstan.linalg.arrays import Array, r_factor
 
 
 def compress(rows: list[Array], squared: bool) -> Array:
@@ -14,4 +14,4 @@ def compress(rows: list[Array], squared: bool) -> Array:
     nodes = max(len(part) for part in rows)
     stacked = np.empty((nodes, rows[0].shape[2], sum(part.shape[1] for part in rows)))
     np.concatenate([np.broadcast_to(part.mT, (nodes, *part.mT.shape[1:])) for part in rows], axis=2, out=stacked)
-    return triangle(stacked.mT)
+    return r_factor(stacked.mT)

@@ -74,6 +74,18 @@ def as_vector(data: Any, place: str) -> Array:
     return values
 
 
+def row_values(values: Any, n: int, place: str, positive: bool = False) -> Array:
+    found = as_vector(np.full(n, values) if np.isscalar(values) and place != "y" else values, place)
+    if len(found) != n:
+        raise InputError(f"{place} has {len(found)} values, but there are {n} rows. They must agree.")
+    if positive and (bad := np.flatnonzero((found < 1 / LARGEST) | (found > LARGEST))).size:
+        raise InputError(
+            f"{place} must be positive (between 1e-50 and 1e50), but is {found[bad[0]]:g} at row {bad[0]} "
+            "(counting from 0). To leave a row out, drop it."
+        )
+    return found
+
+
 def as_matrix(data: Any, place: str) -> Matrix:
     columns = None
     if isinstance(data, Matrix):

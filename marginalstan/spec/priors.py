@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy import special
 
 from marginalstan.errors import InputError
 
@@ -51,6 +52,10 @@ class ScalePrior(Prior):
     def log_density(self, s: Array) -> Array:
         raise NotImplementedError
 
+    def cdf(self, s: float) -> float:
+        """P(scale < s). An improper prior has no tails, and gives one half."""
+        return 0.5
+
     def draw(self, rng: np.random.Generator, size: int) -> Array:
         raise InputError(f"{self} is improper, so nothing can be drawn from it. Use a proper prior.")
 
@@ -84,6 +89,9 @@ class HalfNormal(ScalePrior):
     def log_density(self, s: Array) -> Array:
         return (math.log(2 / self.scale) - HALF_LOG_2PI) - 0.5 * (s / self.scale) ** 2
 
+    def cdf(self, s: float) -> float:
+        return math.erf(s / self.scale / math.sqrt(2))
+
     def draw(self, rng: np.random.Generator, size: int) -> Array:
         return self.scale * np.abs(rng.standard_normal(size))
 
@@ -104,6 +112,9 @@ class HalfStudentT(ScalePrior):
         df = self.df
         constant = math.lgamma((df + 1) / 2) - math.lgamma(df / 2) + math.log(2 / self.scale / math.sqrt(df * math.pi))
         return constant - (df + 1) / 2 * np.log1p(s * s / (df * self.scale**2))
+
+    def cdf(self, s: float) -> float:
+        return 2 * special.stdtr(self.df, s / self.scale) - 1
 
     def draw(self, rng: np.random.Generator, size: int) -> Array:
         return self.scale * np.abs(rng.standard_t(self.df, size))
@@ -126,6 +137,9 @@ class HalfCauchy(ScalePrior):
 
     def log_density(self, s: Array) -> Array:
         return math.log(2 / (math.pi * self.scale)) - np.log1p((s / self.scale) ** 2)
+
+    def cdf(self, s: float) -> float:
+        return 2 / math.pi * math.atan(s / self.scale)
 
     def draw(self, rng: np.random.Generator, size: int) -> Array:
         return self.scale * np.abs(rng.standard_cauchy(size))
@@ -152,6 +166,9 @@ class LogNormal(ScalePrior):
         log_s = np.log(s)
         return -(math.log(self.sigma) + HALF_LOG_2PI) - log_s - 0.5 * ((log_s - self.mu) / self.sigma) ** 2
 
+    def cdf(self, s: float) -> float:
+        return special.ndtr((math.log(s) - self.mu) / self.sigma)
+
     def draw(self, rng: np.random.Generator, size: int) -> Array:
         return rng.lognormal(self.mu, self.sigma, size)
 
@@ -174,6 +191,9 @@ class Exponential(ScalePrior):
     def log_density(self, s: Array) -> Array:
         return math.log(self.rate) - self.rate * s
 
+    def cdf(self, s: float) -> float:
+        return -math.expm1(-self.rate * s)
+
     def draw(self, rng: np.random.Generator, size: int) -> Array:
         return rng.exponential(1 / self.rate, size)
 
@@ -193,6 +213,9 @@ class Gamma(ScalePrior):
     def log_density(self, s: Array) -> Array:
         constant = self.shape * math.log(self.rate) - math.lgamma(self.shape)
         return constant + (self.shape - 1) * np.log(s) - self.rate * s
+
+    def cdf(self, s: float) -> float:
+        return special.gammainc(self.shape, self.rate * s)
 
     def draw(self, rng: np.random.Generator, size: int) -> Array:
         return rng.gamma(self.shape, 1 / self.rate, size)
@@ -217,6 +240,9 @@ class InverseGamma(ScalePrior):
     def log_density(self, s: Array) -> Array:
         constant = self.shape * math.log(self.scale) - math.lgamma(self.shape)
         return constant - (self.shape + 1) * np.log(s) - self.scale / s
+
+    def cdf(self, s: float) -> float:
+        return special.gammaincc(self.shape, self.scale / s)
 
     def draw(self, rng: np.random.Generator, size: int) -> Array:
         return self.scale / rng.gamma(self.shape, 1, size)
@@ -250,6 +276,9 @@ class Uniform(ScalePrior):
 
     def log_density(self, s: Array) -> Array:
         return np.where((s >= self.lower) & (s <= self.upper), -math.log(self.upper - self.lower), -np.inf)
+
+    def cdf(self, s: float) -> float:
+        return (s - self.lower) / (self.upper - self.lower)
 
     def draw(self, rng: np.random.Generator, size: int) -> Array:
         return rng.uniform(self.lower, self.upper, size)

@@ -3,7 +3,7 @@
 import copy
 import math
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -39,12 +39,6 @@ class _Term:
 
     def _set_priors(self, **priors: Any) -> None:
         raise NotImplementedError
-
-    def _with_priors(self, **priors: Any) -> Self:
-        """A term that shares this one's data."""
-        term = copy.copy(self)
-        term._set_priors(**priors)
-        return term
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.name!r})"
@@ -141,6 +135,8 @@ class Grouped(_Term):
             covariance, factor = level_covariance(covariance, factor, ordered, f"The covariance of {self!r}")
         self._set(X=Matrix(self.X.dense(), self.X.columns), groups=factor, covariance=covariance)
         self._set_priors(scale=scale, correlation=correlation)
+        if len(self.scale) == 1 and correlation not in (None, LKJ(1)):
+            warn(f"{self!r} has one column of effects, so correlation={correlation!r} has no effect.")
         if len(self.scale) > 1 and len(factor.codes):
             self._warn_if_far_from_zero()
 
@@ -175,3 +171,15 @@ def _is_scalar_normal(prior: Any) -> bool:
 
 
 Term = Fixed | Pooled | Grouped
+AnyTerm = TypeVar("AnyTerm", bound=Term)
+
+
+def with_priors(term: AnyTerm, **priors: Any) -> AnyTerm:
+    """A term with other priors that shares this one's data."""
+    other = copy.copy(term)
+    other._set_priors(**priors)
+    return other
+
+
+def row_labels(term: Term) -> pd.Index | None:
+    return term._index

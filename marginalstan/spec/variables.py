@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from marginalstan.spec import Fixed, Grouped, Pooled, Term
+from marginalstan.spec.terms import Fixed, Grouped, Pooled, Term
 
 RESERVED = ("sigma", "chain", "draw", "row")
 

@@ -10,7 +10,8 @@ from twin import SCALE_PRIORS, random_twin
 
 import marginalstan as ms
 from marginalstan.inference.quadrature.integrate import integrate as refine
-from marginalstan.inference.quadrature.search import survey
+from marginalstan.posterior.search import find_modes
+from marginalstan.spec.terms import with_priors
 
 
 def brute_force(y, Z, log_tau, log_sigma, tau_prior, sigma_prior, intercept_sd=0.0):
@@ -125,8 +126,8 @@ def test_sampling_warns_of_a_second_mode():
 def test_ratios_and_plain_scales_give_one_integral_and_the_draws_follow_it(kinds):
     model = random_twin(3, kinds, n=45, noise="plain", fixed="normal", priors=SCALE_PRIORS[2:6]).model()
     fit = model.integrate(seed=2)
-    plain = refine(survey(model._reduction.record, ratios=False), None)
-    assert fit._integral.grid.density.space.ratios
+    plain = refine(find_modes(model._posterior.solver, ratios=False), None)
+    assert fit._result.exact_covariance.integral.grid.density.space.ratios
     assert fit.log_evidence == pytest.approx(plain.grid.log_total, abs=plain.tolerance)
     for name, (mean, variance) in plain.moments().items():
         assert (np.abs(np.ravel(fit.mean(name)) - mean) <= plain.tolerance * np.sqrt(variance)).all()
@@ -135,7 +136,7 @@ def test_ratios_and_plain_scales_give_one_integral_and_the_draws_follow_it(kinds
 
 def test_the_evidence_of_a_correlated_model_is_the_priors_average_likelihood():
     twin = random_twin(5, ["three_columns"], n=14, noise="se", fixed="none")
-    twin.terms[0] = twin.terms[0]._with_priors(scale=0.5)
+    twin.terms[0] = with_priors(twin.terms[0], scale=0.5)
     twin.pieces[0].scales = [0.5] * 3
     fit = twin.model().integrate(draws=0)
     rng, logs = np.random.default_rng(0), []
@@ -173,9 +174,9 @@ def test_draws_are_continuous_and_have_the_exact_distribution():
     fit = ms.Model(y, [ms.Pooled("beta", X, scale=ms.HalfNormal(2))], sigma=ms.HalfNormal(1)).integrate(
         draws=100_000, seed=1
     )
-    assert len(np.unique(fit._draws["sd_beta"])) == 100_000
+    assert len(np.unique(fit._result.draws["sd_beta"])) == 100_000
     assert_fit_matches(fit, fit)
-    assert fit._draws["sigma"].std() == pytest.approx(float(fit.sd("sigma")), rel=0.01)
+    assert fit._result.draws["sigma"].std() == pytest.approx(float(fit.sd("sigma")), rel=0.01)
 
 
 def test_the_reported_error_covers_the_true_one():
@@ -203,7 +204,7 @@ def test_an_infinite_sd_is_reported_as_infinite():
     with pytest.warns(ms.AccuracyWarning, match="'sd_f' has so heavy a tail"):
         fit = model.integrate(seed=1)
     assert fit.sd("sd_f") == fit.mean("sd_f") == np.inf
-    assert np.isfinite(fit._draws["sd_f"]).all()
+    assert np.isfinite(fit._result.draws["sd_f"]).all()
 
 
 def test_more_than_four_parameters_are_refused():
@@ -214,7 +215,7 @@ def test_more_than_four_parameters_are_refused():
 
 def test_a_seed_repeats_the_draws():
     model = ridge(*simulate(30, 3))
-    first, again, other = (model.integrate(draws=40, seed=seed)._draws["beta"] for seed in (1, 1, 2))
+    first, again, other = (model.integrate(draws=40, seed=seed)._result.draws["beta"] for seed in (1, 1, 2))
     assert (first == again).all()
     assert (first != other).all()
 
@@ -223,9 +224,12 @@ def test_sheared_axes_give_the_same_integral_on_fewer_nodes(monkeypatch):
     frame = table().assign(x=lambda d: d.x + 3)
     model = ms.Model.from_formula("y ~ x + (1 + x | g)", frame)
     sheared = model.integrate(seed=1)
-    monkeypatch.setattr("marginalstan.inference.quadrature.search.RIDGE", 1.0)
+    monkeypatch.setattr("marginalstan.posterior.search.RIDGE", 1.0)
     plain = model.integrate(draws=0)
-    assert len(sheared._integral.grid.keys) < len(plain._integral.grid.keys) / 2
+    assert (
+        len(sheared._result.exact_covariance.integral.grid.keys)
+        < len(plain._result.exact_covariance.integral.grid.keys) / 2
+    )
     assert sheared.log_evidence == pytest.approx(plain.log_evidence, abs=1e-4)
     assert_same_moments(sheared, plain, 1e-3)
     assert_fit_matches(sheared, plain)

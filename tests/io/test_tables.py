@@ -88,7 +88,7 @@ def test_redundant_columns_warn_by_name_and_still_predict(formula, reduced, name
 
 def assert_rescaled(fit, right, name, unit=1.0, origin=0.0, elements=slice(None)):
     mean, sd = ((np.ravel(moment(name)) * np.ravel(unit))[elements] for moment in (right.mean, right.sd))
-    draws = fit._draws[name].reshape(*fit._shape, -1)[..., elements]
+    draws = fit._result.draws[name].reshape(*fit._result.shape, -1)[..., elements]
     assert_draws_match(draws - origin, mean, sd)
     if fit.method == "quadrature":  # 1e9 itself is rounded to 1e-7
         assert (np.abs(np.ravel(fit.mean(name))[elements] - origin - mean) <= 1e-5 * sd).all()
@@ -171,7 +171,7 @@ def test_any_column_name_in_any_role(name, tmp_path):
         fit = model.sample(engine="embedded", seed=1, draws=200, warmup=200)
         fit.add_predictive(seed=1)
         fit.save(tmp_path / "fit.nc")
-        names = dict(zip(fit._variables, right._variables, strict=True))
+        names = dict(zip(fit._result.variables, right._result.variables, strict=True))
         assert_same_moments(model.integrate(draws=0), right, names=names)
         assert_same_moments(ms.load(tmp_path / "fit.nc"), right, 0.35, names)
 
@@ -185,4 +185,4 @@ def test_a_varying_slope_far_from_zero_warns():
 @pytest.mark.parametrize("method", METHODS)
 def test_a_block_of_zeros_keeps_its_prior(k, method):
     model = ms.Model([1.0, -2.0, 0.5], [ms.Pooled("beta", np.zeros((3, k)), ms.Gamma(9, 9))], ms.Gamma(4, 4))
-    assert_draws_match(fit_by(model, method)._draws["beta"], np.zeros(k), np.full(k, np.sqrt(1 + 1 / 9)))
+    assert_draws_match(fit_by(model, method)._result.draws["beta"], np.zeros(k), np.full(k, np.sqrt(1 + 1 / 9)))

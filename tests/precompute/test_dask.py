@@ -51,7 +51,7 @@ def test_a_data_frame_is_reduced_through_a_formula(client):
         remote, local = (
             ms.Model.from_formula('y ~ pooled("x_*") + (1 | g)', d) for d in (dd.from_pandas(frame, 3), frame)
         )
-    assert isinstance(next(t for t in remote._inputs.terms if t.name == "beta").X.values, da.Array)
+    assert isinstance(next(t for t in remote._posterior.inputs.terms if t.name == "beta").X.values, da.Array)
     assert_same_moments(remote.integrate(draws=0), local.integrate(draws=0), 1e-10)
 
 

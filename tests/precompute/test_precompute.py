@@ -11,7 +11,7 @@ from scipy import sparse
 
 import marginalstan as ms
 from marginalstan.linalg import columns, factorisation, rows, svd
-from marginalstan.precompute.record import Nest
+from marginalstan.precompute.statistics import Nest
 
 
 def stably(monkeypatch, build):
@@ -19,7 +19,7 @@ def stably(monkeypatch, build):
     with monkeypatch.context() as patch:
         patch.setattr(svd, "SMALL_WORK", np.inf)
         patch.setattr(factorisation, "QR_WORK", np.inf)
-        patch.setattr("marginalstan.solvers.solver.GRAM_COLUMNS", np.inf)
+        patch.setattr("marginalstan.solvers.staged.GRAM_COLUMNS", np.inf)
         return build().integrate(draws=0)
 
 
@@ -50,7 +50,7 @@ def test_the_residual_keeps_its_digits_when_the_noise_is_tiny():
     G = np.array([[sum(p * q for p, q in zip(a, b, strict=True)) for b in columns] for a in columns])
     for i in range(2):
         G = G - np.outer(G[:, i], G[i]) / G[i, i]
-    assert ridge(X, y)._reduction.record.residual[-1, -1] ** 2 == pytest.approx(float(G[2, 2]), rel=1e-8)
+    assert ridge(X, y)._posterior.stats.residual[-1, -1] ** 2 == pytest.approx(float(G[2, 2]), rel=1e-8)
 
 
 def crossed(noise, n=3000, offset=0.0):
@@ -65,11 +65,11 @@ def crossed(noise, n=3000, offset=0.0):
 def test_large_crossed_factors_use_gram_matrices_only_where_safe(noise, offset, squared, monkeypatch):
     right = stably(monkeypatch, lambda: crossed(noise, offset=offset))
     monkeypatch.setattr(factorisation, "QR_WORK", 0)
-    monkeypatch.setattr("marginalstan.precompute.reduction.DENSE_CELLS", 0)
+    monkeypatch.setattr("marginalstan.precompute.statistics.DENSE_CELLS", 0)
     model = crossed(noise, offset=offset)
     assert_same_moments(model.integrate(draws=0), right, 1e-6)
-    assert sparse.issparse(model._reduction.record.lead.rows)
-    assert model._survey.density.solver.squared == squared
+    assert sparse.issparse(model._posterior.stats.lead.rows)
+    assert model._posterior.solver.squared == squared
     assert float(right.mean("sigma")) == pytest.approx(noise, rel=0.05)
 
 
@@ -104,7 +104,7 @@ def test_chunks_of_any_storage_give_the_in_memory_result(form, gram, tmp_path, m
         values = np.load(tmp_path / "X.npy", mmap_mode="r")
     found = fit(values)
     assert_same_moments(found, right, 1e-10)
-    expected = found._draws["b"] + found._draws["beta"] @ X.T
+    expected = found._result.draws["b"] + found._result.draws["beta"] @ X.T
     np.testing.assert_allclose(found.predict(noise=False, group_effects=False), expected, atol=1e-12)
 
 
@@ -123,7 +123,7 @@ def test_a_grouping_factor_never_becomes_a_dense_matrix():
     y = rng.normal(size=60_000) + rng.normal(size=20_000)[inner] + rng.normal(size=4000)[inner // 5]
     terms = [ms.Fixed("b", np.ones(60_000)), ms.Grouped("outer", inner // 5), ms.Grouped("inner", inner)]
     assert peak_bytes(lambda: ms.Model(y, terms).integrate(draws=0)) < 4000**2 * 8  # the outer factor, squared
-    record = ms.Model(y, terms)._reduction.record
+    record = ms.Model(y, terms)._posterior.stats
     assert isinstance(record.lead, Nest)
     assert record.columns == 2
 
@@ -142,7 +142,7 @@ def test_a_dense_part_too_large_for_memory_is_refused_with_its_size():
     n = 400_000
     terms = [ms.Grouped("a", np.arange(n) // 2), ms.Grouped("c", (np.arange(n) + 1) % n // 2)]
     with pytest.raises(ms.InputError, match=r"200,000 columns, and would need about [\d,.]+ GB"):
-        ms.Model(np.arange(n), terms)
+        ms.Model(np.arange(n), terms).integrate(draws=0)
 
 
 def test_replace_reuses_the_factorisation(monkeypatch):
@@ -153,7 +153,7 @@ def test_replace_reuses_the_factorisation(monkeypatch):
 
     model, other, prior = build(y), 100 + 5 * y[::-1], ms.HalfNormal(0.3)
     right = [build(other).integrate(draws=0), build(y, scale=prior).integrate(draws=0), model.integrate(draws=0)]
-    monkeypatch.setattr("marginalstan.assembly.inputs.build_design", None)
+    monkeypatch.setattr("marginalstan.posterior.posterior.Design", None)
     for found, expected in zip(
         [model.replace(y=other), model.replace(priors={"sd_beta": prior}), model], right, strict=True
     ):

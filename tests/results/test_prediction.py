@@ -24,13 +24,13 @@ def assert_standard_normal(z):
 def test_fitted_rows_are_the_terms_times_the_draws(method):
     frame = table().assign(w=np.linspace(0.2, 5, 90))
     fit = fit_by(ms.Model.from_formula("y ~ x + offset(z) + (1 + x | g)", frame, weights="w"), method, draws=50)
-    b, g = fit._draws["b"], fit._draws["g"][:, :, np.arange(90) % 9]
+    b, g = fit._result.draws["b"], fit._result.draws["g"][:, :, np.arange(90) % 9]
     population = b[..., :1] + b[..., 1:] * frame.x.values + frame.z.values
     mean = population + g[..., 0] + g[..., 1] * frame.x.values
     for data in (None, frame.drop(columns="y")):
         np.testing.assert_allclose(fit.predict(data, noise=False), mean)
         assert_standard_normal(
-            (fit.predict(data, seed=1) - mean) * np.sqrt(frame.w.values) / fit._draws["sigma"][..., None]
+            (fit.predict(data, seed=1) - mean) * np.sqrt(frame.w.values) / fit._result.draws["sigma"][..., None]
         )
     np.testing.assert_allclose(fit.predict(frame[["x", "z"]], noise=False, group_effects=False), population)
     assert fit.predict().dims == ("chain", "draw", "row")
@@ -41,7 +41,7 @@ def test_an_unseen_group_gets_one_correlated_draw_for_all_its_rows():
     new = pd.DataFrame({"g": ["new", "new", "new", "other"], "x": [0, 1, 2, 0]})
     found = fit.predict(new, noise=False, seed=1).values
     np.testing.assert_allclose(found[..., 2], 2 * found[..., 1] - found[..., 0], atol=1e-12)
-    sd, r = fit._draws["sd_g"], fit._draws["cor_g"][..., 0, 1]
+    sd, r = fit._result.draws["sd_g"], fit._result.draws["cor_g"][..., 0, 1]
     first, second = found[..., 0] / sd[..., 0], (found[..., 1] - found[..., 0]) / sd[..., 1]
     assert_standard_normal(first)
     assert_standard_normal((second - r * first) / np.sqrt(1 - r**2))
@@ -54,13 +54,13 @@ def test_nested_factors_resolve_level_by_level():
     found = fit.predict(
         pd.DataFrame({"g": ["g1", "g1", "new", "new"], "f": ["a", "new", "a", "b"]}), noise=False, seed=1
     ).values
-    posterior, inner = fit.idata.posterior, fit._draws["sd_g:f"]
+    posterior, inner = fit.idata.posterior, fit._result.draws["sd_g:f"]
     np.testing.assert_allclose(
         found[..., 0], posterior["g"].sel(g_level="g1") + posterior["g:f"].sel({"g:f_level": "g1:a"})
     )
     assert_standard_normal((found[..., 1] - posterior["g"].sel(g_level="g1").values) / inner)
     assert_standard_normal((found[..., 2] - found[..., 3]) / inner / np.sqrt(2))
-    assert_standard_normal(found[..., 2] / np.hypot(inner, fit._draws["sd_g"]))
+    assert_standard_normal(found[..., 2] / np.hypot(inner, fit._result.draws["sd_g"]))
 
 
 def test_a_level_without_data_uses_its_relatives():
@@ -69,7 +69,7 @@ def test_a_level_without_data_uses_its_relatives():
     K.loc["child", ["g0", "g1"]] = K.loc[["g0", "g1"], "child"] = 0.5
     fit = fitted("y ~ 0 + (1 | g)", covariances={"g": K})
     found = fit.predict(pd.DataFrame({"g": ["child", "g0", "g1"]}), noise=False).values
-    assert_standard_normal((found[..., 0] - found[..., 1:].mean(axis=-1)) / fit._draws["sd_g"] / np.sqrt(0.5))
+    assert_standard_normal((found[..., 0] - found[..., 1:].mean(axis=-1)) / fit._result.draws["sd_g"] / np.sqrt(0.5))
     with pytest.warns(ms.DataWarning, match="'stranger' are not in the covariance"):
         fit.predict(pd.DataFrame({"g": ["stranger"]}))
 

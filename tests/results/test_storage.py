@@ -31,7 +31,7 @@ def assert_same_fit(fit, other):
     pd.testing.assert_frame_equal(fit.summary(), other.summary())
     xr.testing.assert_equal(fit.predict(seed=1), other.predict(seed=1))
     np.testing.assert_allclose(fit.loo().pareto_k, other.loo().pareto_k, atol=1e-6)
-    for name in fit._variables:
+    for name in fit._result.variables:
         xr.testing.assert_allclose(fit.cov(name), other.cov(name), atol=1e-12)
     for attribute in ("method", "engine", "seed", "timings", "log_evidence", "error", "problems"):
         assert getattr(fit, attribute) == getattr(other, attribute)
@@ -76,7 +76,7 @@ def test_a_new_process_reads_moments_without_draws(tmp_path):
 def test_saved_priors_outlive_a_change_of_defaults(tmp_path, monkeypatch):
     fit = formula_model().integrate(draws=400, seed=1)
     fit.save(tmp_path / "fit.nc")
-    monkeypatch.setattr("marginalstan.assembly.defaults.WIDTH", 0.1)
+    monkeypatch.setattr("marginalstan.precompute.defaults.WIDTH", 0.1)
     assert_same_fit(ms.load(tmp_path / "fit.nc"), fit)
 
 
@@ -85,7 +85,7 @@ def test_format_1_from_a_formula_still_opens():
     for name in ("b", "g_h", "sigma", "sd_g_h"):
         xr.testing.assert_allclose(fit.mean(name), right.mean(name), atol=1e-8)
         xr.testing.assert_allclose(fit.cov(name), right.cov(name), atol=1e-8)
-    b, effect = fit._draws["b"], fit.idata.posterior["g_h"].sel(g_h_level="体重")
+    b, effect = fit._result.draws["b"], fit.idata.posterior["g_h"].sel(g_h_level="体重")
     row = pd.Series({"Intercept": 1, "center(x)": 0.5 - table(45).x.mean(), "f[T.b]": 1, "f[T.c]": 0})
     np.testing.assert_allclose(
         fit.predict(NEW, noise=False)[..., 0], b @ row[fit.mean("b").b_column.values].values + 1 + effect
@@ -97,7 +97,7 @@ def test_format_1_from_arrays_still_opens():
     fit = ms.load(SAVED / "format1_arrays.nc")
     twin = random_twin(0, ["sparse", "penalty", "learned_mean", "kinship_slopes"], n=20, noise="weights", fixed="mixed")
     assert str(fit.model) == str(twin.model())
-    mean = twin.offset + sum(fit._draws[piece.name].reshape(2, 60, -1) @ piece.X.T for piece in twin.pieces)
+    mean = twin.offset + sum(fit._result.draws[piece.name].reshape(2, 60, -1) @ piece.X.T for piece in twin.pieces)
     np.testing.assert_allclose(fit.predict(noise=False), mean)
     assert fit.loo().pareto_k.shape == (20,)
 

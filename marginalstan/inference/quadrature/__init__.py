@@ -1,1 +1,6 @@
-"""Integration over the scales: find the posterior, lay a grid on it, and read off moments and draws."""
+"""Quadrature over a few scales: exact moments, the evidence, and independent draws."""
+
+from marginalstan.inference.quadrature.integrate import MOST_PARAMETERS
+from marginalstan.inference.quadrature.run import ExactCovariance, run
+
+__all__ = ["MOST_PARAMETERS", "ExactCovariance", "run"]

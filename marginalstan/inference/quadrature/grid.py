@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from marginalstan.inference.quadrature.density import Density, Values
-from marginalstan.inference.quadrature.search import Survey
 from marginalstan.linalg.arrays import Array
+from marginalstan.posterior.density import Density, Values
+from marginalstan.posterior.search import Search
 
 Keys = NDArray[np.int64]
 BITS = 15
@@ -45,16 +45,16 @@ class Stretch:
         return np.array([np.interp(x[:, i], table[:, i], t[:, i]) for i in range(x.shape[1])]).reshape(x.shape[::-1]).T
 
 
-def fit_stretch(survey: Survey, cut: float, powers: Array) -> Stretch:
+def fit_stretch(search: Search, cut: float, powers: Array) -> Stretch:
     """`powers` are the highest moments wanted of each scale. A right tail counts for that much more."""
-    top, plain = survey.modes[0], np.sqrt(2 * cut)
-    modes = [mode for mode in survey.modes if mode.log_density >= top.log_density - cut]
+    top, plain = search.modes[0], np.sqrt(2 * cut)
+    modes = [mode for mode in search.modes if mode.log_density >= top.log_density - cut]
     sd = np.min([np.diag(mode.precision) ** -0.5 for mode in modes], axis=0).clip(max=1.0)
     away = (np.array([mode.x for mode in modes]) - top.x) / sd
     bulk, reach = plain + np.stack([-away.min(axis=0), away.max(axis=0)]), np.zeros((2, len(sd)))
-    for i, (offsets, values) in enumerate(zip(survey.offsets, survey.slices, strict=True)):
+    for i, (offsets, values) in enumerate(zip(search.offsets, search.slices, strict=True)):
         height = np.maximum(
-            values + np.maximum(survey.growth(offsets, survey.slice_sigma[i]), 0) * powers[i] - top.log_density + cut,
+            values + np.maximum(search.growth(offsets, search.slice_sigma[i]), 0) * powers[i] - top.log_density + cut,
             -1e6,
         )
         for side, (o, h) in enumerate([(-offsets[::-1], height[::-1]), (offsets, height)]):
@@ -116,7 +116,7 @@ class Grid:
         return np.exp(self.log_weight - self.log_total)
 
 
-def _first_keys(survey: Survey, stretch: Stretch, step: Array, cut: float, coarser: Grid | None) -> Keys:
+def _first_keys(search: Search, stretch: Stretch, step: Array, cut: float, coarser: Grid | None) -> Keys:
     """A guess at the nodes that matter: those that did on a coarser grid, or those of a normal posterior."""
     d = len(step)
     if coarser is not None:
@@ -126,26 +126,26 @@ def _first_keys(survey: Survey, stretch: Stretch, step: Array, cut: float, coars
     radius = np.ceil(np.sqrt(2 * cut) / step).astype(np.int64)
     box = np.indices(tuple(2 * radius + 1)).reshape(d, int(np.prod(2 * radius + 1))).T - radius
     t = box * step * stretch.sd
-    precision = survey.modes[0].precision + np.diag(stretch.sd**-2 - np.diag(survey.modes[0].precision))
+    precision = search.modes[0].precision + np.diag(stretch.sd**-2 - np.diag(search.modes[0].precision))
     inside = box[np.einsum("ni,ij,nj->n", t, precision, t) < 2 * cut]
-    others = np.round(stretch.inverse(np.array([mode.x for mode in survey.modes])) / step).astype(np.int64)
+    others = np.round(stretch.inverse(np.array([mode.x for mode in search.modes])) / step).astype(np.int64)
     return _unique(pack(np.vstack([inside, others])))
 
 
 def lay_grid(
-    survey: Survey, density: Density, stretch: Stretch, step: Array, powers: Array, coarser: Grid | None
+    search: Search, density: Density, stretch: Stretch, step: Array, powers: Array, coarser: Grid | None
 ) -> Grid:
     d, cut = len(step), density.cut
     keys, table = np.zeros(0, dtype=np.int64), np.zeros((0, 6 + d))
     # On a small grid a round costs more than its nodes do, so a margin that saves a round pays.
     margin = 0 if density.solver.work > 1e5 else {1: 4, 2: 1}.get(d, 0)
-    fresh = _with_neighbours(_first_keys(survey, stretch, step, cut, coarser), d, margin)
+    fresh = _with_neighbours(_first_keys(search, stretch, step, cut, coarser), d, margin)
     while True:
         x, log_jacobian = stretch(unpack(fresh, d) * step)
-        found = density(x)
-        log_weight = found.log_density + log_jacobian + np.log(step).sum()
-        say = log_weight + (survey.growth(x - stretch.center, found.sigma[:, None]) * powers).max(axis=1, initial=0)
-        rows = np.column_stack([say, log_weight, found.log_density, found.sigma, found.sigma_sd, found.doubtful, x])
+        here = density(x)
+        log_weight = here.log_density + log_jacobian + np.log(step).sum()
+        say = log_weight + (search.growth(x - stretch.center, here.sigma[:, None]) * powers).max(axis=1, initial=0)
+        rows = np.column_stack([say, log_weight, here.log_density, here.sigma, here.sigma_sd, here.doubtful, x])
         keys, table = np.concatenate([keys, fresh]), np.vstack([table, rows])
         order = np.argsort(keys, kind="stable")
         keys, table = keys[order], table[order]

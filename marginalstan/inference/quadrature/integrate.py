@@ -5,16 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from marginalstan.errors import AccuracyWarning, InputError, listing, warn
-from marginalstan.inference.quadrature.density import Density
+from marginalstan.errors import AccuracyWarning, warn
 from marginalstan.inference.quadrature.grid import MOST_NODES, Grid, fit_stretch, lay_grid
 from marginalstan.inference.quadrature.moments import coefficient_moments, scale_moments
-from marginalstan.inference.quadrature.search import Survey, straightened, survey
-from marginalstan.inference.quadrature.sigma_axis import trapezoid_step
-from marginalstan.inference.quadrature.space import Space
 from marginalstan.linalg.arrays import EPS, Array
-from marginalstan.precompute.propriety import SIGMA, Key, moment_limits, scale_name
-from marginalstan.precompute.record import Precompute
+from marginalstan.posterior.density import Density
+from marginalstan.posterior.search import Search, find_modes, straightened
+from marginalstan.posterior.sigma_axis import trapezoid_step
+from marginalstan.precompute.propriety import moment_limits
+from marginalstan.precompute.regression import SIGMA, Key
 
 MOST_PARAMETERS = 4
 DEFAULT_TOLERANCE = (1e-8, 1e-8, 1e-8, 1e-5, 1e-3)
@@ -41,31 +40,19 @@ class Integral:
         return (f"{missed}: the estimated error is {self.error:.0e} posterior sds. {remedy}",)
 
     def moments(self, covariance_of: str | None = None) -> dict[str, tuple[Array, Array]]:
-        found = _scale_moments(self.grid, self.limits, covariance_of is not None)
-        return found if covariance_of in found else found | coefficient_moments(self.grid, covariance_of)
-
-
-def count_parameters(record: Precompute) -> int:
-    return Space(record, ratios=False).parameters
-
-
-def require_few_parameters(record: Precompute) -> None:
-    if (count := count_parameters(record)) > MOST_PARAMETERS:
-        raise InputError(
-            f"Quadrature handles up to {MOST_PARAMETERS} scale and correlation parameters, and this model has {count}. "
-            "Use sample() (or --method marginal), which has no such limit."
-        )
+        moments = _scale_moments(self.grid, self.limits, covariance_of is not None)
+        return moments if covariance_of in moments else moments | coefficient_moments(self.grid, covariance_of)
 
 
 def _scale_moments(grid: Grid, limits: dict[Key, float], full: bool = False) -> dict[str, tuple[Array, Array]]:
-    found, blocks = scale_moments(grid, full), grid.density.space.record.blocks
+    moments, blocks = scale_moments(grid, full), grid.density.space.regression.blocks
     for key, limit in limits.items():
-        mean, variance = found["sigma" if key == SIGMA else blocks[key[0]].sd_name]
+        mean, variance = moments["sigma" if key == SIGMA else blocks[key[0]].sd_name]
         if limit <= 1:
             mean[key[1]] = np.inf
         if limit <= 2:
             variance[(key[1],) * variance.ndim] = np.inf
-    return found
+    return moments
 
 
 def _summary(grid: Grid, limits: dict[Key, float]) -> tuple[float, Array, Array]:
@@ -80,22 +67,22 @@ def _difference(a: tuple[float, Array, Array], b: tuple[float, Array, Array]) ->
     return max(abs(a[0] - b[0]), changes[np.isfinite(changes)].max(initial=EPS))
 
 
-def _refine(found: Survey, tolerance: float, limits: dict[Key, float]) -> tuple[Grid, float]:
-    found = straightened(found)
-    space, solver = found.density.space, found.density.solver
+def _refine(search: Search, tolerance: float, limits: dict[Key, float]) -> tuple[Grid, float]:
+    search = straightened(search)
+    space, solver = search.density.space, search.density.solver
     d = len(space.axes)
     cut = -math.log(tolerance) + (18 if d <= 1 else 8 if space.parameters <= 3 else 5.5)
     orders = [
         0 if axis.prior is None or axis.bounds else math.ceil(min(limits[axis.key], 3)) - 1 for axis in space.axes
     ]
     powers = np.array(orders, dtype=float)
-    stretch, aim = fit_stretch(found, cut, powers), tolerance / 100
+    stretch, aim = fit_stretch(search, cut, powers), tolerance / 100
     grid, last, error = None, None, math.inf
     for _ in range(MOST_GRIDS):
         step = np.array([trapezoid_step(sd, aim) / sd for sd in stretch.sd])
         if grid is not None and len(grid.keys) * np.prod(grid.step / step) > MOST_NODES and error < math.inf:
             break
-        grid = lay_grid(found, Density(space, solver, max(aim, 1e-20), cut), stretch, step, powers, grid)
+        grid = lay_grid(search, Density(space, solver, max(aim, 1e-20), cut), stretch, step, powers, grid)
         summary = _summary(grid, limits)
         error, last = math.inf if last is None else max(_difference(last, summary), grid.lost), summary
         if error <= max(tolerance, 2 * grid.lost, 100 * EPS) or grid.values.doubtful[grid.matters].any():
@@ -105,26 +92,17 @@ def _refine(found: Survey, tolerance: float, limits: dict[Key, float]) -> tuple[
     return grid, error
 
 
-def integrate(found: Survey, tolerance: float | None) -> Integral:
-    record = found.density.space.record
-    tolerance = tolerance or DEFAULT_TOLERANCE[found.density.space.parameters]
-    limits = moment_limits(record)
-    grid, error = _refine(found, tolerance, limits)
+def integrate(search: Search, tolerance: float | None) -> Integral:
+    solver = search.density.solver
+    tolerance = tolerance or DEFAULT_TOLERANCE[search.density.space.parameters]
+    limits = moment_limits(solver.stats)
+    grid, error = _refine(search, tolerance, limits)
     if grid.values.doubtful[grid.matters].any():
-        found = survey(record, ratios=False)
-        grid, error = _refine(found, tolerance, limits)
-    if error > tolerance and found.density.solver.squared:
-        grid, error = _refine(survey(record, found.density.space.ratios, squared=False), tolerance, limits)
+        search = find_modes(solver, ratios=False)
+        grid, error = _refine(search, tolerance, limits)
+    if error > tolerance and (sturdier := search.density.solver.sturdier()):
+        grid, error = _refine(find_modes(sturdier, search.density.space.ratios), tolerance, limits)
     integral = Integral(grid, error, tolerance, limits)
     for problem in integral.problems:
         warn(problem, AccuracyWarning)
     return integral
-
-
-def warn_of_infinite_moments(record: Precompute, limits: dict[Key, float]) -> None:
-    if heavy := [scale_name(record, key) for key, limit in limits.items() if limit <= 2]:
-        warn(
-            f"The posterior of {listing(heavy)} has so heavy a tail that its sd is infinite. So may be its mean, and "
-            "its coefficients' sds. Read quantiles, or use a prior with a lighter tail, such as HalfNormal.",
-            AccuracyWarning,
-        )

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from marginalstan.inference.quadrature.grid import Grid
-from marginalstan.inference.quadrature.space import scale_variables
 from marginalstan.linalg.arrays import Array
-from marginalstan.precompute.record import Nest, Precompute
+from marginalstan.precompute.regression import Regression
 from marginalstan.progress import progress_bar
-from marginalstan.solvers.columns import Effects
+from marginalstan.solvers.mixtures import Effects
 from marginalstan.solvers.readout import block_values, coefficients, independent_part
 
 
@@ -56,71 +55,76 @@ class Mixture:
 def scale_moments(grid: Grid, full: bool = False) -> dict[str, tuple[Array, Array]]:
     """The mean and the variance or covariance of each scale and correlation."""
     space, kept = grid.density.space, grid.matters
-    point, found = space.decode(grid.x[kept]), {}
-    means = scale_variables(space.record, point, grid.values.sigma[kept])
-    sds = scale_variables(space.record, point, grid.values.sigma_sd[kept])
-    correlations = {block.cor_name for block in space.record.blocks}
+    point, named = space.decode(grid.x[kept]), {}
+    means, sds = (
+        point.rescaled(v[kept]).variables(space.regression) for v in (grid.values.sigma, grid.values.sigma_sd)
+    )
+    correlations = {block.cor_name for block in space.regression.blocks}
     for name, mean in means.items():
         mixture = Mixture(full)
         mixture.add(Effects(np.stack([mean.T, sds[name].T * (name not in correlations)], axis=2), grid.weight[kept]))
-        found[name] = mixture.result()
-    return found
+        named[name] = mixture.result()
+    return named
 
 
 def coefficient_moments(grid: Grid, covariance_of: str | None = None) -> dict[str, tuple[Array, Array]]:
     """The mean and variance of every coefficient, or the mean and covariance of one variable."""
-    record, full = grid.density.space.record, covariance_of is not None
+    regression, full = grid.density.space.regression, covariance_of is not None
     point, weight = grid.density.space.decode(grid.x[grid.matters]), grid.weight[grid.matters]
-    nested = isinstance(record.lead, Nest)
     mixtures: dict[str, Mixture] = {}
-    own, prior_variances = np.zeros(record.blocks[0].size if record.leading else 0), np.zeros(len(record.blocks))
+    own: Array | None = None
+    prior_variances = np.zeros(len(regression.blocks))
     # Sharing work between the tiers of a nest keeps each level's moments, but not those between levels.
     share = not (
-        full and record.leading > 1 and covariance_of in [block.name for block in record.blocks[: record.leading]]
+        full
+        and regression.leading > 1
+        and covariance_of in [block.name for block in regression.blocks[: regression.leading]]
     )
     with np.errstate(under="ignore"), progress_bar(len(weight), "Moments") as advance:
         for batch in grid.density.batches(point, share, effects=True):
             rule, w = batch.rule, weight[batch.nodes]
-            leading, rest = batch.conditional.latent(rule.sigma, rule.share, w)
-            for name, effects in _read(record, leading, rest).items():
+            *leading, rest = batch.conditional.mixture(rule.sigma, rule.share, w)
+            for name, effects in _read(regression, leading, rest).items():
                 if covariance_of in (None, name):
                     mixtures.setdefault(name, Mixture(full)).add(effects)
-            if record.leading and not nested:
-                own += leading[0].own @ leading[0].weight  # type: ignore[operator]
+            if leading and leading[0].own is not None:
+                own = leading[0].own @ leading[0].weight + (0.0 if own is None else own)
             rescale = w * (rule.sigma**2 * rule.share).sum(axis=1) / point.sigma[batch.nodes] ** 2
             prior_variances += [sd[batch.nodes, 0] ** 2 @ rescale for sd in point.sds]
             advance(len(w))
-    found = {name: mixture.result() for name, mixture in mixtures.items()}
-    _add_independent_parts(record, found, None if nested else own / weight.sum(), prior_variances / weight.sum(), full)
-    return found
+    named = {name: mixture.result() for name, mixture in mixtures.items()}
+    _add_independent_parts(
+        regression, named, None if own is None else own / weight.sum(), prior_variances / weight.sum(), full
+    )
+    return named
 
 
-def _read(record: Precompute, leading: list[Effects], rest: Effects) -> dict[str, Effects]:
+def _read(regression: Regression, leading: list[Effects], rest: Effects) -> dict[str, Effects]:
     def flat(effects: Effects) -> Array:
         return effects.columns.reshape(len(effects.columns), -1)
 
     def like(effects: Effects, values: Array) -> Effects:
         return Effects(values.reshape(-1, *effects.columns.shape[1:]), effects.weight, None, effects.local)
 
-    nested = isinstance(record.lead, Nest)
-    together = {0: flat(leading[0])} if record.leading and not nested else {}
-    found = {name: like(rest, values) for name, values in coefficients(record, together, flat(rest), {}).items()}
-    for block, effects in zip(record.blocks, leading if nested else [], strict=False):
-        found[block.name] = like(effects, block_values(block, flat(effects)))
-    return found
+    # A block whose own noise is kept apart has the same columns as the rest, so the two can be combined.
+    together = {i: flat(effects) for i, effects in enumerate(leading) if effects.own is not None}
+    named = {name: like(rest, values) for name, values in coefficients(regression, together, flat(rest), {}).items()}
+    for block, effects in zip(regression.blocks, [] if together else leading, strict=False):
+        named[block.name] = like(effects, block_values(block, flat(effects)))
+    return named
 
 
 def _add_independent_parts(
-    record: Precompute, found: dict[str, tuple[Array, Array]], own: Array | None, prior_variances: Array, full: bool
+    regression: Regression, named: dict[str, tuple[Array, Array]], own: Array | None, prior_variances: Array, full: bool
 ) -> None:
-    for i, block in enumerate(record.blocks):
-        noise = own if i < record.leading else None
+    for i, block in enumerate(regression.blocks):
+        noise = own if i < regression.leading else None
         if noise is None and not block.is_wide:
             continue
-        if block.name in found:
-            found[block.name][1][...] += independent_part(block, noise, prior_variances[i], None, full)
+        if block.name in named:
+            named[block.name][1][...] += independent_part(block, noise, prior_variances[i], None, full)
         if block.center is not None:
             variance = independent_part(block, noise, prior_variances[i], block.center[None], False)[0]
-            for name in record.fixed.places.keys() & found.keys():
-                share = record.fixed.intercept[record.fixed.places[name]]
-                found[name][1][...] += variance * (np.outer(share, share) if full else share**2)
+            for name in regression.fixed.places.keys() & named.keys():
+                share = regression.fixed.intercept[regression.fixed.places[name]]
+                named[name][1][...] += variance * (np.outer(share, share) if full else share**2)

@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from marginalstan.inference.quadrature.search import Survey, direct_mode
 from marginalstan.inference.stan.outline import Outline
-from marginalstan.linalg.arrays import Array, dense, solve_upper, triangle
+from marginalstan.linalg.arrays import Array, dense, r_factor, solve_upper
 from marginalstan.linalg.columns import Columns, Part
-from marginalstan.precompute.record import Nest, Precompute, Spectrum
+from marginalstan.posterior.search import Search, direct_mode
+from marginalstan.precompute.scales import Scales
+from marginalstan.precompute.statistics import Nest, Spectrum, Statistics
 from marginalstan.resources import require_memory
 from marginalstan.solvers.nest import NestStage
-from marginalstan.solvers.solver import Solver
+from marginalstan.solvers.staged import StagedSolver, fixed_factor
 from marginalstan.spec import Grouped
 
 JSON_DOUBLES = 12
@@ -36,31 +37,31 @@ class Start:
     """Roughly, the factor by which the marginal program's sums magnify rounding."""
 
 
-def find_start(survey: Survey) -> Start:
-    (space, mode), solver = direct_mode(survey), survey.density.solver
-    record, point = space.record, space.decode(mode.x[None])
+def find_start(search: Search) -> Start:
+    (space, mode), record = direct_mode(search), search.density.solver.stats
+    point = space.decode(mode.x[None])
     width = np.sqrt(np.diag(np.linalg.inv(mode.precision))).clip(max=1.0)
     scales = [i for i, axis in enumerate(space.axes) if axis.prior is not None]
     centred = [
         all(2 * block.count * width[j] ** 2 * CENTRED_SHARE < 1 for j in scales if space.axes[j].block == i)
         for i, block in enumerate(record.blocks)
     ]
-    _, found = next(solver.batches(point.factors, 1, share=False))
+    _, found = next(StagedSolver(record, squared=False).batches(point))
     shift = found.fixed.columns(point.sigma[:, None], np.ones((1, 1)), None)[0, :-1, 0]
-    basis = _fixed_basis(solver, point.factors, point.sigma[0])
-    pivots = np.abs(np.diag(found.middle.T[0]))  # type: ignore[union-attr]
+    basis = _fixed_basis(record, point)
+    pivots = np.abs(np.diag(found.schur.T[0]))  # type: ignore[union-attr]
     condition = float(pivots.max(initial=1) ** 2)
     if isinstance(found.lead, NestStage):
         condition = max(condition, found.lead.outer_information)
     return Start(mode.x[scales], width[scales], [sd[0] for sd in point.sds], centred, shift, basis, condition)
 
 
-def _fixed_basis(solver: Solver, factors: list[Array], sigma: float) -> Array:
-    fixed = solver.record.fixed
+def _fixed_basis(record: Statistics, scales: Scales) -> Array:
+    fixed = record.fixed
     identity = np.eye(fixed.count)
     if not fixed.count:
         return identity
-    root = triangle(np.vstack([solver.fixed_triangle(factors) / sigma, identity[fixed.flat :]]))
+    root = r_factor(np.vstack([fixed_factor(record, scales) / scales.sigma[0], identity[fixed.flat :]]))
     return solve_upper(root[None], identity)[0]
 
 
@@ -89,7 +90,7 @@ def _shared(outline: Outline, start: Start, draws_coefficients: bool) -> dict[st
     return data
 
 
-def _fixed_prior(record: Precompute, start: Start) -> tuple[Array, Array]:
+def _fixed_prior(record: Statistics, start: Start) -> tuple[Array, Array]:
     flat = record.fixed.flat
     return start.basis[flat:], record.fixed.prior_mean - start.shift[flat:]
 
@@ -113,7 +114,7 @@ def marginal_data(outline: Outline, start: Start, draws_coefficients: bool) -> d
         prior_rows[range(m - p), range(m - p)] = 1
         prior_rows[normal, m - p :], targets[normal] = _fixed_prior(record, start)
         data |= {"m_": m, "prior_rows_": prior_rows, "prior_targets_": targets}
-    for view, place in zip(outline.blocks[record.leading :], record.middle_places, strict=True):
+    for view, place in zip(outline.blocks[record.leading :], record.trailing_places, strict=True):
         data |= {f"{view.id}_first_": place.start + 1, f"{view.id}_last_": place.stop}
     for block, view in zip(record.blocks, outline.blocks, strict=True):
         if block.rotation is not None and draws_coefficients:
@@ -153,13 +154,13 @@ def _levels(outline: Outline, lead: Nest) -> dict[str, Any]:
 
 
 def full_data(outline: Outline, start: Start, centered: bool | None) -> dict[str, Any]:
-    record, reduction = outline.record, outline.reduction
+    record = outline.record
     cells = record.n * record.fixed.count
     cells += sum(X.nnz if sparse.issparse(X := term.X.values) else X.size for term in outline.terms)
     require_memory(JSON_DOUBLES * cells, "The full program's data", "Use the marginal program or quadrature.")
-    data, F = _shared(outline, start, True), reduction.fixed_columns(weighted=False)
-    data |= {"n_": record.n, "y_": reduction.y - F @ start.shift}
-    if (root_weight := reduction.design.factorisation.W.root_weight) is not None:
+    data, F = _shared(outline, start, True), record.fixed_columns(weighted=False)
+    data |= {"n_": record.n, "y_": record.y - F @ start.shift}
+    if (root_weight := record.design.root_weight) is not None:
         data["noise_"] = 1 / root_weight
     if record.fixed.count:
         rows, targets = _fixed_prior(record, start)

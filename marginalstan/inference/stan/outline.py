@@ -1,6 +1,5 @@
 """What the templates are told of a model: its structure and its identifiers, but no size and no number."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,8 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from marginalstan.inference.stan.names import identifiers
-from marginalstan.precompute.record import Block, Nest
-from marginalstan.precompute.reduction import Reduction
+from marginalstan.posterior import Posterior
+from marginalstan.precompute.regression import Block
+from marginalstan.precompute.statistics import Nest
 from marginalstan.spec import Grouped, Term
 from marginalstan.spec.priors import Scale, ScalePrior, Uniform
 
@@ -50,9 +50,9 @@ class _Numbers:
 
 
 class Outline:
-    def __init__(self, reduction: Reduction, terms: Sequence[Term], variables: Sequence[str]) -> None:
-        self.reduction, self.record = reduction, reduction.record
-        self.terms = [terms[i] for i in reduction.design.order]
+    def __init__(self, posterior: Posterior) -> None:
+        self.record, variables = posterior.stats, posterior.inputs.variables
+        self.terms = [posterior.resolved.terms[block.position] for block in self.record.blocks]
         self.ids = identifiers(dict.fromkeys(["sigma", *variables, *(block.sd_name for block in self.record.blocks)]))
         self.numbers: dict[str, float] = {}
         self.scales: list[ScaleView] = []
@@ -132,5 +132,5 @@ class Outline:
             "dense": record.columns > 1,
             "tiers": self._tiers(),
             "shared": len(record.lead.rows) if isinstance(record.lead, Nest) else 1,
-            "weighted": self.reduction.design.factorisation.W.root_weight is not None,
+            "weighted": self.record.design.root_weight is not None,
         }

@@ -1,22 +1,24 @@
 """Run a rendered program and collect the model's variables from it."""
 
 import re
+import time
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from marginalstan.errors import InputError, SamplingWarning, listing, warn
-from marginalstan.inference.quadrature.search import Survey
-from marginalstan.inference.quadrature.space import point_from_draws
+from marginalstan.inference.diagnostics import sampling_problems
+from marginalstan.inference.result import Report, Result, timings
 from marginalstan.inference.stan import engines
-from marginalstan.inference.stan.data import Start, full_data, marginal_data
+from marginalstan.inference.stan.data import Start, find_start, full_data, marginal_data
 from marginalstan.inference.stan.outline import Outline
 from marginalstan.inference.stan.render import UserTemplate, render
-from marginalstan.linalg.arrays import Array
+from marginalstan.posterior import Posterior
+from marginalstan.posterior.search import Search
+from marginalstan.precompute.scales import Scales
 from marginalstan.solvers.draws import draw_coefficients, require_room
-from marginalstan.spec.variables import Variable
 
 MOST_IN_STAN = 500
 """Past this many coefficients, passing their draws through Stan would take longer than sampling. NumPy draws them."""
@@ -43,6 +45,15 @@ def program(
     code = render(outline.context(marginalize, in_stan), template)
     data = marginal_data(outline, start, in_stan) if marginalize else full_data(outline, start, centered)
     return Program(code, data)
+
+
+def program_code(posterior: Posterior, marginalize: bool, template: UserTemplate | None) -> str:
+    return render(Outline(posterior).context(marginalize, True), template)
+
+
+def program_data(posterior: Posterior, marginalize: bool, centered: bool | None) -> dict[str, Any]:
+    outline, start = Outline(posterior), find_start(posterior.search)
+    return marginal_data(outline, start, True) if marginalize else full_data(outline, start, centered)
 
 
 def usual_adapt_delta(start: Start, scales_alone: bool) -> float:
@@ -82,7 +93,7 @@ def _warn_of_forgotten_scales(outline: Outline, code: str) -> None:
         )
 
 
-def _doubts(survey: Survey, start: Start, marginalize: bool, own_priors: bool) -> list[str]:
+def _doubts(survey: Search, start: Start, marginalize: bool, own_priors: bool) -> list[str]:
     """What the search for the mode shows, and the sampler's diagnostics may not."""
     doubts, (first, *others) = [], survey.modes
     if not own_priors and any(mode.log_mass > first.log_mass - RIVAL for mode in others):
@@ -98,28 +109,25 @@ def _doubts(survey: Survey, start: Start, marginalize: bool, own_priors: bool) -
     return doubts
 
 
-@dataclass(frozen=True, eq=False)
-class Sampled:
-    draws: dict[str, Array]
-    """(chain, draw, ...): the model's variables, then the template's."""
-    run: engines.Run
-    program: Program
-    problems: tuple[str, ...]
-
-
-def sample(
-    outline: Outline,
-    survey: Survey,
-    start: Start,
-    variables: Mapping[str, Variable],
+def run(
+    posterior: Posterior,
+    settings: engines.Settings,
     *,
     marginalize: bool,
-    centered: bool | None,
-    template: UserTemplate | None,
-    extra_data: Any,
-    engine: str,
-    settings: engines.Settings,
-) -> Sampled:
+    centered: bool | None = None,
+    template: UserTemplate | None = None,
+    extra_data: Any = None,
+    engine: str = "auto",
+    adapt_delta: float | None = None,
+) -> Result:
+    """The methods "marginal" and "full"."""
+    started, engine = time.perf_counter(), engines.choose_engine(engine)
+    if marginalize and centered is not None:
+        raise InputError("centered applies to the full program: add marginalize=False.")
+    outline, survey, variables = Outline(posterior), posterior.search, posterior.inputs.variables
+    start, changed = find_start(survey), template is not None and template.changes_model
+    usual = usual_adapt_delta(start, marginalize and not changed)
+    settings = replace(settings, adapt_delta=usual if adapt_delta is None else adapt_delta)
     record, total = outline.record, settings.chains * settings.draws
     require_room(record, total, "Take fewer draws, or use integrate(draws=0) for the moments alone.")
     in_stan = (
@@ -144,10 +152,8 @@ def sample(
 
     draws = {name: run.variables[outline.ids[name]] for name in variables if outline.ids[name] in run.variables}
     if not in_stan:
-        point = point_from_draws(record, draws, total)
-        draws |= draw_coefficients(
-            survey.density.solver, point.factors, point.sigma, np.random.default_rng(settings.seed)
-        )
+        scales = Scales.from_draws(record, draws, total)
+        draws |= draw_coefficients(posterior.solver, scales, np.random.default_rng(settings.seed))
     shaped = {name: draws[name].reshape(settings.chains, settings.draws, *v.shape) for name, v in variables.items()}
     for block in record.blocks:
         if block.eta:
@@ -155,6 +161,21 @@ def sample(
     own = {*outline.ids.values(), "free_", "idle_", "c_"} | {
         f"{b.id}_{part}_" for b in outline.blocks for part in ("chol", "raw")
     }
-    return Sampled(
-        shaped | {name: values for name, values in run.variables.items() if name not in own}, run, found, tuple(doubts)
+    shaped |= {name: values for name, values in run.variables.items() if name not in own}
+    # Given the scales, the marginal program's coefficients are independent draws, so they mix at least as well.
+    drawn = set(variables) - set(posterior.inputs.scale_names) if marginalize else set()
+    watched = {name: values for name, values in shaped.items() if name not in drawn}
+    problems = sampling_problems(watched, run.stats, settings.max_treedepth)
+    for problem in problems:
+        warn(problem, SamplingWarning)
+    report = Report(
+        method="marginal" if marginalize else "full",
+        engine=run.engine,
+        seed=settings.seed,
+        timings=timings(posterior, started, **run.timings),
+        problems=(*doubts, *problems),
+        changed_model=changed,
+        code=found.code,
     )
+    constants = {name: found.data[name] for name in extra_data or ()}
+    return Result(posterior, report, shaped, run.stats, constants, stan_data=found.data)

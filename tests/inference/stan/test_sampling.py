@@ -66,7 +66,7 @@ def test_a_coefficient_near_a_million_has_continuous_draws(engine):
     y = 1e6 + 3 * np.random.default_rng(0).normal(size=9)
     model = ms.Model(y, [ms.Fixed("b", np.ones(9))])
     fit = fit_by(model, "marginal", engine)
-    assert len(np.unique(fit._draws["b"])) == 2000
+    assert len(np.unique(fit._result.draws["b"])) == 2000
     assert_fit_matches(fit, model.integrate(draws=0))
 
 
@@ -79,7 +79,7 @@ def test_known_scales_leave_only_independent_draws(engine):
 def test_many_coefficients_are_drawn_in_numpy():
     model = ridge(*simulate(30, 600))
     fit = fit_by(model, "marginal")
-    assert "beta_V_" not in fit._result.code
+    assert "beta_V_" not in fit.stan_code()
     assert_fit_matches(fit, model.integrate(draws=0))
 
 
@@ -105,7 +105,9 @@ def test_compare_reports_each_method():
     assert list(found.index) == ["quadrature", "marginal", "full"]
     assert list(found.columns) == ["seconds", "max_error", "min_ess", "ess_per_second", "max_rhat", "divergences"]
     fit, right = model.sample(seed=1, engine="embedded"), model.integrate(draws=0)
-    assert found.max_error["marginal"] == max(abs(fit.mean(name) - right.mean(name)).max() for name in right._variables)
+    assert found.max_error["marginal"] == max(
+        abs(fit.mean(name) - right.mean(name)).max() for name in right._result.variables
+    )
     assert found.min_ess["marginal"] == fit.summary().ess_bulk.min()
     assert found.max_error["quadrature"] < 1e-8
     np.testing.assert_allclose(found.ess_per_second, found.min_ess / found.seconds)

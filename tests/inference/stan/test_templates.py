@@ -7,8 +7,8 @@ import pytest
 from common import ROOT, assert_fit_matches, fit_by, ridge, simulate, table
 
 import marginalstan as ms
+from marginalstan.inference.diagnostics import mcse_mean
 from marginalstan.inference.stan.names import identifiers
-from marginalstan.results.diagnostics import mcse_mean
 
 pytestmark = pytest.mark.filterwarnings("ignore::marginalstan.SamplingWarning")
 QUICK = {"engine": "embedded", "seed": 1, "draws": 100, "warmup": 150}
@@ -32,8 +32,8 @@ def test_the_worked_example_agrees_between_marginal_and_full(engine):
         < set(fits[0].idata.posterior.data_vars)
         == set(fits[1].idata.posterior.data_vars)
     )
-    for name in fits[0]._draws:
-        error = np.hypot(*(mcse_mean(fit._draws[name]) for fit in fits))
+    for name in fits[0]._result.draws:
+        error = np.hypot(*(mcse_mean(fit._result.draws[name]) for fit in fits))
         assert (np.abs(fits[0].mean(name) - fits[1].mean(name)) < 5 * error).all()
     assert fits[0].idata.constant_data["spread"] == 0.5
 

@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from marginalstan.inference.quadrature.density import FURTHEST, Batch, Density
 from marginalstan.inference.quadrature.grid import Grid, lookup, pack, unpack
-from marginalstan.inference.quadrature.space import scale_variables
 from marginalstan.linalg.arrays import Array, Index
+from marginalstan.posterior.density import FURTHEST, Batch, Density
 from marginalstan.progress import progress_bar
-from marginalstan.solvers.draws import draw_latent, read_draws
+from marginalstan.solvers.draws import read_draws
 
 LARGEST_RATIO = 3.0
 """The interpolant is within tens of percent of a density that the grid resolves. This bounds the work if not."""
@@ -50,7 +49,7 @@ def draw(grid: Grid, draws: int, rng: np.random.Generator) -> dict[str, Array]:
     A proposal is kept with probability ratio / bound, where the ratio is that of the exact density to the proposal's
     and the bound is the largest ratio seen. The rule for sigma only shapes the proposal, so it can be coarse.
     """
-    space, record = grid.density.space, grid.density.space.record
+    space, regression = grid.density.space, grid.density.space.regression
     density = Density(space, grid.density.solver, error=1e-6, cut=16.0)
     xs, sigmas, ratios, scores, latents = [], [], [], [], []
     kept: Index = np.zeros(0, dtype=np.intp)
@@ -64,12 +63,12 @@ def draw(grid: Grid, draws: int, rng: np.random.Generator) -> dict[str, Array]:
                 ratios.append(np.nan_to_num(np.exp(log_ratio)))
                 scores.append(ratios[-1] / rng.random(len(sigma)))
                 sigmas.append(sigma)
-                latents.append(draw_latent(batch.conditional, sigma, rng))
+                latents.append(batch.conditional.draw(sigma, rng))
                 advance(len(sigma))
             xs.append(x)
             ratio = np.concatenate(ratios)
             bound = min(ratio.max(), LARGEST_RATIO * ratio.mean())
             kept, rate = np.flatnonzero(np.concatenate(scores) >= bound)[:draws], 0.9 * ratio.mean() / bound
-    scales = scale_variables(record, space.decode(np.concatenate(xs)[kept]), np.concatenate(sigmas)[kept])
+    scales = space.decode(np.concatenate(xs)[kept]).rescaled(np.concatenate(sigmas)[kept])
     latent = [np.hstack(parts)[:, kept] for parts in zip(*latents, strict=True)]
-    return scales | read_draws(record, latent, [scales[block.sd_name] for block in record.blocks], rng)
+    return scales.variables(regression) | read_draws(regression, latent, scales.sds, rng)

@@ -6,16 +6,15 @@ has no axis: `sigma_axis` integrates it out at each node.
 """
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import logit
 
-from marginalstan.linalg.arrays import Array, triangle_of_gram
-from marginalstan.precompute.propriety import SIGMA, Key, scale_priors
-from marginalstan.precompute.record import Precompute
-from marginalstan.spec.priors import Scale, ScalePrior
+from marginalstan.linalg.arrays import Array
+from marginalstan.precompute.regression import SIGMA, Key, Regression
+from marginalstan.precompute.scales import Scales
+from marginalstan.spec.priors import ScalePrior
 
 RATIO_ROWS = 25
 """With fewer rows than this beyond the fixed columns, sigma's density is too skewed for its quick rule."""
@@ -45,21 +44,9 @@ class Axis:
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
-    """Many nodes. With ratios, sigma is 1, and `log_prior` covers the correlations alone."""
-
-    sigma: Array
-    sds: list[Array]
-    roots: list[Array]
-    """The Cholesky factors of the correlation matrices."""
+class Point(Scales):
     log_prior: Array
-
-    def scale(self, key: Key) -> Array:
-        return self.sigma if key == SIGMA else self.sds[key[0]][:, key[1]]
-
-    @property
-    def factors(self) -> list[Array]:
-        return [(sd / self.sigma[:, None])[:, :, None] * root for sd, root in zip(self.sds, self.roots, strict=True)]
+    """With ratios, sigma is 1, and this covers the correlations alone."""
 
 
 @dataclass(frozen=True)
@@ -81,18 +68,18 @@ class Shear:
         return plain, -growth
 
 
-def can_use_ratios(record: Precompute) -> bool:
-    priors = scale_priors(record)
-    all_learned = len(priors) == 1 + sum(block.width for block in record.blocks)
+def can_use_ratios(regression: Regression) -> bool:
+    priors = regression.priors
+    all_learned = len(priors) == 1 + sum(block.width for block in regression.blocks)
     unbounded = all(prior.bounds[1] == math.inf for prior in priors.values())
-    return all_learned and unbounded and record.n - record.fixed.count >= RATIO_ROWS
+    return all_learned and unbounded and regression.n - regression.fixed.count >= RATIO_ROWS
 
 
 class Space:
-    def __init__(self, record: Precompute, ratios: bool, shear: Shear | None = None) -> None:
-        self.record, self.ratios, self.shear, self.priors = record, ratios, shear, scale_priors(record)
+    def __init__(self, regression: Regression, ratios: bool = False, shear: Shear | None = None) -> None:
+        self.regression, self.ratios, self.shear, self.priors = regression, ratios, shear, regression.priors
         self.axes: list[Axis] = []
-        for i, block in enumerate(record.blocks):
+        for i, block in enumerate(regression.blocks):
             self.axes += [Axis(i, a, self.priors[i, a]) for a in range(block.width) if (i, a) in self.priors]
             self.axes += [Axis(i, a, None, b) for a in range(block.width if block.eta else 0) for b in range(a)]
         if SIGMA in self.priors and not ratios:
@@ -103,8 +90,8 @@ class Space:
         return len(self.axes) + self.ratios
 
     def decode(self, x: Array) -> Point:
-        nodes, blocks = len(x), self.record.blocks
-        sigma = np.full(nodes, self.record.sigma if isinstance(self.record.sigma, float) else 1.0)
+        nodes, blocks = len(x), self.regression.blocks
+        sigma = np.full(nodes, self.regression.sigma if isinstance(self.regression.sigma, float) else 1.0)
         sds = [np.tile([s if isinstance(s, float) else 1.0 for s in block.scales], (nodes, 1)) for block in blocks]
         roots = [np.tile(np.eye(block.width), (nodes, 1, 1)) for block in blocks]
         x, log_prior = (x, np.zeros(nodes)) if self.shear is None else self.shear.apply(x)
@@ -132,7 +119,7 @@ class Space:
 
     def _beta_shape(self, axis: Axis) -> float:
         """Under LKJ(eta) the partial correlations are independent, and Beta(shape, shape) on (-1, 1)."""
-        block = self.record.blocks[axis.block]
+        block = self.regression.blocks[axis.block]
         return (block.eta or 0) + (block.width - 2 - axis.other) / 2
 
     def draw_prior(self, rng: np.random.Generator, count: int) -> Point:
@@ -152,7 +139,7 @@ class Space:
         ends = [(-np.inf, np.inf) if axis.bounds is None else (-7 if axis.bounds[0] else -100, 7) for axis in self.axes]
         return np.array([min(max(value, low), high) for value, (low, high) in zip(x, ends, strict=True)])
 
-    def locate(self, point: Point) -> Array:
+    def locate(self, point: Scales) -> Array:
         """The inverse of `decode`, without ratios."""
         x = np.empty((len(point.sigma), len(self.axes)))
         for column, axis in zip(x.T, self.axes, strict=True):
@@ -162,30 +149,3 @@ class Space:
             else:
                 column[:] = axis.encode(point.scale(axis.key))
         return x
-
-
-def scale_variables(record: Precompute, point: Point, sigma: Array) -> dict[str, Array]:
-    """The scales and correlations as (node, element), with every scale rescaled to go with the given sigma."""
-    found, rescale = {"sigma": sigma[:, None]}, (sigma / point.sigma)[:, None]
-    for block, sd, root in zip(record.blocks, point.sds, point.roots, strict=True):
-        found[block.sd_name] = sd * rescale
-        if block.eta:
-            correlation = root @ root.mT
-            correlation[:, range(block.width), range(block.width)] = 1
-            found[block.cor_name] = correlation.reshape(len(sigma), -1)
-    return found
-
-
-def point_from_draws(record: Precompute, draws: Mapping[str, Array], count: int) -> Point:
-    """The inverse of `scale_variables`. Scales that are known need not be among the draws."""
-
-    def scales(name: str, known: tuple[Scale, ...]) -> Array:
-        return draws[name].reshape(count, -1) if name in draws else np.tile(np.array(known, dtype=float), (count, 1))
-
-    roots = []
-    for block in record.blocks:
-        d = block.width
-        correlation = draws[block.cor_name].reshape(count, d, d) if block.eta else np.tile(np.eye(d), (count, 1, 1))
-        roots.append(triangle_of_gram(correlation).mT if block.eta else correlation)
-    sds = [scales(block.sd_name, block.scales) for block in record.blocks]
-    return Point(scales("sigma", (record.sigma,))[:, 0], sds, roots, np.zeros(count))

@@ -8,11 +8,12 @@ import pandas as pd
 from scipy import special, stats
 
 from marginalstan.errors import InputError, listing, nearest
-from marginalstan.inference.quadrature.density import Density
-from marginalstan.inference.quadrature.space import Axis, Space, point_from_draws
+from marginalstan.inference import quadrature
+from marginalstan.inference.result import Result
 from marginalstan.linalg.arrays import Array
-from marginalstan.precompute.propriety import SIGMA
-from marginalstan.results.fit import Fit
+from marginalstan.posterior.density import Density
+from marginalstan.posterior.space import Axis, Space
+from marginalstan.precompute.regression import SIGMA
 from marginalstan.results.summary import element_names
 
 if TYPE_CHECKING:
@@ -32,17 +33,17 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def scale_axes(fit: Fit) -> dict[str, Axis]:
+def scale_axes(result: Result) -> dict[str, Axis]:
     """The learned scales, by their names in the summary."""
-    record, found = fit.model._reduction.record, {}
-    for axis in Space(record, ratios=False).axes:
+    regression, axes = result.posterior.regression, {}
+    for axis in result.posterior.space.axes:
         if axis.prior is not None:
-            name = "sigma" if axis.key == SIGMA else record.blocks[axis.block].sd_name
-            found[element_names(fit._variables[name])[axis.column]] = axis
-    return found
+            name = "sigma" if axis.key == SIGMA else regression.blocks[axis.block].sd_name
+            axes[element_names(result.variables[name])[axis.column]] = axis
+    return axes
 
 
-def _exact_density(fit: Fit, space: Space, shown: list[int], mesh: list[Array], x: Array) -> Array:
+def _exact_density(result: Result, space: Space, shown: list[int], mesh: list[Array], x: Array) -> Array:
     """On the mesh, in the scales' own units, with the other parameters summed over the range of their draws."""
     lines, log_jacobians = [], []
     for i, axis in enumerate(space.axes):
@@ -54,7 +55,7 @@ def _exact_density(fit: Fit, space: Space, shown: list[int], mesh: list[Array], 
         else:
             lines.append(np.linspace(x[:, i].min(), x[:, i].max(), OTHER_NODES[len(space.axes)]))
     nodes = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
-    log_density = Density(space, fit.model._survey.density.solver)(nodes.reshape(-1, len(lines))).log_density
+    log_density = Density(space, result.posterior.solver)(nodes.reshape(-1, len(lines))).log_density
     others = tuple(i for i in range(len(lines)) if i not in shown)
     summed = (
         special.logsumexp(log_density.reshape(nodes.shape[:-1]), axis=others)
@@ -65,10 +66,10 @@ def _exact_density(fit: Fit, space: Space, shown: list[int], mesh: list[Array], 
     return np.exp(summed - summed.max()).transpose(np.argsort(shown))
 
 
-def plot_scales(fit: Fit, x: str | None, y: str | None, ax: Any) -> "Figure":
+def plot_scales(result: Result, x: str | None, y: str | None, ax: Any) -> "Figure":
     from matplotlib import pyplot as plt
 
-    axes = scale_axes(fit)
+    axes = scale_axes(result)
     if len(axes) < 2:
         raise InputError(f"This plot needs two learned scales, and the model has {len(axes)}.")
     x = x or next(name for name in axes if name != y)
@@ -76,9 +77,8 @@ def plot_scales(fit: Fit, x: str | None, y: str | None, ax: Any) -> "Figure":
     for name in (x, y):
         if name not in axes or x == y:
             raise InputError(f"x and y must be two different scales among {listing(axes)}.{nearest(name, axes)}")
-    source = fit if fit._draws else fit.model.integrate(draws=1000, seed=0)
-    space = Space(fit.model._reduction.record, ratios=False)
-    point = point_from_draws(space.record, source._draws, int(np.prod(source._shape)))
+    source = result if result.draws else quadrature.run(result.posterior, 1000, 0)
+    space, point = result.posterior.space, source.scales()
     nodes, shown = space.locate(point), [space.axes.index(axes[name]) for name in (x, y)]
     draws = np.array([point.scale(axes[name].key) for name in (x, y)])
     mesh = []
@@ -87,9 +87,10 @@ def plot_scales(fit: Fit, x: str | None, y: str | None, ax: Any) -> "Figure":
         edges = np.linspace(max(low - (high - low) / 8, lower), min(high + (high - low) / 8, upper), MESH + 1)
         mesh.append((edges[1:] + edges[:-1]) / 2)
     others = OTHER_NODES.get(len(space.axes), np.inf) ** (len(space.axes) - 2)
-    exact = not fit._result.changed_model and MESH**2 * others * fit.model._survey.density.solver.work < MOST_WORK
+    affordable = result.posterior.design.is_small and not result.report.changed_model
+    exact = affordable and MESH**2 * others * result.posterior.solver.work < MOST_WORK
     if exact:
-        density = _exact_density(fit, space, shown, mesh, nodes)
+        density = _exact_density(result, space, shown, mesh, nodes)
     else:
         density = stats.gaussian_kde(draws)(np.reshape(np.meshgrid(*mesh, indexing="ij"), (2, -1))).reshape(MESH, MESH)
     ranked = np.sort(density, axis=None)[::-1]
@@ -98,16 +99,16 @@ def plot_scales(fit: Fit, x: str | None, y: str | None, ax: Any) -> "Figure":
     )
 
     ax = ax or plt.subplots(figsize=(5.5, 4.5), layout="constrained")[1]
-    if fit._draws:
+    if result.draws:
         ax.scatter(
             *draws[:, :: -(-draws.shape[1] // MOST_POINTS)],
             s=5,
             alpha=0.3,
             lw=0,
-            color=COLORS[fit.method],
-            label=f"{fit.method} draws",
+            color=COLORS[result.report.method],
+            label=f"{result.report.method} draws",
         )
-        if (diverged := np.ravel(fit._stats.get("diverging", False))).any():
+        if (diverged := np.ravel(result.sample_stats.get("diverging", False))).any():
             ax.scatter(*draws[:, diverged], s=18, marker="x", color="crimson", label="divergences")
         ax.legend(loc="upper right", markerscale=2)
     contours = ax.contour(*mesh, density.T, levels=list(heights), colors="black", linewidths=0.9)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from marginalstan.assembly.inputs import Inputs
-from marginalstan.precompute.reduction import Reduction
+from marginalstan.inputs import Inputs
+from marginalstan.posterior.posterior import Posterior
 from marginalstan.spec import Fixed, Pooled
 from marginalstan.spec.priors import Scale
 
@@ -11,7 +11,7 @@ from marginalstan.spec.priors import Scale
 def heading(inputs: Inputs) -> str:
     terms = " + ".join(repr(term) for term in inputs.terms)
     text = inputs.formula.formula if inputs.formula else f"{inputs.outcome} ~ {terms}"
-    extras = [name for name in ("weights", "se", "offset") if getattr(inputs, name) is not None]
+    extras = inputs.noise.notes() + ["offset"] * (inputs.offset is not None)
     return f"{text}  ({len(inputs.y):,} rows{''.join(f', with {name}' for name in extras)})"
 
 
@@ -19,10 +19,10 @@ def _scale(name: str, scale: Scale | None, given: Scale | None) -> tuple[str, st
     return name, f"fixed at {scale:g}" if isinstance(scale, float) else repr(scale), "default" * (given is None)
 
 
-def prior_table(given: Inputs, resolved: Inputs, reduction: Reduction) -> list[tuple[str, str, str]]:
+def prior_table(posterior: Posterior) -> list[tuple[str, str, str]]:
     """Each variable, its prior, and a note."""
-    fixed, table = reduction.design.fixed, []
-    centred = fixed.center.any() or reduction.design.centers
+    given, resolved, fixed, table = posterior.inputs, posterior.resolved, posterior.design.fixed, []
+    centred = fixed.center.any() or posterior.design.centers
     for i, (term, before, name) in enumerate(zip(resolved.terms, given.terms, given.names, strict=True)):
         labels = term.X.labels
         if isinstance(term, Fixed) and isinstance(before, Fixed):
@@ -43,4 +43,4 @@ def prior_table(given: Inputs, resolved: Inputs, reduction: Reduction) -> list[t
             for label, scale, stated_scale in zip(labels, term.scale, before.scale, strict=True):
                 table.append(_scale(name.sd + f"[{label}]" * (len(labels) > 1), scale, stated_scale))
             table += [(name.cor, repr(term.correlation), "")] if term.correlation else []
-    return table + ([_scale("sigma", resolved.sigma, given.sigma)] if given.se is None else [])
+    return table + ([_scale("sigma", resolved.noise.sigma, given.noise.sigma)] if given.noise.has_sigma else [])

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from marginalstan.linalg.arrays import EPS, Array, safe_inverse, solve_upper, triangle, triangle_of_gram
-from marginalstan.solvers.columns import Runs, fewer
+from marginalstan.linalg.arrays import EPS, Array, r_factor, r_factor_of_gram, safe_inverse, solve_upper
+from marginalstan.solvers.mixtures import Runs, fewer
 from marginalstan.solvers.system import compress
 
 SOUND = 1e-11
@@ -35,19 +35,19 @@ class Diagonalised:
         squares, V = np.linalg.eigh(system[:, :k, :k])
         values = np.sqrt(np.where(squares > 100 * EPS * squares[:, -1:], squares, 0))
         rows = safe_inverse(values)[..., None] * (V.mT @ system[:, :k, k:])
-        return cls(values, V, rows, triangle_of_gram(system[:, k:, k:] - rows.mT @ rows), system[:, -1, -1])
+        return cls(values, V, rows, r_factor_of_gram(system[:, k:, k:] - rows.mT @ rows), system[:, -1, -1])
 
 
 class DiagonalStage:
-    def __init__(self, found: Diagonalised, runs: Runs, factor: Array) -> None:
-        self.V, self.runs, self.ratio = found.V, runs, factor[:, 0]
-        self.values, self.rows = runs.expand(found.values), runs.expand(found.rows)
+    def __init__(self, svd: Diagonalised, runs: Runs, factor: Array) -> None:
+        self.V, self.runs, self.ratio = svd.V, runs, factor[:, 0]
+        self.values, self.rows = runs.expand(svd.values), runs.expand(svd.rows)
         signal = (self.ratio * self.values) ** 2
         self.shrink, self.log_det = 1 / (1 + signal), np.log1p(signal).sum(axis=1)
-        self.remainder = compress([np.sqrt(self.shrink)[..., None] * self.rows, runs.expand(found.residual)], False)
-        if found.outcome is not None:
+        self.remainder = compress([np.sqrt(self.shrink)[..., None] * self.rows, runs.expand(svd.residual)], False)
+        if svd.outcome is not None:
             sound = (1 + signal[:, 0]) >= SOUND * signal[:, -1]
-            sound &= self.remainder[:, -1, -1] ** 2 >= SOUND * runs.expand(found.outcome)
+            sound &= self.remainder[:, -1, -1] ** 2 >= SOUND * runs.expand(svd.outcome)
             self.log_det[~sound] = np.inf
 
     def extend(self, x: Array, variance: Array, weight: Array, rng: np.random.Generator | None) -> Array:
@@ -72,7 +72,7 @@ class FactoredStage:
         k = places[-1].stop if places else 0
         if not k:
             self.T, self.log_det = np.zeros((len(runs.of), 0, 0)), np.zeros(len(runs.of))
-            self.remainder = runs.expand(triangle_of_gram(system) if squared else system)
+            self.remainder = runs.expand(r_factor_of_gram(system) if squared else system)
             return
         system = self._scale(system[runs.of].mT, transposed=True).mT
         if squared:
@@ -80,12 +80,12 @@ class FactoredStage:
             system[:, range(k), range(k)] += 1
             self.T, usable = _cholesky(system[:, :k, :k])
             self.cross = solve_upper(self.T, system[:, :k, k:], transposed=True)
-            self.remainder = triangle_of_gram(system[:, k:, k:] - self.cross.mT @ self.cross)
+            self.remainder = r_factor_of_gram(system[:, k:, k:] - self.cross.mT @ self.cross)
             pivots = np.column_stack([np.einsum("bii->bi", self.T), self.remainder[:, -1, -1]]) ** 2
             usable = usable & (pivots >= SOUND * np.einsum("bii->bi", system)[:, [*range(k), -1]]).all(axis=1)
         else:
             whole, usable = (
-                triangle(np.concatenate([system, np.tile(np.eye(k, system.shape[2]), (len(system), 1, 1))], 1)),
+                r_factor(np.concatenate([system, np.tile(np.eye(k, system.shape[2]), (len(system), 1, 1))], 1)),
                 True,
             )
             self.T, self.cross, self.remainder = whole[:, :k, :k], whole[:, :k, k:], whole[:, k:, k:]

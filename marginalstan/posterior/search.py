@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from marginalstan.errors import InputError
-from marginalstan.inference.quadrature.density import FURTHEST, Density
-from marginalstan.inference.quadrature.space import Shear, Space, can_use_ratios
 from marginalstan.linalg.arrays import Array
-from marginalstan.precompute.propriety import SIGMA, Key, exact_fit_error
-from marginalstan.precompute.record import Precompute
-from marginalstan.solvers.solver import Solver
+from marginalstan.posterior.density import FURTHEST, Density
+from marginalstan.posterior.space import Shear, Space, can_use_ratios
+from marginalstan.precompute.propriety import exact_fit_error
+from marginalstan.precompute.regression import SIGMA, Key
+from marginalstan.precompute.scales import Scales
+from marginalstan.precompute.statistics import Statistics
+from marginalstan.solvers.protocol import Solver
 
 COSTLY = 3e7
 """Above this work a node, the search spends fewer nodes on looking for other modes."""
@@ -44,7 +46,7 @@ class Mode:
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
+class Search:
     """The modes, highest first, and the density along each axis through the highest."""
 
     density: Density
@@ -54,6 +56,11 @@ class Survey:
     slices: Array
     slice_sigma: Array
     doubtful: bool
+
+    @property
+    def scales(self) -> Scales:
+        """At the highest mode."""
+        return self.density.space.decode(self.modes[0].x[None]).rescaled(np.array([self.modes[0].sigma]))
 
     def growth(self, offsets: Array, sigma: Array) -> Array:
         """The log of a scale over its value at the mode, from its axis's offset. A ratio may grow as sigma shrinks."""
@@ -72,8 +79,8 @@ def _climb(density: Density, x: Array) -> Mode:
     h, radius, best, move = np.full(d, 0.01), 2.0, Mode(x, -np.inf, np.eye(d)), np.zeros(d)
     for _ in range(200):
         f = np.empty(len(stencil))
-        found = density(best.x + move + stencil[order] * h)
-        f[order] = found.log_density
+        here = density(best.x + move + stencil[order] * h)
+        f[order], sigma = here.log_density, here.sigma
         if not (np.isfinite(f).all() and f[0] >= best.log_density):
             move, radius = move / 4, np.abs(move).max() / 2
             if radius < 1e-9:
@@ -84,7 +91,7 @@ def _climb(density: Density, x: Array) -> Mode:
         curvature[*pairs.T] = curvature[*pairs.T[::-1]] = above[pairs].sum(axis=1) + f[0] - f[2 * d + 1 :]
         values, vectors = np.linalg.eigh(curvature / np.outer(h, h))
         gradient, values = (above - below) / (2 * h), np.maximum(np.abs(values), 1e-3)
-        best = Mode(best.x + move, float(f[0]), (vectors * values) @ vectors.T, float(found.sigma[order.argmin()]))
+        best = Mode(best.x + move, float(f[0]), (vectors * values) @ vectors.T, float(sigma[order.argmin()]))
         move = vectors @ (vectors.T @ gradient / values)
         if move @ gradient < 0.02:
             break
@@ -99,25 +106,24 @@ def _scan(density: Density, x: Array, offsets: Array) -> tuple[Any, ...]:
     """Along each axis from x: the points, their log densities, sigma's means, and which are doubtful."""
     d, steps = offsets.shape
     points = x + offsets[:, :, None] * np.eye(d)[:, None, :]
-    found = density(points.reshape(-1, d))
-    return points, *(values.reshape(d, steps) for values in (found.log_density, found.sigma, found.doubtful))
+    values = density(points.reshape(-1, d))
+    return points, *(each.reshape(d, steps) for each in (values.log_density, values.sigma, values.doubtful))
 
 
-def _guesses(record: Precompute, space: Space) -> list[dict[Key, float]]:
+def _guesses(stats: Statistics, space: Space) -> list[dict[Key, float]]:
     """Scales from the data, from the priors, and with all of the outcome put down to the noise or to one block."""
-    p = record.fixed.count
-    rows = record.all_rows(slice(record.columns - 1 - p, None))
-    spread = float(np.linalg.norm(rows[:, p]) / np.sqrt(record.n)) or 1.0
+    p = stats.fixed.count
+    rows = stats.all_rows(slice(stats.columns - 1 - p, None))
+    spread = float(np.linalg.norm(rows[:, p]) / np.sqrt(stats.n)) or 1.0
     from_prior = float(
-        np.linalg.norm(rows[:, p] - rows[:, record.fixed.flat : p] @ record.fixed.prior_mean) / np.sqrt(record.n)
+        np.linalg.norm(rows[:, p] - rows[:, stats.fixed.flat : p] @ stats.fixed.prior_mean) / np.sqrt(stats.n)
     )
-    noise = float(record.residual[-1, -1] / np.sqrt(record.n))
-    noise = noise if noise > 30 * record.rounding else spread / 2
+    noise = float(stats.residual[-1, -1] / np.sqrt(stats.n))
+    noise = noise if noise > 30 * stats.rounding else spread / 2
     unit = {SIGMA: 1.0}
-    for key in space.priors.keys() - {SIGMA}:
-        unit[key] = (
-            float(np.linalg.norm(record.image(*key, np.random.default_rng(0), 4)) / np.sqrt(4 * record.n)) or 1.0
-        )
+    for i, block in enumerate(stats.blocks):
+        sizes = np.sqrt(stats.design.squares(block.position) / stats.n)
+        unit |= {(i, a): float(size) or 1.0 for a, size in enumerate(sizes) if (i, a) in space.priors}
     data = {key: spread / 2 / size for key, size in unit.items()} | {SIGMA: noise}
     prior = {key: (space.priors[key].typical if key in space.priors else None) or data[key] for key in data}
     large = max(spread, from_prior)
@@ -152,14 +158,14 @@ def _distinct(modes: list[Mode]) -> list[Mode]:
     return kept
 
 
-def _survey(density: Density, known: Sequence[Array] = ()) -> Survey:
+def _search(density: Density, known: Sequence[Array] = ()) -> Search:
     space = density.space
     d, costly = len(space.axes), density.solver.work > COSTLY
     if not d:
-        found = density(np.zeros((1, 0)))
-        mode = Mode(np.zeros(0), found.log_density[0], np.zeros((0, 0)), found.sigma[0])
-        return Survey(density, [mode], mode.precision, mode.precision, mode.precision, found.doubtful[0])
-    guesses, far = _guesses(space.record, space), np.zeros(0) if costly else _FAR
+        only = density(np.zeros((1, 0)))
+        mode = Mode(np.zeros(0), only.log_density[0], np.zeros((0, 0)), only.sigma[0])
+        return Search(density, [mode], mode.precision, mode.precision, mode.precision, only.doubtful[0])
+    guesses, far = _guesses(density.solver.stats, space), np.zeros(0) if costly else _FAR
     start = space.encode(guesses[0])
     if not costly:
         points, values, *_ = _scan(density, start, np.tile(np.concatenate([-far[::-1], [0], far]), (d, 1)))
@@ -186,33 +192,34 @@ def _survey(density: Density, known: Sequence[Array] = ()) -> Survey:
         modes = _distinct(modes + [_climb(density, point) for point in points[:, 1:-1][peaks][:6]])
         if modes[0].log_density < top.log_density + 0.1:
             break
-    return Survey(density, modes, offsets, values, sigma, bool(doubtful[relevant].any()))
+    return Search(density, modes, offsets, values, sigma, bool(doubtful[relevant].any()))
 
 
-def survey(record: Precompute, ratios: bool = True, squared: bool | None = None) -> Survey:
-    """Use the quick coordinates and the quick solver, and fall back from each if its check fails."""
-    space, solver = Space(record, ratios and can_use_ratios(record)), Solver(record, squared)
-    found = _survey(Density(space, solver))
+def find_modes(solver: Solver, ratios: bool = True) -> Search:
+    """Use the quick coordinates and the solver given, and fall back from each if its check fails."""
+    stats = solver.stats
+    space = Space(stats, ratios and can_use_ratios(stats))
+    search = _search(Density(space, solver))
     with np.errstate(all="ignore"):
-        if solver.loses_digits(space.decode(found.modes[0].x[None]).factors):
-            solver = Solver(record, squared=False)
-            found = _survey(Density(space, solver))
-    if found.doubtful:
-        found = _survey(Density(Space(record, ratios=False), solver))
-    top = found.modes[0]
-    if SIGMA in space.priors and space.priors[SIGMA].zero_power < np.inf and top.sigma < record.rounding:
+        while solver.loses_digits(search.scales) and (sturdier := solver.sturdier()):
+            solver = sturdier
+            search = _search(Density(space, solver))
+    if search.doubtful:
+        search = _search(Density(Space(stats), solver))
+    top = search.modes[0]
+    if SIGMA in space.priors and space.priors[SIGMA].zero_power < np.inf and top.sigma < stats.rounding:
         raise exact_fit_error()
     if not np.isfinite(top.log_density) or np.abs(top.x).max(initial=0) > FURTHEST - 10:
         raise InputError(
             "The posterior of the scales has no mode between 1e-60 and 1e60, so it is improper or badly scaled. "
             "Use proper priors, and rescale the outcome and the columns."
         )
-    return found
+    return search
 
 
-def straightened(found: Survey) -> Survey:
+def straightened(search: Search) -> Search:
     """The same posterior on sheared axes, if it lies along a thin ridge between two correlated effects' scales."""
-    space, top = found.density.space, found.modes[0]
+    space, top = search.density.space, search.modes[0]
     for i, axis in enumerate(space.axes):
         scales = space.axes[max(i - 2, 0) : i]
         if axis.prior is None and [(a.key, a.bounds) for a in scales if a.prior] == [
@@ -221,16 +228,18 @@ def straightened(found: Survey) -> Survey:
             precision = top.precision[i - 2 : i, i - 2 : i]
             if precision[0, 1] ** 2 > RIDGE**2 * precision[0, 0] * precision[1, 1]:
                 shear = Shear(i - 2, float(np.tanh(top.x[i]) * np.exp(top.x[i - 1] - top.x[i - 2])))
-                known = shear.apply(np.array([mode.x for mode in found.modes]), -1)[0]
-                return _survey(Density(Space(space.record, space.ratios, shear), found.density.solver), list(known))
-    return found
+                known = shear.apply(np.array([mode.x for mode in search.modes]), -1)[0]
+                return _search(
+                    Density(Space(space.regression, space.ratios, shear), search.density.solver), list(known)
+                )
+    return search
 
 
-def direct_mode(found: Survey) -> tuple[Space, Mode]:
+def direct_mode(search: Search) -> tuple[Space, Mode]:
     """The highest mode in coordinates where sigma has an axis of its own."""
-    space, top = found.density.space, found.modes[0]
+    space, top = search.density.space, search.modes[0]
     if not space.ratios:
         return space, top
-    direct = Space(space.record, ratios=False)
+    direct = Space(space.regression, ratios=False)
     shift = np.log(top.sigma) * np.array([axis.prior is not None for axis in direct.axes])
-    return direct, _climb(Density(direct, found.density.solver), np.append(top.x, 0) + shift)
+    return direct, _climb(Density(direct, search.density.solver), np.append(top.x, 0) + shift)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from marginalstan.linalg.arrays import Array, Index, triangle
+from marginalstan.linalg.arrays import Array, Index, r_factor
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +57,7 @@ def fewer(columns: Array) -> Array:
         return columns
     smaller = np.zeros((nodes, size, size))
     smaller[:, :, 0] = columns[:, :, 0]
-    smaller[:, :-1, 1:] = triangle(columns[:, :-1, 1:].mT).mT
+    smaller[:, :-1, 1:] = r_factor(columns[:, :-1, 1:].mT).mT
     return smaller
 
 

@@ -1,40 +1,35 @@
-"""A model's inputs, checked against each other, and the chain from them to the record."""
+"""What the user gave, checked against each other."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
-from marginalstan.assembly.defaults import Defaults, with_priors
 from marginalstan.errors import InputError, listing, warn
 from marginalstan.linalg.arrays import Array
-from marginalstan.precompute.design import Design, build_design, intercept_is_centred
-from marginalstan.precompute.reduction import Reduction, reduce
-from marginalstan.spec import Term
-from marginalstan.spec.matrix import LARGEST, as_vector
-from marginalstan.spec.priors import Scale, checked_scale
+from marginalstan.spec.matrix import LARGEST, as_vector, row_values
+from marginalstan.spec.noise import Noise, checked_noise
+from marginalstan.spec.overrides import overridden
+from marginalstan.spec.terms import Term, row_labels
 from marginalstan.spec.variables import Names, Variable, list_variables, name_terms
 
 if TYPE_CHECKING:
-    from marginalstan import formula
+    from marginalstan.formula import Formula
 
 
 @dataclass(frozen=True, eq=False)
 class Inputs:
-    """What the user gave. A prior that is None is a default."""
+    """A prior that is None is a default."""
 
     y: Array
     terms: tuple[Term, ...]
-    sigma: Scale | None
-    weights: Array | None
-    se: Array | None
+    noise: Noise
     offset: Array | None
     rows: pd.Index
     outcome: str = "y"
-    formula: "formula.Formula | None" = None
+    formula: "Formula | None" = None
 
     @cached_property
     def names(self) -> tuple[Names, ...]:
@@ -42,7 +37,7 @@ class Inputs:
 
     @cached_property
     def _variables(self) -> tuple[dict[str, Variable], list[str]]:
-        return list_variables(self.terms, self.names, self.se is None and not isinstance(self.sigma, float))
+        return list_variables(self.terms, self.names, self.noise.learns_sigma)
 
     @property
     def variables(self) -> dict[str, Variable]:
@@ -53,18 +48,14 @@ class Inputs:
         return self._variables[1]
 
     @property
-    def root_weight(self) -> Array | None:
-        return 1 / self.se if self.se is not None else None if self.weights is None else np.sqrt(self.weights)
-
-    @property
     def target(self) -> Array:
         return self.y if self.offset is None else self.y - self.offset
 
     def with_priors(self, priors: Any) -> "Inputs":
         if priors is None:
             return self
-        terms, sigma = with_priors(self.terms, self.names, self.sigma, self.se is None, priors)
-        return replace(self, terms=tuple(terms), sigma=sigma)
+        terms, noise = overridden(self.terms, self.names, self.noise, priors)
+        return replace(self, terms=tuple(terms), noise=noise)
 
     def with_outcome(self, y: Any) -> "Inputs":
         """A labelled outcome is matched by label if it has the model's rows, as after rows were dropped."""
@@ -75,18 +66,6 @@ class Inputs:
                 y = y.loc[self.rows]
             _warn_if_shuffled(self.rows, y.index, "the new y")
         return replace(self, y=_outcome(row_values(y, len(self.y), "y")), outcome=outcome)
-
-
-def row_values(values: Any, n: int, place: str, positive: bool = False) -> Array:
-    found = as_vector(np.full(n, values) if np.isscalar(values) and place != "y" else values, place)
-    if len(found) != n:
-        raise InputError(f"{place} has {len(found)} values, but there are {n} rows. They must agree.")
-    if positive and (bad := np.flatnonzero((found < 1 / LARGEST) | (found > LARGEST))).size:
-        raise InputError(
-            f"{place} must be positive (between 1e-50 and 1e50), but is {found[bad[0]]:g} at row {bad[0]} "
-            "(counting from 0). To leave a row out, drop it."
-        )
-    return found
 
 
 def _outcome(y: Any) -> Array:
@@ -120,30 +99,12 @@ def checked_inputs(y: Any, terms: Any, sigma: Any, weights: Any, se: Any, offset
         if term.X.shape[0] != n:
             raise InputError(f"{term!r} has {term.X.shape[0]} rows, but y has {n}. They must agree.")
         if labelled:
-            _warn_if_shuffled(y.index, term._index, repr(term))
-    if se is not None and (sigma is not None or weights is not None):
-        raise InputError("se states each row's noise in full, so it cannot be combined with sigma or weights.")
+            _warn_if_shuffled(y.index, row_labels(term), repr(term))
     plain = {"rows": y.index if labelled else pd.RangeIndex(n)}
     return Inputs(
         values,
         tuple(terms),
-        checked_scale(sigma, "sigma"),
-        None if weights is None else row_values(weights, n, "weights", positive=True),
-        None if se is None else row_values(se, n, "se", positive=True),
+        checked_noise(n, sigma, weights, se),
         None if offset is None else row_values(offset, n, "offset"),
         **(labels or plain),
     )
-
-
-def precompute(
-    inputs: Inputs, design: Design | None = None, resolved: Inputs | None = None
-) -> tuple[Inputs, Reduction]:
-    """The inputs with every default filled in, unless those are given, and their reduction."""
-    if design is None or not design.fits(inputs.terms):
-        design = build_design(inputs.terms, len(inputs.y), inputs.root_weight)
-    if resolved is None:
-        defaults = Defaults(design, inputs.target, inputs.weights, inputs.se)
-        terms = tuple(defaults.term(i, term) for i, term in enumerate(inputs.terms))
-        resolved = replace(inputs, terms=terms, sigma=defaults.sigma(inputs.sigma) if inputs.se is None else None)
-    centred = intercept_is_centred(inputs.terms, design.fixed.intercept)
-    return resolved, reduce(design, resolved.terms, inputs.names, resolved.sigma or 1.0, inputs.target, centred)

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 from scipy.signal import lfilter
 
-from marginalstan.results.diagnostics import bulk_ess, mcse_mean, rhat, sampling_problems, tail_ess
+from marginalstan.inference.diagnostics import bulk_ess, mcse_mean, rhat, sampling_problems, tail_ess
 
 ARVIZ = {
     bulk_ess: lambda data: az.ess(data, method="bulk"),

@@ -1,0 +1,121 @@
+"""What every method says of its posterior: infinite moments, and priors that fight the data."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from marginalstan.errors import AccuracyWarning, DataWarning, listing, warn
+from marginalstan.inference.result import Result
+from marginalstan.linalg.arrays import Array, r_factor
+from marginalstan.posterior import Posterior
+from marginalstan.posterior.search import find_modes
+from marginalstan.precompute.regression import SIGMA, Key, Regression
+from marginalstan.precompute.statistics import statistics_of
+from marginalstan.solvers.staged import StagedSolver
+from marginalstan.spec import Fixed
+
+SURPRISING = 1e-3
+"""The tail probability past which a prior is said to fight the data."""
+WIDER = 1e4
+"""A prior that is widened this much leaves a coefficient to the data."""
+
+
+def cautioned(result: Result) -> Result:
+    """Warn, and add each conflict to the result's problems. A template's own priors on the scales are not judged."""
+    posterior, own_priors = result.posterior, result.report.changed_model
+    if not own_priors:
+        _warn_of_infinite_moments(posterior)
+    conflicts = _coefficient_conflicts(posterior) + ([] if own_priors else _scale_conflicts(result))
+    for conflict in conflicts:
+        warn(conflict, DataWarning)
+    result.report = replace(result.report, problems=(*result.report.problems, *conflicts))
+    return result
+
+
+def _warn_of_infinite_moments(posterior: Posterior) -> None:
+    if heavy := [posterior.regression.scale_name(key) for key, limit in posterior.moment_limits.items() if limit <= 2]:
+        warn(
+            f"The posterior of {listing(heavy)} has so heavy a tail that its sd is infinite. So may be its mean, and "
+            "its coefficients' sds. Read quantiles, or use a prior with a lighter tail, such as HalfNormal.",
+            AccuracyWarning,
+        )
+
+
+def _scale_conflicts(result: Result) -> list[str]:
+    regression, conflicts = result.posterior.regression, []
+    for key, prior in regression.priors.items():
+        mean, sd = (float(np.ravel(moment)[key[1]]) for moment in result.moments(_variable(regression, key)))
+        if not 0 < sd < mean < np.inf:
+            continue
+        too_large = prior.cdf(mean - sd) > 1 - SURPRISING or (
+            prior.cdf(mean) > 0.97 and mean + 2 * sd > prior.bounds[1]
+        )
+        if too_large or (prior.zero_power > 1 and prior.cdf(mean + sd) < SURPRISING):
+            conflicts.append(
+                f"The prior {prior} on {regression.scale_name(key)!r} fights the data, which pull it as far as "
+                f"{mean:.3g} ± {sd:.2g}. Check the prior's units, or widen it."
+            )
+    return conflicts
+
+
+def _variable(regression: Regression, key: Key) -> str:
+    return "sigma" if key == SIGMA else regression.blocks[key[0]].sd_name
+
+
+def _least_squares(posterior: Posterior) -> tuple[Array, Array]:
+    """c and its sd from the fixed columns alone. The sd allows for the error that a few shared effects would add."""
+    regression, p = posterior.regression, posterior.regression.fixed.count
+    design = regression.design
+    if design.is_small:
+        rows = posterior.stats.all_rows(slice(-1 - p, None))
+    else:
+        rows = np.column_stack([regression.fixed_columns(weighted=True), regression.weighted_y])
+    R = r_factor(rows)
+    spread = max(abs(R[p, p]) / np.sqrt(max(regression.n - p, 1)), regression.rounding, 1e-100)
+    prior = np.eye(p, p + 1)[regression.fixed.flat :] / WIDER
+    prior[:, p] = regression.fixed.prior_mean / WIDER
+    R = r_factor(np.vstack([R / spread, prior]))
+    inverse = np.linalg.inv(R[:p, :p])
+    fewest = min((design.size(i) for i in design.order), default=regression.n)
+    return inverse @ R[:p, p], np.linalg.norm(inverse, axis=1) * np.sqrt(max(regression.n / fewest, 1))
+
+
+def _left_to_the_data(regression: Regression) -> tuple[Array, Array]:
+    """c and its sd at the mode of the scales, once its priors are far wider."""
+    fixed = regression.fixed
+    widen = np.where(np.arange(fixed.count) < fixed.flat, 1.0, WIDER)
+    wide = replace(fixed, to_columns=fixed.to_columns * widen, prior_mean=fixed.prior_mean / WIDER)
+    search = find_modes(StagedSolver(statistics_of(replace(regression, fixed=wide), regression.design.factored)))
+    scales = search.scales
+    _, conditional = next(search.density.solver.batches(scales))
+    columns = conditional.fixed.columns(scales.sigma[:, None], np.ones((1, 1)), None)[0, :-1] * widen[:, None]
+    return columns[:, 0], np.linalg.norm(columns[:, 1:], axis=1)
+
+
+def _coefficient_conflicts(posterior: Posterior) -> list[str]:
+    """A scale can grow to hide such a conflict from the posterior, so the data are asked without the prior."""
+    regression = posterior.regression
+    fixed, normal = regression.fixed, slice(regression.fixed.flat, None)
+    if not len(fixed.prior_mean):
+        return []
+    limit = -special.ndtri(SURPRISING / len(fixed.prior_mean))
+    estimate, sd = _least_squares(posterior)
+    # Least squares cannot tell a block's effects from the fixed ones, so it only says where a closer look is needed.
+    if np.abs(estimate[normal] - fixed.prior_mean).max() < limit - 1:
+        return []
+    if regression.design.is_small:
+        estimate, sd = _left_to_the_data(regression)
+    away, sd, places = np.abs(estimate[normal] - fixed.prior_mean), sd[normal], fixed.order[normal]
+    given = [prior for term in posterior.inputs.terms if isinstance(term, Fixed) for prior in term.prior]
+    default = np.array([j < len(given) and given[j] is None for j in places])
+    # A default is only worth a warning if it also moves the estimate by half a standard error.
+    fights = (away > limit * np.hypot(1, sd)) & (~default | (away * sd / (1 + sd**2) > 0.5))
+    if not fights.any():
+        return []
+    names = listing(fixed.labels[j] for j in np.sort(places[fights]))
+    return [
+        f"The prior on {names} fights the data, which by themselves put it up to {away[fights].max():,.0f} prior sds "
+        "from the prior's mean. That drags the estimate, and can inflate the scales. "
+        + ("Centre the predictors, or state a wider prior." if default[fights].all() else "Widen or move the prior.")
+    ]

@@ -1,0 +1,60 @@
+"""The method "quadrature"."""
+
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from marginalstan.errors import InputError
+from marginalstan.inference.quadrature.integrate import MOST_PARAMETERS, Integral, integrate
+from marginalstan.inference.quadrature.rejection import draw
+from marginalstan.inference.result import Report, Result, in_chains, timings
+from marginalstan.linalg.arrays import Array
+from marginalstan.posterior import Posterior
+from marginalstan.solvers.draws import require_room
+
+
+@dataclass
+class ExactCovariance:
+    """A variable's covariance on the grid, which a loaded fit has to lay again."""
+
+    posterior: Posterior
+    tolerance: float | None
+    integral: Integral | None = None
+
+    def __call__(self, name: str) -> Array:
+        self.integral = self.integral or integrate(self.posterior.search, self.tolerance)
+        covariance = self.integral.moments(name)[name][1]
+        self.integral.grid.density.solver.forget()
+        return covariance
+
+
+def run(posterior: Posterior, draws: int, seed: int, tolerance: float | None = None) -> Result:
+    started, regression = time.perf_counter(), posterior.regression
+    if (count := posterior.space.parameters) > MOST_PARAMETERS:
+        raise InputError(
+            f"Quadrature handles up to {MOST_PARAMETERS} scale and correlation parameters, and this model has {count}. "
+            "Use sample() (or --method marginal), which has no such limit."
+        )
+    require_room(regression, draws, "Take fewer draws, or draws=0 for the moments alone.")
+    integral = integrate(posterior.search, tolerance)
+    moments, integrated = integral.moments(), time.perf_counter()
+    drawn = draw(integral.grid, draws, np.random.default_rng(seed)) if draws else {}
+    for solver in (posterior.solver, integral.grid.density.solver):
+        solver.forget()
+    report = Report(
+        method="quadrature",
+        engine=None,
+        seed=seed,
+        timings=timings(posterior, started, quadrature=integrated - started, draws=time.perf_counter() - integrated),
+        problems=integral.problems,
+        log_evidence=integral.grid.log_total if regression.is_proper else None,
+        error=integral.error,
+        tolerance=integral.tolerance,
+    )
+    exact = {
+        name: (moments[name][0].reshape(v.shape), np.sqrt(moments[name][1].clip(0)).reshape(v.shape))
+        for name, v in posterior.inputs.variables.items()
+    }
+    covariance = ExactCovariance(posterior, tolerance, integral)
+    return Result(posterior, report, in_chains(posterior, drawn), kept_moments=exact, exact_covariance=covariance)

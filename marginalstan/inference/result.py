@@ -1,0 +1,109 @@
+"""What an inference method returns."""
+
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from marginalstan.errors import InputError, listing, nearest
+from marginalstan.linalg.arrays import Array
+from marginalstan.posterior import Posterior
+from marginalstan.precompute.scales import Scales
+from marginalstan.spec.variables import Variable
+
+CHAINS = 4
+"""Draws that do not come from Stan are laid out as this many chains."""
+
+
+@dataclass(frozen=True)
+class Report:
+    """The facts of a run, as plain values."""
+
+    method: str
+    engine: str | None
+    seed: int
+    timings: dict[str, float]
+    problems: tuple[str, ...] = ()
+    changed_model: bool = False
+    """Whether a template changed the priors of the scales."""
+    code: str | None = None
+    log_evidence: float | None = None
+    error: float | None = None
+    tolerance: float | None = None
+
+
+def timings(posterior: Posterior, started: float, **parts: float) -> dict[str, float]:
+    return {"precompute": posterior.seconds, **parts, "total": posterior.seconds + time.perf_counter() - started}
+
+
+def in_chains(posterior: Posterior, draws: Mapping[str, Array], chains: int = CHAINS) -> dict[str, Array]:
+    """From (draw, element) to (chain, draw, ...), for the model's variables and in their order."""
+    variables = posterior.inputs.variables
+    return {name: draws[name].reshape(chains, -1, *v.shape) for name, v in variables.items() if name in draws}
+
+
+@dataclass(eq=False)
+class Result:
+    posterior: Posterior
+    report: Report
+    draws: dict[str, Array]
+    """(chain, draw, ...): the model's variables, then a template's."""
+    sample_stats: dict[str, Any] = field(default_factory=dict)
+    constants: dict[str, Any] = field(default_factory=dict)
+    """A template's own data."""
+    kept_moments: Mapping[str, tuple[Array, Array]] = field(default_factory=dict)
+    """Means and sds that do not come from `draws`: exact ones, and those of terms that were omitted."""
+    stan_data: dict[str, Any] | None = None
+    exact_covariance: Callable[[str], Array] | None = None
+    """A variable's covariance, from a method that does not need draws for it."""
+
+    @cached_property
+    def variables(self) -> dict[str, Variable]:
+        variables = dict(self.posterior.inputs.variables)
+        for name, values in self.draws.items():
+            coords = {f"{name}_dim_{i}": np.arange(size) for i, size in enumerate(values.shape[2:])}
+            variables.setdefault(name, Variable(name, coords))
+        return variables
+
+    def variable(self, name: str) -> Variable:
+        known = self.variables
+        if (variable := known.get(str(name).replace("/", "_"))) is None:
+            raise InputError(
+                f"The posterior has no variable {name!r}.{nearest(name, known)} It has {listing(known, 30)}."
+            )
+        return variable
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Chains, and draws in each."""
+        if not self.draws:
+            raise InputError("This fit has moments but no draws. Fit again with draws=4000.")
+        chains, draws = next(iter(self.draws.values())).shape[:2]
+        return chains, draws
+
+    def draws_of(self, name: str) -> Array:
+        if name not in self.draws:
+            _ = self.shape
+            raise InputError(f"This needs the draws of {name!r}, which were omitted. Fit again without it in omit=.")
+        return self.draws[name]
+
+    def scales(self, thin: int = 1) -> Scales:
+        """The scales of every `thin`-th draw, chain after chain."""
+        named = {name: self.draws[name][:, ::thin] for name in self.posterior.inputs.scale_names}
+        chains, draws = self.shape
+        return Scales.from_draws(self.posterior.regression, named, chains * len(range(0, draws, thin)))
+
+    def moments(self, name: str) -> tuple[Array, Array]:
+        if name in self.kept_moments:
+            return self.kept_moments[name]
+        draws = self.draws[name]
+        away = draws - draws[0, 0]
+        return draws[0, 0] + away.mean(axis=(0, 1)), away.std(axis=(0, 1), ddof=int(np.prod(self.shape) > 1))
+
+    def covariance(self, name: str) -> Array:
+        if self.exact_covariance is not None:
+            return self.exact_covariance(name)
+        return np.cov(self.draws_of(name).reshape(int(np.prod(self.shape)), -1), rowvar=False)

@@ -1,0 +1,83 @@
+"""The Posterior. Each step of the work is done when first needed, and kept."""
+
+import time
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from marginalstan.inputs import Inputs
+from marginalstan.posterior.search import Search, find_modes
+from marginalstan.posterior.space import Space
+from marginalstan.precompute.defaults import with_defaults
+from marginalstan.precompute.design import Design
+from marginalstan.precompute.fixed_columns import intercept_is_centred
+from marginalstan.precompute.propriety import check_fixed, check_near_zero, moment_limits
+from marginalstan.precompute.regression import Key, Regression, regression_of
+from marginalstan.precompute.statistics import Statistics, statistics_of
+from marginalstan.resources import threads_for
+from marginalstan.solvers.protocol import Solver
+from marginalstan.solvers.staged import StagedSolver
+
+
+@dataclass(eq=False)
+class Posterior:
+    inputs: Inputs
+    saved_priors: Inputs | None = None
+    """The defaults as they were resolved when a fit was saved."""
+    earlier_design: Design | None = field(default=None, repr=False)
+    """That of a model with the same terms, which is reused if it fits."""
+    seconds: float = 0.0
+    """The time that making the model took."""
+
+    def prepared(self, started: float) -> "Posterior":
+        """Do the precompute, and refuse an improper posterior. A large dense part waits for a method that needs it."""
+        with threads_for(len(self.inputs.y) * sum(term.X.shape[1] for term in self.inputs.terms) ** 2):
+            _ = (self.stats if self.design.is_small else self.regression), self.moment_limits
+        self.seconds, self.earlier_design = time.perf_counter() - started, None
+        return self
+
+    @cached_property
+    def design(self) -> Design:
+        inputs, earlier = self.inputs, self.earlier_design
+        if earlier is not None and earlier.fits(inputs.terms):
+            return earlier
+        return Design(inputs.terms, len(inputs.y), inputs.noise.root_weight)
+
+    @cached_property
+    def resolved(self) -> Inputs:
+        """The inputs with no default left."""
+        return self.saved_priors or with_defaults(self.inputs, self.design)
+
+    @cached_property
+    def regression(self) -> Regression:
+        centred = intercept_is_centred(self.inputs.terms, self.design.fixed.intercept)
+        regression = regression_of(self.design, self.resolved, centred)
+        check_fixed(regression)
+        return regression
+
+    @cached_property
+    def stats(self) -> Statistics:
+        stats = statistics_of(self.regression, self.design.factored)
+        check_near_zero(stats)
+        return stats
+
+    @cached_property
+    def moment_limits(self) -> dict[Key, float]:
+        return moment_limits(self.regression)
+
+    @cached_property
+    def space(self) -> Space:
+        """The plain map between scales and free parameters."""
+        return Space(self.regression)
+
+    @cached_property
+    def search(self) -> Search:
+        return find_modes(StagedSolver(self.stats))
+
+    @property
+    def solver(self) -> Solver:
+        """One that keeps its digits at the mode."""
+        return self.search.density.solver
+
+    def forget_search(self) -> None:
+        """Make the next method do its own search, so that its time includes that."""
+        vars(self).pop("search", None)

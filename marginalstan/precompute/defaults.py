@@ -1,0 +1,120 @@
+"""Default priors, which scale with the data. docs/models.md states them."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from marginalstan.errors import InputError
+from marginalstan.inputs import Inputs
+from marginalstan.linalg.arrays import Array
+from marginalstan.linalg.columns import Columns, summarise
+from marginalstan.precompute.design import Design
+from marginalstan.spec.noise import Noise
+from marginalstan.spec.priors import Exponential, HalfStudentT, Normal, Scale
+from marginalstan.spec.terms import Fixed, Pooled, Term, with_priors
+
+WIDTH = 2.5
+DF = 3
+UNDERSTATED = 0.7
+"""A scale under this share of what the model is known to need is replaced by that need."""
+
+
+def with_defaults(inputs: Inputs, design: Design) -> Inputs:
+    """The inputs with every prior that is None filled in."""
+    defaults = _Defaults(design, inputs.target, inputs.noise)
+    terms = tuple(defaults.term(i, term) for i, term in enumerate(inputs.terms))
+    return replace(inputs, terms=terms, noise=defaults.noise())
+
+
+def _unit(mean: Array, sd: Array) -> Array:
+    """A column's sd, or its size if it is constant, or 1 if it is empty."""
+    return np.where(sd > 0, sd, np.where(mean != 0, np.abs(mean), 1.0))
+
+
+def _at_least(scale: float, need: float) -> float:
+    return need if scale < UNDERSTATED * need else scale
+
+
+class _Defaults:
+    def __init__(self, design: Design, y: Array, noise: Noise) -> None:
+        self.design, self.y, self.given = design, y, noise
+
+    @cached_property
+    def sd_y(self) -> float:
+        """Widened for under seven rows, whose sd may be small by chance, and for rows that agree beyond their noise."""
+        if np.ptp(self.y) > 0:
+            few_rows = max(special.stdtrit(len(self.y) - 1, 0.975) / WIDTH, 1.0)
+            return _at_least(float(np.std(self.y, ddof=1) * few_rows), self.given.known_sd)
+        if self.given.se is not None:
+            return float(np.sqrt(np.mean(self.given.se**2)))
+        if self.given.known_sd:
+            return self.given.known_sd
+        raise InputError(
+            f"The outcome is constant (it is {self.y[0]:g} in {'its one row' if len(self.y) == 1 else 'every row'}), "
+            "so the default priors have no scale. Check the outcome, or state every prior."
+        )
+
+    @cached_property
+    def unexplained_mean(self) -> float:
+        """With no intercept, the part of the outcome's mean that the fixed columns cannot take up."""
+        design = self.design
+        if design.fixed.intercept.any() or not design.fixed.parts:
+            return 0.0 if design.fixed.parts else abs(float(self.y.mean()))
+        ones = np.ones(design.n) if design.root_weight is None else design.root_weight
+        total, products = Columns(design.fixed.parts, design.n, design.root_weight).residual(ones, None)
+        explained = np.linalg.lstsq(design.fixed_factor.T, products)[0]
+        return float(abs(self.y.mean()) * max(1 - float(explained @ explained) / total, 0) ** 0.5)
+
+    @cached_property
+    def reach(self) -> float:
+        """How far a block may have to move the fit."""
+        if self.design.fixed.parts:
+            return _at_least(self.sd_y, self.unexplained_mean)
+        return float(np.hypot(self.sd_y, self.y.mean()))
+
+    def noise(self) -> Noise:
+        noise = self.given
+        if noise.sigma is not None or not noise.has_sigma:
+            return noise
+        groups_take_mean = any((np.ptp(g.X, axis=0) == 0).any() for g in self.design.groupings.values())
+        scale = self.sd_y if groups_take_mean else _at_least(self.sd_y, self.unexplained_mean)
+        return replace(
+            noise, sigma=Exponential(1 / scale / (1 if noise.weights is None else noise.weights.mean() ** 0.5))
+        )
+
+    def term(self, position: int, term: Term) -> Term:
+        design = self.design
+        if isinstance(term, Fixed):
+            columns = range(len(design.fixed.center))[design.fixed.places[position]]
+            return with_priors(
+                term, prior=[p or self._coefficient(j) for p, j in zip(term.prior, columns, strict=True)]
+            )
+        if isinstance(term, Pooled):
+            if term.scale:
+                return term
+            total_weight = design.n if design.root_weight is None else design.root_weight @ design.root_weight
+            return with_priors(
+                term, scale=self._scale(float(np.sqrt(design.squares(position)[0] / total_weight)) or 1.0)
+            )
+        if None not in term.scale:
+            return term
+        summary = summarise(term.X.values)
+        unit = _unit(summary.mean, summary.sd)
+        if term.covariance is not None:
+            unit = unit * np.sqrt(np.diag(term.covariance.matrix).mean())
+        return with_priors(term, scale=[s or self._scale(size) for s, size in zip(term.scale, unit, strict=True)])
+
+    def _coefficient(self, j: int) -> Normal:
+        fixed = self.design.fixed
+        if share := fixed.intercept[j]:
+            return Normal(share * self.y.mean(), abs(share) * WIDTH * self.sd_y)
+        mean, sd = fixed.summary.mean[j], fixed.summary.sd[j]
+        slope = self.sd_y / float(_unit(mean, sd))
+        if not fixed.intercept.any():
+            slope = _at_least(slope, abs(self.y.mean()) / (np.hypot(mean, sd) or 1.0))
+        return Normal(0.0, WIDTH * slope)
+
+    def _scale(self, size: float) -> Scale:
+        return HalfStudentT(DF, WIDTH * self.reach / size)

@@ -1,0 +1,88 @@
+"""The columns whose coefficients have no scale to learn, and their intercept."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from marginalstan.linalg.arrays import Array
+from marginalstan.linalg.columns import Columns, ColumnSummary, Part, centred, summarise
+from marginalstan.spec import Fixed, Pooled, Term
+from marginalstan.spec.priors import Flat
+
+
+@dataclass(frozen=True, eq=False)
+class FixedColumns:
+    """The Fixed terms' columns, followed by one for each learned mean and each direction that a penalty leaves free."""
+
+    parts: tuple[Part, ...]
+    places: dict[int, slice]
+    """By the term's position."""
+    summary: ColumnSummary
+    """Of the Fixed terms' columns."""
+    intercept: Array
+    """The coefficients that add one to every row, or zeros if there are none."""
+    center: Array
+    mean_at: dict[int, int]
+    null_at: dict[int, int]
+
+
+def intercept_is_centred(terms: Sequence[Term], intercept: Array) -> bool:
+    """A default prior on the intercept holds at the predictors' means, and a flat one holds anywhere."""
+    priors = [prior for term in terms if isinstance(term, Fixed) for prior in term.prior]
+    members = [priors[i] for i in np.flatnonzero(intercept)]
+    return bool(members) and (all(prior is None for prior in members) or all(isinstance(p, Flat) for p in members))
+
+
+def _find_intercept(raw: Columns, summary: ColumnSummary) -> Array:
+    """A constant column, or else a run of indicators that add up to one, as in `0 + factor`."""
+    intercept = np.zeros(raw.width)
+    for j in np.flatnonzero((summary.sd == 0) & (summary.mean != 0))[:1]:
+        intercept[j] = 1 / summary.mean[j]
+        return intercept
+    total = np.concatenate([[0], np.cumsum(np.where(summary.binary, summary.mean, 2))])
+    for start in np.flatnonzero(summary.binary):
+        stop = int(np.searchsorted(total, total[start] + 1 - 1e-9))
+        if stop <= raw.width and abs(total[stop] - total[start] - 1) < 1e-9:
+            run = np.zeros(raw.width)
+            run[start:stop] = 1
+            if (raw.times(run) == 1).all():
+                return run
+    return intercept
+
+
+def fixed_columns(terms: Sequence[Term], n: int) -> FixedColumns:
+    values = {i: term.X.values for i, term in enumerate(terms) if isinstance(term, Fixed)}
+    each = [summarise(X) for X in values.values()]
+    summary = ColumnSummary(
+        *(np.concatenate([[], *(getattr(s, name) for s in each)]) for name in ("mean", "sd", "binary"))
+    )
+    ends = np.cumsum([0, *(X.shape[1] for X in values.values())]).tolist()
+    places = dict(zip(values, map(slice, ends, ends[1:]), strict=True))
+    intercept = _find_intercept(Columns([Part(X) for X in values.values()], n), summary)
+    center = np.where(intercept == 0, summary.mean, 0) * intercept.any()
+    parts = tuple(centred(X, center[places[i]], summary.sd[places[i]]) for i, X in values.items())
+    return FixedColumns(parts, places, summary, intercept, center, {}, {})
+
+
+def with_free_directions(fixed: FixedColumns, terms: Sequence[Term], centers: dict[int, Array], n: int) -> FixedColumns:
+    parts, mean_at, null_at, count = list(fixed.parts), {}, {}, len(fixed.center)
+    for i, term in enumerate(terms):
+        if not isinstance(term, Pooled):
+            continue
+        directions = np.ones((term.X.shape[1], 0 if isinstance(term.mean, float) else 1))
+        if directions.size:
+            mean_at[i] = count
+        if term.penalty is not None:
+            null_at[i] = count + directions.shape[1]
+            directions = np.hstack([directions, term.penalty.null])
+        if directions.size:
+            columns = Columns([Part(term.X.values, centers.get(i))], n)
+            images = columns.times(directions)
+            # Rows that sum to a constant leave only rounding once centred, which must not pass for information.
+            size = columns.norms(np.random.default_rng(0).standard_normal((len(directions), 1)))
+            images[:, np.linalg.norm(images, axis=0) < 1e-12 * size * np.linalg.norm(directions, axis=0)] = 0
+            parts.append(Part(images))
+            count += directions.shape[1]
+    intercept, center = (np.pad(v, (0, count - len(v))) for v in (fixed.intercept, fixed.center))
+    return replace(fixed, parts=tuple(parts), intercept=intercept, center=center, mean_at=mean_at, null_at=null_at)

@@ -1,0 +1,216 @@
+"""The model as a regression on latent values: its blocks, its fixed coefficients and the centred outcome."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from marginalstan.inputs import Inputs
+from marginalstan.linalg.arrays import EPS, Array, Index, dense
+from marginalstan.linalg.columns import Columns, Part
+from marginalstan.precompute.design import Design, structure_root
+from marginalstan.spec import Fixed, Grouped, Pooled, Term
+from marginalstan.spec.priors import Flat, Normal, Scale, ScalePrior
+from marginalstan.spec.variables import Names
+
+Key = tuple[int, int]
+"""A scale, as (block, column)."""
+SIGMA: Key = (-1, 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """A term with scales. It has `size` latent values z for each of its `width` columns, column by column.
+
+    A column's coefficients are  mean + null a + root (rotation z + sd (I - rotation rotationᵀ) ξ),  ξ standard normal.
+    """
+
+    position: int
+    """Of its term."""
+    name: str
+    sd_name: str
+    cor_name: str
+    size: int
+    scales: tuple[Scale, ...]
+    eta: float | None = None
+    root: Array | None = None
+    rotation: Array | None = None
+    mean: float = 0.0
+    mean_at: int | None = None
+    """The place of a learned mean among the fixed coefficients."""
+    null: Array | None = None
+    null_at: int = 0
+    center: Array | None = None
+    """What was subtracted from the columns. The intercept gives center'coefficients back."""
+
+    @property
+    def width(self) -> int:
+        return len(self.scales)
+
+    @property
+    def count(self) -> int:
+        """Coefficients in a column."""
+        return next((len(basis) for basis in (self.root, self.rotation) if basis is not None), self.size)
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether there are directions that the data never see, which keep their prior."""
+        return self.rotation is not None and len(self.rotation) > self.size
+
+
+@dataclass(frozen=True, eq=False)
+class FixedPart:
+    """The coefficients as the user wrote them are origin + transform c, less what the blocks' centring took.
+
+    The first `flat` of c have flat priors, and the others are normal(prior_mean, 1).
+    """
+
+    places: dict[str, slice]
+    labels: tuple[str, ...]
+    origin: Array
+    transform: Array
+    intercept: Array
+    """The coefficients that add one to every row."""
+    flat: int
+    prior_mean: Array
+    to_columns: Array
+    """From c to the coefficients of the design's centred fixed columns."""
+    order: Index
+    """Which of the labels each element of c belongs to."""
+
+    @property
+    def count(self) -> int:
+        return len(self.origin)
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    design: Design
+    y: Array
+    """Less the offset, the blocks' known means and the origin. Not weighted."""
+    sigma: Scale
+    blocks: tuple[Block, ...]
+    leading: int
+    """How many of the blocks, from the first, lead."""
+    fixed: FixedPart
+    rounding: float
+    """A noise sd below this cannot be told from the rounding of the outcome."""
+
+    @property
+    def n(self) -> int:
+        return len(self.y)
+
+    @property
+    def weighted_y(self) -> Array:
+        return self.y if self.design.root_weight is None else self.y * self.design.root_weight
+
+    @cached_property
+    def log_weight(self) -> float:
+        """The sum of the weights' logarithms."""
+        return 0.0 if self.design.root_weight is None else 2 * float(np.log(self.design.root_weight).sum())
+
+    @property
+    def trailing(self) -> tuple[Block, ...]:
+        """The blocks that do not lead."""
+        return self.blocks[self.leading :]
+
+    @cached_property
+    def trailing_places(self) -> tuple[slice, ...]:
+        ends = np.cumsum([0, *(block.size * block.width for block in self.trailing)]).tolist()
+        return tuple(map(slice, ends, ends[1:]))
+
+    @property
+    def coefficients(self) -> int:
+        return self.fixed.count + sum(block.count * block.width for block in self.blocks)
+
+    @cached_property
+    def priors(self) -> dict[Key, ScalePrior]:
+        """Of the scales that are learned."""
+        every = {(i, a): scale for i, block in enumerate(self.blocks) for a, scale in enumerate(block.scales)}
+        return {key: scale for key, scale in (every | {SIGMA: self.sigma}).items() if isinstance(scale, ScalePrior)}
+
+    @property
+    def is_proper(self) -> bool:
+        """Whether every prior is."""
+        return not self.fixed.flat and not any(isinstance(prior, Flat) for prior in self.priors.values())
+
+    def scale_name(self, key: Key) -> str:
+        if key == SIGMA:
+            return "sigma"
+        block = self.blocks[key[0]]
+        return block.sd_name + (f"[{key[1]}]" if block.width > 1 else "")
+
+    def fixed_columns(self, weighted: bool) -> Array:
+        """The n rows of the columns that multiply c."""
+        columns = Columns(self.design.fixed.parts, self.n, self.design.root_weight if weighted else None)
+        return dense(columns.whole()) @ self.fixed.to_columns
+
+
+def _block(design: Design, position: int, term: Pooled | Grouped, names: Names) -> Block:
+    rotation = design.rotation(position)
+    scales: tuple[Any, ...] = term.scale if isinstance(term, Grouped) else (term.scale,)
+    size = design.size(position) if rotation is None else rotation.shape[1]
+    block = Block(
+        position, names.value, names.sd, names.cor, size, scales, root=structure_root(term), rotation=rotation
+    )
+    if isinstance(term, Grouped):
+        return replace(block, eta=None if term.correlation is None else term.correlation.eta)
+    return replace(
+        block,
+        mean=term.mean if isinstance(term.mean, float) else 0.0,
+        mean_at=design.fixed.mean_at.get(position),
+        null=term.penalty.null if term.penalty is not None else None,
+        null_at=design.fixed.null_at.get(position, 0),
+        center=design.centers.get(position),
+    )
+
+
+def _fixed_priors(
+    design: Design, terms: Sequence[Term], names: Sequence[Names]
+) -> tuple[list[Any], list[str], dict[str, slice]]:
+    fixed = design.fixed
+    priors: list[Any] = [Flat()] * len(fixed.center)
+    labels, places = [""] * len(priors), {}
+    for i, (term, name) in enumerate(zip(terms, names, strict=True)):
+        if isinstance(term, Fixed):
+            place = places[name.value] = fixed.places[i]
+            priors[place] = term.prior
+            labels[place] = [c if isinstance(c, str) else f"{name.value}[{c}]" for c in term.X.labels]
+        if isinstance(term, Pooled) and i in fixed.mean_at:
+            at = fixed.mean_at[i]
+            priors[at], labels[at], places[name.mu] = term.mean, name.mu, slice(at, at + 1)
+        if isinstance(term, Pooled) and term.penalty is not None:
+            for j in range(term.penalty.null.shape[1]):
+                labels[fixed.null_at[i] + j] = f"unpenalised direction {j + 1} of {name.value}"
+    return priors, labels, places
+
+
+def _fixed_part(design: Design, inputs: Inputs, level: float, centred_intercept: bool) -> FixedPart:
+    priors, labels, places = _fixed_priors(design, inputs.terms, inputs.names)
+    fixed, identity = design.fixed, np.eye(len(priors))
+    flat = np.array([not isinstance(prior, Normal) for prior in priors], dtype=bool)
+    mean, sd = (np.array([getattr(prior, name, 1.0) for prior in priors], dtype=float) for name in ("mean", "sd"))
+    shear = np.outer(fixed.intercept, fixed.center)
+    to_columns, to_user = (identity, identity - shear) if centred_intercept else (identity + shear, identity)
+    lengths = np.linalg.norm(design.fixed_factor @ to_columns, axis=0)
+    sd = np.where(flat, 1 / np.where(lengths > 0, lengths, 1.0), sd)
+    order = np.lexsort([-lengths * sd, ~flat])  # an SVD keeps small singular values if the long columns come first
+    origin, flats = level * fixed.intercept, int(flat.sum())
+    prior_mean = ((mean - origin) / sd)[order][flats:]
+    to_user, to_columns = (to_user * sd)[:, order], (to_columns * sd)[:, order]
+    return FixedPart(places, tuple(labels), origin, to_user, fixed.intercept, flats, prior_mean, to_columns, order)
+
+
+def regression_of(design: Design, inputs: Inputs, centred_intercept: bool) -> Regression:
+    """`inputs` have no default left. This is the one place where the outcome enters."""
+    y, n, root_weight, terms = inputs.target, design.n, design.root_weight, inputs.terms
+    rounding = 30 * EPS * float(np.linalg.norm(y if root_weight is None else y * root_weight) / np.sqrt(n))
+    for i, term in enumerate(terms):
+        if isinstance(term, Pooled) and isinstance(term.mean, float) and term.mean:
+            y = y - Columns([Part(term.X.values, design.centers.get(i))], n).times(np.full(term.X.shape[1], term.mean))
+    level = y.mean() if design.fixed.intercept.any() else 0.0
+    blocks = tuple(_block(design, i, terms[i], inputs.names[i]) for i in design.order)  # type: ignore[arg-type]
+    fixed = _fixed_part(design, inputs, level, centred_intercept)
+    return Regression(design, y - level, inputs.noise.scale, blocks, design.leading, fixed, rounding)

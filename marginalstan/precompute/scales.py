@@ -1,0 +1,65 @@
+"""Values of the scales and correlations, at many nodes at once."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from marginalstan.linalg.arrays import Array, Index, r_factor_of_gram
+from marginalstan.precompute.regression import SIGMA, Key, Regression
+from marginalstan.spec.priors import Scale
+
+
+@dataclass(frozen=True, eq=False)
+class Scales:
+    sigma: Array
+    sds: list[Array]
+    """For each block, (node, column)."""
+    roots: list[Array]
+    """The Cholesky factors of the correlation matrices."""
+
+    def __len__(self) -> int:
+        return len(self.sigma)
+
+    def __getitem__(self, nodes: slice | Index) -> "Scales":
+        return Scales(self.sigma[nodes], [sd[nodes] for sd in self.sds], [root[nodes] for root in self.roots])
+
+    def scale(self, key: Key) -> Array:
+        return self.sigma if key == SIGMA else self.sds[key[0]][:, key[1]]
+
+    @cached_property
+    def factors(self) -> list[Array]:
+        """Each block's Λ, where a level's effects have covariance sigma² Λ Λᵀ."""
+        return [(sd / self.sigma[:, None])[:, :, None] * root for sd, root in zip(self.sds, self.roots, strict=True)]
+
+    def rescaled(self, sigma: Array) -> "Scales":
+        """The same ratios with another sigma."""
+        return Scales(sigma, [sd * (sigma / self.sigma)[:, None] for sd in self.sds], self.roots)
+
+    def variables(self, regression: Regression) -> dict[str, Array]:
+        """By their names in the posterior, as (node, element)."""
+        named = {"sigma": self.sigma[:, None]}
+        for block, sd, root in zip(regression.blocks, self.sds, self.roots, strict=True):
+            named[block.sd_name] = sd
+            if block.eta:
+                correlation = root @ root.mT
+                correlation[:, range(block.width), range(block.width)] = 1
+                named[block.cor_name] = correlation.reshape(len(self), -1)
+        return named
+
+    @classmethod
+    def from_draws(cls, regression: Regression, draws: Mapping[str, Array], count: int) -> "Scales":
+        """The inverse of `variables`. Scales that are known need not be among the draws."""
+
+        def scales(name: str, known: tuple[Scale, ...]) -> Array:
+            return draws[name].reshape(count, -1) if name in draws else np.tile(np.array(known, float), (count, 1))
+
+        roots = [
+            r_factor_of_gram(draws[block.cor_name].reshape(count, block.width, -1)).mT
+            if block.eta
+            else np.tile(np.eye(block.width), (count, 1, 1))
+            for block in regression.blocks
+        ]
+        sds = [scales(block.sd_name, block.scales) for block in regression.blocks]
+        return cls(scales("sigma", (regression.sigma,))[:, 0], sds, roots)

@@ -1,0 +1,46 @@
+"""A result as ArviZ's groups of labelled arrays."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from marginalstan.inference.result import Result
+from marginalstan.inputs import Inputs
+from marginalstan.linalg.arrays import Array
+from marginalstan.spec.levels import plain_labels
+from marginalstan.spec.variables import unused
+
+
+def labelled(values: Array, coords: Mapping[str, Any]) -> xr.DataArray:
+    return xr.DataArray(values, dims=list(coords), coords={dim: np.asarray(labels) for dim, labels in coords.items()})
+
+
+def by_draw(values: Array, coords: Mapping[str, Any]) -> xr.DataArray:
+    return labelled(values, {"chain": np.arange(values.shape[0]), "draw": np.arange(values.shape[1]), **coords})
+
+
+def dataset(result: Result, draws: Mapping[str, Array]) -> xr.Dataset:
+    return xr.Dataset({name: by_draw(values, result.variables[name].coords) for name, values in draws.items()})
+
+
+def outcome_name(inputs: Inputs) -> str:
+    return unused(inputs.outcome.replace("/", "_"), ("chain", "draw", "row"))
+
+
+def own_groups(result: Result) -> dict[str, xr.Dataset]:
+    groups, inputs, report = {}, result.posterior.inputs, result.report
+    if result.draws:
+        groups["posterior"] = dataset(result, result.draws)
+        stats = result.sample_stats or {"diverging": np.zeros(result.shape, dtype=bool)}
+        groups["sample_stats"] = xr.Dataset({name: by_draw(values, {}) for name, values in stats.items()})
+    observed = {outcome_name(inputs): ("row", np.array(inputs.y))}
+    groups["observed_data"] = xr.Dataset(observed, {"row": plain_labels(inputs.rows)})
+    if result.constants:
+        groups["constant_data"] = xr.Dataset(
+            {name: ([f"{name}_dim_{i}" for i in range(np.ndim(v))], v) for name, v in result.constants.items()}
+        )
+    for group in groups.values():
+        group.attrs.update(inference_library="marginalstan", method=report.method, engine=report.engine or "none")
+    return groups

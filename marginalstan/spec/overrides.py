@@ -1,0 +1,62 @@
+"""The `priors` mapping, which overrides the priors of a model's terms and noise."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from marginalstan.errors import InputError, listing, nearest
+from marginalstan.spec.noise import Noise
+from marginalstan.spec.priors import checked_scale
+from marginalstan.spec.terms import Fixed, Grouped, Pooled, Term, with_priors
+from marginalstan.spec.variables import Names
+
+
+def _targets(terms: Sequence[Term], names: Sequence[Names]) -> dict[str, list[tuple[int, str, int | None]]]:
+    """What each key of `priors` sets: the term's position, its argument, and one column or all."""
+    whole: dict[str, list[tuple[int, str, int | None]]] = {}
+    labelled: dict[str, list[tuple[int, str, int | None]]] = {}
+    for i, (term, name) in enumerate(zip(terms, names, strict=True)):
+        variable, argument = (name.value, "prior") if isinstance(term, Fixed) else (name.sd, "scale")
+        whole[variable] = [(i, argument, None)]
+        if isinstance(term, Pooled):
+            whole[name.mu] = [(i, "mean", None)]
+            continue
+        if isinstance(term, Grouped) and len(term.scale) > 1:
+            whole[name.cor] = [(i, "correlation", None)]
+        for j, label in enumerate(term.X.labels):
+            whole[f"{variable}[{label}]"] = [(i, argument, j)]
+            if isinstance(term, Fixed):
+                labelled.setdefault(str(label), []).append((i, argument, j))
+    return labelled | whole
+
+
+def overridden(terms: Sequence[Term], names: Sequence[Names], noise: Noise, priors: Any) -> tuple[list[Term], Noise]:
+    """Apply a mapping keyed by posterior variable or coefficient label. One coefficient's key beats its term's."""
+    if not isinstance(priors, Mapping):
+        raise InputError(f"priors must be a mapping such as {{'sigma': HalfNormal(1)}}, not {type(priors).__name__}.")
+    changed, targets, has_sigma = list(terms), _targets(terms, names), noise.has_sigma
+    if has_sigma:
+        targets.pop("sigma", None)
+        noise = replace(noise, sigma=checked_scale(priors.get("sigma", noise.sigma), "sigma"))
+    edits = []
+    for key, prior in priors.items():
+        if key == "sigma" and has_sigma:
+            continue
+        if key not in targets:
+            valid = ["sigma"] * has_sigma + sorted(
+                targets, key=lambda key: ("[" in key, targets[key][0][2] is not None)
+            )
+            raise InputError(
+                f"priors has the unknown key {key!r}.{nearest(key, valid)} The keys are {listing(valid, 40)}."
+            )
+        if len(targets[key]) > 1:
+            choices = [f"{names[i].value}[{key}]" for i, _, _ in targets[key]]
+            raise InputError(f"More than one term has a column {key!r}. In priors, use one of {listing(choices)}.")
+        edits.append((*targets[key][0], prior))
+    for i, argument, column, prior in sorted(edits, key=lambda edit: edit[2] is not None):
+        value = prior
+        if column is not None:
+            value = list(getattr(changed[i], argument))
+            value[column] = prior
+        changed[i] = with_priors(changed[i], **{argument: value})
+    return changed, noise
