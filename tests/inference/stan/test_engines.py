@@ -19,9 +19,9 @@ from packaging.requirements import Requirement
 
 import marginalstan as ms
 from marginalstan.errors import EngineError, InputError
+from marginalstan.inference.diagnostics import mcse_mean
 from marginalstan.inference.stan.engines import Settings, choose_engine, cmdstan, embedded, run, write_data
 from marginalstan.inference.stan.engines.aliases import RENAMED_BY_STANC
-from marginalstan.inference.diagnostics import mcse_mean
 
 PROGRAM = """
 data {
