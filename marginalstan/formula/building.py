@@ -103,7 +103,7 @@ def _truth_columns(syntax: Syntax, table: Table, source: Source) -> frozenset[st
             names.update(*(terms.variables[label].truth or () for label in lone))
     uses = {name: {Role.LABELS} for name in names - table.textual if np.isin(table.numbers[name], (0, 1)).all()}
     columns = source.gather(uses, []).columns.values() if uses else ()
-    return frozenset(one.name for one in columns if any(tidy(str(cell)).lower() in TRUTH for cell in one.distinct()[1]))
+    return frozenset(one.name for one in columns if any(tidy(str(cell)).lower() in TRUTH for cell in one.distinct[1]))
 
 
 def _unquoted_name(formula: str, columns: Sequence[str]) -> str | None:

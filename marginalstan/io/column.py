@@ -2,7 +2,10 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -24,6 +27,15 @@ _PADDING = re.compile(r"^[\s\ufeff\u200b\x1a]+|[\s\ufeff\u200b\x1a]+$")
 def tidy(text: str) -> str:
     """The text without padding, visible or not, and with its accents composed."""
     return text.strip().rstrip("\x1a") if text.isascii() else unicodedata.normalize("NFC", _PADDING.sub("", text))
+
+
+def tidied(cells: list[Any]) -> list[Any]:
+    """The cells with their text tidy. Plain text, the usual case, is passed all at once."""
+    with suppress(TypeError):
+        text = f"|{'|'.join(cells)}|"
+        if text.isascii() and text.isprintable() and "| " not in text and " |" not in text:
+            return cells
+    return [tidy(cell) if isinstance(cell, str) else cell for cell in cells]
 
 
 def quoted(name: str) -> str:
@@ -60,6 +72,8 @@ class Column:
     """A NumPy array or a pandas extension array."""
     rows: RowLabels
     dialect: Dialect
+    across: Sequence[str] = ()
+    """The names of several columns, if `cells` holds theirs row by row."""
 
     @property
     def is_numeric(self) -> bool:
@@ -69,6 +83,7 @@ class Column:
     def is_categorical(self) -> bool:
         return isinstance(self.cells.dtype, pd.CategoricalDtype)
 
+    @cached_property
     def distinct(self) -> tuple[NDArray[np.intp], list[Any]]:
         """Each cell's position among the distinct values, or -1 for a null, and those values."""
         try:
@@ -77,6 +92,11 @@ class Column:
             raise InputError(f"Column {self.name!r} holds lists or records. Give one value a cell.") from None
         return codes, listed(values)
 
-    def place(self, codes: NDArray[np.intp], code: int) -> str:
-        """The first row that has this code."""
-        return self.rows.place(int(np.argmax(codes == code)))
+    def locate(self, i: int) -> tuple[str, str]:
+        """A cell's column and row, as a message names them."""
+        names = self.across or [self.name]
+        return names[i % len(names)], self.rows.place(i // len(names))
+
+    def first(self, code: int) -> tuple[str, str]:
+        """The column and row of the first cell that has this distinct value."""
+        return self.locate(int(np.argmax(self.distinct[0] == code)))

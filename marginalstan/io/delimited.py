@@ -10,7 +10,7 @@ import io
 import re
 import zlib
 from collections.abc import Collection, Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from itertools import chain, pairwise
 from typing import IO, Any, cast
 
@@ -19,6 +19,7 @@ import pandas as pd
 
 from marginalstan.errors import InputError, warn
 from marginalstan.io.encodings import detect_encoding
+from marginalstan.io.frames import series_cells
 from marginalstan.io.options import Dialect, Options, setting
 from marginalstan.io.records import TOP_ROWS, Record, RecordFile, find_header, is_blank, shown_decimals, text_of
 from marginalstan.io.stream import Chunk
@@ -30,6 +31,7 @@ FEWEST_ROWS = 200
 """In a piece with fewer, pandas' cost for each column outweighs its speed."""
 _TOP_CHARACTERS = 2**19
 _COMMON_MISSING = ["", ".", "NA", "NaN", "nan", "N/A", "#N/A", "NULL"]
+_WORD = re.compile(r"(?!inf|nan|true|false)[^\W\d]", re.IGNORECASE)
 _EXACT = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
 
 
@@ -45,7 +47,7 @@ def _is_clean(piece: str, delimiter: str, width: int) -> bool:
 
     if b'"' in (marks := outline(piece)):
         marks = outline(re.sub(rf'"(?<![^{mark}\n]")[^"\n]*+(?:""[^"\n]*+)*+"', "_", piece))
-    return marks == f"{delimiter * (width - 1)}\n".encode() * piece.count("\n")
+    return marks == f"{delimiter * (width - 1)}\n".encode() * marks.count(b"\n")
 
 
 def _span(cells: list[str]) -> int:
@@ -65,19 +67,22 @@ def _has_row_names(header: list[str], body: list[Record], delimiter: str) -> boo
 
 
 class Delimited(RecordFile):
-    def __init__(self, file: IO[bytes], title: str, wanted: Collection[str], options: Options, cleanup: ExitStack):
-        self.title, self.cleanup, self._file, self._short = title, cleanup, file, False
+    kind, usable = "text file", ("encoding", "delimiter", "header")
+
+    def open(self, file: IO[bytes], wanted: Collection[str], options: Options) -> None:
+        title, self._file, self._short, self._gaps = self.title, file, False, False
         self.size = file.seek(0, io.SEEK_END)
         file.seek(0)
         zipped = file.read(2) == b"\x1f\x8b"
         file.seek(0)
-        self._bytes = cast(IO[bytes], cleanup.enter_context(gzip.GzipFile(fileobj=file))) if zipped else file
-        with self._explained():
-            self._encoding, self._guessed = (
-                (options.encoding, False) if options.encoding else detect_encoding(self._bytes, title, wanted)
-            )
+        self._bytes = cast(IO[bytes], self.cleanup.enter_context(gzip.GzipFile(fileobj=file))) if zipped else file
+        self._encoding, self._guessed = (
+            (options.encoding, False) if options.encoding else detect_encoding(self._bytes, title, wanted)
+        )
         lines = self._top_lines(options.header or 1)
-        readings = [_Reading(lines, mark, wanted, options.header) for mark in options.delimiter or ",\t;| "]
+        top, marks = "".join(lines), options.delimiter or ",\t;| "
+        absent = [mark for mark in marks if mark not in top]  # each of these reads one column, so the first will do
+        readings = [_Reading(lines, mark, wanted, options.header) for mark in marks if mark not in absent[1:]]
         best = max(readings, key=lambda reading: reading.merit)
         if not best.header:
             raise InputError(
@@ -93,7 +98,7 @@ class Delimited(RecordFile):
         self.dialect = Dialect(options, False, best.delimiter, shown_decimals(best.body), guess)
 
     @contextmanager
-    def _explained(self) -> Iterator[None]:
+    def explained(self) -> Iterator[None]:
         try:
             yield
         except UnicodeError as error:
@@ -110,7 +115,7 @@ class Delimited(RecordFile):
         self._bytes.seek(0)
         text = io.TextIOWrapper(self._bytes, self._encoding, "backslashreplace" if self._guessed else "strict")
         try:
-            with self._explained():
+            with self.explained():
                 yield text
         finally:
             with suppress(ValueError):
@@ -167,16 +172,21 @@ class Delimited(RecordFile):
                 else:
                     records = self._records(chain(io.StringIO(piece), self._lines(text)), count)
                     yield from self.chunked(records, columns, blocks)
-                size = min(max(PIECE, 1000 * len(piece) // count), 4 * PIECE)
+                size = min(max(PIECE, 4000 * len(piece) // count), 4 * PIECE)
 
     def _parsed(
         self, piece: str, columns: list[int], blocks: list[list[int]], as_text: Collection[int]
     ) -> Chunk | None:
         """The piece as pandas reads it, unless that could differ from reading it row by row."""
-        kinds = {j: object if j in as_text else float for j in chain(columns, *blocks)}
+        kinds = {j: str if j in as_text else float for j in chain(columns, *blocks)}
         doubtful = "." in piece and not self.dialect.trusts_points
         if doubtful or not kinds or not _is_clean(piece, self._delimiter, len(self.names)):
             return None
+        last = next(
+            csv.reader([piece[piece.rfind("\n", 0, -1) + 1 :]], delimiter=self._delimiter, skipinitialspace=True)
+        )
+        # pandas is quicker with text that it recognises itself, as it must in a column that has a word.
+        worded = {j for j in kinds if j in as_text and _WORD.match(last[j])}
         missing = [*_COMMON_MISSING, *(self.dialect.options.missing or ())]
         try:
             frame = pd.read_csv(
@@ -186,17 +196,22 @@ class Delimited(RecordFile):
                 skipinitialspace=True,
                 header=None,
                 usecols=list(kinds),
-                dtype=kinds,
+                dtype={j: kind for j, kind in kinds.items() if j not in worded},
                 keep_default_na=False,
-                na_values={j: missing for j, kind in kinds.items() if kind is float},
+                na_filter=self._gaps,
+                na_values={j: missing for j, kind in kinds.items() if kind is float and self._gaps},
                 low_memory=False,
                 **_EXACT,
             )
         except ValueError:
-            return None
-        lines, last = self._line + np.arange(len(frame)), piece[piece.rfind("\n", 0, -1) + 1 : -1]
-        self.last = (int(lines[-1]), [cell.strip(' "') for cell in last.split(self._delimiter)])
-        return Chunk(len(frame), lines, [frame[j].to_numpy() for j in columns], [frame[js].to_numpy() for js in blocks])
+            # Looking for missing cells takes time, so it starts with the first piece that fails without.
+            looked, self._gaps = self._gaps, True
+            return None if looked else self._parsed(piece, columns, blocks, as_text)
+        lines = self._line + np.arange(len(frame))
+        self.last = (int(lines[-1]), last)
+        return Chunk(
+            len(frame), lines, [series_cells(frame[j]) for j in columns], [frame[js].to_numpy() for js in blocks]
+        )
 
     def _require_closed(self, line: int, cells: list[str]) -> None:
         """A cell may span lines, but one that holds what look like whole rows comes from a stray quote."""
@@ -208,7 +223,7 @@ class Delimited(RecordFile):
                     "Close or remove it."
                 )
 
-    def fitted(self, line: int, cells: list[Any]) -> list[Any]:
+    def check_length(self, line: int, cells: list[Any]) -> None:
         width = len(self.names)
         counts = (
             f"Row {line} of {self.title} has {len(cells)} cells, but the header in row {self.header_line} has {width}."
@@ -221,7 +236,6 @@ class Delimited(RecordFile):
         if len(cells) < _span(self.names) and not self._short:
             self._short = True
             warn(f"{counts} In such rows the last cells were taken to be missing. Check that none has moved left.")
-        return (cells + [""] * width)[:width]
 
 
 class _Reading:

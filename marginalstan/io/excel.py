@@ -4,7 +4,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Collection, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import closing
 from itertools import islice
 from typing import IO, Any
 
@@ -22,17 +22,17 @@ def _value(cell: Any) -> Any:
 
 
 class Workbook(RecordFile):
-    def __init__(self, file: IO[bytes], title: str, wanted: Collection[str], options: Options, cleanup: ExitStack):
-        try:
-            import openpyxl
-        except ImportError:
-            raise InputError(f"Reading {title} needs openpyxl: pip install 'marginalstan[excel]'.") from None
-        self.title, self.cleanup = title, cleanup
-        with self._explained(), warnings.catch_warnings():
+    kind, extra, remedy, usable = "workbook", "excel", "Save it as .xlsx or CSV.", ("sheet", "header")
+
+    def open(self, file: IO[bytes], wanted: Collection[str], options: Options) -> None:
+        import openpyxl
+
+        title = self.title
+        if sum(part.file_size for part in zipfile.ZipFile(file).infolist()) > MAX_UNPACKED_BYTES:
+            raise InputError(f"{title} unpacks to over {MAX_UNPACKED_BYTES:,} bytes, the limit. Export it as CSV.")
+        with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # about styles and other things that hold no data
-            if sum(part.file_size for part in zipfile.ZipFile(file).infolist()) > MAX_UNPACKED_BYTES:
-                raise InputError(f"{title} unpacks to over {MAX_UNPACKED_BYTES:,} bytes, the limit. Export it as CSV.")
-            book = cleanup.enter_context(closing(openpyxl.load_workbook(file, read_only=True, data_only=True)))
+            book = self.cleanup.enter_context(closing(openpyxl.load_workbook(file, read_only=True, data_only=True)))
         tables = []
         for sheet in self._chosen(book.worksheets, options.sheet):
             below = (record for record in self._records(sheet) if record[0] >= (options.header or 1))
@@ -65,17 +65,8 @@ class Workbook(RecordFile):
             "or its number, counting from 1."
         )
 
-    @contextmanager
-    def _explained(self) -> Iterator[None]:
-        try:
-            yield
-        except (InputError, MemoryError):
-            raise
-        except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise
-            raise InputError(f"{self.title} is not a readable workbook ({error}). Save it as .xlsx or CSV.") from None
-
     def _records(self, sheet: Any) -> Iterator[Record]:
-        with self._explained():
+        with self.explained():
             sheet.reset_dimensions()  # some programs record too small a range, which would cut the table short
             for line, row in enumerate(sheet.iter_rows(), 1):
                 if not is_blank(cells := [_value(cell) for cell in row]):
@@ -83,6 +74,3 @@ class Workbook(RecordFile):
 
     def records(self) -> Iterator[Record]:
         return self._records(self._sheet)
-
-    def fitted(self, line: int, cells: list[Any]) -> list[Any]:
-        return (cells + [""] * len(self.names))[: len(self.names)]

@@ -63,7 +63,9 @@ class PandasFrame(Source):
         return self.frame.index
 
     def _column(self, position: int) -> Any:
-        return series_cells(self.frame.iloc[:, position])
+        headers = self.frame.columns
+        plain = headers.is_unique and headers.nlevels == 1 and isinstance(headers[position], str)
+        return series_cells(self.frame[headers[position]] if plain else self.frame.iloc[:, position])
 
     def _block(self, positions: list[int]) -> NDArray[Any]:
         return frame_cells(self.frame, positions)

@@ -58,7 +58,7 @@ def _are_levels(name: str, words: dict[str, int], numbers: dict[str, int]) -> bo
 
 
 def _mostly_numbers(column: Column) -> bool:
-    codes, values = column.distinct()
+    codes, values = column.distinct
     present = [i for i, value in enumerate(values) if not is_missing(value, column.dialect)]
     counts = np.bincount(codes + 1, minlength=len(values) + 1)[1:][present]
     cells = [tidy(str(values[i])) for i in present]
@@ -81,7 +81,7 @@ def _mostly_numbers(column: Column) -> bool:
         if most(flags):
             j = flags.index(True)
             raise InputError(
-                f"Column {column.name!r} seems to hold {what}: {column.place(codes, present[j])} has {cells[j]!r}. "
+                f"Column {column.name!r} seems to hold {what}: {column.first(present[j])[1]} has {cells[j]!r}. "
                 f"For a slope, convert it to plain numbers. For a factor with {len(cells):,} levels, write "
                 f"C({quoted(column.name)})."
             )

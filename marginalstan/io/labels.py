@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,12 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from marginalstan.errors import InputError, listing, warn
-from marginalstan.io.column import Column, tidy
+from marginalstan.io.column import Column, tidied, tidy
 from marginalstan.io.numbers import MISSING, NOT_AVAILABLE, is_number
 from marginalstan.io.options import setting
 from marginalstan.spec.levels import TRUTH, Factor, plain_labels, positions, recoded, spelled_value, spelling
 
+_IDS = re.compile(r"(?:(?:0|[1-9][0-9]{0,17})\0)++")
 _FOREIGN = re.compile(r"[^\x00-\x7f]|\\x")  # a byte that could not be decoded is kept as an escape
 _SHEET_ERROR = re.compile(r"#[¡¿]?[^\W\d][\w/. ]*[!?]|#GETTING_DATA|#{3,}|(?:Err|Fehler) ?: ?[57]\d\d")
 """#REF!, #DIV/0! and #NAME? in any language, a column too narrow to show its number, and LibreOffice's codes."""
@@ -27,6 +29,9 @@ def _with_points(text: str, column: Column) -> str:
 
 def _restored(cells: list[Any], column: Column) -> list[Any]:
     """A file's labels as numbers or truth values, if all are and none, like 1.1 and 1.10, would merge."""
+    with suppress(TypeError):
+        if _IDS.fullmatch("\0".join(cells) + "\0"):
+            return list(map(int, cells))
     values = []
     for cell in cells:
         values.append(spelled_value(_with_points(cell, column)) if isinstance(cell, str) else cell)
@@ -42,7 +47,8 @@ def _missing_marks(texts: list[str], column: Column) -> set[str]:
     """Those labels that stand for no value. In a file, `NA` may be Namibia."""
     if column.dialect.options.missing is not None:
         return {"", *column.dialect.options.missing}
-    marks = {text for text in texts if text.lower() in (NOT_AVAILABLE if column.dialect.typed else MISSING)} - {""}
+    usual = NOT_AVAILABLE if column.dialect.typed else MISSING
+    marks = {text for text in texts if text.lower() in usual} - {""}
     others = [text for text in texts if text and text not in marks] if marks else []
     if column.dialect.typed or all(is_number(text) or text.lower() in TRUTH for text in others):
         return {"", *marks}
@@ -59,12 +65,12 @@ def _missing_marks(texts: list[str], column: Column) -> set[str]:
     return {"", *(marks - kept)}
 
 
-def _refuse_sheet_errors(column: Column, codes: NDArray[np.intp], cells: list[Any]) -> None:
+def _refuse_sheet_errors(column: Column, cells: list[Any]) -> None:
     for i, cell in enumerate(cells):
-        if isinstance(cell, str) and ("#" in cell or ":" in cell) and _SHEET_ERROR.fullmatch(text := cell.strip()):
+        if isinstance(cell, str) and _SHEET_ERROR.fullmatch(text := cell.strip()):
             if text[0] == "#" and text.upper() != text:
                 continue
-            place = f"Column {column.name!r} has the spreadsheet error {text!r} at {column.place(codes, i)}."
+            place = f"Column {column.name!r} has the spreadsheet error {text!r} at {column.first(i)[1]}."
             if column.dialect.options.missing is None:
                 raise InputError(f"{place} Correct the cell or, to drop such rows, {setting('missing', text)}.")
             warn(f"{place} It was read as a label, since the read option missing does not list it.")
@@ -89,22 +95,19 @@ def _warn_of_lookalikes(column: Column, texts: list[str], factor: Factor) -> Non
             return
 
 
-def _trimmed(cells: list[Any], column: Column) -> list[Any]:
-    return cells if column.dialect.typed else [tidy(cell) if isinstance(cell, str) else cell for cell in cells]
-
-
 def labels(column: Column) -> Factor:
     """Levels in a categorical's own order, or sorted."""
     dialect = column.dialect
     if column.is_numeric and not dialect.options.missing:
         codes, levels = pd.factorize(column.cells, sort=True)
         return Factor(codes, plain_labels(levels))
-    codes, raw = column.distinct()
-    cells = _trimmed(raw, column)
-    texts = [(cell if isinstance(cell, str) else spelling(cell)).strip() for cell in cells]
-    marks = _missing_marks(texts, column)
-    cells = [None if text in marks else cell for cell, text in zip(cells, texts, strict=True)]
-    _refuse_sheet_errors(column, codes, cells)
+    codes, raw = column.distinct
+    cells = raw if dialect.typed else tidied(raw)
+    texts = tidied([cell if isinstance(cell, str) else spelling(cell) for cell in cells])
+    if not (marks := _missing_marks(texts, column)).isdisjoint(texts):
+        cells = [None if text in marks else cell for cell, text in zip(cells, texts, strict=True)]
+    if re.search("#|: ?[57]", "".join(texts)):
+        _refuse_sheet_errors(column, cells)
     factor = recoded(codes, cells if dialect.typed else _restored(cells, column), sort=not column.is_categorical)
     if factor.levels.dtype == object:
         _warn_of_lookalikes(column, [cell for cell in raw if isinstance(cell, str)], factor)
@@ -119,9 +122,9 @@ def labels(column: Column) -> Factor:
 
 def labels_like(column: Column, fitted: NDArray[Any]) -> Factor:
     """Labels of new data, each given as the fitted level that it stands for, however the two were read."""
-    codes, raw = column.distinct()
-    dialect, cells = column.dialect, _trimmed(raw, column)
-    values = cells
+    codes, raw = column.distinct
+    dialect = column.dialect
+    values = cells = raw if dialect.typed else tidied(raw)
     if fitted.dtype != object:
         values = [spelled_value(_with_points(tidy(cell), column)) if isinstance(cell, str) else cell for cell in cells]
     where = positions(values, fitted)
@@ -136,7 +139,7 @@ def labels_like(column: Column, fitted: NDArray[Any]) -> Factor:
         absent = text.lower() in (NOT_AVAILABLE if dialect.typed else MISSING) if marks is None else text in marks
         if text and not absent:
             unseen[i] = cells[i] if isinstance(values[i], str) else values[i]
-    _refuse_sheet_errors(column, codes, unseen)
+    _refuse_sheet_errors(column, unseen)
     known, new = ([spelling(label) for label in some if label is not None] for some in (fitted, unseen))
     twins = {key.lstrip("0"): text for key, text in zip(_skeletons(known), known, strict=False)}
     for key, text in zip(_skeletons(new), new, strict=False):

@@ -1,7 +1,7 @@
 """Cells as numbers, however they are spelled, with NaN for the missing ones."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from decimal import Decimal
 from numbers import Real
@@ -16,8 +16,6 @@ from marginalstan.io.options import Dialect, setting
 from marginalstan.spec.levels import TRUTH
 
 Floats = NDArray[np.float64]
-Locate = Callable[[int], tuple[str, str]]
-"""From a cell's position to its column's name and its row's description."""
 
 NOT_AVAILABLE = frozenset(
     {"#n/a", "#nv", "#n/d", "#n/d!", "#n/b", "#i/t", "#н/д", "#δ/υ", "#yok", "#saknas!", "#puuttuu!", "#hiányzik"}
@@ -59,8 +57,13 @@ def is_number(cell: Any) -> bool:
 
 def decimal_marks(cells: Iterable[Any]) -> frozenset[str]:
     """The decimal marks that some cell proves: 0,5 and 1.234,5 prove a comma, and 1,234 proves nothing."""
-    readings = {(number(cell, ".") is not None, number(cell, ",") is not None) for cell in set(cells)}
-    return frozenset(mark for mark, proof in ((".", (True, False)), (",", (False, True))) if proof in readings)
+    texts = {cell for cell in cells if isinstance(cell, str)}
+
+    def proves(cell: str, mark: str, other: str) -> bool:
+        possible = mark in cell or cell.count(other) > 1
+        return possible and number(cell, mark) is not None and number(cell, other) is None
+
+    return frozenset(mark for mark, other in (".,", ",.") if any(proves(cell, mark, other) for cell in texts))
 
 
 def plain_numbers(column: Column) -> Floats | None:
@@ -97,24 +100,20 @@ def _settle(cells: list[Any], doubtful: Any, dialect: Dialect, name: str, place:
     return decimal
 
 
-def _spelled_numbers(column: Column, locate: Locate) -> Floats:
-    codes, values = column.distinct()
+def _spelled_numbers(column: Column) -> Floats:
+    codes, values = column.distinct
     present = [i for i, value in enumerate(values) if not is_missing(value, column.dialect)]
     cells = [values[i] for i in present]
-
-    def where(j: int) -> tuple[str, str]:
-        return locate(int(np.argmax(codes == present[j])))
-
     read: list[Any] = [TRUTH.get(tidy(str(cell)).lower()) for cell in cells[:9]]
     if None in read or len(cells) > len(read):
         readings = {mark: [number(cell, mark) for cell in cells] for mark in column.dialect.options.decimal or ".,"}
         read, *others = sorted(readings.values(), key=lambda reading: reading.count(None))
         if None in read:
             j = read.index(None)
-            raise _not_a_number(cells[j], *where(j))
+            raise _not_a_number(cells[j], *column.first(present[j]))
         if others and None not in others[0]:
             for j in np.flatnonzero(np.array(read) != np.array(others[0]))[:1]:
-                read = readings[_settle(cells, cells[j], column.dialect, *where(j))]
+                read = readings[_settle(cells, cells[j], column.dialect, *column.first(present[j]))]
     table = np.full(len(values) + 1, np.nan)
     table[present] = read
     return table[codes]
@@ -132,24 +131,19 @@ def _not_a_number(cell: Any, name: str, place: str) -> InputError:
     return InputError(f"Column {name!r} should hold numbers, but {place} has {shown!r}. {remedy}")
 
 
-def _require_finite(values: Floats, locate: Locate) -> None:
-    for i in np.flatnonzero(np.isinf(values))[:1]:
-        name, place = locate(int(i))
-        raise InputError(f"Column {name!r} is {values[i]} at {place}. Correct the value, or drop the row.")
-
-
-def numbers(column: Column, locate: Locate | None = None) -> Floats:
-    locate = locate or (lambda i: (column.name, column.rows.place(i)))
+def numbers(column: Column) -> Floats:
     if not column.is_numeric:
         values = plain_numbers(column)
-        values = _spelled_numbers(column, locate) if values is None else values
+        values = _spelled_numbers(column) if values is None else values
     elif isinstance(column.cells, np.ndarray):
         values = column.cells.astype(float)
     else:
         values = column.cells.to_numpy(dtype=float, na_value=np.nan, copy=True)
     for cell in column.dialect.options.missing or ():
         values[values == number(cell, ".")] = np.nan
-    _require_finite(values, locate)
+    for i in np.flatnonzero(np.isinf(values))[:1]:
+        name, place = column.locate(int(i))
+        raise InputError(f"Column {name!r} is {values[i]} at {place}. Correct the value, or drop the row.")
     return values
 
 
@@ -159,6 +153,4 @@ def block_numbers(cells: NDArray[Any], names: Sequence[str], rows: RowLabels, di
         with np.errstate(invalid="ignore", over="ignore"):
             if cells.dtype.kind != "f" or np.isfinite(cells.sum()) or not np.isinf(cells).any():
                 return cells
-    k = len(names)
-    flat = Column("", cells.ravel(), rows, dialect)
-    return numbers(flat, lambda i: (names[i % k], rows.place(i // k))).reshape(cells.shape)
+    return numbers(Column("", cells.ravel(), rows, dialect, names)).reshape(cells.shape)

@@ -19,8 +19,6 @@ from marginalstan.io.parquet import Parquet
 from marginalstan.io.partitions import DaskFrame
 from marginalstan.io.source import Source
 
-_CELL_OPTIONS = ("decimal", "missing")
-
 
 @contextmanager
 def opened(data: Any, wanted: Collection[str] = (), read_options: Mapping[str, Any] | None = None) -> Iterator[Source]:
@@ -31,7 +29,7 @@ def opened(data: Any, wanted: Collection[str] = (), read_options: Mapping[str, A
             source = _file(Path(data).expanduser(), wanted, options, cleanup)
         else:
             source = _frame(data, options)
-            options.require_only(_CELL_OPTIONS, "a data frame")
+            options.require_only((), "a data frame")
         source.adopt(wanted)
         yield source
 
@@ -67,13 +65,8 @@ def _file(path: Path, wanted: Collection[str], options: Options, cleanup: ExitSt
         shutil.copyfileobj(pipe, file)
         file.seek(0)
     start = file.read(8)
-    if start.startswith(b"PAR1\x15") or path.suffix.lower() == ".parquet":
-        options.require_only(_CELL_OPTIONS, f"the Parquet file {path.name}")
-        return Parquet(file, path.name, options, cleanup)
-    if start.startswith(b"PK\x03\x04"):
-        options.require_only(("sheet", "header", *_CELL_OPTIONS), f"the workbook {path.name}")
-        return Workbook(file, path.name, wanted, options, cleanup)
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path.name} is an old .xls workbook, or has a password. Save it as plain .xlsx or CSV.")
-    options.require_only(("encoding", "delimiter", "header", *_CELL_OPTIONS), f"the text file {path.name}")
-    return Delimited(file, path.name, wanted, options, cleanup)
+    parquet = start.startswith(b"PAR1\x15") or path.suffix.lower() == ".parquet"
+    reader = Parquet if parquet else Workbook if start.startswith(b"PK\x03\x04") else Delimited
+    return reader(file, path.name, wanted, options, cleanup)

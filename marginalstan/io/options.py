@@ -23,6 +23,8 @@ class Options:
     missing: frozenset[str] | None = None
 
     def require_only(self, usable: Collection[str], what: str) -> None:
+        """Refuse any option but these and the two for cells, which every table takes."""
+        usable = (*usable, "decimal", "missing")
         if unused := [name for name, value in vars(self).items() if value is not None and name not in usable]:
             raise InputError(
                 f"The read option {unused[0]!r} does not apply to {what}, which takes {listing(usable)}. Leave it out."

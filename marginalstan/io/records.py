@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from marginalstan.errors import InputError, warn
-from marginalstan.io.column import tidy
+from marginalstan.io.column import tidied, tidy
 from marginalstan.io.numbers import decimal_marks, is_number
 from marginalstan.io.options import setting
 from marginalstan.io.source import Blocks, Cells, Uses
@@ -27,7 +27,7 @@ _SUMMARY = re.compile(r"(?:grand )?totals?:?|sum|summe|gesamt|mean|average|åˆè®
 
 
 def text_of(cells: Iterable[Any]) -> list[str]:
-    return [tidy(str(cell)) for cell in cells]
+    return tidied(list(map(str, cells)))
 
 
 def is_blank(cells: Iterable[Any]) -> bool:
@@ -59,9 +59,8 @@ class RecordFile(Stream):
     def records(self) -> Iterator[Record]:
         """The rows that are not blank, from the top."""
 
-    @abstractmethod
-    def fitted(self, line: int, cells: list[Any]) -> list[Any]:
-        """A row of another length than the header, made as long."""
+    def check_length(self, line: int, cells: list[Any]) -> None:
+        """Called for a row of another length than the header, before it is cut or filled."""
 
     def set_header(self, line: int, cells: list[Any]) -> None:
         if len(cells) > MAX_COLUMNS:
@@ -78,7 +77,10 @@ class RecordFile(Stream):
         width = len(self.names)
         for line, cells in records:
             if line > self.header_line:
-                yield line, cells if len(cells) == width else self.fitted(line, cells)
+                if len(cells) != width:
+                    self.check_length(line, cells)
+                    cells = (cells + [""] * width)[:width]
+                yield line, cells
 
     def chunks(self, columns: list[int], blocks: list[list[int]], as_text: Collection[int]) -> Iterator[Chunk]:
         return self.chunked(self.records(), columns, blocks)
@@ -99,8 +101,10 @@ class RecordFile(Stream):
             yield Chunk(len(lines), np.array(lines), plain, pooled)
 
     def row_labels(self, index: list[Any]) -> pd.Index | None:
-        labels = text_of(index[0])
-        return pd.Index(labels) if any(labels) else None
+        labels = pd.Index(index[0], dtype=str)
+        if labels.str.contains("[^!-~]").any():
+            labels = pd.Index(text_of(labels))
+        return labels if (labels != "").any() else None
 
     def gather(self, uses: Uses, blocks: Blocks) -> Cells:
         cells, (line, last) = super().gather(uses, blocks), self.last
@@ -118,4 +122,4 @@ def _shared(cells: Any) -> Any:
 
 
 def shown_decimals(rows: list[Record]) -> frozenset[str]:
-    return decimal_marks(cell for _, cells in rows for cell in cells[:200] if isinstance(cell, str))
+    return decimal_marks(cell for _, cells in rows for cell in cells[:200])

@@ -2,10 +2,10 @@
 
 from abc import abstractmethod
 from collections.abc import Collection, Iterator
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from marginalstan.errors import InputError
 from marginalstan.io.column import Column, RowLabels
 from marginalstan.io.kinds import FEW_NUMBERS, holds_numbers
 from marginalstan.io.numbers import block_numbers, is_missing, is_number, numbers
+from marginalstan.io.options import Dialect, Options
 from marginalstan.io.pooled import Spool
 from marginalstan.io.source import Blocks, Cells, Role, Source, Uses
 from marginalstan.progress import progress_bar
@@ -63,7 +64,7 @@ def _as_numbers(column: Column, roles: set[Role], first: bool) -> NDArray[Any] |
     try:
         values = numbers(column)
     except InputError:
-        cells = column.distinct()[1]
+        cells = column.distinct[1]
         strays = not all(is_number(cell) or is_missing(cell, column.dialect) for cell in cells)
         if strays and len(cells) > 2 * FEW_NUMBERS and (Role.NUMBERS in roles or holds_numbers(column)):
             raise
@@ -77,7 +78,34 @@ class Stream(Source):
     size: int | None = None
     done = 0
     """How much of `size` has been read."""
-    cleanup: ExitStack
+    kind: str
+    remedy = "Export it again."
+    extra = ""
+    """The package's extra that installs the reader."""
+    usable: tuple[str, ...] = ()
+    """The read options that apply, beside those for cells."""
+
+    def __init__(self, file: IO[bytes], title: str, wanted: Collection[str], options: Options, cleanup: ExitStack):
+        options.require_only(self.usable, f"the {self.kind} {title}")
+        self.title, self.cleanup, self.dialect = title, cleanup, Dialect(options)
+        with self.explained():
+            self.open(file, wanted, options)
+
+    @abstractmethod
+    def open(self, file: IO[bytes], wanted: Collection[str], options: Options) -> None:
+        """Find the headers and the dialect."""
+
+    @contextmanager
+    def explained(self) -> Iterator[None]:
+        try:
+            yield
+        except (InputError, MemoryError, Warning):
+            raise
+        except ImportError as error:
+            install = f"pip install 'marginalstan[{self.extra}]'"
+            raise InputError(f"Reading {self.title} needs {error.name}: {install}.") from None
+        except Exception as error:  # the libraries pass on whatever their zip, XML and Thrift readers raise
+            raise InputError(f"{self.title} is not a readable {self.kind} ({error}). {self.remedy}") from None
 
     @abstractmethod
     def chunks(self, columns: list[int], blocks: list[list[int]], as_text: Collection[int]) -> Iterator[Chunk]:

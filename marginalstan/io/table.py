@@ -1,7 +1,6 @@
 """The used columns of a table, as numbers and factors, with one mask for their missing values."""
 
-import os
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,13 +9,12 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from marginalstan.errors import InputError, warn
-from marginalstan.io.column import Column, Mask, RowLabels, tidy
+from marginalstan.io.column import Column, Mask, RowLabels
 from marginalstan.io.frames import PandasFrame, series_cells
 from marginalstan.io.kinds import holds_numbers
 from marginalstan.io.labels import labels, labels_like
 from marginalstan.io.numbers import Floats, numbers
-from marginalstan.io.opening import opened
-from marginalstan.io.source import Blocks, Cells, Role, Source, Uses
+from marginalstan.io.source import Blocks, Role, Source, Uses
 from marginalstan.spec.levels import Factor
 
 
@@ -35,21 +33,6 @@ class Table:
     """The columns that could have been numbers or factors, and are factors."""
     new: bool
     """Whether these are new rows for a formula that was fitted to others."""
-
-
-def _converted(
-    cells: Cells, uses: Uses, fitted: Mapping[str, NDArray[Any]] | None = None
-) -> tuple[dict[str, Floats], dict[str, Factor], frozenset[str]]:
-    values, factors, textual = {}, {}, set()
-    for name, roles in uses.items():
-        column = cells.columns[name]
-        if Role.NUMBERS in roles or (Role.EITHER in roles and holds_numbers(column)):
-            values[name] = numbers(column)
-        if Role.EITHER in roles and (name not in values or column.is_categorical):
-            textual.add(name)
-        if Role.LABELS in roles or name in textual:
-            factors[name] = labels_like(column, fitted[name]) if fitted and name in fitted else labels(column)
-    return values, factors, frozenset(textual)
 
 
 def _vector(name: str, given: Any, source: Source, rows: RowLabels) -> Floats:
@@ -73,7 +56,7 @@ def _vector(name: str, given: Any, source: Source, rows: RowLabels) -> Floats:
     return numbers(Column(name, series_cells(series), rows, source.dialect))
 
 
-def _taken(factor: Factor, keep: Mask | slice) -> Factor:
+def _taken(factor: Factor, keep: Mask) -> Factor:
     """The factor on the kept rows, without the levels that they do not use."""
     codes = factor.codes[keep]
     used = np.bincount(codes, minlength=len(factor.levels)) > 0
@@ -95,7 +78,14 @@ def complete_rows(
     rows = cells.rows
     if not len(rows):
         raise InputError("The data have no rows.")
-    values, factors, textual = _converted(cells, uses, fitted)
+    values, factors, textual = dict[str, Floats](), dict[str, Factor](), set[str]()
+    for name, column in cells.columns.items():
+        if Role.NUMBERS in uses[name] or (Role.EITHER in uses[name] and holds_numbers(column)):
+            values[name] = numbers(column)
+        if Role.EITHER in uses[name] and (name not in values or column.is_categorical):
+            textual.add(name)
+        if Role.LABELS in uses[name] or name in textual:
+            factors[name] = labels_like(column, fitted[name]) if fitted and name in fitted else labels(column)
     beside = {name: _vector(name, given, source, rows) for name, given in (vectors or {}).items()}
     lacking = [(name, np.isnan(vector)) for name, vector in (*values.items(), *beside.items())]
     lacking += [(name, factor.codes < 0) for name, factor in factors.items()]
@@ -115,11 +105,11 @@ def complete_rows(
     return Table(
         rows.take(keep) if counts else rows,
         {name: vector[index] for name, vector in values.items()},
-        {name: _taken(factor, index) for name, factor in factors.items()},
+        {name: _taken(factor, keep) for name, factor in factors.items()} if counts else factors,
         [block.take(keep) for block in cells.blocks],
         {name: vector[index] for name, vector in beside.items()},
         frozenset(name for name in factors if cells.columns[name].is_categorical),
-        textual,
+        frozenset(textual),
         fitted is not None,
     )
 
@@ -131,25 +121,3 @@ def _report(counts: dict[str, int], keep: Mask) -> None:
     if not keep.any():
         raise InputError(f"No rows are left, as each lacks a value: {detail}. Fill them, or leave such columns out.")
     warn(f"Dropped {(~keep).sum():,} of {len(keep):,} rows for missing values: {detail}.")
-
-
-def read_table(
-    path: str | os.PathLike[str],
-    columns: Sequence[str] | None = None,
-    *,
-    factors: Collection[str] = (),
-    read_options: Mapping[str, Any] | None = None,
-) -> pd.DataFrame:
-    """A file's columns as a formula would see them: floats or categoricals, with missing values left in.
-
-    `columns` defaults to all that have a name. Those in `factors` are categorical even if they hold numbers.
-    """
-    factors = [tidy(name) for name in factors]
-    chosen = [tidy(name) for name in columns or ()]
-    with opened(path, [*chosen, *factors], read_options) as source:
-        names = [*(chosen or source.data_names), *factors]
-        uses = {name: {Role.LABELS if name in factors else Role.EITHER} for name in names}
-        cells = source.gather(uses, [])
-    values, factored, _ = _converted(cells, uses)
-    read = values | {name: pd.Categorical.from_codes(factor.codes, factor.levels) for name, factor in factored.items()}
-    return pd.DataFrame({name: read[name] for name in uses}, index=cells.rows.labels)

@@ -137,11 +137,11 @@ def recoded(codes: NDArray[Any], labels: Sequence[Any], sort: bool) -> Factor:
         first: dict[str, Any] = {}
         kept = [first.setdefault(canonical(label), label) for label in kept]
     shown = plain_labels(kept)
-    levels = np.array((sorted if sort else list)(dict.fromkeys(shown.tolist())), dtype=shown.dtype)
+    merged, levels = pd.factorize(shown)
+    order = sorted(range(len(levels)), key=levels.tolist().__getitem__ if sort else None)
     table = np.full(len(labels) + 1, -1, dtype=np.intp)
-    index = pd.Index(levels, dtype=levels.dtype)
-    table[present] = index.get_indexer(pd.Index(shown, dtype=levels.dtype))
-    return Factor(table[codes], levels)
+    table[present] = np.argsort(order)[merged]
+    return Factor(table[codes], levels[order])
 
 
 def as_factor(groups: Any, place: str) -> Factor:

@@ -13,7 +13,8 @@ from numpy.testing import assert_array_equal
 
 from marginalstan.errors import DataWarning, InputError
 from marginalstan.formula import build
-from marginalstan.io import delimited, parquet, pooled, read_matrix, read_table, records, stream
+from marginalstan.io import delimited, parquet, pooled, read_matrix, records, stream
+from marginalstan.io.opening import opened
 
 pytestmark = pytest.mark.filterwarnings("error::marginalstan.errors.DataWarning")
 
@@ -78,13 +79,9 @@ def test_ordinary_forms_read_as_the_clean_file(saved, form):
 
 
 @pytest.mark.parametrize("form", ["plain", "decimal commas", "title", "aligned with spaces", "empty rows"])
-def test_read_table_finds_the_header_with_no_formula(saved, form):
-    table = read_table(saved(FORMS[form]))
-    assert table.to_dict("list") == {
-        "y": [1234.5, -2.125, 3, 4.75],
-        "x": [0.25, 10, 1e6, -0.5],
-        "g": ["Köln", "Bonn", "Köln", "Ulm"],
-    }
+def test_the_header_is_found_with_no_names_to_look_for(saved, form):
+    with opened(saved(FORMS[form])) as source:
+        assert source.names == ["y", "x", "g"]
 
 
 @pytest.mark.parametrize(("header", "delimiter"), [('"","y","x"', ","), ('"y","x"', ","), ('"y" "x"', " ")])
