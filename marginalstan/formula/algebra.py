@@ -73,7 +73,7 @@ class _Expansion:
                 base.kind in ("(", ".", "string") and power.strip("0").isdecimal()
             ):
                 terms = first = self.terms(base, positive)
-                for _ in range(int(power[:6]) - 1):
+                for _ in range(int(min(float(power), MAX_TERMS)) - 1):
                     if terms == (terms := self.crossed(terms, first)):
                         break
                 return terms

@@ -166,7 +166,7 @@ class _Parser:
 
 def sides(formula: str, version: int) -> tuple[Node, Node]:
     parser = _Parser(formula, version)
-    if parser.tokens[-1].kind not in ("~", "end"):
+    if "~" in formula and parser.tokens[-1].kind != "~":
         last = left = parser.expression(parser.tokens[-1], parser.arithmetic)
         if tilde := parser.take("~"):
             last = parser.expression(tilde, parser.terms)

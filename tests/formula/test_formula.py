@@ -245,6 +245,7 @@ def test_a_formula_runs_no_code(data, tmp_path, term):
     ("formula", "message"),
     [
         ("x + z", "needs an outcome"),
+        ("y = x", "needs an outcome"),
         ("y ~", "lacks a term"),
         ("y ~ x +", r"lacks a term after '\+'"),
         ("y ~ x z", "cannot be understood at 'x z'"),

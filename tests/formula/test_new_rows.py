@@ -86,6 +86,14 @@ def test_the_first_format_of_the_state_is_still_read():
             opened.new_rows(rows)
 
 
+def test_a_fit_with_every_kind_of_state_is_saved(data, tmp_path):
+    formula = "y ~ flag/center(x) + f + C(k) + pooled('p?') + (1 | factor(g))"
+    fit = ms.Model.from_formula(formula, data).integrate(draws=8, seed=1)
+    fit.save(tmp_path / "fit.nc")
+    loaded = ms.load(tmp_path / "fit.nc")
+    assert_allclose(loaded.predict(data[:2], noise=False), fit.predict(noise=False)[..., :2], rtol=1e-10)
+
+
 def test_a_saved_formula_keeps_the_meaning_that_it_was_fitted_with(tmp_path):
     """Release 0.1.0 fitted this to r/table.csv. Each summand means something else today. Never regenerate it."""
     here = Path(__file__).parent
