@@ -35,10 +35,13 @@ _WORD = re.compile(r"(?!inf|nan|true|false)[^\W\d]", re.IGNORECASE)
 _EXACT = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
 
 
-def _is_clean(piece: str, delimiter: str, width: int) -> bool:
-    """Whether each line is one row that has `width` cells and is not blank."""
-    mark = re.escape(delimiter)
-    if delimiter == " " or not delimiter.isascii() or re.search(rf'\n[\s{mark}"\ufeff\u200b\x1a]*\n', f"\n{piece}"):
+def _has_blank_row(piece: str, delimiter: str) -> bool:
+    return bool(re.search(rf'\n[\s{re.escape(delimiter)}"\ufeff\u200b\x1a]*\n', f"\n{piece}"))
+
+
+def _is_even(piece: str, delimiter: str, width: int) -> bool:
+    """Whether each line is one row of `width` cells."""
+    if delimiter == " " or not delimiter.isascii():
         return False
     others = bytes(set(range(1, 256)) - set(f'{delimiter}"\n'.encode()))
 
@@ -46,7 +49,7 @@ def _is_clean(piece: str, delimiter: str, width: int) -> bool:
         return text.encode().translate(None, others).replace(b'""', b"")
 
     if b'"' in (marks := outline(piece)):
-        marks = outline(re.sub(rf'"(?<![^{mark}\n]")[^"\n]*+(?:""[^"\n]*+)*+"', "_", piece))
+        marks = outline(re.sub(rf'"(?<![^{re.escape(delimiter)}\n]")[^"\n]*+(?:""[^"\n]*+)*+"', "_", piece))
     return marks == f"{delimiter * (width - 1)}\n".encode() * marks.count(b"\n")
 
 
@@ -180,7 +183,10 @@ class Delimited(RecordFile):
         """The piece as pandas reads it, unless that could differ from reading it row by row."""
         kinds = {j: str if j in as_text else float for j in chain(columns, *blocks)}
         doubtful = "." in piece and not self.dialect.trusts_points
-        if doubtful or not kinds or not _is_clean(piece, self._delimiter, len(self.names)):
+        if doubtful or not kinds or not _is_even(piece, self._delimiter, len(self.names)):
+            return None
+        # Where a number is needed and none may be missing, a blank row stops pandas by itself.
+        if (self._gaps or float not in kinds.values()) and _has_blank_row(piece, self._delimiter):
             return None
         last = next(
             csv.reader([piece[piece.rfind("\n", 0, -1) + 1 :]], delimiter=self._delimiter, skipinitialspace=True)
@@ -195,6 +201,7 @@ class Delimited(RecordFile):
                 decimal=self.dialect.decimal or ".",
                 skipinitialspace=True,
                 header=None,
+                skip_blank_lines=False,
                 usecols=list(kinds),
                 dtype={j: kind for j, kind in kinds.items() if j not in worded},
                 keep_default_na=False,

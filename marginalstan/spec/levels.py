@@ -198,9 +198,9 @@ def positions(wanted: Any, among: Any) -> NDArray[np.intp]:
     wanted, among = listed(wanted), listed(among)
     spelled = {spelling(label): i for i, label in enumerate(among)}
     where = np.array([spelled.get(spelling(label), -1) for label in wanted], dtype=np.intp)
-    if (where >= 0).all():
-        return where
     types = {*map(type, wanted), *map(type, among)}
+    if (where >= 0).all() or types == {int}:
+        return where
     precision = np.float16 if np.float16 in types else np.float32 if np.float32 in types else np.float64
     alike: dict[str, list[tuple[int, str]]] = {}
     for i, label in enumerate(among):

@@ -31,6 +31,12 @@ def outcome(path, options):
     return [column.tolist() for column in columns], {str(warning.message) for warning in caught}
 
 
+def test_blank_lines_in_a_file_of_one_column_are_passed_over(tmp_path):
+    (path := tmp_path / "data.csv").write_text("y\n" + "1.5\n" * 9000 + "\n \n" + "2\n" * 999 + "oops\n")
+    with pytest.raises(InputError, match=r"row 10003 of data\.csv has 'oops'"):
+        build("y ~ 1", path)
+
+
 @pytest.mark.parametrize("form", ["commas", "semicolons", "row names"])
 def test_pandas_agrees_with_reading_row_by_row(tmp_path, monkeypatch, form):
     rng, path, read, parsed = random.Random(1), tmp_path / "data.csv", delimited.pd.read_csv, []
