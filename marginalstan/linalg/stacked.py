@@ -1,0 +1,47 @@
+"""Small matrices stacked along their last axes, so that each step of a factorisation is one operation on them all."""
+
+import numpy as np
+
+from marginalstan.linalg.arrays import Array
+
+
+def times(a: Array, b: Array) -> Array:
+    return a[:, :1] * b[0] if len(b) == 1 else np.einsum("ik...,kj...->ij...", a, b)
+
+
+def inverse_root(M: Array) -> tuple[Array, Array]:
+    """L⁻¹ for the lower triangular L with L Lᵀ = M, and det M. Both are NaN where M is not positive definite."""
+    X, det = np.zeros(M.shape), M[0, 0]
+    np.divide(1, np.sqrt(det), out=X[0, 0])
+    for a in range(1, len(M)):
+        row = times(X[:a, :a], M[a, :a, None])
+        pivot = M[a, a] - times(row.swapaxes(0, 1), row)[0, 0]
+        np.divide(1, np.sqrt(pivot), out=X[a, a])
+        np.multiply(times(row.swapaxes(0, 1), X[:a, :a])[0], -X[a, a], out=X[a, :a])
+        det = det * pivot
+    return X, det
+
+
+def inverse_triangle(M: Array) -> tuple[Array, Array]:
+    """The upper triangle of M⁻¹, row after row along the first axis, and det M."""
+    d = len(M)
+    if d == 1:
+        return 1 / M[0], M[0, 0]
+    upper = np.empty((d * (d + 1) // 2, *M.shape[2:]))
+    if d == 2:
+        det = M[0, 0] * M[1, 1] - M[0, 1] ** 2
+        np.divide(M[1, 1], det, out=upper[0])
+        np.divide(M[0, 1], -det, out=upper[1])
+        np.divide(M[0, 0], det, out=upper[2])
+        return upper, det
+    (X, det), start = inverse_root(M), 0
+    for a in range(d):
+        np.einsum("k...,kj...->j...", X[a:, a], X[a:, a:], out=upper[start : start + d - a])
+        start += d - a
+    return upper, det
+
+
+def triangle_index(d: int) -> np.ndarray:
+    """Where entry (a, b) of a symmetric matrix stands in its upper triangle."""
+    a = np.minimum.outer(np.arange(d), np.arange(d))
+    return a * (2 * d - a - 1) // 2 + np.maximum.outer(np.arange(d), np.arange(d))
