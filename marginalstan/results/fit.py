@@ -15,7 +15,7 @@ from marginalstan.errors import InputError
 from marginalstan.inference.result import Result
 from marginalstan.posterior.describe import heading
 from marginalstan.resources import require_memory
-from marginalstan.results import arviz_layer, prediction, storage, summary
+from marginalstan.results import arviz_layer, prediction, shares, storage, summary
 from marginalstan.results.groups import by_draw, dataset, labelled, outcome_name, own_groups
 from marginalstan.results.loo import leave_one_out
 from marginalstan.spec.levels import plain_labels
@@ -72,9 +72,62 @@ class Fit:
             variable.name
         )
 
-    def summary(self, var_names: str | Sequence[str] | None = None) -> pd.DataFrame:
-        """One row for each element: mean, sd and, if there are draws, quantiles and diagnostics."""
-        return summary.summarise(self._result, var_names)
+    def summary(self, var_names: str | Sequence[str] | None = None, *, prob: float = 0.9) -> pd.DataFrame:
+        """Summarise each element of the posterior.
+
+        Parameters
+        ----------
+        var_names : str or list of str, optional
+            The variables, by default all.
+        prob : float, default 0.9
+            The mass of the central interval. Its ends are named by their percentages, as `q5` and `q95`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `mean` and `sd` and, where there are draws, three quantiles, `ess_bulk`, `ess_tail` and `r_hat`.
+
+        Examples
+        --------
+        >>> fit = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv").integrate()
+        >>> list(fit.summary("b", prob=0.95).columns[:5])
+        ['mean', 'sd', 'q2.5', 'q50', 'q97.5']
+        """
+        return summary.summarise(self._result, var_names, prob)
+
+    def variance_shares(
+        self,
+        prob: float = 0.9,
+        *,
+        sums: Mapping[str, str | Sequence[str]] | None = None,
+        exclude: str | Sequence[str] = (),
+    ) -> pd.DataFrame:
+        """Split the outcome's variance among the terms and the noise: the ICC, R² and heritability.
+
+        A `Fixed` term's variance is that of X b over the rows. A `Grouped` term's is the rows' mean prior variance, and
+        a `Pooled` term's is the same with its columns centred. The shares are taken draw by draw.
+
+        Parameters
+        ----------
+        prob : float, default 0.9
+            The mass of the central interval.
+        sums : mapping, optional
+            Further rows, each the sum of some terms' shares. A term is given by name, or by a pattern such as "chr*".
+        exclude : str or list of str, optional
+            Terms to leave out of the whole, as the fixed effects are for an adjusted ICC or a heritability.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `mean`, `sd`, `lower` and `upper`, for each term, `sigma` and each sum.
+
+        Examples
+        --------
+        >>> fit = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv").integrate()
+        >>> fit.variance_shares(sums={"R2": ["b", "Subject"]})["mean"].round(1).to_dict()
+        {'b': 0.3, 'Subject': 0.4, 'sigma': 0.3, 'R2': 0.7}
+        """
+        return shares.variance_shares(self._result, prob, sums, exclude)
 
     def stan_code(self) -> str:
         """The Stan program that made this fit."""

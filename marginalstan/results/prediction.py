@@ -1,7 +1,7 @@
 """Draws of the outcome for fitted or new rows, from draws of the coefficients."""
 
 import hashlib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,11 +12,13 @@ from marginalstan.arguments import one_or_more, switch, warn_unused
 from marginalstan.errors import InputError, listing, nearest, warn
 from marginalstan.inference.result import in_chains
 from marginalstan.inputs import Inputs
-from marginalstan.linalg.arrays import Array, r_factor_of_gram
+from marginalstan.linalg.arrays import Array
 from marginalstan.linalg.columns import Columns, Part
 from marginalstan.linalg.nesting import Grouping
 from marginalstan.posterior import Posterior
 from marginalstan.resources import require_memory
+from marginalstan.results.effects import scale_factor
+from marginalstan.results.noise import Draws, row_noise
 from marginalstan.solvers.draws import read_draws
 from marginalstan.spec import Grouped, Term
 from marginalstan.spec.levels import Factor, as_factor, positions, spelling
@@ -134,9 +136,7 @@ def rows_for(
     return NewRows(inputs, labels, Noise(None, own[0], own[1]), own[2])
 
 
-def _level_effects(
-    term: Grouped, names: Names, draws: Callable[[str], Array], levels: Any, total: int, seed: int
-) -> Array:
+def _level_effects(term: Grouped, names: Names, draws: Draws, levels: Any, total: int, seed: int) -> Array:
     """(draw, level, column). A new level's draws depend on the seed and its label, not on the other rows."""
     d, where = len(term.scale), positions(levels, term.groups.levels)
     effects, new = draws(names.value).reshape(total, -1, d)[:, where], np.flatnonzero(where < 0)
@@ -147,9 +147,7 @@ def _level_effects(
             f"No new row matches a fitted level of {term!r}, so all count as unseen groups. The new labels are "
             f"{listing(levels, 3)}, and the fitted ones {listing(term.groups.levels, 3)}."
         )
-    known = all(isinstance(scale, float) for scale in term.scale)
-    factor = (np.array(term.scale) if known else draws(names.sd)).reshape(-1, 1, d)
-    factor = factor * (r_factor_of_gram(draws(names.cor).reshape(total, d, d)) if term.correlation else np.eye(d))
+    factor = scale_factor(term, names, draws, total)
     if term.covariance is not None:
         warn(
             f"The levels {listing(levels[new])} are not in the covariance of {term!r}, so they count as unrelated "
@@ -163,22 +161,7 @@ def _level_effects(
     return effects
 
 
-def _noise_sd(model: Inputs, draws: Callable[[str], Array], rows: NewRows) -> Array:
-    if rows.noise.se is not None:
-        return rows.noise.se[:, None]
-    if model.noise.se is not None:
-        raise InputError(
-            "The model has known standard errors, so noise needs the new rows' too. Pass se=, or noise=False."
-        )
-    if model.noise.weights is not None and rows.noise.weights is None:
-        warn("The model has weights but the new rows have none, so their noise is that of weight 1. Pass weights=.")
-    sigma = draws("sigma").reshape(1, -1) if model.noise.learns_sigma else np.array([[model.noise.sigma]], dtype=float)
-    return sigma if rows.noise.weights is None else sigma / np.sqrt(rows.noise.weights)[:, None]
-
-
-def predict(
-    model: Inputs, draws: Callable[[str], Array], shape: tuple[int, int], rows: NewRows, noise: bool, seed: int
-) -> Array:
+def predict(model: Inputs, draws: Draws, shape: tuple[int, int], rows: NewRows, noise: bool, seed: int) -> Array:
     n, total = len(rows.labels), shape[0] * shape[1]
     require_memory(3 * n * total, f"{total:,} draws for each of {n:,} rows", "Predict fewer rows at a time.")
     parts, coefficients = [], []
@@ -197,7 +180,7 @@ def predict(
         values += rows.offset[:, None]
     if noise:
         # The second entry keeps this stream apart from the one that drew the posterior with the same seed.
-        values += _noise_sd(model, draws, rows) * np.random.default_rng([seed, 1]).standard_normal((n, total))
+        values += row_noise(model.noise, draws, rows.noise).draw(np.random.default_rng([seed, 1]), n, total)
     return values.T.reshape(*shape, n)
 
 

@@ -7,13 +7,15 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
+from marginalstan.arguments import fraction
 from marginalstan.inference.diagnostics import bulk_ess, rhat, tail_ess
 from marginalstan.inference.result import Result
 from marginalstan.linalg.arrays import Array
 from marginalstan.spec import Fixed
 from marginalstan.spec.variables import Variable
 
-QUANTILES = {"q5": 0.05, "q50": 0.5, "q95": 0.95}
+PROB = 0.9
+DECIMALS = {"ess_bulk": 0, "ess_tail": 0, "r_hat": 3, "p_positive": 3}
 SHORT = 12
 """A block with more coefficients than this is left out of a brief summary."""
 
@@ -24,26 +26,46 @@ def element_names(variable: Variable) -> list[str]:
     return [f"{variable.name}[{', '.join(map(str, labels))}]" for labels in product(*variable.coords.values())]
 
 
-def quantiles(draws: Array) -> dict[str, Array]:
-    return dict(zip(QUANTILES, np.quantile(draws, list(QUANTILES.values()), axis=(0, 1)), strict=True))
+def distinct_elements(result: Result, name: str) -> dict[str, int]:
+    """A variable's elements and their flat positions. Those of a correlation matrix are the ones above its diagonal."""
+    variable = result.variables[name]
+    names, shape = element_names(variable), variable.shape
+    is_correlation = name in result.posterior.inputs.scale_names and len(shape) == 2
+    return {names[i]: int(i) for i in np.flatnonzero(np.triu(np.ones(shape), 1) if is_correlation else np.ones(shape))}
 
 
-def table(variable: Variable, mean: Array, sd: Array, draws: Array | None) -> pd.DataFrame:
-    columns = {"mean": np.ravel(mean), "sd": np.ravel(sd)}
-    if draws is not None:
+def quantiles(draws: Array, prob: float = PROB) -> dict[str, Array]:
+    """The median and the ends of the central interval, named by their percentages."""
+    tail = (1 - fraction(prob, "prob")) / 2
+    shares = [round(share, 14) for share in (tail, 0.5, 1 - tail)]
+    return dict(zip((f"q{100 * share:.12g}" for share in shares), np.quantile(draws, shares, axis=(0, 1)), strict=True))
+
+
+def interval_table(draws: Array, prob: float) -> pd.DataFrame:
+    """A row for each column of (draw, quantity)."""
+    lower, _, upper = quantiles(draws[None], prob).values()
+    sd = draws.std(axis=0, ddof=int(len(draws) > 1))
+    return pd.DataFrame({"mean": draws.mean(axis=0), "sd": sd, "lower": lower, "upper": upper})
+
+
+def _table(result: Result, variable: Variable, prob: float) -> pd.DataFrame:
+    columns = dict(zip(("mean", "sd"), map(np.ravel, result.moments(variable.name)), strict=True))
+    if (draws := result.draws.get(variable.name)) is not None:
         draws = draws.reshape(*draws.shape[:2], -1).astype(float, copy=False)
-        columns |= quantiles(draws) | {"ess_bulk": bulk_ess(draws), "ess_tail": tail_ess(draws), "r_hat": rhat(draws)}
+        columns |= quantiles(draws, prob)
+        columns |= {"ess_bulk": bulk_ess(draws), "ess_tail": tail_ess(draws), "r_hat": rhat(draws)}
     return pd.DataFrame(columns, index=element_names(variable))
 
 
-def summarise(result: Result, names: str | Sequence[str] | None = None) -> pd.DataFrame:
-    variables = map(
-        result.variable, result.variables if names is None else [names] if isinstance(names, str) else names
+def summarise(result: Result, names: str | Sequence[str] | None = None, prob: float = PROB) -> pd.DataFrame:
+    prob, chosen = (
+        fraction(prob, "prob"),
+        result.variables if names is None else [names] if isinstance(names, str) else names,
     )
-    return pd.concat([table(v, *result.moments(v.name), result.draws.get(v.name)) for v in variables])
+    return pd.concat([_table(result, result.variable(name), prob) for name in chosen])
 
 
-def brief(result: Result, longest: int, elsewhere: str) -> tuple[str, pd.DataFrame, list[str]]:
+def brief(result: Result, longest: int, elsewhere: str, prob: float = PROB) -> tuple[str, pd.DataFrame, list[str]]:
     """The facts of the run, the summary without its long blocks, and a note on where to find those."""
     report, inputs = result.report, result.posterior.inputs
     facts = [report.method + (f" on the {report.engine} engine" if report.engine else "")]
@@ -54,15 +76,16 @@ def brief(result: Result, longest: int, elsewhere: str) -> tuple[str, pd.DataFra
     sizes = {name: math.prod(variable.shape) for name, variable in result.variables.items()}
     shown = [name for name, size in sizes.items() if size <= longest or name in fixed or name in inputs.scale_names]
     hidden = [f"{name} ({size:,} values)" for name, size in sizes.items() if name not in shown]
+    rows = [summarise(result, name, prob).iloc[list(distinct_elements(result, name).values())] for name in shown]
     return (
         ", ".join([*facts, f"{report.timings['total']:.2g} s"]),
-        formatted(summarise(result, shown)) if shown else pd.DataFrame(),
+        formatted(pd.concat(rows)) if shown else pd.DataFrame(),
         [f"{elsewhere} also has {', '.join(hidden)}."] if hidden else [],
     )
 
 
-def as_text(result: Result, longest: int, elsewhere: str) -> str:
-    facts, rows, notes = brief(result, longest, elsewhere)
+def as_text(result: Result, longest: int, elsewhere: str, prob: float = PROB) -> str:
+    facts, rows, notes = brief(result, longest, elsewhere, prob)
     return "\n".join([f"Fit: {facts}", *([rows.to_string()] if len(rows) else []), *notes])
 
 
@@ -70,8 +93,10 @@ def formatted(summary: pd.DataFrame) -> pd.DataFrame:
     """As text, with each row's values rounded to the third digit of its sd."""
 
     def show(value: float, sd: float, column: str) -> str:
-        if column.startswith("ess") or column == "r_hat":
-            return "" if math.isnan(value) else f"{value:.{3 if column == 'r_hat' else 0}f}"
+        if math.isnan(value):
+            return ""
+        if column in DECIMALS:
+            return f"{value:.{DECIMALS[column]}f}"
         if not (math.isfinite(value) and 0 < sd < math.inf):
             return f"{value:.4g}"
         decimals = 2 - math.floor(math.log10(sd))

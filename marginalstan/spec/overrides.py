@@ -6,9 +6,12 @@ from typing import Any
 
 from marginalstan.errors import InputError, listing, nearest
 from marginalstan.spec.noise import Noise
-from marginalstan.spec.priors import checked_scale
+from marginalstan.spec.priors import Flat, ScalePrior, checked_scale, is_number
 from marginalstan.spec.terms import Fixed, Grouped, Pooled, Term, with_priors
 from marginalstan.spec.variables import Names
+
+EVERY_SD = "sd"
+"""The key for all the scales of all Grouped terms."""
 
 
 def _targets(terms: Sequence[Term], names: Sequence[Names]) -> dict[str, list[tuple[int, str, int | None]]]:
@@ -30,21 +33,32 @@ def _targets(terms: Sequence[Term], names: Sequence[Names]) -> dict[str, list[tu
     return labelled | whole
 
 
+def _suits_only_a_scale(prior: object) -> bool:
+    """A coefficient may be labelled sd too, and keeps the priors that it can take."""
+    return is_number(prior) or (isinstance(prior, ScalePrior) and not isinstance(prior, Flat))
+
+
 def overridden(terms: Sequence[Term], names: Sequence[Names], noise: Noise, priors: Any) -> tuple[list[Term], Noise]:
-    """Apply a mapping keyed by posterior variable or coefficient label. One coefficient's key beats its term's."""
+    """Apply a mapping keyed by posterior variable or coefficient label. The narrower key wins."""
     if not isinstance(priors, Mapping):
         raise InputError(f"priors must be a mapping such as {{'sigma': HalfNormal(1)}}, not {type(priors).__name__}.")
     changed, targets, has_sigma = list(terms), _targets(terms, names), noise.has_sigma
     if has_sigma:
         targets.pop("sigma", None)
         noise = replace(noise, sigma=checked_scale(priors.get("sigma", noise.sigma), "sigma"))
-    edits = []
+    edits, grouped = [], [i for i, term in enumerate(terms) if isinstance(term, Grouped)]
     for key, prior in priors.items():
         if key == "sigma" and has_sigma:
             continue
+        if key == EVERY_SD and grouped and (key not in targets or _suits_only_a_scale(prior)):
+            for i in grouped:
+                changed[i] = with_priors(changed[i], scale=checked_scale(prior, f"priors[{key!r}]"))
+            continue
         if key not in targets:
-            valid = ["sigma"] * has_sigma + sorted(
-                targets, key=lambda key: ("[" in key, targets[key][0][2] is not None)
+            valid = (
+                ["sigma"] * has_sigma
+                + [EVERY_SD] * bool(grouped)
+                + sorted(targets, key=lambda key: ("[" in key, targets[key][0][2] is not None))
             )
             raise InputError(
                 f"priors has the unknown key {key!r}.{nearest(key, valid)} The keys are {listing(valid, 40)}."
