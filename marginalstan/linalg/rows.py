@@ -1,8 +1,9 @@
-"""Passes over the rows of arrays, a chunk at a time, wherever the arrays live."""
+"""Passes over the rows or columns of arrays, a chunk at a time, wherever the arrays live."""
 
 import mmap
 import operator
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import pairwise
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from marginalstan.linalg.counts import READ_CELLS, Counts
 from marginalstan.progress import progress_bar
 
 CHUNK_CELLS = 2**17
@@ -50,6 +52,50 @@ def sweep(
     return _sweep_remotely(locally, arrays, merge) if any(map(is_dask, arrays)) else locally(0, *arrays)
 
 
+def sweep_columns(
+    function: Callable[..., Any],
+    arrays: Sequence[Any],
+    description: str,
+    merge: Merge = operator.add,
+    cells: int = CHUNK_CELLS,
+) -> Any:
+    """The same over the columns of the first array, whose chunks come transposed. The others have a row a column."""
+    values, *others = arrays
+    if isinstance(values, Counts):
+        transposed = _Transposed(values)
+    elif is_dask(values):
+        transposed = (values if len(values.chunks[0]) == 1 else values.rechunk({0: -1, 1: "auto"})).T
+    else:
+        transposed = sparse.csr_array(values.T) if sparse.issparse(values) else values.T
+    return sweep(function, [transposed, *others], description, merge, values.shape[0], cells)
+
+
+def slab_cells(n: int) -> int:
+    """Cells in a chunk of columns that is multiplied by its transpose: enough to pay for adding the n by n result."""
+    return max(n * max(1024, n // 2), CHUNK_CELLS)
+
+
+def goes_by_column(values: Any) -> bool:
+    """Whether a chunk of whole rows would be costly to assemble."""
+    return isinstance(values, Counts) or (is_dask(values) and values.shape[1] > values.shape[0])
+
+
+@dataclass(frozen=True, eq=False)
+class _Transposed:
+    counts: Counts
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.counts.shape[::-1]
+
+    @property
+    def size(self) -> int:
+        return self.counts.size
+
+    def __getitem__(self, rows: slice) -> Any:
+        return np.asarray(self.counts[:, rows]).T
+
+
 def _sweep_locally(
     function: Callable[..., Any], description: str, merge: Merge, width: int, cells: int, first: int, *arrays: Any
 ) -> Any:
@@ -57,10 +103,12 @@ def _sweep_locally(
     n = present[0].shape[0]
     # A chunk returns a value for every column of a sparse array, which has to be worth its while.
     cells = max([cells, *(8 * array.shape[1] for array in present if sparse.issparse(array))])
+    # Counts are stored by column, so each chunk of their rows costs a pass over the store.
+    cells = max([cells, *(READ_CELLS for array in present if isinstance(array, Counts))])
     stored = sum((array.nnz if sparse.issparse(array) else array.size) for array in present) // max(n, 1)
     step = max(cells // max(stored, width), 16)
     if n <= step:
-        return function(first, *arrays)
+        return function(first, *(_take(array, slice(0, n)) for array in arrays))
     total = None
     with progress_bar(n, description) as advance:
         for start in range(0, n, step):
@@ -72,8 +120,12 @@ def _sweep_locally(
 
 
 def _take(array: Any, rows: slice) -> Any:
+    if isinstance(array, Counts):
+        return np.asarray(array[rows])
     if not isinstance(array, sparse.csr_array):
         return None if array is None else array[rows]
+    if rows == slice(0, array.shape[0]):
+        return array
     starts = array.indptr[rows.start : rows.stop + 1]  # SciPy's own slicing checks and copies every entry
     stored = slice(starts[0], starts[-1])
     return sparse.csr_array(

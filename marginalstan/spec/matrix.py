@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from marginalstan.errors import InputError, listing
-from marginalstan.linalg.rows import is_dask, is_mapped, sweep
+from marginalstan.errors import InputError, listing, warn
+from marginalstan.linalg.counts import Counts
+from marginalstan.linalg.rows import goes_by_column, is_dask, is_mapped, sweep, sweep_columns
 from marginalstan.spec.priors import Array
 
 LARGEST = 1e50
@@ -18,10 +19,18 @@ LARGEST = 1e50
 COPY_LIMIT = 2**24
 """Arrays of up to this many bytes are copied, so that a model does not change when its inputs do."""
 
+MISSING_CODES = (-9, -127, -128, -99, -999, -9999, 9, 99, 255)
+"""What genetics programs write for a missing genotype."""
+
+_FILL = (
+    "Drop such rows, or fill each gap, as with its column's mean. "
+    "For genotypes, marginalstan.genetics.read_plink does that."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Matrix:
-    """An array (in memory, memory-mapped, sparse or Dask) and its columns' labels, if it has any."""
+    """An array (in memory, memory-mapped, sparse, Dask or Counts) and its columns' labels, if it has any."""
 
     values: Any
     columns: Any = None
@@ -41,6 +50,8 @@ class Matrix:
 
 def _numbers(data: Any, place: str) -> Any:
     """A numeric array that is left where it lives if it is large."""
+    if isinstance(data, Counts):
+        return data
     if isinstance(data, pd.DataFrame | pd.Series):
         kinds = data.dtypes.items() if isinstance(data, pd.DataFrame) else [(data.name, data.dtype)]
         for name, kind in kinds:
@@ -69,7 +80,8 @@ def as_vector(data: Any, place: str) -> Array:
         raise InputError(f"{place} must be one value a row, but its shape is {values.shape}.")
     bad = np.flatnonzero(~np.isfinite(values))
     if bad.size:
-        raise InputError(f"{place} is {values[bad[0]]} at row {bad[0]} (counting from 0). Drop or fill such rows.")
+        remedy = "Fit the other rows, and pass these to predict()." if place == "y" else "Drop or fill such rows."
+        raise InputError(f"{place} is {values[bad[0]]} at row {bad[0]} (counting from 0). {remedy}")
     values.flags.writeable = False
     return values
 
@@ -91,7 +103,7 @@ def as_matrix(data: Any, place: str) -> Matrix:
     if isinstance(data, Matrix):
         data, columns = data.values, data.columns
     elif hasattr(data, "columns"):
-        columns = list(data.columns)
+        columns = data.columns.tolist() if isinstance(data, Counts) else list(data.columns)
     elif isinstance(getattr(data, "name", None), str) and hasattr(data, "is_monotonic_increasing"):
         columns = [data.name]
     if hasattr(data, "to_dask_array"):
@@ -103,6 +115,8 @@ def as_matrix(data: Any, place: str) -> Matrix:
         values = values.reshape(-1, 1)
     if values.ndim != 2 or values.shape[1] == 0:
         raise InputError(f"{place} must be a matrix with at least one column, but its shape is {values.shape}.")
+    if isinstance(values, Counts):  # which are finite, and have labels that are text
+        return Matrix(values, columns if values.columns.is_unique else _checked_labels(columns, place))
     if sparse.issparse(values):
         values = sparse.csr_array(values, dtype=float, copy=True)
     elif not is_dask(values) and not is_mapped(values) and values.nbytes <= COPY_LIMIT:
@@ -135,8 +149,36 @@ def _first_fault(first: int, chunk: Any) -> list[tuple[int, int, float]]:
 
 
 def _require_finite(matrix: Matrix, place: str) -> None:
-    for row, column, value in sweep(_first_fault, [matrix.values], "Checking")[:1]:
+    if goes_by_column(matrix.values):
+        faults = [(i, j, value) for j, i, value in sweep_columns(_first_fault, [matrix.values], "Checking")]
+    else:
+        faults = sweep(_first_fault, [matrix.values], "Checking")
+    for row, column, value in faults[:1]:
+        remedy = "Columns must lie within 1e50. Change their units." if np.isfinite(value) else _FILL
         raise InputError(
-            f"{place} is {value} at row {row} (counting from 0), column {matrix.labels[column]!r}. "
-            + ("Columns must lie within 1e50. Change their units." if np.isfinite(value) else "Drop or fill such rows.")
+            f"{place} is {value} at row {row} (counting from 0), column {matrix.labels[column]!r}. {remedy}"
+        )
+
+
+def _beyond_counts(_: int, chunk: Any) -> set[float]:
+    """Up to two of the values outside 0 to 2."""
+    if not chunk.size or (chunk.min() >= 0 and chunk.max() <= 2):
+        return set()
+    outside = chunk[(chunk < 0) | (chunk > 2)]
+    return {float(outside.min()), float(outside.max())}
+
+
+def warn_of_missing_code(values: Any, place: str) -> None:
+    """Notice genotypes whose missing calls are written as a number."""
+    if isinstance(values, Counts):
+        return
+    values = values.data[:, None] if sparse.issparse(values) else values
+    if not _beyond_counts(0, np.asarray(values[:64, :64])).issubset(MISSING_CODES):
+        return  # as nearly all other data do, with no pass
+    found = (sweep_columns if goes_by_column(values) else sweep)(_beyond_counts, [values], "Checking", set.union)
+    if len(found) == 1 and (code := found.pop()) in MISSING_CODES:
+        warn(
+            f"{place} holds only values from 0 to 2, and {code:g}. If that is the code of a missing genotype, it is "
+            "being used as a number, which ruins the results. Put its column's mean in its place, or use "
+            "marginalstan.genetics.read_plink, which does."
         )

@@ -1,5 +1,7 @@
 """A known covariance or penalty, checked and turned into a change of basis."""
 
+import re
+from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -7,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from marginalstan.errors import InputError, listing
-from marginalstan.spec.levels import Factor, as_factor, positions, spelling
+from marginalstan.errors import InputError, listing, warn
+from marginalstan.linalg.arrays import Index
+from marginalstan.spec.levels import Factor, as_factor, listed, positions, spelling
 from marginalstan.spec.matrix import as_matrix
 from marginalstan.spec.priors import Array
 
@@ -17,6 +20,9 @@ ASYMMETRY = 1e-6
 
 ROUNDING = 1e-5
 """Rounding each entry by this share of the largest moves an eigenvalue by about that times √k."""
+
+MOST_REPAIR = 0.1
+"""A matrix that is further than this share of its Frobenius norm from every covariance is not an estimate of one."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,23 +72,60 @@ def factored_covariance(K: Array, place: str) -> Covariance:
     # Scaling to a unit diagonal keeps the small eigenvalues of a matrix whose variances differ by many orders.
     sd = np.sqrt(np.where(np.diag(K) > 0, np.diag(K), largest or 1.0))
     values, vectors = np.linalg.eigh((K + K.T) / 2 / np.outer(sd, sd))
-    if values[-1] <= 0 or values[0] < -ROUNDING * np.sqrt(len(K)) * 10:
+    negative, rounding = np.minimum(values, 0), 10 * ROUNDING * np.sqrt(len(K))
+    invalid = values[0] < -rounding
+    far = np.linalg.norm(negative) > MOST_REPAIR * np.linalg.norm(values) or np.diag(K).min() < -rounding * largest
+    if values[-1] <= 0 or (invalid and far):
         raise InputError(
-            f"{place} is not a covariance matrix: scaled to a unit diagonal, its eigenvalues run from "
-            f"{values[0]:.3g} to {values[-1]:.3g}, but none may be clearly negative and one must be positive. "
-            "Recompute it from complete data, or keep more digits."
+            f"{place} is not a covariance matrix, nor close to one: scaled to a unit diagonal, its eigenvalues run "
+            f"from {values[0]:.3g} to {values[-1]:.3g}. Check that it holds covariances and not distances, and "
+            "recompute it from complete data."
         )
+    if invalid:
+        return _nearest_covariance((K + K.T) / 2, place)
     kept = values > values[-1] * len(K) * np.finfo(float).eps
     return Covariance(K, sd[:, None] * vectors[:, kept] * np.sqrt(values[kept]))
 
 
-def _order(wanted: Any, among: Any, place: str, what: str) -> Any:
-    if len({spelling(label) for label in among}) < len(among):
-        raise InputError(f"{place} has repeated labels. Give each {what} one row and one column.")
+def _nearest_covariance(K: Array, place: str) -> Covariance:
+    """In the Frobenius norm."""
+    values, vectors = np.linalg.eigh(K)
+    kept = values > values[-1] * len(K) * np.finfo(float).eps
+    root = vectors[:, kept] * np.sqrt(values[kept])
+    change = (nearest := root @ root.T) - K
+    warn(
+        f"{place} has negative eigenvalues, down to {values[0]:.3g}, as an estimate from incomplete data can. The "
+        f"nearest valid matrix is used, in which they are 0. That changes it by "
+        f"{100 * np.linalg.norm(change) / np.linalg.norm(K):.2g}% of its norm, and no entry by more than "
+        f"{np.abs(change).max():.2g}."
+    )
+    return Covariance(nearest, root)
+
+
+def _unpadded(label: object) -> str:
+    return re.sub(r"(?<![0-9.])0+(?=[0-9])", "", spelling(label))
+
+
+def label_order(wanted: Any, among: Any, place: str, what: str) -> Index:
+    """Where each wanted label stands among those of `place`, which must have it exactly once."""
+    wanted, among = listed(wanted), listed(among)
+    if repeated := [label for label, count in Counter(map(spelling, among)).items() if count > 1]:
+        raise InputError(f"{place} has repeated labels: {listing(repeated)}. Give each {what} once.")
     where = positions(wanted, among)
-    if (where < 0).any():
-        absent = [label for label, i in zip(wanted, where, strict=True) if i < 0]
-        raise InputError(f"{place} lacks the {what} {listing(absent)}. Its labels are {listing(among)}.")
+    as_text = "Read such labels as text, as with dtype=str in pandas, and spell them alike."
+    if absent := [label for label, i in zip(wanted, where, strict=True) if i < 0]:
+        spelled = {_unpadded(label): label for label in among}
+        hint = f"Its labels are {listing(among)}."
+        if alike := [spelled[key] for key in map(_unpadded, absent) if key in spelled]:
+            hint = f"It has {listing(alike)}, which differ only by leading zeros. {as_text}"
+        raise InputError(f"{place} lacks the {what} {listing(absent)}. {hint}")
+    numbers = {spelling(label) for label in wanted if not isinstance(label, str)}
+    padded = (label for label in among if isinstance(label, str) and label.startswith("0") and label not in numbers)
+    if twins := [label for label in padded if _unpadded(label) in numbers]:
+        warn(
+            f"{place} has both {listing(twins)} and {listing(map(_unpadded, twins))}, which differ only by leading "
+            f"zeros. The data have numbers, which match the latter. {as_text}"
+        )
     return where
 
 
@@ -93,7 +136,7 @@ def column_covariance(given: Any, columns: list[Any] | None, k: int, place: str)
     K = _square(given, place)
     if isinstance(given, pd.DataFrame) and columns is not None and not isinstance(given.columns, pd.RangeIndex):
         rows = given.columns if isinstance(given.index, pd.RangeIndex) else given.index
-        K = K[np.ix_(_order(columns, rows, place, "column"), _order(columns, given.columns, place, "column"))]
+        K = K[np.ix_(label_order(columns, rows, place, "column"), label_order(columns, given.columns, place, "column"))]
     if len(K) != k:
         raise InputError(f"{place} is {len(K)} by {len(K)}, but X has {k} columns. They must agree.")
     return factored_covariance(K, place)
@@ -109,13 +152,13 @@ def level_covariance(given: Any, factor: Factor, ordered: bool, place: str) -> t
             "pd.DataFrame(K, index=levels, columns=levels)."
         )
     K = _square(given, place)
-    seen = _order(factor.levels, given.index, place, "level")
-    listed = as_factor(given.index, place)
-    order = np.argsort(listed.codes)
-    if ordered or listed.levels.dtype.kind != factor.levels.dtype.kind:
+    seen = label_order(factor.levels, given.index, place, "level")
+    own = as_factor(given.index, place)
+    order = np.argsort(own.codes)
+    if ordered or own.levels.dtype.kind != factor.levels.dtype.kind:
         order = np.concatenate([seen, order[~np.isin(order, seen)]])
-    levels = listed.levels[listed.codes[order]]
-    K = K[np.ix_(order, _order(levels, given.columns, place, "level"))]
+    levels = own.levels[own.codes[order]]
+    K = K[np.ix_(order, label_order(levels, given.columns, place, "level"))]
     return factored_covariance(K, place), Factor(np.argsort(order)[seen][factor.codes], levels)
 
 
@@ -127,7 +170,7 @@ def as_penalty(given: Any, columns: list[Any] | None, k: int, place: str) -> Pen
     if P.shape[1] != k:
         raise InputError(f"{place} has {P.shape[1]} columns, but X has {k}. They must agree.")
     if columns is not None and matrix.labels != list(range(k)):
-        P = P[:, _order(columns, matrix.labels, place, "column")]
+        P = P[:, label_order(columns, matrix.labels, place, "column")]
     if not P.any():
         raise InputError(f"{place} is all zeros. For coefficients with no penalty, use Fixed(..., prior=Flat()).")
     return Penalty(P)

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from marginalstan.errors import InputError, listing, warn
+from marginalstan.linalg.counts import Counts
 from marginalstan.spec.levels import Factor, as_factor
-from marginalstan.spec.matrix import Matrix, as_matrix
+from marginalstan.spec.matrix import Matrix, as_matrix, warn_of_missing_code
 from marginalstan.spec.priors import LKJ, Flat, Normal, Scale, checked_scale, is_number
 from marginalstan.spec.structure import Covariance, Penalty, as_penalty, column_covariance, level_covariance
 
@@ -31,7 +32,7 @@ class _Term:
     def _start(self, name: str, X: Any, labelled: Any) -> None:
         if not isinstance(name, str) or not name.strip():
             raise InputError(f"The first argument of {type(self).__name__} is its name, which must be text.")
-        self._set(name=name, _index=labelled.index if isinstance(labelled, pd.Series | pd.DataFrame) else None)
+        self._set(name=name, _index=labelled.index if isinstance(labelled, pd.Series | pd.DataFrame | Counts) else None)
         self._set(X=as_matrix(X, f"X of {self!r}"))
 
     def _set(self, **values: Any) -> None:
@@ -84,6 +85,7 @@ class Pooled(_Term):
         self, name: str, X: Any, scale: Any = None, mean: Any = 0, covariance: Any = None, penalty: Any = None
     ) -> None:
         self._start(name, X, X)
+        warn_of_missing_code(self.X.values, f"X of {self!r}")
         if covariance is not None and penalty is not None:
             raise InputError(f"{self!r} has both a covariance and a penalty. Give one of them.")
         columns, k = self.X.columns, self.X.shape[1]

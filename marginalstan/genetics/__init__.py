@@ -1,0 +1,11 @@
+"""Genetics from the field's own files: genotypes, relationship matrices and association scans.
+
+The models are the general ones. docs/genetics.md goes from PLINK files to heritability, predictions and a scan.
+"""
+
+from marginalstan.genetics.association import scan
+from marginalstan.genetics.manhattan import plot_manhattan
+from marginalstan.genetics.plink import Genotypes, read_plink
+from marginalstan.genetics.relationship import kinship, read_grm
+
+__all__ = ["Genotypes", "kinship", "plot_manhattan", "read_grm", "read_plink", "scan"]

@@ -1,0 +1,172 @@
+"""An association scan: each variant as one more flat fixed effect.
+
+Given the scales, let P be the precision of the outcome y with every coefficient integrated out. A further column x
+with a flat prior then has a normal coefficient, of mean xᵀPy / xᵀPx and variance 1 / xᵀPx. With Z taking individuals
+to rows, x = Z g, so ZᵀPZ and ZᵀPy serve every variant.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, sparse
+
+from marginalstan.arguments import one_or_more
+from marginalstan.errors import InputError, listing
+from marginalstan.genetics.plink import Genotypes
+from marginalstan.genetics.relationship import checked_genotypes
+from marginalstan.inference.result import Result
+from marginalstan.inputs import Inputs
+from marginalstan.linalg.arrays import Array, Index, dense, side_by_side
+from marginalstan.linalg.columns import Columns
+from marginalstan.linalg.counts import Counts
+from marginalstan.linalg.rows import slab_cells, sweep_columns
+from marginalstan.precompute.fixed_columns import intercept_is_centred
+from marginalstan.precompute.regression import Regression
+from marginalstan.precompute.scales import Scales
+from marginalstan.resources import require_memory
+from marginalstan.results.fit import Fit, result_of
+from marginalstan.spec import Grouped, Term
+from marginalstan.spec.levels import Factor, as_factor, positions
+from marginalstan.spec.structure import label_order
+
+COLLINEAR = 1e-10
+"""A variant that keeps under this share of its information, once the fixed columns are fitted, is one of them."""
+
+
+def _individuals(term: Term) -> Factor | None:
+    if isinstance(term, Grouped):
+        used, codes = np.unique(term.groups.codes, return_inverse=True)
+        return Factor(codes, term.groups.levels[used])
+    return as_factor(term.X.values.index, "The id") if isinstance(term.X.values, Counts) else None
+
+
+def _genotype_rows(inputs: Inputs, ids: pd.Index, chosen: str | None) -> Index:
+    """Where each fitted row's individual stands among the ids."""
+    factors = {term.name: factor for term in inputs.terms if (factor := _individuals(term)) is not None}
+    if chosen is None:
+        names = [t.name for t in inputs.terms if isinstance(t, Grouped) and t.covariance is not None]
+        names = names or [t.name for t in inputs.terms if isinstance(t.X.values, Counts)]
+    else:
+        names = one_or_more(chosen, "term", factors)
+    if not names:
+        raise InputError(
+            "scan matches individuals by id, but the model has no Grouped term with a covariance and no genotypes "
+            "from read_plink. " + (f"Pass term=, one of {listing(factors)}." if factors else "Fit it with one of them.")
+        )
+    # Other terms with a covariance, such as one for environments, know none of the ids.
+    names = [name for name in names if (positions(factors[name].levels, ids) >= 0).any()] or names[:1]
+    first, *others = (label_order(factors[n].levels, ids, "genotypes", "individual")[factors[n].codes] for n in names)
+    if not all(np.array_equal(first, other) for other in others):
+        raise InputError(f"The terms {listing(names)} give the rows different individuals. Choose one with term=.")
+    return first
+
+
+def _typical_scales(result: Result) -> Scales:
+    """Each variance and correlation at its posterior mean."""
+    regression = result.posterior.regression
+    correlations, named = {block.cor_name for block in regression.blocks}, {}
+    for name in result.posterior.inputs.scale_names:
+        mean, sd = result.moments(name)
+        named[name] = np.asarray(mean if name in correlations else np.hypot(mean, sd))
+    return Scales.from_draws(regression, named, 1)
+
+
+def _marginal_products(regression: Regression, scales: Scales, R: Any) -> Array:
+    """Rᵀ (I + B Bᵀ)⁻¹ R, where B has the blocks' weighted columns times their scales' ratios to sigma."""
+    design, n = regression.design, regression.n
+    width = sum(block.size * block.width for block in regression.blocks)
+    doubles = 2 * min(n, width) ** 2 + 3 * (min(n, width) + R.shape[1]) * R.shape[1]
+    require_memory(doubles, f"A scan of {n:,} rows with {width:,} effects", "Fit fewer individuals or terms.")
+
+    def scaled(i: int) -> Any:
+        block, factor = regression.blocks[i], scales.factors[i][0]
+        columns = Columns([design.latent_columns(block.position)], n, design.root_weight).whole()
+        return columns * factor[0, 0] if block.width == 1 else columns @ sparse.kron(factor, sparse.eye(block.size))
+
+    blocks = map(scaled, range(len(regression.blocks)))
+    if width < n:  # Woodbury's identity
+        B = side_by_side([*blocks] or [np.zeros((n, 1))])
+        root = linalg.cholesky(dense(B.T @ B) + np.eye(B.shape[1]), lower=True)
+        explained = linalg.solve_triangular(root, dense(B.T @ R), lower=True)
+        return dense(R.T @ R) - explained.T @ explained
+    covariance = np.eye(n)
+    for B in blocks:
+        covariance += dense(B @ B.T)
+    whitened = linalg.solve_triangular(linalg.cholesky(covariance, lower=True, overwrite_a=True), dense(R), lower=True)
+    return whitened.T @ whitened
+
+
+def _precision(regression: Regression, scales: Scales, individual: Index) -> tuple[Array, Array]:
+    """[Z y]ᵀ P [Z y], and the diagonal that ZᵀPZ would have if the fixed coefficients were known."""
+    n, fixed, weight = regression.n, regression.fixed, regression.design.root_weight
+    Z = sparse.csr_array((np.ones(n) if weight is None else weight, (np.arange(n), individual)))
+    F, m = regression.fixed_columns(weighted=True), Z.shape[1] + 1
+    y = regression.weighted_y - F[:, fixed.flat :] @ fixed.prior_mean
+    products = _marginal_products(regression, scales, side_by_side([Z, y[:, None], F])) / scales.sigma[0] ** 2
+    root = np.linalg.cholesky(products[m:, m:] + np.diag(np.arange(fixed.count) >= fixed.flat))
+    explained = np.linalg.solve(root, products[m:, :m])
+    return products[:m, :m] - explained.T @ explained, np.diag(products)[: m - 1]
+
+
+def scan(fit: Fit, genotypes: Genotypes | pd.DataFrame, *, term: str | None = None) -> pd.DataFrame:
+    """Each variant's posterior as one more flat fixed effect in the fitted model.
+
+    The ratios of the variances, and any correlations, stay at the fit's posterior means. If the model learns every
+    scale, their common size is learned again with each variant.
+
+    Parameters
+    ----------
+    fit : Fit
+        From any method. It needs no draws.
+    genotypes : Genotypes or pandas.DataFrame
+        Individuals by variants, in any order, with every individual that was fitted. A data frame is indexed by id.
+    term : str, optional
+        The term whose levels are the individuals. By default it is the `Grouped` term with a covariance, or else the
+        term that holds genotypes from `read_plink`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each variant, in order: the columns of `genotypes.variants`, and then `effect` (of one copy of allele
+        1), `sd` and `z`. Those three are NaN for a variant that does not vary among the fitted individuals, or that
+        repeats fixed columns with flat priors.
+
+    Examples
+    --------
+    >>> import marginalstan as ms
+    >>> from marginalstan.genetics import kinship
+    >>> rng = np.random.default_rng(1)
+    >>> counts = pd.DataFrame(rng.binomial(2, 0.4, (100, 300))).rename(index="id{}".format)
+    >>> data = pd.DataFrame({"y": 2 * counts[7] + rng.normal(size=100), "id": counts.index})
+    >>> fit = ms.Model.from_formula("y ~ (1 | id)", data, covariances={"id": kinship(counts)}).integrate(draws=0)
+    >>> int(scan(fit, counts)["z"].idxmax())
+    7
+    """
+    if not isinstance(fit, Fit):
+        raise InputError(f"fit must be a Fit, as model.fit() returns, not {type(fit).__name__}.")
+    result, (matrix, ids) = result_of(fit), checked_genotypes(genotypes)
+    inputs, regression = result.posterior.inputs, result.posterior.regression
+    rows, individual = np.unique(_genotype_rows(inputs, ids, term), return_inverse=True)
+    P, unadjusted = _precision(regression, _typical_scales(result), individual)
+    # A default prior on the intercept holds at the predictors' means, and so at the variant's too.
+    centred = intercept_is_centred(inputs.terms, regression.design.fixed.intercept)
+    share = np.bincount(individual) / len(individual) * centred
+
+    def products(_: int, chunk: Any) -> list[Array]:
+        g = np.asarray(dense(chunk), dtype=float)[:, rows]
+        varies = np.ptp(g, axis=1) > 0
+        g -= (g @ share)[:, None]
+        Pg = g @ P[:-1]
+        information = np.einsum("ij,ij->i", Pg[:, :-1], g)
+        known = varies & (information > COLLINEAR * (g**2 @ unadjusted))
+        return [np.stack([Pg[:, -1], np.where(known, information, np.nan)])]
+
+    score, information = np.hstack(sweep_columns(products, [matrix.values], "Scanning", cells=slab_cells(len(ids))))
+    effect, variance = score / information, 1 / information
+    if len(regression.priors) == 1 + sum(block.width for block in regression.blocks):
+        # A common factor of the variances has a posterior mean in proportion to yᵀPy / (degrees of freedom - 2).
+        freedom = max(regression.n - regression.fixed.count, 4)
+        variance *= np.maximum(1 - score * effect / P[-1, -1], COLLINEAR) * (freedom - 2) / (freedom - 3)
+    variants = genotypes.variants if isinstance(genotypes, Genotypes) else pd.DataFrame({"id": matrix.labels})
+    return variants.assign(effect=effect, sd=np.sqrt(variance), z=effect / np.sqrt(variance))

@@ -1,0 +1,207 @@
+"""Genotypes in PLINK's .bed, .bim and .fam files."""
+
+import os
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from marginalstan.arguments import switch
+from marginalstan.errors import InputError, warn
+from marginalstan.genetics.tables import as_prefix, existing, individual_ids, numbers, read_fields
+from marginalstan.linalg.arrays import Array, Index
+from marginalstan.linalg.counts import Counts
+from marginalstan.spec.structure import label_order
+
+MAGIC = b"\x6c\x1b\x01"
+CHECKED_VARIANTS = 2000
+FEWEST_TELLING = 20
+
+
+def _stamp(path: Path) -> tuple[int, int] | None:
+    return ((status := path.stat()).st_size, status.st_mtime_ns) if path.is_file() else None
+
+
+@dataclass(frozen=True, eq=False)
+class Bed:
+    path: Path
+    stamp: tuple[int, int] | None
+    samples: pd.DataFrame
+    variants: pd.DataFrame
+    row_labels: pd.Index
+    means: Array
+
+    @cached_property
+    def column_labels(self) -> pd.Index:
+        """Each names its counted allele, so that effects are never applied to counts of the other."""
+        ids, alleles = (self.variants[name].to_numpy() for name in ("id", "allele_1"))
+        labels = pd.Index(ids + "_" + alleles, dtype=object)
+        if labels.is_unique:
+            return labels
+        places = [f"_{i}" if repeats else "" for i, repeats in enumerate(labels.duplicated(keep=False))]
+        return pd.Index(labels.to_numpy() + np.array(places, dtype=object), dtype=object)
+
+    def read(self, rows: Index, columns: Index) -> NDArray[np.int8]:
+        from bed_reader import open_bed
+
+        if _stamp(self.path) != self.stamp:
+            raise InputError(
+                f"{self.path} has been changed or removed since read_plink opened it, and its genotypes are needed. "
+                "Read it and fit again. A saved fit holds its own copy."
+            )
+        bed = open_bed(self.path, iid_count=len(self.samples), sid_count=len(self.variants), num_threads=1)
+        return bed.read((rows, columns), dtype="int8", order="F")
+
+
+class Genotypes(Counts):
+    """Individuals by variants, as counts of allele 1 that are read when needed. `read_plink` makes them.
+
+    `Pooled` takes them as X, and `np.asarray` reads them whole. `genotypes[rows, columns]` takes slices, positions or
+    masks, and reads nothing. A missing call is its variant's mean over the whole file, in any subset.
+
+    Attributes
+    ----------
+    samples : pandas.DataFrame
+        `fid`, `iid`, `father`, `mother`, `sex` and `phenotype`, then any further ones as `phenotype_2` and so on.
+        Ids are text. A phenotype of NA or -9 is NaN.
+    variants : pandas.DataFrame
+        `chromosome` (text), `id`, `cm`, `position`, `allele_1` and `allele_2`.
+    index : pandas.Index
+        The ids by which individuals are matched.
+    columns : pandas.Index
+        The labels of the variants' effects, each an id and the counted allele, such as `rs123_A`.
+    shape : tuple of int
+        The numbers of individuals and variants.
+    """
+
+    store: Bed
+
+    @property
+    def samples(self) -> pd.DataFrame:
+        return self.store.samples.iloc[self.row_at].reset_index(drop=True)
+
+    @property
+    def variants(self) -> pd.DataFrame:
+        return self.store.variants.iloc[self.column_at].reset_index(drop=True)
+
+    def select(self, ids: Iterable[str | int]) -> Self:
+        """The genotypes of some individuals, in the order given.
+
+        Parameters
+        ----------
+        ids : iterable of str or int
+            Their ids, such as a column of a table of phenotypes. An id may come more than once.
+
+        Returns
+        -------
+        Genotypes
+
+        Examples
+        --------
+        >>> from bed_reader import to_bed
+        >>> to_bed("pair.bed", [[0.0, 1.0], [2.0, 1.0]], {"iid": ["ann", "bob"]})
+        >>> np.asarray(read_plink("pair").select(["bob", "ann"]))
+        array([[2., 1.],
+               [0., 1.]])
+        """
+        wanted = [ids] if isinstance(ids, str | int) else ids
+        return self[label_order(wanted, self.index, self.store.path.with_suffix(".fam").name, "individual")]
+
+    def __repr__(self) -> str:
+        return f"Genotypes: {len(self):,} individuals by {self.shape[1]:,} variants, from {self.store.path.name}"
+
+
+def _phenotype(fields: pd.Series, path: Path) -> pd.Series:
+    values = numbers(fields.mask(fields.str.upper().isin(["NA", "N/A", ".", "NONE"])), path, "phenotype")
+    return values.mask(values == -9)
+
+
+def _samples(path: Path) -> pd.DataFrame:
+    fields = read_fields(path, 6)
+    samples = fields.iloc[:, :4].set_axis(["fid", "iid", "father", "mother"], axis=1)
+    phenotypes = {f"phenotype_{j - 4}".removesuffix("_1"): _phenotype(fields[j], path) for j in fields.columns[5:]}
+    return samples.assign(sex=(fields[4] == "1") + 2 * (fields[4] == "2"), **phenotypes)
+
+
+def _variants(path: Path) -> pd.DataFrame:
+    fields = read_fields(path, 6)
+    if fields.shape[1] > 6:
+        raise InputError(f"{path.name} must have 6 fields a line, but has {fields.shape[1]}.")
+    variants = fields.set_axis(["chromosome", "id", "cm", "position", "allele_1", "allele_2"], axis=1)
+    position = numbers(variants["position"], path, "position").fillna(0).astype(np.int64)
+    return variants.assign(cm=numbers(variants["cm"], path, "genetic distance"), position=position)
+
+
+def _check_bed(path: Path, n: int, k: int) -> None:
+    width, size = -(-n // 4), path.stat().st_size - len(MAGIC)
+    fam, bim = (path.with_suffix(suffix).name for suffix in (".fam", ".bim"))
+    with path.open("rb") as file:
+        start, body = file.read(len(MAGIC)), file.read(width * CHECKED_VARIANTS)
+    if start != MAGIC:
+        raise InputError(
+            f"{path.name} does not start as a PLINK .bed file in variant order does. Write it with plink --make-bed."
+        )
+    if size != width * k:
+        cause = "It is truncated, or the three files are not one set."
+        if size and size % k == 0:
+            cause = f"It has room for {4 * (size // k) - 3:,} to {4 * (size // k):,} individuals, so check {fam}."
+        elif size % width == 0:
+            cause = f"It has room for {size // width:,} variants, so it is truncated or {bim} is not its own."
+        raise InputError(
+            f"{path.name} has {size + 3:,} bytes, but the {n:,} individuals of {fam} and the {k:,} variants of {bim} "
+            f"need {width * k + 3:,}. {cause}"
+        )
+    # Four individuals share a byte, so a .fam can be a few lines out and leave the size right. The padding tells.
+    last = np.frombuffer(body, dtype=np.uint8)[width - 1 :: width] >> 2 * ((n - 1) % 4)
+    if np.ptp(last >> 2):
+        raise InputError(f"{path.name} has genotypes for more than the {n:,} individuals of {fam}, which lacks lines.")
+    if len(last) >= FEWEST_TELLING and (n - 1) % 4 and not last.any():
+        warn(
+            f"The last individual of {fam} has two copies of allele 1 at each of the first {len(last):,} variants, "
+            f"which is how the padding of {path.name} reads. Check that {fam} has no line too many."
+        )
+
+
+def read_plink(prefix: str | os.PathLike[str], *, family: bool = False) -> Genotypes:
+    """Open PLINK's binary files. The genotypes stay on disk until they are needed.
+
+    Parameters
+    ----------
+    prefix : str or path
+        The path of the .bed, .bim and .fam files, with or without one of those endings.
+    family : bool, default False
+        Make each individual's id `"fid:iid"`, for files whose individual ids repeat between families.
+
+    Returns
+    -------
+    Genotypes
+        Counts of allele 1, which `Pooled`, `kinship` and `scan` take. A missing call is its variant's mean.
+
+    Examples
+    --------
+    >>> from bed_reader import to_bed
+    >>> to_bed("trio.bed", [[0, 1], [2, np.nan], [1, 2]], {"iid": ["ann", "bob", "cy"]})
+    >>> genotypes = read_plink("trio")
+    >>> genotypes.samples["iid"].tolist()
+    ['ann', 'bob', 'cy']
+    >>> np.asarray(genotypes[:, 1]).ravel().tolist()
+    [1.0, 1.5, 2.0]
+    """
+    try:
+        import bed_reader  # noqa: F401
+    except ImportError:
+        raise InputError('Reading PLINK files needs bed-reader: pip install "marginalstan[genetics]".') from None
+    stem = as_prefix(prefix)
+    if not Path(f"{stem}.bed").is_file():
+        stem = re.sub(r"\.(bed|bim|fam)$", "", stem)
+    bed, fam, bim = (existing(Path(f"{stem}.{ending}")) for ending in ("bed", "fam", "bim"))
+    samples, variants = _samples(fam), _variants(bim)
+    _check_bed(bed, len(samples), len(variants))
+    ids = individual_ids(samples["fid"], samples["iid"], switch(family, "family"), fam)
+    return Genotypes.of(Bed(bed, _stamp(bed), samples, variants, ids, np.full(len(variants), np.nan)))

@@ -1,0 +1,128 @@
+"""A matrix of the counts 0, 1 and 2 with gaps, which is stored by column in two bits a cell and read on demand."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Protocol, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import DTypeLike, NDArray
+
+from marginalstan.errors import InputError
+from marginalstan.linalg.arrays import Array, Index
+
+GAP = -127
+READ_CELLS = 2**24
+"""The most cells to decode at once."""
+
+_SHIFTS = np.arange(0, 8, 2, dtype=np.uint8)
+_DECODED = np.array([0, 1, 2, GAP], dtype=np.int8)[np.arange(256)[:, None] >> _SHIFTS & 3]
+
+
+class Store(Protocol):
+    @property
+    def row_labels(self) -> pd.Index: ...
+
+    @property
+    def column_labels(self) -> pd.Index: ...
+
+    @property
+    def means(self) -> Array:
+        """Each column's mean over all the stored rows, or NaN until it is first needed."""
+
+    def read(self, rows: Index, columns: Index) -> NDArray[np.int8]:
+        """The counts, with GAP for a gap."""
+
+
+@dataclass(frozen=True, eq=False)
+class Packed:
+    """A store in memory. `cells` is (column, four rows)."""
+
+    cells: NDArray[np.uint8]
+    means: Array
+    row_labels: pd.Index
+    column_labels: pd.Index
+
+    def read(self, rows: Index, columns: Index) -> NDArray[np.int8]:
+        needed, where = np.unique(rows // 4, return_inverse=True)
+        decoded = _DECODED.view(np.int32)[self.cells[np.ix_(columns, needed)], 0].view(np.int8)
+        return decoded.take(4 * where + rows % 4, axis=1).T
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Counts:
+    """Some rows and columns of a store. A gap reads as its column's mean over all the store's rows."""
+
+    store: Store
+    row_at: Index
+    column_at: Index
+
+    ndim = 2
+    dtype = np.dtype(float)
+
+    @classmethod
+    def of(cls, store: Store) -> Self:
+        return cls(store, np.arange(len(store.row_labels)), np.arange(len(store.means)))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.row_at), len(self.column_at)
+
+    @property
+    def size(self) -> int:
+        return len(self.row_at) * len(self.column_at)
+
+    @property
+    def index(self) -> pd.Index:
+        return self.store.row_labels[self.row_at]
+
+    @property
+    def columns(self) -> pd.Index:
+        return self.store.column_labels[self.column_at]
+
+    def __len__(self) -> int:
+        return len(self.row_at)
+
+    def __getitem__(self, key: Any) -> Self:
+        try:
+            both = key if isinstance(key, tuple) else (key, slice(None))
+            rows, columns = (at if isinstance(at, slice) else np.ravel(at) for at in both)
+            return replace(self, row_at=self.row_at[rows], column_at=self.column_at[columns])
+        except (IndexError, TypeError, ValueError) as error:
+            raise InputError(
+                f"A {len(self):,} by {self.shape[1]:,} matrix cannot be indexed so: {error}. Give [rows] or "
+                "[rows, columns], each as a slice, positions or a mask."
+            ) from None
+
+    def _spans(self) -> list[slice]:
+        step = max(READ_CELLS // len(self.store.row_labels), 1)
+        return [slice(start, start + step) for start in range(0, self.shape[1], step)]
+
+    def _read(self, span: slice) -> tuple[NDArray[np.int8], Array]:
+        """The counts of some columns, and their means."""
+        store, columns = self.store, self.column_at[span]
+        if not np.isnan(store.means[columns]).any():
+            return store.read(self.row_at, columns), store.means[columns]
+        everyone = np.arange(len(store.row_labels))
+        counts = store.read(everyone, columns)
+        gaps = (counts == GAP).sum(axis=0, dtype=np.int32).astype(float)
+        store.means[columns] = (counts.sum(axis=0, dtype=float) - GAP * gaps) / np.maximum(len(counts) - gaps, 1)
+        return counts if np.array_equal(self.row_at, everyone) else counts.T[:, self.row_at].T, store.means[columns]
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray[Any]:
+        values = np.empty(self.shape, order="F")
+        for span in self._spans() if self.size else ():
+            counts, means = self._read(span)
+            values[:, span] = counts
+            np.copyto(values[:, span], means, where=counts == GAP)
+        return values.astype(dtype or float, copy=False)
+
+    def packed(self) -> Packed:
+        """A store of these rows and columns alone, which reads as they do."""
+        n, k = self.shape
+        cells, means = np.zeros((k, -(-n // 4)), dtype=np.uint8), np.empty(k)
+        for span in self._spans():
+            counts, means[span] = self._read(span)
+            codes = np.minimum(counts.T.view(np.uint8), 3)
+            for first, shift in enumerate(_SHIFTS):
+                cells[span, : len(range(first, n, 4))] |= codes[:, first::4] << shift
+        return Packed(cells, means, self.index, self.columns)
