@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from marginalstan.model import Model, load
     from marginalstan.results.fit import Fit
     from marginalstan.results.plots import plot_comparison
-    from marginalstan.spec import Fixed, Grouped, Pooled
+    from marginalstan.spec import AR1, Fixed, Grouped, Pooled, Sigma, Unstructured
     from marginalstan.spec.priors import (
         LKJ,
         Exponential,
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     )
 
 __all__ = [
+    "AR1",
     "LKJ",
     "AccuracyWarning",
     "DataWarning",
@@ -48,7 +49,9 @@ __all__ = [
     "Normal",
     "Pooled",
     "SamplingWarning",
+    "Sigma",
     "Uniform",
+    "Unstructured",
     "compare",
     "load",
     "plot_comparison",

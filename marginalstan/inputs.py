@@ -9,14 +9,16 @@ import pandas as pd
 
 from marginalstan.errors import InputError, listing, warn
 from marginalstan.linalg.arrays import Array
+from marginalstan.spec.error_covariance import CovarianceLike
 from marginalstan.spec.matrix import LARGEST, as_vector, row_values
-from marginalstan.spec.noise import Noise, checked_noise
+from marginalstan.spec.noise import Noise, checked_noise, listed_residuals
 from marginalstan.spec.overrides import overridden
+from marginalstan.spec.residuals import Residual
 from marginalstan.spec.terms import Term, row_labels
 from marginalstan.spec.variables import Names, Variable, list_variables, name_terms
 
 if TYPE_CHECKING:
-    from marginalstan.formula import Formula
+    from marginalstan.formula import Formula, Parsed
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,11 +35,11 @@ class Inputs:
 
     @cached_property
     def names(self) -> tuple[Names, ...]:
-        return name_terms(self.terms)
+        return name_terms(self.terms, self.noise)
 
     @cached_property
     def _variables(self) -> tuple[dict[str, Variable], list[str]]:
-        return list_variables(self.terms, self.names, self.noise.learns_sigma)
+        return list_variables(self.terms, self.names, self.noise)
 
     @property
     def variables(self) -> dict[str, Variable]:
@@ -84,27 +86,40 @@ def _warn_if_shuffled(rows: pd.Index, other: pd.Index | None, place: str) -> Non
         )
 
 
-def checked_inputs(y: Any, terms: Any, sigma: Any, weights: Any, se: Any, offset: Any, **labels: Any) -> Inputs:
-    """`labels` are the rows, outcome and formula of a model that came from a formula."""
+def checked_inputs(
+    y: Any,
+    terms: Any,
+    sigma: Any,
+    weights: Any,
+    se: Any,
+    offset: Any,
+    residuals: Residual | Sequence[Residual] | None = None,
+    error_covariance: CovarianceLike | None = None,
+) -> Inputs:
     values = _outcome(y)
     n = len(values)
-    terms = [terms] if isinstance(terms, Term) else terms
+    terms, residuals = [terms] if isinstance(terms, Term) else terms, listed_residuals(residuals)
     if not isinstance(terms, Sequence) or not terms or not all(isinstance(term, Term) for term in terms):
         raise InputError("terms must be a list of at least one Fixed, Pooled or Grouped term.")
     names = [term.name for term in terms]
-    if not labels and (repeated := sorted({name for name in names if names.count(name) > 1})):
+    if repeated := sorted({name for name in names if names.count(name) > 1}):
         raise InputError(f"More than one term is named {listing(repeated)}. Give each its own name.")
-    labelled = isinstance(y, pd.Series | pd.DataFrame)
     for term in terms:
         if term.X.shape[0] != n:
             raise InputError(f"{term!r} has {term.X.shape[0]} rows, but y has {n}. They must agree.")
-        if labelled:
-            _warn_if_shuffled(y.index, row_labels(term), repr(term))
-    plain = {"rows": y.index if labelled else pd.RangeIndex(n)}
-    return Inputs(
-        values,
-        tuple(terms),
-        checked_noise(n, sigma, weights, se),
-        None if offset is None else row_values(offset, n, "offset"),
-        **(labels or plain),
+    rows = pd.RangeIndex(n)
+    if isinstance(y, pd.Series | pd.DataFrame):
+        rows = y.index
+        for part, labels in [*((term, row_labels(term)) for term in terms), *((one, one.index) for one in residuals)]:
+            _warn_if_shuffled(rows, labels, repr(part))
+    noise = checked_noise(rows, sigma, weights, se, residuals, error_covariance)
+    return Inputs(values, tuple(terms), noise, None if offset is None else row_values(offset, n, "offset"), rows)
+
+
+def formula_inputs(parsed: "Parsed", error_covariance: CovarianceLike | None = None) -> Inputs:
+    y, rows = _outcome(parsed.y), parsed.rows
+    noise = checked_noise(
+        rows, None, parsed.weights, parsed.se, parsed.residuals, error_covariance, parsed.place, parsed.kept
     )
+    offset = None if parsed.offset is None else row_values(parsed.offset, len(y), "offset")
+    return Inputs(y, parsed.terms, noise, offset, rows, parsed.outcome, parsed.design)

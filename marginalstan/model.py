@@ -15,13 +15,15 @@ from marginalstan.inference.cautions import cautioned
 from marginalstan.inference.result import CHAINS
 from marginalstan.inference.stan import engines, sampling
 from marginalstan.inference.stan.render import read_template
-from marginalstan.inputs import checked_inputs
+from marginalstan.inputs import checked_inputs, formula_inputs
 from marginalstan.posterior import Posterior
 from marginalstan.posterior.describe import heading, prior_table
 from marginalstan.progress import showing_progress
 from marginalstan.results import storage
 from marginalstan.results.fit import Fit
 from marginalstan.spec import Term
+from marginalstan.spec.error_covariance import CovarianceLike
+from marginalstan.spec.residuals import Residual
 
 Path = str | os.PathLike[str]
 
@@ -30,6 +32,7 @@ class Model:
     """A Gaussian regression: y = offset + the sum of the terms + noise with sd sigma / sqrt(weight).
 
     `sigma` is a prior, a number, or None for the default. `se` gives each row's sd outright, and removes sigma.
+    `residuals` lists structures such as `AR1`, and `error_covariance` is a known covariance in place of `se`.
     The model is immutable, and does its precompute once.
     """
 
@@ -44,12 +47,15 @@ class Model:
         se: Any = None,
         *,
         offset: Any = None,
+        residuals: Residual | Sequence[Residual] | None = None,
+        error_covariance: CovarianceLike | None = None,
         progress: bool | None = None,
     ) -> None:
         started = time.perf_counter()
         if not isinstance(y, Posterior):  # the other ways to make a model hand over their own
             with showing_progress(optional_switch(progress, "progress")):
-                y = Posterior(checked_inputs(y, terms, sigma, weights, se, offset)).prepared(started)
+                inputs = checked_inputs(y, terms, sigma, weights, se, offset, residuals, error_covariance)
+                y = Posterior(inputs).prepared(started)
         object.__setattr__(self, "_posterior", y)
 
     @classmethod
@@ -61,6 +67,7 @@ class Model:
         weights: Any = None,
         se: Any = None,
         *,
+        error_covariance: CovarianceLike | None = None,
         covariances: Mapping[str, Any] | None = None,
         penalties: Mapping[str, Any] | None = None,
         read_options: Mapping[str, Any] | None = None,
@@ -69,7 +76,7 @@ class Model:
         """A model from a formula such as "y ~ x + (1 | g)" and a data frame or a file's path.
 
         `priors` is keyed by posterior variable or coefficient label, and `covariances` and `penalties` by term.
-        `weights` and `se` are column names or arrays.
+        `weights` and `se` are column names or arrays, and `error_covariance` has a row for each of the data's.
         """
         from marginalstan.formula import build
 
@@ -84,8 +91,7 @@ class Model:
                 penalties=penalties,
                 read_options=read_options,
             )
-            labels = {"rows": parsed.rows, "outcome": parsed.outcome, "formula": parsed.design}
-            inputs = checked_inputs(parsed.y, parsed.terms, None, parsed.weights, parsed.se, parsed.offset, **labels)
+            inputs = formula_inputs(parsed, error_covariance)
             return cls(Posterior(inputs.with_priors(priors)).prepared(started))
 
     def replace(self, y: Any = None, priors: Mapping[str, Any] | None = None) -> Self:

@@ -14,6 +14,13 @@ KINDS = [
     "same_factor", "kinship", "kinship_slopes", "known_scale",
 ]  # fmt: skip
 
+RESIDUALS = [
+    "strata", "covariate", "ar1", "uneven", "series", "fixed_rho", "us", "known",
+    "strata ar1", "covariate uneven", "strata fixed_rho", "strata us", "covariate us",
+    "crossed ar1", "crossed us", "crossed known",
+]  # fmt: skip
+"""Their groups lie within the levels of the innermost factor, unless they are crossed or one series."""
+
 
 class HalfT(stats.rv_continuous):
     """The absolute value of Student's t."""
@@ -56,6 +63,44 @@ class Piece:
 
 
 @dataclass
+class Residuals:
+    """The covariance of the rows, before sigma and their weights, entry by entry from the definitions."""
+
+    W: np.ndarray
+    """The columns of the log sd, and `b` their (mean, sd) priors."""
+    b: list = field(default_factory=list)
+    groups: np.ndarray = None
+    time: np.ndarray = None
+    rho: object = None
+    """A SciPy distribution, or a number."""
+    visit: np.ndarray = None
+    eta: float = None
+    known: np.ndarray = None
+
+    def covariance(self, values):
+        C = np.eye(len(self.W)) if self.known is None else self.known
+        if self.time is not None:
+            rho = np.ravel(values.get("rho", self.rho))[0]
+            C = rho ** (np.abs(self.time[:, None] - self.time) * (self.groups[:, None] == self.groups))
+        if self.visit is not None:
+            C = np.reshape(values["cor_sigma"], (self.visit.max() + 1, -1))[self.visit[:, None], self.visit]
+        sd = np.exp(self.W @ np.ravel(values.get("b_sigma", [])))
+        return np.outer(sd, sd) * C * (1 if self.groups is None else self.groups[:, None] == self.groups)
+
+    def log_prior(self, values):
+        total = sum(stats.norm.logpdf(x, *b) for x, b in zip(np.ravel(values.get("b_sigma", [])), self.b, strict=True))
+        total += self.rho.logpdf(values["rho"]).sum() if hasattr(self.rho, "logpdf") else 0
+        if self.eta:
+            total += (self.eta - 1) * np.linalg.slogdet(np.reshape(values["cor_sigma"], (self.visit.max() + 1, -1)))[1]
+        return total
+
+    def random_values(self, rng):
+        values = {"b_sigma": rng.normal(size=len(self.b)) / 2} if self.b else {}
+        values |= {"rho": self.rho.rvs(random_state=rng)} if hasattr(self.rho, "rvs") else {}
+        return values | ({"cor_sigma": np.corrcoef(rng.normal(size=(self.visit.max() + 1, 7)))} if self.eta else {})
+
+
+@dataclass
 class Twin:
     y: np.ndarray
     pieces: list
@@ -64,6 +109,7 @@ class Twin:
     offset: np.ndarray
     terms: list = field(default_factory=list)
     options: dict = field(default_factory=dict)
+    residuals: Residuals = None
 
     def model(self):
         return ms.Model(self.y, self.terms, **self.options)
@@ -94,10 +140,13 @@ class Twin:
         covariance = mix @ linalg.block_diag(*covariances) @ mix.T
         return X, mix @ np.concatenate(means), covariance, mix @ linalg.block_diag(*flats), places
 
+    def noise_covariance(self, values):
+        sd = np.ravel(values.get("sigma", self.sigma))[0] * self.noise
+        return np.diag(sd**2) if self.residuals is None else np.outer(sd, sd) * self.residuals.covariance(values)
+
     def _marginal(self, values):
         X, mean, covariance, flat, places = self.prior(values)
-        sigma = np.ravel(values.get("sigma", self.sigma))[0]
-        V = X @ covariance @ X.T + np.diag((sigma * self.noise) ** 2)
+        V = X @ covariance @ X.T + self.noise_covariance(values)
         F, Vi = X @ flat, np.linalg.inv(V)
         G = np.linalg.inv(F.T @ Vi @ F)
         return (
@@ -128,15 +177,14 @@ class Twin:
             if piece.eta:
                 d = len(piece.scales)
                 total += (piece.eta - 1) * np.linalg.slogdet(np.reshape(values[f"cor_{piece.name}"], (d, d)))[1]
-        return total
+        return total + (self.residuals.log_prior(values) if self.residuals else 0)
 
     def conditional(self, values):
         """Each variable's mean and covariance given the scales: universal kriging."""
         X, mean, S, flat, places, _, Vi, F, G, P, r = self._marginal(values)
         gain = S @ X.T @ P + flat @ G @ F.T @ Vi
         left = np.eye(len(S)) - gain @ X
-        sigma = np.ravel(values.get("sigma", self.sigma))[0]
-        mean, covariance = mean + gain @ r, left @ S @ left.T + gain * (sigma * self.noise) ** 2 @ gain.T
+        mean, covariance = mean + gain @ r, left @ S @ left.T + gain @ self.noise_covariance(values) @ gain.T
         return {name: (mean[at], covariance[at, at]) for name, at in places.items()}
 
     def held_out(self, values):
@@ -197,7 +245,53 @@ def _term(kind, name, rng, n, inner, x, pick):
     return term, Piece(name, X, scales=[scale], **{"K": np.eye(k)} | extra)
 
 
-def random_twin(seed, kinds=None, n=None, noise=None, fixed=None, priors=SCALE_PRIORS):
+def _visits(rng, outer):
+    """Groups of up to three rows within the outer levels, and visits of which every two are seen together."""
+    while True:
+        groups, visit = np.empty((2, len(outer)), dtype=int)
+        for level in np.unique(outer):
+            rows = np.flatnonzero(outer == level)
+            slots = rng.permutation(3 * -(-len(rows) // 3))[: len(rows)]
+            groups[rows], visit[rows] = 1000 * level + slots // 3, slots % 3
+        if len(set(zip(*(visit[i] for i in np.nonzero(groups[:, None] == groups)), strict=True))) == 9:
+            return groups, visit
+
+
+def _residuals(words, rng, inner):
+    """The twin of one of RESIDUALS, and the model's `residuals`."""
+    n, parts = len(inner), []
+    own = Residuals(np.zeros((n, 0)))
+    groups = rng.integers(9, size=n) if "crossed" in words else np.zeros(n, int) if "series" in words else inner
+    if "us" in words:
+        (own.groups, own.visit), own.eta, own.b = _visits(rng, groups), 1.5, [(0.1, 0.7)] * 2
+        own.W = np.eye(3)[own.visit, 1:]
+        parts.append(ms.Unstructured(own.visit, own.groups, ms.LKJ(1.5), ms.Normal(0.1, 0.7)))
+    if words & {"strata", "covariate"}:
+        W = np.eye(3)[rng.permutation(n) % 3, 1:] if "strata" in words else rng.normal(0.3, 0.6, size=(n, 1))
+        b = [(-0.2, 0.5), (0.0, 0.8)][: W.shape[1]]
+        own.W, own.b = np.hstack([own.W, W]), own.b + b
+        parts.append(ms.Sigma(W, [ms.Normal(*one) for one in b]))
+    if words & {"ar1", "uneven", "series", "fixed_rho"}:
+        own.groups, own.time = groups, np.empty(n)
+        for level in np.unique(groups):
+            rows = np.flatnonzero(groups == level)
+            own.time[rows] = rng.permutation(len(rows) + 2)[: len(rows)] + rng.integers(5)
+        own.rho, rho = stats.uniform(-1, 2), None
+        if "uneven" in words:
+            own.time = 0.7 * own.time + rng.choice([0.1, 0.3], n)
+            own.rho, rho = stats.truncnorm(-0.3 / 0.4, 0.7 / 0.4, 0.3, 0.4), ms.Normal(0.3, 0.4)
+        if "series" in words:
+            own.rho, rho = stats.uniform(-0.5, 1.4), ms.Uniform(-0.5, 0.9)
+        if "fixed_rho" in words:
+            own.rho = rho = -0.4
+        parts.append(ms.AR1(own.time, None if "series" in words else groups, rho))
+    if "known" in words:
+        own.groups, own.known = groups, np.corrcoef(rng.normal(size=(n, n + 5)) + rng.normal(size=n + 5))
+    return own, parts
+
+
+def random_twin(seed, kinds=None, n=None, noise=None, fixed=None, priors=SCALE_PRIORS, residuals=None):
+    """`residuals` is one of RESIDUALS. Where it cannot take the noise "se", that becomes "weights"."""
     rng = np.random.default_rng(seed)
     n = n or int(rng.integers(20, 50))
     kinds = rng.choice(KINDS, rng.integers(0, 5)) if kinds is None else kinds
@@ -217,6 +311,9 @@ def random_twin(seed, kinds=None, n=None, noise=None, fixed=None, priors=SCALE_P
         term = ms.Fixed("b", F, [ms.Flat() if f else ms.Normal(m, s) for f, m, s in zip(flat, mean, sd, strict=True)])
         pairs.insert(0, (term, Piece("b", F, np.diag(~flat * sd**2), mean=mean, flat=np.eye(3)[:, flat])))
     noise = noise or rng.choice(["plain", "plain", "weights", "se", "known"])
+    words = set((residuals or "").split())
+    if "known" in words or (noise == "se" and words & {"strata", "covariate", "us"}):
+        noise = "se" if "known" in words else "weights"
     spread = rng.uniform(0.5, 2, n) if noise in ("weights", "se") else np.ones(n)
     sigma = {"se": 1.0, "known": 0.7}.get(noise) or pick()
     offset = rng.normal(size=n) * rng.integers(2)
@@ -225,15 +322,17 @@ def random_twin(seed, kinds=None, n=None, noise=None, fixed=None, priors=SCALE_P
         if noise == "se"
         else {"sigma": _plain(sigma), "weights": spread**-2 if noise == "weights" else None}
     )
-    y = (
-        offset
-        + sum(piece.X @ rng.normal(size=piece.X.shape[1]) * 0.7 for _, piece in pairs)
-        + spread * rng.normal(size=n)
-    )
+    y = offset + sum(piece.X @ rng.normal(size=piece.X.shape[1]) * 0.7 for _, piece in pairs)
+    errors, own = rng.normal(size=n), None
+    if residuals:
+        own, options["residuals"] = _residuals(words, rng, inner)
+        errors = np.linalg.cholesky(own.covariance(own.random_values(rng))) @ errors
+        if "known" in words:
+            V = np.outer(spread, spread) * own.covariance({})
+            options = {"error_covariance": sparse.csr_array(V) if seed % 2 else V}
     terms, pieces = zip(*pairs, strict=True)
-    return Twin(
-        y, list(pieces), sigma, spread, offset, list(terms), options | {"offset": offset if offset.any() else None}
-    )
+    options["offset"] = offset if offset.any() else None
+    return Twin(y + spread * errors, list(pieces), sigma, spread, offset, list(terms), options, own)
 
 
 def assert_conditionally_normal(twin, fit, count=150):

@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from marginalstan.errors import InputError, listing, nearest, warn
+from marginalstan.formula.algebra import Sum
 from marginalstan.formula.encoding import vector
 from marginalstan.formula.expressions import Learned, column_of
 from marginalstan.formula.fitted import VERSION, Formula, by_column
 from marginalstan.formula.syntax import Bar, Patterns, Pool, Syntax, interpret, matching_columns
 from marginalstan.formula.tree import names_in, sides, unquoted_text
-from marginalstan.io.column import PLAIN_NAME, tidy
+from marginalstan.io.column import PLAIN_NAME, Mask, tidy
 from marginalstan.io.numbers import Floats
 from marginalstan.io.opening import opened
 from marginalstan.io.source import Role, Source
@@ -22,6 +23,7 @@ from marginalstan.io.table import Table, complete_rows
 from marginalstan.progress import showing_progress
 from marginalstan.spec import Fixed, Grouped, Pooled, Term
 from marginalstan.spec.levels import TRUTH
+from marginalstan.spec.residuals import Place, Residual
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,10 @@ class Parsed:
     se: Floats | None
     rows: pd.Index
     design: Formula
+    residuals: tuple[Residual, ...]
+    place: Place
+    kept: Mask
+    """Which of the table's rows are left."""
 
 
 def build(
@@ -63,7 +69,10 @@ def build(
         y = vector(syntax.outcome, table, Learned())
         terms = _terms(design, syntax, table, covariances or {}, penalties or {})
     weights, se = (table.numbers[noise[key]] if key in noise else table.vectors.get(key) for key in ("weights", "se"))
-    return Parsed(y, syntax.outcome.label, terms, design.offset(syntax, table), weights, se, table.rows.labels, design)
+    offset, residuals, rows = design.offset(syntax, table), tuple(design.residuals(syntax, table)), table.rows
+    return Parsed(
+        y, syntax.outcome.label, terms, offset, weights, se, rows.labels, design, residuals, rows.place, table.kept
+    )
 
 
 def _understood(formula: str, source: Source, noise: list[str]) -> tuple[Syntax, Patterns, dict[str, set[Role]]]:
@@ -88,7 +97,8 @@ def _understood(formula: str, source: Source, noise: list[str]) -> tuple[Syntax,
     if unquoted:
         warn(f"{unquoted} was read as part of the formula, not as a name. {hint}")
     outcome = syntax.outcome
-    if any(outcome.label in names for names in (syntax.fixed.variables, *syntax.blocks)):
+    of_noise = (part.variables if isinstance(part, Sum) else [part.position.label] for part in syntax.residuals)
+    if any(outcome.label in names for names in (syntax.fixed.variables, *syntax.blocks, *of_noise)):
         raise InputError(f"The outcome {outcome.label!r} is also on the right side of the formula. Remove it there.")
     return syntax, patterns, uses
 
@@ -96,7 +106,8 @@ def _understood(formula: str, source: Source, noise: list[str]) -> tuple[Syntax,
 def _truth_columns(syntax: Syntax, table: Table, source: Source) -> frozenset[str]:
     """Of the columns whose type would change the model, those that hold truth values and not the numbers 0 and 1."""
     names = set[str]()
-    for terms in (syntax.fixed, *(part.slopes for part in syntax.parts if isinstance(part, Bar))):
+    slopes = [part.slopes for part in syntax.parts if isinstance(part, Bar)]
+    for terms in (syntax.fixed, *slopes, *(part for part in syntax.residuals if isinstance(part, Sum))):
         sets = set(map(frozenset, terms.terms))
         for term in sets:
             lone = (label for label in term if term - {label} not in sets or frozenset() not in sets)

@@ -59,13 +59,13 @@ def _evaluated(expression: Expression, table: Table, learned: Learned) -> tuple[
     return _Columns(labels, values), bool(metadata and metadata.spans_intercept)
 
 
-def vector(expression: Expression, table: Table, learned: Learned) -> Floats:
+def vector(expression: Expression, table: Table, learned: Learned, role: str = "an outcome or an offset") -> Floats:
     if expression.coding is None and len(values := _evaluated(expression, table, learned)[0].values) == 1:
         return np.array(values[0])
-    raise InputError(f"{expression.label} must be one number a row, to be an outcome or an offset.")
+    raise InputError(f"{expression.label} must be one number a row, to be {role}.")
 
 
-def _factor(expression: Expression, table: Table, learned: Learned) -> Factor:
+def factor_of(expression: Expression, table: Table, learned: Learned) -> Factor:
     """The factor, coded by its fitted levels."""
     label = expression.label
     if expression.column is not None:
@@ -130,7 +130,7 @@ def encode(terms: Sum, table: Table, learned: Learned, overcomplete: bool = Fals
     factors, numbers, bases, truths = {}, {}, set(), set()
     for label, one in terms.variables.items():
         if one.coding or (one.column and (label in learned.levels or one.column in table.textual)):
-            factors[label] = _factor(one, table, learned)
+            factors[label] = factor_of(one, table, learned)
             continue
         numbers[label], spans_intercept = _evaluated(one, table, learned)
         if spans_intercept:

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from marginalstan.errors import InputError, listing, nearest
 from marginalstan.formula import functions
 from marginalstan.formula.functions import CONSTANTS, CONTRASTS, FACTORS, LOGIC, MATHS, OPERATORS, TRANSFORMS
+from marginalstan.formula.hints import hint
 from marginalstan.formula.tree import PYTHON, Node
 from marginalstan.io.column import quoted, tidy
 from marginalstan.io.numbers import Floats
@@ -254,8 +255,11 @@ class _Compiler:
             return self._applied(function, call.args)
         if name in (*FACTORS, "pooled", "offset"):
             raise self._refusal(f"{name}(...) needs an argument, and cannot be part of a calculation or of this term.")
+        # cs(x, df=4) is a spline, and cs(visit | g) another tool's compound symmetry.
+        if (advice := hint(name)) and (name not in TRANSFORMS or any(arg.kind == "|" for arg in call.args)):
+            raise InputError(f"The formula cannot use {call}. {advice}")
         if name not in TRANSFORMS or not call.args:
-            known = [*MATHS, *TRANSFORMS, "C", "pooled", "offset"]
+            known = [*MATHS, *TRANSFORMS, "C", "pooled", "offset", "sigma", "ar1"]
             fault = "needs an argument." if name in known else f"is not among its functions.{nearest(name, known)}"
             raise self._refusal(f"{name} {fault} Anything else must be computed as a column of the data.")
         self.transforms += 1

@@ -11,17 +11,19 @@ from numpy.typing import NDArray
 
 from marginalstan.errors import InputError
 from marginalstan.formula.algebra import Sum
-from marginalstan.formula.encoding import encode, vector
+from marginalstan.formula.encoding import encode, factor_of, vector
 from marginalstan.formula.expressions import Learned
 from marginalstan.formula.groups import crossed
-from marginalstan.formula.syntax import Bar, Patterns, Pool, Syntax, interpret
+from marginalstan.formula.syntax import Bar, Patterns, Pool, Syntax, Within, interpret
 from marginalstan.formula.tree import sides
 from marginalstan.io.numbers import Floats
 from marginalstan.io.opening import opened
 from marginalstan.io.source import Role
 from marginalstan.io.table import Table, complete_rows
+from marginalstan.spec import AR1, Sigma, Unstructured
 from marginalstan.spec.levels import Factor
 from marginalstan.spec.matrix import Matrix
+from marginalstan.spec.residuals import Residual
 
 VERSION = 2
 """Of the grammar and of the saved state. A formula keeps its version, and so the meaning that it was fitted with."""
@@ -80,6 +82,34 @@ class Formula:
             else:
                 yield part, Matrix(next(blocks), part.content), None
 
+    def residuals(self, syntax: Syntax, table: Table) -> Iterator[Residual]:
+        for part in syntax.residuals:
+            if isinstance(part, Within):
+                yield self._correlation(part, table)
+                continue
+            X, first = encode(part, table, self._learned), int(() in part.terms)
+            if X.shape[1] == first:
+                raise InputError(
+                    "sigma(...) has no columns on these data, as its factors have one level. Leave it out."
+                )
+            yield Sigma(Matrix(X.values[:, first:], X.labels[first:]))
+
+    def _correlation(self, part: Within, table: Table) -> Residual:
+        groups = crossed([table.factors[name] for name in part.groups]) if part.groups else None
+        if part.function == "ar1":
+            return AR1(vector(part.position, table, self._learned, "a time"), groups)
+        # Under a label of its own, so that the same column among the plain terms stays a number.
+        named = (
+            replace(part.position, label=f"C({part.position.column})")
+            if part.position.coding is None
+            else part.position
+        )
+        visit = factor_of(named, table, self._learned)
+        assert groups is not None
+        return Unstructured(
+            pd.Series(pd.Categorical.from_codes(visit.codes, visit.levels), name=part.position.column), groups
+        )
+
     def offset(self, syntax: Syntax, table: Table) -> Floats | None:
         parts = [vector(offset, table, self._learned) for offset in syntax.offsets]
         return np.sum(parts, axis=0) if parts else None
@@ -94,7 +124,7 @@ class Formula:
         """
         parts = self._syntax.parts
         wanted = [part for part in parts if isinstance(part, Pool) or groups is True or part.name in (groups or ())]
-        syntax = replace(self._syntax, parts=wanted)
+        syntax = replace(self._syntax, parts=wanted, residuals=[])
         uses = [
             (name, role if role is not Role.EITHER else Role.LABELS if name in self._textual else Role.NUMBERS)
             for name, role in syntax.uses()

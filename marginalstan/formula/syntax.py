@@ -1,4 +1,4 @@
-"""A formula's parts: the outcome, plain terms, offsets, group terms and pooled blocks."""
+"""A formula's parts: the outcome, plain terms, offsets, group terms, pooled blocks and residual structures."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -7,6 +7,7 @@ from marginalstan.errors import InputError, listing, warn
 from marginalstan.formula.algebra import Sum, expand, pattern_key
 from marginalstan.formula.expressions import Expression, column_of, expression
 from marginalstan.formula.functions import FACTORS
+from marginalstan.formula.hints import refuse_additions
 from marginalstan.formula.tree import Node
 from marginalstan.io.source import Role, matching
 
@@ -32,11 +33,28 @@ class Pool:
 
 
 @dataclass(frozen=True, eq=False)
+class Within:
+    """A correlation of the residuals within groups, such as ar1(time | g)."""
+
+    function: str
+    position: Expression
+    groups: tuple[str, ...]
+
+    @property
+    def uses(self) -> Iterator[tuple[str, Role]]:
+        plain = Role.NUMBERS if self.function == "ar1" else Role.LABELS
+        yield from ((name, plain if role is Role.EITHER else role) for name, role in self.position.uses)
+        yield from ((name, Role.LABELS) for name in self.groups)
+
+
+@dataclass(frozen=True, eq=False)
 class Syntax:
     outcome: Expression
     fixed: Sum
     offsets: list[Expression]
     parts: list[Bar | Pool]
+    residuals: list[Sum | Within]
+    """A sum holds the terms of sigma(...)."""
 
     @property
     def blocks(self) -> list[list[str]]:
@@ -46,8 +64,11 @@ class Syntax:
         """The columns that the right side, and these other numbers, read one by one."""
         for one in (*numeric, *self.offsets):
             yield from ((name, Role.NUMBERS if role is Role.EITHER else role) for name, role in one.uses)
-        for terms in (self.fixed, *(part.slopes if isinstance(part, Bar) else part.content for part in self.parts)):
-            if isinstance(terms, Sum):
+        sums = (part.slopes if isinstance(part, Bar) else part.content for part in self.parts)
+        for terms in (self.fixed, *sums, *self.residuals):
+            if isinstance(terms, Within):
+                yield from terms.uses
+            elif isinstance(terms, Sum):
                 yield from (use for variable in terms.variables.values() for use in variable.uses)
         yield from ((name, Role.LABELS) for part in self.parts if isinstance(part, Bar) for name in part.groups)
 
@@ -78,6 +99,8 @@ def _claimed(right: Node) -> Iterator[Node]:
     for _, node in right.summands():
         if _is_bar(node):
             yield node.unbracketed().args[1]
+        elif node.calls("ar1", "us"):
+            yield from (bar.args[1] for bar in node.args if bar.kind == "|")
         elif node.calls("pooled", "offset"):
             yield right if any(pattern.kind == "." for pattern in _patterns(node)) else node
 
@@ -156,6 +179,42 @@ def _pool(call: Node, patterns: Patterns, version: int) -> Pool:
     return Pool(name, content)
 
 
+def _sigma(call: Node, version: int) -> Sum:
+    if len(call.args) != 1 or any(node.kind in ("|", "=", "u~", ".") for node in _operators(call.args[0])):
+        raise InputError(f"The formula cannot have {call}. sigma(...) takes a sum of plain terms, as in sigma(f + z).")
+    terms = expand(call.args[0].summands(), {}, version)
+    if not any(terms.terms):
+        raise InputError(f"{call} has no terms. Leave it out for one sd, or name what the sd depends on: sigma(f + z).")
+    return terms
+
+
+def _operators(node: Node) -> Iterator[Node]:
+    """The nodes of a sum that lie outside its functions."""
+    yield node
+    for arg in () if node.kind in ("call", "{") else node.args:
+        yield from _operators(arg)
+
+
+def _within(call: Node) -> Within:
+    what, nodes = "time" if call.text == "ar1" else "visit", [arg.unbracketed() for arg in call.args]
+    position, groups = None, tuple[str, ...]()
+    match nodes:
+        case [Node("|", _, [left, right])] if right.unbracketed().kind in ("name", "call", ":", "/"):
+            position, groups = left.unbracketed(), _groupings(right, call)[-1]
+        case [series] if call.text == "ar1":
+            position = series
+    if position is not None and position.kind in ("name", "call", "{") and (one := expression(position)).uses:
+        if call.text == "us" and one.column is None:
+            raise InputError(f"In {call}, the visit must be a column. Compute it as one.")
+        if call.text == "ar1" and one.coding is not None:
+            raise InputError(f"In {call}, the time must be a number, not a factor.")
+        return Within(call.text, one, tuple(dict.fromkeys(groups)))
+    raise InputError(
+        f"The formula cannot have {call}. Write {call.text}({what} | g), where one column gives each row's {what} "
+        "within its group. It describes the residuals: effects that vary by group are written (1 + x | g)."
+    )
+
+
 def _named(parts: list[Bar | Pool]) -> list[Bar | Pool]:
     """The parts with distinct names. A repeat gains _2, _3 and so on."""
     stated = [part.name for part in parts if isinstance(part, Pool) and part.name]
@@ -176,11 +235,13 @@ def _named(parts: list[Bar | Pool]) -> list[Bar | Pool]:
 
 
 def interpret(left: Node, right: Node, patterns: Patterns, version: int) -> Syntax:
+    refuse_additions(left)
     if left.kind not in ("name", "number", "call", "(", "{"):
         raise InputError(f"The outcome must be one column or function. For arithmetic, write I({left}).")
-    plain, offsets, parts = [], [], list[Bar | Pool]()
+    plain, offsets, parts, residuals = [], [], list[Bar | Pool](), list[Sum | Within]()
     for added, node in right.summands(signed=version == 1):
-        if not (_is_bar(node) or node.calls("pooled") or (node.calls("offset") and len(node.args) == 1)):
+        own = node.calls("pooled", "sigma", "ar1", "us") or (node.calls("offset") and len(node.args) == 1)
+        if not (own or _is_bar(node)):
             plain.append((added, node))
         elif not added:
             raise InputError(f"{node} can be added to a formula, but not subtracted.")
@@ -188,6 +249,8 @@ def interpret(left: Node, right: Node, patterns: Patterns, version: int) -> Synt
             parts += _bars(node, patterns, version)
         elif node.calls("pooled"):
             parts.append(_pool(node, patterns, version))
+        elif node.calls("sigma", "ar1", "us"):
+            residuals.append(_sigma(node, version) if node.calls("sigma") else _within(node))
         else:
             offsets.append(expression(node.args[0]))
     fixed = expand(plain, {".": patterns["."]} if "." in patterns else {}, version)
@@ -195,4 +258,4 @@ def interpret(left: Node, right: Node, patterns: Patterns, version: int) -> Synt
         raise InputError(f"The formula {left.formula!r} has no terms to fit. For the mean alone, write ~ 1.")
     if not (outcome := expression(left)).uses:
         raise InputError(f"The outcome {outcome.label} names no column.")
-    return Syntax(outcome, fixed, offsets, _named(parts))
+    return Syntax(outcome, fixed, offsets, _named(parts), residuals)

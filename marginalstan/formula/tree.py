@@ -170,6 +170,8 @@ def sides(formula: str, version: int) -> tuple[Node, Node]:
         last = left = parser.expression(parser.tokens[-1], parser.arithmetic)
         if tilde := parser.take("~"):
             last = parser.expression(tilde, parser.terms)
+        if [token.text for token in parser.tokens[-3:]] == ["~", "sigma", ","]:
+            raise InputError("A formula has one ~. For a residual sd that varies, add a term: y ~ x + sigma(f + z).")
         if parser.tokens[-1].kind not in ("~", "end"):
             raise parser.fault(last)
         if tilde and parser.take("end"):

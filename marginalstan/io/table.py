@@ -33,6 +33,8 @@ class Table:
     """The columns that could have been numbers or factors, and are factors."""
     new: bool
     """Whether these are new rows for a formula that was fitted to others."""
+    kept: Mask
+    """Which of the source's rows these are."""
 
 
 def _vector(name: str, given: Any, source: Source, rows: RowLabels) -> Floats:
@@ -111,6 +113,7 @@ def complete_rows(
         frozenset(name for name in factors if cells.columns[name].is_categorical),
         frozenset(textual),
         fitted is not None,
+        keep,
     )
 
 

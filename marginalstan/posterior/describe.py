@@ -5,18 +5,38 @@ import numpy as np
 from marginalstan.inputs import Inputs
 from marginalstan.posterior.posterior import Posterior
 from marginalstan.spec import Fixed, Pooled
+from marginalstan.spec.precision import Structure
 from marginalstan.spec.priors import Scale
 
 
 def heading(inputs: Inputs) -> str:
     terms = " + ".join(repr(term) for term in inputs.terms)
     text = inputs.formula.formula if inputs.formula else f"{inputs.outcome} ~ {terms}"
-    extras = inputs.noise.notes() + ["offset"] * (inputs.offset is not None)
+    structure = None if inputs.formula else inputs.noise.structure
+    extras = [repr(part) for part in structure.parts.values()] if structure else []
+    extras += inputs.noise.notes() + ["offset"] * (inputs.offset is not None)
     return f"{text}  ({len(inputs.y):,} rows{''.join(f', with {name}' for name in extras)})"
 
 
 def _scale(name: str, scale: Scale | None, given: Scale | None) -> tuple[str, str, str]:
     return name, f"fixed at {scale:g}" if isinstance(scale, float) else repr(scale), "default" * (given is None)
+
+
+def _structure(resolved: Structure, given: Structure) -> list[tuple[str, str, str]]:
+    table, learned = [], {parameter.name: parameter for parameter in resolved.parameters}
+    for name, stated in given.priors.items():
+        if name not in learned:
+            table.append((name, f"fixed at {stated:g}", ""))
+        elif isinstance(prior := learned[name].prior, tuple):
+            (labels,), each = (
+                learned[name].coords.values(),
+                stated if isinstance(stated, tuple) else [None] * len(prior),
+            )
+            for label, one, before in zip(labels, prior, each, strict=True):
+                table.append((f"{name}[{label}]", repr(one), "default" * (before is None)))
+        else:
+            table.append((name, str(prior), "default" * (stated is None)))
+    return table
 
 
 def prior_table(posterior: Posterior) -> list[tuple[str, str, str]]:
@@ -43,4 +63,7 @@ def prior_table(posterior: Posterior) -> list[tuple[str, str, str]]:
             for label, scale, stated_scale in zip(labels, term.scale, before.scale, strict=True):
                 table.append(_scale(name.sd + f"[{label}]" * (len(labels) > 1), scale, stated_scale))
             table += [(name.cor, repr(term.correlation), "")] if term.correlation else []
-    return table + ([_scale("sigma", resolved.noise.sigma, given.noise.sigma)] if given.noise.has_sigma else [])
+    table += [_scale("sigma", resolved.noise.sigma, given.noise.sigma)] if given.noise.has_sigma else []
+    if resolved.noise.structure and given.noise.structure:
+        table += _structure(resolved.noise.structure, given.noise.structure)
+    return table

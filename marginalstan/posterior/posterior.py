@@ -30,6 +30,8 @@ class Posterior:
 
     def prepared(self, started: float) -> "Posterior":
         """Do the precompute, and refuse an improper posterior. A large dense part waits for a method that needs it."""
+        if self.inputs.noise.structure is not None:
+            raise NotImplementedError("No solver takes a residual structure yet.")
         with threads_for(len(self.inputs.y) * sum(term.X.shape[1] for term in self.inputs.terms) ** 2):
             _ = (self.stats if self.design.is_small else self.regression), self.moment_limits
         self.seconds, self.earlier_design = time.perf_counter() - started, None

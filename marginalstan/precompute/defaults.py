@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from marginalstan.errors import InputError
+from marginalstan.errors import InputError, warn
 from marginalstan.inputs import Inputs
 from marginalstan.linalg.arrays import Array
 from marginalstan.linalg.columns import Columns, summarise
 from marginalstan.precompute.design import Design
 from marginalstan.spec.noise import Noise
-from marginalstan.spec.priors import Exponential, HalfStudentT, Normal, Scale
+from marginalstan.spec.priors import Exponential, HalfStudentT, LogNormal, Normal, Scale
 from marginalstan.spec.terms import Fixed, Pooled, Term, with_priors
 
 WIDTH = 2.5
@@ -75,14 +75,21 @@ class _Defaults:
         return float(np.hypot(self.sd_y, self.y.mean()))
 
     def noise(self) -> Noise:
-        noise = self.given
+        noise, shift, spread = self.given, 0.0, 0.0
+        if (structure := noise.structure) is not None:
+            for name, part in structure.parts.items():
+                for caution in part.cautions(structure.priors[name], noise.learns_sigma):
+                    warn(caution)
+            noise = replace(noise, structure=structure.resolved())
+            shift, spread = structure.sigma.extrapolation(structure.priors["b_sigma"]) if structure.sigma else (0, 0)
         if noise.sigma is not None or not noise.has_sigma:
             return noise
         groups_take_mean = any((np.ptp(g.X, axis=0) == 0).any() for g in self.design.groupings.values())
         scale = self.sd_y if groups_take_mean else _at_least(self.sd_y, self.unexplained_mean)
-        return replace(
-            noise, sigma=Exponential(1 / scale / (1 if noise.weights is None else noise.weights.mean() ** 0.5))
-        )
+        rate = 1 / scale / (1 if noise.weights is None else noise.weights.mean() ** 0.5)
+        # Where no row has the sd sigma itself, a prior on the outcome's scale would bend b_sigma.
+        prior = LogNormal(shift - np.log(rate), np.hypot(WIDTH, spread)) if spread else Exponential(rate)
+        return replace(noise, sigma=prior)
 
     def term(self, position: int, term: Term) -> Term:
         design = self.design

@@ -46,9 +46,13 @@ def overridden(terms: Sequence[Term], names: Sequence[Names], noise: Noise, prio
     if has_sigma:
         targets.pop("sigma", None)
         noise = replace(noise, sigma=checked_scale(priors.get("sigma", noise.sigma), "sigma"))
+    own = ["sigma"] * has_sigma
+    if noise.structure is not None:
+        own += noise.structure.keys
+        noise = replace(noise, structure=noise.structure.overridden(priors))
     edits, grouped = [], [i for i, term in enumerate(terms) if isinstance(term, Grouped)]
     for key, prior in priors.items():
-        if key == "sigma" and has_sigma:
+        if key in own:
             continue
         if key == EVERY_SD and grouped and (key not in targets or _suits_only_a_scale(prior)):
             for i in grouped:
@@ -56,7 +60,7 @@ def overridden(terms: Sequence[Term], names: Sequence[Names], noise: Noise, prio
             continue
         if key not in targets:
             valid = (
-                ["sigma"] * has_sigma
+                own
                 + [EVERY_SD] * bool(grouped)
                 + sorted(targets, key=lambda key: ("[" in key, targets[key][0][2] is not None))
             )

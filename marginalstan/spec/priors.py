@@ -262,17 +262,17 @@ class InverseGamma(ScalePrior):
 
 @dataclass(frozen=True, repr=False)
 class Uniform(ScalePrior):
-    """Uniform between two bounds, which are not negative."""
+    """Uniform between two bounds. They are not negative for a scale, and reach down to -1 for a correlation."""
 
     lower: float
     upper: float
-    signed = ("lower",)
+    signed = ("lower", "upper")
     stan = "uniform({lower}, {upper})"
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not 0 <= self.lower < self.upper:
-            raise InputError(f"{self} is a prior on a standard deviation, so it needs 0 <= lower < upper.")
+        if not -1 <= self.lower < self.upper:
+            raise InputError(f"{self} needs 0 <= lower < upper on a standard deviation, or -1 <= lower < upper on rho.")
 
     def log_density(self, s: Array) -> Array:
         return np.where((s >= self.lower) & (s <= self.upper), -math.log(self.upper - self.lower), -np.inf)
@@ -343,6 +343,8 @@ PRIORS: dict[str, type[Prior]] = {kind.__name__: kind for kind in [*ScalePrior._
 
 
 def checked_scale(scale: Any, place: str) -> Scale | None:
+    if isinstance(scale, Uniform) and scale.lower < 0:
+        raise InputError(f"{place} is a standard deviation, so its prior {scale} needs 0 <= lower < upper.")
     if scale is None or isinstance(scale, ScalePrior):
         return scale
     if is_number(scale) and 0 < scale < math.inf:

@@ -4,6 +4,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from marginalstan.spec.noise import Noise
 from marginalstan.spec.terms import Fixed, Grouped, Pooled, Term
 
 RESERVED = ("sigma", "chain", "draw", "row")
@@ -35,10 +36,12 @@ def unused(name: str, taken: Collection[str]) -> str:
     return name
 
 
-def name_terms(terms: Sequence[Term]) -> tuple[Names, ...]:
+def name_terms(terms: Sequence[Term], noise: Noise) -> tuple[Names, ...]:
     """A term keeps its name unless a scale, a dimension or an earlier term has it. netCDF forbids a slash."""
     plain = [term.name.replace("/", "_") for term in terms]
     taken, derived = set(RESERVED), []
+    if noise.structure is not None:
+        taken.update(noise.structure.parts, *(parameter.coords for parameter in noise.structure.parameters))
     for term, name in zip(terms, plain, strict=True):
         derived.append([unused(f"{prefix}_{name}", taken) for prefix in ("sd", "mu", "cor")])
         if not isinstance(term, Fixed):
@@ -52,9 +55,9 @@ def name_terms(terms: Sequence[Term]) -> tuple[Names, ...]:
 
 
 def list_variables(
-    terms: Sequence[Term], names: Sequence[Names], has_sigma: bool
+    terms: Sequence[Term], names: Sequence[Names], noise: Noise
 ) -> tuple[dict[str, Variable], list[str]]:
-    """Every variable, in the order of a summary, and the names of those that are scales or correlations.
+    """Every variable, in the order of a summary, and the names of those that are scales, correlations or the noise's.
 
     A scale that is fixed at a number is no variable.
     """
@@ -74,5 +77,6 @@ def list_variables(
                 scales.append(Variable(name.sd, columns))
             if term.correlation is not None:
                 scales.append(Variable(name.cor, columns | {f"{name.value}_column2": term.X.labels}))
-    scales += [Variable("sigma")] if has_sigma else []
+    scales += [Variable("sigma")] if noise.learns_sigma else []
+    scales += [Variable(one.name, one.coords) for one in noise.structure.parameters] if noise.structure else []
     return {v.name: v for v in [*fixed, *means, *scales, *effects]}, [v.name for v in scales]

@@ -1,0 +1,169 @@
+"""Residuals whose correlation decays with the time between them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from marginalstan.errors import InputError
+from marginalstan.linalg.arrays import EPS, Array, Index
+from marginalstan.linalg.products import Pairs
+from marginalstan.spec.matrix import as_vector
+from marginalstan.spec.priors import Flat, Normal, Uniform, is_number
+from marginalstan.spec.residuals import (
+    Bounded,
+    Column,
+    Correlation,
+    Parameter,
+    Place,
+    Stated,
+    checked_groups,
+    distinct_pairs,
+    repeat_error,
+)
+
+ODD_UNIT = 30
+"""A typical gap beyond this factor of 1 leaves the default prior on rho far from uniform on what the data show."""
+
+
+@dataclass(frozen=True, eq=False)
+class Steps:
+    """From each row to the next of its group."""
+
+    earlier: Index
+    later: Index
+    lag: Index
+    gaps: Array
+    """By lag. Gaps that differ only by the rounding of the times are one."""
+    counts: Index
+
+
+class AR1(Correlation):
+    """Residuals that correlate by `rho` ** |difference in time| within a group, and keep their sd.
+
+    Parameters
+    ----------
+    time : array_like
+        Each row's time. Rows may come in any order, and the gaps may be uneven.
+    groups : array_like, optional
+        Each row's series, such as its subject. By default all rows are one series.
+    rho : Uniform, Normal or float, optional
+        The prior on the correlation at a gap of 1, or the number at which it is fixed. A Normal is truncated to the
+        range of `rho`, on which the default is uniform: (-1, 1), or (0, 1) if some gap is not a whole number.
+
+    Examples
+    --------
+    >>> import numpy as np, marginalstan as ms
+    >>> subject, week = np.divmod(np.arange(40), 5)
+    >>> y = np.random.default_rng(0).normal(size=40)
+    >>> model = ms.Model(y, [ms.Fixed("b", np.ones(40))], residuals=[ms.AR1(week, subject)])
+    >>> "Uniform(-1, 1)" in repr(model)
+    True
+    """
+
+    parameter_name = "rho"
+    time: Array
+
+    def __init__(
+        self, time: ArrayLike | pd.Series, groups: Column | None = None, rho: Uniform | Normal | float | None = None
+    ) -> None:
+        values = as_vector(time, "The time of AR1")
+        self._start(len(values), time, time=values, groups=checked_groups(groups, len(values), "AR1", "time"))
+        self._state_prior(rho)
+
+    @cached_property
+    def steps(self) -> Steps:
+        order = np.lexsort((self.time, self.groups.codes))
+        joined = np.diff(self.groups.codes[order]) == 0
+        earlier, later = order[:-1][joined], order[1:][joined]
+        rounding = 0 if (self.time % 1 == 0).all() else 64 * EPS * np.abs(self.time).max()
+        gap = self.time[later] - self.time[earlier]
+        codes, gaps = pd.factorize(np.where(np.abs(gap - gap.round()) <= rounding, gap.round(), gap), sort=True)
+        starts = np.diff(gaps, prepend=-np.inf) > rounding
+        lag = (np.cumsum(starts) - 1)[codes]
+        return Steps(earlier, later, lag, gaps[starts], np.bincount(lag))
+
+    @cached_property
+    def lowest(self) -> float:
+        """A negative rho has no fractional power."""
+        return 0.0 if (self.steps.gaps % 1).any() else -1.0
+
+    def check(self, place: Place) -> None:
+        steps = self.steps
+        if not len(steps.gaps):
+            raise InputError(
+                "Every group of the AR(1) residuals has one row, so nothing can correlate. "
+                "The group is the series, as in ar1(time | subject)."
+            )
+        if steps.gaps[0] == 0:
+            i = int(np.argmin(steps.lag))
+            rows = np.array([steps.earlier[i], steps.later[i]])
+            raise repeat_error("time", self.time[rows[0]], self.groups, rows, place, int(steps.counts[0]) - 1)
+
+    def checked_prior(self, prior: object) -> Stated:
+        lowest = self.lowest
+        if isinstance(prior, Flat):
+            return Uniform(lowest, 1)
+        if isinstance(prior, Uniform) and lowest <= prior.lower and prior.upper <= 1:
+            return prior
+        if isinstance(prior, Normal) and np.ndim(prior.mean) == np.ndim(prior.sd) == 0:
+            return prior
+        if is_number(prior) and abs(fixed := float(np.asarray(prior))) < 1 and fixed >= lowest:
+            return fixed
+        raise InputError(
+            f"rho lies between {lowest:g} and 1{', as some gap in time is not a whole number' * (lowest == 0)}. Give "
+            f"Uniform(lower, upper) within that range, Normal(mean, sd), or a number that fixes it, not {prior!r}."
+        )
+
+    def resolved(self, stated: Stated) -> Stated:
+        return Uniform(self.lowest, 1) if stated is None else stated
+
+    def parameter(self, stated: Stated) -> Parameter | None:
+        prior = self.resolved(stated)
+        if isinstance(prior, Normal):
+            return Parameter("rho", {}, Bounded(self.lowest, 1.0, *prior.numbers().values()))
+        return Parameter("rho", {}, Bounded(prior.lower, prior.upper)) if isinstance(prior, Uniform) else None
+
+    def cautions(self, stated: Stated, learns_sigma: bool) -> list[str]:
+        steps, parameter = self.steps, self.parameter(stated)
+        typical = steps.gaps[np.searchsorted(np.cumsum(steps.counts), len(steps.lag) / 2)]
+        remedy = f"Change the unit of time, as with ar1(I(time / {typical:.3g}) | g), or state a prior on rho"
+        if parameter and isinstance(prior := parameter.prior, Bounded):
+            if prior.lower < 0 < prior.upper and not (steps.gaps % 2).any():
+                return [f"Every gap in time is even, so the data cannot tell rho from -rho. {remedy} that is positive."]
+            if stated is None and not 1 / ODD_UNIT <= typical <= ODD_UNIT:
+                claim = f"neighbours correlate {'hardly at all' if typical > 1 else 'almost fully'}"
+                fact = f"rho is the correlation at a gap of 1, but the typical gap is {typical:.3g}"
+                return [f"{fact}, so its uniform prior says that {claim}. {remedy}."]
+        return []
+
+    @cached_property
+    def _entries(self) -> tuple[Pairs, Index, Index]:
+        """The pairs, and the lags on either side of each kind of diagonal entry. One past the last lag is none."""
+        steps, rows = self.steps, np.arange(self.n)
+        before, after = np.full((2, self.n), len(steps.gaps))
+        before[steps.later] = after[steps.earlier] = steps.lag
+        diagonal, one, other = distinct_pairs(np.minimum(before, after), np.maximum(before, after))
+        first = np.concatenate([rows, steps.earlier, steps.later])
+        second = np.concatenate([rows, steps.later, steps.earlier])
+        kind = np.concatenate([diagonal, len(one) + steps.lag, len(one) + steps.lag])
+        return Pairs(first, second, kind, np.ones(len(kind))), one, other
+
+    @property
+    def pairs(self) -> Pairs:
+        return self._entries[0]
+
+    def weights(self, value: Array) -> tuple[Array, Array]:
+        # A step with correlation r adds r² / (1 - r²) to the 1 at each of its ends, and joins them by -r / (1 - r²).
+        r, left = decay(value[:, 0], self.steps.gaps[:, None])
+        _, one, other = self._entries
+        ends = np.vstack([r * r / left, np.zeros(len(value))])
+        return np.vstack([1 + ends[one] + ends[other], -r / left]), self.steps.counts.astype(float) @ np.log(left)
+
+
+def decay(rho: Array, gap: Array) -> tuple[Array, Array]:
+    """r = rho ** gap, and 1 - r² with all its digits."""
+    with np.errstate(divide="ignore"):
+        return rho**gap, -np.expm1(2 * gap * np.log(np.abs(rho)))

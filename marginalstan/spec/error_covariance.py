@@ -1,0 +1,174 @@
+"""Errors with a known covariance."""
+
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
+
+from marginalstan.errors import InputError, listing
+from marginalstan.linalg.arrays import Array, Index
+from marginalstan.linalg.products import Pairs
+from marginalstan.resources import require_memory
+from marginalstan.spec.levels import Factor, positions
+from marginalstan.spec.matrix import LARGEST
+from marginalstan.spec.residuals import Correlation, Place
+from marginalstan.spec.structure import ASYMMETRY
+
+CovarianceLike: TypeAlias = ArrayLike | pd.DataFrame | sparse.sparray | sparse.spmatrix
+
+SINGULAR = 1e-10
+"""A row whose variance, given the others, is under this share of its own counts as a combination of them."""
+
+
+class KnownCorrelation(Correlation):
+    """A correlation matrix with nothing to learn. Its groups are the sets of rows that it connects."""
+
+    matrix: sparse.csr_array
+    blocks: list[tuple[Index, Array]]
+    """For each size of group, the rows as (group, row), and their correlations."""
+
+    def __init__(self, matrix: sparse.csr_array) -> None:
+        from scipy.sparse.csgraph import connected_components
+
+        count, codes = connected_components(matrix, directed=False)
+        sizes, order, cells, blocks = np.bincount(codes), np.argsort(codes, kind="stable"), matrix.tocoo(), []
+        what = f"The inverse of error_covariance, which connects up to {sizes.max():,} rows,"
+        require_memory(8 * int(sizes @ sizes), what, "Set its negligible entries to 0, or use ar1(time) with se.")
+        starts, (group, within) = np.cumsum(sizes) - sizes, np.empty((2, len(codes)), dtype=np.intp)
+        for size in np.unique(sizes):
+            rows = order[starts[sizes == size, None] + np.arange(size)]
+            group[rows], within[rows] = np.indices(rows.shape)
+            C, own = np.zeros((len(rows), size, size)), sizes[codes[cells.row]] == size
+            C[group[cells.row[own]], within[cells.row[own]], within[cells.col[own]]] = cells.data[own]
+            blocks.append((rows, C))
+        groups = Factor(codes.astype(np.intp), np.arange(count))
+        self._start(len(codes), None, matrix=matrix, blocks=blocks, groups=groups)
+
+    def __repr__(self) -> str:
+        return "error_covariance"
+
+    def check(self, place: Place) -> None:
+        for rows, C in self.blocks:
+            try:
+                if np.einsum("gii->gi", np.linalg.cholesky(C)).min() ** 2 > SINGULAR:
+                    continue
+            except np.linalg.LinAlgError:
+                pass
+            values, vectors = np.linalg.eigh(C)
+            worst = int(values[:, 0].argmin())
+            shares = np.abs(vectors[worst, :, 0])
+            involved = rows[worst, shares > 0.1 * shares.max()]
+            raise InputError(
+                f"error_covariance is not positive definite: a combination of {', '.join(map(place, involved[:4]))}"
+                f"{f' and {len(involved) - 4:,} more' * (len(involved) > 4)} has a variance that is 0 or negative. "
+                "Check their covariances, or drop an estimate that follows from the others."
+            )
+
+    @cached_property
+    def pairs(self) -> Pairs:
+        first = np.concatenate([np.repeat(rows, rows.shape[1], axis=1).ravel() for rows, _ in self.blocks])
+        second = np.concatenate([np.tile(rows, rows.shape[1]).ravel() for rows, _ in self.blocks])
+        inverses = (np.linalg.inv(C) for _, C in self.blocks)
+        coefficient = np.concatenate([(Q + Q.mT).ravel() / 2 for Q in inverses])
+        return Pairs(first, second, np.zeros(len(first), dtype=np.intp), coefficient)
+
+    @cached_property
+    def _log_det(self) -> float:
+        return sum(float(np.linalg.slogdet(C)[1].sum()) for _, C in self.blocks)
+
+    def weights(self, value: Array) -> tuple[Array, Array]:
+        return np.ones((1, len(value))), np.full(len(value), self._log_det)
+
+
+def _by_label(V: pd.DataFrame, rows: pd.Index, kept: NDArray[np.bool_]) -> Index | None:
+    """Where the rows stand in V, or None if they go by position."""
+    labels, same_size = V.index, len(V) == len(kept)
+    numbered = isinstance(labels, pd.RangeIndex) and labels.equals(pd.RangeIndex(len(V)))
+    unlabelled = rows.equals(pd.Index(np.flatnonzero(kept)))
+    if (same_size and labels[kept].equals(rows)) or (numbered and unlabelled):
+        return None
+    if same_size and unlabelled and (positions(range(len(kept)), labels) < 0).any():
+        return None
+    where = positions(rows, labels) if labels.is_unique and rows.is_unique else np.full(len(rows), -1)
+    if numbered and same_size and (where >= 0).all():
+        raise InputError(
+            "error_covariance is numbered from 0, and the data have those labels in another order. "
+            "Reorder it with .loc[data.index, data.index], or pass .to_numpy() to match by position."
+        )
+    if numbered and same_size:
+        return None
+    if (where >= 0).all():
+        return where
+    raise InputError(
+        f"error_covariance must have each row's label once, but cannot match {listing(rows[where < 0], 4)}. Its labels "
+        f"are {listing(labels, 4)}. Label it as the data's rows are, or pass .to_numpy() to match by position."
+    )
+
+
+def _aligned(V: pd.DataFrame) -> pd.DataFrame:
+    """With its columns in the order of its rows. Labels on one side serve for both."""
+    if V.shape[0] != V.shape[1] or V.index.equals(V.columns) or isinstance(V.columns, pd.RangeIndex):
+        return V
+    where = positions(V.index, V.columns)
+    if np.array_equal(np.sort(where), np.arange(len(V))):
+        return V.iloc[:, where]
+    if isinstance(V.index, pd.RangeIndex):
+        return V.set_axis(V.columns)
+    raise InputError("error_covariance must have the same labels on its rows and on its columns, or be an array.")
+
+
+def _on_rows(given: CovarianceLike, rows: pd.Index, kept: NDArray[np.bool_]) -> sparse.csr_array:
+    frame = _aligned(given) if isinstance(given, pd.DataFrame) else None
+    try:
+        V: Any = given if sparse.issparse(given) else np.asarray(given if frame is None else frame)
+        if np.iscomplexobj(V):
+            raise TypeError("it is complex")
+        V = V.astype(float, copy=False)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"error_covariance must be a square matrix of real numbers: {error}.") from None
+    square = V.ndim == 2 and V.shape[0] == V.shape[1]
+    where = _by_label(frame, rows, kept) if frame is not None and square else None
+    if where is None and V.shape != (len(kept),) * 2:
+        raise InputError(
+            f"error_covariance must be {len(kept):,} by {len(kept):,}, with a row and a column for each row of the "
+            f"data, but its shape is {V.shape}.{' For independent errors, give se.' * (V.ndim == 1)}"
+        )
+    where = np.flatnonzero(kept) if where is None else where
+    return sparse.csr_array(V)[where][:, where]
+
+
+def split_covariance(
+    given: CovarianceLike, rows: pd.Index, place: Place, kept: NDArray[np.bool_] | None = None
+) -> tuple[Array, KnownCorrelation | None]:
+    """The rows' standard errors, and their correlation unless they have none.
+
+    `kept` marks, among the rows of the table as it was given, those that `rows` labels.
+    """
+    V = _on_rows(given, rows, np.ones(len(rows), dtype=bool) if kept is None else kept)
+    cells, variances = V.tocoo(), V.diagonal()
+    for i in np.flatnonzero(~np.isfinite(cells.data))[:1]:
+        raise InputError(
+            f"error_covariance is {cells.data[i]} between {place(cells.row[i])} and {place(cells.col[i])}. "
+            "Independent errors have a covariance of 0."
+        )
+    for i in np.flatnonzero((variances < LARGEST**-2) | (variances > LARGEST**2))[:1]:
+        raise InputError(
+            f"error_covariance gives {place(int(i))} the variance {variances[i]:g}, but it must be positive. "
+            "To leave a row out, drop it."
+        )
+    se = np.sqrt(variances)
+    r = np.where(cells.row == cells.col, 1.0, cells.data / se[cells.row] / se[cells.col])
+    C = sparse.csr_array((r, (cells.row, cells.col)), shape=V.shape)
+    gaps = abs(C - C.T).tocoo()
+    for i, j in zip(*(side[gaps.data > ASYMMETRY][:1] for side in (gaps.row, gaps.col)), strict=True):
+        raise InputError(
+            f"error_covariance is not symmetric: between {place(i)} and {place(j)} it has both {V[i, j]:.6g} and "
+            f"{V[j, i]:.6g}. Check that both triangles are filled."
+        )
+    C = sparse.csr_array((C + C.T) / 2)
+    C.eliminate_zeros()
+    se.flags.writeable = False
+    return se, KnownCorrelation(C) if C.nnz > len(se) else None

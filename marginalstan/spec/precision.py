@@ -1,0 +1,136 @@
+"""The residual structures of a model, combined into one precision matrix."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from marginalstan.linalg.arrays import Array, Index
+from marginalstan.linalg.products import Pairs
+from marginalstan.spec.residuals import Correlation, Parameter, Residual, Stated, Values, distinct_pairs, distinct_rows
+from marginalstan.spec.sigma import Sigma
+
+ABSURD = 300
+"""A log weight beyond this gives NaN, since products of such weights would overflow or vanish."""
+
+
+@dataclass(frozen=True, eq=False)
+class Precision:
+    """Q = D⁻¹ C⁻¹ D⁻¹, for the sds D of a `Sigma` and a correlation C. It holds all that needs no prior."""
+
+    sigma: Sigma | None
+    correlation: Correlation | None
+
+    @cached_property
+    def _kinds(self) -> tuple[Pairs, Index | None, Index, Array]:
+        """With a Sigma: the pairs, each kind's kind in C⁻¹ (None if the same) and row of `sums`, and `sums`.
+
+        Entry (i, j) is that of C⁻¹ times exp(-(X[i] + X[j]) · b_sigma), and `sums` has the distinct X[i] + X[j].
+        """
+        assert self.sigma is not None
+        stratum, X = self.sigma.strata
+        if self.correlation is None:
+            rows = np.arange(len(stratum))
+            return Pairs(rows, rows, stratum, np.ones(len(rows))), None, np.arange(len(X)), 2 * X
+        pairs = self.correlation.pairs
+        joined, one, other = distinct_pairs(stratum[pairs.first], stratum[pairs.second])
+        merged, sums = distinct_rows(X[one] + X[other])
+        kind, inner, which = distinct_pairs(pairs.kind, merged[joined])
+        same = len(inner) == pairs.kinds
+        return pairs if same else replace(pairs, kind=kind), None if same else inner, which, sums
+
+    @property
+    def pairs(self) -> Pairs:
+        return self.correlation.pairs if self.sigma is None and self.correlation else self._kinds[0]
+
+    def weights(self, values: Values, nodes: int) -> tuple[Array, Array]:
+        w, log_det = None, np.zeros(nodes)
+        with np.errstate(all="ignore"):
+            if self.correlation is not None:
+                name = self.correlation.parameter_name
+                w, log_det = self.correlation.weights(values[name] if name else np.empty((nodes, 0)))
+            if self.sigma is not None:
+                (_, inner, which, sums), b = self._kinds, values["b_sigma"]
+                exponent = sums @ b.T
+                scale = np.where(np.abs(exponent) < ABSURD, np.exp(-exponent), np.nan)
+                if w is None:
+                    w = scale
+                else:
+                    w = w if inner is None else w[inner]
+                    w *= scale[which]
+                log_det = log_det + 2 * (b @ self.sigma.totals)
+            assert w is not None
+            if (absurd := ~np.isfinite(log_det + w.sum(axis=0))).any():
+                w[:, absurd] = log_det[absurd] = np.nan
+        return w, log_det
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """The rows, each multiplied by its root weight, have the covariance sigma² Q⁻¹."""
+
+    precision: Precision
+    priors: Mapping[str, Stated]
+    """By parameter, as stated."""
+
+    @classmethod
+    def of(cls, sigma: Sigma | None, correlation: Correlation | None) -> "Structure":
+        priors = {part.parameter_name: part.stated for part in (sigma, correlation) if part and part.parameter_name}
+        return cls(Precision(sigma, correlation), priors)
+
+    @property
+    def sigma(self) -> Sigma | None:
+        return self.precision.sigma
+
+    @property
+    def correlation(self) -> Correlation | None:
+        return self.precision.correlation
+
+    @property
+    def parts(self) -> dict[str, Residual]:
+        """Those that have a parameter, by its name."""
+        return {part.parameter_name: part for part in (self.sigma, self.correlation) if part and part.parameter_name}
+
+    @cached_property
+    def parameters(self) -> tuple[Parameter, ...]:
+        """Those that are learned, with any default prior filled in."""
+        return tuple(filter(None, (part.parameter(self.priors[name]) for name, part in self.parts.items())))
+
+    @property
+    def groups(self) -> Index | None:
+        """Q joins only rows with the same code. None if it is diagonal."""
+        return None if self.correlation is None else self.correlation.groups.codes
+
+    @property
+    def pairs(self) -> Pairs:
+        """Q's entries, each listed once. Structures that differ only in their priors share this object."""
+        return self.precision.pairs
+
+    def with_fixed(self, values: Values, nodes: int) -> Values:
+        """The values, and those of the parameters that a number fixes."""
+        fixed = {name: np.full((nodes, 1), prior) for name, prior in self.priors.items() if isinstance(prior, float)}
+        return {**values, **fixed}
+
+    def weights(self, values: Values, nodes: int) -> tuple[Array, Array]:
+        """The weights of `pairs` as (kind, node), and log det Q⁻¹ by node. Both are NaN at an absurd node."""
+        return self.precision.weights(self.with_fixed(values, nodes), nodes)
+
+    def resolved(self) -> "Structure":
+        return replace(self, priors={name: part.resolved(self.priors[name]) for name, part in self.parts.items()})
+
+    @property
+    def keys(self) -> list[str]:
+        """Those of `priors` that are for this."""
+        return [*self.parts, *(f"b_sigma[{label}]" for label in (self.sigma.X.labels if self.sigma else ()))]
+
+    def overridden(self, given: Mapping[str, object]) -> "Structure":
+        """With the priors among `given` that are its own. An element's key beats the vector's."""
+        priors = dict(self.priors)
+        for name, part in self.parts.items():
+            if name in given:
+                priors[name] = None if given[name] is None else part.checked_prior(given[name])
+        if self.sigma is not None:
+            each = zip(self.sigma.X.labels, self.sigma.checked_prior(priors["b_sigma"]), strict=True)
+            priors["b_sigma"] = self.sigma.checked_prior([given.get(f"b_sigma[{label}]", one) for label, one in each])
+        return replace(self, priors=priors)

@@ -1,0 +1,148 @@
+"""What every residual structure has. A new one is a subclass of `Correlation` in a file of its own."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from marginalstan.errors import InputError
+from marginalstan.linalg.arrays import Array, Index
+from marginalstan.linalg.products import Pairs
+from marginalstan.spec.levels import Factor, as_factor, spelling
+from marginalstan.spec.priors import LKJ, Normal, Prior
+
+Column: TypeAlias = pd.Series | pd.Index | pd.Categorical | NDArray[Any] | list[Any] | Factor
+"""One value a row."""
+Values = Mapping[str, Array]
+"""Each parameter's values as (node, flattened element), by its name."""
+Stated = Prior | float | tuple[Normal | None, ...] | None
+"""A prior as the user states it. None is the default, and a number fixes the parameter."""
+Place = Callable[[int], str]
+"""What a message calls the row at a position."""
+
+
+def by_position(i: int) -> str:
+    return f"row {i} (counting from 0)"
+
+
+@dataclass(frozen=True)
+class Bounded:
+    """A normal prior truncated to two bounds, which is uniform if its sd is infinite."""
+
+    lower: float
+    upper: float
+    mean: float = 0.0
+    sd: float = math.inf
+
+    def __str__(self) -> str:
+        bounds = f"({self.lower:.6g}, {self.upper:.6g})"
+        return f"Uniform{bounds}" if math.isinf(self.sd) else f"{Normal(self.mean, self.sd)} within {bounds}"
+
+
+@dataclass(frozen=True, eq=False)
+class Parameter:
+    """A vector with a Normal for each element, a correlation matrix, or a bounded number."""
+
+    name: str
+    coords: dict[str, Any]
+    prior: tuple[Normal, ...] | LKJ | Bounded
+
+
+class Residual:
+    """The data of one structure, which has at most one parameter. The priors in force are the `Structure`'s."""
+
+    parameter_name: ClassVar[str | None] = None
+    n: int
+    stated: Stated
+    index: pd.Index | None
+    """The row labels that the input came with, for noticing inputs that are in different orders."""
+
+    def _start(self, n: int, labelled: object, **fields: Any) -> None:
+        index = labelled.index if isinstance(labelled, pd.Series | pd.DataFrame) else None
+        self.__dict__.update(n=n, index=index, stated=None, **fields)
+
+    def _state_prior(self, prior: object) -> None:
+        self.__dict__.update(stated=None if prior is None else self.checked_prior(prior))
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"{self!r} is immutable. Make another.")
+
+    def __repr__(self) -> str:
+        return type(self).__name__
+
+    def check(self, place: Place) -> None:
+        """Refuse rows that cannot be fitted."""
+
+    def checked_prior(self, prior: object) -> Stated:
+        raise NotImplementedError
+
+    def resolved(self, stated: Stated) -> Stated:
+        """The prior with its defaults filled in."""
+        raise NotImplementedError
+
+    def parameter(self, stated: Stated) -> Parameter | None:
+        """None if the prior fixes it."""
+        raise NotImplementedError
+
+    def cautions(self, stated: Stated, learns_sigma: bool) -> list[str]:
+        return []
+
+
+class Correlation(Residual):
+    """A correlation matrix C of the rows that joins none of different groups."""
+
+    groups: Factor
+
+    @property
+    def pairs(self) -> Pairs:
+        """The entries of C⁻¹, each listed once."""
+        raise NotImplementedError
+
+    def weights(self, value: Array) -> tuple[Array, Array]:
+        """From the parameter as (node, element) to the weights of `pairs` as (kind, node), and log det C."""
+        raise NotImplementedError
+
+
+def checked_groups(groups: Column | None, n: int, owner: str, what: str) -> Factor:
+    factor = as_factor(np.zeros(n, int) if groups is None else groups, f"The group of {owner}")
+    if len(factor.codes) != n:
+        raise InputError(f"{owner} has {n} {what}s, but {len(factor.codes)} group labels. They must agree.")
+    return factor
+
+
+def repeat_error(what: str, value: object, groups: Factor, rows: Index, place: Place, others: int) -> InputError:
+    """Two rows of one group share a time or a visit."""
+    group = f" of group {spelling(groups.levels[groups.codes[rows[0]]])!r}" * (len(groups.levels) > 1)
+    more = f", and {others:,} more rows repeat one" * bool(others)
+    return InputError(
+        f"The {what} {spelling(value)}{group} is at both {place(int(rows.min()))} and {place(int(rows.max()))}{more}. "
+        f"Their residuals would be equal. Give each series a group of its own, as in ({what} | subject:period), "
+        "or average the repeats."
+    )
+
+
+def distinct_pairs(first: Index, second: Index) -> tuple[Index, Index, Index]:
+    """A code for each pair of codes, and the two members of each distinct pair, in order."""
+    count = int(second.max(initial=0)) + 1
+    codes = first * count + second
+    if codes.max(initial=0) < len(codes):
+        occurs = np.bincount(codes) > 0
+        codes, keys = (np.cumsum(occurs) - 1)[codes], np.flatnonzero(occurs)
+    else:
+        codes, keys = pd.factorize(codes, sort=True)
+    return codes, keys // count, keys % count
+
+
+def distinct_rows(X: Array) -> tuple[Index, Array]:
+    """A code for each row, and the distinct rows."""
+    codes = np.zeros(len(X), dtype=np.intp)
+    for column in X.T:
+        own, values = pd.factorize(column + 0.0)
+        codes = pd.factorize(codes * len(values) + own)[0]
+    example = np.empty(codes.max(initial=-1) + 1, dtype=np.intp)
+    example[codes] = np.arange(len(X))
+    return codes, X[example]

@@ -1,0 +1,136 @@
+"""A residual sd that depends on covariates."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from marginalstan.errors import InputError, listing
+from marginalstan.linalg.arrays import Array, Index
+from marginalstan.spec.matrix import Matrix, as_matrix
+from marginalstan.spec.priors import Normal
+from marginalstan.spec.residuals import Parameter, Place, Residual, Stated, distinct_rows
+from marginalstan.spec.terms import FAR
+
+WIDTH = 2.0
+"""The default prior sd of the change in log sd between a column's two values, or else over two of its sds."""
+
+
+class Sigma(Residual):
+    """A residual sd by group or by covariate: row i has sd `sigma` exp(X[i] · `b_sigma`).
+
+    Parameters
+    ----------
+    X : array_like or DataFrame
+        One row for each observation. It has no intercept, since `sigma` is the sd where X is 0.
+    prior : Normal or list of Normal, optional
+        On `b_sigma`, for all columns or for each. By default it is Normal(0, 1 / sd) for a column with that sd, and
+        Normal(0, 2) for an indicator.
+
+    Examples
+    --------
+    >>> import numpy as np, marginalstan as ms
+    >>> treated = np.arange(40) % 2
+    >>> y = np.random.default_rng(0).normal(0, 1 + treated)
+    >>> model = ms.Model(y, [ms.Fixed("b", np.ones(40))], residuals=[ms.Sigma(treated)])
+    >>> "b_sigma[0]" in repr(model)
+    True
+    """
+
+    parameter_name = "b_sigma"
+    X: Matrix
+
+    def __init__(
+        self, X: ArrayLike | pd.DataFrame | Matrix, prior: Normal | Sequence[Normal | None] | None = None
+    ) -> None:
+        matrix = as_matrix(X, "X of Sigma")
+        values = np.array(matrix.dense())
+        values.flags.writeable = False
+        self._start(len(values), X, X=Matrix(values, matrix.columns))
+        self._state_prior(prior)
+
+    @cached_property
+    def strata(self) -> tuple[Index, Array]:
+        """Each row's stratum, and each stratum's row of X."""
+        return distinct_rows(self.X.values)
+
+    @cached_property
+    def totals(self) -> Array:
+        return self.X.values.sum(axis=0)
+
+    @cached_property
+    def _sd(self) -> Array:
+        return self.X.values.std(axis=0)
+
+    def check(self, place: Place) -> None:
+        codes, rows = self.strata
+        if constant := [self.X.labels[j] for j in np.flatnonzero(np.ptp(rows, axis=0) == 0)]:
+            raise InputError(
+                f"The column {listing(constant)} of the residual sd is constant, and sigma is already its intercept. "
+                "Leave it out."
+            )
+        # A row whose leverage is 1 has a combination of b_sigma to itself.
+        alone = (np.bincount(codes) == 1) & (np.sum(span(rows) ** 2, axis=1) > 1 - 1e-9)
+        if len(lone := np.flatnonzero(alone[codes])):
+            marks = [label for label, x in zip(self.X.labels, self.X.values[lone[0]], strict=True) if x == 1]
+            raise InputError(
+                f"A stratum of the residual sd ({listing(marks, 3) or 'the reference level'}) has only one row, "
+                f"{place(int(lone[0]))}{f', as have {len(lone) - 1:,} more' * (len(lone) > 1)}. One row cannot show "
+                "a spread. Merge its level with another, or drop the row."
+            )
+
+    def checked_prior(self, prior: object) -> tuple[Normal | None, ...]:
+        k = self.X.shape[1]
+        if isinstance(prior, Normal) and {np.size(prior.mean), np.size(prior.sd)} <= {1, k}:
+            return tuple(map(Normal, np.broadcast_to(prior.mean, k), np.broadcast_to(prior.sd, k)))
+        each: tuple[Any, ...] = tuple(prior) if isinstance(prior, list | tuple) else (prior,) * k
+        single = (
+            one is None or (isinstance(one, Normal) and np.ndim(one.mean) == np.ndim(one.sd) == 0) for one in each
+        )
+        if len(each) != k or not all(single):
+            raise InputError(
+                f"The prior on b_sigma must be Normal(mean, sd), for all or for each of {listing(self.X.labels)}, "
+                f"not {prior!r}."
+            )
+        return each
+
+    def resolved(self, stated: Stated) -> tuple[Normal, ...]:
+        rows = self.strata[1]
+        low, high = rows.min(axis=0), rows.max(axis=0)
+        units = np.where(((rows == low) | (rows == high)).all(axis=0), high - low, 2 * self._sd)
+        return tuple(one or Normal(0, WIDTH / u) for one, u in zip(self.checked_prior(stated), units, strict=True))
+
+    def parameter(self, stated: Stated) -> Parameter:
+        return Parameter("b_sigma", {"b_sigma_column": self.X.labels}, self.resolved(stated))
+
+    def extrapolation(self, stated: Stated) -> tuple[float, float]:
+        """The prior mean and sd of log sigma less the log sd of the rows, from columns whose range leaves out 0."""
+        rows, priors = self.strata[1], self.resolved(stated)
+        away = np.where((rows.min(axis=0) > 0) | (rows.max(axis=0) < 0), self.totals / self.n, 0)
+        mean, sd = np.array([(one.mean, one.sd) for one in priors], dtype=float).T
+        return -float(away @ mean), float(np.linalg.norm(away * sd))
+
+    def cautions(self, stated: Stated, learns_sigma: bool) -> list[str]:
+        rows, notes = self.strata[1], []
+        if span(rows, learns_sigma).shape[1] < rows.shape[1] + learns_sigma:
+            notes.append(
+                f"The columns of the residual sd, {listing(self.X.labels)}, are collinear with each other or with "
+                "the intercept, which is sigma, so only their priors tell them apart. Drop a redundant column."
+            )
+        if far := [self.X.labels[j] for j in np.flatnonzero(np.abs(self.totals) / self.n > FAR * self._sd)]:
+            notes.append(
+                f"In the residual sd, {listing(far)} lies over {FAR} sds from 0, where sigma applies. "
+                "Centre the column, as with sigma(center(x)) in a formula."
+            )
+        return notes
+
+
+def span(X: Array, intercept: bool = True) -> Array:
+    """An orthonormal basis of the columns and the intercept."""
+    columns = np.column_stack([np.ones(len(X)), X - X.mean(axis=0)]) if intercept else X
+    norms = np.linalg.norm(columns, axis=0)
+    U, values, _ = np.linalg.svd(columns / np.where(norms > 0, norms, 1), full_matrices=False)
+    return U[:, values > 1e-9]

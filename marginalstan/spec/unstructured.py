@@ -1,0 +1,175 @@
+"""Residuals with any covariance over a few visits."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from marginalstan.errors import InputError
+from marginalstan.linalg.arrays import Array, Index
+from marginalstan.linalg.products import Pairs
+from marginalstan.linalg.stacked import inverse_triangle, triangle_index
+from marginalstan.spec.levels import Factor, as_factor, spelling
+from marginalstan.spec.matrix import Matrix
+from marginalstan.spec.priors import LKJ, Normal
+from marginalstan.spec.residuals import (
+    Column,
+    Correlation,
+    Parameter,
+    Place,
+    Stated,
+    checked_groups,
+    distinct_rows,
+    repeat_error,
+)
+from marginalstan.spec.sigma import Sigma, span
+
+MOST_VISITS = 50
+BATCH = 2048
+"""This many matrices are inverted together, so that they stay in the cache."""
+
+
+@dataclass(frozen=True, eq=False)
+class Patterns:
+    """The groups that have one number of visits."""
+
+    rows: Index
+    """(group, visit seen)."""
+    pattern: Index
+    """By group."""
+    visits: Index
+    """(visit seen, pattern)."""
+    counts: Index
+
+
+class Unstructured(Correlation):
+    """Residuals with any covariance over the visits within a group, some of which may be missed.
+
+    The first visit's sd is `sigma`, another's is `sigma` exp(`b_sigma`), and their correlations are `cor_sigma`.
+
+    Parameters
+    ----------
+    visit : array_like
+        Each row's visit, as a label. A categorical keeps its order.
+    groups : array_like
+        Each row's subject.
+    correlation : LKJ, optional
+        The prior on `cor_sigma`, by default LKJ(1).
+    prior : Normal or list of Normal, optional
+        On `b_sigma`, for all visits after the first or for each. By default it is Normal(0, 2).
+
+    Examples
+    --------
+    >>> import numpy as np, marginalstan as ms
+    >>> subject, week = np.divmod(np.arange(60), 3)
+    >>> y = np.random.default_rng(0).normal(size=60)
+    >>> model = ms.Model(y, [ms.Fixed("b", np.eye(3)[week])], residuals=[ms.Unstructured(week, subject)])
+    >>> "cor_sigma" in repr(model)
+    True
+    """
+
+    parameter_name = "cor_sigma"
+    visit: Factor
+    label: str
+    """What the visits are called."""
+    sd_prior: Normal | Sequence[Normal | None] | None
+
+    def __init__(
+        self,
+        visit: Column,
+        groups: Column,
+        correlation: LKJ | None = None,
+        prior: Normal | Sequence[Normal | None] | None = None,
+    ) -> None:
+        factor, name = as_factor(visit, "The visit of Unstructured"), getattr(visit, "name", None)
+        n, label = len(factor.codes), name if isinstance(name, str) else "visit"
+        groups = checked_groups(groups, n, "Unstructured", "visit")
+        self._start(n, visit, visit=factor, groups=groups, label=label, sd_prior=prior)
+        self._state_prior(correlation)
+
+    def with_visits(self, stated: Sigma | None) -> Sigma:
+        """The residual sd by visit, and by the stated columns too. If those span the visits, they stand alone."""
+        levels = self.visit.levels
+        labels = [f"C({self.label})[T.{spelling(level)}]" for level in levels[1:]]
+        own = Sigma(Matrix(np.eye(len(levels))[self.visit.codes, 1:], labels), self.sd_prior)
+        if stated is None:
+            return own
+        both = np.hstack([own.X.values, stated.X.values])
+        rows = distinct_rows(both)[1]
+        if span(rows).shape[1] > span(rows[:, len(labels) :]).shape[1]:
+            priors = own.checked_prior(own.stated) + stated.checked_prior(stated.stated)
+            return Sigma(Matrix(both, labels + stated.X.labels), priors)
+        if self.sd_prior is not None:
+            raise InputError("The columns of Sigma already give each visit an sd, so state the prior in Sigma alone.")
+        return stated
+
+    @cached_property
+    def _order(self) -> Index:
+        return np.argsort(self.groups.codes * len(self.visit.levels) + self.visit.codes, kind="stable")
+
+    @cached_property
+    def patterns(self) -> list[Patterns]:
+        sizes, patterns = np.bincount(self.groups.codes), []
+        starts = np.cumsum(sizes) - sizes
+        for size in np.unique(sizes[sizes > 0]):
+            rows = self._order[starts[sizes == size, None] + np.arange(size)]
+            _, example, pattern, counts = np.unique((1 << self.visit.codes[rows]).sum(axis=1), True, True, True)
+            patterns.append(Patterns(rows, pattern, self.visit.codes[rows[example]].T, counts))
+        return patterns
+
+    def check(self, place: Place) -> None:
+        codes, levels, order = self.visit.codes, self.visit.levels, self._order
+        if not 2 <= len(levels) <= MOST_VISITS:
+            raise InputError(
+                f"An unstructured covariance takes from 2 to {MOST_VISITS} visits, but {self.label!r} has "
+                f"{len(levels):,}. For times that vary between subjects, use ar1(time | g)."
+            )
+        repeats = np.flatnonzero((np.diff(codes[order]) == 0) & (np.diff(self.groups.codes[order]) == 0))
+        for i in repeats[:1]:
+            raise repeat_error("visit", levels[codes[order[i]]], self.groups, order[i : i + 2], place, len(repeats) - 1)
+        together = np.zeros((len(levels),) * 2, dtype=bool)
+        for some in self.patterns:
+            together[some.visits[:, None], some.visits] = True
+        for a, b in np.argwhere(~together)[:1]:
+            one, other = (f"{spelling(levels[v])!r} (first at {place(int(np.argmax(codes == v)))})" for v in (a, b))
+            raise InputError(
+                f"No group has both the visits {one} and {other}, so nothing shows their correlation. "
+                "Merge or drop a visit, or use ar1(time | g)."
+            )
+
+    def checked_prior(self, prior: object) -> LKJ:
+        if not isinstance(prior, LKJ):
+            raise InputError(f"The prior on cor_sigma must be LKJ(eta), not {prior!r}.")
+        return prior
+
+    def resolved(self, stated: Stated) -> LKJ:
+        return stated if isinstance(stated, LKJ) else LKJ(1)
+
+    def parameter(self, stated: Stated) -> Parameter:
+        levels = self.visit.levels
+        return Parameter("cor_sigma", {"sigma_visit": levels, "sigma_visit2": levels}, self.resolved(stated))
+
+    @cached_property
+    def pairs(self) -> Pairs:
+        first, second, kind, start = [], [], [], 0
+        for some in self.patterns:
+            size, count = some.visits.shape
+            first.append(np.repeat(some.rows, size, axis=1).ravel())
+            second.append(np.tile(some.rows, size).ravel())
+            kind.append((some.pattern[:, None] + (start + count * triangle_index(size).ravel())).ravel())
+            start += count * size * (size + 1) // 2
+        return Pairs(np.concatenate(first), np.concatenate(second), np.concatenate(kind), np.ones(sum(map(len, kind))))
+
+    def weights(self, value: Array) -> tuple[Array, Array]:
+        nodes, k, start = len(value), len(self.visit.levels), 0
+        R, w, log_det = np.ascontiguousarray(value.T), np.empty((self.pairs.kinds, nodes)), np.zeros(nodes)
+        for some in self.patterns:
+            size, count = some.visits.shape
+            entries, stop = some.visits[:, None] * k + some.visits, start + count * size * (size + 1) // 2
+            own, step = w[start:stop].reshape((stop - start) // count, count, nodes), max(BATCH // count, 16)
+            for i in range(0, nodes, step):
+                own[..., i : i + step], det = inverse_triangle(R[:, i : i + step][entries])
+                log_det[i : i + step] += some.counts @ np.log(det)
+            start = stop
+        return w, log_det
