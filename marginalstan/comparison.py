@@ -10,7 +10,8 @@ import pandas as pd
 from marginalstan.arguments import one_or_more, warn_unused, whole
 from marginalstan.errors import InputError
 from marginalstan.inference.diagnostics import bulk_ess, rhat
-from marginalstan.inference.quadrature import MOST_PARAMETERS
+from marginalstan.inference.methods import METHODS, applicable
+from marginalstan.inference.request import Request
 from marginalstan.inference.stan.render import read_template
 from marginalstan.model import Model, Path, posterior_of
 from marginalstan.resources import require_memory
@@ -18,7 +19,7 @@ from marginalstan.results.fit import Fit, result_of
 from marginalstan.spec import Pooled
 from marginalstan.spec.priors import HalfNormal, LogNormal
 
-METHODS = ("quadrature", "marginal", "full")
+STAN_METHODS = ("marginal", "full")
 USUAL = {"warmup": 1000, "engine": "auto"}
 
 
@@ -45,22 +46,24 @@ def fit_all(
         raise InputError(f"compare takes a Model, not a {type(model).__name__}.")
     template = read_template(options.get("template"))
     changed = template is not None and template.changes_model
+    total = whole(draws, "draws", 1) * whole(chains, "chains", 1)
     if methods is None:
-        methods = METHODS[changed or posterior_of(model).space.parameters > MOST_PARAMETERS :]
+        methods = STAN_METHODS if changed else applicable(posterior_of(model), Request(total, 0))
     methods = one_or_more(methods or [""], "methods", METHODS)
-    if changed and "quadrature" in methods:
-        raise InputError("The template changes the model, and quadrature cannot follow it. Leave quadrature out.")
+    for method in set(methods) - set(STAN_METHODS) if changed else ():
+        raise InputError(f"The template changes the model, and {method} cannot follow it. Leave {method} out.")
     if "full" not in methods:
         warn_unused('without the method "full"', centered=centered)
-    if not {"marginal", "full"} & set(methods):
+    if not set(STAN_METHODS) & set(methods):
         stan = {name: options.get(name) for name in ("template", "extra_data", "adapt_delta")}
         warn_unused("where no method runs Stan", **stan, **{k: v for k in USUAL if (v := options.get(k)) != USUAL[k]})
     fits = {}
     for method in (method for method in METHODS if method in methods):
         posterior_of(model).forget_search()
-        if method == "quadrature":
-            total = whole(draws, "draws", 1) * whole(chains, "chains", 1)
-            fits[method] = model.integrate(draws=total, seed=options.get("seed"), progress=options.get("progress"))
+        if method not in STAN_METHODS:
+            fits[method] = model.fit(
+                method=method, draws=total, seed=options.get("seed"), progress=options.get("progress")
+            )
         else:
             form: dict[str, Any] = {"marginalize": False, "centered": centered} if method == "full" else {}
             fits[method] = model.sample(draws=draws, chains=chains, **form, **options)
@@ -79,7 +82,11 @@ def tabulate(fits: Mapping[str, Fit]) -> pd.DataFrame:
         sds = np.concatenate([np.ravel(reference.moments(name)[1]) for name in reference.variables])
         error = float(np.abs(gaps[np.isfinite(gaps)]).max(initial=0))
         if result is reference:
-            error = math.nan if report.error is None else report.error * float(sds[np.isfinite(sds)].max(initial=0))
+            error = (
+                math.nan
+                if method != "quadrature" or report.error is None
+                else report.error * float(sds[np.isfinite(sds)].max(initial=0))
+            )
         ess, rhats = (
             pd.Series(np.concatenate([np.ravel(f(v)) for v in result.draws.values()])) for f in (bulk_ess, rhat)
         )
@@ -111,7 +118,7 @@ def compare(
     adapt_delta: float | None = None,
     progress: bool | None = None,
 ) -> pd.DataFrame:
-    """Fit by "quadrature", "marginal" and "full", or by those of them that apply, and return one row for each.
+    """Fit by each method that applies, or by those named, and return one row for each.
 
     `seconds` counts the precompute but not a compile. `max_error` is the largest difference of a posterior mean from
     the first row's. In that row it is quadrature's own estimate, or NaN for a sampler.

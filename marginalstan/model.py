@@ -9,9 +9,11 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from marginalstan.arguments import chosen_seed, fraction, optional_switch, switch, warn_unused, whole
-from marginalstan.inference import quadrature
+from marginalstan.arguments import chosen_seed, fraction, one_or_more, optional_switch, switch, warn_unused, whole
+from marginalstan.errors import InputError
+from marginalstan.inference import methods, quadrature
 from marginalstan.inference.cautions import cautioned
+from marginalstan.inference.request import Request
 from marginalstan.inference.result import CHAINS
 from marginalstan.inference.stan import engines, sampling
 from marginalstan.inference.stan.render import read_template
@@ -21,7 +23,7 @@ from marginalstan.posterior.describe import heading, prior_table
 from marginalstan.progress import showing_progress
 from marginalstan.results import storage
 from marginalstan.results.fit import Fit
-from marginalstan.spec import Term
+from marginalstan.spec import Fixed, Term
 from marginalstan.spec.error_covariance import CovarianceLike
 from marginalstan.spec.residuals import Residual
 
@@ -115,6 +117,51 @@ class Model:
         data = sampling.program_data(self._posterior, marginalize, centered)
         return {name: np.asarray(value).tolist() for name, value in data.items()}
 
+    def fit(
+        self,
+        *,
+        method: str = "auto",
+        draws: int = 4000,
+        seed: int | None = None,
+        omit: str | Sequence[str] = (),
+        progress: bool | None = None,
+    ) -> Fit:
+        """Draw from the posterior by the quickest sound method.
+
+        Every scale, correlation and fixed coefficient gets an effective sample size of at least a quarter of the
+        draws, or the fit's `problems` says why not.
+
+        Parameters
+        ----------
+        method
+            "auto", or one of "importance", "sweep", "quadrature", "marginal" and "full".
+        draws
+            In all. They are laid out as four chains, and rounded up to suit. With 0, only means and sds are kept.
+        seed
+            Fixes the draws on one machine. By default one is chosen, and kept as the fit's `seed`.
+        omit
+            Pooled or Grouped terms whose draws are not kept. Their `mean` and `sd` remain.
+        progress
+            Whether long work shows a bar. By default it does in terminals and notebooks.
+
+        Examples
+        --------
+        >>> import marginalstan as ms
+        >>> model = ms.Model.from_formula("Reaction ~ Days + (1 + Days | Subject)", "examples/sleepstudy.csv")
+        >>> fit = model.fit(seed=1)
+        >>> fit.method, round(float(fit.mean("sigma")))
+        ('importance', 26)
+        """
+        if not isinstance(method, str):
+            raise InputError(f"method must be one name, not {method!r}. To try several, use compare().")
+        (method,), inputs = one_or_more(method, "method", ["auto", *methods.METHODS]), self._posterior.inputs
+        blocks = [pair for pair in zip(inputs.terms, inputs.names, strict=True) if not isinstance(pair[0], Fixed)]
+        variables = {key: names.value for term, names in blocks for key in (term.name, names.value)}
+        omitted = frozenset(variables[name] for name in one_or_more(omit, "omit", variables))
+        request = Request(_in_all(draws), chosen_seed(seed), omitted)
+        with showing_progress(optional_switch(progress, "progress")):
+            return Fit(self, cautioned(methods.fit(self._posterior, method, request)))
+
     def sample(
         self,
         *,
@@ -156,7 +203,7 @@ class Model:
 
         `tol` is in posterior sds. It defaults to 1e-8 for up to two scales, 1e-5 for three and 1e-3 for four.
         """
-        draws, tol = -(-whole(draws, "draws", 0) // CHAINS) * CHAINS, None if tol is None else fraction(tol, "tol")
+        draws, tol = _in_all(draws), None if tol is None else fraction(tol, "tol")
         with showing_progress(optional_switch(progress, "progress")):
             return Fit(self, cautioned(quadrature.run(self._posterior, draws, chosen_seed(seed), tol)))
 
@@ -170,6 +217,10 @@ class Model:
         table = pd.DataFrame(prior_table(self._posterior), columns=["variable", "prior", "note"])
         title = f"<b>Model:</b> <code>{escape(heading(self._posterior.inputs))}</code>"
         return f"<div><p>{title}</p>{table.to_html(index=False, max_rows=40, border=0)}</div>"
+
+
+def _in_all(draws: int) -> int:
+    return -(-whole(draws, "draws", 0) // CHAINS) * CHAINS
 
 
 def posterior_of(model: Model) -> Posterior:

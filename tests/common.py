@@ -67,3 +67,15 @@ def assert_draws_match(draws, mean, sd):
 def assert_fit_matches(fit, reference):
     for name in reference._result.variables:
         assert_draws_match(fit._result.draws[name], reference.mean(name), reference.sd(name))
+
+
+def assert_fits_agree(fit, other):
+    """Two sets of draws have the same shares below some quantiles, within 5.5 Monte Carlo standard errors."""
+    for name, draws in other._result.draws.items():
+        both = [values.reshape(*values.shape[:2], -1) for values in (fit._result.draws[name], draws)]
+        varies = np.ptp(both[1], axis=(0, 1)) > 1e-9
+        for level in (0.15, 0.5, 0.85):
+            below = [(values < np.quantile(both[1], level, axis=(0, 1)))[:, :, varies] * 1.0 for values in both]
+            error = np.hypot(*map(mcse_mean, below))
+            assert (error < 0.04).all(), name
+            assert (np.abs(below[0].mean(axis=(0, 1)) - below[1].mean(axis=(0, 1))) < 5.5 * error).all(), name

@@ -108,7 +108,7 @@ def test_labels_stay_text_in_csv(run, start):
 
 def test_compare_runs_the_papers_experiment(run):
     found = read(run("compare", "--simulate", 100, 10, "--seed", 1, "--engine", "embedded", "--format", "csv").out)
-    assert list(found.index) == ["quadrature", "marginal", "full"]
+    assert list(found.index) == ["quadrature", "marginal", "full", "importance"]
     assert (found.max_error < [1e-8, 0.03, 0.03]).all()
 
 

@@ -82,18 +82,20 @@ def fit(options: Namespace) -> None:
     if options.out:
         output.check_folder(options.out, FIT_FILES, options.force)
     model = parsing.model_from(options)
-    if options.method != "quadrature":
+    if options.method in comparison.STAN_METHODS:
         result = model.sample(marginalize=options.method == "marginal", **parsing.sampler_settings(options))
     elif options.template or options.extra_data:
-        raise InputError("Quadrature runs no Stan program, so it cannot use --template. Use --method marginal.")
+        raise InputError(f"--method {options.method} runs no Stan, so it cannot use --template. Use --method marginal.")
     else:
         stan = {"--adapt-delta": options.adapt_delta, "--parameterization": options.parameterization}
         stan |= {
             f"--{name}": value for name, usual in comparison.USUAL.items() if (value := vars(options)[name]) != usual
         }
         warn_unused(f"with --method {options.method}, which runs no Stan", **stan)
-        result = model.integrate(
-            draws=whole(options.draws, "draws", 0) * whole(options.chains, "chains", 1), seed=options.seed
+        result = model.fit(
+            method=options.method,
+            draws=whole(options.draws, "draws", 0) * whole(options.chains, "chains", 1),
+            seed=options.seed,
         )
     table = result.summary().rename_axis("variable") if options.out or options.format != "table" else pd.DataFrame()
     if options.out:

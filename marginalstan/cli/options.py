@@ -4,7 +4,7 @@ from argparse import Action, ArgumentParser
 from pathlib import Path
 from typing import Any
 
-METHODS = ("marginal", "full", "quadrature")
+METHODS = ("marginal", "full", "quadrature", "importance", "sweep")
 
 
 class _Version(Action):
@@ -76,7 +76,9 @@ def parser() -> ArgumentParser:
         )
 
     fit = add("fit", "fit a model and print the posterior summary")
-    fit.add_argument("--method", choices=METHODS, default="marginal", help="default: marginal")
+    fit.add_argument(
+        "--method", choices=(*METHODS, "auto"), default="marginal", help="default: marginal; auto is quickest"
+    )
     _folder(fit, "the saved fit, the summary, the Stan program and data, and plots", required=False)
 
     compare = add("compare", "fit by each method and compare times, errors and effective sample sizes")

@@ -7,9 +7,10 @@ from scipy import special
 
 from marginalstan.errors import AccuracyWarning, DataWarning, listing, warn
 from marginalstan.inference.result import Result
-from marginalstan.linalg.arrays import Array, r_factor
+from marginalstan.linalg.arrays import Array
 from marginalstan.posterior import Posterior
 from marginalstan.posterior.search import find_modes
+from marginalstan.precompute.least_squares import WIDER
 from marginalstan.precompute.regression import SIGMA, Key, Regression
 from marginalstan.precompute.statistics import statistics_of
 from marginalstan.solvers.staged import StagedSolver
@@ -17,8 +18,6 @@ from marginalstan.spec import Fixed
 
 SURPRISING = 1e-3
 """The tail probability past which a prior is said to fight the data."""
-WIDER = 1e4
-"""A prior that is widened this much leaves a coefficient to the data."""
 
 
 def cautioned(result: Result) -> Result:
@@ -63,24 +62,6 @@ def _variable(regression: Regression, key: Key) -> str:
     return "sigma" if key == SIGMA else regression.blocks[key[0]].sd_name
 
 
-def _least_squares(posterior: Posterior) -> tuple[Array, Array]:
-    """c and its sd from the fixed columns alone. The sd allows for the error that a few shared effects would add."""
-    regression, p = posterior.regression, posterior.regression.fixed.count
-    design = regression.design
-    if design.is_small:
-        rows = posterior.stats.all_rows(slice(-1 - p, None))
-    else:
-        rows = np.column_stack([regression.fixed_columns(weighted=True), regression.weighted_y])
-    R = r_factor(rows)
-    spread = max(abs(R[p, p]) / np.sqrt(max(regression.n - p, 1)), regression.rounding, 1e-100)
-    prior = np.eye(p, p + 1)[regression.fixed.flat :] / WIDER
-    prior[:, p] = regression.fixed.prior_mean / WIDER
-    R = r_factor(np.vstack([R / spread, prior]))
-    inverse = np.linalg.inv(R[:p, :p])
-    fewest = min((design.size(i) for i in design.order), default=regression.n)
-    return inverse @ R[:p, p], np.linalg.norm(inverse, axis=1) * np.sqrt(max(regression.n / fewest, 1))
-
-
 def _left_to_the_data(regression: Regression) -> tuple[Array, Array]:
     """c and its sd at the mode of the scales, once its priors are far wider."""
     fixed = regression.fixed
@@ -100,7 +81,10 @@ def _coefficient_conflicts(posterior: Posterior) -> list[str]:
     if not len(fixed.prior_mean):
         return []
     limit = -special.ndtri(SURPRISING / len(fixed.prior_mean))
-    estimate, sd = _least_squares(posterior)
+    # The sd allows for the error that a few shared effects would add.
+    fewest = min(map(regression.design.size, regression.design.order), default=regression.n)
+    estimate, root = regression.least_squares.estimate, regression.least_squares.root
+    sd = np.linalg.norm(root, axis=1) * np.sqrt(max(regression.n / fewest, 1))
     # Least squares cannot tell a block's effects from the fixed ones, so it only says where a closer look is needed.
     if np.abs(estimate[normal] - fixed.prior_mean).max() < limit - 1:
         return []

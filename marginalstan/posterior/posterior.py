@@ -14,6 +14,7 @@ from marginalstan.precompute.propriety import check_fixed, check_near_zero, mome
 from marginalstan.precompute.regression import Key, Regression, regression_of
 from marginalstan.precompute.statistics import Statistics, statistics_of
 from marginalstan.resources import threads_for
+from marginalstan.solvers.independent import gram_solver
 from marginalstan.solvers.protocol import Solver
 from marginalstan.solvers.staged import StagedSolver
 
@@ -75,6 +76,11 @@ class Posterior:
     def search(self) -> Search:
         return find_modes(StagedSolver(self.stats))
 
+    @cached_property
+    def quick_search(self) -> Search:
+        """On the plain axes, by the solver that is quickest for nodes that share nothing."""
+        return find_modes(gram_solver(self.stats), ratios=False)
+
     @property
     def solver(self) -> Solver:
         """One that keeps its digits at the mode."""
@@ -82,4 +88,5 @@ class Posterior:
 
     def forget_search(self) -> None:
         """Make the next method do its own search, so that its time includes that."""
-        vars(self).pop("search", None)
+        for name in ("search", "quick_search"):
+            vars(self).pop(name, None)

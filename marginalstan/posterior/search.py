@@ -2,19 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import combinations
 from typing import Any
 
 import numpy as np
 
 from marginalstan.errors import InputError
-from marginalstan.linalg.arrays import Array
+from marginalstan.linalg.arrays import Array, r_factor, r_factor_of_gram
 from marginalstan.posterior.density import FURTHEST, Density
-from marginalstan.posterior.space import Shear, Space, can_use_ratios
+from marginalstan.posterior.newton import Mode, climb
+from marginalstan.posterior.shear import Shear, apply_all, axes_of, factor_of
+from marginalstan.posterior.space import Space, can_use_ratios
 from marginalstan.precompute.propriety import exact_fit_error
 from marginalstan.precompute.regression import SIGMA, Key
 from marginalstan.precompute.scales import Scales
-from marginalstan.precompute.statistics import Statistics
 from marginalstan.solvers.protocol import Solver
 
 COSTLY = 3e7
@@ -27,22 +27,12 @@ CONFLICT = 4.0
 RIDGE = 0.8
 """The partial correlation of two log scales past which their axes are sheared."""
 
+COLLINEAR = 0.1
+"""A varying column with under this share of its length apart from the earlier ones gets a start of its own."""
+
 _NEAR = np.array([2, 3.5, 5, 6.5, 8, 10, 13, 17, 24, 35, 50, 80, 140, 300, 1000])
 _NEAR_COSTLY = np.array([4, 7, 12, 30, 200])
 _FAR = np.array([*np.arange(0.75, 8, 0.75), 9, 11, 13, 16, 20, 25, 32])
-
-
-@dataclass(frozen=True, eq=False)
-class Mode:
-    x: Array
-    log_density: float
-    precision: Array
-    sigma: float = 1.0
-    """Its mean there."""
-
-    @property
-    def log_mass(self) -> float:
-        return self.log_density - float(np.linalg.slogdet(self.precision)[1]) / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,35 +61,7 @@ class Search:
 
 
 def _climb(density: Density, x: Array) -> Mode:
-    """Newton's method with finite differences, inside a trust region."""
-    d = len(x)
-    pairs = np.array(list(combinations(range(d), 2)), dtype=int).reshape(-1, 2)
-    stencil = np.vstack([np.zeros(d), np.eye(d), -np.eye(d), np.eye(d)[pairs].sum(axis=1)])
-    order = np.lexsort(stencil.T[::-1])
-    h, radius, best, move = np.full(d, 0.01), 2.0, Mode(x, -np.inf, np.eye(d)), np.zeros(d)
-    for _ in range(200):
-        f = np.empty(len(stencil))
-        here = density(best.x + move + stencil[order] * h)
-        f[order], sigma = here.log_density, here.sigma
-        if not (np.isfinite(f).all() and f[0] >= best.log_density):
-            move, radius = move / 4, np.abs(move).max() / 2
-            if radius < 1e-9:
-                break
-            continue
-        above, below = f[1 : d + 1] - f[0], f[d + 1 : 2 * d + 1] - f[0]
-        curvature = -np.diag(above + below)
-        curvature[*pairs.T] = curvature[*pairs.T[::-1]] = above[pairs].sum(axis=1) + f[0] - f[2 * d + 1 :]
-        values, vectors = np.linalg.eigh(curvature / np.outer(h, h))
-        gradient, values = (above - below) / (2 * h), np.maximum(np.abs(values), 1e-3)
-        best = Mode(best.x + move, float(f[0]), (vectors * values) @ vectors.T, float(sigma[order.argmin()]))
-        move = vectors @ (vectors.T @ gradient / values)
-        if move @ gradient < 0.02:
-            break
-        longest = np.abs(move).max()
-        # On the wall of a density such as exp(-s²), Newton's steps are all of length one half.
-        move *= radius / longest if longest > radius or (move @ gradient > 1e3 and longest > 0.4) else 1
-        radius, h = min(2 * radius, 16), np.minimum(0.01, 0.1 / np.sqrt(np.diag(best.precision)))
-    return best
+    return climb(lambda nodes: ((here := density(nodes)).log_density, here.sigma), x, density.solver.work < COSTLY)
 
 
 def _scan(density: Density, x: Array, offsets: Array) -> tuple[Any, ...]:
@@ -110,19 +72,16 @@ def _scan(density: Density, x: Array, offsets: Array) -> tuple[Any, ...]:
     return points, *(each.reshape(d, steps) for each in (values.log_density, values.sigma, values.doubtful))
 
 
-def _guesses(stats: Statistics, space: Space) -> list[dict[Key, float]]:
+def guesses(space: Space) -> list[dict[Key, float]]:
     """Scales from the data, from the priors, and with all of the outcome put down to the noise or to one block."""
-    p = stats.fixed.count
-    rows = stats.all_rows(slice(stats.columns - 1 - p, None))
-    spread = float(np.linalg.norm(rows[:, p]) / np.sqrt(stats.n)) or 1.0
-    from_prior = float(
-        np.linalg.norm(rows[:, p] - rows[:, stats.fixed.flat : p] @ stats.fixed.prior_mean) / np.sqrt(stats.n)
-    )
-    noise = float(stats.residual[-1, -1] / np.sqrt(stats.n))
-    noise = noise if noise > 30 * stats.rounding else spread / 2
+    regression = space.regression
+    fixed, fit, noise = regression.fixed, regression.least_squares, regression.rough_sigma
+    spread = float(np.linalg.norm(regression.weighted_y) / np.sqrt(regression.n)) or 1.0
+    away = np.linalg.solve(fit.root, fit.estimate - np.append(np.zeros(fixed.flat), fixed.prior_mean))
+    from_prior = fit.spread * float(np.sqrt(1 + away @ away / regression.n))
     unit = {SIGMA: 1.0}
-    for i, block in enumerate(stats.blocks):
-        sizes = np.sqrt(stats.design.squares(block.position) / stats.n)
+    for i, block in enumerate(regression.blocks):
+        sizes = np.sqrt(regression.design.squares(block.position) / regression.n)
         unit |= {(i, a): float(size) or 1.0 for a, size in enumerate(sizes) if (i, a) in space.priors}
     data = {key: spread / 2 / size for key, size in unit.items()} | {SIGMA: noise}
     prior = {key: (space.priors[key].typical if key in space.priors else None) or data[key] for key in data}
@@ -158,28 +117,39 @@ def _distinct(modes: list[Mode]) -> list[Mode]:
     return kept
 
 
+def _uncentred_start(space: Space, start: Array) -> list[Array]:
+    """Where a block's columns are nearly collinear, the effects that would be independent if they were orthogonal."""
+    x, regression = start.copy(), space.regression
+    for i, place in space.full_covariances.items():
+        X = regression.design.groupings[regression.blocks[i].position].X
+        R = r_factor_of_gram(X.T @ X) / np.sqrt(np.einsum("ij,ij->j", X, X).clip(1e-300))
+        if 1e-7 < np.abs(np.diag(R)).min() < COLLINEAR:
+            L = r_factor(np.linalg.inv(R).T * np.exp(start[place][: len(R)])).T
+            x[place] = axes_of((L * np.sign(np.diag(L)))[None])[0]
+    return [] if np.array_equal(x, start) or space.shears else [x]
+
+
 def _search(density: Density, known: Sequence[Array] = ()) -> Search:
     space = density.space
-    d, costly = len(space.axes), density.solver.work > COSTLY
+    d, costly, regression = len(space.axes), density.solver.work > COSTLY, space.regression
     if not d:
         only = density(np.zeros((1, 0)))
         mode = Mode(np.zeros(0), only.log_density[0], np.zeros((0, 0)), only.sigma[0])
         return Search(density, [mode], mode.precision, mode.precision, mode.precision, only.doubtful[0])
-    guesses, far = _guesses(density.solver.stats, space), np.zeros(0) if costly else _FAR
-    start = space.encode(guesses[0])
+    starts, far = guesses(space), np.zeros(0) if costly else _FAR
+    start = space.encode(starts[0])
+    known = [*known, *_uncentred_start(space, start)]
     if not costly:
         points, values, *_ = _scan(density, start, np.tile(np.concatenate([-far[::-1], [0], far]), (d, 1)))
         best = points[range(d), values.argmax(axis=1)]
         candidates = np.vstack([best, np.diag(best)])
         start = candidates[density(candidates).log_density.argmax() if d > 1 else 0]
     modes = _distinct([_climb(density, x) for x in [*known, start]])
-    # A scan covers a single axis. With more, a deep valley between modes takes a prior that fights the data.
-    if d > 1 and (
-        not (space.ratios or costly)
-        or _in_conflict(space, guesses[0])
-        or _in_conflict(space, _scales(density, modes[0]))
-    ):
-        modes = _distinct(modes + [_climb(density, space.encode(guess)) for guess in guesses[1:8]])
+    # A scan covers a single axis. With more, a deep valley between modes takes few rows, or a prior in conflict.
+    surprise = np.abs(regression.least_squares.estimate[regression.fixed.flat :] - regression.fixed.prior_mean)
+    plain = space.ratios or costly or (can_use_ratios(regression) and surprise.max(initial=0) < 2)
+    if d > 1 and (not plain or _in_conflict(space, starts[0]) or _in_conflict(space, _scales(density, modes[0]))):
+        modes = _distinct(modes + [_climb(density, space.encode(guess)) for guess in starts[1:8]])
     for _ in range(10):
         top = modes[0]
         near = np.outer(np.diag(top.precision) ** -0.5, _NEAR_COSTLY if costly else _NEAR)
@@ -197,17 +167,17 @@ def _search(density: Density, known: Sequence[Array] = ()) -> Search:
 
 def find_modes(solver: Solver, ratios: bool = True) -> Search:
     """Use the quick coordinates and the solver given, and fall back from each if its check fails."""
-    stats = solver.stats
-    space = Space(stats, ratios and can_use_ratios(stats))
+    regression = solver.regression
+    space = Space(regression, ratios and can_use_ratios(regression))
     search = _search(Density(space, solver))
     with np.errstate(all="ignore"):
         while solver.loses_digits(search.scales) and (sturdier := solver.sturdier()):
             solver = sturdier
             search = _search(Density(space, solver))
     if search.doubtful:
-        search = _search(Density(Space(stats), solver))
+        search = _search(Density(Space(regression), solver))
     top = search.modes[0]
-    if SIGMA in space.priors and space.priors[SIGMA].zero_power < np.inf and top.sigma < stats.rounding:
+    if SIGMA in space.priors and space.priors[SIGMA].zero_power < np.inf and top.sigma < regression.rounding:
         raise exact_fit_error()
     if not np.isfinite(top.log_density) or np.abs(top.x).max(initial=0) > FURTHEST - 10:
         raise InputError(
@@ -217,22 +187,29 @@ def find_modes(solver: Solver, ratios: bool = True) -> Search:
     return search
 
 
+def straightening(space: Space, mode: Mode) -> tuple[Array, Array, tuple[Shear, ...]]:
+    """The mode and its covariance on axes that are sheared wherever it lies along a thin ridge between two scales."""
+    shears = []
+    for i, place in space.full_covariances.items():
+        d = space.regression.blocks[i].width
+        precision = mode.precision[place, place][:d, :d]
+        if (np.triu(precision**2, 1) > RIDGE**2 * np.outer(np.diag(precision), np.diag(precision))).any():
+            L = factor_of(mode.x[None, place], d)[0]
+            shears.append(Shear(place, L / np.diag(L)))
+    values, vectors = np.linalg.eigh(mode.precision)
+    steps = (vectors / np.sqrt(values)).T * 1e-4
+    moved = apply_all(tuple(shears), mode.x + np.vstack([np.zeros(len(steps)), steps]), back=True)[0]
+    root = (moved[1:] - moved[0]) / 1e-4
+    return moved[0], root.T @ root, tuple(shears)
+
+
 def straightened(search: Search) -> Search:
-    """The same posterior on sheared axes, if it lies along a thin ridge between two correlated effects' scales."""
-    space, top = search.density.space, search.modes[0]
-    for i, axis in enumerate(space.axes):
-        scales = space.axes[max(i - 2, 0) : i]
-        if axis.prior is None and [(a.key, a.bounds) for a in scales if a.prior] == [
-            ((axis.block, j), None) for j in (0, 1)
-        ]:
-            precision = top.precision[i - 2 : i, i - 2 : i]
-            if precision[0, 1] ** 2 > RIDGE**2 * precision[0, 0] * precision[1, 1]:
-                shear = Shear(i - 2, float(np.tanh(top.x[i]) * np.exp(top.x[i - 1] - top.x[i - 2])))
-                known = shear.apply(np.array([mode.x for mode in search.modes]), -1)[0]
-                return _search(
-                    Density(Space(space.regression, space.ratios, shear), search.density.solver), list(known)
-                )
-    return search
+    """The same posterior on the axes that suit its highest mode."""
+    space = search.density.space
+    if not (shears := straightening(space, search.modes[0])[2]):
+        return search
+    known = apply_all(shears, np.array([mode.x for mode in search.modes]), back=True)[0]
+    return _search(Density(Space(space.regression, space.ratios, shears), search.density.solver), list(known))
 
 
 def direct_mode(search: Search) -> tuple[Space, Mode]:

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import logit
 
 from marginalstan.linalg.arrays import Array
+from marginalstan.posterior.shear import Shear, apply_all
 from marginalstan.precompute.regression import SIGMA, Key, Regression
 from marginalstan.precompute.scales import Scales
 from marginalstan.spec.priors import ScalePrior
@@ -49,25 +50,6 @@ class Point(Scales):
     """With ratios, sigma is 1, and this covers the correlations alone."""
 
 
-@dataclass(frozen=True)
-class Shear:
-    """Axes for two strongly correlated effects: those of the first, and of the second less `slope` times the first.
-
-    On the plain axes such a posterior is a thin, curved sheet. `first` is the first of the block's three axes.
-    """
-
-    first: int
-    slope: float
-
-    def apply(self, x: Array, sign: int = 1) -> tuple[Array, Array]:
-        """To the plain axes, or back if `sign` is -1, with the log of the Jacobian's determinant."""
-        first, second, correlation = x[:, self.first : self.first + 3].T
-        along, across = sign * self.slope * np.exp(first - second) + np.tanh(correlation), 1 / np.cosh(correlation)
-        plain, growth = x.copy(), np.log(np.hypot(along, across))
-        plain[:, self.first + 1 : self.first + 3] = np.column_stack([second + growth, np.arcsinh(along / across)])
-        return plain, -growth
-
-
 def can_use_ratios(regression: Regression) -> bool:
     priors = regression.priors
     all_learned = len(priors) == 1 + sum(block.width for block in regression.blocks)
@@ -75,9 +57,14 @@ def can_use_ratios(regression: Regression) -> bool:
     return all_learned and unbounded and regression.n - regression.fixed.count >= RATIO_ROWS
 
 
+def _repeated(values: Array, nodes: int) -> Array:
+    """Along a new first axis, which runs fastest in memory since the arithmetic is along it."""
+    return values[..., None].repeat(nodes, axis=-1).transpose(-1, *range(values.ndim))
+
+
 class Space:
-    def __init__(self, regression: Regression, ratios: bool = False, shear: Shear | None = None) -> None:
-        self.regression, self.ratios, self.shear, self.priors = regression, ratios, shear, regression.priors
+    def __init__(self, regression: Regression, ratios: bool = False, shears: tuple[Shear, ...] = ()) -> None:
+        self.regression, self.ratios, self.shears, self.priors = regression, ratios, shears, regression.priors
         self.axes: list[Axis] = []
         for i, block in enumerate(regression.blocks):
             self.axes += [Axis(i, a, self.priors[i, a]) for a in range(block.width) if (i, a) in self.priors]
@@ -89,17 +76,27 @@ class Space:
     def parameters(self) -> int:
         return len(self.axes) + self.ratios
 
+    @property
+    def full_covariances(self) -> dict[int, slice]:
+        """The axes of each block whose effects may have any covariance."""
+        places = {}
+        for i, block in enumerate(self.regression.blocks):
+            own = [j for j, axis in enumerate(self.axes) if axis.block == i and axis.bounds is None]
+            if block.eta and len(own) == block.width * (block.width + 1) // 2:
+                places[i] = slice(own[0], own[-1] + 1)
+        return places
+
     def decode(self, x: Array) -> Point:
         nodes, blocks = len(x), self.regression.blocks
         sigma = np.full(nodes, self.regression.sigma if isinstance(self.regression.sigma, float) else 1.0)
-        sds = [np.tile([s if isinstance(s, float) else 1.0 for s in block.scales], (nodes, 1)) for block in blocks]
-        roots = [np.tile(np.eye(block.width), (nodes, 1, 1)) for block in blocks]
-        x, log_prior = (x, np.zeros(nodes)) if self.shear is None else self.shear.apply(x)
+        sds = [_repeated(np.array([s if isinstance(s, float) else 1.0 for s in b.scales]), nodes) for b in blocks]
+        roots = [_repeated(np.eye(block.width), nodes) for block in blocks]
+        x, log_prior = apply_all(self.shears, x)
         for axis, value in zip(self.axes, x.T, strict=True):
             if axis.prior is None:
                 row = roots[axis.block][:, axis.column]
                 shape = self._beta_shape(axis)
-                log_cosh = np.logaddexp(value, -value) - math.log(2)
+                log_cosh = np.abs(value) + np.log1p(np.exp(-2 * np.abs(value))) - math.log(2)
                 log_prior += (
                     math.lgamma(shape + 0.5) - math.lgamma(shape) - math.log(math.pi) / 2 - 2 * shape * log_cosh
                 )

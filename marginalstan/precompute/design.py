@@ -80,16 +80,16 @@ class Design:
     def _nests(self, i: int) -> bool:
         return i in self.groupings and self.terms[i].covariance is None
 
-    def _has_svd(self, i: int) -> bool:
+    def has_svd(self, i: int) -> bool:
         return not self._nests(i) and self.width(i) == 1
 
     def _rank_bound(self, i: int) -> int:
-        return min(self.size(i), self.n) if self._has_svd(i) else self.size(i) * self.width(i)
+        return min(self.size(i), self.n) if self.has_svd(i) else self.size(i) * self.width(i)
 
     def largest(self, blocks: Sequence[int]) -> list[int]:
         """The block or nest with the most effects, among those that can be integrated out with no dense algebra."""
         nest = largest_nest({i: self.groupings[i] for i in blocks if self._nests(i)})
-        chains = [nest, *([i] for i in blocks if self._has_svd(i))]
+        chains = [nest, *([i] for i in blocks if self.has_svd(i))]
         return max(chains, key=lambda chain: sum(map(self._rank_bound, chain)))
 
     def columns(self, i: int) -> Columns:
@@ -118,7 +118,7 @@ class Design:
 
     def rotation(self, i: int) -> Array | None:
         """V, if the block's latent values are those of its singular vectors."""
-        rotated = self._has_svd(i) and (i in self.order[: self.leading] or self.size(i) > self.n)
+        rotated = self.has_svd(i) and (i in self.order[: self.leading] or self.size(i) > self.n)
         return self.svd(i)[1] if rotated else None
 
     def latent_columns(self, i: int) -> Part:
@@ -148,25 +148,27 @@ class Design:
     def factored(self) -> Factored:
         m = self.dense_width + len(self.fixed.center)
         require_memory(8 * m * m, f"The model's dense part has {m:,} columns, and", TOO_DENSE)
-        return self.factor(self.order[: self.leading], self.order[self.leading :])
-
-    def factor(self, lead: Sequence[int], others: Sequence[int] = ()) -> Factored:
-        """Factor the leading blocks, then the other blocks and the fixed columns."""
+        lead, others = self.order[: self.leading], self.order[self.leading :]
         n, root_weight, nest = self.n, self.root_weight, None
         if not lead:
             leading = Leading(Columns([], n, root_weight))
-        elif self._has_svd(lead[0]):
+        elif self.has_svd(lead[0]):
             leading = Leading(self.columns(lead[0]), *self.svd(lead[0]))
         else:
-            weighted = [self.groupings[i] for i in lead]
-            if root_weight is not None:
-                weighted = [replace(grouping, X=grouping.X * root_weight[:, None]) for grouping in weighted]
-            Q, R, tiers = factor_nest(weighted)
-            unweighted = Q if root_weight is None else replace(Q, X=Q.X / root_weight[:, None])
-            leading, nest = Leading(Columns([Part(unweighted.spread())], n, root_weight)), (R, tiers)
+            U, R, tiers = self.nest(lead)
+            leading, nest = Leading(U), (R, tiers)
         W = Columns([*map(self.latent_columns, others), *self.fixed.parts], n, root_weight)
         stays_sparse = nest is not None and len(nest[0]) == len(lead) == 1
         filled = sum(part.width for part in W.parts if not (stays_sparse and sparse.issparse(part.values)))
         what = f"The table of {leading.rows:,} leading effects by {W.width:,} other columns"
         require_memory(6 * leading.rows * filled, what, TOO_DENSE if others else "Use fewer fixed columns.")
         return Factored(factorise(leading, W), nest)
+
+    def nest(self, chain: Sequence[int]) -> tuple[Columns, Array, tuple[Tier, ...]]:
+        """Orthonormal columns for nested factors, each innermost level's R factor, and the tiers."""
+        weighted, root_weight = [self.groupings[i] for i in chain], self.root_weight
+        if root_weight is not None:
+            weighted = [replace(grouping, X=grouping.X * root_weight[:, None]) for grouping in weighted]
+        Q, R, tiers = factor_nest(weighted)
+        unweighted = Q if root_weight is None else replace(Q, X=Q.X / root_weight[:, None])
+        return Columns([Part(unweighted.spread())], self.n, root_weight), R, tiers

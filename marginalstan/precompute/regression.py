@@ -11,6 +11,7 @@ from marginalstan.inputs import Inputs
 from marginalstan.linalg.arrays import EPS, Array, Index, dense
 from marginalstan.linalg.columns import Columns, Part
 from marginalstan.precompute.design import Design, structure_root
+from marginalstan.precompute.least_squares import LeastSquares, least_squares
 from marginalstan.spec import Fixed, Grouped, Pooled, Term
 from marginalstan.spec.priors import Flat, Normal, Scale, ScalePrior
 from marginalstan.spec.variables import Names
@@ -141,6 +142,18 @@ class Regression:
             return "sigma"
         block = self.blocks[key[0]]
         return block.sd_name + (f"[{key[1]}]" if block.width > 1 else "")
+
+    @cached_property
+    def least_squares(self) -> LeastSquares:
+        design, fixed, y = self.design, self.fixed, self.weighted_y
+        columns = Columns(design.fixed.parts, self.n, design.root_weight)
+        products = columns.residual(y, None)[1] @ fixed.to_columns if fixed.count else np.zeros(0)
+        return least_squares(design.fixed_factor @ fixed.to_columns, products, float(y @ y), self.n, fixed.prior_mean)
+
+    @property
+    def rough_sigma(self) -> float:
+        """Where a search for sigma may start."""
+        return self.least_squares.spread / 2
 
     def fixed_columns(self, weighted: bool) -> Array:
         """The n rows of the columns that multiply c."""

@@ -118,6 +118,11 @@ class Statistics(Regression):
     def columns(self) -> int:
         return self.residual.shape[1]
 
+    @property
+    def rough_sigma(self) -> float:
+        sigma = float(self.residual[-1, -1] / np.sqrt(self.n))
+        return sigma if sigma > 30 * self.rounding else super().rough_sigma
+
     def all_rows(self, which: slice | Index) -> Array:
         """Some columns of every row, the lead's rows first."""
         return np.vstack([self.lead.columns(which), self.residual[:, which]])

@@ -28,12 +28,14 @@ SLAB_CELLS = 2**23
 
 def _fitted(solver: Solver, scales: Scales) -> Iterator[tuple[slice, Array, Array]]:
     """For some draws at a time, the weighted residuals' means and the fitted values' variances, as (row, draw)."""
-    stats, design, n = solver.stats, solver.stats.design, solver.stats.n
-    blocks = [Columns([design.latent_columns(b.position)], n, design.root_weight).whole() for b in stats.blocks]
-    W = side_by_side([*blocks[stats.leading :], stats.fixed_columns(weighted=True), stats.weighted_y[:, None]])
-    matrices = [*blocks[: stats.leading], W]
+    regression, design, n = solver.regression, solver.regression.design, solver.regression.n
+    blocks = [Columns([design.latent_columns(b.position)], n, design.root_weight).whole() for b in regression.blocks]
+    W = side_by_side(
+        [*blocks[regression.leading :], regression.fixed_columns(weighted=True), regression.weighted_y[:, None]]
+    )
+    matrices = [*blocks[: regression.leading], W]
     squares = matrices[0] * matrices[0]
-    step = max(SLAB_CELLS // (n * (stats.columns + 4)), 1)
+    step = max(SLAB_CELLS // (n * (W.shape[1] + 4)), 1)
     for start in range(0, len(scales), step):
         slab = scales[start : start + step]
         for some, conditional in solver.batches(slab, effects=True):

@@ -25,7 +25,13 @@ OTHER_NODES = {2: 0, 3: 24, 4: 12}
 MOST_WORK = 1e10
 MASSES = (0.99, 0.95, 0.8, 0.5)
 MOST_POINTS = 1500
-COLORS = {"quadrature": "#009E73", "marginal": "#0072B2", "full": "#D55E00"}
+COLORS = {
+    "quadrature": "#009E73",
+    "marginal": "#0072B2",
+    "full": "#D55E00",
+    "importance": "#CC79A7",
+    "sweep": "#E69F00",
+}
 
 
 def literal(text: str) -> str:

@@ -1,8 +1,11 @@
 """One draw of every coefficient for each draw of the scales."""
 
+from collections.abc import Collection
+
 import numpy as np
 
-from marginalstan.linalg.arrays import Array
+from marginalstan.linalg.arrays import Array, Index
+from marginalstan.linalg.normals import standard_normals
 from marginalstan.precompute.regression import Regression
 from marginalstan.precompute.scales import Scales
 from marginalstan.progress import progress_bar
@@ -10,37 +13,84 @@ from marginalstan.resources import require_memory
 from marginalstan.solvers.protocol import Solver
 from marginalstan.solvers.readout import coefficients
 
+SLAB_CELLS = 2**23
 
-def require_room(regression: Regression, draws: int, remedy: str) -> None:
-    count = regression.coefficients
+
+def require_room(regression: Regression, draws: int, remedy: str, omit: Collection[str] = ()) -> None:
+    count = regression.coefficients - sum(b.count * b.width for b in regression.blocks if b.name in omit)
     require_memory(2.5 * count * draws, f"{draws:,} draws of {count:,} coefficients", remedy)
+
+
+class Collector:
+    """Turns latent values into coefficients, and keeps their draws or, for a variable in `omit`, running moments."""
+
+    def __init__(self, regression: Regression, draws: int, omit: Collection[str], rng: np.random.Generator) -> None:
+        self.regression, self.draws, self.omit, self.rng = regression, draws, omit, rng
+        self.filled, self._seen = 0, 0
+        self._kept: dict[str, Array] = {}
+        self._sums: dict[str, Array] = {}
+        """A first draw, and the sums and sums of squares of the differences from it."""
+
+    def add(self, latent: list[Array], sds: list[Array]) -> None:
+        """`latent` is as `Conditional.draw` returns it, and `sds` holds each block's scales as (draw, column)."""
+        regression, count = self.regression, latent[-1].shape[1]
+        step = max(SLAB_CELLS // max((block.count for block in regression.blocks), default=1), 32)
+        for some in (slice(start, min(start + step, count)) for start in range(0, count, step)):
+            size = some.stop - some.start
+            unseen = {
+                i: sds[i][some, 0] * standard_normals(self.rng, (len(block.rotation), size))
+                for i, block in enumerate(regression.blocks)
+                if block.rotation is not None and block.is_wide
+            }
+            leading = {i: latent[i][:, some] for i in range(regression.leading)}
+            for name, values in coefficients(regression, leading, latent[-1][:, some], unseen).items():
+                self._store(name, values)
+            self.filled, self._seen = self.filled + size, self._seen + size
+
+    def _store(self, name: str, values: Array) -> None:
+        if name in self.omit:
+            sums = self._sums.setdefault(name, np.outer([1.0, 0, 0], values[:, 0]))
+            away = values - sums[0][:, None]
+            sums[1:] += away.sum(axis=1), np.einsum("ij,ij->i", away, away)
+        elif values.shape[1] == self.draws:
+            self._kept[name] = values
+        else:
+            if name not in self._kept:
+                self._kept[name] = np.empty((len(values), self.draws))
+            self._kept[name][:, self.filled : self.filled + values.shape[1]] = values
+
+    def draw(self, solver: Solver, scales: Scales) -> None:
+        with progress_bar(len(scales), "Drawing coefficients") as advance:
+            for some, conditional in solver.batches(scales, effects=True):
+                self.add(conditional.draw(scales.sigma[some], self.rng), [sd[some] for sd in scales.sds])
+                advance(some.stop - some.start)
+
+    def retain(self, draws: Index) -> None:
+        """Keep these draws alone, to make room for more."""
+        for values in self._kept.values():
+            for start in range(0, len(values), 1024):
+                values[start : start + 1024, : len(draws)] = values[start : start + 1024, draws]
+        self.filled = len(draws)
+
+    def finish(self) -> tuple[dict[str, Array], dict[str, tuple[Array, Array]]]:
+        """The draws as (draw, element), and the omitted variables' means and sds."""
+        moments = {}
+        for name, (first, total, squares) in self._sums.items():
+            variance = (squares - total**2 / self._seen) / max(self._seen - 1, 1)
+            moments[name] = first + total / self._seen, np.sqrt(variance.clip(0))
+        return {name: values[:, : self.filled].T for name, values in self._kept.items()}, moments
 
 
 def read_draws(
     regression: Regression, latent: list[Array], sds: list[Array], rng: np.random.Generator
 ) -> dict[str, Array]:
-    """The coefficients as (draw, element). `sds` holds each block's scales as (draw, column)."""
-    draws, named = latent[-1].shape[1], {}
-    step = max(2**24 // max((block.count for block in regression.blocks), default=1), 1)
-    for start in range(0, draws, step):
-        some = slice(start, min(start + step, draws))
-        unseen = {
-            i: sds[i][some, 0] * rng.standard_normal((len(block.rotation), some.stop - start))
-            for i, block in enumerate(regression.blocks)
-            if block.rotation is not None and block.is_wide
-        }
-        leading = {i: latent[i][:, some] for i in range(regression.leading)}
-        for name, values in coefficients(regression, leading, latent[-1][:, some], unseen).items():
-            if name not in named:
-                named[name] = np.empty((draws, len(values)))
-            named[name][some] = values.T
-    return named
+    """The coefficients as (draw, element)."""
+    collector = Collector(regression, latent[-1].shape[1], (), rng)
+    collector.add(latent, sds)
+    return collector.finish()[0]
 
 
 def draw_coefficients(solver: Solver, scales: Scales, rng: np.random.Generator) -> dict[str, Array]:
-    pieces = []
-    with progress_bar(len(scales), "Drawing coefficients") as advance:
-        for some, conditional in solver.batches(scales, effects=True):
-            pieces.append(conditional.draw(scales.sigma[some], rng))
-            advance(some.stop - some.start)
-    return read_draws(solver.stats, [np.hstack(parts) for parts in zip(*pieces, strict=True)], scales.sds, rng)
+    collector = Collector(solver.regression, len(scales), (), rng)
+    collector.draw(solver, scales)
+    return collector.finish()[0]

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from marginalstan.linalg.arrays import Array, Index, safe_inverse
+from marginalstan.linalg.stacked import times
 from marginalstan.precompute.statistics import Nest, Statistics
 from marginalstan.solvers.mixtures import Effects, Runs
 from marginalstan.solvers.system import compress
@@ -24,10 +25,6 @@ class _Tier:
     G: Array
     identity: Array
     rows: Array
-
-
-def _times(a: Array, b: Array) -> Array:
-    return np.einsum("ik...,kj...->ij...", a, b)
 
 
 def _whiten(G: Array, rows: Array) -> tuple[Array, Array, Array, Array]:
@@ -80,7 +77,7 @@ class NestStage:
             factor = factors[t][self.runs.first].transpose(1, 2, 0)[..., None]
             if 1 < rows.shape[2] < len(of):
                 rows = np.take(rows, of, axis=2)
-            G, identity, rows, own_log_det = _whiten(_times(rows[:, tier.columns], factor), rows)
+            G, identity, rows, own_log_det = _whiten(times(rows[:, tier.columns], factor), rows)
             self._tiers.append(_Tier(Runs(np.flatnonzero(np.diff(of, prepend=-1)), of), factor, G, identity, rows))
             log_det, inner = log_det[of] + own_log_det, self.runs.of
             rows, left = (rows, rows[:, D:]) if tier.parent is None else _pass_outward(rows, tier.parent)
@@ -132,24 +129,24 @@ class NestStage:
                 parent = self.lead.tiers[t].parent
                 assert parent is not None
                 total, local = np.take(total, parent, axis=3), [(place, index[parent]) for place, index in local]
-                outer = _times(tier.rows[:, :D], total)
+                outer = times(tier.rows[:, :D], total)
                 outer[:, : x.shape[2]] += residual
                 residual = outer
             # e has mean -Gᵀ residual and covariance I - GᵀG, whose root here is formed without that subtraction.
             Gt, sd = tier.G.swapaxes(0, 1), np.sqrt(variance)[:, None]
-            e = -_times(Gt, residual)
+            e = -times(Gt, residual)
             noise = tier.identity
             if (D, d) != (1, 1):
                 noise = np.concatenate(
-                    [np.eye(d)[..., None, None] - _times(Gt, tier.G), _times(Gt, tier.identity)], axis=1
+                    [np.eye(d)[..., None, None] - times(Gt, tier.G), times(Gt, tier.identity)], axis=1
                 )
             if rng is not None:
-                e += sd * _times(noise, rng.standard_normal((noise.shape[1], 1, *noise.shape[2:])))
+                e += sd * times(noise, rng.standard_normal((noise.shape[1], 1, *noise.shape[2:])))
             else:
                 local.append((slice(e.shape[1], e.shape[1] + noise.shape[1]), np.arange(levels)))
                 e = np.concatenate([e, sd * noise], axis=1)
                 total = np.concatenate([total, np.zeros((D, *noise.shape[1:]))], axis=1)
-            effect = _times(tier.factor, e)
+            effect = times(tier.factor, e)
             total[self.lead.tiers[t].columns] += effect
             tiers.append(
                 Effects(effect.transpose(0, 3, 2, 1).reshape(d * levels, len(x), -1), weight, None, tuple(local))

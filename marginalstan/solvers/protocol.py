@@ -6,8 +6,8 @@ from typing import Protocol
 import numpy as np
 
 from marginalstan.linalg.arrays import Array
+from marginalstan.precompute.regression import Regression
 from marginalstan.precompute.scales import Scales
-from marginalstan.precompute.statistics import Statistics
 from marginalstan.solvers.fixed import FixedStage
 from marginalstan.solvers.mixtures import Effects
 
@@ -30,7 +30,8 @@ class Conditional(Protocol):
 
 
 class Solver(Protocol):
-    stats: Statistics
+    @property
+    def regression(self) -> Regression: ...
 
     @property
     def work(self) -> float:

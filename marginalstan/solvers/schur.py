@@ -74,11 +74,11 @@ class FactoredStage:
             self.T, self.log_det = np.zeros((len(runs.of), 0, 0)), np.zeros(len(runs.of))
             self.remainder = runs.expand(r_factor_of_gram(system) if squared else system)
             return
-        system = self._scale(system[runs.of].mT, transposed=True).mT
+        system = scale_rows(self.blocks, system[runs.of].mT, transposed=True).mT
         if squared:
-            system = self._scale(system, transposed=True)
+            system = scale_rows(self.blocks, system, transposed=True)
             system[:, range(k), range(k)] += 1
-            self.T, usable = _cholesky(system[:, :k, :k])
+            self.T, usable = cholesky(system[:, :k, :k])
             self.cross = solve_upper(self.T, system[:, :k, k:], transposed=True)
             self.remainder = r_factor_of_gram(system[:, k:, k:] - self.cross.mT @ self.cross)
             pivots = np.column_stack([np.einsum("bii->bi", self.T), self.remainder[:, -1, -1]]) ** 2
@@ -91,17 +91,6 @@ class FactoredStage:
             self.T, self.cross, self.remainder = whole[:, :k, :k], whole[:, :k, k:], whole[:, k:, k:]
         self.log_det = np.where(usable, 2 * np.log(np.abs(np.einsum("bii->bi", self.T))).sum(axis=1), np.inf)
 
-    def _scale(self, matrices: Array, transposed: bool = False) -> Array:
-        """Multiply from the left by Λ or Λᵀ, in place."""
-        for factor, place in self.blocks:
-            rows = matrices[:, place]
-            if factor.shape[1] == 1:
-                rows *= factor
-            else:
-                by_column = rows.reshape(len(rows), factor.shape[1], -1)
-                rows[:] = ((factor.mT if transposed else factor) @ by_column).reshape(rows.shape)
-        return matrices
-
     def extend(self, x: Array, variance: Array, weight: Array, rng: np.random.Generator | None) -> Array:
         """From the fixed coefficients at each node to all the columns' coefficients in each run of the lead."""
         k, sd = self.T.shape[1], np.sqrt(variance)[:, None, None]
@@ -111,11 +100,23 @@ class FactoredStage:
                 right, x = np.concatenate([right, sd * np.eye(k)], axis=2), np.pad(x, ((0, 0), (0, 0), (0, k)))
             else:
                 right += sd * rng.standard_normal(right.shape)
-            x = np.concatenate([self._scale(solve_upper(self.T, right)), x], axis=1)
+            x = np.concatenate([scale_rows(self.blocks, solve_upper(self.T, right)), x], axis=1)
         return fewer(self.runs.mix(x, weight))
 
 
-def _cholesky(matrices: Array) -> tuple[Array, Array | bool]:
+def scale_rows(blocks: list[tuple[Array, slice]], matrices: Array, transposed: bool = False) -> Array:
+    """Multiply each block's rows from the left by its Λ or Λᵀ, in place."""
+    for factor, place in blocks:
+        rows = matrices[:, place]
+        if factor.shape[1] == 1:
+            rows *= factor
+        else:
+            by_column = rows.reshape(len(rows), factor.shape[1], -1)
+            rows[:] = ((factor.mT if transposed else factor) @ by_column).reshape(rows.shape)
+    return matrices
+
+
+def cholesky(matrices: Array) -> tuple[Array, Array | bool]:
     """Upper factors, and which succeeded. One fails only where a ratio is so large that the 1 is lost to rounding."""
     try:
         if len(matrices) == 1:  # SciPy's is several times quicker on a large matrix
@@ -124,5 +125,5 @@ def _cholesky(matrices: Array) -> tuple[Array, Array | bool]:
     except np.linalg.LinAlgError:
         if len(matrices) == 1:
             return np.eye(matrices.shape[1])[None], False
-    each = [_cholesky(matrix[None]) for matrix in matrices]
-    return np.concatenate([T for T, _ in each]), np.array([usable for _, usable in each])
+    halves = [cholesky(half) for half in np.array_split(matrices, 2)]
+    return np.concatenate([R for R, _ in halves]), np.concatenate([np.broadcast_to(ok, len(R)) for R, ok in halves])

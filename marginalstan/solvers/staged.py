@@ -64,6 +64,10 @@ class StagedSolver:
         self._kept: dict[bytes, Diagonalised] = {}
 
     @property
+    def regression(self) -> Statistics:
+        return self.stats
+
+    @property
     def work(self) -> float:
         return (self._stage.height(self.lead) + self.stats.columns) * (self.stats.columns + 4) ** 2
 

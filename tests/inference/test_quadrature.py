@@ -209,7 +209,7 @@ def test_an_infinite_sd_is_reported_as_infinite():
 
 def test_more_than_four_parameters_are_refused():
     model = ms.Model.from_formula("y ~ (1 + x | g) + (1 | f)", table())
-    with pytest.raises(ms.InputError, match=r"has 5\. Use sample"):
+    with pytest.raises(ms.InputError, match=r"has 5\. Use fit"):
         model.integrate()
 
 

@@ -95,7 +95,7 @@ def _refine(search: Search, tolerance: float, limits: dict[Key, float]) -> tuple
 def integrate(search: Search, tolerance: float | None) -> Integral:
     solver = search.density.solver
     tolerance = tolerance or DEFAULT_TOLERANCE[search.density.space.parameters]
-    limits = moment_limits(solver.stats)
+    limits = moment_limits(solver.regression)
     grid, error = _refine(search, tolerance, limits)
     if grid.values.doubtful[grid.matters].any():
         search = find_modes(solver, ratios=False)

@@ -34,7 +34,7 @@ def run(posterior: Posterior, draws: int, seed: int, tolerance: float | None = N
     if (count := posterior.space.parameters) > MOST_PARAMETERS:
         raise InputError(
             f"Quadrature handles up to {MOST_PARAMETERS} scale and correlation parameters, and this model has {count}. "
-            "Use sample() (or --method marginal), which has no such limit."
+            "Use fit() (or --method auto), which has no such limit."
         )
     require_room(regression, draws, "Take fewer draws, or draws=0 for the moments alone.")
     integral = integrate(posterior.search, tolerance)

@@ -37,8 +37,8 @@ class Start:
     """Roughly, the factor by which the marginal program's sums magnify rounding."""
 
 
-def find_start(search: Search) -> Start:
-    (space, mode), record = direct_mode(search), search.density.solver.stats
+def find_start(record: Statistics, search: Search) -> Start:
+    space, mode = direct_mode(search)
     point = space.decode(mode.x[None])
     width = np.sqrt(np.diag(np.linalg.inv(mode.precision))).clip(max=1.0)
     scales = [i for i, axis in enumerate(space.axes) if axis.prior is not None]

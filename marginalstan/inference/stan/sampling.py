@@ -52,7 +52,7 @@ def program_code(posterior: Posterior, marginalize: bool, template: UserTemplate
 
 
 def program_data(posterior: Posterior, marginalize: bool, centered: bool | None) -> dict[str, Any]:
-    outline, start = Outline(posterior), find_start(posterior.search)
+    outline, start = Outline(posterior), find_start(posterior.stats, posterior.search)
     return marginal_data(outline, start, True) if marginalize else full_data(outline, start, centered)
 
 
@@ -125,7 +125,7 @@ def run(
     if marginalize and centered is not None:
         raise InputError("centered applies to the full program: add marginalize=False.")
     outline, survey, variables = Outline(posterior), posterior.search, posterior.inputs.variables
-    start, changed = find_start(survey), template is not None and template.changes_model
+    start, changed = find_start(posterior.stats, survey), template is not None and template.changes_model
     usual = usual_adapt_delta(start, marginalize and not changed)
     settings = replace(settings, adapt_delta=usual if adapt_delta is None else adapt_delta)
     record, total = outline.record, settings.chains * settings.draws

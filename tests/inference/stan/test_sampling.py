@@ -102,7 +102,7 @@ def test_a_poor_run_warns_in_plain_words():
 def test_compare_reports_each_method():
     model = ridge(*simulate(60, 5))
     found = ms.compare(model, seed=1, engine="embedded")
-    assert list(found.index) == ["quadrature", "marginal", "full"]
+    assert list(found.index) == ["quadrature", "marginal", "full", "importance"]
     assert list(found.columns) == ["seconds", "max_error", "min_ess", "ess_per_second", "max_rhat", "divergences"]
     fit, right = model.sample(seed=1, engine="embedded"), model.integrate(draws=0)
     assert found.max_error["marginal"] == max(
@@ -116,7 +116,7 @@ def test_compare_reports_each_method():
 def test_compare_measures_against_the_marginal_run_past_four_parameters():
     model = ms.Model.from_formula("y ~ (1 + x | g) + (1 | f)", table())
     found = ms.compare(model, seed=1, engine="embedded", draws=200, warmup=200)
-    assert list(found.index) == ["marginal", "full"]
+    assert list(found.index) == ["marginal", "full", "importance", "sweep"]
     assert np.isnan(found.max_error["marginal"])
     assert 0 < found.max_error["full"] < 0.5
 

@@ -67,7 +67,12 @@ def test_functions_data_and_generated_quantities_see_the_coefficients(write, mar
 
 def test_compare_keeps_quadrature_when_the_model_is_unchanged(write):
     path = write("{% block generated_quantities %}real ratio = sd_beta / sigma;{% endblock %}")
-    assert list(ms.compare(ridge(*simulate(30, 3)), template=path, **QUICK).index) == ["quadrature", "marginal", "full"]
+    assert list(ms.compare(ridge(*simulate(30, 3)), template=path, **QUICK).index) == [
+        "quadrature",
+        "marginal",
+        "full",
+        "importance",
+    ]
 
 
 def test_a_priors_block_that_forgets_a_scale_warns(write):

@@ -1,0 +1,5 @@
+"""Importance sampling of the scales, from a proposal that is fitted to their marginal posterior."""
+
+from marginalstan.inference.importance.run import run, seconds
+
+__all__ = ["run", "seconds"]

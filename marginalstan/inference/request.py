@@ -1,0 +1,81 @@
+"""What `Model.fit` asks of a method, and whether the method delivered it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from marginalstan.errors import listing
+from marginalstan.inference.diagnostics import bulk_ess
+from marginalstan.inference.result import CHAINS, Report, Result, in_chains, timings
+from marginalstan.linalg.arrays import Array
+from marginalstan.posterior import Posterior
+from marginalstan.solvers.draws import Collector
+
+USUAL_DRAWS = 4000
+ESS_SHARE = 0.25
+"""Each scale, correlation and fixed coefficient should have a bulk ESS of this share of the draws."""
+SLOW_SECONDS = 90
+"""Work that is expected to take longer is announced."""
+FEWEST_JUDGED = 400
+"""The ESS of fewer draws than this is too rough to find fault with."""
+
+
+@dataclass(frozen=True)
+class Request:
+    draws: int
+    """A multiple of CHAINS. With 0, the moments alone are kept."""
+    seed: int
+    omit: frozenset[str] = frozenset()
+
+    @property
+    def total(self) -> int:
+        """The draws to make."""
+        return self.draws or USUAL_DRAWS
+
+    @property
+    def ess(self) -> float:
+        return ESS_SHARE * self.total
+
+    @property
+    def is_judged(self) -> bool:
+        return self.total >= FEWEST_JUDGED
+
+    def shortfall(self, posterior: Posterior, draws: Mapping[str, Array]) -> list[str]:
+        """The problem, if some scale, correlation or fixed coefficient has too small an ESS."""
+        wanted, sizes = ESS_SHARE * min(self.total, USUAL_DRAWS), {}
+        for name in [*posterior.inputs.scale_names, *posterior.regression.fixed.places]:
+            if name in draws and self.is_judged:
+                values = draws[name]
+                values = values[..., *np.tril_indices(values.shape[2], -1)] if values.ndim == 4 else values
+                sizes[name] = float(np.nan_to_num(bulk_ess(values)).min())
+        if not (scarce := sorted((name for name in sizes if sizes[name] < wanted), key=sizes.__getitem__)):
+            return []
+        problem = (
+            f"The effective sample size (ESS) of {listing(scarce)} is as low as {int(sizes[scarce[0]])}, short of "
+            f"{wanted:.0f}: means and intervals are less precise than usual. Raise draws, or use tighter priors."
+        )
+        return [problem]
+
+    def result(
+        self,
+        posterior: Posterior,
+        method: str,
+        scales: Mapping[str, Array],
+        collector: Collector,
+        started: float,
+        seconds: Mapping[str, float],
+        problems: Sequence[str],
+        log_evidence: float | None = None,
+        error: float | None = None,
+    ) -> Result:
+        coefficients, moments = collector.finish()
+        draws, variables = in_chains(posterior, {**scales, **coefficients}, CHAINS), posterior.inputs.variables
+        problems = (*problems, *self.shortfall(posterior, draws))
+        kept = {
+            name: (mean.reshape(variables[name].shape), sd.reshape(variables[name].shape))
+            for name, (mean, sd) in moments.items()
+        }
+        times = timings(posterior, started, **seconds)
+        report = Report(method, None, self.seed, times, problems, log_evidence=log_evidence, error=error)
+        return Result(posterior, report, draws, kept_moments=kept)

@@ -1,0 +1,89 @@
+"""Many chains of the sweep, which advance together so that each step is one matrix product."""
+
+from functools import partial
+
+import numpy as np
+
+from marginalstan.inference.sweep.moves import Mover
+from marginalstan.inference.sweep.residuals import Residuals
+from marginalstan.inference.sweep.units import Unit, units_of
+from marginalstan.linalg.arrays import EPS, Array, Index
+from marginalstan.linalg.columns import Columns, Part
+from marginalstan.posterior.search import guesses
+from marginalstan.posterior.space import Space
+from marginalstan.precompute.regression import SIGMA
+from marginalstan.solvers.independent import Outcomes
+
+SETTLING = 4
+"""Sweeps in which the scales go straight to their conditional modes."""
+
+
+def _log_density(unit: Unit, outcomes: Outcomes, x: Array) -> Array:
+    point = unit.space.decode(x.reshape(-1, x.shape[2]))
+    return np.fmax(unit.given(point, outcomes).log_likelihood() + point.log_prior, -np.inf).reshape(x.shape[:2])
+
+
+class Chains:
+    def __init__(self, space: Space, count: int, rng: np.random.Generator) -> None:
+        regression = space.regression
+        self.space, self.rng, fit = space, rng, regression.least_squares
+        columns = regression.fixed_columns(weighted=False)
+        F = Columns([Part(columns @ fit.root)], regression.n, regression.design.root_weight)
+        self.units = units_of(regression, F)
+        self.residuals = Residuals(self.units, F, regression.y - columns @ fit.estimate, count)
+        self.movers = [Mover(self._axes(unit), rng) for unit in self.units]
+        shrink = max(len(space.priors) / 4, 1) ** -0.5
+        start = {key: value * (1 if key == SIGMA else shrink) for key, value in guesses(space)[0].items()}
+        self.x = np.tile(space.encode(start), (count, 1))
+        self.sigma, self._fixed = space.decode(self.x).sigma, np.zeros(0)
+        self._effects: list[list[Array]] = [[] for _ in self.units]
+        self.rounding_error, self.sweeps = 0.0, 0
+
+    def _axes(self, unit: Unit) -> Index:
+        blocks = [axis.block for axis in self.space.axes]
+        return np.concatenate([np.flatnonzero(np.equal(blocks, i)) for i in [*unit.blocks, SIGMA[0]]])
+
+    def start(self) -> None:
+        """The effects first catch up with the starting scales, or the first unit would claim the whole outcome."""
+        for _ in range(2):
+            self.sweep("hold")
+        for _ in range(SETTLING):
+            self.sweep("settle")
+            self.sweep("move")
+
+    def sweep(self, scales: str = "move") -> None:
+        self.sweeps += 1
+        for i, (unit, mover) in enumerate(zip(self.units, self.movers, strict=True)):
+            residual, x = self.residuals.without(i), self.x[:, mover.axes]
+            if scales == "settle" and x.size:
+                one = unit.outcomes(residual.of_first_chain(), self.sigma, self.rng)
+                x = mover.scatter(mover.settle(partial(_log_density, unit, one), x[0]), len(x))
+            outcomes = unit.outcomes(residual, self.sigma, self.rng)
+            if scales == "move" and x.size:
+                x = mover(partial(_log_density, unit, outcomes), x)
+            self.x[:, mover.axes], point = x, unit.space.decode(x)
+            conditional, self.sigma = unit.given(point, outcomes), point.sigma
+            *self._effects[i], self._fixed = conditional.draw(point.sigma, self.rng)
+            self.residuals.put(i, unit.coordinates(self._effects[i]))
+            error = max(
+                conditional.rounding_error.max(), 100 * EPS * self.residuals.outcome_squares / point.sigma.min() ** 2
+            )
+            self.rounding_error = max(self.rounding_error, float(error))
+
+    def learn(self, trace: Array) -> None:
+        for mover in self.movers:
+            if len(mover.axes):
+                mover.learn(trace)
+
+    def latent(self) -> list[Array]:
+        """The chains' state, as `Conditional.draw` would give it."""
+        by_block: dict[int, Array] = {}
+        for unit, effects in zip(self.units, self._effects, strict=True):
+            by_block |= dict(zip(unit.blocks, unit.latent(effects), strict=True))
+        values, leading = [by_block[i] for i in sorted(by_block)], self.space.regression.leading
+        return [*values[:leading], np.concatenate([*values[leading:], self._fixed])]
+
+    @property
+    def watched(self) -> Array:
+        """The scales' axes and the fixed coefficients, as (chain, value)."""
+        return np.hstack([self.x, (self.space.regression.fixed.transform @ self._fixed[:-1]).T])

@@ -1,0 +1,180 @@
+"""The sweep's units: blocks, or nests of factors, that can be integrated out together with the fixed columns.
+
+A unit's share of the fit is U a, for an orthonormal U. Given the other units it is a model with one leading block,
+whose outcome is the partial residual r. That model needs only Uᵀr, Fᵀr and rᵀr, where F are the fixed columns.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from marginalstan.linalg.arrays import Array, dense, r_factor_of_gram, safe_inverse
+from marginalstan.linalg.columns import Columns, Part
+from marginalstan.linalg.nesting import Tier
+from marginalstan.linalg.normals import standard_normals
+from marginalstan.linalg.stacked import times
+from marginalstan.posterior.space import Space
+from marginalstan.precompute.design import Design
+from marginalstan.precompute.regression import Regression
+from marginalstan.precompute.scales import Scales
+from marginalstan.precompute.statistics import Nest
+from marginalstan.solvers.gram import GramConditional, GramSolver
+from marginalstan.solvers.independent import IndependentNoise, Outcomes
+
+NOTHING_MISSING = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class PartialResidual:
+    """Uᵀr, Fᵀr and rᵀr, with a column for each chain."""
+
+    u: Array
+    fixed: Array
+    squares: Array
+
+    def of_first_chain(self) -> "PartialResidual":
+        return PartialResidual(self.u[:, :1], self.fixed[:, :1], self.squares[:1])
+
+
+class Unit:
+    """`blocks` index the regression's. U's rows for level j hold its effects' columns as R[:, :, j]."""
+
+    def __init__(
+        self, regression: Regression, blocks: list[int], U: Columns, F: Columns, R: Array, tiers: tuple[Tier, ...]
+    ) -> None:
+        self.blocks, self.U, self.R = blocks, U, R
+        self.C = dense(U.cross(F)) if F.width else np.zeros((U.width, 0))
+        own = tuple(regression.blocks[i] for i in blocks)
+        self.space = Space(replace(regression, blocks=own, leading=len(own)))
+        self._lead_with(R, self.C, tiers)
+
+    def _lead_with(self, R: Array, C: Array, tiers: tuple[Tier, ...]) -> None:
+        regression, (D, _, levels) = self.space.regression, R.shape
+        columns = np.pad(C, ((0, 0), (0, 1))).reshape(D, levels, -1).transpose(0, 2, 1)
+        F = regression.design.fixed_factor @ regression.fixed.to_columns @ regression.least_squares.root
+        self._C, residual = C, np.pad(F.T @ F - C.T @ C, (0, 1))
+        self.source = IndependentNoise(regression, Nest(np.concatenate([R, columns], axis=1), tiers), residual)
+        self.solver = GramSolver(regression, self.source)
+
+    def outcomes(self, residual: PartialResidual, sigma: Array, rng: np.random.Generator) -> Outcomes:
+        return self._outcomes(residual.u, residual.fixed, residual.squares, self.space.regression.n)
+
+    def _outcomes(self, u: Array, fixed: Array, squares: Array, n: int) -> Outcomes:
+        rest = np.vstack([fixed - self._C.T @ u, np.maximum(squares - np.einsum("ic,ic->c", u, u), 0)])
+        return self.source.outcomes(u, rest, n)
+
+    def given(self, scales: Scales, outcomes: Outcomes) -> GramConditional:
+        return GramConditional(self.solver, scales, self.source(scales, outcomes))
+
+    def coordinates(self, effects: list[Array]) -> Array:
+        """a, from what the unit's conditional drew."""
+        total = np.zeros((len(self.R), 1, effects[0].shape[1]))
+        for tier, values in reversed(list(zip(self.source.tiers, effects, strict=True))):
+            values = values.reshape(len(tier.columns), -1, values.shape[1])
+            if len(effects) == 1:
+                total = values
+                break
+            total = np.zeros((len(total), *values.shape[1:])) if tier.parent is None else total[:, tier.parent]
+            total[tier.columns] += values
+        return times(self.R[..., None], total[:, None])[:, 0].reshape(-1, total.shape[2])
+
+    def latent(self, effects: list[Array]) -> list[Array]:
+        """The blocks' latent values, as the whole regression has them."""
+        return effects
+
+
+class SpectralUnit(Unit):
+    """A block with one scale, in its singular vectors."""
+
+    def __init__(self, regression: Regression, block: int, F: Columns) -> None:
+        design, position = regression.design, regression.blocks[block].position
+        (values, self.V), columns = design.svd(position), design.columns(position)
+        if design.size(position) > design.n:
+            part = Part(design.latent_columns(position).values * safe_inverse(values))
+        else:
+            part = replace(columns.parts[0], basis=columns.parts[0].through(self.V * safe_inverse(values)))
+        tiers = (Tier(np.zeros(1, dtype=np.intp), None),)
+        super().__init__(regression, [block], replace(columns, parts=[part]), F, values[None, None], tiers)
+
+    def latent(self, effects: list[Array]) -> list[Array]:
+        return effects if self.space.regression.blocks[0].rotation is not None else [self.V @ effects[0]]
+
+
+class KroneckerUnit(Unit):
+    """Varying slopes with a known covariance K = T Tᵀ between the levels.
+
+    If every level's columns had the cross-products c_j GᵀG, the singular vectors of diag(√c) T would make the levels
+    independent. So each level gets the rows that it lacks for that, and their outcomes are drawn as missing data.
+    A balanced design lacks none.
+    """
+
+    def __init__(self, regression: Regression, block: int, F: Columns) -> None:
+        T = regression.blocks[block].root
+        U, R, tiers = regression.design.nest([regression.blocks[block].position])
+        assert T is not None
+        self.blocks, self.U, self.R = [block], U, R
+        self.C = dense(U.cross(F)) if F.width else np.zeros((U.width, 0))
+        self.space = Space(replace(regression, blocks=(regression.blocks[block],), leading=1))
+        gram = np.einsum("acj,aej->ce", R, R)
+        G = r_factor_of_gram(gram + np.diag(1e-10 * np.diag(gram) + (np.diag(gram) == 0)))
+        scaled = np.einsum("acj,ce->jae", R, np.linalg.inv(G))
+        _, shares, directions = np.linalg.svd(scaled)
+        root_c = shares[:, 0]
+        lacking = np.where(root_c[:, None] > 0, 1 - (shares * safe_inverse(root_c)[:, None]) ** 2, 0)
+        self._lacks = (lacking > NOTHING_MISSING).T
+        # Level j's real and missing rows hold [seen; missing] √c_j G, and the first factor has orthonormal columns.
+        self._seen = (scaled * safe_inverse(root_c)[:, None, None]).transpose(1, 2, 0)
+        self._missing = np.sqrt(lacking.T * self._lacks)[:, None] * directions.transpose(1, 2, 0)
+        self._missing_rows = np.einsum("acj,ce,j->aej", self._missing, G, root_c)
+        self._E, values, Vt = np.linalg.svd(root_c[:, None] * T, full_matrices=False)
+        self._V, self._to_levels = Vt.T, T @ Vt.T
+        self._effects: Array | None = None
+        self._lead_with(G[:, :, None] * values, self._rotated(self._pooled(self._seen, self.C)), tiers)
+
+    @staticmethod
+    def _pooled(rows: Array, values: Array) -> Array:
+        return np.einsum("acj,ajn->cjn", rows, values.reshape(len(rows), rows.shape[2], values.shape[-1]))
+
+    def _rotated(self, pooled: Array) -> Array:
+        return np.concatenate(self._E.T @ pooled)
+
+    def outcomes(self, residual: PartialResidual, sigma: Array, rng: np.random.Generator) -> Outcomes:
+        pooled, squares = self._pooled(self._seen, residual.u), residual.squares
+        if self._lacks.any():
+            v = standard_normals(rng, pooled.shape) * sigma[: len(squares)] * self._lacks[:, :, None]
+            if self._effects is not None:
+                v += np.einsum("aej,ejn->ajn", self._missing_rows, self._effects[:, :, : len(squares)])
+            pooled, squares = pooled + self._pooled(self._missing, v), squares + np.einsum("ajn,ajn->n", v, v)
+        return self._outcomes(
+            self._rotated(pooled), residual.fixed, squares, self.space.regression.n + int(self._lacks.sum())
+        )
+
+    def coordinates(self, effects: list[Array]) -> Array:
+        self._effects = self._to_levels @ effects[0].reshape(len(self.R), -1, effects[0].shape[1])
+        return super().coordinates([self._effects.reshape(-1, effects[0].shape[1])])
+
+    def latent(self, effects: list[Array]) -> list[Array]:
+        return [np.concatenate(self._V @ effects[0].reshape(len(self.R), -1, effects[0].shape[1]))]
+
+
+def partition(design: Design) -> list[list[int]]:
+    """The blocks' positions, unit by unit, the largest first."""
+    left, units = list(design.order), []
+    while left:
+        units.append(design.largest(left) or left[:1])
+        left = [i for i in left if i not in units[-1]]
+    return units
+
+
+def units_of(regression: Regression, F: Columns) -> list[Unit]:
+    design, units = regression.design, list[Unit]()
+    for positions in partition(design):
+        blocks = [design.order.index(position) for position in positions]
+        if design.has_svd(positions[0]):
+            units.append(SpectralUnit(regression, blocks[0], F))
+        elif regression.blocks[blocks[0]].root is not None:
+            units.append(KroneckerUnit(regression, blocks[0], F))
+        else:
+            U, R, tiers = design.nest(positions)
+            units.append(Unit(regression, blocks, U, F, R, tiers))
+    return units

@@ -1,0 +1,40 @@
+"""The sweep against methods that take all the blocks at once."""
+
+import numpy as np
+import pytest
+from common import assert_fits_agree
+from twin import SCALE_PRIORS, random_twin
+
+import marginalstan as ms
+from marginalstan.inference.sweep import residuals
+
+pytestmark = pytest.mark.filterwarnings("ignore::marginalstan.DataWarning")
+CASES = [
+    ["pooled", "intercepts"],
+    ["wide", "wide"],
+    ["same_factor", "parent", "grandparent", "slope"],
+    ["independent", "parent_slopes", "sparse"],
+    ["three_columns", "same_factor"],
+    ["kinship", "covariance", "known_scale"],
+    ["kinship_slopes"],
+    ["kinship_slopes", "same_factor"],
+    ["penalty", "learned_mean", "repeated_columns"],
+    ["flat_mean", "known_mean"],
+]
+
+
+@pytest.mark.parametrize(("seed", "kinds"), list(enumerate(CASES)), ids=["+".join(kinds) for kinds in CASES])
+def test_every_kind_of_unit(seed, kinds, monkeypatch):
+    monkeypatch.setattr(residuals, "_row_cost", lambda unit: 1e6 * (seed % 2))
+    fixed = "none" if seed == 4 else "normal" if seed > 7 else None
+    model = random_twin(seed, kinds, n=40, fixed=fixed, priors=[SCALE_PRIORS[i] for i in (0, 2, 4, 6)]).model()
+    fit = model.fit(method="sweep", draws=2000)
+    assert fit.problems == model.fit(method="importance", draws=400).problems
+    assert_fits_agree(fit, model.fit(method="importance"))
+
+
+def test_an_exact_fit_is_refused():
+    a, c = np.random.default_rng(0).integers(400, size=(2, 3000))
+    model = ms.Model(np.sin(a) + np.cos(c), [ms.Grouped("a", a), ms.Grouped("c", c)])
+    with pytest.raises(ms.InputError, match="fits the outcome exactly"):
+        model.fit(method="sweep")
