@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from marginalstan.model import Model, load
     from marginalstan.results.fit import Fit
     from marginalstan.results.plots import plot_comparison
-    from marginalstan.spec import AR1, Fixed, Grouped, Pooled, Sigma, Unstructured
+    from marginalstan.spec import AR1, Fixed, Grouped, Pooled, Sigma, Smooth, Unstructured
     from marginalstan.spec.priors import (
         LKJ,
         Exponential,
@@ -50,6 +50,7 @@ __all__ = [
     "Pooled",
     "SamplingWarning",
     "Sigma",
+    "Smooth",
     "Uniform",
     "Unstructured",
     "compare",

@@ -14,6 +14,7 @@ from marginalstan.spec.matrix import LARGEST, as_vector, row_values
 from marginalstan.spec.noise import Noise, checked_noise, listed_residuals
 from marginalstan.spec.overrides import overridden
 from marginalstan.spec.residuals import Residual
+from marginalstan.spec.smooth import identified
 from marginalstan.spec.terms import Term, row_labels
 from marginalstan.spec.variables import Names, Variable, list_variables, name_terms
 
@@ -113,7 +114,7 @@ def checked_inputs(
         for part, labels in [*((term, row_labels(term)) for term in terms), *((one, one.index) for one in residuals)]:
             _warn_if_shuffled(rows, labels, repr(part))
     noise = checked_noise(rows, sigma, weights, se, residuals, error_covariance)
-    return Inputs(values, tuple(terms), noise, None if offset is None else row_values(offset, n, "offset"), rows)
+    return Inputs(values, identified(terms), noise, None if offset is None else row_values(offset, n, "offset"), rows)
 
 
 def formula_inputs(parsed: "Parsed", error_covariance: CovarianceLike | None = None) -> Inputs:

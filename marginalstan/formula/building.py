@@ -13,7 +13,7 @@ from marginalstan.formula.algebra import Sum
 from marginalstan.formula.encoding import vector
 from marginalstan.formula.expressions import Learned, column_of
 from marginalstan.formula.fitted import VERSION, Formula, by_column
-from marginalstan.formula.syntax import Bar, Patterns, Pool, Syntax, interpret, matching_columns
+from marginalstan.formula.syntax import Bar, Curve, Patterns, Pool, Syntax, interpret, matching_columns
 from marginalstan.formula.tree import names_in, sides, unquoted_text
 from marginalstan.io.column import PLAIN_NAME, Mask, tidy
 from marginalstan.io.numbers import Floats
@@ -21,9 +21,10 @@ from marginalstan.io.opening import opened
 from marginalstan.io.source import Role, Source
 from marginalstan.io.table import Table, complete_rows
 from marginalstan.progress import showing_progress
-from marginalstan.spec import Fixed, Grouped, Pooled, Term
+from marginalstan.spec import Fixed, Grouped, Pooled, Smooth, Term
 from marginalstan.spec.levels import TRUTH
 from marginalstan.spec.residuals import Place, Residual
+from marginalstan.spec.smooth import identified
 
 
 @dataclass(frozen=True)
@@ -59,8 +60,9 @@ def build(
     with showing_progress(progress):
         with opened(data, names_in(formula) | set(noise.values()), read_options) as source:
             syntax, patterns, uses = _understood(formula, source, list(noise.values()))
-            _check_keys("covariances", covariances, [part.name for part in syntax.parts])
-            _check_keys("penalties", penalties, [part.name for part in syntax.parts if isinstance(part, Pool)])
+            parts = [part for part in syntax.parts if not isinstance(part, Curve)]
+            _check_keys("covariances", covariances, [part.name for part in parts])
+            _check_keys("penalties", penalties, [part.name for part in parts if isinstance(part, Pool)])
             vectors = {key: value for key, value in given.items() if key not in noise}
             table = complete_rows(source, uses, syntax.blocks, vectors)
             learned = Learned(_truth_columns(syntax, table, source))
@@ -98,7 +100,8 @@ def _understood(formula: str, source: Source, noise: list[str]) -> tuple[Syntax,
         warn(f"{unquoted} was read as part of the formula, not as a name. {hint}")
     outcome = syntax.outcome
     of_noise = (part.variables if isinstance(part, Sum) else [part.position.label] for part in syntax.residuals)
-    if any(outcome.label in names for names in (syntax.fixed.variables, *syntax.blocks, *of_noise)):
+    smoothed = [part.x.label for part in syntax.parts if isinstance(part, Curve)]
+    if any(outcome.label in names for names in (syntax.fixed.variables, *syntax.blocks, *of_noise, smoothed)):
         raise InputError(f"The outcome {outcome.label!r} is also on the right side of the formula. Remove it there.")
     return syntax, patterns, uses
 
@@ -149,6 +152,9 @@ def _terms(
     for part, X, factor in design.encoded(syntax, table):
         if part is None:
             terms.append(Fixed("b", X))
+        elif isinstance(part, Curve):
+            x, by = design.curve_inputs(part, table)
+            terms.append(Smooth(part.name, x, part.k, by))
         elif isinstance(part, Pool):
             terms.append(Pooled(part.name, X, covariance=covariances.get(part.name), penalty=penalties.get(part.name)))
         elif isinstance(part, Bar) and factor is not None:
@@ -164,4 +170,8 @@ def _terms(
             terms.append(Grouped(part.name, groups, X, covariance=covariance, **independent))
     if not terms:
         raise InputError(f"The formula {design.formula!r} has no columns to fit on these data.")
-    return tuple(terms)
+    final = identified(terms, table.rows.place)
+    for term in final:
+        if isinstance(term, Smooth):
+            design.learn(term)
+    return final

@@ -71,6 +71,12 @@ def column_expression(name: str) -> Expression:
     return Expression(name, ((name, Role.EITHER),), name, frozenset([name]))
 
 
+def as_labels(column: Expression) -> Expression:
+    """C(column), which has a label of its own, so that the same column elsewhere stays a number."""
+    name = str(column.column)
+    return column if column.coding else Expression(f"C({quoted(name)})", ((name, Role.LABELS),), name, coding=Coding())
+
+
 def expression(node: Node) -> Expression:
     node = node.args[0] if node.kind == "{" and len(node.args) == 1 else node
     return column_expression(node.text) if node.kind == "name" else _Compiler(node).compiled(node.unbracketed())

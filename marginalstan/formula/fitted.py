@@ -14,16 +14,17 @@ from marginalstan.formula.algebra import Sum
 from marginalstan.formula.encoding import encode, factor_of, vector
 from marginalstan.formula.expressions import Learned
 from marginalstan.formula.groups import crossed
-from marginalstan.formula.syntax import Bar, Patterns, Pool, Syntax, Within, interpret
+from marginalstan.formula.syntax import Bar, Curve, Patterns, Pool, Syntax, Within, interpret
 from marginalstan.formula.tree import sides
 from marginalstan.io.numbers import Floats
 from marginalstan.io.opening import opened
 from marginalstan.io.source import Role
 from marginalstan.io.table import Table, complete_rows
-from marginalstan.spec import AR1, Sigma, Unstructured
+from marginalstan.spec import AR1, Sigma, Smooth, Unstructured
 from marginalstan.spec.levels import Factor
 from marginalstan.spec.matrix import Matrix
 from marginalstan.spec.residuals import Residual
+from marginalstan.spec.smooth import Basis
 
 VERSION = 2
 """Of the grammar and of the saved state. A formula keeps its version, and so the meaning that it was fitted with."""
@@ -77,10 +78,25 @@ class Formula:
             if isinstance(part, Bar):
                 X = None if part.slopes.terms == [()] else encode(part.slopes, table, self._learned)
                 yield part, X, crossed([table.factors[name] for name in part.groups])
+            elif isinstance(part, Curve):
+                yield part, self._curve_columns(part, table) if table.new else None, None
             elif isinstance(part.content, Sum):
                 yield part, encode(part.content, table, self._learned, overcomplete=True), None
             else:
                 yield part, Matrix(next(blocks), part.content), None
+
+    def curve_inputs(self, part: Curve, table: Table) -> tuple[Floats, Factor | None]:
+        x = vector(part.x, table, self._learned, "smoothed")
+        return x, None if part.by is None else factor_of(part.by, table, self._learned)
+
+    def learn(self, term: Smooth) -> None:
+        """Keep a smooth's basis for new rows."""
+        self._learned.arguments |= {f"{term.name} #{key}": values for key, values in term.basis.state().items()}
+
+    def _curve_columns(self, part: Curve, table: Table) -> Matrix:
+        (x, by), prefix = self.curve_inputs(part, table), f"{part.name} #"
+        state = {key.removeprefix(prefix): values for key, values in self._learned.arguments.items()}
+        return Basis.from_state(state, None if by is None else by.levels).columns(x, by)
 
     def residuals(self, syntax: Syntax, table: Table) -> Iterator[Residual]:
         for part in syntax.residuals:
@@ -98,13 +114,7 @@ class Formula:
         groups = crossed([table.factors[name] for name in part.groups]) if part.groups else None
         if part.function == "ar1":
             return AR1(vector(part.position, table, self._learned, "a time"), groups)
-        # Under a label of its own, so that the same column among the plain terms stays a number.
-        named = (
-            replace(part.position, label=f"C({part.position.column})")
-            if part.position.coding is None
-            else part.position
-        )
-        visit = factor_of(named, table, self._learned)
+        visit = factor_of(part.position, table, self._learned)
         assert groups is not None
         return Unstructured(
             pd.Series(pd.Categorical.from_codes(visit.codes, visit.levels), name=part.position.column), groups

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 from marginalstan.errors import InputError, listing, warn
 from marginalstan.formula.algebra import Sum, expand, pattern_key
-from marginalstan.formula.expressions import Expression, column_of, expression
+from marginalstan.formula.expressions import Expression, as_labels, column_of, expression
 from marginalstan.formula.functions import FACTORS
-from marginalstan.formula.hints import refuse_additions
+from marginalstan.formula.hints import OWN_TERMS, hint, refuse_additions
 from marginalstan.formula.tree import Node
 from marginalstan.io.source import Role, matching
 
@@ -33,6 +33,15 @@ class Pool:
 
 
 @dataclass(frozen=True, eq=False)
+class Curve(Pool):
+    """s(x, k=20, by=f). Its content is the product of x and f, which says what columns it reads."""
+
+    x: Expression
+    by: Expression | None
+    k: int | None
+
+
+@dataclass(frozen=True, eq=False)
 class Within:
     """A correlation of the residuals within groups, such as ar1(time | g)."""
 
@@ -42,8 +51,7 @@ class Within:
 
     @property
     def uses(self) -> Iterator[tuple[str, Role]]:
-        plain = Role.NUMBERS if self.function == "ar1" else Role.LABELS
-        yield from ((name, plain if role is Role.EITHER else role) for name, role in self.position.uses)
+        yield from ((name, Role.NUMBERS if role is Role.EITHER else role) for name, role in self.position.uses)
         yield from ((name, Role.LABELS) for name in self.groups)
 
 
@@ -101,6 +109,8 @@ def _claimed(right: Node) -> Iterator[Node]:
             yield node.unbracketed().args[1]
         elif node.calls("ar1", "us"):
             yield from (bar.args[1] for bar in node.args if bar.kind == "|")
+        elif node.calls("s"):
+            yield from (arg for arg in node.args if arg.kind != "=")
         elif node.calls("pooled", "offset"):
             yield right if any(pattern.kind == "." for pattern in _patterns(node)) else node
 
@@ -179,6 +189,31 @@ def _pool(call: Node, patterns: Patterns, version: int) -> Pool:
     return Pool(name, content)
 
 
+def _curve(call: Node, version: int) -> Curve:
+    unnamed, by, k = [arg for arg in call.args if arg.kind != "="], None, None
+    for argument in (arg for arg in call.args if arg.kind == "="):
+        match argument.text, argument.args[0].unbracketed():
+            case "k", Node("number", text) if text.isdecimal() and len(text) < 10:
+                k = int(text)
+            case "by", Node("name" | "call") as node if (by := expression(node)).column:
+                by = as_labels(by)
+            case "bs", Node("string") as node if node.unquoted() == "cr":
+                pass
+            case _:
+                raise InputError(
+                    f"s(...) cannot have {argument}. It is a natural cubic spline, whose options are a whole number k "
+                    'and a column by. For bs="re" write (1 | g), and for bs="cc" pooled(cc(x, df=10)).'
+                )
+    if len(unnamed) != 1:
+        raise InputError(f"The formula cannot have {call}. {hint('te')}")
+    x = expression(unnamed[0])
+    if x.coding is not None or not x.uses:
+        raise InputError(f"In {call}, {x.label} must be a column of numbers, or a function of some.")
+    x = replace(x, uses=tuple((name, Role.NUMBERS if role is Role.EITHER else role) for name, role in x.uses))
+    variables = {one.label: one for one in (x, by) if one}
+    return Curve(f"s_{x.label}", Sum(variables, [tuple(variables)], version), x, by, k)
+
+
 def _sigma(call: Node, version: int) -> Sum:
     if len(call.args) != 1 or any(node.kind in ("|", "=", "u~", ".") for node in _operators(call.args[0])):
         raise InputError(f"The formula cannot have {call}. sigma(...) takes a sum of plain terms, as in sigma(f + z).")
@@ -208,7 +243,7 @@ def _within(call: Node) -> Within:
             raise InputError(f"In {call}, the visit must be a column. Compute it as one.")
         if call.text == "ar1" and one.coding is not None:
             raise InputError(f"In {call}, the time must be a number, not a factor.")
-        return Within(call.text, one, tuple(dict.fromkeys(groups)))
+        return Within(call.text, as_labels(one) if call.text == "us" else one, tuple(dict.fromkeys(groups)))
     raise InputError(
         f"The formula cannot have {call}. Write {call.text}({what} | g), where one column gives each row's {what} "
         "within its group. It describes the residuals: effects that vary by group are written (1 + x | g)."
@@ -217,7 +252,7 @@ def _within(call: Node) -> Within:
 
 def _named(parts: list[Bar | Pool]) -> list[Bar | Pool]:
     """The parts with distinct names. A repeat gains _2, _3 and so on."""
-    stated = [part.name for part in parts if isinstance(part, Pool) and part.name]
+    stated = [part.name for part in parts if type(part) is Pool and part.name]
     grouping = {part.name for part in parts if isinstance(part, Bar)}
     for name in stated:
         if stated.count(name) > 1 or name in grouping:
@@ -226,7 +261,7 @@ def _named(parts: list[Bar | Pool]) -> list[Bar | Pool]:
     for part in parts:
         name = base = part.name or "beta"
         count = 1
-        while name in given or (name != part.name and name in reserved):
+        while name in given or ((name != part.name or isinstance(part, Curve)) and name in reserved):
             count += 1
             name = f"{base}_{count}"
         given.add(name)
@@ -240,7 +275,7 @@ def interpret(left: Node, right: Node, patterns: Patterns, version: int) -> Synt
         raise InputError(f"The outcome must be one column or function. For arithmetic, write I({left}).")
     plain, offsets, parts, residuals = [], [], list[Bar | Pool](), list[Sum | Within]()
     for added, node in right.summands(signed=version == 1):
-        own = node.calls("pooled", "sigma", "ar1", "us") or (node.calls("offset") and len(node.args) == 1)
+        own = node.calls("pooled", *OWN_TERMS) or (node.calls("offset") and len(node.args) == 1)
         if not (own or _is_bar(node)):
             plain.append((added, node))
         elif not added:
@@ -249,6 +284,8 @@ def interpret(left: Node, right: Node, patterns: Patterns, version: int) -> Synt
             parts += _bars(node, patterns, version)
         elif node.calls("pooled"):
             parts.append(_pool(node, patterns, version))
+        elif node.calls("s"):
+            parts.append(_curve(node, version))
         elif node.calls("sigma", "ar1", "us"):
             residuals.append(_sigma(node, version) if node.calls("sigma") else _within(node))
         else:

@@ -4,7 +4,7 @@ import numpy as np
 
 from marginalstan.inputs import Inputs
 from marginalstan.posterior.posterior import Posterior
-from marginalstan.spec import Fixed, Pooled
+from marginalstan.spec import Fixed, Pooled, Smooth
 from marginalstan.spec.precision import Structure
 from marginalstan.spec.priors import Scale
 
@@ -54,6 +54,8 @@ def prior_table(posterior: Posterior) -> list[tuple[str, str, str]]:
         elif isinstance(term, Pooled) and isinstance(before, Pooled):
             mean = f"{term.mean:g}" if isinstance(term.mean, float) else name.mu
             structure = ", known covariance" * bool(term.covariance) + ", penalised" * bool(term.penalty)
+            if isinstance(term, Smooth):
+                structure = f", {len(term.basis.spline.knots)} knots" + ", flat on its line" * bool(term.penalty)
             table.append((name.value, f"Normal({mean}, {name.sd})", f"{len(labels):,} coefficients{structure}"))
             table += [] if isinstance(term.mean, float) else [(name.mu, repr(term.mean), "")]
             table.append(_scale(name.sd, term.scale, before.scale))

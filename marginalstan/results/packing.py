@@ -8,15 +8,20 @@ import pandas as pd
 from scipy import sparse
 
 from marginalstan.inputs import Inputs
-from marginalstan.spec import Fixed, Grouped, Pooled, Term
+from marginalstan.spec import Fixed, Grouped, Pooled, Smooth, Term
 from marginalstan.spec.levels import Factor, plain_labels
 from marginalstan.spec.matrix import Matrix
 from marginalstan.spec.noise import Noise
+from marginalstan.spec.precision import Structure
 from marginalstan.spec.priors import PRIORS, Prior
+from marginalstan.spec.residuals import Correlation, State
+from marginalstan.spec.sigma import Sigma
+from marginalstan.spec.smooth import Basis
 from marginalstan.spec.structure import factored_covariance
 from marginalstan.spec.terms import with_priors
 
 _PRIOR_ARGUMENTS = {"Fixed": ("prior",), "Pooled": ("scale", "mean"), "Grouped": ("scale", "correlation")}
+_PRIOR_ARGUMENTS["Smooth"] = ("scale",)
 
 
 class Packer:
@@ -59,6 +64,7 @@ class Packer:
             state, arrays = given.formula.state()
             model["formula"] = {"state": state, "arrays": {name: self.pack(values) for name, values in arrays.items()}}
         model["terms"] = [self._pack_term(term) for term in given.terms]
+        model["residuals"] = given.noise.structure and self._pack_structure(given.noise.structure)
         return model | {"given": _pack_priors(given), "resolved": _pack_priors(resolved)}
 
     def unpack_model(self, model: dict[str, Any]) -> tuple[Inputs, Inputs]:
@@ -70,7 +76,12 @@ class Packer:
             design = Formula.from_state(model["formula"]["state"], arrays)
         bare = Inputs(
             terms=tuple(self._unpack_term(entry) for entry in model["terms"]),
-            noise=Noise(None, self.unpack(model["weights"]), self.unpack(model["se"])),
+            noise=Noise(
+                None,
+                self.unpack(model["weights"]),
+                self.unpack(model["se"]),
+                self._unpack_structure(model.get("residuals")),
+            ),
             rows=pd.Index(self.unpack(model["rows"])),
             outcome=model["outcome"],
             formula=design,
@@ -78,6 +89,24 @@ class Packer:
             offset=self.unpack(model["offset"]),
         )
         return _with_priors(bare, model["given"]), _with_priors(bare, model["resolved"])
+
+    def _pack_state(self, state: State) -> dict[str, Any]:
+        return {name: self.pack(values) for name, values in state.items()}
+
+    def _unpack_state(self, entry: dict[str, Any]) -> State:
+        return {name: self.unpack(values) for name, values in entry.items()}
+
+    def _pack_structure(self, structure: Structure) -> dict[str, Any]:
+        parts = (structure.sigma, structure.correlation)
+        return {type(part).__name__: self._pack_state(part.state()) for part in parts if part}
+
+    def _unpack_structure(self, entry: dict[str, Any] | None) -> Structure | None:
+        if entry is None:
+            return None
+        states = {name: self._unpack_state(state) for name, state in entry.items()}
+        sigma = Sigma.from_state(states.pop("Sigma")) if "Sigma" in states else None
+        kinds = {kind.__name__: kind for kind in Correlation.__subclasses__()}
+        return Structure.of(sigma, next((kinds[name].from_state(state) for name, state in states.items()), None))
 
     def _pack_term(self, term: Term) -> dict[str, Any]:
         entry = {
@@ -90,6 +119,12 @@ class Packer:
             entry[name] = self.pack(getattr(getattr(term, name, None), "matrix", None))
         if isinstance(term, Grouped):
             entry |= {"codes": self.pack(term.groups.codes), "levels": self.pack(term.groups.levels)}
+        if isinstance(term, Smooth):
+            entry |= {
+                "penalty": None,
+                "basis": self._pack_state(term.basis.state()),
+                "levels": self.pack(term.basis.levels),
+            }
         return entry
 
     def _unpack_term(self, entry: dict[str, Any]) -> Term:
@@ -97,6 +132,10 @@ class Packer:
         covariance = None if K is None else factored_covariance(K, f"The saved covariance of {name!r}")
         if entry["kind"] == "Fixed":
             return Fixed(name, X)
+        if entry["kind"] == "Smooth":
+            return Smooth.restored(
+                name, X, Basis.from_state(self._unpack_state(entry["basis"]), self.unpack(entry["levels"]))
+            )
         if entry["kind"] == "Pooled":
             return Pooled(name, X, covariance=covariance, penalty=self.unpack(entry["penalty"]))
         return Grouped(
@@ -118,7 +157,9 @@ def _unpack_prior(entry: Any) -> Any:
 
 def _pack_priors(inputs: Inputs) -> dict[str, Any]:
     terms = [{name: _pack_prior(getattr(t, name)) for name in _PRIOR_ARGUMENTS[type(t).__name__]} for t in inputs.terms]
-    return {"sigma": _pack_prior(inputs.noise.sigma), "terms": terms}
+    structure = inputs.noise.structure
+    residuals = structure and {name: _pack_prior(prior) for name, prior in structure.priors.items()}
+    return {"sigma": _pack_prior(inputs.noise.sigma), "terms": terms, "residuals": residuals}
 
 
 def _with_priors(inputs: Inputs, priors: dict[str, Any]) -> Inputs:
@@ -126,4 +167,7 @@ def _with_priors(inputs: Inputs, priors: dict[str, Any]) -> Inputs:
         with_priors(term, **{name: _unpack_prior(entry) for name, entry in own.items()})
         for term, own in zip(inputs.terms, priors["terms"], strict=True)
     )
-    return replace(inputs, terms=terms, noise=replace(inputs.noise, sigma=_unpack_prior(priors["sigma"])))
+    if (structure := inputs.noise.structure) is not None:
+        structure = structure.overridden({name: _unpack_prior(entry) for name, entry in priors["residuals"].items()})
+    noise = replace(inputs.noise, sigma=_unpack_prior(priors["sigma"]), structure=structure)
+    return replace(inputs, terms=terms, noise=noise)

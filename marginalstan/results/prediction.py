@@ -20,9 +20,9 @@ from marginalstan.resources import require_memory
 from marginalstan.results.effects import scale_factor
 from marginalstan.results.noise import Draws, row_noise
 from marginalstan.solvers.draws import read_draws
-from marginalstan.spec import Grouped, Term
+from marginalstan.spec import Grouped, Smooth, Term
 from marginalstan.spec.levels import Factor, as_factor, positions, spelling
-from marginalstan.spec.matrix import as_matrix, row_values
+from marginalstan.spec.matrix import Matrix, as_matrix, row_values
 from marginalstan.spec.noise import Noise
 from marginalstan.spec.variables import Names
 
@@ -53,6 +53,8 @@ def _columns(term: Term, given: Any) -> Any:
 
 
 def _term_input(term: Term, given: Any) -> tuple[Any, Factor | None]:
+    if isinstance(term, Smooth) and not isinstance(given, Matrix):
+        given = term.new_columns(given)
     if not isinstance(term, Grouped):
         return _columns(term, given), None
     paired = isinstance(given, tuple) and len(given) == 2 and not np.isscalar(given[0])

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -18,10 +19,13 @@ from marginalstan.spec.residuals import (
     Correlation,
     Parameter,
     Place,
+    State,
     Stated,
     checked_groups,
     distinct_pairs,
+    factor_state,
     repeat_error,
+    saved_factor,
 )
 
 ODD_UNIT = 30
@@ -72,6 +76,13 @@ class AR1(Correlation):
         values = as_vector(time, "The time of AR1")
         self._start(len(values), time, time=values, groups=checked_groups(groups, len(values), "AR1", "time"))
         self._state_prior(rho)
+
+    def state(self) -> State:
+        return {"time": self.time} | factor_state("groups", self.groups)
+
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        return cls(state["time"], saved_factor("groups", state))
 
     @cached_property
     def steps(self) -> Steps:

@@ -1,7 +1,7 @@
 """Errors with a known covariance."""
 
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from marginalstan.linalg.products import Pairs
 from marginalstan.resources import require_memory
 from marginalstan.spec.levels import Factor, positions
 from marginalstan.spec.matrix import LARGEST
-from marginalstan.spec.residuals import Correlation, Place
+from marginalstan.spec.residuals import Correlation, Place, State
 from marginalstan.spec.structure import ASYMMETRY
 
 CovarianceLike: TypeAlias = ArrayLike | pd.DataFrame | sparse.sparray | sparse.spmatrix
@@ -49,6 +49,13 @@ class KnownCorrelation(Correlation):
 
     def __repr__(self) -> str:
         return "error_covariance"
+
+    def state(self) -> State:
+        return {"matrix": self.matrix}
+
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        return cls(state["matrix"])
 
     def check(self, place: Place) -> None:
         for rows, C in self.blocks:

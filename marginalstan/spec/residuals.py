@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,8 @@ Values = Mapping[str, Array]
 """Each parameter's values as (node, flattened element), by its name."""
 Stated = Prior | float | tuple[Normal | None, ...] | None
 """A prior as the user states it. None is the default, and a number fixes the parameter."""
+State = Mapping[str, Any]
+"""Arrays of numbers or text, dense or sparse, by name."""
 Place = Callable[[int], str]
 """What a message calls the row at a position."""
 
@@ -74,6 +76,14 @@ class Residual:
     def __repr__(self) -> str:
         return type(self).__name__
 
+    def state(self) -> State:
+        """Its data, for saving."""
+        raise NotImplementedError
+
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        raise NotImplementedError
+
     def check(self, place: Place) -> None:
         """Refuse rows that cannot be fitted."""
 
@@ -112,6 +122,14 @@ def checked_groups(groups: Column | None, n: int, owner: str, what: str) -> Fact
     if len(factor.codes) != n:
         raise InputError(f"{owner} has {n} {what}s, but {len(factor.codes)} group labels. They must agree.")
     return factor
+
+
+def factor_state(name: str, factor: Factor) -> dict[str, NDArray[Any]]:
+    return {name: factor.codes, f"{name}_levels": factor.levels}
+
+
+def saved_factor(name: str, state: State) -> Factor:
+    return Factor(state[name].astype(np.intp), state[f"{name}_levels"])
 
 
 def repeat_error(what: str, value: object, groups: Factor, rows: Index, place: Place, others: int) -> InputError:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from marginalstan.errors import InputError, listing
 from marginalstan.linalg.arrays import Array, Index
 from marginalstan.spec.matrix import Matrix, as_matrix
 from marginalstan.spec.priors import Normal
-from marginalstan.spec.residuals import Parameter, Place, Residual, Stated, distinct_rows
+from marginalstan.spec.residuals import Parameter, Place, Residual, State, Stated, distinct_rows
 from marginalstan.spec.terms import FAR
 
 WIDTH = 2.0
@@ -42,6 +42,8 @@ class Sigma(Residual):
 
     parameter_name = "b_sigma"
     X: Matrix
+    implied: int
+    """This many of the first columns mark the visits of an `Unstructured`, and were not given by the user."""
 
     def __init__(
         self, X: ArrayLike | pd.DataFrame | Matrix, prior: Normal | Sequence[Normal | None] | None = None
@@ -49,8 +51,23 @@ class Sigma(Residual):
         matrix = as_matrix(X, "X of Sigma")
         values = np.array(matrix.dense())
         values.flags.writeable = False
-        self._start(len(values), X, X=Matrix(values, matrix.columns))
+        self._start(len(values), X, X=Matrix(values, matrix.columns), implied=0)
         self._state_prior(prior)
+
+    @classmethod
+    def implying(cls, implied: int, X: Matrix, prior: Normal | Sequence[Normal | None] | None = None) -> Self:
+        sigma = cls(X, prior)
+        vars(sigma)["implied"] = implied
+        return sigma
+
+    def state(self) -> State:
+        codes, rows = self.strata
+        return {"strata": codes, "rows": rows, "columns": self.X.columns, "implied": [self.implied]}
+
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        columns = None if state["columns"] is None else state["columns"].tolist()
+        return cls.implying(int(state["implied"][0]), Matrix(state["rows"][state["strata"]], columns))
 
     @cached_property
     def strata(self) -> tuple[Index, Array]:

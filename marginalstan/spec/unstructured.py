@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -18,10 +19,13 @@ from marginalstan.spec.residuals import (
     Correlation,
     Parameter,
     Place,
+    State,
     Stated,
     checked_groups,
     distinct_rows,
+    factor_state,
     repeat_error,
+    saved_factor,
 )
 from marginalstan.spec.sigma import Sigma, span
 
@@ -88,18 +92,25 @@ class Unstructured(Correlation):
         self._start(n, visit, visit=factor, groups=groups, label=label, sd_prior=prior)
         self._state_prior(correlation)
 
+    def state(self) -> State:
+        return factor_state("visit", self.visit) | factor_state("groups", self.groups)
+
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        return cls(saved_factor("visit", state), saved_factor("groups", state))
+
     def with_visits(self, stated: Sigma | None) -> Sigma:
         """The residual sd by visit, and by the stated columns too. If those span the visits, they stand alone."""
         levels = self.visit.levels
         labels = [f"C({self.label})[T.{spelling(level)}]" for level in levels[1:]]
-        own = Sigma(Matrix(np.eye(len(levels))[self.visit.codes, 1:], labels), self.sd_prior)
+        own = Sigma.implying(len(labels), Matrix(np.eye(len(levels))[self.visit.codes, 1:], labels), self.sd_prior)
         if stated is None:
             return own
         both = np.hstack([own.X.values, stated.X.values])
         rows = distinct_rows(both)[1]
         if span(rows).shape[1] > span(rows[:, len(labels) :]).shape[1]:
             priors = own.checked_prior(own.stated) + stated.checked_prior(stated.stated)
-            return Sigma(Matrix(both, labels + stated.X.labels), priors)
+            return Sigma.implying(len(labels), Matrix(both, labels + stated.X.labels), priors)
         if self.sd_prior is not None:
             raise InputError("The columns of Sigma already give each visit an sd, so state the prior in Sigma alone.")
         return stated

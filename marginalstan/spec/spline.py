@@ -1,0 +1,60 @@
+"""A basis of natural cubic splines in which independent coefficients penalise the integral of f''²."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from marginalstan.linalg.arrays import Array
+
+DIGITS = 9
+"""Values that agree to this many digits of their range are one candidate for a knot."""
+
+
+@dataclass(frozen=True, eq=False)
+class Spline:
+    """k - 2 curves, from the smoothest on, and then a straight line.
+
+    On the fitted rows they are orthogonal to each other and to a constant. The line has a mean square of 1, and so
+    have the curves together. Beyond the knots each goes straight on.
+    """
+
+    knots: Array
+    values: Array
+    """(knot, function)."""
+    curvatures: Array
+    """Their second derivatives, with the knots' range as the unit of x."""
+
+    def __call__(self, x: Array) -> Array:
+        knots, width = self.knots, self.knots[-1] - self.knots[0]
+        inside = np.clip(x, knots[0], knots[-1])
+        i = np.minimum(np.searchsorted(knots, inside, side="right") - 1, len(knots) - 2)
+        gap = knots[i + 1] - knots[i]
+        b, beyond, h = ((v / unit)[:, None] for v, unit in ((inside - knots[i], gap), (x - inside, gap), (gap, width)))
+        a = 1 - b
+        # The cubic between two knots, plus its derivative in b for each gap's length that x lies beyond them.
+        left, right = a**3 - a + beyond * (1 - 3 * a**2), b**3 - b + beyond * (3 * b**2 - 1)
+        bend = h**2 / 6 * (left * self.curvatures[i] + right * self.curvatures[i + 1])
+        return (a - beyond) * self.values[i] + (b + beyond) * self.values[i + 1] + bend
+
+
+def candidates(x: Array) -> Array:
+    """The distinct values, in order."""
+    distinct = np.unique(x)
+    return distinct[np.diff(distinct, prepend=-np.inf) > 10.0**-DIGITS * np.ptp(distinct)]
+
+
+def fitted_spline(x: Array, knots: Array) -> Spline:
+    k, h = len(knots), np.diff(knots) / np.ptp(knots)
+    # With second derivatives c at the inner knots, ∫f''² = cᵀ B c, and the chords' slope changes there by B c.
+    B = np.diag((h[:-1] + h[1:]) / 3) + np.diag(h[1:-1] / 6, 1) + np.diag(h[1:-1] / 6, -1)
+    L, zeros = np.linalg.cholesky(B), np.zeros((1, k - 2))
+    curves = np.vstack([zeros, zeros, np.cumsum(h[1:, None] * np.cumsum(L, axis=0), axis=0)])
+    values = np.column_stack([np.ones(k), np.append(0, np.cumsum(h)), curves])
+    curvatures = np.pad(np.linalg.inv(L).T, ((1, 1), (2, 0)))
+    R = np.linalg.qr(Spline(knots, values, curvatures)(x), mode="r") / np.sqrt(len(x))
+    _, sizes, Vt = np.linalg.svd(R[2:, 2:])
+    line = np.linalg.inv(R[:2, :2])
+    curved = np.vstack([-line @ R[:2, 2:], np.eye(k - 2)]) @ Vt.T / np.linalg.norm(sizes)
+    change = np.column_stack([curved, np.pad(line[:, 1], (0, k - 2))])
+    change *= np.where(values[-1] @ change < 0, -1, 1)
+    return Spline(knots, values @ change, curvatures @ change)
