@@ -26,7 +26,7 @@ from marginalstan.io.stream import Chunk
 
 MAX_LINE = 2**27
 FIRST_PIECE, PIECE = 2**15, 2**21
-"""In characters. A piece of long lines is up to four times as large."""
+"""In characters. A piece of long cells is up to twice as large."""
 FEWEST_ROWS = 200
 """In a piece with fewer, pandas' cost for each column outweighs its speed."""
 _TOP_CHARACTERS = 2**19
@@ -109,6 +109,10 @@ class Delimited(RecordFile):
                 f"{self.title} is not valid {self._encoding} ({error}). "
                 f"Save it as UTF-8, or {setting('encoding', 'cp1252')} or whichever it is in."
             ) from None
+        except csv.Error as error:
+            raise InputError(
+                f"{self.title} cannot be read from row {self._line} ({error}). Look there for an unclosed quote."
+            ) from None
         except (EOFError, OSError, zlib.error) as error:
             raise InputError(f"{self.title} is damaged or cut short ({error}). Copy or export it again.") from None
 
@@ -148,20 +152,15 @@ class Delimited(RecordFile):
     def _records(self, lines: Iterable[str], count: float) -> Iterator[Record]:
         """The rows that start in the next `count` lines."""
         reader, first = csv.reader(lines, delimiter=self._delimiter, skipinitialspace=True), self._line
-        try:
-            for cells in reader:
-                line, self._line = self._line, first + reader.line_num
-                if self._line > line + 1:
-                    self._require_closed(line, cells)
-                # Most rows start with a visible ASCII character, and are known not to be blank at once.
-                if cells and ("!" <= cells[0] <= "~" or not is_blank(cells)):
-                    yield line, cells
-                if reader.line_num >= count:
-                    return
-        except csv.Error as error:
-            raise InputError(
-                f"{self.title} cannot be read from row {self._line} ({error}). Look there for an unclosed quote."
-            ) from None
+        for cells in reader:
+            line, self._line = self._line, first + reader.line_num
+            if self._line > line + 1:
+                self._require_closed(line, cells)
+            # Most rows start with a visible ASCII character, and are known not to be blank at once.
+            if cells and ("!" <= cells[0] <= "~" or not is_blank(cells)):
+                yield line, cells
+            if reader.line_num >= count:
+                return
 
     def chunks(self, columns: list[int], blocks: list[list[int]], as_text: Collection[int]) -> Iterator[Chunk]:
         size, self._line, self.last = FIRST_PIECE, 1, (0, [])
@@ -175,43 +174,40 @@ class Delimited(RecordFile):
                 else:
                     records = self._records(chain(io.StringIO(piece), self._lines(text)), count)
                     yield from self.chunked(records, columns, blocks)
-                size = min(max(PIECE, 4000 * len(piece) // count), 4 * PIECE)
+                size = PIECE * (1 + (len(piece) > 4 * count * len(self.names)))
 
     def _parsed(
         self, piece: str, columns: list[int], blocks: list[list[int]], as_text: Collection[int]
     ) -> Chunk | None:
         """The piece as pandas reads it, unless that could differ from reading it row by row."""
-        kinds = {j: str if j in as_text else float for j in chain(columns, *blocks)}
-        doubtful = "." in piece and not self.dialect.trusts_points
-        if doubtful or not kinds or not _is_even(piece, self._delimiter, len(self.names)):
+        used, doubtful = set(chain(columns, *blocks)), "." in piece and not self.dialect.trusts_points
+        if doubtful or not used or not _is_even(piece, self._delimiter, len(self.names)):
             return None
-        # Where a number is needed and none may be missing, a blank row stops pandas by itself.
-        if (self._gaps or float not in kinds.values()) and _has_blank_row(piece, self._delimiter):
+        numeric = used.difference(as_text)
+        # Where a number is needed and none may be missing, a blank row shows as text.
+        if (self._gaps or not numeric) and _has_blank_row(piece, self._delimiter):
             return None
-        last = next(
-            csv.reader([piece[piece.rfind("\n", 0, -1) + 1 :]], delimiter=self._delimiter, skipinitialspace=True)
-        )
-        # pandas is quicker with text that it recognises itself, as it must in a column that has a word.
-        worded = {j for j in kinds if j in as_text and _WORD.match(last[j])}
+        tail = piece[piece.rfind("\n", 0, -1) + 1 :]
+        last = next(csv.reader([tail], delimiter=self._delimiter, skipinitialspace=True))
         missing = [*_COMMON_MISSING, *(self.dialect.options.missing or ())]
-        try:
-            frame = pd.read_csv(
-                io.BytesIO(piece.encode()),
-                sep=self._delimiter,
-                decimal=self.dialect.decimal or ".",
-                skipinitialspace=True,
-                header=None,
-                skip_blank_lines=False,
-                usecols=list(kinds),
-                dtype={j: kind for j, kind in kinds.items() if j not in worded},
-                keep_default_na=False,
-                na_filter=self._gaps,
-                na_values={j: missing for j, kind in kinds.items() if kind is float and self._gaps},
-                low_memory=False,
-                **_EXACT,
-            )
-        except ValueError:
-            # Looking for missing cells takes time, so it starts with the first piece that fails without.
+        frame = pd.read_csv(
+            io.BytesIO(piece.encode()),
+            sep=self._delimiter,
+            decimal=self.dialect.decimal or ".",
+            skipinitialspace=True,
+            skip_blank_lines=False,
+            names=range(len(self.names)),
+            usecols=list(used),
+            # pandas is quicker with text that it recognises itself, as it must in a column that has a word.
+            dtype={j: str for j in used - numeric if not _WORD.match(last[j])} or None,
+            keep_default_na=False,
+            na_filter=self._gaps,
+            na_values=dict.fromkeys(numeric, missing) if self._gaps else None,
+            low_memory=False,
+            **_EXACT,
+        )
+        if any(j in numeric and kind.kind not in "biuf" for j, kind in frame.dtypes.items()):
+            # Looking for missing cells takes time, so it starts with the first piece that is not all numbers without.
             looked, self._gaps = self._gaps, True
             return None if looked else self._parsed(piece, columns, blocks, as_text)
         lines = self._line + np.arange(len(frame))

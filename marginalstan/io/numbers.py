@@ -34,6 +34,7 @@ def _grammar(decimal: str, other: str) -> re.Pattern[str]:
 
 _GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
 _GAPS = dict.fromkeys(" '’\u00a0\u202f\u2009") | {"−": "-"}
+_FULL_WIDTH = str.maketrans("０１２３４５６７８９．，＋－", "0123456789.,+-")
 _TO_PYTHON = {".": str.maketrans(_GAPS | {",": None}), ",": str.maketrans(_GAPS | {".": None, ",": "."})}
 
 
@@ -47,7 +48,7 @@ def is_missing(cell: Any, dialect: Dialect) -> bool:
 def number(cell: Any, decimal: str) -> float | None:
     if not isinstance(cell, str):
         return float(cell) if isinstance(cell, Real | Decimal | np.bool_) else None
-    cell = tidy(cell)
+    cell = tidy(cell if cell.isascii() else cell.translate(_FULL_WIDTH))
     return float(cell.translate(_TO_PYTHON[decimal])) if _GRAMMARS[decimal].fullmatch(cell) else None
 
 
@@ -153,4 +154,10 @@ def block_numbers(cells: NDArray[Any], names: Sequence[str], rows: RowLabels, di
         with np.errstate(invalid="ignore", over="ignore"):
             if cells.dtype.kind != "f" or np.isfinite(cells.sum()) or not np.isinf(cells).any():
                 return cells
-    return numbers(Column("", cells.ravel(), rows, dialect, names)).reshape(cells.shape)
+    try:
+        return numbers(Column("", cells.ravel(), rows, dialect, names)).reshape(cells.shape)
+    except InputError:
+        if not any(tidy(str(cell)).lower() in TRUTH for cell in cells.flat):
+            raise
+    # Truth values and numbers may stand side by side, though not in one column.
+    return np.column_stack([numbers(Column(name, cells[:, j], rows, dialect)) for j, name in enumerate(names)])

@@ -31,6 +31,18 @@ def outcome(path, options):
     return [column.tolist() for column in columns], {str(warning.message) for warning in caught}
 
 
+def test_a_quote_that_runs_past_the_limit_of_a_cell_is_placed(tmp_path):
+    (path := tmp_path / "data.csv").write_text("y,g\n" + "1,a\n" * 9000 + '1,"a\n' + "1,a\n" * 40_000)
+    with pytest.raises(InputError, match=r"from row 9002 .* unclosed quote"):
+        build("y ~ g", path)
+
+
+def test_truth_values_and_long_whole_numbers_far_down_a_file(tmp_path):
+    (path := tmp_path / "data.csv").write_text("y,a,b,c\n" + f"1,TRUE,{2**64},2\n0.5,false,-1,3\n" * 3000)
+    assert build("y ~ pooled(a + c)", path).terms[1].X.dense()[-2:].tolist() == [[1, 2], [0, 3]]
+    assert build("y ~ 0 + b + a", path).terms[0].X.values[-2:, 0].tolist() == [2.0**64, -1]
+
+
 def test_blank_lines_in_a_file_of_one_column_are_passed_over(tmp_path):
     (path := tmp_path / "data.csv").write_text("y\n" + "1.5\n" * 9000 + "\n \n" + "2\n" * 999 + "oops\n")
     with pytest.raises(InputError, match=r"row 10003 of data\.csv has 'oops'"):

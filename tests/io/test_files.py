@@ -61,6 +61,7 @@ FORMS = {
     "thousands commas": CLEAN.replace("1234.5", '"1,234.5"').replace("1000000", '"1,000,000"'),
     "lakhs": CLEAN.replace("1000000", '"10,00,000"'),
     "typographic minus": CLEAN.replace("-", "−"),
+    "full-width digits": CLEAN.replace("-2.125", "－２．１２５"),
     "padded": CLEAN.replace(",", " , ").replace("\n", "\u00a0\n"),
     "decomposed accents": CLEAN.replace("ö", "o\u0308"),
     "empty rows": "\n" + CLEAN.replace("\n", "\n\n,,\n"),
