@@ -20,7 +20,7 @@ from marginalstan.spec import Pooled
 from marginalstan.spec.priors import HalfNormal, LogNormal
 
 STAN_METHODS = ("marginal", "full")
-USUAL = {"warmup": 1000, "engine": "auto"}
+USUAL = {"warmup": None, "engine": "auto"}
 
 
 def paper_model(n: int, k: int, seed: int | None = None) -> Model:
@@ -108,7 +108,7 @@ def compare(
     methods: Sequence[str] | None = None,
     *,
     draws: int = 1000,
-    warmup: int = 1000,
+    warmup: int | None = None,
     chains: int = 4,
     seed: int | None = None,
     engine: str = "auto",

@@ -16,6 +16,7 @@ from marginalstan.inference.cautions import cautioned
 from marginalstan.inference.request import Request
 from marginalstan.inference.result import CHAINS
 from marginalstan.inference.stan import engines, sampling
+from marginalstan.inference.stan.program import Program
 from marginalstan.inference.stan.render import read_template
 from marginalstan.inputs import checked_inputs, formula_inputs
 from marginalstan.posterior import Posterior
@@ -107,14 +108,14 @@ class Model:
 
     def stan_code(self, marginalize: bool = True, template: Path | None = None) -> str:
         """A Stan program that runs, with `stan_data`, in any Stan interface."""
-        return sampling.program_code(self._posterior, switch(marginalize, "marginalize"), read_template(template))
+        return Program(self._posterior, switch(marginalize, "marginalize"), read_template(template)).code
 
     def stan_data(self, marginalize: bool = True, *, centered: bool | None = None) -> dict[str, Any]:
         """The program's data, as plain numbers and lists that `json.dump` can write."""
         marginalize, centered = switch(marginalize, "marginalize"), optional_switch(centered, "centered")
         if marginalize:
             warn_unused("on the marginal program. Add marginalize=False", centered=centered)
-        data = sampling.program_data(self._posterior, marginalize, centered)
+        data = Program(self._posterior, marginalize).data(centered)
         return {name: np.asarray(value).tolist() for name, value in data.items()}
 
     def fit(
@@ -167,7 +168,7 @@ class Model:
         *,
         marginalize: bool = True,
         draws: int = 1000,
-        warmup: int = 1000,
+        warmup: int | None = None,
         chains: int = 4,
         seed: int | None = None,
         engine: str = "auto",
@@ -180,18 +181,20 @@ class Model:
         """Sample with Stan: the scales alone, or with `marginalize=False` every coefficient too.
 
         `centered` chooses the full program's parameterisation. By default each block gets the one that suits its data.
+        `warmup` is by default 1000, but the marginal program takes a short one and thins chains that mix slowly.
         `adapt_delta` is Stan's target acceptance rate, by default from 0.7 to 0.9 as the scales' posterior suggests.
         """
         progress = optional_switch(progress, "progress")
         with showing_progress(progress):
             result = sampling.run(
                 self._posterior,
-                engines.Settings(draws, warmup, chains, chosen_seed(seed), progress),
+                engines.Settings(draws, sampling.WARMUP, chains, chosen_seed(seed), progress),
                 marginalize=switch(marginalize, "marginalize"),
                 centered=optional_switch(centered, "centered"),
                 template=read_template(template),
                 extra_data=extra_data,
                 engine=engine,
+                warmup=warmup,
                 adapt_delta=adapt_delta,
             )
         return Fit(self, cautioned(result))

@@ -13,7 +13,8 @@ from marginalstan import comparison
 from marginalstan.arguments import warn_unused, whole
 from marginalstan.cli import output, parsing
 from marginalstan.errors import InputError, warn
-from marginalstan.inference.stan import engines, sampling
+from marginalstan.inference.stan import engines
+from marginalstan.inference.stan.program import Program
 from marginalstan.inference.stan.render import read_template
 from marginalstan.model import Model, load, posterior_of
 from marginalstan.results import arviz_layer, summary
@@ -35,14 +36,10 @@ def _print_summary(result: Fit, longest: int) -> None:
 
 
 def _write_program(model: Model, marginalize: bool, options: Namespace, code: Path, data: Path) -> None:
-    posterior, template = posterior_of(model), read_template(options.template)
-    program = sampling.Program(
-        sampling.program_code(posterior, marginalize, template),
-        sampling.program_data(posterior, marginalize, parsing.centered(options)),
-    )
-    program = sampling.with_extra(program, parsing.extra_data(options))
+    program = Program(posterior_of(model), marginalize, read_template(options.template))
+    values = program.data(parsing.centered(options), parsing.extra_data(options))
     code.write_text(program.code, encoding="utf-8")
-    engines.write_data(data, program.data)
+    engines.write_data(data, values)
 
 
 def _write_plots(result: Fit, folder: Path) -> None:

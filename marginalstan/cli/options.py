@@ -49,7 +49,7 @@ def _sampler(command: ArgumentParser) -> None:
     group = command.add_argument_group("the run")
     group.add_argument("--engine", choices=("auto", "embedded", "cmdstan"), default="auto")
     group.add_argument("--draws", type=int, default=1000, metavar="N", help="in each chain (default: 1000)")
-    group.add_argument("--warmup", type=int, default=1000, metavar="N")
+    group.add_argument("--warmup", type=int, metavar="N", help="in each chain (default: chosen for the model)")
     group.add_argument("--chains", type=int, default=4, metavar="N")
     group.add_argument("--adapt-delta", type=float, metavar="D", help="raise it if draws diverge")
 

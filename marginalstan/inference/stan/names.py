@@ -1,4 +1,4 @@
-"""Posterior names as Stan identifiers. This is the only way that a user's text reaches a program."""
+"""Posterior names as Stan identifiers. Outside its opening comment, no other text of a user's reaches a program."""
 
 import re
 from collections.abc import Iterable
@@ -11,7 +11,6 @@ _RESERVED = frozenset(
     print profile quantities real reject repeat return row_stochastic_matrix row_vector simplex static struct
     sum_to_zero_matrix sum_to_zero_vector target then transformed true tuple typedef unit_vector until upper var
     vector void while
-    inner_sums outer_sums mix_columns
     """.split()  # noqa: SIM905
 )
 _RESERVED_ENDINGS = ("_lpdf", "_lpmf", "_lupdf", "_lupmf", "_lcdf", "_lccdf", "_cdf", "_rng", "_lp", "_jacobian")

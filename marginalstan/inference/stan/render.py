@@ -77,15 +77,34 @@ def read_template(path: str | os.PathLike[str] | None) -> UserTemplate | None:
     return UserTemplate(template.path, template.source, frozenset(block.name for block in tree.find_all(nodes.Block)))
 
 
-def render(context: dict[str, Any], template: UserTemplate | None) -> str:
+@dataclass(frozen=True)
+class Rendered:
+    code: str
+    priors: str
+    """What the priors block gave."""
+
+
+def render_header(context: dict[str, Any]) -> str:
+    return _environment().get_template("header.stan.jinja").render(context)
+
+
+def _rendered(template: jinja2.Template, context: dict[str, Any]) -> Rendered:
+    try:
+        module = template.make_module(context)
+    except Exception:
+        template.environment.handle_exception()  # raises it again, with the template's own line numbers
+    return Rendered(_tidy(str(module)), vars(module)["prior_statements"])
+
+
+def render(context: dict[str, Any], template: UserTemplate | None) -> Rendered:
     parent = "marginal.stan.jinja" if context["marginalize"] else "full.stan.jinja"
     if template is None:
-        return _tidy(_environment().get_template(parent).render(context))
+        return _rendered(_environment().get_template(parent), context)
     environment = _environment().overlay(
         loader=jinja2.ChoiceLoader([_environment().loader, jinja2.FileSystemLoader(template.path.parent)]),  # type: ignore[list-item]
     )
     try:
-        return _tidy(environment.from_string(template.source).render(context, parent=parent))
+        return _rendered(environment.from_string(template.source), context | {"parent": parent})
     except (jinja2.TemplateError, TypeError, ValueError, ArithmeticError) as error:
         lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == "<template>"]
         raise template.error(lines[-1] if lines else getattr(error, "lineno", None), str(error)) from None

@@ -1,112 +1,72 @@
-"""Run a rendered program and collect the model's variables from it."""
+"""The methods "marginal" and "full": run a program, and collect the model's variables from it."""
 
-import re
 import time
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from marginalstan.errors import InputError, SamplingWarning, listing, warn
+from marginalstan.errors import InputError, SamplingWarning, warn
 from marginalstan.inference.diagnostics import sampling_problems
-from marginalstan.inference.result import Report, Result, timings
-from marginalstan.inference.stan import engines
-from marginalstan.inference.stan.data import Start, find_start, full_data, marginal_data
-from marginalstan.inference.stan.outline import Outline
-from marginalstan.inference.stan.render import UserTemplate, render
+from marginalstan.inference.result import Report, Result, in_chains, timings
+from marginalstan.inference.stan import engines, tuning
+from marginalstan.inference.stan.cost import warn_if_slow
+from marginalstan.inference.stan.program import Program
+from marginalstan.inference.stan.render import UserTemplate
+from marginalstan.linalg.arrays import Array
 from marginalstan.posterior import Posterior
-from marginalstan.posterior.search import Search
+from marginalstan.precompute.regression import Regression
 from marginalstan.precompute.scales import Scales
 from marginalstan.solvers.draws import draw_coefficients, require_room
 
+WARMUP = 1000
+"""The default for the full program, and for a template that changes the model."""
 MOST_IN_STAN = 500
-"""Past this many coefficients, passing their draws through Stan would take longer than sampling. NumPy draws them."""
-SLOW_COLUMNS = 300
-WORST_CONDITION = 1e12
+"""Past this many coefficients, NumPy draws them sooner than CmdStan's files or a matrix product for each draw would."""
+MOST_IN_MEMORY = 2**24
+"""The embedded engine writes no files, so it draws plain group effects up to this many values in all."""
+WORST_LOSS = 1e11
+"""The log density is then off by about 1e-4."""
 RIVAL = 5.0
 """A second mode matters if its log mass is within this of the first's."""
 
 
-@dataclass(frozen=True, eq=False)
-class Program:
-    code: str
-    data: dict[str, Any]
-
-
-def program(
-    outline: Outline,
-    start: Start,
-    marginalize: bool,
-    centered: bool | None,
-    template: UserTemplate | None,
-    in_stan: bool = True,
-) -> Program:
-    code = render(outline.context(marginalize, in_stan), template)
-    data = marginal_data(outline, start, in_stan) if marginalize else full_data(outline, start, centered)
-    return Program(code, data)
-
-
-def program_code(posterior: Posterior, marginalize: bool, template: UserTemplate | None) -> str:
-    return render(Outline(posterior).context(marginalize, True), template)
-
-
-def program_data(posterior: Posterior, marginalize: bool, centered: bool | None) -> dict[str, Any]:
-    outline, start = Outline(posterior), find_start(posterior.stats, posterior.search)
-    return marginal_data(outline, start, True) if marginalize else full_data(outline, start, centered)
-
-
-def usual_adapt_delta(start: Start, scales_alone: bool) -> float:
-    """A log scale that is known well is nearly normal, and takes long steps. One that is not has a steep side."""
-    widest = start.width.max(initial=0)
-    return 0.9 if widest > 0.5 else 0.7 if widest < 0.15 and scales_alone else 0.8
-
-
-def with_extra(found: Program, extra_data: Any) -> Program:
-    if extra_data is None:
-        return found
-    if not isinstance(extra_data, Mapping):
-        raise InputError(f"extra_data must map Stan names to numbers or arrays, not be a {type(extra_data).__name__}.")
-    extra = {name: np.asarray(value) for name, value in extra_data.items()}
-    for name, value in extra.items():
-        if name in found.data:
-            raise InputError(f"extra_data has {name!r}, which the model itself supplies. Choose another name.")
-        if not re.search(rf"\b{re.escape(str(name))}\b", found.code):
-            raise InputError(
-                f"extra_data has {name!r}, which the program never mentions. Declare it in a template's data block."
-            )
-        if value.dtype.kind not in "biuf":
-            raise InputError(f"extra_data[{name!r}] must hold numbers, not {value.dtype}.")
-    return Program(
-        found.code, found.data | {name: v.astype(int) if v.dtype == bool else v for name, v in extra.items()}
-    )
-
-
-def _warn_of_forgotten_scales(outline: Outline, code: str) -> None:
-    priors = code.partition("// The Jacobian")[2].partition("\ngenerated quantities")[0]
-    priors = re.sub(r"//(?! \S+ has a flat prior).*", "", priors)
-    learned = dict.fromkeys(scale.id.partition("[")[0] for scale in outline.scales)
-    if absent := [name for name in learned if not re.search(rf"\b{name}\b", priors)]:
-        warn(
-            f"The template's priors block replaces all the scales' priors, but never mentions {listing(absent)}, "
-            "which are now flat."
-        )
-
-
-def _doubts(survey: Search, start: Start, marginalize: bool, own_priors: bool) -> list[str]:
+def _doubts(program: Program) -> list[str]:
     """What the search for the mode shows, and the sampler's diagnostics may not."""
-    doubts, (first, *others) = [], survey.modes
-    if not own_priors and any(mode.log_mass > first.log_mass - RIVAL for mode in others):
+    doubts, (first, *others) = [], program.posterior.search.modes
+    if not program.own_priors and any(mode.log_mass > first.log_mass - RIVAL for mode in others):
         doubts.append(
             "The posterior of the scales has more than one mode, and the chains may all stay in one, unseen by "
             "R-hat. Use integrate(), which weighs every mode, and check whether a prior conflicts with the data."
         )
-    if marginalize and start.condition > WORST_CONDITION:
+    if program.layout.marginalize and not program.cross_products.loss < WORST_LOSS:
         doubts.append(
-            "The noise is so small beside a second block's effects that the marginal program may lose digits. "
-            "Use integrate(), which does not."
+            "The noise is so small beside the effects that the marginal program may lose digits. "
+            "Use model.fit() or integrate(), which do not."
         )
     return doubts
+
+
+def _quicker_in_stan(regression: Regression, engine: str, draws: int) -> bool:
+    """Whether Stan draws the coefficients sooner than NumPy would."""
+    plain = all(block.rotation is None and block.root is None for block in regression.blocks)
+    count = regression.coefficients
+    return count <= MOST_IN_STAN or (engine == "embedded" and plain and count * draws <= MOST_IN_MEMORY)
+
+
+def _draws(program: Program, run: engines.Run, seed: int) -> dict[str, Array]:
+    """The model's variables, then the template's."""
+    posterior, ids, (chains, each) = program.posterior, program.layout.ids, run.stats["lp"].shape
+    draws = {name: run.variables[ids[name]] for name in posterior.inputs.variables if ids[name] in run.variables}
+    if not program.layout.draws_coefficients:
+        scales = Scales.from_draws(posterior.regression, draws, chains * each)
+        draws |= draw_coefficients(posterior.solver, scales, np.random.default_rng([seed, 2]))
+    draws = in_chains(posterior, draws, chains)
+    for block in posterior.regression.blocks:
+        if block.eta:
+            draws[block.cor_name][..., range(block.width), range(block.width)] = 1
+    return draws | {name: values for name, values in run.variables.items() if name not in program.layout.outputs}
 
 
 def run(
@@ -118,64 +78,52 @@ def run(
     template: UserTemplate | None = None,
     extra_data: Any = None,
     engine: str = "auto",
+    warmup: int | None = None,
     adapt_delta: float | None = None,
 ) -> Result:
-    """The methods "marginal" and "full"."""
+    """`warmup` and `adapt_delta` replace those of `settings`. None leaves the choice to this function."""
     started, engine = time.perf_counter(), engines.choose_engine(engine)
     if marginalize and centered is not None:
         raise InputError("centered applies to the full program: add marginalize=False.")
-    outline, survey, variables = Outline(posterior), posterior.search, posterior.inputs.variables
-    start, changed = find_start(posterior.stats, survey), template is not None and template.changes_model
-    usual = usual_adapt_delta(start, marginalize and not changed)
-    settings = replace(settings, adapt_delta=usual if adapt_delta is None else adapt_delta)
-    record, total = outline.record, settings.chains * settings.draws
-    require_room(record, total, "Take fewer draws, or use integrate(draws=0) for the moments alone.")
-    in_stan = (
-        not marginalize
-        or record.coefficients <= MOST_IN_STAN
-        or (template is not None and "generated_quantities" in template.blocks)
-    )
-    found = with_extra(program(outline, start, marginalize, centered, template, in_stan), extra_data)
-    own_priors = template is not None and "priors" in template.blocks
-    if own_priors:
-        _warn_of_forgotten_scales(outline, found.code)
-    if marginalize and (m := record.columns - 1) > SLOW_COLUMNS:
-        warn(
-            f"Each gradient of the marginal program factors a dense {m:,} by {m:,} matrix, so sampling may take hours. "
-            "integrate() or the full program is likely to be much quicker.",
-            UserWarning,
-        )
-    doubts = _doubts(survey, start, marginalize, own_priors)
+    settings = replace(settings, warmup=WARMUP if warmup is None else warmup)
+    settings = settings if adapt_delta is None else replace(settings, adapt_delta=adapt_delta)
+    changed = template is not None and template.changes_model
+    can_tune = warmup is None and not changed
+    lengths = {False: settings.warmup, True: tuning.WARMUP if can_tune else settings.warmup}
+    lengths = {which: length + settings.draws for which, length in lengths.items()}
+    warn_if_slow(posterior, marginalize, settings.chains, lengths, template is not None)
+    regression, total = posterior.regression, settings.chains * settings.draws
+    require_room(regression, total, "Take fewer draws, or use model.fit(omit=...).")
+
+    needed = not marginalize or (template is not None and "generated_quantities" in template.blocks)
+    program = Program(posterior, marginalize, template, needed or _quicker_in_stan(regression, engine, total))
+    program.warn_of_forgotten_scales()
+    data, doubts = program.data(centered, extra_data), _doubts(program)
     for doubt in doubts:
         warn(doubt, SamplingWarning)
-    run = engines.run(engine, found.code, found.data, settings)
+    if adapt_delta is None:
+        settings = replace(settings, adapt_delta=program.start.adapt_delta(marginalize and not changed))
+    sample = partial(engines.run, engine, program.body, data)
+    if marginalize and can_tune and program.layout.parameters:
+        sampled = tuning.tuned_run(program, settings, sample, keep_delta=adapt_delta is not None)
+    else:
+        sampled = tuning.plain_run(program, settings, sample)
 
-    draws = {name: run.variables[outline.ids[name]] for name in variables if outline.ids[name] in run.variables}
-    if not in_stan:
-        scales = Scales.from_draws(record, draws, total)
-        draws |= draw_coefficients(posterior.solver, scales, np.random.default_rng(settings.seed))
-    shaped = {name: draws[name].reshape(settings.chains, settings.draws, *v.shape) for name, v in variables.items()}
-    for block in record.blocks:
-        if block.eta:
-            shaped[block.cor_name][..., range(block.width), range(block.width)] = 1
-    own = {*outline.ids.values(), "free_", "idle_", "c_"} | {
-        f"{b.id}_{part}_" for b in outline.blocks for part in ("chol", "raw")
-    }
-    shaped |= {name: values for name, values in run.variables.items() if name not in own}
+    draws = _draws(program, sampled, settings.seed)
     # Given the scales, the marginal program's coefficients are independent draws, so they mix at least as well.
-    drawn = set(variables) - set(posterior.inputs.scale_names) if marginalize else set()
-    watched = {name: values for name, values in shaped.items() if name not in drawn}
-    problems = sampling_problems(watched, run.stats, settings.max_treedepth)
+    drawn = set(posterior.inputs.variables) - set(posterior.inputs.scale_names) if marginalize else set()
+    watched = {name: values for name, values in draws.items() if name not in drawn}
+    problems = sampling_problems(watched, sampled.stats, settings.max_treedepth)
     for problem in problems:
         warn(problem, SamplingWarning)
     report = Report(
         method="marginal" if marginalize else "full",
-        engine=run.engine,
+        engine=sampled.engine,
         seed=settings.seed,
-        timings=timings(posterior, started, **run.timings),
+        timings=timings(posterior, started, **sampled.timings),
         problems=(*doubts, *problems),
         changed_model=changed,
-        code=found.code,
+        code=program.code,
     )
-    constants = {name: found.data[name] for name in extra_data or ()}
-    return Result(posterior, report, shaped, run.stats, constants, stan_data=found.data)
+    constants = {name: data[name] for name in extra_data or ()}
+    return Result(posterior, report, draws, sampled.stats, constants, stan_data=data)

@@ -1,17 +1,23 @@
 """The rendered programs, run on both engines and compared with quadrature."""
 
 import json
+import warnings
+from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 import stanli
 from common import RADON, SLEEP, assert_fit_matches, example, fit_by, ridge, simulate, table
 from twin import SCALE_PRIORS, random_twin
 
 import marginalstan as ms
+from marginalstan.inference.diagnostics import bulk_ess
+from marginalstan.inference.stan import engines
 
 pytestmark = pytest.mark.filterwarnings("ignore::marginalstan.SamplingWarning")
 
+BRIEF = {"engine": "embedded", "seed": 1, "chains": 1, "draws": 5, "warmup": 5}
 MODELS = {
     # A sigma that can reach 0 would give the full program a funnel that it cannot sample.
     "wide": lambda: ridge(*simulate(15, 30)).replace(priors={"sigma": ms.LogNormal(0, 0.25)}),
@@ -19,6 +25,28 @@ MODELS = {
     "sleep": lambda: ms.Model.from_formula(SLEEP, example("sleepstudy")),
     "mixed": lambda: random_twin(1, ["same_factor", "parent", "penalty"], noise="se", priors=SCALE_PRIORS[2:]).model(),
 }
+
+
+@pytest.fixture
+def runs(monkeypatch):
+    """What each call of an engine was given, and what it returned."""
+    calls, run = [], engines.run
+
+    def recorded(engine, code, data, settings):
+        calls.append(SimpleNamespace(code=code, data=data, settings=settings, run=run(engine, code, data, settings)))
+        return calls[-1].run
+
+    monkeypatch.setattr(engines, "run", recorded)
+    return calls
+
+
+def grouped(levels, each, sd, slope_sd=None):
+    """Effects and noise with exactly the spread asked for, so that no seed changes what the data can tell."""
+    rng, g = np.random.default_rng(0), np.repeat(np.arange(levels), each)
+    u, e, x = rng.normal(size=levels), rng.normal(size=(levels, each)), np.tile(np.linspace(-1, 1, each), levels)
+    y = sd * (u / u.std())[g] + (e - e.mean(axis=1, keepdims=True)).ravel() + (slope_sd or 0) * u[g] * x
+    formula = "y ~ (1 | g)" if slope_sd is None else "y ~ x + (1 + x | g)"
+    return ms.Model.from_formula(formula, pd.DataFrame({"y": y, "x": x, "g": g}))
 
 
 @pytest.mark.parametrize("method", ["marginal", "full"])
@@ -48,9 +76,29 @@ def test_the_user_chooses_the_parameterisation(centered):
 
 
 @pytest.mark.parametrize("marginalize", [True, False])
-def test_new_data_and_new_numbers_need_no_new_program(marginalize):
+def test_new_data_and_new_numbers_need_no_new_executable(marginalize, runs):
     other = ms.Model(simulate(8, 20)[1], [ms.Pooled("beta", simulate(8, 20)[0], ms.LogNormal(3, 2))], ms.HalfNormal(9))
-    assert ridge(*simulate(200, 5)).stan_code(marginalize) == other.stan_code(marginalize)
+    fits = [model.sample(marginalize=marginalize, **BRIEF) for model in (ridge(*simulate(200, 5)), other)]
+    assert runs[0].code == runs[1].code
+    assert fits[1].stan_code() == other.stan_code(marginalize) != fits[0].stan_code()
+    assert fits[1].stan_code().endswith(runs[1].code)
+
+
+def test_the_opening_comment_states_every_prior():
+    priors = {"Days": ms.Normal(3, 7), "sd_Subject[Days]": 5.0, "cor_Subject": ms.LKJ(2), "sigma": ms.Uniform(1, 90)}
+    model = ms.Model.from_formula(SLEEP, example("sleepstudy"), priors=priors, weights=np.ones(180))
+    for marginalize in (True, False):
+        assert model.stan_code(marginalize).splitlines()[:9] == [
+            f"// {SLEEP}  (180 rows, with weights)",
+            "//   Reaction ~ Normal(X_b * b + Z_Subject * Subject, sigma / sqrt(weights))",
+            "//   b[Intercept] ~ Normal(298.508, 140.822)  (default, at the predictors' means)",
+            "//   b[Days] ~ Normal(3, 7)",
+            "//   Subject ~ Normal(0, sd_Subject, cor_Subject)  (18 levels)",
+            "//   sd_Subject[Intercept] ~ HalfStudentT(3, 140.822)  (default)",
+            "//   sd_Subject[Days] is fixed at 5",
+            "//   cor_Subject ~ LKJ(2)",
+            "//   sigma ~ Uniform(1, 90)",
+        ]
 
 
 @pytest.mark.parametrize("marginalize", [True, False])
@@ -121,8 +169,94 @@ def test_compare_measures_against_the_marginal_run_past_four_parameters():
     assert 0 < found.max_error["full"] < 0.5
 
 
-def test_the_marginal_program_says_when_it_may_lose_digits():
-    frame = table().assign(y=lambda d: d.g.str[1].astype(int) + (d.f == "a") + 1e-8 * d.z)
-    model = ms.Model.from_formula("y ~ (1 | g) + (1 | f)", frame)
-    assert "may lose digits" in model.sample(engine="embedded", chains=1, draws=5, warmup=5, seed=1).problems[0]
-    assert float(model.integrate(draws=0).mean("sigma")) == pytest.approx(1e-8, rel=0.2)
+@pytest.mark.parametrize(("sd", "centred"), [(3.0, 1), (0.05, 0)])
+def test_a_block_is_centred_only_if_the_data_pin_its_effects(sd, centred, runs):
+    grouped(40, 10, sd).sample(marginalize=False, **BRIEF)
+    assert runs[0].data["g_centered_"] == centred
+
+
+@pytest.mark.parametrize(
+    ("levels", "sd", "options", "delta"),
+    [
+        (100, 3.0, {}, 0.7),
+        (100, 3.0, {"marginalize": False}, 0.8),
+        (10, 3.0, {}, 0.8),
+        (10, 0.05, {}, 0.9),
+        (10, 0.05, {"adapt_delta": 0.6}, 0.6),
+    ],
+)
+def test_steps_are_shorter_where_a_scale_is_vague(levels, sd, options, delta, runs):
+    grouped(levels, 10, sd).sample(**BRIEF, **options)
+    assert [call.settings.adapt_delta for call in runs] == [delta]
+
+
+def test_a_stated_warmup_is_honoured_and_the_default_is_short(runs):
+    model = grouped(100, 10, 3.0)
+    for options in ({"warmup": 321}, {}, {"marginalize": False, "chains": 1, "draws": 5}):
+        runs.clear()
+        model.sample(engine="embedded", seed=1, **options)
+        assert runs[0].settings.warmup == options.get("warmup", 1000 if options else 75)
+        assert len(runs) == 1 or not options
+
+
+def test_chains_that_mix_slowly_go_on_and_are_thinned(runs, engine):
+    model = grouped(100, 3, 1.0, slope_sd=0.1)
+    fit = model.sample(engine=engine, seed=1, draws=300)
+    sigma = fit.idata.posterior["sigma"].values
+    every = np.hstack(
+        [call.run.variables["sigma"] for call in runs if call.settings.adapt_delta == runs[-1].settings.adapt_delta]
+    )
+    thin = every.shape[1] // 300
+    np.testing.assert_array_equal(sigma, every[:, thin - 1 :: thin])
+    assert min(bulk_ess(fit.idata.posterior[name].values).min() for name in ("sd_g", "cor_g")) >= 0.27 * 1200
+    assert_fit_matches(fit, model.integrate(draws=0, tol=0.01))
+
+
+def test_thinning_hides_no_divergence(runs, monkeypatch):
+    monkeypatch.setattr("marginalstan.inference.stan.tuning.ESS_SHARE", 100)
+    fit = grouped(10, 10, 0.05).sample(engine="embedded", seed=1, draws=100, adapt_delta=0.02)
+    every = np.hstack([call.run.stats["diverging"] for call in runs])
+    assert every.shape == (4, 600)
+    assert every.any()
+    np.testing.assert_array_equal(fit.idata.sample_stats["diverging"], every.reshape(4, 100, 6).any(axis=2))
+    np.testing.assert_array_equal(fit.idata.posterior["g"], np.hstack([c.run.variables["g"] for c in runs])[:, 5::6])
+    assert "diverged" in fit.problems[0]
+
+
+def test_a_run_that_diverges_starts_again_with_shorter_steps(runs, monkeypatch):
+    monkeypatch.setattr("marginalstan.inference.stan.start.Start.adapt_delta", lambda *_: 0.02)
+    fit = grouped(10, 10, 0.05).sample(engine="embedded", seed=1, draws=300)
+    assert [call.settings.adapt_delta for call in runs[:2]] == [0.02, 0.95]
+    assert not fit.idata.sample_stats["diverging"].any()
+
+
+def crossed(n, first, second):
+    rng = np.random.default_rng(0)
+    terms = [ms.Grouped(name, rng.integers(levels, size=n)) for name, levels in (("a", first), ("b", second))]
+    return ms.Model(rng.normal(size=n), terms)
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "message"),
+    [
+        (lambda: crossed(5000, 1500, 1000), {}, r"marginal program may take about .* full program would be quicker"),
+        (lambda: crossed(300_000, 50, 5), {"marginalize": False}, r"full program may .*sample\(marginalize=True\)"),
+        (lambda: crossed(300_000, 6000, 4000), {"marginalize": False}, r"about [\d,]+ (minutes|hours)\. model.fit"),
+    ],
+)
+def test_a_slow_run_says_so_before_the_work(model, options, message, monkeypatch):
+    model = model()
+    monkeypatch.setattr("marginalstan.posterior.posterior.find_modes", None)
+    monkeypatch.setattr("marginalstan.precompute.design.Design.factor", None)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        with pytest.raises(UserWarning, match=message) as caught:
+            model.sample(engine="embedded", **options)
+    assert "model.fit()" in str(caught.value)
+
+
+@pytest.mark.filterwarnings("error:Sampling the")
+@pytest.mark.parametrize("marginalize", [True, False])
+def test_a_quick_run_says_nothing_of_its_time(marginalize):
+    fit = MODELS["radon"]().sample(marginalize=marginalize, engine="embedded", seed=1, chains=1)
+    assert fit.idata.posterior["sigma"].shape == (1, 1000)

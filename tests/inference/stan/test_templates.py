@@ -1,9 +1,11 @@
 """Users' templates, and users' names in Stan."""
 
+import re
 import runpy
 
 import numpy as np
 import pytest
+import stanli
 from common import ROOT, assert_fit_matches, fit_by, ridge, simulate, table
 
 import marginalstan as ms
@@ -65,6 +67,18 @@ def test_functions_data_and_generated_quantities_see_the_coefficients(write, mar
     assert "both[1]" in fit.summary("both").index
 
 
+def test_a_template_may_rule_out_most_starting_points(write, engine):
+    model = ridge(*simulate(200, 5))
+    least = float(model.integrate(draws=0).mean("sigma"))
+    path = write(
+        "{% block data %}real least;{% endblock %}{% block parameters %}real share;{% endblock %}"
+        "{% block priors %}{{ super() }} sigma ~ uniform(least, 9); share ~ uniform(0, 1);{% endblock %}"
+    )
+    fit = model.sample(template=path, extra_data={"least": least}, **QUICK | {"engine": engine})
+    assert fit.idata.posterior["sigma"].min() >= least
+    assert 0 <= fit.idata.posterior["share"].min() < fit.idata.posterior["share"].max() <= 1
+
+
 def test_compare_keeps_quadrature_when_the_model_is_unchanged(write):
     path = write("{% block generated_quantities %}real ratio = sd_beta / sigma;{% endblock %}")
     assert list(ms.compare(ridge(*simulate(30, 3)), template=path, **QUICK).index) == [
@@ -76,10 +90,80 @@ def test_compare_keeps_quadrature_when_the_model_is_unchanged(write):
 
 
 def test_a_priors_block_that_forgets_a_scale_warns(write):
-    with pytest.warns(ms.DataWarning, match="never mentions 'sigma'"):
-        ridge(*simulate(30, 3)).sample(
-            template=write("{% block priors %}sd_beta ~ normal(0, 1);{% endblock %}"), **QUICK
+    model, path = ridge(*simulate(30, 3)), write("{% block priors %}sd_beta ~ normal(0, 1); // sigma\n{% endblock %}")
+    with pytest.warns(ms.DataWarning, match="never mentions 'sigma',"):
+        fit = model.sample(template=path, **QUICK)
+    assert "//   sd_beta ~ the template's prior\n" in fit.stan_code()
+    assert "LogNormal" not in fit.stan_code()
+
+
+@pytest.mark.filterwarnings("error::marginalstan.DataWarning")
+@pytest.mark.parametrize("marginalize", [True, False])
+def test_every_documented_name_has_its_type_and_scope(write, marginalize):
+    frame = table()
+    line = frame[["x"]].assign(one=1.0)
+    terms = [
+        ms.Fixed("b", line),
+        ms.Grouped("g", frame.g, line, [ms.Uniform(0.1, 3), 0.5], ms.LKJ(2)),
+        ms.Grouped("f", frame.f, scale=2.0),
+        ms.Pooled("beta", simulate(90, 6)[0], scale=ms.Flat(), mean=ms.Normal(0, 1)),
+    ]
+    path = write(
+        """{% block data %}real<upper=sd_f> most;{% endblock %}
+        {% block parameters %}real<lower=0, upper=most> extra;{% endblock %}
+        {% block priors %}{{ super() }} real own = sd_g[2] * sd_beta; extra ~ normal(own, sigma);{% endblock %}
+        {% block generated_quantities %}
+          int marginal = {{ marginalize | int }};
+          row_vector[3] learned = [{{ scales | map(attribute="id") | join(", ") }}];
+          // {{ scales[-1].statement }}
+          array[4] real reals = {sigma, sd_f, sd_beta, mu_beta};
+          vector[13] vectors = append_row(append_row(sd_g, b), append_row(f, beta));
+          matrix[11, 2] matrices = append_row(cor_g, g);
+        {% endblock %}"""
+    )
+    fit = ms.Model(frame.y, terms).sample(marginalize=marginalize, template=path, extra_data={"most": 1}, **QUICK)
+    draw = {name: values.values[0, 0] for name, values in fit.idata.posterior.items()}
+    assert not [name for name in draw if name.endswith("_")]
+    assert draw["marginal"] == marginalize
+    assert list(draw["learned"]) == [draw["sd_g"][0], draw["sd_beta"], draw["sigma"]]
+    assert list(draw["reals"]) == [draw["sigma"], 2, draw["sd_beta"], draw["mu_beta"]]
+    np.testing.assert_array_equal(draw["vectors"], np.concatenate([draw[name] for name in ("sd_g", "b", "f", "beta")]))
+    np.testing.assert_allclose(draw["matrices"], np.vstack([draw["cor_g"], draw["g"]]))
+    assert "// sigma ~ exponential(" in fit.stan_code()
+
+
+@pytest.mark.parametrize("marginalize", [True, False])
+def test_no_name_inside_the_programs_own_functions_is_taken(write, marginalize):
+    frame = table(levels=12)
+    line, codes = frame[["x"]].assign(one=1.0), frame.g.str[1:].astype(int)
+    terms = [ms.Grouped(name, codes // size, line) for name, size in (("R", 1), ("J", 2), ("Lambda", 4))]
+    model = ms.Model(frame.y, [*terms, ms.Fixed("prior_", line), ms.Pooled("d", simulate(90, 100)[0][:, :3])])
+    own = re.findall(r"(?m)^  (?:real|vector|matrix) (\w+)\(", model.stan_code(marginalize))
+    assert own
+    assert all(name.endswith("_") for name in own)
+    names = [*(name.rstrip("_") for name in own), "pivot", "sums", "raw"]
+    functions = "".join(f"real {name}(real x) {{ return x; }}\n" for name in names)
+    calls = " + ".join(f"{name}(1.0)" for name in names)
+    path = write(
+        f"{{% block functions %}}{functions}{{% endblock %}}"
+        f"{{% block generated_quantities %}}real total = {calls};{{% endblock %}}"
+    )
+    fit = model.sample(marginalize=marginalize, template=path, engine="embedded", seed=1, chains=1, draws=5, warmup=5)
+    assert fit.mean("total") == len(names)
+
+
+def test_a_random_argument_of_a_users_function_gets_a_warning_from_the_embedded_engine(write):
+    def sample(statements):
+        path = write(
+            "{% block functions %}real none(vector x) { return sum(x - x); }{% endblock %}"
+            f"{{% block generated_quantities %}}{statements}{{% endblock %}}"
         )
+        return ridge(*simulate(30, 3)).sample(template=path, **QUICK)
+
+    with pytest.warns(ms.AccuracyWarning, match="'none'.*variable"):
+        sample("real zero = none(abs(beta) + to_vector(normal_rng(beta, 1)));")
+    fit = sample("vector[3] x = to_vector(normal_rng(beta, 1)); real zero = none(x) * normal_rng(0, 1);")
+    assert fit.sd("zero") == 0
 
 
 @pytest.mark.parametrize(
@@ -128,7 +212,12 @@ def test_any_name_stays_text(method, engine):
         ms.Fixed("chain", frame.z**2),
     ]
     model = ms.Model(frame.y, terms)
-    assert "reject(" not in model.stan_code(method == "marginal")
+    code = model.stan_code(method == "marginal")
+    assert "reject(" not in code
+    assert all(
+        line.startswith("//") for line in code.partition("\nfunctions {")[0].partition("\ndata {")[0].splitlines()
+    )
+    stanli.stan_to_mir(code)
     fit = fit_by(model, method, engine)
     assert {"real", "sigma", "sigma_term", "sd_sigma", "chain_term"} < set(fit.idata.posterior.data_vars)
     assert_fit_matches(fit, model.integrate(draws=0))

@@ -6,9 +6,9 @@ from typing import Any
 from marginalstan.errors import EngineError, InputError, listing, nearest
 from marginalstan.inference.stan.engines import cmdstan, embedded
 from marginalstan.inference.stan.engines.data import write_data
-from marginalstan.inference.stan.engines.records import Run, Settings
+from marginalstan.inference.stan.engines.records import Initial, Run, Settings
 
-__all__ = ["ENGINES", "Run", "Settings", "choose_engine", "run", "write_data"]
+__all__ = ["ENGINES", "Initial", "Run", "Settings", "choose_engine", "run", "write_data"]
 
 ENGINES = ("auto", "cmdstan", "embedded")
 

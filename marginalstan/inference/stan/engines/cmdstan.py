@@ -183,6 +183,7 @@ def _run_chains(executable: Path, scratch: Path, settings: records.Settings) -> 
             # The logs are buffered, some 180 reports at a time, so a smooth bar needs many.
             refresh=max(1, (settings.warmup + settings.draws) // 1000),
             force_one_process_per_chain=True,
+            **_initial(settings, scratch),
         )
 
     with progress_bar(settings.iterations, "Sampling", settings.progress) as advance:
@@ -190,6 +191,18 @@ def _run_chains(executable: Path, scratch: Path, settings: records.Settings) -> 
             return call_interruptibly(work, scratch.name, _log_reader(scratch, advance))
         except (ValueError, RuntimeError) as error:
             raise _failure(_logs(scratch), error) from None
+
+
+def _initial(settings: records.Settings, scratch: Path) -> dict[str, Any]:
+    if (initial := settings.initial) is None:
+        return {}
+    paths = [str(scratch / f"initial-{chain}.json") for chain in range(settings.chains)]
+    for chain, path in enumerate(paths):
+        write_data(path, {name: values[chain] for name, values in initial.values.items()})
+    options: dict[str, Any] = {"inits": paths if settings.chains > 1 else paths[0]}
+    if initial.others is not None:
+        options["inv_metric"] = initial.inverse_metric(initial.others, settings.dense_metric)
+    return options
 
 
 def _logs(scratch: Path) -> dict[int, str]:

@@ -19,11 +19,13 @@ from marginalstan.errors import EngineError, warn
 from marginalstan.inference.stan.engines import records
 from marginalstan.inference.stan.engines.aliases import alias_program, original_names
 from marginalstan.inference.stan.engines.data import encode_data
+from marginalstan.inference.stan.engines.random_arguments import warn_of_random_arguments
 from marginalstan.progress import progress_bar
 from marginalstan.resources import cores
 
 _REPORT = re.compile(r"Chain \[(\d+)\] Iteration: +(\d+)")
 _REPORTS_PER_CHAIN = 20
+_TRIES = 100
 _DATA_FAULT = re.compile(r"prepare_data|MIR check|\bdata\b")
 _DROPPED = re.compile(r"failed at every probe point \((.*)\), so .* unavailable", re.DOTALL)
 
@@ -52,6 +54,7 @@ def sample(code: str, data: Mapping[str, Any], settings: records.Settings) -> re
             stack.enter_context(_native_output_to_stderr())
         started = time.perf_counter()
         mir, aliases = _translate(code)
+        warn_of_random_arguments(code)
         translated = time.perf_counter()
         model = _bind(mir, {aliases.get(name, name): value for name, value in data.items()}, settings.seed)
         advance = stack.enter_context(progress_bar(settings.iterations, "Sampling", settings.progress))
@@ -71,6 +74,7 @@ def sample(code: str, data: Mapping[str, Any], settings: records.Settings) -> re
                 metric=settings.metric,
                 adapt_engaged=settings.warmup > 0,
                 refresh=refresh,
+                **_initial(settings, model),
             )
         except RuntimeError as error:
             raise EngineError(f"Stan could not sample: {original_names(str(error))}") from None
@@ -78,6 +82,24 @@ def sample(code: str, data: Mapping[str, Any], settings: records.Settings) -> re
     stats = records.name_stats(dict(zip(stanli.SAMPLER_COLUMNS, np.moveaxis(fit.sampler_stats, 2, 0), strict=True)))
     timings = {"compile": translated - started, "sampling": time.perf_counter() - translated}
     return records.Run(variables, stats, "embedded", timings)
+
+
+def _initial(settings: records.Settings, model: Any) -> dict[str, np.ndarray]:
+    if (initial := settings.initial) is None:
+        return {}
+    others, rng = model.n_unconstrained - len(initial.covariance), np.random.default_rng([settings.seed, 1])
+
+    def completed(free: np.ndarray) -> np.ndarray:
+        """stanli takes whole starting points, so the other parameters get here the tries that Stan would give them."""
+        for _ in range(_TRIES if others else 1):
+            point = np.append(free, rng.uniform(-2, 2, others))
+            with suppress(RuntimeError):
+                if np.isfinite(model.log_prob_grad(point)[0]):
+                    break
+        return point
+
+    inits = np.array([completed(free) for free in initial.free])
+    return {"inits": inits, "inv_metric": initial.inverse_metric(others, settings.dense_metric)}
 
 
 @lru_cache(maxsize=64)

@@ -30,6 +30,28 @@ _STATS: dict[str, tuple[str, type]] = {
 }
 
 
+@dataclass(frozen=True, eq=False)
+class Initial:
+    """Where each chain starts in the program's first parameters, and their rough posterior covariance.
+
+    `values` has them by name and `free` unconstrained, both with a row for each chain. `others` counts the
+    unconstrained parameters after them, if that is known. Those start as Stan would start them.
+    """
+
+    values: dict[str, np.ndarray]
+    free: np.ndarray
+    covariance: np.ndarray
+    others: int | None
+
+    def inverse_metric(self, others: int, dense: bool) -> np.ndarray:
+        variances = np.append(np.diag(self.covariance), np.ones(others))
+        if not dense:
+            return variances
+        metric, size = np.diag(variances), len(self.covariance)
+        metric[:size, :size] = (self.covariance + self.covariance.T) / 2
+        return metric
+
+
 @dataclass(frozen=True)
 class Settings:
     """How to run NUTS. `draws` and `warmup` count the iterations of each chain."""
@@ -42,6 +64,7 @@ class Settings:
     adapt_delta: float = 0.8
     max_treedepth: int = 10
     dense_metric: bool = False
+    initial: Initial | None = None
 
     def __post_init__(self) -> None:
         for name, (least, most) in _RANGES.items():

@@ -1,0 +1,80 @@
+"""How long each program would take, judged from the design's sizes before any of the work is done.
+
+The constants are rough nanoseconds of the embedded engine. They need only tell seconds from hours.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from marginalstan.errors import warn
+from marginalstan.posterior import Posterior
+from marginalstan.resources import cores
+from marginalstan.spec import Grouped
+
+SLOW_SECONDS = 60
+WORTH_SAYING = 10
+"""The marginal program's seconds, below which it does not matter that the full one is quicker."""
+QUICKER = 3
+STEPS = {True: 10, False: 60}
+"""Leapfrog steps in an iteration of the marginal and of the full program."""
+
+
+def _marginal_gradient(posterior: Posterior) -> float:
+    design = posterior.design
+    m, nanoseconds = design.dense_width + len(design.fixed.center) + 1, 2000.0
+    if design.leading:
+        lead = design.order[0]
+        d, kinds = design.width(lead), min(design.size(lead), design.n)
+        if d == 1 and lead in design.groupings and design.terms[lead].covariance is None:
+            grouping = design.groupings[lead]
+            column = grouping.X[:, 0] * (1 if design.root_weight is None else design.root_weight)
+            kinds = len(np.unique(np.bincount(grouping.codes, column**2)))
+        nanoseconds += kinds * d * d * (0.3 * m * m + 20 * d)
+    for outer in design.order[1 : design.leading]:
+        nanoseconds += design.size(outer) * (300 + design.width(outer) * m * m)
+    return nanoseconds + 15 * m * m + 0.15 * m**3
+
+
+def _full_gradient(posterior: Posterior) -> float:
+    n, nanoseconds = posterior.design.n, 2000.0 + 10 * posterior.design.n
+    for term in posterior.inputs.terms:
+        X = term.X.values
+        nanoseconds += 60 * X.nnz if sparse.issparse(X) else (6 if isinstance(term, Grouped) else 0.5) * n * X.shape[1]
+        if structure := getattr(term, "covariance", None):
+            nanoseconds += 0.5 * structure.root.size * (X.shape[1] if isinstance(term, Grouped) else 1)
+    return nanoseconds
+
+
+def _search(posterior: Posterior) -> float:
+    """The search for the mode, which both programs start from, factors the dense part at each of its nodes."""
+    design = posterior.design
+    scales = sum(design.width(i) * (design.width(i) + 1) // 2 for i in design.terms)
+    return (50 + 8 * scales**2) * 0.03 * float(design.dense_width) ** 3
+
+
+def seconds(posterior: Posterior, marginalize: bool, chains: int, iterations: int) -> float:
+    gradient = _marginal_gradient(posterior) if marginalize else _full_gradient(posterior)
+    return (_search(posterior) + -(-chains // cores()) * iterations * STEPS[marginalize] * gradient) / 1e9
+
+
+def _spoken(seconds: float) -> str:
+    units = (("days", 86400), ("hours", 3600), ("minutes", 60))
+    unit, size = next(((unit, size) for unit, size in units if seconds >= 2 * size), ("seconds", 1))
+    return f"{max(float(f'{seconds / size:.1g}'), 2):,.0f} {unit}"
+
+
+def warn_if_slow(posterior: Posterior, marginalize: bool, chains: int, iterations: dict[bool, int], own: bool) -> None:
+    """`iterations` has a chain's length in either program. `own` says whether there is a template."""
+    taken, other = (seconds(posterior, which, chains, iterations[which]) for which in (marginalize, not marginalize))
+    switch = QUICKER * other < taken and taken > (WORTH_SAYING if marginalize else SLOW_SECONDS)
+    if taken < SLOW_SECONDS and not switch:
+        return
+    names = {True: "marginal", False: "full"}
+    message = f"Sampling the {names[marginalize]} program may take about {_spoken(taken)}."
+    if switch:
+        message += (
+            f" The {names[not marginalize]} program would be quicker: "
+            f"sample(marginalize={not marginalize}) may take about {_spoken(other)}."
+        )
+    message += " model.fit() takes any model, and is usually much quicker" + (", but runs no template." if own else ".")
+    warn(message, UserWarning)

@@ -1,0 +1,48 @@
+"""The comment that opens a program: the model and every prior, in words."""
+
+import re
+from typing import Any
+
+from marginalstan.inference.stan.layout import Layout
+from marginalstan.inference.stan.names import identifiers
+from marginalstan.posterior.describe import heading, prior_table
+from marginalstan.spec import Grouped
+
+_HARMLESS = re.compile(r"""[\w .,:~+\-*/^%|&!=<>()\[\]'"`$]*""")
+
+
+def _harmless(text: str) -> str:
+    """Text as it is, if it can neither end a comment nor pass for a statement. Otherwise its words alone."""
+    if _HARMLESS.fullmatch(text) and "/*" not in text and "*/" not in text:
+        return text
+    return " ".join(identifiers([word])[word] for word in re.findall(r"\w+", text))
+
+
+def header_context(layout: Layout, own_priors: bool) -> dict[str, Any]:
+    inputs = layout.posterior.inputs
+    scales = {"sigma", *(names.sd for names in inputs.names)}
+    priors = []
+    for name, prior, note in prior_table(layout.posterior):
+        variable = max((v for v in [*layout.ids] if name == v or name.startswith(f"{v}[")), key=len)
+        known = prior.startswith("fixed at")
+        if own_priors and variable in scales and not known:
+            prior, note = "the template's prior", "within the bounds declared below" * prior.startswith("Uniform")
+        label = name[len(variable) + 1 : -1]
+        # The arguments of a prior are numbers and the names of other variables.
+        for other in sorted((v for v in layout.ids if layout.ids[v] != v), key=len, reverse=True):
+            prior = re.sub(rf"(?<=[( ]){re.escape(other)}(?=[,)])", layout.ids[other], prior)
+        shown = layout.ids[variable] + (f"[{_harmless(label)}]" if name != variable else "")
+        priors.append((shown, ("is " if known else "~ ") + _harmless(prior), note))
+    terms = [
+        f"{'Z' if isinstance(term, Grouped) else 'X'}_{layout.ids[names.value]} * {layout.ids[names.value]}"
+        for term, names in zip(inputs.terms, inputs.names, strict=True)
+    ]
+    return {
+        "heading": _harmless(heading(inputs)),
+        "outcome": _harmless(str(inputs.outcome)),
+        "terms": ["offset"] * (inputs.offset is not None) + terms,
+        "noise": inputs.noise.notes(),
+        "priors": priors,
+        "marginalize": layout.marginalize,
+        "draws_coefficients": layout.draws_coefficients,
+    }

@@ -1,0 +1,163 @@
+"""What the templates are told of a model: its structure and its identifiers, but no size and no number."""
+
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any
+
+from scipy import sparse
+
+from marginalstan.inference.stan.names import identifiers
+from marginalstan.posterior import Posterior
+from marginalstan.precompute.regression import SIGMA, Block, Key
+from marginalstan.spec import Grouped
+from marginalstan.spec.priors import Scale, ScalePrior, Uniform
+
+
+@dataclass(frozen=True)
+class ScaleView:
+    """A learned scale, as users' templates see it."""
+
+    id: str
+    statement: str
+    flat: bool
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A declaration in the parameters block: `size` scales from `key` on, or the correlations of `key`'s block."""
+
+    id: str
+    key: Key
+    size: int = 1
+    bounds: tuple[str, str] | None = None
+    correlation: bool = False
+
+
+@dataclass(frozen=True)
+class BlockView:
+    """A term with scales. Its strings are Stan names, and are empty where it has no such thing."""
+
+    id: str
+    sd: str
+    cor: str
+    width: int
+    count: str
+    rank: str
+    root: bool
+    rotated: bool
+    mean: str
+    learned_mean: bool
+    null: bool
+    center: bool
+    grouped: bool
+    slopes: bool
+    sparse: bool
+
+
+class Layout:
+    """One program's Stan names. `parameters` is in the order of the axes of `Posterior.space`."""
+
+    def __init__(self, posterior: Posterior, marginalize: bool, draws_coefficients: bool = True) -> None:
+        self.posterior, self.marginalize, self.draws_coefficients = posterior, marginalize, draws_coefficients
+        regression = self.regression = posterior.regression
+        sd_names = (block.sd_name for block in regression.blocks)
+        self.ids = identifiers(dict.fromkeys(["sigma", *posterior.inputs.variables, *sd_names]))
+        self.numbers: dict[str, float] = {}
+        self.scales: list[ScaleView] = []
+        self.parameters: list[Parameter] = []
+        self.assembled: dict[str, list[str]] = {}
+        """The elements of each vector of scales that cannot be declared whole, because some are known or bounded."""
+        for i, block in enumerate(regression.blocks):
+            self._add_scales(self.ids[block.sd_name], i, block.scales)
+            if block.eta:
+                self.numbers[f"{self.ids[block.name]}_eta_"] = block.eta
+                self.parameters.append(Parameter(f"{self.ids[block.name]}_chol_", (i, 0), block.width, None, True))
+        self._add_scales("sigma", SIGMA[0], (regression.sigma,))
+        self.blocks = [self._view(block) for block in regression.blocks]
+
+    def _add_scales(self, variable: str, block: int, scales: tuple[Scale, ...]) -> None:
+        several, parameters, elements = len(scales) > 1, [], []
+        for column, scale in enumerate(scales):
+            number = column + 1 if several else ""
+            elements.append(f"{variable}_element{number}_" if several else variable)
+            if not isinstance(scale, ScalePrior):
+                self.numbers[elements[-1]] = scale
+                continue
+            names = {field: f"{variable}_{field}{number}_" for field in scale.numbers()}
+            self.numbers |= {names[field]: value for field, value in scale.numbers().items()}
+            name = f"{variable}[{number}]" if several else variable
+            statement = f"{name} ~ {scale.stan.format(**names)};" if scale.stan else f"// {name} has a flat prior"
+            self.scales.append(ScaleView(name, statement, not scale.stan))
+            bounds = (names["lower"], names["upper"]) if isinstance(scale, Uniform) else None
+            parameters.append(Parameter(elements[-1], (block, column), 1, bounds))
+        if several and sum(parameter.bounds is None for parameter in parameters) == len(scales):
+            parameters = [Parameter(variable, (block, 0), len(scales))]
+        elif several:
+            self.assembled[variable] = elements
+        self.parameters += parameters
+
+    def _view(self, block: Block) -> BlockView:
+        term, name = self.posterior.resolved.terms[block.position], self.ids[block.name]
+        root, rotated = block.root is not None, self.marginalize and block.rotation is not None
+        learned = [other for other, at in self.regression.fixed.places.items() if at.start == block.mean_at]
+        return BlockView(
+            id=name,
+            sd=self.ids[block.sd_name],
+            cor=self.ids[block.cor_name] if block.eta else "",
+            width=block.width,
+            count=f"{name}_count_" if root or rotated else f"{name}_size_",
+            rank=f"{name}_rank_" if root and rotated else f"{name}_count_" if rotated else f"{name}_size_",
+            root=root,
+            rotated=rotated,
+            mean=self.ids[learned[-1]] if learned else f"{name}_mean_" if block.mean else "",
+            learned_mean=bool(learned),
+            null=block.null is not None and block.null.size > 0,
+            center=block.center is not None,
+            grouped=isinstance(term, Grouped),
+            slopes=isinstance(term, Grouped) and not (term.X.values == 1).all(),
+            sparse=sparse.issparse(term.X.values),
+        )
+
+    @property
+    def trailing(self) -> list[BlockView]:
+        """The blocks whose latent values stand before the fixed coefficients among the program's m columns."""
+        return self.blocks[self.regression.leading :] if self.marginalize else []
+
+    @property
+    def one_block(self) -> bool:
+        """Whether this is the paper's marginal program: one block with an SVD, and nothing else."""
+        return len(self.blocks) == 1 and self.blocks[0].rotated and not self.regression.fixed.count
+
+    @property
+    def alone(self) -> bool:
+        """Whether the m columns all belong to one vector of fixed coefficients."""
+        shared = self.trailing or any(block.null or block.learned_mean for block in self.blocks)
+        return len(self.regression.fixed.places) == 1 and not shared
+
+    @property
+    def outputs(self) -> set[str]:
+        """Every name under which the program itself may report draws."""
+        latent = {f"{block.id}_{part}_" for block in self.blocks for part in ("z", "raw")}
+        return {*self.ids.values(), *(parameter.id for parameter in self.parameters), *latent, "c_", "idle_"}
+
+    def context(self) -> dict[str, Any]:
+        fixed, leading = self.regression.fixed, self.regression.leading
+        means = {block.mean for block in self.blocks}
+        variables = [SimpleNamespace(id=self.ids[name], scalar=self.ids[name] in means) for name in fixed.places]
+        return {
+            "marginalize": self.marginalize,
+            "draws_coefficients": self.draws_coefficients,
+            "numbers": list(self.numbers),
+            "scales": self.scales,
+            "parameters": self.parameters,
+            "assembled": self.assembled,
+            "blocks": self.blocks,
+            "lead": self.blocks[0] if leading else None,
+            "outer": self.blocks[1:leading],
+            "trailing": self.trailing,
+            "one_block": self.one_block,
+            "fixed": variables,
+            "dense": bool(fixed.count or self.trailing),
+            "alone": self.alone,
+            "weighted": self.regression.design.root_weight is not None,
+        }

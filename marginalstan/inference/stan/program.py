@@ -1,0 +1,108 @@
+"""A model's Stan program and its data."""
+
+import re
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from marginalstan.errors import InputError, listing, warn
+from marginalstan.inference.stan.cross_products import CrossProducts, Rows
+from marginalstan.inference.stan.data import Data, full_data, marginal_data
+from marginalstan.inference.stan.engines import Initial
+from marginalstan.inference.stan.header import header_context
+from marginalstan.inference.stan.layout import Layout
+from marginalstan.inference.stan.render import Rendered, UserTemplate, render, render_header
+from marginalstan.inference.stan.start import Start
+from marginalstan.linalg.arrays import Array
+from marginalstan.posterior import Posterior
+
+_NAME = re.compile(r"//[^\n]*|/\*.*?\*/|(\w+)", re.DOTALL)
+"""The names in Stan code. A comment holds none."""
+
+
+class Program:
+    """The text needs no search for the mode. The data do."""
+
+    def __init__(
+        self,
+        posterior: Posterior,
+        marginalize: bool,
+        template: UserTemplate | None = None,
+        draws_coefficients: bool = True,
+    ) -> None:
+        self.posterior, self.template = posterior, template
+        self.layout = Layout(posterior, marginalize, draws_coefficients)
+        self.own_priors = template is not None and "priors" in template.blocks
+        self.own_parameters = template is not None and "parameters" in template.blocks
+
+    @cached_property
+    def start(self) -> Start:
+        return Start.of(self.posterior)
+
+    @cached_property
+    def _rows(self) -> Rows:
+        return Rows(self.posterior.stats)
+
+    @cached_property
+    def cross_products(self) -> CrossProducts:
+        return CrossProducts.of(self._rows, self.start)
+
+    @cached_property
+    def _rendered(self) -> Rendered:
+        return render(self.layout.context() | {"summed": self.layout.marginalize and self._rows.summed}, self.template)
+
+    @property
+    def body(self) -> str:
+        """The program without its opening comment. Models of one structure share it, so it is what engines compile."""
+        return self._rendered.code
+
+    @property
+    def code(self) -> str:
+        return render_header(header_context(self.layout, self.own_priors)) + self.body
+
+    def data(self, centered: bool | None = None, extra_data: Any = None) -> Data:
+        if self.layout.marginalize:
+            data = marginal_data(self.layout, self.cross_products)
+        else:
+            data = full_data(self.layout, self.start, centered)
+        return data if extra_data is None else data | self._checked(extra_data, data)
+
+    def _checked(self, extra_data: Any, own: Data) -> Data:
+        if not isinstance(extra_data, Mapping):
+            kind = type(extra_data).__name__
+            raise InputError(f"extra_data must map Stan names to numbers or arrays, not be a {kind}.")
+        extra = {name: np.asarray(value) for name, value in extra_data.items()}
+        for name, value in extra.items():
+            if name in own:
+                raise InputError(f"extra_data has {name!r}, which the model itself supplies. Choose another name.")
+            if not re.search(rf"\b{re.escape(str(name))}\b", self.body):
+                raise InputError(
+                    f"extra_data has {name!r}, which the program never mentions. Declare it in a template's data block."
+                )
+            if value.dtype.kind not in "biuf":
+                raise InputError(f"extra_data[{name!r}] must hold numbers, not {value.dtype}.")
+        return {name: value.astype(int) if value.dtype == bool else value for name, value in extra.items()}
+
+    def initial(self, x: Array, covariance: Array) -> Initial:
+        """Start each chain's scales and correlations at its row of x, which is on the axes of `Posterior.space`."""
+        scales, values = self.posterior.space.decode(x), {}
+        for parameter in self.layout.parameters:
+            block = parameter.key[0]
+            if parameter.correlation:
+                values[parameter.id] = scales.roots[block]
+            else:
+                values[parameter.id] = scales.sds[block] if parameter.size > 1 else scales.scale(parameter.key)
+        design = self.posterior.design
+        latent = len(design.fixed.center) + sum(design.size(i) * design.width(i) for i in design.terms)
+        return Initial(values, x, covariance, None if self.own_parameters else 0 if self.layout.marginalize else latent)
+
+    def warn_of_forgotten_scales(self) -> None:
+        names = set(_NAME.findall(self._rendered.priors))
+        learned = dict.fromkeys(scale.id.partition("[")[0] for scale in self.layout.scales if not scale.flat)
+        if absent := [name for name in learned if name not in names]:
+            warn(
+                f"The template's priors block replaces all the scales' priors, but never mentions {listing(absent)}, "
+                "which are now flat."
+            )

@@ -1,0 +1,104 @@
+"""How the chains start, and how long they run.
+
+By default the marginal program takes a short warm-up from the mode, and its chains go on until they have mixed.
+A scale near 0, or a correlation near ±1, has a long tail on Stan's axes, which the curvature at the mode does not show
+and which the sampler crosses slowly. Iterations are cheap, so such a posterior is sampled for longer and thinned.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from marginalstan.errors import EngineError
+from marginalstan.inference.diagnostics import RHAT_LIMIT, bulk_ess, rhat
+from marginalstan.inference.stan.engines import Run, Settings
+from marginalstan.inference.stan.program import Program
+from marginalstan.linalg.arrays import Array
+from marginalstan.precompute.scales import Scales
+
+WARMUP = 75
+"""Under 150, so that Stan adapts the step size alone and keeps the metric that it is given."""
+ESS_SHARE = 0.27
+"""Every scale and correlation should have an effective sample size of this share of the draws."""
+MOST_THINNING = 6
+SMALLER_STEPS = (0.95, 0.99)
+"""The values of adapt_delta with which a run that diverged starts again."""
+STARTS = 50
+"""A template's priors may rule out some of the points near the mode, so this many more are tried."""
+
+
+def plain_run(program: Program, settings: Settings, sample: Callable[[Settings], Run]) -> Run:
+    """One run with Stan's own warm-up, from near the mode."""
+    start, rng = program.start, np.random.default_rng(settings.seed)
+    if not program.layout.parameters:
+        return sample(settings)
+    # From 150 iterations on Stan estimates the metric afresh, and a dense one needs long windows.
+    dense = program.layout.marginalize and not program.own_parameters and not 150 <= settings.warmup < 500
+    x = start.dispersed(settings.chains, rng)
+    for _ in range(STARTS if program.own_priors else 0):
+        try:
+            return sample(replace(settings, dense_metric=dense, initial=program.initial(x, start.covariance)))
+        except EngineError as error:
+            if "initializ" not in str(error).lower():
+                raise
+        x = np.repeat(start.dispersed(1, rng), settings.chains, axis=0)
+    return sample(replace(settings, dense_metric=dense, initial=program.initial(x, start.covariance)))
+
+
+def _thinned(runs: list[Run], thin: int) -> Run:
+    """Every `thin`-th draw of the runs, end to end. It counts as divergent if any transition since the last was."""
+    if thin == 1:
+        return runs[0]
+    # Each run's length is a multiple of the draws, but not of `thin`.
+    starts = np.cumsum([0, *(run.stats["lp"].shape[1] for run in runs)])
+    kept = [slice((thin - 1 - start) % thin, None, thin) for start in starts[:-1]]
+    variables = {
+        name: np.concatenate([run.variables[name][:, some] for run, some in zip(runs, kept, strict=True)], axis=1)
+        for name in runs[0].variables
+    }
+    stats = {}
+    for name in runs[0].stats:
+        every = np.hstack([run.stats[name] for run in runs]).reshape(len(runs[0].stats[name]), -1, thin)
+        worst = name in ("diverging", "tree_depth")
+        stats[name] = every.max(axis=2) if worst else every.sum(axis=2) if name == "n_steps" else every[:, :, -1]
+    return replace(runs[0], variables=variables, stats=stats)
+
+
+def _shortfall(scales: dict[str, Array]) -> float:
+    """Roughly how many times longer the chains must be. Up to 1 is enough."""
+    table = np.concatenate([values.reshape(*values.shape[:2], -1) for values in scales.values()], axis=2)
+    table = table[:, :, ~np.isclose(table, table[:1, :1], rtol=1e-14, atol=0).all(axis=(0, 1))]
+    chains, draws, _ = table.shape
+    allowed = max(RHAT_LIMIT - 1, 10 / draws)  # short chains disagree by chance
+    shortfalls = np.append(ESS_SHARE * chains * draws / bulk_ess(table), (rhat(table) - 1) / allowed)
+    return float(np.fmax.reduce(shortfalls, initial=0.0))
+
+
+def tuned_run(program: Program, settings: Settings, sample: Callable[[Settings], Run], keep_delta: bool) -> Run:
+    """Sample. Then start again with smaller steps if draws diverged, or go on and thin if the chains are too short."""
+    posterior, start, rng = program.posterior, program.start, np.random.default_rng(settings.seed)
+    x, covariance = start.dispersed(settings.chains, rng), start.covariance
+    deltas = [settings.adapt_delta, *(delta for delta in SMALLER_STEPS if not keep_delta)]
+    runs: list[Run] = []
+    thin, wanted, seconds = 0, 1, {"compile": 0.0, "sampling": 0.0}
+    while thin < wanted:
+        own = replace(settings, draws=(wanted - thin) * settings.draws, warmup=WARMUP, seed=int(rng.integers(2**32)))
+        own = replace(own, adapt_delta=deltas[0], dense_metric=True, initial=program.initial(x, covariance))
+        runs.append(sample(own))
+        seconds = {name: seconds[name] + runs[-1].timings[name] for name in seconds}
+        run, thin = _thinned(runs, wanted), wanted
+        scales = {name: run.variables[program.layout.ids[name]] for name in posterior.inputs.scale_names}
+        if (shortfall := _shortfall(scales)) > 1:
+            wanted = min(math.ceil(thin * shortfall), MOST_THINNING)
+        if run.stats["diverging"].any() and deltas[1:]:
+            runs, thin, deltas = [], 0, deltas[1:]
+        with np.errstate(all="ignore"):
+            seen = posterior.space.locate(Scales.from_draws(posterior.regression, scales, run.stats["lp"].size))
+        if np.isfinite(seen).all():
+            # The tails set the draws' covariance and the steep side sets the step size, so meet the curvature halfway.
+            away = seen - seen.mean(axis=0)
+            covariance = (start.covariance + away.T @ away / len(away)) / 2
+            x = seen[settings.draws - 1 :: settings.draws]
+    return replace(run, timings=seconds)
