@@ -20,7 +20,7 @@ from marginalstan.inputs import Inputs
 from marginalstan.linalg.arrays import Array, Index, dense, side_by_side
 from marginalstan.linalg.columns import Columns
 from marginalstan.linalg.counts import Counts
-from marginalstan.linalg.rows import slab_cells, sweep_columns
+from marginalstan.linalg.rows import LARGE_CHUNK_CELLS, sweep_columns
 from marginalstan.precompute.fixed_columns import intercept_is_centred
 from marginalstan.precompute.regression import Regression
 from marginalstan.precompute.scales import Scales
@@ -162,7 +162,7 @@ def scan(fit: Fit, genotypes: Genotypes | pd.DataFrame, *, term: str | None = No
         known = varies & (information > COLLINEAR * (g**2 @ unadjusted))
         return [np.stack([Pg[:, -1], np.where(known, information, np.nan)])]
 
-    score, information = np.hstack(sweep_columns(products, [matrix.values], "Scanning", cells=slab_cells(len(ids))))
+    score, information = np.hstack(sweep_columns(products, [matrix.values], "Scanning", cells=LARGE_CHUNK_CELLS))
     effect, variance = score / information, 1 / information
     if len(regression.priors) == 1 + sum(block.width for block in regression.blocks):
         # A common factor of the variances has a posterior mean in proportion to yᵀPy / (degrees of freedom - 2).

@@ -40,8 +40,8 @@ class Bed:
     @cached_property
     def column_labels(self) -> pd.Index:
         """Each names its counted allele, so that effects are never applied to counts of the other."""
-        ids, alleles = (self.variants[name].to_numpy() for name in ("id", "allele_1"))
-        labels = pd.Index(ids + "_" + alleles, dtype=object)
+        pairs = zip(self.variants["id"].tolist(), self.variants["allele_1"].tolist(), strict=True)
+        labels = pd.Index(list(map("_".join, pairs)), dtype=object)
         if labels.is_unique:
             return labels
         places = [f"_{i}" if repeats else "" for i, repeats in enumerate(labels.duplicated(keep=False))]

@@ -1,7 +1,7 @@
 """What an inference method returns."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -45,6 +45,15 @@ def in_chains(posterior: Posterior, draws: Mapping[str, Array], chains: int = CH
     return {name: draws[name].reshape(chains, -1, *v.shape) for name, v in variables.items() if name in draws}
 
 
+def in_shapes(posterior: Posterior, moments: Mapping[str, Sequence[Array]]) -> dict[str, Sequence[Array]]:
+    """Flat means and sds, for the model's variables and in their order. A vector's are left alone, and may be lazy."""
+    return {
+        name: moments[name] if len(v.shape) == 1 else tuple(moment.reshape(v.shape) for moment in moments[name])
+        for name, v in posterior.inputs.variables.items()
+        if name in moments
+    }
+
+
 @dataclass(eq=False)
 class Result:
     posterior: Posterior
@@ -54,7 +63,7 @@ class Result:
     sample_stats: dict[str, Any] = field(default_factory=dict)
     constants: dict[str, Any] = field(default_factory=dict)
     """A template's own data."""
-    kept_moments: Mapping[str, tuple[Array, Array]] = field(default_factory=dict)
+    kept_moments: Mapping[str, Sequence[Array]] = field(default_factory=dict)
     """Means and sds that do not come from `draws`: exact ones, and those of terms that were omitted."""
     stan_data: dict[str, Any] | None = None
     exact_covariance: Callable[[str], Array] | None = None
@@ -96,7 +105,7 @@ class Result:
         chains, draws = self.shape
         return Scales.from_draws(self.posterior.regression, named, chains * len(range(0, draws, thin)))
 
-    def moments(self, name: str) -> tuple[Array, Array]:
+    def moments(self, name: str) -> Sequence[Array]:
         if name in self.kept_moments:
             return self.kept_moments[name]
         draws = self.draws[name]

@@ -1,7 +1,7 @@
 """Weighted columns of the design, which are multiplied a chunk of rows at a time and never formed whole."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass, replace
 from functools import reduce
 from typing import Any
 
@@ -10,7 +10,7 @@ from scipy import sparse
 
 from marginalstan.errors import InputError
 from marginalstan.linalg.arrays import Array, dense, r_factor, side_by_side
-from marginalstan.linalg.rows import CHUNK_CELLS, LARGE_CHUNK_CELLS, sweep
+from marginalstan.linalg.rows import CHUNK_CELLS, LARGE_CHUNK_CELLS, goes_by_column, sweep, sweep_columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +41,15 @@ class ColumnSummary:
     binary: Any
 
 
-def summarise(values: Any) -> ColumnSummary:
+def summarise(values: Any, first_column: int = 0) -> ColumnSummary:
+    if goes_by_column(values):
+        each = sweep_columns(
+            lambda first, chunk: [astuple(summarise(chunk.T, first))],
+            [values],
+            "Measuring columns",
+            cells=LARGE_CHUNK_CELLS,
+        )
+        return ColumnSummary(*map(np.concatenate, zip(*each, strict=True)))
     n = values.shape[0]
     first = np.asarray(dense(values[:1]), dtype=float)[0]
 
@@ -59,7 +67,9 @@ def summarise(values: Any) -> ColumnSummary:
 
     total, squares, other = sweep(sums, [values], "Measuring columns")
     if (tiny := np.flatnonzero((total != 0) & (squares < 1e-150))).size:
-        raise InputError(f"Column {tiny[0]} of a term (counting from 0) varies by less than 1e-75. Change its units.")
+        raise InputError(
+            f"Column {first_column + tiny[0]} of a term (counting from 0) varies by less than 1e-75. Change its units."
+        )
     return ColumnSummary(first + total / n, np.sqrt(np.maximum(squares - total**2 / n, 0) / max(n - 1, 1)), other == 0)
 
 
@@ -130,6 +140,10 @@ class Columns:
         """A B."""
         pieces = self._split(coefficients)
         columns = coefficients.size // max(len(coefficients), 1)
+
+        if any(goes_by_column(part.values) for part in self.parts):
+            total = sum(_times_alone(part, piece) for part, piece in zip(self.parts, pieces, strict=True))
+            return np.asarray(total) if self.root_weight is None else (np.transpose(total) * self.root_weight).T
 
         def product(chunks: list[Any], _: None) -> list[Array]:
             return [_product(chunks, pieces)]
@@ -202,6 +216,17 @@ class Columns:
             chunk = load(values, part.center, self.root_weight)
             loaded.append(chunk if part.basis is None else chunk @ part.basis)
         return side_by_side(loaded) if loaded else np.zeros((self.n, 0))
+
+
+def _times_alone(part: Part, piece: Array) -> Array:
+    """The part's centred values times coefficients that have been through its basis."""
+    if not goes_by_column(part.values):
+        return Columns([replace(part, basis=None)], part.values.shape[0]).times(piece)
+
+    def product(_: int, chunk: Any, center: Array | None, piece: Array) -> Array:
+        return load(chunk.T, center, None) @ piece
+
+    return sweep_columns(product, [part.values, part.center, piece], "Multiplying", cells=LARGE_CHUNK_CELLS)
 
 
 def _cells(columns: int) -> int:

@@ -23,7 +23,8 @@ class Store(Protocol):
     def row_labels(self) -> pd.Index: ...
 
     @property
-    def column_labels(self) -> pd.Index: ...
+    def column_labels(self) -> pd.Index:
+        """Text, each different."""
 
     @property
     def means(self) -> Array:

@@ -25,7 +25,7 @@ PASSES = 8
 
 @dataclass(frozen=True, eq=False)
 class Leading:
-    """Z with its λ and V. Without them, Z is U itself."""
+    """Z with its λ and V. Without V, the columns are those of U itself."""
 
     Z: Columns
     values: Array | None = None

@@ -2,7 +2,9 @@
 
 import mmap
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import pairwise
@@ -13,6 +15,7 @@ from scipy import sparse
 
 from marginalstan.linalg.counts import READ_CELLS, Counts
 from marginalstan.progress import progress_bar
+from marginalstan.resources import cores, one_blas_thread
 
 CHUNK_CELLS = 2**17
 """Cells in a chunk that is only multiplied by a few vectors. It stays in the processor's cache."""
@@ -21,6 +24,10 @@ LARGE_CHUNK_CELLS = 2**23
 """Cells in a chunk that is factored or multiplied by a matrix."""
 
 FAN_IN = 8
+
+THREADED_ROWS = 2000
+"""Up to this many rows, loading a chunk of columns is much of the work, so threads each take their own chunks."""
+MOST_THREADS = 8
 
 Merge = Callable[[Any, Any], Any]
 
@@ -42,14 +49,16 @@ def sweep(
     merge: Merge = operator.add,
     width: int = 1,
     cells: int = CHUNK_CELLS,
+    threads: int = 1,
 ) -> Any:
     """Merge, in row order, function(first row, *chunks) over chunks of the arrays' rows. None stays None.
 
     `width` is the number of dense columns that the function makes from a row, if that exceeds the arrays' own.
     With a Dask array among them, the chunks are computed and merged on its workers.
     """
-    locally = partial(_sweep_locally, function, description, merge, width, cells)
-    return _sweep_remotely(locally, arrays, merge) if any(map(is_dask, arrays)) else locally(0, *arrays)
+    remote = any(map(is_dask, arrays))
+    locally = partial(_sweep_locally, function, description, merge, width, cells, 1 if remote else threads)
+    return _sweep_remotely(locally, arrays, merge) if remote else locally(0, *arrays)
 
 
 def sweep_columns(
@@ -64,15 +73,17 @@ def sweep_columns(
     if isinstance(values, Counts):
         transposed = _Transposed(values)
     elif is_dask(values):
-        transposed = (values if len(values.chunks[0]) == 1 else values.rechunk({0: -1, 1: "auto"})).T
+        transposed = (values if len(values.chunks[0]) == 1 else values.rechunk({0: -1, 1: "auto"}, method="tasks")).T
     else:
         transposed = sparse.csr_array(values.T) if sparse.issparse(values) else values.T
-    return sweep(function, [transposed, *others], description, merge, values.shape[0], cells)
+    n, k = values.shape
+    threads = min(cores(), MOST_THREADS) if n <= THREADED_ROWS and n * k > LARGE_CHUNK_CELLS else 1
+    return sweep(function, [transposed, *others], description, merge, n, cells, threads)
 
 
 def slab_cells(n: int) -> int:
     """Cells in a chunk of columns that is multiplied by its transpose: enough to pay for adding the n by n result."""
-    return max(n * max(1024, n // 2), CHUNK_CELLS)
+    return max(n * max(2048, n // 2), CHUNK_CELLS)
 
 
 def goes_by_column(values: Any) -> bool:
@@ -97,7 +108,14 @@ class _Transposed:
 
 
 def _sweep_locally(
-    function: Callable[..., Any], description: str, merge: Merge, width: int, cells: int, first: int, *arrays: Any
+    function: Callable[..., Any],
+    description: str,
+    merge: Merge,
+    width: int,
+    cells: int,
+    threads: int,
+    first: int,
+    *arrays: Any,
 ) -> Any:
     present = [array for array in arrays if array is not None]
     n = present[0].shape[0]
@@ -109,13 +127,24 @@ def _sweep_locally(
     step = max(cells // max(stored, width), 16)
     if n <= step:
         return function(first, *(_take(array, slice(0, n)) for array in arrays))
-    total = None
-    with progress_bar(n, description) as advance:
-        for start in range(0, n, step):
-            rows = slice(start, min(start + step, n))
-            part = function(first + start, *(_take(array, rows) for array in arrays))
-            total = part if total is None else merge(total, part)
-            advance(rows.stop - start)
+
+    def part(start: int) -> Any:
+        return function(first + start, *(_take(array, slice(start, min(start + step, n))) for array in arrays))
+
+    def threaded_part(start: int) -> Any:
+        with one_blas_thread():
+            return part(start)
+
+    total, starts = None, range(0, n, step)
+    with progress_bar(n, description) as advance, ExitStack() as stack:
+        parts: Iterator[Any] = map(part, starts)
+        if threads > 1:
+            stack.enter_context(one_blas_thread())
+            stack.callback((pool := ThreadPoolExecutor(threads)).shutdown, cancel_futures=True)
+            parts = pool.map(threaded_part, starts)
+        for start in starts:
+            total = next(parts) if total is None else merge(total, next(parts))
+            advance(min(step, n - start))
     return total
 
 

@@ -1,13 +1,15 @@
 """Singular values and right vectors: from the Gram matrix where a check shows that to be safe, else by QR."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from marginalstan.linalg.arrays import Array, dense
-from marginalstan.linalg.columns import Columns, Part, load
-from marginalstan.linalg.rows import LARGE_CHUNK_CELLS
-from marginalstan.progress import progress_bar
+from marginalstan.linalg.arrays import Array, dense, r_factor
+from marginalstan.linalg.columns import Columns
+from marginalstan.linalg.right_vectors import RightVectors
+from marginalstan.linalg.rows import is_dask, slab_cells, sweep_columns
+from marginalstan.resources import require_memory
 
 RANK_TOLERANCE = 1e-12
 """A singular value under this share of the largest is rounding, and is set to zero."""
@@ -17,6 +19,9 @@ GRAM_TOLERANCE = 1e-7
 
 SMALL_WORK = 2e7
 """Below this n k², the stable route takes about a millisecond, and is always taken."""
+
+DIRECT_CELLS = 2**26
+"""A wide matrix whose Gram matrix lacks the digits is factored whole up to this size, and in chunks beyond."""
 
 
 def truncated_svd(matrix: Array, largest: float | None = None) -> tuple[Array, Array]:
@@ -42,42 +47,72 @@ def checked_eigh(gram: Array, apply: Callable[[Array], Array], largest: float = 
 def svd(A: Columns) -> tuple[Array, Array]:
     """λ and V for one part. V is square if A is tall, and has only the columns with λ > 0 if A is wide."""
     if A.width > A.n:
-        values, V = _wide_svd(A)
-        return (values, V) if len(values) else (np.zeros(1), np.eye(A.width, 1))  # a block is never empty
+        _, values, V = wide_svd(A.whole(), False, None)
+        return values, np.asarray(V)
     if A.n * A.width**2 > SMALL_WORK and (found := checked_eigh(dense(A.cross(A)), A.norms)):
         return found
     return truncated_svd(A.r_factor()[0])
 
 
-def _wide_svd(A: Columns) -> tuple[Array, Array]:
-    """From the n by n matrix A Aᵀ, in O(n²k)."""
-    (part,), n, k = A.parts, A.n, A.width
-    weight = A.root_weight
-    if part.basis is not None:
-        part, weight = Part(A.whole()), None
+def _centred(chunk: Any, centre: bool) -> tuple[Array, Array]:
+    """Transposed columns less their means, and the means. Measuring from the first row leaves a constant at 0."""
+    chunk = dense(chunk)
+    if not centre:
+        return np.asarray(chunk, dtype=float), np.zeros(len(chunk))
+    away = np.subtract(chunk, chunk[:, :1], dtype=float)
+    shift = np.einsum("ij->i", away) / away.shape[1]
+    away -= shift[:, None]
+    return away, chunk[:, 0] + shift
 
-    def slabs(description: str) -> Iterator[tuple[slice, Array]]:
-        step = max(LARGE_CHUNK_CELLS // n, 16)
-        with progress_bar(k, description) as advance:
-            for start in range(0, k, step):
-                span = slice(start, min(start + step, k))
-                center = None if part.center is None else part.center[span]
-                yield span, load(np.asarray(dense(part.values[:, span])), center, weight)
-                advance(span.stop - start)
 
-    def transposed_times(U: Array) -> Array:
-        product = np.empty((k, U.shape[1]))
-        for span, slab in slabs("Singular vectors"):
-            np.matmul(slab.T, U, out=product[span])
-        return product
+def wide_svd(X: Any, centre: bool, root_weight: Array | None) -> tuple[Array, Array, Array | RightVectors]:
+    """What was taken from each column, and the λ > 0 and V of the weighted result A, from A Aᵀ in O(n²k).
 
-    if n * n * k > SMALL_WORK:
-        gram = np.zeros((n, n))
-        for _, slab in slabs("Cross-products"):
-            gram += slab @ slab.T
-        if found := checked_eigh(gram, lambda U: np.linalg.norm(transposed_times(U), axis=0)):
-            values, U = found
-            kept = values > 0
-            return values[kept], transposed_times(U[:, kept] / values[kept])
-    values, V = truncated_svd(np.hstack([slab for _, slab in slabs("Factoring")]))
-    return values[values > 0], V[:, values > 0]
+    One pass over the columns nearly always does, and leaves V unformed.
+    """
+    (n, k), remote = X.shape, is_dask(X)
+    weight, cells = np.ones(n) if root_weight is None else root_weight, slab_cells(n)
+
+    def products(_: int, chunk: Any) -> list[Any]:
+        away, center = _centred(chunk, centre)
+        return [away.T @ away, center @ away, [center]]
+
+    def merge(a: list[Any], b: list[Any]) -> list[Any]:
+        return [x + y for x, y in zip(a, b, strict=True)]
+
+    def norms(U: Array) -> Array:
+        # Centring makes one direction null, and that needs no pass to show it.
+        null = centre / weight / np.linalg.norm(1 / weight)
+        bound = np.linalg.norm(U - np.outer(null, null @ U), axis=0)
+        if bound.max() < RANK_TOLERANCE:
+            return np.zeros(len(bound))
+        images = U * weight[:, None]
+
+        def squares(_: int, chunk: Any) -> Array:
+            return np.sum((_centred(chunk, centre)[0] @ images) ** 2, axis=0)
+
+        return np.sqrt(sweep_columns(squares, [X], "Checking the rank", cells=cells))
+
+    def factor(_: int, chunk: Any) -> Array:
+        return r_factor(_centred(chunk, centre)[0] * weight)
+
+    found = None
+    if remote or n * n * k > SMALL_WORK:
+        gram, image, centers = sweep_columns(products, [X], "Cross-products", merge, cells)
+        gram *= np.outer(weight, weight)
+        found = checked_eigh(gram, norms)
+        if found is None and (remote or n * k > DIRECT_CELLS):
+            found = truncated_svd(sweep_columns(factor, [X], "Factoring", lambda *R: r_factor(np.vstack(R)), cells))
+    V: Array | RightVectors
+    if found is None:
+        require_memory(4 * n * k, f"The SVD of a block of {n:,} by {k:,}", "Use fewer rows or fewer columns.")
+        away, center = _centred(np.asarray(dense(X)).T, centre)
+        values, V = truncated_svd((away * weight).T)
+        V = V[:, values > 0]
+    else:
+        (values, U), center = found, np.concatenate(centers)
+        U, kept = U[:, values > 0], values[values > 0]
+        V = RightVectors(X, center, weight, U, kept, (image * weight) @ U / kept)
+    if not values.any():
+        return center, np.zeros(1), np.eye(k, 1)  # a block is never empty
+    return center, values[values > 0], V

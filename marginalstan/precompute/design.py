@@ -11,7 +11,8 @@ from marginalstan.linalg.arrays import Array, dense, r_factor
 from marginalstan.linalg.columns import Columns, Part, centred, summarise
 from marginalstan.linalg.factorisation import Factorisation, Leading, factorise
 from marginalstan.linalg.nesting import Grouping, Tier, factor_nest, largest_nest
-from marginalstan.linalg.svd import svd
+from marginalstan.linalg.right_vectors import RightVectors
+from marginalstan.linalg.svd import svd, wide_svd
 from marginalstan.precompute.fixed_columns import fixed_columns, intercept_is_centred, with_free_directions
 from marginalstan.resources import require_memory
 from marginalstan.spec import Fixed, Grouped, Pooled, Term
@@ -42,8 +43,10 @@ class Design:
         self.terms = {i: term for i, term in enumerate(terms) if not isinstance(term, Fixed)}
         fixed = fixed_columns(terms, n)
         centre = intercept_is_centred(terms, fixed.intercept)
-        self._summaries = {i: summarise(t.X.values) for i, t in self.terms.items() if centre and isinstance(t, Pooled)}
-        self.centers = {i: summary.mean for i, summary in self._summaries.items()}
+        pooled = {i: term for i, term in self.terms.items() if isinstance(term, Pooled)}
+        wide = {i: self._wide(t, centre) for i, t in pooled.items() if t.X.shape[1] > n and structure_root(t) is None}
+        self._summaries = {i: summarise(term.X.values) for i, term in pooled.items() if centre and i not in wide}
+        self.centers = {i: wide[i][0] if i in wide else self._summaries[i].mean for i in pooled if centre}
         self.fixed = with_free_directions(fixed, terms, self.centers, n)
         self.groupings = {
             i: Grouping(term.groups.codes, len(term.groups.levels), term.X.values)
@@ -51,10 +54,18 @@ class Design:
             if isinstance(term, Grouped)
         }
         self._parts: dict[int, Part] = {}
-        self._svds: dict[int, tuple[Array, Array]] = {}
+        self._svds = {i: (values, V) for i, (_, values, V) in wide.items()}
         lead = self.largest(list(self.terms))
         self.order, self.leading = (*lead, *(i for i in self.terms if i not in lead)), len(lead)
         self.dense_width = sum(self._rank_bound(i) for i in self.order[self.leading :])
+
+    def _wide(self, term: Pooled, centre: bool) -> tuple[Array, Array, Array | RightVectors]:
+        """A wide block's centers come from the same pass as its λ and V."""
+        require_memory(6 * self.n**2, f"The SVD of {term!r}, which has {self.n:,} rows,", "Use fewer rows.")
+        center, values, V = wide_svd(term.X.values, centre, self.root_weight)
+        if values[0] < 1e-70:
+            summarise(term.X.values)  # which refuses columns whose squares underflow
+        return center, values, V
 
     def fits(self, terms: Sequence[Term]) -> bool:
         """Whether the same terms with other priors can use this design."""
@@ -104,10 +115,10 @@ class Design:
             elif i in self._summaries:
                 self._parts[i] = centred(term.X.values, self._summaries[i].mean, self._summaries[i].sd, basis)
             else:
-                self._parts[i] = Part(term.X.values, None, basis)
+                self._parts[i] = Part(term.X.values, self.centers.get(i), basis)
         return Columns([self._parts[i]], self.n, self.root_weight)
 
-    def svd(self, i: int) -> tuple[Array, Array]:
+    def svd(self, i: int) -> tuple[Array, Array | RightVectors]:
         """λ and V."""
         if i not in self._svds:
             k, rank = self.size(i), self._rank_bound(i)
@@ -116,7 +127,7 @@ class Design:
             self._svds[i] = svd(self.columns(i))
         return self._svds[i]
 
-    def rotation(self, i: int) -> Array | None:
+    def rotation(self, i: int) -> Array | RightVectors | None:
         """V, if the block's latent values are those of its singular vectors."""
         rotated = self.has_svd(i) and (i in self.order[: self.leading] or self.size(i) > self.n)
         return self.svd(i)[1] if rotated else None
@@ -124,6 +135,8 @@ class Design:
     def latent_columns(self, i: int) -> Part:
         """The block's unweighted columns, for its latent values."""
         columns, V = self.columns(i), self.rotation(i)
+        if isinstance(V, RightVectors):
+            return Part(V.U * V.values / V.root_weight[:, None])
         return columns.parts[0] if V is None else Part(replace(columns, root_weight=None).times(V))
 
     def squares(self, i: int) -> Array:
@@ -153,7 +166,12 @@ class Design:
         if not lead:
             leading = Leading(Columns([], n, root_weight))
         elif self.has_svd(lead[0]):
-            leading = Leading(self.columns(lead[0]), *self.svd(lead[0]))
+            values, V = self.svd(lead[0])
+            if isinstance(V, RightVectors):
+                U = V.U if root_weight is None else V.U / root_weight[:, None]
+                leading = Leading(Columns([Part(U)], n, root_weight), values)
+            else:
+                leading = Leading(self.columns(lead[0]), values, V)
         else:
             U, R, tiers = self.nest(lead)
             leading, nest = Leading(U), (R, tiers)

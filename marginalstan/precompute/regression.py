@@ -10,6 +10,7 @@ import numpy as np
 from marginalstan.inputs import Inputs
 from marginalstan.linalg.arrays import EPS, Array, Index, dense
 from marginalstan.linalg.columns import Columns, Part
+from marginalstan.linalg.right_vectors import RightVectors
 from marginalstan.precompute.design import Design, structure_root
 from marginalstan.precompute.least_squares import LeastSquares, least_squares
 from marginalstan.spec import Fixed, Grouped, Pooled, Term
@@ -37,7 +38,7 @@ class Block:
     scales: tuple[Scale, ...]
     eta: float | None = None
     root: Array | None = None
-    rotation: Array | None = None
+    rotation: Array | RightVectors | None = None
     mean: float = 0.0
     mean_at: int | None = None
     """The place of a learned mean among the fixed coefficients."""
@@ -59,6 +60,11 @@ class Block:
     def is_wide(self) -> bool:
         """Whether there are directions that the data never see, which keep their prior."""
         return self.rotation is not None and len(self.rotation) > self.size
+
+    @property
+    def is_implicit(self) -> bool:
+        """Whether its rotation is formed only when its coefficients are drawn."""
+        return isinstance(self.rotation, RightVectors)
 
 
 @dataclass(frozen=True, eq=False)

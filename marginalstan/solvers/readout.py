@@ -1,8 +1,14 @@
 """From latent values to the coefficients as the user wrote them."""
 
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
 import numpy as np
 
 from marginalstan.linalg.arrays import Array
+from marginalstan.linalg.right_vectors import RightVectors
 from marginalstan.precompute.regression import Block, Regression
 
 
@@ -17,11 +23,17 @@ def block_values(block: Block, z: Array, unseen: Array | None = None) -> Array:
 
 
 def coefficients(
-    regression: Regression, leading: dict[int, Array], x: Array, unseen: dict[int, Array]
+    regression: Regression,
+    leading: dict[int, Array],
+    x: Array,
+    unseen: dict[int, Array],
+    as_latent: Collection[str] = (),
 ) -> dict[str, Array]:
     """Every variable as (element, case), but for leading blocks that are not given.
 
     The last row of x is -1 for a mean or a draw, and 0 for a root of a covariance, to which no constant is added.
+    An implicit block that is named in `as_latent` gives its latent values and then its mean, for `WideMoments`. Its
+    `unseen` is one row, which only the intercept needs.
     """
     fixed, one = regression.fixed, -x[-1]
     b = fixed.transform @ x[len(x) - 1 - fixed.count : -1]
@@ -29,9 +41,14 @@ def coefficients(
     named, taken = {}, np.zeros_like(one)
     for i, z in latent.items():
         block = regression.blocks[i]
+        mean = block.mean * one if block.mean_at is None else b[block.mean_at]
+        if isinstance(V := block.rotation, RightVectors) and block.name in as_latent:
+            taken += V.center_seen @ z + V.center.sum() * mean + (V.center_unseen * unseen[i][0] if i in unseen else 0)
+            named[block.name] = np.vstack([z, mean])
+            continue
         values = block_values(block, z, unseen.get(i))
         if block.mean or block.mean_at is not None:
-            values = values + (block.mean * one if block.mean_at is None else b[block.mean_at])
+            values = values + mean
         if block.null is not None:
             values = values + block.null @ b[block.null_at : block.null_at + block.null.shape[1]]
         if block.center is not None:
@@ -49,7 +66,8 @@ def independent_part(block: Block, own: Array | None, prior_variance: float, lef
     if block.root is not None:
         left = block.root if left is None else left @ block.root
     weights = (np.zeros(block.size) if own is None else own) - prior_variance * block.is_wide
-    basis = block.rotation if left is None else left if block.rotation is None else left @ block.rotation
+    rotation = None if block.rotation is None else np.asarray(block.rotation)
+    basis = rotation if left is None else left if rotation is None else left @ rotation
     if basis is None:
         return np.diag(weights) if full else weights
     if not full:
@@ -61,3 +79,48 @@ def independent_part(block: Block, own: Array | None, prior_variance: float, lef
     elif block.is_wide and left is not None:
         covariance += prior_variance * left @ left.T
     return covariance
+
+
+def intercept_variance(block: Block, own: Array | None, prior_variance: float) -> float:
+    """What the same noise gives the intercept, through the centring of the block's columns."""
+    if isinstance(V := block.rotation, RightVectors):
+        return (0.0 if own is None else float(V.center_seen**2 @ own)) + prior_variance * V.center_unseen**2
+    if block.center is None:
+        return 0.0
+    return float(independent_part(block, own, prior_variance, block.center[None], False)[0])
+
+
+@dataclass(frozen=True, eq=False)
+class WideMoments(Sequence[Array]):
+    """An implicit block's means and sds, as a pair. Each takes a pass over its columns when it is first asked for.
+
+    `latent_mean` and `covariance` are of its latent values followed by its mean, and `prior_variance` is E[sd²].
+    """
+
+    block: Block
+    latent_mean: Array
+    covariance: Array
+    prior_variance: float
+
+    @property
+    def _V(self) -> RightVectors:
+        assert isinstance(self.block.rotation, RightVectors)
+        return self.block.rotation
+
+    @cached_property
+    def mean(self) -> Array:
+        return self._V.times(self.latent_mean[:-1, None], np.ravel) + self.latent_mean[-1]
+
+    @cached_property
+    def sd(self) -> Array:
+        # A coefficient with the row v of V has variance [v 1] covariance [v 1]ᵀ + prior_variance (1 - v vᵀ).
+        weights, Q = np.linalg.eigh(self.covariance - self.prior_variance * np.diag([1.0] * self.block.size + [0.0]))
+        last = Q[-1].copy()
+        variance = self._V.times(Q[:-1], lambda rows: (rows + last) ** 2 @ weights) + self.prior_variance
+        return np.sqrt(variance.clip(0))
+
+    def __len__(self) -> int:
+        return 2
+
+    def __getitem__(self, which: Any) -> Any:
+        return getattr(self, ("mean", "sd")[which])

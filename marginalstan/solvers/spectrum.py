@@ -34,7 +34,9 @@ class SpectrumStage:
     @staticmethod
     def cells(lead: Spectrum, stats: Statistics, factors: list[Array], nodes: int, share: bool, effects: bool) -> Array:
         """The memory that each node adds to a batch."""
-        rows, cells = stats.blocks[0].count if effects and stats.leading else len(lead.collapsed[0]), np.zeros(nodes)
+        rows, cells = len(lead.collapsed[0]), np.zeros(nodes)
+        if effects and stats.leading:
+            rows = stats.blocks[0].size if stats.blocks[0].is_implicit else stats.blocks[0].count
         cells[Runs.find(factors[: stats.leading], nodes, share).first] = (rows + stats.columns) * stats.columns
         return cells
 

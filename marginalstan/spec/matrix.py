@@ -116,7 +116,8 @@ def as_matrix(data: Any, place: str) -> Matrix:
     if values.ndim != 2 or values.shape[1] == 0:
         raise InputError(f"{place} must be a matrix with at least one column, but its shape is {values.shape}.")
     if isinstance(values, Counts):  # which are finite, and have labels that are text
-        return Matrix(values, columns if values.columns.is_unique else _checked_labels(columns, place))
+        distinct = np.bincount(values.column_at).max() == 1
+        return Matrix(values, columns if distinct else _checked_labels(columns, place))
     if sparse.issparse(values):
         values = sparse.csr_array(values, dtype=float, copy=True)
     elif not is_dask(values) and not is_mapped(values) and values.nbytes <= COPY_LIMIT:

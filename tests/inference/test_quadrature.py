@@ -129,8 +129,8 @@ def test_ratios_and_plain_scales_give_one_integral_and_the_draws_follow_it(kinds
     plain = refine(find_modes(model._posterior.solver, ratios=False), None)
     assert fit._result.exact_covariance.integral.grid.density.space.ratios
     assert fit.log_evidence == pytest.approx(plain.grid.log_total, abs=plain.tolerance)
-    for name, (mean, variance) in plain.moments().items():
-        assert (np.abs(np.ravel(fit.mean(name)) - mean) <= plain.tolerance * np.sqrt(variance)).all()
+    for name, (mean, sd) in plain.moments().items():
+        assert (np.abs(np.ravel(fit.mean(name)) - mean) <= plain.tolerance * sd).all()
     assert_fit_matches(fit, fit)
 
 

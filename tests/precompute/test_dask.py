@@ -1,6 +1,7 @@
 """The precompute on a real cluster of worker processes, on loopback."""
 
 import os
+import pickle
 import signal
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from common import assert_same_moments, simulate
+from dask.delayed import Delayed
 from distributed import Client, LocalCluster
 
 import marginalstan as ms
@@ -68,3 +70,26 @@ def test_a_worker_killed_midway_changes_nothing(client, tmp_path):
     assert_same_moments(fit(remote), fit(X), 1e-10)
     killed = int(next(tmp_path.glob("2-*")).name.split("-")[1])
     assert killed not in client.run(os.getpid).values()
+
+
+@pytest.mark.parametrize("chunks", [(60, 2500), (25, 4000)])
+def test_a_wide_array_is_reduced_on_the_workers(client, chunks, monkeypatch):
+    wide, y = simulate(60, 10_000, noise=50)
+    returned, compute = [], Delayed.compute
+
+    def measured(task):
+        returned.append(len(pickle.dumps(result := compute(task))))
+        return result
+
+    def fit_wide(values):
+        return ms.Model(y, [ms.Fixed("b", np.ones(60)), ms.Pooled("beta", values)]).integrate(draws=0)
+
+    remote, local = da.from_array(wide, chunks=chunks).persist(), fit_wide(wide)
+    monkeypatch.setattr(Delayed, "compute", measured)
+    monkeypatch.setattr(
+        da.Array, "compute", lambda array: returned.append(array.nbytes) or client.compute(array).result()
+    )
+    found = fit_wide(remote)
+    assert sum(returned) < 8 * (2 * 60 * 64 + 10_000) + 5000  # a corner, the Gram matrix and the columns' means
+    assert_same_moments(found, local, 1e-9)
+    assert max(returned) < wide.nbytes / 20

@@ -1,6 +1,7 @@
 """Refine the grid until two in a row agree."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,9 +40,15 @@ class Integral:
         missed = f"Quadrature missed its tolerance of {self.tolerance:.0e}"
         return (f"{missed}: the estimated error is {self.error:.0e} posterior sds. {remedy}",)
 
-    def moments(self, covariance_of: str | None = None) -> dict[str, tuple[Array, Array]]:
-        moments = _scale_moments(self.grid, self.limits, covariance_of is not None)
-        return moments if covariance_of in moments else moments | coefficient_moments(self.grid, covariance_of)
+    def moments(self) -> dict[str, Sequence[Array]]:
+        """Each variable's means and sds."""
+        named, wide = coefficient_moments(self.grid)
+        named |= _scale_moments(self.grid, self.limits)
+        return {**{name: (mean, np.sqrt(variance.clip(0))) for name, (mean, variance) in named.items()}, **wide}
+
+    def covariance(self, name: str) -> Array:
+        scales = _scale_moments(self.grid, self.limits, full=True)
+        return (scales if name in scales else coefficient_moments(self.grid, name)[0])[name][1]
 
 
 def _scale_moments(grid: Grid, limits: dict[Key, float], full: bool = False) -> dict[str, tuple[Array, Array]]:

@@ -9,7 +9,7 @@ from marginalstan.linalg.arrays import Array
 from marginalstan.precompute.regression import Regression
 from marginalstan.progress import progress_bar
 from marginalstan.solvers.mixtures import Effects
-from marginalstan.solvers.readout import block_values, coefficients, independent_part
+from marginalstan.solvers.readout import WideMoments, block_values, coefficients, independent_part, intercept_variance
 
 
 @dataclass
@@ -67,10 +67,13 @@ def scale_moments(grid: Grid, full: bool = False) -> dict[str, tuple[Array, Arra
     return named
 
 
-def coefficient_moments(grid: Grid, covariance_of: str | None = None) -> dict[str, tuple[Array, Array]]:
-    """The mean and variance of every coefficient, or the mean and covariance of one variable."""
+def coefficient_moments(
+    grid: Grid, covariance_of: str | None = None
+) -> tuple[dict[str, tuple[Array, Array]], dict[str, WideMoments]]:
+    """The mean and variance of every coefficient, or the mean and covariance of one variable. Implicit blocks apart."""
     regression, full = grid.density.space.regression, covariance_of is not None
     point, weight = grid.density.space.decode(grid.x[grid.matters]), grid.weight[grid.matters]
+    implicit = {block.name for block in regression.blocks if block.is_implicit} - {covariance_of}
     mixtures: dict[str, Mixture] = {}
     own: Array | None = None
     prior_variances = np.zeros(len(regression.blocks))
@@ -84,22 +87,28 @@ def coefficient_moments(grid: Grid, covariance_of: str | None = None) -> dict[st
         for batch in grid.density.batches(point, share, effects=True):
             rule, w = batch.rule, weight[batch.nodes]
             *leading, rest = batch.conditional.mixture(rule.sigma, rule.share, w)
-            for name, effects in _read(regression, leading, rest).items():
+            for name, effects in _read(regression, leading, rest, implicit).items():
                 if covariance_of in (None, name):
-                    mixtures.setdefault(name, Mixture(full)).add(effects)
+                    mixtures.setdefault(name, Mixture(full or name in implicit)).add(effects)
             if leading and leading[0].own is not None:
                 own = leading[0].own @ leading[0].weight + (0.0 if own is None else own)
             rescale = w * (rule.sigma**2 * rule.share).sum(axis=1) / point.sigma[batch.nodes] ** 2
             prior_variances += [sd[batch.nodes, 0] ** 2 @ rescale for sd in point.sds]
             advance(len(w))
     named = {name: mixture.result() for name, mixture in mixtures.items()}
-    _add_independent_parts(
-        regression, named, None if own is None else own / weight.sum(), prior_variances / weight.sum(), full
-    )
-    return named
+    own, prior_variances = None if own is None else own / weight.sum(), prior_variances / weight.sum()
+    wide = {}
+    for i, block in enumerate(regression.blocks):
+        if block.name in implicit and block.name in named:
+            mean, covariance = named.pop(block.name)
+            if own is not None and i < regression.leading:
+                covariance[np.diag_indices(block.size)] += own
+            wide[block.name] = WideMoments(block, mean, covariance, prior_variances[i])
+    _add_independent_parts(regression, named, own, prior_variances, full)
+    return named, wide
 
 
-def _read(regression: Regression, leading: list[Effects], rest: Effects) -> dict[str, Effects]:
+def _read(regression: Regression, leading: list[Effects], rest: Effects, implicit: set[str]) -> dict[str, Effects]:
     def flat(effects: Effects) -> Array:
         return effects.columns.reshape(len(effects.columns), -1)
 
@@ -108,7 +117,10 @@ def _read(regression: Regression, leading: list[Effects], rest: Effects) -> dict
 
     # A block whose own noise is kept apart has the same columns as the rest, so the two can be combined.
     together = {i: flat(effects) for i, effects in enumerate(leading) if effects.own is not None}
-    named = {name: like(rest, values) for name, values in coefficients(regression, together, flat(rest), {}).items()}
+    named = {
+        name: like(rest, values)
+        for name, values in coefficients(regression, together, flat(rest), {}, implicit).items()
+    }
     for block, effects in zip(regression.blocks, [] if together else leading, strict=False):
         named[block.name] = like(effects, block_values(block, flat(effects)))
     return named
@@ -124,7 +136,7 @@ def _add_independent_parts(
         if block.name in named:
             named[block.name][1][...] += independent_part(block, noise, prior_variances[i], None, full)
         if block.center is not None:
-            variance = independent_part(block, noise, prior_variances[i], block.center[None], False)[0]
+            variance = intercept_variance(block, noise, prior_variances[i])
             for name in regression.fixed.places.keys() & named.keys():
                 share = regression.fixed.intercept[regression.fixed.places[name]]
                 named[name][1][...] += variance * (np.outer(share, share) if full else share**2)

@@ -8,7 +8,7 @@ import numpy as np
 from marginalstan.errors import InputError
 from marginalstan.inference.quadrature.integrate import MOST_PARAMETERS, Integral, integrate
 from marginalstan.inference.quadrature.rejection import draw
-from marginalstan.inference.result import Report, Result, in_chains, timings
+from marginalstan.inference.result import Report, Result, in_chains, in_shapes, timings
 from marginalstan.linalg.arrays import Array
 from marginalstan.posterior import Posterior
 from marginalstan.solvers.draws import require_room
@@ -24,7 +24,7 @@ class ExactCovariance:
 
     def __call__(self, name: str) -> Array:
         self.integral = self.integral or integrate(self.posterior.search, self.tolerance)
-        covariance = self.integral.moments(name)[name][1]
+        covariance = self.integral.covariance(name)
         self.integral.grid.density.solver.forget()
         return covariance
 
@@ -52,9 +52,6 @@ def run(posterior: Posterior, draws: int, seed: int, tolerance: float | None = N
         error=integral.error,
         tolerance=integral.tolerance,
     )
-    exact = {
-        name: (moments[name][0].reshape(v.shape), np.sqrt(moments[name][1].clip(0)).reshape(v.shape))
-        for name, v in posterior.inputs.variables.items()
-    }
+    exact = in_shapes(posterior, moments)
     covariance = ExactCovariance(posterior, tolerance, integral)
     return Result(posterior, report, in_chains(posterior, drawn), kept_moments=exact, exact_covariance=covariance)
