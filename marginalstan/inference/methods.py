@@ -18,7 +18,7 @@ PATIENCE = 3.0
 
 
 def _quadrature(posterior: Posterior, request: Request) -> Result:
-    return quadrature.run(posterior, request.draws, request.seed)
+    return quadrature.run(posterior, request.draws, request.seed, omit=request.omit)
 
 
 def _stan(marginalize: bool) -> Method:

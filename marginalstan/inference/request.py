@@ -7,7 +7,7 @@ import numpy as np
 
 from marginalstan.errors import listing
 from marginalstan.inference.diagnostics import bulk_ess
-from marginalstan.inference.result import CHAINS, Report, Result, in_chains, timings
+from marginalstan.inference.result import CHAINS, Report, Result, in_chains, in_shapes, timings
 from marginalstan.linalg.arrays import Array
 from marginalstan.posterior import Posterior
 from marginalstan.solvers.draws import Collector
@@ -70,12 +70,8 @@ class Request:
         error: float | None = None,
     ) -> Result:
         coefficients, moments = collector.finish()
-        draws, variables = in_chains(posterior, {**scales, **coefficients}, CHAINS), posterior.inputs.variables
+        draws, kept = in_chains(posterior, {**scales, **coefficients}, CHAINS), in_shapes(posterior, moments)
         problems = (*problems, *self.shortfall(posterior, draws))
-        kept = {
-            name: (mean.reshape(variables[name].shape), sd.reshape(variables[name].shape))
-            for name, (mean, sd) in moments.items()
-        }
         times = timings(posterior, started, **seconds)
         report = Report(method, None, self.seed, times, problems, log_evidence=log_evidence, error=error)
         return Result(posterior, report, draws, kept_moments=kept)

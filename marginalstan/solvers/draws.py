@@ -1,6 +1,6 @@
 """One draw of every coefficient for each draw of the scales."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from marginalstan.precompute.scales import Scales
 from marginalstan.progress import progress_bar
 from marginalstan.resources import require_memory
 from marginalstan.solvers.protocol import Solver
-from marginalstan.solvers.readout import coefficients
+from marginalstan.solvers.readout import WideMoments, coefficients
 
 SLAB_CELLS = 2**23
 
@@ -30,20 +30,29 @@ class Collector:
         self._kept: dict[str, Array] = {}
         self._sums: dict[str, Array] = {}
         """A first draw, and the sums and sums of squares of the differences from it."""
+        implicit = [block for block in regression.blocks if block.is_implicit and block.name in omit]
+        self._latent: dict[str, list[Array]] = {block.name: [] for block in implicit}
+        """An implicit block's latent values, each draw followed by its sd. Its coefficients are never drawn."""
 
     def add(self, latent: list[Array], sds: list[Array]) -> None:
         """`latent` is as `Conditional.draw` returns it, and `sds` holds each block's scales as (draw, column)."""
         regression, count = self.regression, latent[-1].shape[1]
-        step = max(SLAB_CELLS // max((block.count for block in regression.blocks), default=1), 32)
+        heights = [block.size if block.name in self._latent else block.count for block in regression.blocks]
+        step = max(SLAB_CELLS // max(heights, default=1), 32)
         for some in (slice(start, min(start + step, count)) for start in range(0, count, step)):
             size = some.stop - some.start
             unseen = {
-                i: sds[i][some, 0] * standard_normals(self.rng, (len(block.rotation), size))
+                i: sds[i][some, 0]
+                * standard_normals(self.rng, (1 if block.name in self._latent else len(block.rotation), size))
                 for i, block in enumerate(regression.blocks)
                 if block.rotation is not None and block.is_wide
             }
             leading = {i: latent[i][:, some] for i in range(regression.leading)}
-            for name, values in coefficients(regression, leading, latent[-1][:, some], unseen).items():
+            named = coefficients(regression, leading, latent[-1][:, some], unseen, self._latent)
+            for block, sd in zip(regression.blocks, sds, strict=True):
+                if block.name in self._latent:
+                    self._latent[block.name].append(np.vstack([named.pop(block.name), sd[some, 0]]))
+            for name, values in named.items():
                 self._store(name, values)
             self.filled, self._seen = self.filled + size, self._seen + size
 
@@ -72,9 +81,13 @@ class Collector:
                 values[start : start + 1024, : len(draws)] = values[start : start + 1024, draws]
         self.filled = len(draws)
 
-    def finish(self) -> tuple[dict[str, Array], dict[str, tuple[Array, Array]]]:
+    def finish(self) -> tuple[dict[str, Array], dict[str, Sequence[Array]]]:
         """The draws as (draw, element), and the omitted variables' means and sds."""
-        moments = {}
+        moments: dict[str, Sequence[Array]] = {}
+        for block in self.regression.blocks:
+            if block.name in self._latent:
+                values = np.hstack(self._latent.pop(block.name))
+                moments[block.name] = WideMoments.of_draws(block, values[:-1], values[-1])
         for name, (first, total, squares) in self._sums.items():
             variance = (squares - total**2 / self._seen) / max(self._seen - 1, 1)
             moments[name] = first + total / self._seen, np.sqrt(variance.clip(0))
@@ -82,10 +95,10 @@ class Collector:
 
 
 def read_draws(
-    regression: Regression, latent: list[Array], sds: list[Array], rng: np.random.Generator
+    regression: Regression, latent: list[Array], sds: list[Array], rng: np.random.Generator, omit: Collection[str] = ()
 ) -> dict[str, Array]:
     """The coefficients as (draw, element)."""
-    collector = Collector(regression, latent[-1].shape[1], (), rng)
+    collector = Collector(regression, latent[-1].shape[1], omit, rng)
     collector.add(latent, sds)
     return collector.finish()[0]
 

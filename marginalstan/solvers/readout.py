@@ -102,6 +102,12 @@ class WideMoments(Sequence[Array]):
     covariance: Array
     prior_variance: float
 
+    @classmethod
+    def of_draws(cls, block: Block, latent: Array, sd: Array) -> "WideMoments":
+        """`latent` is (value, draw), and is used up."""
+        latent -= (mean := latent.mean(axis=1))[:, None]
+        return cls(block, mean, latent @ latent.T / max(len(sd) - 1, 1), float(np.mean(sd**2)))
+
     @property
     def _V(self) -> RightVectors:
         assert isinstance(self.block.rotation, RightVectors)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from common import assert_same_moments
+from common import assert_draws_match, assert_same_moments
 from numpy.testing import assert_allclose
 from scipy import sparse
 
@@ -51,6 +51,24 @@ def test_exact_moments_need_no_singular_vectors(case, monkeypatch):
     assert not any(formed(fit))
     assert_allclose(fit.cov("m"), whole.cov("m"), atol=1e-10)
     assert_same_moments(fit.model.integrate(draws=0), whole, 1e-8)  # now from the formed ones
+
+
+@pytest.mark.parametrize(
+    ("case", "method"),
+    [("centred", "quadrature"), ("weighted", "importance"), ("learned mean", "importance"), ("two blocks", "sweep")],
+)
+def test_omitted_effects_keep_their_moments_and_their_share_of_the_intercept(case, method, monkeypatch):
+    exact = CASES[case]().integrate(draws=0)
+    in_small_chunks(monkeypatch)
+    model = CASES[case]()
+    fit = model.fit(method=method, omit=[name for name in ("a", "m") if name in exact._result.variables], seed=1)
+    for name, draws in fit._result.draws.items():
+        assert_draws_match(draws, exact.mean(name), exact.sd(name))
+    # Five standard errors at an ESS of 1,000, for a kurtosis of up to 5.
+    assert (abs(fit.mean("m") - exact.mean("m")) < 5 / 1000**0.5 * exact.sd("m")).all()
+    assert_allclose(fit.sd("m"), exact.sd("m"), rtol=5 / 1000**0.5)
+    assert not any(formed(fit))
+    assert_draws_match(model.fit(method=method, seed=1)._result.draws["m"], exact.mean("m"), exact.sd("m"))
 
 
 def test_an_x_that_changed_is_noticed(monkeypatch):

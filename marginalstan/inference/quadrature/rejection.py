@@ -1,5 +1,7 @@
 """Independent, continuous draws from the posterior, by rejection from the grid's linear interpolant."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from marginalstan.inference.quadrature.grid import Grid, lookup, pack, unpack
@@ -43,8 +45,8 @@ def _propose_sigma(batch: Batch, rng: np.random.Generator) -> tuple[Array, Array
     return np.exp(log_sigma), batch.axis.log_density(log_sigma[:, None])[:, 0] - rule.log_weight - np.log(density)
 
 
-def draw(grid: Grid, draws: int, rng: np.random.Generator) -> dict[str, Array]:
-    """Every variable as (draw, element).
+def draw(grid: Grid, draws: int, rng: np.random.Generator, omit: Collection[str] = ()) -> dict[str, Array]:
+    """Every variable but those in `omit`, as (draw, element).
 
     A proposal is kept with probability ratio / bound, where the ratio is that of the exact density to the proposal's
     and the bound is the largest ratio seen. The rule for sigma only shapes the proposal, so it can be coarse.
@@ -71,4 +73,4 @@ def draw(grid: Grid, draws: int, rng: np.random.Generator) -> dict[str, Array]:
             kept, rate = np.flatnonzero(np.concatenate(scores) >= bound)[:draws], 0.9 * ratio.mean() / bound
     scales = space.decode(np.concatenate(xs)[kept]).rescaled(np.concatenate(sigmas)[kept])
     latent = [np.hstack(parts)[:, kept] for parts in zip(*latents, strict=True)]
-    return scales.variables(regression) | read_draws(regression, latent, scales.sds, rng)
+    return scales.variables(regression) | read_draws(regression, latent, scales.sds, rng, omit)

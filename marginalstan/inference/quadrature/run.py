@@ -1,6 +1,7 @@
 """The method "quadrature"."""
 
 import time
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,17 +30,19 @@ class ExactCovariance:
         return covariance
 
 
-def run(posterior: Posterior, draws: int, seed: int, tolerance: float | None = None) -> Result:
+def run(
+    posterior: Posterior, draws: int, seed: int, tolerance: float | None = None, omit: Collection[str] = ()
+) -> Result:
     started, regression = time.perf_counter(), posterior.regression
     if (count := posterior.space.parameters) > MOST_PARAMETERS:
         raise InputError(
             f"Quadrature handles up to {MOST_PARAMETERS} scale and correlation parameters, and this model has {count}. "
             "Use fit() (or --method auto), which has no such limit."
         )
-    require_room(regression, draws, "Take fewer draws, or draws=0 for the moments alone.")
+    require_room(regression, draws, "Take fewer draws, or draws=0 for the moments alone.", omit)
     integral = integrate(posterior.search, tolerance)
     moments, integrated = integral.moments(), time.perf_counter()
-    drawn = draw(integral.grid, draws, np.random.default_rng(seed)) if draws else {}
+    drawn = draw(integral.grid, draws, np.random.default_rng(seed), omit) if draws else {}
     for solver in (posterior.solver, integral.grid.density.solver):
         solver.forget()
     report = Report(

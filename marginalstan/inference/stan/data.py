@@ -38,7 +38,7 @@ def _coefficients(layout: Layout, origin: Array, basis: Array) -> Data:
             data |= {view.rank: block.root.shape[1], f"{view.id}_root_": block.root}
         if view.rotated and block.rotation is not None:
             require_memory(JSON_DOUBLES * block.rotation.size, f"Passing {block.name!r} to Stan", "Use no template.")
-            data[f"{view.id}_V_"] = block.rotation
+            data[f"{view.id}_V_"] = np.asarray(block.rotation)
         if block.mean:
             data[view.mean] = block.mean
         if view.null and block.null is not None:
