@@ -65,15 +65,24 @@ def _genotype_rows(inputs: Inputs, ids: pd.Index, chosen: str | None) -> Index:
 def _typical_scales(result: Result) -> Scales:
     """Each variance and correlation at its posterior mean."""
     regression = result.posterior.regression
-    correlations, named = {block.cor_name for block in regression.blocks}, {}
+    sds, named = {"sigma", *(block.sd_name for block in regression.blocks)}, {}
     for name in result.posterior.inputs.scale_names:
         mean, sd = result.moments(name)
-        named[name] = np.asarray(mean if name in correlations else np.hypot(mean, sd))
+        named[name] = np.asarray(np.hypot(mean, sd) if name in sds else mean)
     return Scales.from_draws(regression, named, 1)
 
 
-def _marginal_products(regression: Regression, scales: Scales, R: Any) -> Array:
-    """Rᵀ (I + B Bᵀ)⁻¹ R, where B has the blocks' weighted columns times their scales' ratios to sigma."""
+def _noise_precision(result: Result) -> Any:
+    """Q, for weighted rows whose noise has the covariance sigma² Q⁻¹, at the posterior means of its parameters."""
+    n, structure = len(result.posterior.inputs.y), result.posterior.resolved.noise.structure
+    if structure is None:
+        return sparse.eye_array(n, format="csr")
+    values = {one.name: np.reshape(result.moments(one.name)[0], (1, -1)) for one in structure.parameters}
+    return structure.pairs.matrix(structure.weights(values, 1)[0][:, 0], n)
+
+
+def _marginal_products(regression: Regression, scales: Scales, Q: Any, R: Any) -> Array:
+    """Rᵀ (Q⁻¹ + B Bᵀ)⁻¹ R, where B has the blocks' weighted columns times their scales' ratios to sigma."""
     design, n = regression.design, regression.n
     width = sum(block.size * block.width for block in regression.blocks)
     doubles = 2 * min(n, width) ** 2 + 3 * (min(n, width) + R.shape[1]) * R.shape[1]
@@ -87,23 +96,24 @@ def _marginal_products(regression: Regression, scales: Scales, R: Any) -> Array:
     blocks = map(scaled, range(len(regression.blocks)))
     if width < n:  # Woodbury's identity
         B = side_by_side([*blocks] or [np.zeros((n, 1))])
-        root = linalg.cholesky(dense(B.T @ B) + np.eye(B.shape[1]), lower=True)
-        explained = linalg.solve_triangular(root, dense(B.T @ R), lower=True)
-        return dense(R.T @ R) - explained.T @ explained
-    covariance = np.eye(n)
+        root = linalg.cholesky(dense(B.T @ (Q @ B)) + np.eye(B.shape[1]), lower=True)
+        explained = linalg.solve_triangular(root, dense(B.T @ (Q @ R)), lower=True)
+        return dense(R.T @ (Q @ R)) - explained.T @ explained
+    covariance = np.diag(1 / Q.diagonal()) if Q.nnz == n else linalg.inv(Q.toarray())
     for B in blocks:
         covariance += dense(B @ B.T)
     whitened = linalg.solve_triangular(linalg.cholesky(covariance, lower=True, overwrite_a=True), dense(R), lower=True)
     return whitened.T @ whitened
 
 
-def _precision(regression: Regression, scales: Scales, individual: Index) -> tuple[Array, Array]:
+def _precision(result: Result, individual: Index) -> tuple[Array, Array]:
     """[Z y]ᵀ P [Z y], and the diagonal that ZᵀPZ would have if the fixed coefficients were known."""
+    regression, scales, Q = result.posterior.regression, _typical_scales(result), _noise_precision(result)
     n, fixed, weight = regression.n, regression.fixed, regression.design.root_weight
     Z = sparse.csr_array((np.ones(n) if weight is None else weight, (np.arange(n), individual)))
     F, m = regression.fixed_columns(weighted=True), Z.shape[1] + 1
     y = regression.weighted_y - F[:, fixed.flat :] @ fixed.prior_mean
-    products = _marginal_products(regression, scales, side_by_side([Z, y[:, None], F])) / scales.sigma[0] ** 2
+    products = _marginal_products(regression, scales, Q, side_by_side([Z, y[:, None], F])) / scales.sigma[0] ** 2
     root = np.linalg.cholesky(products[m:, m:] + np.diag(np.arange(fixed.count) >= fixed.flat))
     explained = np.linalg.solve(root, products[m:, :m])
     return products[:m, :m] - explained.T @ explained, np.diag(products)[: m - 1]
@@ -148,7 +158,7 @@ def scan(fit: Fit, genotypes: Genotypes | pd.DataFrame, *, term: str | None = No
     result, (matrix, ids) = result_of(fit), checked_genotypes(genotypes)
     inputs, regression = result.posterior.inputs, result.posterior.regression
     rows, individual = np.unique(_genotype_rows(inputs, ids, term), return_inverse=True)
-    P, unadjusted = _precision(regression, _typical_scales(result), individual)
+    P, unadjusted = _precision(result, individual)
     # A default prior on the intercept holds at the predictors' means, and so at the variant's too.
     centred = intercept_is_centred(inputs.terms, regression.design.fixed.intercept)
     share = np.bincount(individual) / len(individual) * centred

@@ -168,8 +168,8 @@ class Design:
         elif self.has_svd(lead[0]):
             values, V = self.svd(lead[0])
             if isinstance(V, RightVectors):
-                U = V.U if root_weight is None else V.U / root_weight[:, None]
-                leading = Leading(Columns([Part(U)], n, root_weight), values)
+                unweighted = V.U if root_weight is None else V.U / root_weight[:, None]
+                leading = Leading(Columns([Part(unweighted)], n, root_weight), values)
             else:
                 leading = Leading(self.columns(lead[0]), values, V)
         else:

@@ -9,6 +9,8 @@ from twin import Piece, random_twin
 import marginalstan as ms
 from marginalstan.genetics import association, kinship, plot_manhattan, read_plink, scan
 from marginalstan.inference.result import Report, Result
+from marginalstan.inputs import checked_inputs
+from marginalstan.posterior import Posterior
 from marginalstan.precompute import design
 
 
@@ -34,6 +36,19 @@ def test_at_given_scales_a_variant_is_a_flat_column(others, small, monkeypatch):
         mean, variance = twin.conditional(values)["x"]
         twin.pieces.pop()
         assert_allclose(table.loc[j, ["effect", "sd"]].astype(float), [mean[0], variance[0, 0] ** 0.5], rtol=1e-7)
+
+
+@pytest.mark.parametrize("rank", [5, 30])
+def test_correlated_residuals_enter_the_scan(rank):
+    rng, (ids, time) = np.random.default_rng(0), np.divmod(np.arange(30), 2)
+    root, y, slopes = rng.normal(size=(15, rank)), rng.normal(size=30), np.eye(2)[time]
+    terms = [ms.Grouped("g", ids, slopes, 0.5, None, pd.DataFrame(root @ root.T))]
+    posterior = Posterior(checked_inputs(y, terms, 0.7, None, None, None, [ms.AR1(time, ids)], None))
+    result = Result(posterior, Report("given", None, 0, {}), {}, kept_moments={"rho": (np.array(0.6), np.array(0.1))})
+    genotypes = pd.DataFrame(rng.uniform(0, 2, (15, 1)))
+    P = np.linalg.inv(np.kron(root @ root.T, np.eye(2) / 4) + np.kron(np.eye(15), [[0.49, 0.294], [0.294, 0.49]]))
+    x = genotypes[0].to_numpy()[ids]
+    assert_allclose(scan(ms.Fit(ms.Model(posterior), result), genotypes)["z"], x @ P @ y / np.sqrt(x @ P @ x))
 
 
 @pytest.fixture

@@ -49,7 +49,7 @@ def test_quadrature_gives_the_same_moments_with_either_solver(kinds):
     )
     for name, moments in right.moments().items():
         np.testing.assert_allclose(quick.moments()[name], moments, atol=1e-6)
-    np.testing.assert_allclose(quick.moments("t0")["t0"][1], right.moments("t0")["t0"][1], atol=1e-6)
+    np.testing.assert_allclose(quick.covariance("t0"), right.covariance("t0"), atol=1e-6)
 
 
 def test_lost_digits_hand_over_to_the_sturdier_solver():

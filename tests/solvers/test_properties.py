@@ -92,14 +92,14 @@ def mixed_over_grid(twin, fit):
             found += [twin.conditional({name: v[j] for name, v in values.items()}) for j in range(len(sigmas))]
             weights += list(grid.weight[kept][i] * shares)
     weights = np.array(weights) / np.sum(weights)
-    variances = coefficient_moments(thin)
+    variances = coefficient_moments(thin)[0]
     for name in found[0]:
         means = np.array([each[name][0] for each in found])
         mean = weights @ means
         covariance = np.tensordot(weights, [each[name][1] for each in found], 1) + (means - mean).T * weights @ (
             means - mean
         )
-        yield variances[name], coefficient_moments(thin, name)[name][1], mean, covariance
+        yield variances[name], coefficient_moments(thin, name)[0][name][1], mean, covariance
 
 
 @pytest.mark.filterwarnings("ignore:.*so heavy a tail")
