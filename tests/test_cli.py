@@ -15,6 +15,7 @@ import marginalstan as ms
 from marginalstan.cli import main
 
 EXAMPLES = ROOT / "examples"
+FORMS = ("table", "csv", "json")
 MOMENTS = ["--method", "quadrature", "--draws", "0"]
 
 
@@ -68,6 +69,8 @@ def test_out_writes_everything_and_predict_reads_it(run, tmp_path):
     fit = ms.load(folder / "fit.nc")
     pd.testing.assert_frame_equal(pd.read_csv(folder / "summary.csv", index_col=0), fit.summary(), check_names=False)
     assert stanli.Model(stan_file=folder / "model.stan", data=folder / "data.json").n_unconstrained == 4
+    assert (folder / "model.stan").read_text(encoding="utf-8") == fit.stan_code()
+    assert json.loads((folder / "data.json").read_text()) == fit.stan_data()
 
     new = pd.DataFrame({"Days": [0, 9], "Subject": [308, 999]})
     new.to_csv("new.csv", index=False)
@@ -104,6 +107,31 @@ def test_labels_stay_text_in_csv(run, start):
     assert f"'{start}SUM(A1)[g0]" in read(fitted).index
     ms.Model.from_formula("y ~ x", "data.csv").integrate(draws=40).save("fit.nc")
     assert read(run("predict", "fit.nc", "--format", "csv").out).index[0] == f"'{start}row0"
+
+
+def test_a_saved_fit_gives_its_means_contrasts_and_shares(run):
+    frame = table().replace({"f": {"a": "=A1", "b": "b, c"}})
+    fit = ms.Model.from_formula("y ~ f * x + (1 | g)", frame).integrate(draws=40, seed=1)
+    fit.save("fit.nc")
+    calls = [
+        (["means", "f", "--by", "x", "--at", "x=-1,2.5"], fit.means("f", by="x", at={"x": [-1, 2.5]}, prob=0.5)),
+        (["means", "--at", 'f="b, c", c'], fit.means([], at={"f": ["b, c", "c"]}, prob=0.5)),
+        (["contrasts", "f", "--against", "c"], fit.contrasts("f", against="c", prob=0.5)),
+        (["shares", "--sum", "R2=b,g"], fit.variance_shares(0.5, sums={"R2": ["b", "g"]}).reset_index()),
+    ]
+    for (command, *more), right in calls:
+        printed = {form: run(command, "fit.nc", *more, "--prob=0.5", "--format", form).out for form in FORMS}
+        pd.testing.assert_frame_equal(pd.DataFrame(json.loads(printed["json"])), right, check_dtype=False)
+        as_text = right.replace("^=", "'=", regex=True)
+        pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(printed["csv"])), as_text, check_dtype=False)
+        numbers = [
+            float(line.split()[-4 - (command == "contrasts")]) for line in printed["table"].splitlines()[-len(right) :]
+        ]
+        assert (abs(numbers - right["mean"]) < right["sd"] / 100).all()
+    assert "Did you mean 'f'" in run("means", "fit.nc", "ff", status=2).err
+    assert "Cannot read --at" in run("means", "fit.nc", "f", "--at", "x", status=2).err
+    assert "numbers" in run("means", "fit.nc", "f", "--at", "x=high", status=2).err
+    assert "q2.5" in read(run("predict", "fit.nc", "--prob=0.95", "--format=csv").out)
 
 
 def test_compare_runs_the_papers_experiment(run):

@@ -1,8 +1,9 @@
-"""The four commands."""
+"""The commands."""
 
 import sys
 import warnings
 from argparse import Namespace
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from marginalstan import comparison
-from marginalstan.arguments import warn_unused, whole
+from marginalstan.arguments import fraction, warn_unused, whole
 from marginalstan.cli import output, parsing
 from marginalstan.errors import InputError, warn
 from marginalstan.inference.stan import engines
@@ -24,15 +25,29 @@ PLOTS = ("trace", "forest", "pair", "energy", "scales")
 FIT_FILES = ("fit.nc", "summary.csv", "model.stan", "data.json", *(f"{name}.png" for name in PLOTS))
 STAN_FILES = ("marginal.stan", "marginal.json", "full.stan", "full.json")
 LONGEST_TABLE = 200
-MOST_PLOTTED = {"trace": 8, "forest": 40, "pair": 5}
+MOST_PLOTTED = {"forest": 40, "pair": 5}
 
 
 def _print(table: pd.DataFrame, form: str) -> None:
     sys.stdout.write(output.as_csv(table) if form == "csv" else output.as_json(table))
 
 
-def _print_summary(result: Fit, longest: int) -> None:
-    print(result.model, "", summary.as_text(result_of(result), longest, "fit --format csv"), sep="\n")
+def _print_estimates(table: pd.DataFrame, form: str) -> None:
+    """Any columns before `mean` are labels."""
+    if form != "table":
+        _print(table, form)
+        return
+    start = list(table).index("mean")
+    shown = pd.concat([table.iloc[:, :start], summary.formatted(table.iloc[:, start:])], axis=1)
+    print(shown.to_string(index=table.index.name is not None, float_format="{:g}".format))
+
+
+def _saved(options: Namespace) -> Fit:
+    return load(options.fit / "fit.nc" if options.fit.is_dir() else options.fit)
+
+
+def _print_summary(result: Fit, longest: int, prob: float = summary.PROB) -> None:
+    print(result.model, "", summary.as_text(result_of(result), longest, "fit --format csv", prob), sep="\n")
 
 
 def _write_program(model: Model, marginalize: bool, options: Namespace, code: Path, data: Path) -> None:
@@ -42,11 +57,26 @@ def _write_program(model: Model, marginalize: bool, options: Namespace, code: Pa
     engines.write_data(data, values)
 
 
+def _write_fitted_program(result: Fit, options: Namespace, code: Path, data: Path) -> None:
+    """The program and data that ran, or else the marginal program, which has the same posterior."""
+    if (ran := result_of(result).stan_data) is not None:
+        code.write_text(result.stan_code(), encoding="utf-8")
+        engines.write_data(data, ran)
+    elif not posterior_of(result.model).design.is_small:
+        warn("The Stan program was left out: none ran, and this model's is too large to be of use.")
+    else:
+        try:
+            _write_program(result.model, True, options, code, data)
+        except InputError as error:
+            warn(f"The Stan program was left out. {error}")
+
+
 def _write_plots(result: Fit, folder: Path) -> None:
     import matplotlib as mpl
 
     mpl.use("agg")
     from matplotlib import pyplot as plt
+    from matplotlib.figure import Figure
 
     from marginalstan.results.plots import scale_axes
 
@@ -54,6 +84,7 @@ def _write_plots(result: Fit, folder: Path) -> None:
     sizes = {name: int(np.prod(variable.shape)) for name, variable in variables.items()}
     scales = [name for name in inputs.scale_names if len(variables[name].shape) < 2]
     ranked = scales + [name for name, v in variables.items() if name not in scales and len(v.shape) < 2]
+    ranked = [name for name in ranked if name in result_of(result).draws]
 
     def within(kind: str) -> list[str]:
         chosen: list[str] = []
@@ -62,13 +93,14 @@ def _write_plots(result: Fit, folder: Path) -> None:
         return chosen if sum(sizes[name] for name in chosen) > (kind == "pair") else []
 
     wanted: dict[str, Any] = {kind: names for kind in MOST_PLOTTED if (names := within(kind))}
-    wanted |= {"energy": None} if result.engine else {}
+    wanted |= {"trace": None} | ({"energy": None} if result.engine else {})
     wanted |= {"scales": None} if len(scale_axes(result_of(result))) > 1 else {}
+    own: dict[str, Callable[[], Figure]] = {"trace": result.plot_trace, "scales": result.plot_scales}
     for kind, names in wanted.items():
         try:
-            with warnings.catch_warnings(), mpl.rc_context({"text.parse_math": kind == "scales"}):
+            with warnings.catch_warnings(), mpl.rc_context({"text.parse_math": kind in own}):
                 warnings.filterwarnings("ignore", "Glyph .* missing")
-                figure = result.plot_scales() if kind == "scales" else arviz_layer.figure(kind, result.idata, names)
+                figure = own[kind]() if kind in own else arviz_layer.figure(kind, result.idata, names)
                 figure.savefig(folder / f"{kind}.png", dpi=110)
         except (ValueError, ArithmeticError, IndexError, np.linalg.LinAlgError) as error:
             warn(f"The {kind} plot could not be drawn from these draws: {error}")
@@ -78,7 +110,7 @@ def _write_plots(result: Fit, folder: Path) -> None:
 def fit(options: Namespace) -> None:
     if options.out:
         output.check_folder(options.out, FIT_FILES, options.force)
-    model = parsing.model_from(options)
+    prob, model = fraction(options.prob, "--prob"), parsing.model_from(options)
     if options.method in comparison.STAN_METHODS:
         result = model.sample(marginalize=options.method == "marginal", **parsing.sampler_settings(options))
     elif options.template or options.extra_data:
@@ -94,20 +126,21 @@ def fit(options: Namespace) -> None:
             draws=whole(options.draws, "draws", 0) * whole(options.chains, "chains", 1),
             seed=options.seed,
         )
-    table = result.summary().rename_axis("variable") if options.out or options.format != "table" else pd.DataFrame()
+    table = (
+        result.summary(prob=prob).rename_axis("variable")
+        if options.out or options.format != "table"
+        else pd.DataFrame()
+    )
     if options.out:
         with output.writing(options.out, FIT_FILES, options.force) as folder:
             result.save(folder / "fit.nc")
             (folder / "summary.csv").write_text(output.as_csv(table), encoding="utf-8")
-            try:
-                _write_program(model, options.method != "full", options, folder / "model.stan", folder / "data.json")
-            except InputError as error:
-                warn(f"The Stan program was left out. {error}")
+            _write_fitted_program(result, options, folder / "model.stan", folder / "data.json")
             if result_of(result).draws:
                 _write_plots(result, folder)
         print(f"Wrote the fit to {options.out}", file=sys.stderr)
     if options.format == "table":
-        _print_summary(result, LONGEST_TABLE)
+        _print_summary(result, LONGEST_TABLE, prob)
     else:
         _print(table, options.format)
 
@@ -160,7 +193,7 @@ def stan(options: Namespace) -> None:
 
 
 def predict(options: Namespace) -> None:
-    result = load(options.fit / "fit.nc" if options.fit.is_dir() else options.fit)
+    result = _saved(options)
     if options.file and posterior_of(result.model).inputs.formula is None:
         raise InputError(
             "This fit was made from arrays, so it cannot read new rows from a file. Use fit.predict in Python."
@@ -173,9 +206,23 @@ def predict(options: Namespace) -> None:
         read_options=parsing.read_options(options),
     )
     values = draws.to_numpy()
-    columns = {"mean": values.mean(axis=(0, 1)), "sd": values.std(axis=(0, 1), ddof=1)} | summary.quantiles(values)
-    table = pd.DataFrame(columns, index=draws.indexes["row"])
-    if options.format == "table":
-        print(summary.formatted(table).to_string())
-    else:
-        _print(table, options.format)
+    columns = {"mean": values.mean(axis=(0, 1)), "sd": values.std(axis=(0, 1), ddof=1)} | summary.quantiles(
+        values, options.prob
+    )
+    _print_estimates(pd.DataFrame(columns, index=draws.indexes["row"]), options.format)
+
+
+def means(options: Namespace) -> None:
+    at = parsing.named_lists(options.at, "--at")
+    _print_estimates(_saved(options).means(options.factors, by=options.by, at=at, prob=options.prob), options.format)
+
+
+def contrasts(options: Namespace) -> None:
+    at = parsing.named_lists(options.at, "--at")
+    table = _saved(options).contrasts(options.factor, by=options.by, at=at, against=options.against, prob=options.prob)
+    _print_estimates(table, options.format)
+
+
+def shares(options: Namespace) -> None:
+    sums = parsing.named_lists(options.sum, "--sum")
+    _print_estimates(_saved(options).variance_shares(options.prob, sums=sums, exclude=options.exclude), options.format)

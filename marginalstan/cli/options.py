@@ -54,8 +54,11 @@ def _sampler(command: ArgumentParser) -> None:
     group.add_argument("--adapt-delta", type=float, metavar="D", help="raise it if draws diverge")
 
 
-def _printing(command: ArgumentParser) -> None:
-    command.add_argument("--seed", type=int, metavar="N")
+def _printing(command: ArgumentParser, draws: bool = True, interval: bool = True) -> None:
+    if draws:
+        command.add_argument("--seed", type=int, metavar="N")
+    if interval:
+        command.add_argument("--prob", type=float, default=0.9, metavar="P", help="the intervals' mass (default: 0.9)")
     command.add_argument("--format", choices=("table", "csv", "json"), default="table")
 
 
@@ -85,7 +88,7 @@ def parser() -> ArgumentParser:
     compare.add_argument("--simulate", nargs=2, type=int, metavar=("N", "K"), help="the paper's experiment, not a file")
     compare.add_argument("--method", choices=METHODS, action="append", help="one to run (default: all that apply)")
     for command in (fit, compare):
-        _printing(command)
+        _printing(command, interval=command is fit)
         _model(command, optional=command is compare)
         _sampler(command)
 
@@ -93,11 +96,29 @@ def parser() -> ArgumentParser:
     _folder(stan, "the four files", required=True)
     _model(stan)
 
-    predict = add("predict", "summarise the predictions of a saved fit")
-    predict.add_argument("fit", metavar="FIT", type=Path, help="a saved fit, or the folder that fit --out wrote")
+    def add_on_fit(name: str, purpose: str) -> ArgumentParser:
+        command = add(name, purpose)
+        command.add_argument("fit", metavar="FIT", type=Path, help="a saved fit, or the folder that fit --out wrote")
+        _printing(command, draws=name == "predict")
+        return command
+
+    predict = add_on_fit("predict", "summarise the predictions of a saved fit")
     predict.add_argument("file", metavar="FILE", nargs="?", help="new rows (default: the fitted ones)")
     predict.add_argument("--no-noise", action="store_true", help="predict the mean of the outcome")
     predict.add_argument("--no-group-effects", action="store_true", help="leave the group effects out")
-    _printing(predict)
     _reading(predict)
+
+    means = add_on_fit("means", "print the marginal means of a saved fit")
+    means.add_argument("factors", metavar="COLUMN", nargs="*", help="a row for each combination (none: the grand mean)")
+    contrasts = add_on_fit("contrasts", "print the differences between marginal means")
+    contrasts.add_argument("factor", metavar="COLUMN", help="the factor whose levels are compared")
+    contrasts.add_argument("--against", metavar="LEVEL", help="compare each level with this one, not all pairs")
+    repeated: dict[str, Any] = {"action": "append", "default": []}
+    for command in (means, contrasts):
+        command.add_argument("--by", metavar="COLUMN", help="within each of its levels", **repeated)
+        command.add_argument("--at", metavar="COLUMN=VALUES", help="such as 'x=0,1.5'", **repeated)
+
+    shares = add_on_fit("shares", "print each term's share of the outcome's variance")
+    shares.add_argument("--sum", metavar="NAME=TERMS", help="add a row, such as 'R2=b,g' or 'h2=chr*'", **repeated)
+    shares.add_argument("--exclude", metavar="TERM", help="leave a term out of the whole", **repeated)
     return top

@@ -1,4 +1,4 @@
-"""Tables as text, and results as folders."""
+"""Tables as text, and results as folders. A table's index is written only if it has a name."""
 
 import json
 import math
@@ -21,12 +21,14 @@ def as_csv(table: pd.DataFrame) -> str:
     def text(label: Any) -> Any:
         return f"'{label}" if isinstance(label, str) and label.lstrip(" ").startswith(FORMULA_STARTS) else label
 
-    return table.rename(index=text).to_csv(lineterminator="\n")
+    table = table.rename(index=text, columns=text)
+    labels = {name: column.map(text) for name, column in table.items() if column.dtype.kind not in "biuf"}
+    return table.assign(**labels).to_csv(index=table.index.name is not None, lineterminator="\n")
 
 
 def as_json(table: pd.DataFrame) -> str:
     """A list with an object for each row. JSON has no infinity and no NaN, so both become null."""
-    rows = table.reset_index().to_dict("records")
+    rows = table.reset_index(drop=table.index.name is None).to_dict("records")
     rows = [{k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in row.items()} for row in rows]
     return json.dumps(rows, indent=1, ensure_ascii=False) + "\n"
 

@@ -1,6 +1,7 @@
 """From the text of options to a model. Priors are parsed, never evaluated."""
 
 import ast
+import csv
 import json
 from argparse import Namespace
 from dataclasses import fields
@@ -46,6 +47,17 @@ def parse_priors(texts: list[str]) -> dict[str, Any]:
                 f"Cannot read --prior {text!r}. Write it as 'sd_g=HalfNormal(1)', or 'sigma=0.5' to fix a scale."
             )
     return priors
+
+
+def named_lists(texts: list[str], flag: str) -> dict[str, list[str]]:
+    """From 'x=0,1'. The values are a line of CSV, so one with a comma goes in double quotes."""
+    lists: dict[str, list[str]] = {}
+    for text in texts:
+        name, _, values = text.partition("=")
+        if not values.strip() or "\n" in values or "\r" in values:
+            raise InputError(f"Cannot read {flag} {text!r}. Write a name, =, and values with commas between them.")
+        lists.setdefault(name.strip(), []).extend(map(str.strip, next(csv.reader([values], skipinitialspace=True))))
+    return lists
 
 
 def read_options(options: Namespace) -> dict[str, Any]:

@@ -1,11 +1,10 @@
 """From a formula and a table to an outcome and terms."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from marginalstan.errors import InputError, listing, nearest, warn
@@ -16,9 +15,10 @@ from marginalstan.formula.fitted import VERSION, Formula, by_column
 from marginalstan.formula.syntax import Bar, Curve, Patterns, Pool, Syntax, interpret, matching_columns
 from marginalstan.formula.tree import names_in, sides, unquoted_text
 from marginalstan.io.column import PLAIN_NAME, Mask, tidy
-from marginalstan.io.numbers import Floats
+from marginalstan.io.numbers import Floats, is_missing
 from marginalstan.io.opening import opened
 from marginalstan.io.source import Role, Source
+from marginalstan.io.stream import Stream
 from marginalstan.io.table import Table, complete_rows
 from marginalstan.progress import showing_progress
 from marginalstan.spec import Fixed, Grouped, Pooled, Smooth, Term
@@ -65,11 +65,13 @@ def build(
             _check_keys("penalties", penalties, [part.name for part in parts if isinstance(part, Pool)])
             vectors = {key: value for key, value in given.items() if key not in noise}
             table = complete_rows(source, uses, syntax.blocks, vectors)
-            learned = Learned(_truth_columns(syntax, table, source))
+            truths = _truth_columns(table, source)
+        learned = Learned(truths & _truth_matters(syntax))
         labels = {name: factor.levels for name, factor in table.factors.items()}
         design = Formula(formula, patterns, table.textual, labels, noise, learned)
-        y = vector(syntax.outcome, table, Learned())
+        y = vector(syntax.outcome, table, learned)
         terms = _terms(design, syntax, table, covariances or {}, penalties or {})
+        design = design.with_columns(table, truths)
     weights, se = (table.numbers[noise[key]] if key in noise else table.vectors.get(key) for key in ("weights", "se"))
     offset, residuals, rows = design.offset(syntax, table), tuple(design.residuals(syntax, table)), table.rows
     return Parsed(
@@ -106,8 +108,8 @@ def _understood(formula: str, source: Source, noise: list[str]) -> tuple[Syntax,
     return syntax, patterns, uses
 
 
-def _truth_columns(syntax: Syntax, table: Table, source: Source) -> frozenset[str]:
-    """Of the columns whose type would change the model, those that hold truth values and not the numbers 0 and 1."""
+def _truth_matters(syntax: Syntax) -> set[str]:
+    """The columns that would make another model as truth values than as the numbers 0 and 1."""
     names = set[str]()
     slopes = [part.slopes for part in syntax.parts if isinstance(part, Bar)]
     for terms in (syntax.fixed, *slopes, *(part for part in syntax.residuals if isinstance(part, Sum))):
@@ -115,9 +117,31 @@ def _truth_columns(syntax: Syntax, table: Table, source: Source) -> frozenset[st
         for term in sets:
             lone = (label for label in term if term - {label} not in sets or frozenset() not in sets)
             names.update(*(terms.variables[label].truth or () for label in lone))
-    uses = {name: {Role.LABELS} for name in names - table.textual if np.isin(table.numbers[name], (0, 1)).all()}
-    columns = source.gather(uses, []).columns.values() if uses else ()
-    return frozenset(one.name for one in columns if any(tidy(str(cell)).lower() in TRUTH for cell in one.distinct[1]))
+    return names
+
+
+def _truth_columns(table: Table, source: Source) -> frozenset[str]:
+    """The columns that hold truth values, and not the numbers 0 and 1. Each one's first cell with a value tells."""
+    numbers = {name: values for name, values in table.numbers.items() if name not in table.textual}
+    names = [name for name, x in numbers.items() if x[0] in (0, 1) and ((x == 0) | (x == 1)).all()]
+    spelled: dict[str, bool] = {}
+    for chunk in _chunks(source, names) if names else ():
+        for name, cells in zip(names, chunk, strict=True):
+            words = (tidy(str(cell)).lower() for cell in cells if not is_missing(str(cell), source.dialect))
+            if name not in spelled and (word := next((word for word in words if word != "none"), None)):
+                spelled[name] = word in TRUTH
+        if len(spelled) == len(names):
+            break
+    return frozenset(name for name, is_truth in spelled.items() if is_truth)
+
+
+def _chunks(source: Source, names: list[str]) -> Iterator[Sequence[Any]]:
+    if isinstance(source, Stream):
+        places = source.positions(names)
+        yield from (chunk.columns for chunk in source.chunks(places, [], set(places)))
+    else:
+        columns = source.gather({name: {Role.LABELS} for name in names}, []).columns
+        yield [columns[name].cells for name in names]
 
 
 def _unquoted_name(formula: str, columns: Sequence[str]) -> str | None:

@@ -1,7 +1,7 @@
 """A fitted formula: it turns new rows into the same columns, and can be saved."""
 
 from collections.abc import Collection, Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -21,7 +21,7 @@ from marginalstan.io.opening import opened
 from marginalstan.io.source import Role
 from marginalstan.io.table import Table, complete_rows
 from marginalstan.spec import AR1, Sigma, Smooth, Unstructured
-from marginalstan.spec.levels import Factor
+from marginalstan.spec.levels import Factor, positions
 from marginalstan.spec.matrix import Matrix
 from marginalstan.spec.residuals import Residual
 from marginalstan.spec.smooth import Basis
@@ -29,7 +29,7 @@ from marginalstan.spec.smooth import Basis
 VERSION = 2
 """Of the grammar and of the saved state. A formula keeps its version, and so the meaning that it was fitted with."""
 
-_ARRAYS = ("patterns", "labels", "levels", "transforms")
+_ARRAYS = ("patterns", "labels", "levels", "transforms", "columns")
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,7 @@ class NewRows:
     weights: Floats | None
     se: Floats | None
     rows: pd.Index
+    y: Floats | None = None
 
 
 def by_column(uses: Iterable[tuple[str, Role]]) -> dict[str, set[Role]]:
@@ -61,6 +62,8 @@ class Formula:
     """The columns of "weights" and "se", if they were given by name."""
     _learned: Learned
     _version: int = VERSION
+    columns: dict[str, NDArray[Any]] = field(default_factory=dict)
+    """The fitted rows of each predictor that is not a column of X: numbers, truth values, or its levels' codes."""
 
     @cached_property
     def _syntax(self) -> Syntax:
@@ -68,6 +71,53 @@ class Formula:
             return interpret(*sides(self.formula, self._version), self._patterns, self._version)
         except (InputError, KeyError, RecursionError) as error:
             raise InputError(f"The saved formula cannot be applied to new rows. Fit the model again. {error}") from None
+
+    @property
+    def outcome(self) -> str:
+        return self._syntax.outcome.label
+
+    @property
+    def blocks(self) -> list[str]:
+        """The pooled terms whose columns are used as they are."""
+        return [part.name for part in self._syntax.parts if isinstance(part, Pool) and isinstance(part.content, list)]
+
+    def _sums(self) -> list[Sum]:
+        pooled = (part.content for part in self._syntax.parts if isinstance(part, Pool))
+        return [self._syntax.fixed, *(content for content in pooled if isinstance(content, Sum))]
+
+    def _role(self, name: str, role: Role) -> Role:
+        return role if role is not Role.EITHER else Role.LABELS if name in self._textual else Role.NUMBERS
+
+    def predictors(self) -> dict[str, NDArray[Any] | None]:
+        """The columns of the plain terms, pooled expressions and offsets, with their levels or, for numbers, None."""
+        variables = [one for terms in self._sums() for one in terms.variables.values()]
+        uses = [(name, self._role(name, role)) for one in variables for name, role in one.uses]
+        uses += [use for offset in self._syntax.offsets for use in offset.uses]
+        levels = {name: self._labels[name] if Role.LABELS in roles else None for name, roles in by_column(uses).items()}
+        levels |= {name: np.array([False, True]) for name, values in self.columns.items() if values.dtype == bool}
+        learned = self._learned.levels
+        return levels | {one.column: learned[one.label] for one in variables if one.column and one.label in learned}
+
+    def is_stepped(self, name: str) -> bool:
+        """Whether a number makes a factor, as in C(round(x)), so that only the fitted values are sure of a level."""
+        return any(one.coding and name in dict(one.uses) for terms in self._sums() for one in terms.variables.values())
+
+    def products(self) -> list[set[str]]:
+        """The predictors that meet in each term and each offset."""
+        terms = [[terms.variables[label] for label in term] for terms in self._sums() for term in terms.terms]
+        terms += [[offset] for offset in self._syntax.offsets]
+        return [{name for one in term for name, _ in one.uses} for term in terms]
+
+    def with_columns(self, table: Table, truths: Collection[str]) -> "Formula":
+        columns, plain = {}, set(self._syntax.fixed.terms)
+        for name, levels in self.predictors().items():
+            if levels is not None:
+                factor = table.factors[name]
+                places = np.arange(len(levels)) if levels is factor.levels else positions(factor.levels, levels)
+                columns[name] = places.astype(np.min_scalar_type(len(levels)))[factor.codes]
+            elif name in truths or (name,) not in plain:
+                columns[name] = table.numbers[name].astype(bool if name in truths else float)
+        return replace(self, columns=columns)
 
     def encoded(self, syntax: Syntax, table: Table) -> Iterator[tuple[Bar | Pool | None, Matrix | None, Factor | None]]:
         """Each term's part of the formula (None for the plain terms), its X, and its groups if it has them."""
@@ -125,20 +175,25 @@ class Formula:
         return np.sum(parts, axis=0) if parts else None
 
     def new_rows(
-        self, data: Any, *, groups: bool | Collection[str] = True, read_options: Mapping[str, Any] | None = None
+        self,
+        data: Any,
+        *,
+        groups: bool | Collection[str] = True,
+        blocks: bool = True,
+        outcome: bool = False,
+        read_options: Mapping[str, Any] | None = None,
     ) -> NewRows:
         """The terms' inputs for a data frame or a file.
 
         `groups` names the group terms that are wanted, or is True for all and False for none. The data need no
-        columns of the others.
+        columns of the others, nor those of the pooled blocks if `blocks` is off. `outcome` asks for y too.
         """
         parts = self._syntax.parts
         wanted = [part for part in parts if isinstance(part, Pool) or groups is True or part.name in (groups or ())]
-        syntax = replace(self._syntax, parts=wanted, residuals=[])
-        uses = [
-            (name, role if role is not Role.EITHER else Role.LABELS if name in self._textual else Role.NUMBERS)
-            for name, role in syntax.uses()
-        ]
+        syntax = replace(
+            self._syntax, parts=[part for part in wanted if blocks or part.name not in self.blocks], residuals=[]
+        )
+        uses = [(name, self._role(name, role)) for name, role in syntax.uses(*[syntax.outcome] * outcome)]
         with opened(data, set(self._noise.values()).union(dict(uses), *syntax.blocks), read_options) as source:
             noise = {key: name for key, name in self._noise.items() if name in source}
             uses += [(name, Role.NUMBERS) for name in noise.values()]
@@ -146,7 +201,8 @@ class Formula:
         made = {part: X if g is None else (g.levels[g.codes], X) for part, X, g in self.encoded(syntax, table)}
         inputs = tuple(made.get(part) for part in [None] * (None in made) + parts)
         weights, se = (table.numbers[noise[key]] if key in noise else None for key in ("weights", "se"))
-        return NewRows(inputs, self.offset(syntax, table), weights, se, table.rows.labels)
+        y = vector(syntax.outcome, table, self._learned) if outcome else None
+        return NewRows(inputs, self.offset(syntax, table), weights, se, table.rows.labels, y)
 
     def state(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """A record for JSON, and vectors of numbers or text."""
@@ -158,7 +214,13 @@ class Formula:
             "truth_columns": sorted(self._learned.truths),
             "noise_columns": self._noise,
         }
-        kinds: list[Mapping[str, Any]] = [self._patterns, self._labels, self._learned.levels, self._learned.arguments]
+        kinds: list[Mapping[str, Any]] = [
+            self._patterns,
+            self._labels,
+            self._learned.levels,
+            self._learned.arguments,
+            self.columns,
+        ]
         return meta, {f"{kind}/{key}": own[key] for kind, own in zip(_ARRAYS, kinds, strict=True) for key in own}
 
     @classmethod
@@ -170,10 +232,10 @@ class Formula:
             for name, values in (_renamed(meta, arrays) if meta["version"] == 1 else arrays).items():
                 kind, _, key = name.partition("/")
                 kinds[kind][key] = list(values) if kind == "patterns" else values
-            patterns, labels, levels, arguments = kinds.values()
+            patterns, labels, levels, arguments, columns = kinds.values()
             learned = Learned(frozenset(meta.get("truth_columns", ())), levels, arguments)
             textual, noise = frozenset(meta["factor_columns"]), dict(meta["noise_columns"])
-            return cls(meta["formula"], patterns, textual, labels, noise, learned, meta.get("grammar", 1))
+            return cls(meta["formula"], patterns, textual, labels, noise, learned, meta.get("grammar", 1), columns)
         except (KeyError, TypeError, AttributeError) as error:
             raise InputError(f"The saved formula is damaged ({error!r}). Fit and save the model again.") from None
 
@@ -187,5 +249,5 @@ def _renamed(meta: Mapping[str, Any], arrays: Mapping[str, Any]) -> dict[str, ND
     return {
         f"{kind}/{key}": np.asarray(arrays[entry["array"]], types[entry["holds"]])
         for kind in _ARRAYS
-        for key, entry in meta[kind].items()
+        for key, entry in meta.get(kind, {}).items()
     }

@@ -12,7 +12,7 @@ from functools import cache
 from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -21,7 +21,10 @@ from marginalstan.errors import InputError, listing, nearest
 from marginalstan.resources import temporary_folder
 
 if TYPE_CHECKING:
+    from arviz import ELPDData, InferenceData
     from matplotlib.figure import Figure
+
+    Container: TypeAlias = xr.DataTree | InferenceData
 
 MOST_IN_PAIR = 6  # ArviZ allows 40 panels
 
@@ -71,21 +74,24 @@ def _some_home() -> Iterator[None]:
         yield
 
 
-def container(groups: Mapping[str, xr.Dataset]) -> Any:
-    """The installed ArviZ's own container of these groups: an InferenceData or a DataTree."""
+def container(groups: Mapping[str, xr.Dataset]) -> "Container":
+    """The installed ArviZ's own container of these groups. The one named "" is the root."""
     if _is_legacy():
-        return _arviz().InferenceData(**groups)
-    return xr.DataTree.from_dict(dict(groups))
+        named = {name: group for name, group in groups.items() if name}
+        return _arviz().InferenceData(attrs=dict(groups[""].attrs) if "" in groups else None, **named)
+    return xr.DataTree.from_dict({name or "/": group for name, group in groups.items()})
 
 
-def groups_of(idata: Any) -> dict[str, xr.Dataset]:
-    """The groups of either container, sharing their arrays with it."""
+def groups_of(idata: "Container") -> dict[str, xr.Dataset]:
+    """The groups of either container, sharing their arrays with it. The root is among them if it holds anything."""
     if isinstance(idata, xr.DataTree):
-        return {name: node.to_dataset() for name, node in idata.children.items()}
-    return {name: idata[name] for name in idata.groups()}
+        groups = {node.path.strip("/"): node.to_dataset(inherit=False) for node in idata.subtree}
+    else:
+        groups = {"": xr.Dataset(attrs=idata.attrs)} | {name: idata[name] for name in idata.groups()}
+    return {name: group for name, group in groups.items() if name or group.attrs or group.variables}
 
 
-def set_group(idata: Any, name: str, dataset: xr.Dataset) -> None:
+def set_group(idata: "Container", name: str, dataset: xr.Dataset) -> None:
     """Add a group to either container, or replace the one of that name."""
     if isinstance(idata, xr.DataTree):
         idata[name] = xr.DataTree(dataset)
@@ -95,7 +101,7 @@ def set_group(idata: Any, name: str, dataset: xr.Dataset) -> None:
     idata.add_groups({name: dataset})
 
 
-def loo(log_likelihood: xr.DataArray, fitted_lpd: np.ndarray, relative_efficiency: float) -> Any:
+def loo(log_likelihood: xr.DataArray, fitted_lpd: np.ndarray, relative_efficiency: float) -> "ELPDData":
     """ArviZ's pointwise ELPDData, by Pareto-smoothed importance sampling of a (chain, draw, row) log likelihood.
 
     The log likelihood may have the coefficients integrated out of each held-out row. ArviZ's count of effective
@@ -123,7 +129,7 @@ def _unflatten(log_likelihood: xr.DataArray) -> xr.DataArray:
     return log_likelihood.copy(data=values + ramp * flat)
 
 
-def figure(kind: str, idata: Any, var_names: Sequence[str] | None = None) -> "Figure":
+def figure(kind: str, idata: "Container", var_names: Sequence[str] | None = None) -> "Figure":
     """Draw ArviZ's "trace", "forest", "pair", "energy" or "ppc" plot. The figure is pyplot's: close it after use.
 
     `var_names` selects from the posterior. A pair plot shows the first six distinct numbers among them that vary.
@@ -150,7 +156,23 @@ def figure(kind: str, idata: Any, var_names: Sequence[str] | None = None) -> "Fi
     return result
 
 
+def trace_figure(elements: Mapping[str, np.ndarray], diverging: np.ndarray | None) -> "Figure":
+    """A row for each (chain, draw) array, however many there are."""
+    dims, (chains, draws) = ("chain", "draw"), next(iter(elements.values())).shape
+    coords = {"chain": np.arange(chains), "draw": np.arange(draws)}
+    # A DataTree's names cannot hold a slash, so the division slash stands in.
+    names = [name.replace("$", r"\$").replace("/", "∕") for name in elements]
+    groups = {"posterior": xr.Dataset({n: (dims, v) for n, v in zip(names, elements.values(), strict=True)}, coords)}
+    if diverging is not None:
+        groups["sample_stats"] = xr.Dataset({"diverging": (dims, diverging)}, coords)
+    with _arviz().rc_context({"plot.max_subplots": 2 * len(elements) + 2}):
+        return figure("trace", container(groups))
+
+
 def _options(kind: str, groups: Mapping[str, xr.Dataset]) -> dict[str, Any]:
+    if kind == "trace":
+        size = {"figsize": (10, 0.4 + 1.5 * len(groups["posterior"]))}
+        return size if _is_legacy() else {"figure_kwargs": size}
     if kind == "forest":
         rows = sum(variable[0, 0].size for variable in groups["posterior"].values())
         size = {"figsize": (8, min(1.5 + 0.22 * rows, 100))}

@@ -1,37 +1,74 @@
 """The Fit: a thin front over the Result of any method."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from html import escape
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from marginalstan.arguments import chosen_seed, switch
 from marginalstan.errors import InputError
 from marginalstan.inference.result import Result
 from marginalstan.posterior.describe import heading
 from marginalstan.resources import require_memory
-from marginalstan.results import arviz_layer, prediction, shares, storage, summary
-from marginalstan.results.groups import by_draw, dataset, labelled, outcome_name, own_groups
-from marginalstan.results.loo import leave_one_out
+from marginalstan.results import arviz_layer, means, prediction, shares, storage, summary
+from marginalstan.results.added import joined
+from marginalstan.results.group_loo import held_out_groups, leave_groups_out
+from marginalstan.results.groups import by_draw, dataset, labelled, outcome_name, own_groups, unique_rows
+from marginalstan.results.loo import efficiency, leave_one_out
+from marginalstan.results.new_density import log_predictive
 from marginalstan.spec.levels import plain_labels
+from marginalstan.spec.matrix import row_values
 
 if TYPE_CHECKING:
+    from arviz import ELPDData
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
     from marginalstan.model import Model
+    from marginalstan.results.arviz_layer import Container
+
+
+class DataFrame(Protocol):
+    """Of pandas, Polars, Arrow or Dask."""
+
+    @property
+    def columns(self) -> object: ...
+
+
+NewData = DataFrame | str | os.PathLike[str] | Mapping[str, object]
+StanValue = int | float | list["StanValue"]
 
 
 class Fit:
     """A posterior. `Model.fit`, `Model.sample`, `Model.integrate` and `load` make one.
 
-    `method` names the method, and `engine` is the Stan engine that ran, if any. `timings` is in seconds. After
-    quadrature, `error` is its estimated error in posterior sds, and `log_evidence` is log p(y) if every prior is
-    proper. `problems` repeats the warnings about the run's accuracy.
+    Attributes
+    ----------
+    model : Model
+    method : str
+    engine : str or None
+        The Stan engine that ran, if any.
+    seed : int
+    timings : dict
+        In seconds.
+    problems : tuple of str
+        The run's warnings about its accuracy.
+    log_evidence : float or None
+        log p(y), if the method gives it and every prior is proper.
+    error : float or None
+        Quadrature's estimated error, in posterior sds.
+
+    Examples
+    --------
+    >>> fit = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv").integrate()
+    >>> fit.method, fit.problems
+    ('quadrature', ())
     """
 
     def __init__(self, model: "Model", result: Result, groups: Mapping[str, xr.Dataset] | None = None) -> None:
@@ -42,8 +79,17 @@ class Fit:
         self._result, self._inputs, self._saved_groups = result, result.posterior.inputs, dict(groups or {})
 
     @cached_property
-    def idata(self) -> Any:
-        """The draws in the installed ArviZ's own container, with the user's labels as coordinates."""
+    def idata(self) -> "Container":
+        """The draws in the installed ArviZ's own container, with the user's labels as coordinates.
+
+        What is added to it is saved with the fit. `to_arviz` has the further groups that model checks need.
+
+        Examples
+        --------
+        >>> fit = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv").integrate()
+        >>> fit.idata.posterior["Subject"].sel(Subject_level=308).shape
+        (4, 1000)
+        """
         return arviz_layer.container(self._groups())
 
     def _groups(self) -> dict[str, xr.Dataset]:
@@ -52,18 +98,97 @@ class Fit:
             return arviz_layer.groups_of(self.idata)
         return own_groups(self._result) | self._saved_groups
 
+    def to_arviz(self, *, seed: int | None = None) -> "Container":
+        """Make a new container with all that ArviZ's model checks need.
+
+        It has the groups of `idata`, `mu` in the posterior, `log_likelihood`, `log_prior`, `posterior_predictive` and
+        `constant_data`. The log likelihood is the ordinary one, given the coefficients. `loo` is sturdier.
+
+        Parameters
+        ----------
+        seed : int, optional
+            Of the predictive draws. By default the fit's own.
+
+        Returns
+        -------
+        xarray.DataTree or arviz.InferenceData
+            The first under ArviZ 1, and the second under ArviZ 0.23.
+
+        Examples
+        --------
+        >>> fit = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv").integrate()
+        >>> fit.to_arviz().log_likelihood["Reaction"].shape
+        (4, 1000, 180)
+        """
+        from marginalstan.results.pointwise import with_pointwise
+
+        groups, seed = (
+            joined(own_groups(self._result), self._groups()),
+            self.seed if seed is None else chosen_seed(seed),
+        )
+        return arviz_layer.container(with_pointwise(self._result, groups, seed))
+
     def mean(self, name: str) -> xr.DataArray:
-        """A variable's posterior mean: exact after `integrate`, and from the draws otherwise."""
+        """Give a variable's posterior mean: exact after quadrature, and from the draws otherwise.
+
+        Parameters
+        ----------
+        name : str
+            The variable, such as "b", "sigma", a term's name, or `sd_` before that.
+
+        Returns
+        -------
+        xarray.DataArray
+
+        Examples
+        --------
+        >>> fit = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv").integrate()
+        >>> round(fit.mean("b").sel(b_column="Days").item(), 1)
+        10.5
+        """
         variable = self._result.variable(name)
         return labelled(np.array(self._result.moments(variable.name)[0]), variable.coords).rename(variable.name)
 
     def sd(self, name: str) -> xr.DataArray:
-        """A variable's posterior standard deviation."""
+        """Give a variable's posterior standard deviation.
+
+        Parameters
+        ----------
+        name : str
+            The variable.
+
+        Returns
+        -------
+        xarray.DataArray
+
+        Examples
+        --------
+        >>> fit = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv").integrate()
+        >>> round(fit.sd("b").sel(b_column="Days").item(), 1)
+        0.8
+        """
         variable = self._result.variable(name)
         return labelled(np.array(self._result.moments(variable.name)[1]), variable.coords).rename(variable.name)
 
     def cov(self, name: str) -> xr.DataArray:
-        """A variable's posterior covariance. Its dimensions come twice, the second time ending in `_bis`."""
+        """Give a variable's posterior covariance.
+
+        Parameters
+        ----------
+        name : str
+            The variable.
+
+        Returns
+        -------
+        xarray.DataArray
+            The variable's dimensions come twice, the second time ending in `_bis`.
+
+        Examples
+        --------
+        >>> fit = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv").integrate()
+        >>> fit.cov("b").dims
+        ('b_column', 'b_column_bis')
+        """
         variable = self._result.variable(name)
         size = int(np.prod(variable.shape))
         require_memory(4 * size * size, f"The covariance of {name!r}, which has {size:,} elements,", "Use sd().")
@@ -129,14 +254,115 @@ class Fit:
         """
         return shares.variance_shares(self._result, prob, sums, exclude)
 
+    def means(
+        self,
+        factors: str | Sequence[str],
+        *,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, ArrayLike] | None = None,
+        prob: float = 0.9,
+    ) -> pd.DataFrame:
+        """Estimate marginal means, as R's emmeans does.
+
+        Other factors are averaged with equal weights, numbers stand at their means, and group effects are 0. The means
+        are of the outcome as the formula writes it. One that the data cannot estimate is NaN, with a warning.
+
+        Parameters
+        ----------
+        factors : str or list of str
+            Columns of the data. The table has a row for each combination of their values.
+        by : str or list of str, optional
+            Further columns, within whose levels the table is made.
+        at : mapping, optional
+            A column's value, or its several values. For a factor, it chooses among the levels.
+        prob : float, default 0.9
+            The mass of the central interval.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column for each one named, then `mean`, `sd`, `lower` and `upper`.
+
+        Examples
+        --------
+        >>> fit = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv").integrate()
+        >>> fit.means("Days", at={"Days": [0, 9]})[["Days", "mean"]].round()
+           Days   mean
+        0   0.0  251.0
+        1   9.0  346.0
+        """
+        return means.means(self._result, factors, by, at, prob)
+
+    def contrasts(
+        self,
+        factor: str,
+        *,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, ArrayLike] | None = None,
+        against: Hashable | None = None,
+        prob: float = 0.9,
+    ) -> pd.DataFrame:
+        """Estimate the differences between marginal means, each a later level less an earlier one.
+
+        Parameters
+        ----------
+        factor : str
+            The column whose levels are compared.
+        by : str or list of str, optional
+            Further columns, within whose levels the table is made.
+        at : mapping, optional
+            A column's value, or its several values. For a factor, it chooses among the levels.
+        against : label, optional
+            A level to take from each of the others. By default all pairs are compared.
+        prob : float, default 0.9
+            The mass of the central interval.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `contrast`, the columns of `by`, `mean`, `sd`, `lower`, `upper` and `p_positive`, the posterior probability
+            that the difference is above 0.
+
+        Examples
+        --------
+        >>> fit = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv").integrate()
+        >>> fit.contrasts("Days", at={"Days": [0, 9]})[["contrast", "mean", "p_positive"]].round()
+          contrast  mean  p_positive
+        0    9 - 0  94.0         1.0
+        """
+        return means.contrasts(self._result, factor, by, at, against, prob)
+
     def stan_code(self) -> str:
-        """The Stan program that made this fit."""
+        """Give the Stan program that made this fit.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> model = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv")
+        >>> "generated quantities" in model.sample().stan_code()
+        True
+        """
         if self._result.report.code is None:
             raise InputError(f"No Stan program ran for this fit, whose method is {self.method}. Use model.stan_code().")
         return self._result.report.code
 
-    def stan_data(self) -> dict[str, Any]:
-        """The data that the program ran on, as plain numbers and lists that `json.dump` can write."""
+    def stan_data(self) -> dict[str, StanValue]:
+        """Give the data that the program ran on.
+
+        Returns
+        -------
+        dict
+            Plain numbers and lists, which `json.dump` can write.
+
+        Examples
+        --------
+        >>> import json
+        >>> model = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv")
+        >>> text = json.dumps(model.sample().stan_data())
+        """
         self.stan_code()
         if self._result.stan_data is None:
             raise InputError("This fit was saved without its Stan data. Use model.stan_code() and model.stan_data().")
@@ -144,29 +370,118 @@ class Fit:
 
     def predict(
         self,
-        new_data: Any = None,
+        new_data: NewData | None = None,
         *,
         noise: bool = True,
         seed: int | None = None,
         group_effects: bool | str | Sequence[str] = True,
-        weights: Any = None,
-        se: Any = None,
-        offset: Any = None,
-        read_options: Mapping[str, Any] | None = None,
+        weights: ArrayLike | None = None,
+        se: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+        read_options: Mapping[str, object] | None = None,
     ) -> xr.DataArray:
-        """Draws of the outcome, or of its mean if `noise` is off, as (chain, draw, row).
+        """Draw the outcome of the fitted rows, or of new ones.
 
-        `new_data` is a data frame or a path for a formula model, and otherwise maps each term's name to its X, its
-        groups, or (groups, X). `group_effects` may name the group terms to add. `weights`, `se` and `offset` are
-        those of the new rows.
+        Parameters
+        ----------
+        new_data : data frame, path or mapping, optional
+            For a model from arrays, it maps each term's name to its X, its groups, or (groups, X).
+        noise : bool, default True
+            Off, the draws are of the outcome's mean.
+        seed : int, optional
+            Of the noise, and of the effects of unseen groups.
+        group_effects : bool, str or list of str, default True
+            Whether to add the group terms, or which of them.
+        weights, se, offset : array_like, optional
+            The new rows' values, where a formula does not find them in `new_data`.
+        read_options : mapping, optional
+            How to read `new_data`, if it is a file.
+
+        Returns
+        -------
+        xarray.DataArray
+            With the dimensions `chain`, `draw` and `row`.
+
+        Examples
+        --------
+        >>> fit = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv").integrate()
+        >>> fit.predict(pd.DataFrame({"Days": [0, 9], "Subject": [308, 999]})).shape
+        (4, 1000, 2)
         """
         inputs, noise = self._result.posterior.resolved, switch(noise, "noise")
         rows = prediction.rows_for(inputs, new_data, group_effects, weights, se, offset, read_options, noise)
         values = prediction.predict(inputs, self._result.draws_of, self._result.shape, rows, noise, chosen_seed(seed))
         return by_draw(values, {"row": plain_labels(rows.labels)}).rename(outcome_name(inputs))
 
-    def add_predictive(self, *, posterior: bool = True, prior: bool = False, seed: int | None = None) -> Any:
-        """Add `posterior_predictive`, or `prior` and `prior_predictive`, to `idata`, which is returned."""
+    def log_predictive(
+        self,
+        new_data: NewData,
+        *,
+        y: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+        se: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+        read_options: Mapping[str, object] | None = None,
+    ) -> xr.DataArray:
+        """Give each new row's log predictive density, on its own. An unseen group's effects are integrated out.
+
+        Parameters
+        ----------
+        new_data : data frame, path or mapping
+            As for `predict`, with the outcome too. For a model from arrays, that is under the key "y".
+        y : array_like, optional
+            The outcome, as the formula's left side would give it, in place of that in `new_data`.
+        weights, se, offset : array_like, optional
+            The new rows' values, where a formula does not find them in `new_data`.
+        read_options : mapping, optional
+            How to read `new_data`, if it is a file.
+
+        Returns
+        -------
+        xarray.DataArray
+            With the dimension `row`. The density is that of the outcome as the formula writes it.
+
+        Examples
+        --------
+        >>> fit = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv").integrate()
+        >>> fit.log_predictive(pd.DataFrame({"Reaction": [300, 300], "Days": 0, "Subject": [308, 309]})).values.round()
+        array([ -4., -13.])
+        """
+        inputs = self._result.posterior.resolved
+        if inputs.formula is None and isinstance(new_data, Mapping) and all(term.name != "y" for term in inputs.terms):
+            new_data = dict(new_data)
+            given = new_data.pop("y", None)
+            y = given if y is None else y  # type: ignore[assignment]
+        read = y is None and inputs.formula is not None and inputs.formula.outcome == inputs.outcome
+        rows = prediction.rows_for(inputs, new_data, True, weights, se, offset, read_options, outcome=read)
+        if (outcome := rows.y if y is None else row_values(y, len(rows.labels), "y")) is None:
+            raise InputError(f"A density needs the new rows' outcome, {inputs.outcome}. Pass it as y=.")
+        density = log_predictive(self._result, rows, outcome)
+        return labelled(density, {"row": plain_labels(rows.labels)}).rename("log_predictive")
+
+    def add_predictive(self, *, posterior: bool = True, prior: bool = False, seed: int | None = None) -> "Container":
+        """Add predictive draws of the fitted rows to `idata`.
+
+        Parameters
+        ----------
+        posterior : bool, default True
+            Whether to add `posterior_predictive`.
+        prior : bool, default False
+            Whether to add `prior` and `prior_predictive`. Every prior must be proper.
+        seed : int, optional
+            Of the new draws.
+
+        Returns
+        -------
+        xarray.DataTree or arviz.InferenceData
+            `idata` itself.
+
+        Examples
+        --------
+        >>> fit = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv").integrate()
+        >>> fit.add_predictive(prior=True).prior_predictive["Reaction"].shape
+        (1, 1000, 180)
+        """
         groups, seed, result = {}, chosen_seed(seed), self._result
         if switch(prior, "prior"):
             if result.report.changed_model:
@@ -185,21 +500,137 @@ class Fit:
             arviz_layer.set_group(self.idata, name, group)
         return self.idata
 
-    def loo(self) -> Any:
-        """Leave-one-out cross-validation, as ArviZ's ELPDData. Only the scales are importance-sampled."""
-        held_out, fitted, efficiency = leave_one_out(self._result)
-        rows = self._inputs.rows
-        labels = plain_labels(rows) if rows.is_unique else np.arange(len(rows))
-        return arviz_layer.loo(by_draw(held_out, {"row": labels}), fitted, efficiency)
+    def loo(self, group: str | ArrayLike | None = None) -> "ELPDData":
+        """Cross-validate, leaving out one row or one group at a time, without refitting.
 
-    def plot_scales(self, x: str | None = None, y: str | None = None, *, ax: Any = None) -> "Figure":
-        """Contours of the marginal density of two scales, with the draws over them."""
+        The coefficients are integrated out of what is held out, and only the scales are importance-sampled.
+
+        Parameters
+        ----------
+        group : str or array_like, optional
+            A group term's name, a factor of the formula, or one label for each fitted row. The rows of each level are
+            then left out together, and scored by their joint density.
+
+        Returns
+        -------
+        arviz.ELPDData
+            Pointwise, so `az.compare` takes it.
+
+        Examples
+        --------
+        >>> fit = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv").integrate()
+        >>> fit.loo().pareto_k.shape, fit.loo(group="Subject").pareto_k.shape
+        ((180,), (18,))
+        """
+        if group is None:
+            held_out, fitted, relative = leave_one_out(self._result)
+            return arviz_layer.loo(by_draw(held_out, {"row": unique_rows(self._inputs)}), fitted, relative)
+        groups = held_out_groups(self._inputs, group)
+        held_out, fitted, thin = leave_groups_out(self._result, groups)
+        return arviz_layer.loo(by_draw(held_out, {"group": groups.levels}), fitted, efficiency(self._result, thin))
+
+    def plot_trace(self, var_names: str | Sequence[str] | None = None) -> "Figure":
+        """Draw each chain's density and trace, with a row for each scale, correlation and fixed coefficient.
+
+        Parameters
+        ----------
+        var_names : str or list of str, optional
+            Other variables to show. The plot holds up to 30 elements.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> fit = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv").integrate()
+        >>> len(fit.plot_trace().axes)
+        8
+        """
+        from marginalstan.results.plots import plot_trace
+
+        return plot_trace(self._result, var_names)
+
+    def plot_effect(
+        self,
+        x: str,
+        by: str | None = None,
+        *,
+        at: Mapping[str, ArrayLike] | None = None,
+        prob: float = 0.9,
+        ax: "Axes | None" = None,
+    ) -> "Figure":
+        """Draw the marginal means along a predictor, with their intervals and the data.
+
+        Parameters
+        ----------
+        x : str
+            A column of the data: a number or a factor.
+        by : str, optional
+            A column with a curve for each level. A number with over five values has three, at its 10th, 50th and 90th
+            percentiles, and each row takes the colour of the nearest.
+        at : mapping, optional
+            As for `means`.
+        prob : float, default 0.9
+            The mass of the central intervals.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> fit = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv").integrate()
+        >>> fit.plot_effect("Days").axes[0].get_ylabel()
+        'Reaction'
+        """
+        from marginalstan.results.effect_plot import plot_effect
+
+        return plot_effect(self._result, x, by, at, prob, ax)
+
+    def plot_scales(self, x: str | None = None, y: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
+        """Draw contours of the marginal density of two scales, with the draws over them.
+
+        Parameters
+        ----------
+        x, y : str, optional
+            Scales, as the summary names them. By default the first and the last.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> fit = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv").integrate()
+        >>> fit.plot_scales().axes[0].get_xlabel()
+        'sd_Subject'
+        """
         from marginalstan.results.plots import plot_scales
 
         return plot_scales(self._result, x, y, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit, its model and its data to one netCDF file, which `load` and ArviZ open."""
+        """Write the fit, its model and its data to one netCDF file, which `load` and ArviZ open.
+
+        Parameters
+        ----------
+        path : str or path
+            The file. An earlier one is replaced only once the new one is whole.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> fit = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv").integrate()
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fit.save(f"{folder}/fit.nc")
+        ...     ms.load(f"{folder}/fit.nc").summary().equals(fit.summary())
+        True
+        """
         storage.save(self._result, self._groups(), path)
 
     def __repr__(self) -> str:

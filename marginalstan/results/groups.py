@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from marginalstan.inference.result import Result
 from marginalstan.inputs import Inputs
@@ -27,6 +28,11 @@ def dataset(result: Result, draws: Mapping[str, Array]) -> xr.Dataset:
 
 def outcome_name(inputs: Inputs) -> str:
     return unused(inputs.outcome.replace("/", "_"), ("chain", "draw", "row"))
+
+
+def unique_rows(inputs: Inputs) -> NDArray[Any]:
+    """The rows' labels, or their positions if the labels repeat."""
+    return plain_labels(inputs.rows) if inputs.rows.is_unique else np.arange(len(inputs.rows))
 
 
 def own_groups(result: Result) -> dict[str, xr.Dataset]:

@@ -52,7 +52,7 @@ def _fitted(solver: Solver, scales: Scales) -> Iterator[tuple[slice, Array, Arra
 
 def leave_one_out(result: Result) -> tuple[Array, Array, float]:
     """The held-out log densities as (chain, draw, row), each row's log density under the fit, and ESS per draw."""
-    posterior, draws, shape = result.posterior, result.draws, result.shape
+    posterior, shape = result.posterior, result.shape
     regression, inputs, n = posterior.regression, posterior.inputs, posterior.regression.n
     thin = max(min(-(-n * math.prod(shape) // MOST_CELLS), math.prod(shape) // FEWEST_DRAWS), 1)
     chains, each = shape[0], len(range(0, shape[1], thin))
@@ -86,10 +86,12 @@ def leave_one_out(result: Result) -> tuple[Array, Array, float]:
             "densities have few correct digits. Use narrower priors, or one on sigma that stays away from 0.",
             AccuracyWarning,
         )
-    sizes = [
-        np.nanmean(bulk_ess(draws[name][:, ::thin]))
-        for name in inputs.scale_names
-        if result.report.method != "quadrature"
-    ]
-    efficiency = float(np.nan_to_num(np.mean(sizes) / (chains * each), nan=1.0)) if sizes else 1.0
-    return held_out.reshape(chains, each, n), fitted - math.log(chains * each), efficiency
+    return held_out.reshape(chains, each, n), fitted - math.log(chains * each), efficiency(result, thin)
+
+
+def efficiency(result: Result, thin: int) -> float:
+    """The scales' effective sample size for each draw that the thinning keeps."""
+    names = () if result.report.method == "quadrature" else result.posterior.inputs.scale_names
+    kept = [result.draws[name][:, ::thin] for name in names]
+    shares = [np.nanmean(bulk_ess(draws)) / math.prod(draws.shape[:2]) for draws in kept]
+    return float(np.nan_to_num(np.mean(shares), nan=1.0)) if shares else 1.0

@@ -26,6 +26,14 @@ class RowNoise:
         """(row, draw)."""
         return self.unit[:, None] * self.sigma
 
+    def of(self, rows: slice) -> "RowNoise":
+        return self if len(self.unit) == 1 else RowNoise(self.sigma, self.unit[rows])
+
+    def log_density(self, residuals: Array) -> Array:
+        """Of each row's residual under each draw."""
+        sd = self.sd()
+        return -((residuals / sd) ** 2 + np.log(2 * np.pi)) / 2 - np.log(sd)
+
     def mean_variance(self) -> Array:
         """Over the rows, by draw."""
         return np.mean(self.unit**2) * self.sigma**2
@@ -49,7 +57,7 @@ def row_noise(model: Noise, draws: Draws, rows: Noise | None = None) -> RowNoise
         return RowNoise(np.ones(1), rows.se)
     if model.se is not None:
         raise InputError(
-            "The model has known standard errors, so noise needs the new rows' too. Pass se=, or noise=False."
+            "The model has known standard errors, so the new rows need theirs. Pass se=, or noise=False to predict."
         )
     if model.weights is not None and rows.weights is None:
         warn("The model has weights but the new rows have none, so their noise is that of weight 1. Pass weights=.")

@@ -1,4 +1,4 @@
-"""A model's inputs as JSON and numeric arrays, and back. This is format 1 of docs/saving.md."""
+"""A model's inputs as JSON and numeric arrays, and back. docs/saving.md describes the format."""
 
 from dataclasses import replace
 from typing import Any
@@ -20,6 +20,9 @@ from marginalstan.spec.smooth import Basis
 from marginalstan.spec.structure import factored_covariance
 from marginalstan.spec.terms import with_priors
 
+INLINE = 16
+"""An array of up to this many numbers stands in the JSON. netCDF's writers differ on scalars and empty arrays."""
+
 _PRIOR_ARGUMENTS = {"Fixed": ("prior",), "Pooled": ("scale", "mean"), "Grouped": ("scale", "correlation")}
 _PRIOR_ARGUMENTS["Smooth"] = ("scale",)
 
@@ -38,6 +41,8 @@ class Packer:
         values = np.asarray(values)
         if values.dtype.kind in "OUT":
             return {"text": values.tolist()}
+        if values.size <= INLINE:
+            return {"numbers": values.ravel().tolist(), "type": values.dtype.name, "shape": values.shape}
         name = f"array{len(self.arrays)}"
         self.arrays[name] = values.astype(np.float32) if values.dtype == np.float16 else values
         return {"array": name}
@@ -49,6 +54,8 @@ class Packer:
             matrix = sparse.csr_array(tuple(map(self.unpack, entry["csr"])), shape=tuple(entry["shape"]))
             matrix.check_format()
             return matrix
+        if "numbers" in entry:
+            return np.array(entry["numbers"], dtype=entry["type"]).reshape(entry["shape"])
         return np.array(entry["text"], dtype=object) if "text" in entry else self.arrays[entry["array"]]
 
     def pack_model(self, given: Inputs, resolved: Inputs) -> dict[str, Any]:

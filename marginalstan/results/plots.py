@@ -1,22 +1,25 @@
-"""The two pictures that ArviZ lacks."""
+"""Pictures of the scales, the chains and the methods."""
 
-from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from marginalstan.errors import InputError, listing, nearest
+from marginalstan.errors import InputError, listing, nearest, warn
 from marginalstan.inference import quadrature
 from marginalstan.inference.result import Result
 from marginalstan.linalg.arrays import Array
 from marginalstan.posterior.density import Density
 from marginalstan.posterior.space import Axis, Space
 from marginalstan.precompute.regression import SIGMA
-from marginalstan.results.summary import element_names
+from marginalstan.results.arviz_layer import trace_figure
+from marginalstan.results.summary import distinct_elements, element_names
+from marginalstan.spec import Fixed
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 MESH = 60
@@ -25,6 +28,7 @@ OTHER_NODES = {2: 0, 3: 24, 4: 12}
 MOST_WORK = 1e10
 MASSES = (0.99, 0.95, 0.8, 0.5)
 MOST_POINTS = 1500
+MOST_TRACES = 30
 COLORS = {
     "quadrature": "#009E73",
     "marginal": "#0072B2",
@@ -72,7 +76,7 @@ def _exact_density(result: Result, space: Space, shown: list[int], mesh: list[Ar
     return np.exp(summed - summed.max()).transpose(np.argsort(shown))
 
 
-def plot_scales(result: Result, x: str | None, y: str | None, ax: Any) -> "Figure":
+def plot_scales(result: Result, x: str | None, y: str | None, ax: "Axes | None") -> "Figure":
     from matplotlib import pyplot as plt
 
     axes = scale_axes(result)
@@ -106,8 +110,10 @@ def plot_scales(result: Result, x: str | None, y: str | None, ax: Any) -> "Figur
 
     ax = ax or plt.subplots(figsize=(5.5, 4.5), layout="constrained")[1]
     if result.draws:
+        step = -(-draws.shape[1] // MOST_POINTS)
         ax.scatter(
-            *draws[:, :: -(-draws.shape[1] // MOST_POINTS)],
+            draws[0, ::step],
+            draws[1, ::step],
             s=5,
             alpha=0.3,
             lw=0,
@@ -115,19 +121,51 @@ def plot_scales(result: Result, x: str | None, y: str | None, ax: Any) -> "Figur
             label=f"{result.report.method} draws",
         )
         if (diverged := np.ravel(result.sample_stats.get("diverging", False))).any():
-            ax.scatter(*draws[:, diverged], s=18, marker="x", color="crimson", label="divergences")
+            ax.scatter(draws[0, diverged], draws[1, diverged], s=18, marker="x", color="crimson", label="divergences")
         ax.legend(loc="upper right", markerscale=2)
     contours = ax.contour(*mesh, density.T, levels=list(heights), colors="black", linewidths=0.9)
     ax.clabel(contours, fmt={height: f"{mass:.0%}" for height, mass in heights.items()}, fontsize=8)
     ax.set(xlabel=literal(x), ylabel=literal(y), xlim=mesh[0][[0, -1]], ylim=mesh[1][[0, -1]])
     ax.set_title("Marginal posterior density" + ("" if exact else ", smoothed from the draws"))
-    return ax.figure
+    return ax.figure  # type: ignore[return-value]
+
+
+def plot_trace(result: Result, names: str | Sequence[str] | None) -> "Figure":
+    inputs, elements = result.posterior.inputs, dict[str, Array]()
+    if names is None:
+        pairs = list(zip(inputs.terms, inputs.names, strict=True))
+        fixed = [own.value if isinstance(term, Fixed) else own.mu for term, own in pairs]
+        names = [name for name in (*inputs.scale_names, *fixed) if name in result.draws]
+    shape = result.shape
+    for name in (result.variable(name).name for name in ([names] if isinstance(names, str) else names)):
+        draws = result.draws_of(name).reshape(*shape, -1)
+        elements |= {label: draws[..., i] for label, i in distinct_elements(result, name).items()}
+    if not (varying := [label for label, draws in elements.items() if np.ptp(draws)]):
+        raise InputError(f"There is nothing to trace. Name some of {listing(result.draws)} in var_names.")
+    if len(varying) > MOST_TRACES:
+        warn(f"The plot has the first {MOST_TRACES} of {len(varying):,} quantities. summary() diagnoses them all.")
+    return trace_figure(
+        {label: elements[label] for label in varying[:MOST_TRACES]}, result.sample_stats.get("diverging")
+    )
 
 
 def plot_comparison(tables: Mapping[int, pd.DataFrame] | Iterable[pd.DataFrame]) -> "Figure":
     """Each method's time and error against the number of rows, from tables that `compare` returned.
 
-    Give a list of them, or a mapping from n to a table.
+    Parameters
+    ----------
+    tables : list of pandas.DataFrame, or mapping
+        One table for each size. A mapping goes from the number of rows to the table.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> rows = pd.read_csv("examples/sleepstudy.csv")
+    >>> models = [ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", rows.head(n)) for n in (90, 180)]
+    >>> figure = ms.plot_comparison([ms.compare(model, ["quadrature"]) for model in models])
     """
     from matplotlib import pyplot as plt
 

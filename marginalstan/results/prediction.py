@@ -1,7 +1,7 @@
 """Draws of the outcome for fitted or new rows, from draws of the coefficients."""
 
 import hashlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +12,7 @@ from marginalstan.arguments import one_or_more, switch, warn_unused
 from marginalstan.errors import InputError, listing, nearest, warn
 from marginalstan.inference.result import in_chains
 from marginalstan.inputs import Inputs
-from marginalstan.linalg.arrays import Array
+from marginalstan.linalg.arrays import Array, Index
 from marginalstan.linalg.columns import Columns, Part
 from marginalstan.linalg.nesting import Grouping
 from marginalstan.posterior import Posterior
@@ -35,6 +35,7 @@ class NewRows:
     labels: pd.Index
     noise: Noise
     offset: Array | None
+    y: Array | None = None
 
 
 def _columns(term: Term, given: Any) -> Any:
@@ -100,6 +101,7 @@ def rows_for(
     offset: Any = None,
     read_options: Mapping[str, Any] | None = None,
     noise: bool = True,
+    outcome: bool = False,
 ) -> NewRows:
     groups = _chosen_groups(model, group_effects)
     wanted = [i in groups or not isinstance(term, Grouped) for i, term in enumerate(model.terms)]
@@ -111,6 +113,7 @@ def rows_for(
         warn_unused("where the standard errors are known", weights=weights)
     inputs: list[tuple[Any, Factor | None] | None]
     labels: pd.Index | None
+    y = None
     if new_data is None:
         inputs = [
             (t.X.values, getattr(t, "groups", None)) if w else None for t, w in zip(model.terms, wanted, strict=True)
@@ -121,9 +124,9 @@ def rows_for(
             (given, labels), own = _from_mapping(model, new_data, wanted), [None] * 3
         else:
             new = model.formula.new_rows(
-                new_data, groups=[model.terms[i].name for i in groups], read_options=read_options
+                new_data, groups=[model.terms[i].name for i in groups], outcome=outcome, read_options=read_options
             )
-            given, labels, own = list(new.inputs), new.rows, [new.weights, new.se, new.offset]
+            given, labels, own, y = list(new.inputs), new.rows, [new.weights, new.se, new.offset], new.y
         inputs = [_term_input(t, x) if w else None for t, x, w in zip(model.terms, given, wanted, strict=True)]
     heights = {term.name: entry[0].shape[0] for term, entry in zip(model.terms, inputs, strict=True) if entry}
     if len(set(heights.values())) > 1 or (labels is None and not heights):
@@ -135,32 +138,61 @@ def rows_for(
         own[i] = own[i] if values is None else row_values(values, len(labels), name, positive=name != "offset")
     if model.offset is not None and own[2] is None:
         raise InputError("The model has an offset, so predictions need the new rows' offset too. Pass offset=.")
-    return NewRows(inputs, labels, Noise(None, own[0], own[1]), own[2])
+    return NewRows(inputs, labels, Noise(None, own[0], own[1]), own[2], y)
 
 
-def _level_effects(term: Grouped, names: Names, draws: Draws, levels: Any, total: int, seed: int) -> Array:
-    """(draw, level, column). A new level's draws depend on the seed and its label, not on the other rows."""
+def _seen_and_unseen(term: Grouped, names: Names, draws: Draws, levels: Any, total: int) -> tuple[Array, Index, Array]:
+    """The effects as (draw, level, column), with 0 for new levels; those levels; and R, with RᵀR their covariance."""
     d, where = len(term.scale), positions(levels, term.groups.levels)
-    effects, new = draws(names.value).reshape(total, -1, d)[:, where], np.flatnonzero(where < 0)
-    if not len(new):
-        return effects
-    if len(new) == len(levels):
-        warn(
-            f"No new row matches a fitted level of {term!r}, so all count as unseen groups. The new labels are "
-            f"{listing(levels, 3)}, and the fitted ones {listing(term.groups.levels, 3)}."
-        )
+    effects, new = np.zeros((total, len(levels), d)), np.flatnonzero(where < 0)
+    if len(new) < len(levels):
+        effects[:, where >= 0] = draws(names.value).reshape(total, -1, d)[:, where[where >= 0]]
     factor = scale_factor(term, names, draws, total)
-    if term.covariance is not None:
+    if term.covariance is not None and len(new):
         warn(
             f"The levels {listing(levels[new])} are not in the covariance of {term!r}, so they count as unrelated "
             "to every other. To use their relatives, fit again with them in the covariance."
         )
         factor = factor * np.sqrt(np.diag(term.covariance.matrix).mean())
+    if len(new) == len(levels):
+        warn(
+            f"No new row matches a fitted level of {term!r}, so all count as unseen groups. The new labels are "
+            f"{listing(levels, 3)}, and the fitted ones {listing(term.groups.levels, 3)}."
+        )
+    return effects, new, factor
+
+
+def _level_effects(term: Grouped, names: Names, draws: Draws, levels: Any, total: int, seed: int) -> Array:
+    """(draw, level, column). A new level's draws depend on the seed and its label, not on the other rows."""
+    effects, new, factor = _seen_and_unseen(term, names, draws, levels, total)
     for j in new:
         stream = hashlib.sha256(f"{names.value}\0{spelling(levels[j])}".encode()).digest()
-        noise = np.random.default_rng([seed, *stream[:16]]).standard_normal((total, 1, d))
+        noise = np.random.default_rng([seed, *stream[:16]]).standard_normal((total, 1, len(term.scale)))
         effects[:, j] = (noise @ factor)[:, 0]
     return effects
+
+
+def mean_and_spread(
+    model: Inputs, draws: Draws, total: int, rows: NewRows, step: int
+) -> Iterator[tuple[slice, Array, Array]]:
+    """For `step` rows at a time, as (row, draw): the mean without unseen groups, and the variance that those add."""
+    plain, grouped = [], []
+    for term, names, (X, factor) in zip(model.terms, model.names, filter(None, rows.inputs), strict=True):
+        if isinstance(term, Grouped) and factor is not None:
+            grouped.append((X, factor.codes, *_seen_and_unseen(term, names, draws, factor.levels, total)))
+        else:
+            plain.append((X, draws(names.value).reshape(total, -1).T))
+    for start in range(0, len(rows.labels), step):
+        some = slice(start, min(start + step, len(rows.labels)))
+        mean, spread = np.zeros((2, some.stop - start, total))
+        mean += 0 if rows.offset is None else rows.offset[some, None]
+        for X, b in plain:
+            mean += Columns([Part(X[some])], len(mean)).times(b)
+        for X, codes, effects, new, R in grouped:
+            mean += np.einsum("nd,snd->ns", X[some], effects[:, codes[some]])
+            unseen = np.isin(codes[some], new)
+            spread[unseen] += np.sum((R @ X[some][unseen].T) ** 2, axis=1).T
+        yield some, mean, spread
 
 
 def predict(model: Inputs, draws: Draws, shape: tuple[int, int], rows: NewRows, noise: bool, seed: int) -> Array:

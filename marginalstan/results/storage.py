@@ -1,9 +1,10 @@
-"""A fit as one netCDF file: ArviZ's groups, and inside one of them everything else."""
+"""A fit as one netCDF file: ArviZ's groups, with everything else among the variables of constant_data."""
 
 import hashlib
 import json
 import os
 import secrets
+from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -11,16 +12,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from marginalstan.errors import InputError
+from marginalstan.errors import InputError, listing
 from marginalstan.inference.quadrature import ExactCovariance
 from marginalstan.inference.result import Report, Result
+from marginalstan.linalg.arrays import Array
 from marginalstan.posterior import Posterior
+from marginalstan.results.added import for_netcdf, from_netcdf, joined
 from marginalstan.results.groups import own_groups
 from marginalstan.results.packing import Packer
+from marginalstan.spec.variables import Variable
 
-FORMAT = 1
-OWN_GROUP = "observed_data/marginalstan"
-"""A subgroup, because ArviZ 0.23 warns of a top-level group that it does not know."""
+FORMAT = 2
+OWN_PREFIX = "marginalstan__"
+"""Of our variables in constant_data. ArviZ 0.23 drops a subgroup, and warns of a group that it does not know."""
+FORMAT_1_GROUP = "observed_data/marginalstan"
 SEAL = b"\nmarginalstan sha256 "
 """The file ends with this and the digest of all before it. HDF5 ignores such bytes, and can hang on a damaged file."""
 
@@ -33,32 +38,43 @@ def _digest(file: Any, size: int) -> bytes:
     return digest.hexdigest().encode()
 
 
-def _own_group(result: Result) -> xr.Dataset:
-    packer = Packer()
+def _own_variables(result: Result) -> dict[str, xr.Variable]:
+    packer, data = Packer(), result.stan_data
     description = {
+        "format": FORMAT,
         "model": packer.pack_model(result.posterior.inputs, result.posterior.resolved),
         "result": asdict(result.report),
         "variables": list(result.draws),
-        "exact": {name: list(map(packer.pack, moments)) for name, moments in result.kept_moments.items()} or None,
+        "sample_stats": list(result.sample_stats),
+        "constants": list(result.constants),
+        "moments": {name: list(map(packer.pack, moments)) for name, moments in result.kept_moments.items()},
+        "stan_data": data and {name: packer.pack(values) for name, values in data.items()},
     }
     arrays = packer.arrays | {"description": np.frombuffer(json.dumps(description).encode(), dtype=np.uint8)}
-    return xr.Dataset({name: ([f"{name}_{i}" for i in range(v.ndim)], v) for name, v in arrays.items()})
+    return {
+        OWN_PREFIX + name: xr.Variable([f"{OWN_PREFIX}{name}_{i}" for i in range(values.ndim)], values)
+        for name, values in arrays.items()
+    }
 
 
-def save(result: Result, groups: dict[str, xr.Dataset], path: str | os.PathLike[str]) -> None:
+def save(result: Result, groups: Mapping[str, xr.Dataset], path: str | os.PathLike[str]) -> None:
+    """The group named "" is the root."""
     target = Path(path)
     if target.is_dir() or not target.parent.is_dir():
         raise InputError(f"Cannot save to {target}: give the name of a file in a folder that exists.")
-    if result.draws:  # the fit's own draws, even if those in idata were thinned or dropped
-        own = own_groups(result)
-        added = groups.get("posterior", own["posterior"]).drop_vars(list(result.draws), errors="ignore")
-        same_draws = all(added.sizes.get(dim, size) == size for dim, size in own["posterior"].sizes.items())
-        groups |= own | {"posterior": own["posterior"].assign(added.data_vars if same_draws else {})}
+    whole = {"": xr.Dataset()} | joined(own_groups(result), groups)
+    whole[""] = whole[""].assign_attrs(marginalstan_format=FORMAT)
+    whole["constant_data"] = whole.get("constant_data", xr.Dataset()).assign(_own_variables(result))
     partial = target.with_name(f".marginalstan-{secrets.token_hex(8)}.partial")
     try:
-        xr.Dataset(attrs={"marginalstan_format": FORMAT}).to_netcdf(partial, engine="h5netcdf")
-        for name, group in (groups | {OWN_GROUP: _own_group(result)}).items():
-            group.drop_encoding().to_netcdf(partial, mode="a", group=name, engine="h5netcdf")
+        for name, group in whole.items():
+            try:
+                for_netcdf(group).to_netcdf(partial, mode="a" if name else "w", group=name or None, engine="h5netcdf")
+            except (TypeError, ValueError, NotImplementedError) as error:
+                raise InputError(
+                    f"netCDF cannot hold something that was added to idata's {name or 'root'}: {error}. Convert or "
+                    "remove it, and save again. Any earlier file is untouched."
+                ) from None
         with partial.open("a+b") as file:
             file.write(SEAL + _digest(file, partial.stat().st_size))
             file.flush()
@@ -90,35 +106,91 @@ def _check_seal(path: Path) -> None:
             )
 
 
-def _read(path: Path) -> tuple[Result, dict[str, xr.Dataset]]:
-    with xr.open_dataset(path, engine="h5netcdf") as root:
-        version = root.attrs.get("marginalstan_format")
-    if version is None:
-        raise _damaged(path, "it has no format version")
+def _lost(path: Path, what: str) -> InputError:
+    return InputError(
+        f"{path} holds ArviZ's groups of a fit, but {what}. az.from_netcdf still opens it. For the whole fit, use the "
+        "file that Fit.save wrote, or fit and save again."
+    )
+
+
+def _check_format(path: Path, version: int) -> None:
     if version > FORMAT:
         raise InputError(
             f"{path} has the newer format {version}, and this release reads up to {FORMAT}. Upgrade marginalstan."
         )
+
+
+def _taken_arrays(path: Path, groups: dict[str, xr.Dataset]) -> dict[str, Array]:
+    """Our own arrays, which leave the groups."""
+    _check_format(path, version := groups[""].attrs.pop("marginalstan_format", 0))
+    constants = groups.get("constant_data", xr.Dataset())
+    if OWN_PREFIX + "description" in constants:
+        own = [str(name) for name in constants if str(name).startswith(OWN_PREFIX)]
+        groups["constant_data"] = constants.drop_vars(own)
+        if not (groups["constant_data"].variables or constants.attrs):
+            del groups["constant_data"]
+        return {name.removeprefix(OWN_PREFIX): constants[name].to_numpy() for name in own}
+    if FORMAT_1_GROUP in groups:
+        return {str(name): values.to_numpy() for name, values in groups.pop(FORMAT_1_GROUP).items()}
+    if version == 1:
+        raise _lost(path, f"not its model: a program that rewrote it, as ArviZ 0.23 does, dropped {FORMAT_1_GROUP}")
+    if version or any(group.attrs.get("inference_library") == "marginalstan" for group in groups.values()):
+        raise _lost(path, "not its model: it was written from fit.idata, or without the variables of constant_data")
+    raise _damaged(path, "it has no format version")
+
+
+def _draws(path: Path, posterior: xr.Dataset, name: str, variable: Variable | None) -> Array:
+    """In the model's order, whatever another program has made of it."""
+    if name not in posterior:
+        raise _lost(path, f"no longer the draws of {name!r}")
+    values, coords = posterior[name], variable.coords if variable else {}
+    if absent := {"chain", "draw", *coords}.difference(values.dims):
+        raise _lost(path, f"{name!r} no longer has the dimension {listing(sorted(absent))}")
+    for dim, labels in coords.items():
+        places = {str(label): i for i, label in enumerate(values[dim].to_numpy())}
+        order = [places.get(str(label), -1) for label in np.asarray(labels)]
+        if -1 in order:
+            raise _lost(path, f"the labels of {dim!r} are no longer the model's")
+        values = values if order == list(range(values.sizes[dim])) else values.isel({dim: order})
+    return values.transpose("chain", "draw", *coords, ...).to_numpy()
+
+
+def _read(path: Path) -> tuple[Result, dict[str, xr.Dataset]]:
     groups = {}
     for name, group in xr.open_groups(path, engine="h5netcdf", decode_times=False, decode_timedelta=False).items():
         with group:
-            groups[name.strip("/")] = group.load()
-    arrays = {str(name): values.to_numpy() for name, values in groups.pop(OWN_GROUP).items()}
-    description, packer = json.loads(arrays.pop("description").tobytes()), Packer(arrays)
+            groups[name.strip("/")] = from_netcdf(group.load())
+    packer = Packer(_taken_arrays(path, groups))
+    description = json.loads(packer.arrays.pop("description").tobytes())
+    _check_format(path, description.get("format", 1))
     posterior = Posterior(*packer.unpack_model(description["model"]))
     report = Report(**description["result"] | {"problems": tuple(description["result"]["problems"])})
-    draws = {name: groups["posterior"][name].to_numpy() for name in description["variables"]}
-    stats, constants = (
-        {str(k): v.to_numpy() for k, v in groups.get(name, {}).items()} for name in ("sample_stats", "constant_data")
+    drawn, variables = groups.get("posterior", xr.Dataset()), posterior.inputs.variables
+    draws = {name: _draws(path, drawn, name, variables.get(name)) for name in description["variables"]}
+    stats, constants = groups.get("sample_stats", xr.Dataset()), groups.get("constant_data", xr.Dataset())
+    same_draws = all(stats.sizes.get(dim) == drawn.sizes.get(dim) for dim in ("chain", "draw"))
+    kept, data = description.get("moments") or description.get("exact") or {}, description.get("stan_data")
+    result = Result(
+        posterior,
+        report,
+        draws,
+        sample_stats={
+            name: stats[name].transpose("chain", "draw").to_numpy()
+            for name in description.get("sample_stats", stats)
+            if same_draws and name in stats
+        },
+        constants={
+            name: constants[name].to_numpy() for name in description.get("constants", constants) if name in constants
+        },
+        kept_moments={name: tuple(map(packer.unpack, both)) for name, both in kept.items()},
+        stan_data=data and {name: packer.unpack(entry) for name, entry in data.items()},
+        exact_covariance=ExactCovariance(posterior, report.tolerance) if report.method == "quadrature" else None,
     )
-    moments = {name: tuple(map(packer.unpack, both)) for name, both in (description["exact"] or {}).items()}
-    covariance = ExactCovariance(posterior, report.tolerance) if report.method == "quadrature" else None
-    result = Result(posterior, report, draws, stats, constants, moments, exact_covariance=covariance)
-    return result, {name: group for name, group in groups.items() if name}
+    return result, groups
 
 
 def load(path: str | os.PathLike[str]) -> tuple[Result, dict[str, xr.Dataset]]:
-    """The result, and every group of ArviZ's that the file holds."""
+    """The result, and every group of ArviZ's that the file holds. The root is the group ""."""
     source = Path(path)
     if not source.is_file():
         raise InputError(f"There is no file {source}. Give the path of a file that Fit.save wrote.")

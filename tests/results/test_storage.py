@@ -1,8 +1,10 @@
 """Saving and loading."""
 
+import json
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 
 import arviz as az
 import h5py
@@ -14,7 +16,7 @@ from common import METHODS, ROOT, fit_by, table
 from twin import KINDS, random_twin
 
 import marginalstan as ms
-from marginalstan.results import storage
+from marginalstan.results import arviz_layer, storage
 
 pytestmark = pytest.mark.filterwarnings("ignore::marginalstan.AccuracyWarning")
 LEVELS = ["a/b", "two words", "Größe", "体重", "=1+1", "007", " edge", "x:y", "🙂"]
@@ -62,6 +64,7 @@ def test_every_kind_of_term_survives(kind, tmp_path):
     loaded = ms.load(tmp_path / "fit.nc")
     assert_same_fit(loaded, fit)
     assert loaded.model.stan_code() == model.stan_code()
+    assert json.dumps(loaded.stan_data()) == json.dumps(fit.stan_data())
 
 
 def test_a_new_process_reads_moments_without_draws(tmp_path):
@@ -137,3 +140,106 @@ def test_an_interrupted_save_leaves_the_earlier_file(tmp_path, monkeypatch):
         fit.save(path)
     assert list(tmp_path.iterdir()) == [path]
     assert path.read_bytes() == (SAVED / "format1_arrays.nc").read_bytes()
+
+
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory):
+    path = tmp_path_factory.mktemp("saved") / "fit.nc"
+    formula_model().sample(engine="embedded", chains=2, draws=60, warmup=60, seed=1).save(path)
+    return path
+
+
+def top_groups(path):
+    """What ArviZ 0.23 keeps of a file."""
+    groups = xr.open_groups(path, engine="h5netcdf")
+    return {name: group.load() for name, group in groups.items() if name.count("/") == 1}
+
+
+def written(groups, path):
+    xr.DataTree.from_dict(groups).to_netcdf(path, engine="h5netcdf")
+    return path
+
+
+def test_a_file_that_arviz_or_xarray_rewrote_loads_whole(saved, tmp_path):
+    fit, rootless = ms.load(saved), top_groups(saved) | {"/": None}
+    az.from_netcdf(saved).to_netcdf(tmp_path / "arviz.nc")
+    rootless["/posterior"] = rootless["/posterior"].isel(g_h_level=slice(None, None, -1)).transpose(..., "chain")
+    for other in map(ms.load, (tmp_path / "arviz.nc", written(rootless, tmp_path / "reordered.nc"))):
+        assert_same_fit(other, fit)
+        xr.testing.assert_equal(other.predict(NEW, seed=2), fit.predict(NEW, seed=2))
+        assert other.stan_data() == fit.stan_data()
+        assert sorted(arviz_layer.groups_of(other.idata)) == ["observed_data", "posterior", "sample_stats"]
+
+
+def test_a_file_that_lost_a_part_says_which(saved, tmp_path):
+    groups, path = top_groups(saved), tmp_path / "fit.nc"
+    cases = {
+        "dropped observed_data/marginalstan": top_groups(SAVED / "format1_formula.nc"),
+        "written from fit.idata": {"posterior": groups["/posterior"]},
+        "no longer the draws of 'sigma'": groups | {"/posterior": groups["/posterior"].drop_vars("sigma")},
+        "labels of 'g_h_level'": groups | {"/posterior": groups["/posterior"].isel(g_h_level=[0, 1])},
+    }
+    for message, kept in cases.items():
+        with pytest.raises(ms.InputError, match=f"{message}.*az.from_netcdf still opens it"):
+            ms.load(written(kept, path))
+
+
+def test_all_that_was_added_to_idata_is_kept(saved, tmp_path):
+    fit = ms.load(saved)
+    idata, notes = fit.idata, {"by": "Zoë\n", "checked": True, "plan": {"step": [1, None]}, "count": 3, "tags": ["a"]}
+    for holder in (idata, idata.posterior, idata.sample_stats, idata.posterior["sigma"]):
+        holder.attrs.update(notes | {"units": "days"})
+    idata.posterior["ratio"] = idata.posterior["sd_g_h"] / idata.posterior["sigma"]
+    idata.posterior.coords["site"] = ("g_h_level", np.arange(9))
+    idata.sample_stats["wide"] = xr.DataArray(np.ones((2, 60, 3), dtype=bool), dims=("chain", "draw", "extra"))
+    idata.observed_data["when"] = xr.DataArray(pd.date_range("2020-01-01", periods=45).to_numpy(), dims="row")
+    arviz_layer.set_group(idata, "constant_data", xr.Dataset({"dose": ("arm", [1.5, 2.5])}, attrs=notes))
+    arviz_layer.set_group(idata, "predictions", fit.predict(NEW, seed=1).to_dataset())
+    fit.save(tmp_path / "once.nc")
+    ms.load(tmp_path / "once.nc").save(tmp_path / "twice.nc")
+    before, after = map(arviz_layer.groups_of, (idata, ms.load(tmp_path / "twice.nc").idata))
+    assert before.keys() == after.keys()
+    assert after[""].attrs["plan"] == after["posterior"]["sigma"].attrs["plan"] == notes["plan"]
+    for name, group in before.items():
+        xr.testing.assert_identical(after[name], group)
+
+
+def test_thinning_idata_loses_neither_draws_nor_additions(saved, tmp_path):
+    fit = ms.load(saved)
+    thinned = arviz_layer.groups_of(fit.idata)["posterior"].isel(draw=slice(0, None, 2))
+    arviz_layer.set_group(fit.idata, "posterior", thinned.assign(twice=2 * thinned["sigma"]))
+    with pytest.warns(ms.DataWarning, match="posterior_added"):
+        fit.save(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(ms.load(tmp_path / "fit.nc").summary(), fit.summary())
+    np.testing.assert_array_equal(top_groups(tmp_path / "fit.nc")["/posterior_added"]["twice"], 2 * thinned["sigma"])
+
+
+def test_what_netcdf_cannot_hold_is_named(saved, tmp_path):
+    fit = ms.load(saved)
+    fit.idata.observed_data["records"] = xr.DataArray(np.array([{"a": 1}] * 45), dims="row")
+    with pytest.raises(ms.InputError, match=r"observed_data.*records"):
+        fit.save(tmp_path / "fit.nc")
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_term_with_moments_but_no_draws_survives(saved, tmp_path):
+    whole = ms.load(saved)
+    draws = {name: values for name, values in whole._result.draws.items() if name != "g_h"}
+    result = replace(whole._result, draws=draws, kept_moments={"g_h": whole._result.moments("g_h")})
+    ms.Fit(whole.model, result).save(tmp_path / "fit.nc")
+    loaded = ms.load(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(loaded.summary()[["mean", "sd"]], whole.summary()[["mean", "sd"]])
+    pd.testing.assert_frame_equal(loaded.variance_shares(), whole.variance_shares())
+    pd.testing.assert_frame_equal(loaded.means("f"), whole.means("f"))
+    assert "nan" not in repr(loaded)
+    with pytest.raises(ms.InputError, match="omitted"):
+        loaded.predict()
+
+
+def test_format_1_gives_means_once_told_what_it_did_not_keep():
+    fit = ms.load(SAVED / "format1_formula.nc")
+    with pytest.raises(ms.InputError, match="saved without the column 'x'"):
+        fit.means("f")
+    at = {"x": table(45).x.mean(), "z": 0}
+    b = fit.mean("b").to_series()
+    np.testing.assert_allclose(fit.means("f", at=at)["mean"], b["Intercept"] + np.array([0, b["f[T.b]"], b["f[T.c]"]]))

@@ -1,0 +1,192 @@
+"""Each group's density given the other groups.
+
+At each draw, the whitened rows are r = U z + W c + e, with e standard normal. The effects z belong to one group each,
+and are integrated out by whitening with I + U Uᵀ. The shared coefficients c then have a posterior precision L Lᵀ, and
+leave the residual e. With B = W L⁻ᵀ, a group's e given the others is normal(0, I - B Bᵀ) in its own rows. So only the
+scales are left to importance sampling, together with any block that is too large to be among c.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import logsumexp
+
+from marginalstan.arguments import one_or_more
+from marginalstan.errors import InputError, listing
+from marginalstan.inference.result import Result
+from marginalstan.inputs import Inputs
+from marginalstan.linalg.arrays import Array, Index, dense
+from marginalstan.linalg.columns import Columns, Part
+from marginalstan.linalg.nesting import Grouping, parent_of
+from marginalstan.precompute.regression import Block
+from marginalstan.progress import progress_bar
+from marginalstan.resources import require_memory
+from marginalstan.results.effects import block_mean, scale_factor
+from marginalstan.results.noise import row_noise
+from marginalstan.results.predictors import predictors
+from marginalstan.spec import Grouped, Pooled
+from marginalstan.spec.levels import Factor, as_factor
+
+SHARED_WORK = 5e8
+"""A block joins c while the rows times the square of c's size stay under this."""
+MOST_WORK = 2e9
+"""With more operations than this in all, the draws are thinned, to no fewer than FEWEST_DRAWS."""
+FEWEST_DRAWS = 400
+SLAB_CELLS = 2**22
+
+
+def held_out_groups(inputs: Inputs, group: str | ArrayLike) -> Factor:
+    """By a term's name, by a column of the formula, or as one label a row. Every level has rows."""
+    if isinstance(group, str):
+        pairs = [(t, names) for t, names in zip(inputs.terms, inputs.names, strict=True) if isinstance(t, Grouped)]
+        named = {name: column for name, column in predictors(inputs).items() if isinstance(column, Factor)}
+        named |= {t.name: t.groups for t, _ in pairs} | {names.value: t.groups for t, names in pairs}
+        if not named:
+            raise InputError(f"The model has no factor {group!r}, nor any other. Give group one label a row.")
+        factor = named[one_or_more(group, "group", named)[0]]
+    elif len((factor := as_factor(group, "group")).codes) != len(inputs.y):
+        raise InputError(f"group must be one factor's name, or a label for each of the {len(inputs.y):,} fitted rows.")
+    used, codes = np.unique(factor.codes, return_inverse=True)
+    if len(used) < 2:
+        raise InputError("group has one level, so leaving it out would leave no rows.")
+    return Factor(codes, factor.levels[used])
+
+
+@dataclass(frozen=True, eq=False)
+class _Alike:
+    """Groups with the same number of rows, and of levels in each of the terms that lie within them."""
+
+    groups: Index
+    rows: Index
+    """(group, row)."""
+    members: list[Index]
+    """For each such term, the row's level as counted within its group."""
+
+
+def _alike(groups: Factor, within: list[Grouped]) -> list[_Alike]:
+    order, shapes = np.argsort(groups.codes, kind="stable"), dict[tuple[int, ...], list[tuple]]()
+    for j, rows in enumerate(np.split(order, np.cumsum(np.bincount(groups.codes))[:-1])):
+        members = [np.unique(term.groups.codes[rows], return_inverse=True)[1] for term in within]
+        shapes.setdefault((len(rows), *(int(own.max()) for own in members)), []).append((j, rows, *members))
+    stacked = ([np.array(field) for field in zip(*same, strict=True)] for same in shapes.values())
+    return [_Alike(numbers, rows, members) for numbers, rows, *members in stacked]
+
+
+def _without_own_effects(U: Array, values: Array) -> tuple[Array, Array]:
+    """(I + U Uᵀ)^(-1/2) values, and the log determinant of I + U Uᵀ."""
+    squares = U.mT @ U
+    squares, vectors = np.linalg.eigh(squares) if U.shape[-1] > 1 else (squares.sum(axis=-1), squares * 0 + 1)
+    root, U = np.sqrt(1 + squares.clip(0))[..., None], U @ vectors
+    return values - U @ (U.mT @ values / (root * (1 + root))), 2 * np.log(root).sum(axis=(-2, -1))
+
+
+def _quadratic(B: Array, e: Array, sign: int) -> tuple[Array, Array]:
+    """eᵀ S⁻¹ e for S = I + sign B Bᵀ, and the eigenvalues of S that may differ from 1."""
+    tall = B.shape[-2] > B.shape[-1]
+    squares, vectors = np.linalg.eigh(B.mT @ B if tall else B @ B.mT)
+    values, along = np.maximum(1 + sign * squares, 1e-300), (vectors.mT @ (B.mT @ e if tall else e))[..., 0] ** 2
+    return (e**2).sum(axis=(-2, -1)) - sign * (along * (1 if tall else squares) / values).sum(axis=-1), values
+
+
+class _Groups:
+    def __init__(self, result: Result, groups: Factor) -> None:
+        posterior, self.total = result.posterior, math.prod(result.shape)
+        self.result, self.inputs, self.regression = result, posterior.resolved, posterior.regression
+        design, n, terms = posterior.design, len(groups.codes), self.inputs.terms
+        whole = Grouping(groups.codes, len(groups.levels), np.ones((n, 1)))
+        self.within: dict[int, Grouped] = {}
+        self.shared: dict[int, Array] = {}
+        self.drawn: list[Block] = []
+        self.size = self.regression.fixed.count
+        for block in sorted(self.regression.blocks, key=lambda block: block.size * block.width):
+            term, i = terms[block.position], block.position
+            if isinstance(term, Grouped) and not term.covariance and parent_of(design.groupings[i], whole) is not None:
+                self.within[i] = term
+            elif n * (self.size + block.size * block.width) ** 2 <= SHARED_WORK:
+                self.shared[i] = dense(Columns([design.latent_columns(i)], n).whole()).reshape(n, block.width, -1)
+                self.size += block.size * block.width
+            else:
+                self.drawn.append(block)
+        self.fixed, self.alike = self.regression.fixed_columns(weighted=False), _alike(groups, [*self.within.values()])
+        self.noise = row_noise(self.inputs.noise, result.draws_of)
+        self.factors = {
+            i: scale_factor(design.terms[i], self.inputs.names[i], result.draws_of, self.total)
+            for i in (*self.within, *self.shared)
+        }
+        widths = [len(term.scale) for term in self.within.values()]
+        own = max(sum(d * (int(m.max()) + 1) for d, m in zip(widths, a.members, strict=True)) for a in self.alike)
+        self.columns = own + self.size + 1
+
+    def _outcome(self, draws: Index) -> Array:
+        """(draw, row), less the blocks that stay at their draws. Their means and free directions are among c."""
+        y, result = np.tile(self.regression.y, (len(draws), 1)), self.result
+        for block in self.drawn:
+            term, b = self.inputs.terms[block.position], result.draws_of(block.name).reshape(self.total, -1)[draws]
+            if isinstance(term, Pooled):
+                mean = block_mean(term, self.inputs.names[block.position], result.draws_of)
+                b = b - mean[draws % len(mean)]
+                b = b if block.null is None else b - b @ block.null @ block.null.T
+                part = Part(term.X.values, block.center)
+            else:
+                b = b.reshape(len(draws), -1, block.width).mT.reshape(len(draws), -1)
+                part = Part(self.regression.design.groupings[block.position].spread())
+            y -= Columns([part], self.regression.n).times(b.T).T
+        return y
+
+    def _whitened(self, draws: Index) -> Iterator[tuple[Array, Array]]:
+        """For each set of groups, [W r] as (draw, group, row, column), and the log determinant that this took."""
+        count, n = len(draws), self.regression.n
+        scaled = [(self.factors[i][draws, None] @ X).reshape(count, n, -1) for i, X in self.shared.items()]
+        fixed = np.broadcast_to(self.fixed, (count, *self.fixed.shape))
+        joined = np.concatenate([fixed, *scaled, self._outcome(draws)[..., None]], axis=2)
+        for alike in self.alike:
+            own = []
+            for (i, term), members in zip(self.within.items(), alike.members, strict=True):
+                effects = term.X.values[alike.rows] @ self.factors[i][draws, None].mT
+                spread = np.eye(members.max() + 1)[members][..., None] * effects[..., None, :]
+                own.append(spread.reshape(*effects.shape[:3], -1))
+            values = np.concatenate([*own, joined[:, alike.rows]], axis=3)
+            values, log_det = self.noise.whitened(values, alike.rows, draws)
+            values, more = _without_own_effects(*np.split(values, [values.shape[3] - self.size - 1], axis=3))
+            yield values, log_det + more
+
+    def densities(self, draws: Index) -> Iterator[tuple[Index, Array, Array, Array]]:
+        """Some groups, their log densities when held out and when fitted, and the least eigenvalue of I - B Bᵀ."""
+        whitened, fixed, q = list(self._whitened(draws)), self.regression.fixed, self.size
+        prior = np.column_stack([np.eye(q), np.pad(fixed.prior_mean, (fixed.flat, q - fixed.count))])[fixed.flat :]
+        rows = [values.reshape(len(draws), -1, q + 1) for values, _ in whitened]
+        R = np.linalg.qr(np.concatenate([*rows, np.broadcast_to(prior, (len(draws), *prior.shape))], axis=1), mode="r")
+        inverse, projected = np.linalg.inv(R[:, None, :q, :q]), R[:, None, :q, q:]
+        for alike, (values, log_det) in zip(self.alike, whitened, strict=True):
+            B = (values[..., :q].reshape(len(draws), 1, alike.rows.size, q) @ inverse).reshape(*values.shape[:3], q)
+            e, constant = values[..., q:] - B @ projected, log_det + alike.rows.shape[1] * math.log(2 * math.pi)
+            (out, left), (kept, wider) = _quadratic(B, e, -1), _quadratic(B, e, 1)
+            held_out = -(constant + out - np.log(left).sum(axis=-1)) / 2
+            yield alike.groups, held_out, -(constant + kept + np.log(wider).sum(axis=-1)) / 2, left.min(-1, initial=1)
+
+
+def leave_groups_out(result: Result, groups: Factor) -> tuple[Array, Array, int]:
+    """The held-out log densities as (chain, draw, group), each group's log density under the fit, and the thinning."""
+    model, (chains, each), count = _Groups(result, groups), result.shape, len(groups.levels)
+    cells = len(groups.codes) * model.columns
+    require_memory(
+        8 * cells, f"Leaving out groups with {model.columns:,} effects each", "Validate with log_predictive()."
+    )
+    thin = max(min(math.ceil(cells * (model.columns + 50) * model.total / MOST_WORK), model.total // FEWEST_DRAWS), 1)
+    draws = np.arange(model.total).reshape(chains, each)[:, ::thin].ravel()
+    held_out, fitted, left = np.empty((3, len(draws), count))
+    step = max(SLAB_CELLS // cells, 1)
+    with progress_bar(len(draws), "Leaving out") as advance:
+        for some in (slice(start, start + step) for start in range(0, len(draws), step)):
+            for which, *values in model.densities(draws[some]):
+                held_out[some, which], fitted[some, which], left[some, which] = values
+            advance(len(draws[some]))
+    if (alone := np.median(left, axis=0) < 1e-11).any():
+        raise InputError(
+            f"The groups {listing(groups.levels[alone])} alone determine a coefficient whose prior is flat, or as good "
+            "as flat, so the others cannot predict them. Use Normal priors of the data's size."
+        )
+    return held_out.reshape(chains, -1, count), logsumexp(fitted, axis=0) - math.log(len(draws)), thin

@@ -1,0 +1,118 @@
+"""The groups that ArviZ's model checks need, beyond those of `idata`."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+from scipy import stats
+
+from marginalstan.errors import warn
+from marginalstan.inference.result import Result
+from marginalstan.inputs import Inputs
+from marginalstan.linalg.arrays import Array, dense
+from marginalstan.precompute.fixed_columns import intercept_is_centred
+from marginalstan.resources import require_memory
+from marginalstan.results.groups import by_draw, outcome_name, unique_rows
+from marginalstan.results.noise import row_noise
+from marginalstan.results.prediction import predict, rows_for
+from marginalstan.results.predictors import predictors
+from marginalstan.spec import Fixed, Grouped, Pooled
+from marginalstan.spec.levels import Factor
+from marginalstan.spec.priors import Normal, Prior, ScalePrior
+from marginalstan.spec.variables import unused
+
+MOST_COLUMNS = 50
+"""A wider matrix stays out of `constant_data`."""
+
+
+def _log_density(prior: Prior | float | None, values: Array) -> Array:
+    if isinstance(prior, Normal):
+        return stats.norm.logpdf(values, prior.mean, prior.sd)
+    return prior.log_density(values) if isinstance(prior, ScalePrior) else np.zeros_like(values)
+
+
+def _as_the_priors_see_them(result: Result) -> dict[int, Array]:
+    """Each Fixed term's draws. A default prior on the intercept holds at the predictors' means."""
+    inputs, design = result.posterior.inputs, result.posterior.design
+    fixed, draws = design.fixed, [names.value for names in inputs.names]
+    b = {i: result.draws_of(draws[i]) for i in fixed.places}
+    if not intercept_is_centred(inputs.terms, fixed.intercept):
+        return b
+    centers = {i: fixed.center[place] for i, place in fixed.places.items()} | design.centers
+    shift = np.sum([result.draws_of(draws[i]) @ center for i, center in centers.items()], axis=0)
+    return {i: b[i] + shift[..., None] * fixed.intercept[place] for i, place in fixed.places.items()}
+
+
+def _log_prior(result: Result) -> xr.Dataset:
+    """Of the priors that a user chooses, so not of the effects given their scales. Those of LKJ lack a constant."""
+    inputs, fixed, group = result.posterior.resolved, _as_the_priors_see_them(result), xr.Dataset()
+
+    def add(name: str, priors: tuple[Prior | float | None, ...], values: Array | None = None) -> None:
+        if name in result.draws:
+            values = (result.draws[name] if values is None else values).reshape(*result.shape, -1)
+            each = np.stack([_log_density(prior, values[..., j]) for j, prior in enumerate(priors)], axis=2)
+            group[name] = by_draw(each.reshape(result.draws[name].shape), result.variables[name].coords)
+
+    for i, (term, names) in enumerate(zip(inputs.terms, inputs.names, strict=True)):
+        if isinstance(term, Fixed):
+            add(names.value, term.prior, fixed[i])
+        elif isinstance(term, Pooled):
+            add(names.mu, (term.mean,))
+            add(names.sd, (term.scale,))
+        else:
+            add(names.sd, term.scale)
+            if term.correlation is not None:
+                log_det = np.linalg.slogdet(result.draws_of(names.cor))[1].clip(-700)
+                group[names.cor] = by_draw((term.correlation.eta - 1) * log_det, {})
+    if inputs.noise.learns_sigma:
+        add("sigma", (inputs.noise.sigma,))
+    return group
+
+
+def _constants(inputs: Inputs) -> dict[str, Array]:
+    """One value a row. Numbers come first, since `plot_lm` takes the first variable for its x."""
+    columns = predictors(inputs)
+    for term, names in zip(inputs.terms, inputs.names, strict=True):
+        if isinstance(term, Grouped):
+            columns.setdefault(term.name, term.groups)
+        elif inputs.formula is None and term.X.shape[1] <= MOST_COLUMNS:
+            for label, column in zip(term.X.labels, np.asarray(dense(term.X.values)).T, strict=True):
+                if np.ptp(column.astype(float)):
+                    own = isinstance(label, str) and label not in columns
+                    columns[label if own else f"{names.value}[{label}]"] = column
+    given = {"weights": inputs.noise.weights, "se": inputs.noise.se, "offset": inputs.offset}
+    columns |= {unused(name, columns): values for name, values in given.items() if values is not None}
+    numbers = {name: column for name, column in columns.items() if not isinstance(column, Factor)}
+    labels = {name: column.levels[column.codes] for name, column in columns.items() if isinstance(column, Factor)}
+    return (numbers or {unused("position", labels): np.arange(len(inputs.y), dtype=float)}) | labels
+
+
+def with_pointwise(result: Result, groups: Mapping[str, xr.Dataset], seed: int) -> dict[str, xr.Dataset]:
+    inputs, shape = result.posterior.resolved, result.shape
+    n, total, outcome, row = len(inputs.y), math.prod(shape), outcome_name(inputs), {"row": unique_rows(inputs)}
+    what = f"Three groups of {total:,} draws for each of {n:,} rows"
+    require_memory(6 * n * total, what, "Fit with fewer draws, or use fit.loo() and fit.idata.")
+    mu, noise = (
+        predict(inputs, result.draws_of, shape, rows_for(inputs), False, seed),
+        row_noise(inputs.noise, result.draws_of),
+    )
+    by_row = mu.reshape(total, n).T
+    pointwise = {
+        "log_likelihood": noise.log_density(inputs.y[:, None] - by_row),
+        "posterior_predictive": by_row + noise.draw(np.random.default_rng([seed, 1]), n, total),
+    }
+    full = {name: group.copy() for name, group in groups.items()}
+    if not inputs.rows.is_unique:
+        full = {name: g.assign_coords(row) if g.sizes.get("row") == n else g for name, g in full.items()}
+    full["posterior"][unused("mu", list(map(str, full["posterior"].variables)))] = by_draw(mu, row)
+    full |= {name: by_draw(v.T.reshape(*shape, n), row).to_dataset(name=outcome) for name, v in pointwise.items()}
+    constants = {unused(name.replace("/", "_"), ["row"]): ("row", v) for name, v in _constants(inputs).items()}
+    full["constant_data"] = xr.Dataset(constants, row).merge(
+        full.get("constant_data", xr.Dataset()), compat="override", join="left", combine_attrs="no_conflicts"
+    )
+    if result.report.changed_model:
+        warn("The template changed the priors, so only Stan knows them. There is no log_prior group.")
+    else:
+        full["log_prior"] = _log_prior(result)
+    return full

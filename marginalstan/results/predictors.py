@@ -1,0 +1,22 @@
+"""The fitted values of the columns that a formula reads."""
+
+import numpy as np
+
+from marginalstan.inputs import Inputs
+from marginalstan.linalg.arrays import Array
+from marginalstan.spec import Fixed
+from marginalstan.spec.levels import Factor
+
+
+def predictors(inputs: Inputs) -> dict[str, Array | Factor]:
+    """Those of the plain terms, the offsets and the pooled expressions. A fit of format 1 kept only some of them."""
+    if (formula := inputs.formula) is None:
+        return {}
+    X = inputs.terms[0].X
+    plain = {label: j for j, label in enumerate(X.labels)} if isinstance(inputs.terms[0], Fixed) else {}
+    columns: dict[str, Array | Factor] = {}
+    for name, levels in formula.predictors().items():
+        values = formula.columns.get(name, X.values[:, plain[name]] if levels is None and name in plain else None)
+        if values is not None:
+            columns[name] = np.asarray(values) if levels is None else Factor(values.astype(np.intp), levels)
+    return columns
