@@ -52,6 +52,8 @@ class RowNoise:
 
 def row_noise(model: Noise, draws: Draws, rows: Noise | None = None) -> RowNoise:
     """`rows` has the weights or se of new rows. Without it, the rows are the fitted ones."""
+    if model.structure is not None:
+        raise InputError("This needs independent residuals, and those of this model have a structure.")
     rows = rows or model
     if rows.se is not None:
         return RowNoise(np.ones(1), rows.se)

@@ -88,6 +88,13 @@ def test_pooled_terms_and_many_factors_match_the_whole_grid():
     np.testing.assert_allclose(fit.means("f", at={"m2": [2, 4]})["upper"], np.quantile(right, 0.95, axis=0))
 
 
+def test_smooths_are_followed_and_averaged():
+    fit = ms.Model.from_formula("y ~ f + s(x, k=4, by=f)", table(), {"sd_s_x": 1}).integrate(draws=40, seed=1)
+    grid = pd.DataFrame(product([-1, 0.5], "abc"), columns=["x", "f"])
+    right = predicted(fit, grid).reshape(40, 2, 3).mean(axis=2)
+    np.testing.assert_allclose(fit.means("x", at={"x": [-1, 0.5]})["upper"], np.quantile(right, 0.95, axis=0))
+
+
 def test_zeros_and_ones_stand_at_their_mean_unless_named():
     frame = table().assign(on=lambda rows: 1 * (rows.z > 0.5)).rename(columns={"f": "mean"})
     fit = ms.Model.from_formula("y ~ on + mean", frame).integrate(draws=40, seed=1)
