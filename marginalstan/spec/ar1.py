@@ -6,11 +6,12 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from marginalstan.errors import InputError
 from marginalstan.linalg.arrays import EPS, Array, Index
 from marginalstan.linalg.products import Pairs
+from marginalstan.spec.levels import Factor
 from marginalstan.spec.matrix import as_vector
 from marginalstan.spec.priors import Flat, Normal, Uniform, is_number
 from marginalstan.spec.residuals import (
@@ -74,7 +75,9 @@ class AR1(Correlation):
         self, time: ArrayLike | pd.Series, groups: Column | None = None, rho: Uniform | Normal | float | None = None
     ) -> None:
         values = as_vector(time, "The time of AR1")
-        self._start(len(values), time, time=values, groups=checked_groups(groups, len(values), "AR1", "time"))
+        self._start(
+            len(values), time, time=values, position=values, groups=checked_groups(groups, len(values), "AR1", "time")
+        )
         self._state_prior(rho)
 
     def state(self) -> State:
@@ -89,9 +92,8 @@ class AR1(Correlation):
         order = np.lexsort((self.time, self.groups.codes))
         joined = np.diff(self.groups.codes[order]) == 0
         earlier, later = order[:-1][joined], order[1:][joined]
-        rounding = 0 if (self.time % 1 == 0).all() else 64 * EPS * np.abs(self.time).max()
-        gap = self.time[later] - self.time[earlier]
-        codes, gaps = pd.factorize(np.where(np.abs(gap - gap.round()) <= rounding, gap.round(), gap), sort=True)
+        rounding = _rounding(self.time)
+        codes, gaps = pd.factorize(_snapped(self.time[later] - self.time[earlier], rounding), sort=True)
         starts = np.diff(gaps, prepend=-np.inf) > rounding
         lag = (np.cumsum(starts) - 1)[codes]
         return Steps(earlier, later, lag, gaps[starts], np.bincount(lag))
@@ -173,8 +175,68 @@ class AR1(Correlation):
         ends = np.vstack([r * r / left, np.zeros(len(value))])
         return np.vstack([1 + ends[one] + ends[other], -r / left]), self.steps.counts.astype(float) @ np.log(left)
 
+    def like(self, position: Array, groups: Factor) -> Self:
+        return type(self)(position, groups)
+
+    def draw(self, rng: np.random.Generator, value: Array) -> Array:
+        steps, values = self.steps, rng.standard_normal((self.n, len(value)))
+        r, left = _checked_decay(value, steps.gaps)
+        counter = np.arange(len(steps.lag))
+        continues = np.append(False, steps.earlier[1:] == steps.later[:-1])[: len(counter)]
+        depth = counter - np.maximum.accumulate(np.where(continues, 0, counter))
+        for some in np.split(np.argsort(depth), np.cumsum(np.bincount(depth))[:-1]):
+            later, lag = steps.later[some], steps.lag[some]
+            values[later] = r[lag] * values[steps.earlier[some]] + np.sqrt(left[lag]) * values[later]
+        return values
+
+    def whitened(self, values: Array, value: Array) -> tuple[Array, Array]:
+        steps, white, log_det = self.steps, values.copy(), np.zeros(values.shape[:2])
+        r, left = (part[steps.lag].T[..., None] for part in decay(value[:, 0], steps.gaps[:, None]))
+        white[:, steps.later] = (values[:, steps.later] - r * values[:, steps.earlier]) / np.sqrt(left)
+        log_det[:, steps.later] = np.log(left[..., 0])
+        return white, log_det
+
+    def _around(self, time: Array, codes: Index) -> tuple[Index, Array]:
+        """The rows just before and just after each new one, and the gaps, which are infinite where there is none."""
+        times, groups = np.append(self.time, time), np.append(self.groups.codes, codes)
+        order = np.lexsort((times, groups))
+        is_own, before = order < self.n, np.empty(len(time), dtype=np.intp)
+        before[order[~is_own] - self.n] = np.cumsum(is_own)[~is_own] - 1
+        places = np.array([before, before + 1])
+        rows = order[is_own][places.clip(0, self.n - 1)]
+        gaps = _snapped(np.abs(self.time[rows] - time), _rounding(times))
+        return rows, np.where((places >= 0) & (places < self.n) & (self.groups.codes[rows] == codes), gaps, np.inf)
+
+    def neighbours(self, position: Array, codes: Index) -> tuple[Index, NDArray[np.bool_]]:
+        rows, gaps = self._around(position, codes)
+        repeats = (gaps == 0).any(axis=0)
+        return np.unique(rows[np.isfinite(gaps) & ~repeats]), repeats
+
+    def given(self, residuals: Array, position: Array, codes: Index, value: Array) -> tuple[Array, Array]:
+        rows, gaps = self._around(position, codes)
+        (r, left), (s, right) = (_checked_decay(value, side) for side in gaps)
+        total = left + right - left * right
+        return (r * right * residuals[rows[0]] + s * left * residuals[rows[1]]) / total, left * right / total
+
+
+def _rounding(times: Array) -> float:
+    return 0.0 if (times % 1 == 0).all() else 64 * EPS * float(np.abs(times).max())
+
+
+def _snapped(gaps: Array, rounding: float) -> Array:
+    return np.where(np.abs(gaps - gaps.round()) <= rounding, gaps.round(), gaps)
+
 
 def decay(rho: Array, gap: Array) -> tuple[Array, Array]:
     """r = rho ** gap, and 1 - r² with all its digits."""
-    with np.errstate(divide="ignore"):
-        return rho**gap, -np.expm1(2 * gap * np.log(np.abs(rho)))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return rho**gap, np.where(gap == 0, 0.0, -np.expm1(2 * gap * np.log(np.abs(rho))))
+
+
+def _checked_decay(value: Array, gaps: Array) -> tuple[Array, Array]:
+    if (fractional := gaps != np.floor(gaps)).any() and (value < 0).any():
+        raise InputError(
+            f"The new rows make a gap of {gaps[fractional][0]:g} in time, and rho may be negative, which has no "
+            "fractional power. Predict at whole gaps, set noise=False, or fit with the prior Uniform(0, 1) on rho."
+        )
+    return decay(value[:, 0], gaps[:, None])

@@ -45,7 +45,7 @@ class KnownCorrelation(Correlation):
             C[group[cells.row[own]], within[cells.row[own]], within[cells.col[own]]] = cells.data[own]
             blocks.append((rows, C))
         groups = Factor(codes.astype(np.intp), np.arange(count))
-        self._start(len(codes), None, matrix=matrix, blocks=blocks, groups=groups)
+        self._start(len(codes), None, matrix=matrix, blocks=blocks, groups=groups, position=np.arange(len(codes)))
 
     def __repr__(self) -> str:
         return "error_covariance"
@@ -88,6 +88,22 @@ class KnownCorrelation(Correlation):
 
     def weights(self, value: Array) -> tuple[Array, Array]:
         return np.ones((1, len(value))), np.full(len(value), self._log_det)
+
+    def like(self, position: Index, groups: Factor) -> Self:
+        return type(self)(self.matrix[position][:, position])
+
+    def draw(self, rng: np.random.Generator, value: Array) -> Array:
+        values = rng.standard_normal((self.n, len(value)))
+        for rows, C in self.blocks:
+            values[rows] = np.linalg.cholesky(C) @ values[rows]
+        return values
+
+    def whitened(self, values: Array, value: Array) -> tuple[Array, Array]:
+        white, log_det = np.empty(values.shape), np.empty(values.shape[:2])
+        for rows, C in self.blocks:
+            L = np.linalg.cholesky(C)
+            white[:, rows], log_det[:, rows] = np.linalg.inv(L) @ values[:, rows], 2 * np.log(L.diagonal(0, 1, 2))
+        return white, log_det
 
 
 def _by_label(V: pd.DataFrame, rows: pd.Index, kept: NDArray[np.bool_]) -> Index | None:

@@ -103,9 +103,14 @@ class Residual:
 
 
 class Correlation(Residual):
-    """A correlation matrix C of the rows that joins none of different groups."""
+    """A correlation matrix C of the rows that joins none of different groups.
+
+    Fitting needs `pairs` and `weights`, and the results need the rest. `value` is the parameter as (node, element).
+    """
 
     groups: Factor
+    position: NDArray[Any]
+    """Where each row lies within its group."""
 
     @property
     def pairs(self) -> Pairs:
@@ -113,7 +118,34 @@ class Correlation(Residual):
         raise NotImplementedError
 
     def weights(self, value: Array) -> tuple[Array, Array]:
-        """From the parameter as (node, element) to the weights of `pairs` as (kind, node), and log det C."""
+        """The weights of `pairs` as (kind, node), and log det C."""
+        raise NotImplementedError
+
+    def like(self, position: NDArray[Any], groups: Factor) -> Self:
+        """The same structure on other rows."""
+        raise NotImplementedError
+
+    def take(self, rows: Index) -> Self:
+        return self.like(self.position[rows], Factor(self.groups.codes[rows], self.groups.levels))
+
+    def matched(self, new: Self) -> Self:
+        """New rows as the user gave them, with their positions in the terms of these."""
+        return new
+
+    def draw(self, rng: np.random.Generator, value: Array) -> Array:
+        """Normal values with this correlation, as (row, node). Rows at one position of one group are equal."""
+        raise NotImplementedError
+
+    def whitened(self, values: Array, value: Array) -> tuple[Array, Array]:
+        """L⁻¹ values as (node, row, column), where L Lᵀ = C, and each row's share of log det C as (node, row)."""
+        raise NotImplementedError
+
+    def neighbours(self, position: NDArray[Any], codes: Index) -> tuple[Index, NDArray[np.bool_]]:
+        """For new rows in these groups: the rows that bear on them, and whether each repeats one of these."""
+        raise NotImplementedError
+
+    def given(self, residuals: Array, position: NDArray[Any], codes: Index, value: Array) -> tuple[Array, Array]:
+        """The mean and variance of each new row's residual, given those of these rows. All are (row, node)."""
         raise NotImplementedError
 
 

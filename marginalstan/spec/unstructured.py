@@ -1,17 +1,19 @@
 """Residuals with any covariance over a few visits."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
 import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
 
-from marginalstan.errors import InputError
-from marginalstan.linalg.arrays import Array, Index
+from marginalstan.errors import InputError, listing
+from marginalstan.linalg.arrays import Array, Index, r_factor_of_gram
 from marginalstan.linalg.products import Pairs
 from marginalstan.linalg.stacked import inverse_triangle, triangle_index
-from marginalstan.spec.levels import Factor, as_factor, spelling
+from marginalstan.spec.levels import Factor, as_factor, positions, spelling
 from marginalstan.spec.matrix import Matrix
 from marginalstan.spec.priors import LKJ, Normal
 from marginalstan.spec.residuals import (
@@ -89,7 +91,7 @@ class Unstructured(Correlation):
         factor, name = as_factor(visit, "The visit of Unstructured"), getattr(visit, "name", None)
         n, label = len(factor.codes), name if isinstance(name, str) else "visit"
         groups = checked_groups(groups, n, "Unstructured", "visit")
-        self._start(n, visit, visit=factor, groups=groups, label=label, sd_prior=prior)
+        self._start(n, visit, visit=factor, position=factor.codes, groups=groups, label=label, sd_prior=prior)
         self._state_prior(correlation)
 
     def state(self) -> State:
@@ -184,3 +186,51 @@ class Unstructured(Correlation):
                 log_det[i : i + step] += some.counts @ np.log(det)
             start = stop
         return w, log_det
+
+    def like(self, position: Index, groups: Factor) -> Self:
+        return type(self)(Factor(position, self.visit.levels), groups)
+
+    def matched(self, new: Self) -> Self:
+        where = positions(new.visit.levels, self.visit.levels)
+        if (where < 0).any():
+            raise InputError(
+                f"The fit has no visit {listing(new.visit.levels[where < 0])}, only {listing(self.visit.levels)}, so "
+                "the noise there is unknown. Set noise=False to predict the mean."
+            )
+        return self.like(where[new.position], new.groups)
+
+    def _matrices(self, value: Array) -> Array:
+        return value.reshape(len(value), len(self.visit.levels), -1)
+
+    def _by_pattern(self) -> Iterator[tuple[Index, Index]]:
+        """Each pattern's visits, and its rows as (group, visit seen)."""
+        for some in self.patterns:
+            rows = np.split(some.rows[np.argsort(some.pattern)], np.cumsum(some.counts)[:-1])
+            yield from zip(some.visits.T, rows, strict=True)
+
+    def draw(self, rng: np.random.Generator, value: Array) -> Array:
+        used, codes = np.unique(self.groups.codes, return_inverse=True)
+        every = rng.standard_normal((len(value), len(used), len(self.visit.levels)))
+        return (every @ r_factor_of_gram(self._matrices(value)))[:, codes, self.position].T
+
+    def whitened(self, values: Array, value: Array) -> tuple[Array, Array]:
+        R, white, log_det = self._matrices(value), np.empty(values.shape), np.empty(values.shape[:2])
+        for visits, rows in self._by_pattern():
+            L = np.linalg.cholesky(R[:, None, visits[:, None], visits])
+            white[:, rows], log_det[:, rows] = np.linalg.inv(L) @ values[:, rows], 2 * np.log(L.diagonal(0, 2, 3))
+        return white, log_det
+
+    def neighbours(self, position: Index, codes: Index) -> tuple[Index, NDArray[np.bool_]]:
+        k = len(self.visit.levels)
+        repeats = np.isin(codes * k + position, self.groups.codes * k + self.position)
+        return np.flatnonzero(np.isin(self.groups.codes, codes[~repeats])), repeats
+
+    def given(self, residuals: Array, position: Index, codes: Index, value: Array) -> tuple[Array, Array]:
+        R, mean, variance = self._matrices(value), *np.empty((2, len(codes), len(value)))
+        for visits, rows in self._by_pattern():
+            group = pd.Index(self.groups.codes[rows[:, 0]]).get_indexer(codes)
+            new = np.flatnonzero(group >= 0)
+            slopes = np.linalg.solve(R[:, visits[:, None], visits], R[:, visits])
+            mean[new] = np.einsum("san,nas->ns", slopes[..., position[new]], residuals[rows[group[new]]])
+            variance[new] = 1 - np.einsum("sak,sak->ks", slopes, R[:, visits])[position[new]]
+        return mean, variance
