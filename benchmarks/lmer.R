@@ -1,14 +1,13 @@
-# Arguments: a CSV file, a formula, the grouping columns, and the number of repeats.
-# Prints the median seconds of lmer, then its residual sd and its fixed effects.
+# Arguments: a CSV file and a formula.
+# Prints the least seconds of lmer in up to five runs or three seconds, then its residual sd and its fixed effects.
 arguments <- commandArgs(trailingOnly = TRUE)
 suppressMessages(library(lme4))
-frame <- read.csv(arguments[1])
-for (name in strsplit(arguments[3], ",")[[1]]) frame[[name]] <- factor(frame[[name]])
+frame <- read.csv(arguments[1], na.strings = "")
 invisible(lmer(Reaction ~ Days + (1 | Subject), sleepstudy)) # warms the process
-seconds <- numeric(as.integer(arguments[4]))
-for (i in seq_along(seconds)) {
+seconds <- NULL
+while (length(seconds) < 5 && sum(seconds) < 3) {
   started <- Sys.time()
-  fit <- lmer(as.formula(arguments[2]), frame)
-  seconds[i] <- as.numeric(Sys.time() - started, units = "secs")
+  fit <- suppressWarnings(suppressMessages(lmer(as.formula(arguments[2]), frame)))
+  seconds <- c(seconds, as.numeric(Sys.time() - started, units = "secs"))
 }
-cat(median(seconds), sigma(fit), fixef(fit), "\n")
+cat(min(seconds), sigma(fit), fixef(fit), "\n")

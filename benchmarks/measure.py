@@ -1,5 +1,7 @@
 """Timing, effective sample sizes, checks and tables."""
 
+import subprocess
+import tempfile
 import time
 import warnings
 from dataclasses import dataclass
@@ -27,7 +29,36 @@ def median_seconds(work, repeats, warm=True):
     return float(np.median(times)), results
 
 
-def least_ess(posterior):
+def quickest(work, repeats):
+    """The least time of `work(seed)`, and the last result."""
+    times = []
+    for seed in range(repeats):
+        result, started = None, time.perf_counter()
+        result = work(seed)
+        times.append(time.perf_counter() - started)
+    return min(times), result
+
+
+def in_r(script, frame, *arguments):
+    """Run an R script of this folder on a data frame, and return the numbers that it prints."""
+    with tempfile.TemporaryDirectory() as folder:
+        frame.to_csv(path := Path(folder, "data.csv"), index=False)
+        command = ["Rscript", Path(__file__).with_name(script), path, *map(str, arguments)]
+        return [float(word) for word in subprocess.check_output(command, text=True).split()]
+
+
+def lmer_seconds(formula, frame):
+    return in_r("lmer.R", frame, formula)[0]
+
+
+def least_ess(fit):
+    """Over the scales, correlations and fixed coefficients."""
+    result, posterior = fit._result, fit.model._posterior
+    names = [*posterior.inputs.scale_names, *posterior.regression.fixed.places]
+    return min(float(bulk_ess(result.draws[name]).min()) for name in names)
+
+
+def least_ess_of_all(posterior):
     return min(float(bulk_ess(values.to_numpy()).min()) for values in posterior.data_vars.values())
 
 
@@ -44,7 +75,7 @@ class Rate:
 
 def rate(work, repeats, posterior=lambda fit: fit.idata.posterior, warm=True):
     seconds, fits = median_seconds(work, repeats, warm)
-    return Rate(seconds, float(np.median([least_ess(posterior(fit)) for fit in fits])), fits)
+    return Rate(seconds, float(np.median([least_ess_of_all(posterior(fit)) for fit in fits])), fits)
 
 
 def engines():
