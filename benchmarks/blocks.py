@@ -20,7 +20,9 @@ def markers(n, k, blocks):
     X = rng.binomial(2, rng.uniform(0.1, 0.5, k), (n, k)).astype(float)
     genetic = X @ rng.standard_normal(k)
     y, parts = genetic / genetic.std() + rng.standard_normal(n), np.array_split(X, blocks, axis=1)
-    return lambda seed: ms.Model(y, [intercept(n), *(ms.Pooled(f"m{i}", x) for i, x in enumerate(parts))]).fit(seed=seed)
+    return lambda seed: ms.Model(y, [intercept(n), *(ms.Pooled(f"m{i}", x) for i, x in enumerate(parts))]).fit(
+        seed=seed
+    )
 
 
 def relatives(rng, levels):
@@ -49,7 +51,9 @@ def environments(levels, seen):
     effects = np.linalg.cholesky(K) @ rng.multivariate_normal(np.zeros(4), 0.5 + 0.5 * np.eye(4), levels)
     line, place = np.repeat(np.nonzero(rng.random((levels, 4)) < seen), 2, axis=1)
     X, y = np.eye(4)[place], effects[line, place] + rng.standard_normal(len(line))
-    return lambda seed: ms.Model(y, [ms.Fixed("b", X), ms.Grouped("g", line, X, covariance=pd.DataFrame(K))]).fit(seed=seed)
+    return lambda seed: ms.Model(y, [ms.Fixed("b", X), ms.Grouped("g", line, X, covariance=pd.DataFrame(K))]).fit(
+        seed=seed
+    )
 
 
 def experiment(correlated):
@@ -84,7 +88,10 @@ def measured(name, work, repeats=1):
 def experiments():
     for name, correlated in [("four correlated", True), ("eight independent", False)]:
         formula, frame = experiment(correlated)
-        seconds, row = measured(f"subjects × items, {name} effects each", lambda seed, f=formula, d=frame: ms.Model.from_formula(f, d).fit(seed=seed))
+        seconds, row = measured(
+            f"subjects × items, {name} effects each",
+            lambda seed, f=formula, d=frame: ms.Model.from_formula(f, d).fit(seed=seed),
+        )
         peer = lmer_seconds(formula, frame)
         yield *row, f"≤ `lmer`'s {peer:.3g} s, {check(name, seconds <= peer)}"
 
@@ -94,7 +101,10 @@ def genetics():
     yield *row, ""
     two, row = measured("the same as two blocks", markers(800, 2500, 2), 2)
     yield *row, f"{two / one:.1f} times one block: ≤ 5, {check('two blocks', two <= 5 * one)}"
-    for name, work in [("2,000 rows, 20 blocks of 500", markers(2000, 10_000, 20)), ("2,000 rows, two kernels", two_kernels(2000))]:
+    for name, work in [
+        ("2,000 rows, 20 blocks of 500", markers(2000, 10_000, 20)),
+        ("2,000 rows, two kernels", two_kernels(2000)),
+    ]:
         seconds, row = measured(name, work)
         yield *row, f"< 60 s, {check(name, seconds < 60)}"
     for seen in (1, 0.7):
@@ -105,8 +115,16 @@ def large():
     (small, *_), _ = watched(ratings, 100_000)
     (seconds, spread, problems), peak = watched(ratings, 1_000_000)
     check("ratings: the truth lies where the posterior says", 0.9 < spread < 1.1 and not problems)
-    note = f"{peak:.2f} GB: < 2, {check('ratings within 2 GB', peak < 2)}; {seconds / small:.1f} times 100,000 ratings: "
-    yield "1,000,000 ratings, 6,000 × 4,000, omitted", "sweep", f"{seconds:.3g}", "", note + f"≤ 12, {check('ratings scale', seconds <= 12 * small)}"
+    note = (
+        f"{peak:.2f} GB: < 2, {check('ratings within 2 GB', peak < 2)}; {seconds / small:.1f} times 100,000 ratings: "
+    )
+    yield (
+        "1,000,000 ratings, 6,000 × 4,000, omitted",
+        "sweep",
+        f"{seconds:.3g}",
+        "",
+        note + f"≤ 12, {check('ratings scale', seconds <= 12 * small)}",
+    )
 
 
 def main():

@@ -79,3 +79,32 @@ def assert_fits_agree(fit, other):
             error = np.hypot(*map(mcse_mean, below))
             assert (error < 0.04).all(), name
             assert (np.abs(below[0].mean(axis=(0, 1)) - below[1].mean(axis=(0, 1))) < 5.5 * error).all(), name
+
+
+def values_at(model, space, x):
+    point = space.decode(x)
+    found = point.variables(space.regression)
+    return [{name: found[name][i] for name in model._posterior.inputs.scale_names} for i in range(len(x))]
+
+
+def log_jacobian(model, space, x):
+    """Of the map from a node to the learned scales and correlations, by central differences."""
+
+    def free(values):
+        parts = [
+            v if not name.startswith("cor") else v.reshape(d := round(len(v) ** 0.5), d)[np.tril_indices(d, -1)]
+            for name, v in values.items()
+        ]
+        return np.concatenate([[], *parts])
+
+    step = 1e-5 * np.eye(len(x))
+    J = (
+        np.array(
+            [
+                free(a) - free(b)
+                for a, b in zip(values_at(model, space, x + step), values_at(model, space, x - step), strict=True)
+            ]
+        )
+        / 2e-5
+    )
+    return np.linalg.slogdet(J @ J.T)[1] / 2

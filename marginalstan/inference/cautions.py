@@ -12,8 +12,7 @@ from marginalstan.posterior import Posterior
 from marginalstan.posterior.search import find_modes
 from marginalstan.precompute.least_squares import WIDER
 from marginalstan.precompute.regression import SIGMA, Key, Regression
-from marginalstan.precompute.statistics import statistics_of
-from marginalstan.solvers.staged import StagedSolver
+from marginalstan.solvers.choice import choose_solver
 from marginalstan.spec import Fixed
 
 SURPRISING = 1e-3
@@ -67,7 +66,7 @@ def _left_to_the_data(regression: Regression) -> tuple[Array, Array]:
     fixed = regression.fixed
     widen = np.where(np.arange(fixed.count) < fixed.flat, 1.0, WIDER)
     wide = replace(fixed, to_columns=fixed.to_columns * widen, prior_mean=fixed.prior_mean / WIDER)
-    search = find_modes(StagedSolver(statistics_of(replace(regression, fixed=wide), regression.design.factored)))
+    search = find_modes(choose_solver(replace(regression, fixed=wide), for_grid=True))
     scales = search.scales
     _, conditional = next(search.density.solver.batches(scales))
     columns = conditional.fixed.columns(scales.sigma[:, None], np.ones((1, 1)), None)[0, :-1] * widen[:, None]

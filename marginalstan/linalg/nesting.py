@@ -56,11 +56,11 @@ def largest_nest(groupings: dict[int, Grouping]) -> list[int]:
     return max(chains.values(), key=effects, default=[])
 
 
-def factor_nest(nest: list[Grouping]) -> tuple[Grouping, Array, tuple[Tier, ...]]:
-    """Q, R and the tiers. In level j of the innermost factor, the nest's D distinct columns are Q_j R[:, :, j]."""
+def nest_columns(nest: list[Grouping]) -> tuple[list[Array], tuple[Tier, ...]]:
+    """The nest's D distinct columns, and its tiers."""
     distinct: list[Array] = []
     tiers = []
-    for grouping, outer in zip(nest, [*nest[1:], None], strict=True):
+    for grouping, outer in zip(nest, [*nest[1:], None], strict=False):
         places: list[int] = []
         for column in grouping.X.T:
             same = (i for i, other in enumerate(distinct) if i not in places and np.array_equal(column, other))
@@ -68,7 +68,12 @@ def factor_nest(nest: list[Grouping]) -> tuple[Grouping, Array, tuple[Tier, ...]
             if places[-1] == len(distinct):
                 distinct.append(column)
         tiers.append(Tier(np.array(places), None if outer is None else parent_of(grouping, outer)))
+    return distinct, tuple(tiers)
 
+
+def factor_nest(nest: list[Grouping]) -> tuple[Grouping, Array, tuple[Tier, ...]]:
+    """Q, R and the tiers. In level j of the innermost factor, the nest's distinct columns are Q_j R[:, :, j]."""
+    distinct, tiers = nest_columns(nest)
     codes, levels, D = nest[0].codes, nest[0].levels, len(distinct)
     Q, R = np.array(distinct), np.zeros((D, D, levels))
     for b in range(D):
@@ -81,4 +86,4 @@ def factor_nest(nest: list[Grouping]) -> tuple[Grouping, Array, tuple[Tier, ...]
             length = np.sqrt(np.bincount(codes, Q[b] ** 2, levels))
         R[b, b] = np.where(length > RANK_TOLERANCE * before, length, 0)
         Q[b] *= safe_inverse(R[b, b])[codes]
-    return Grouping(codes, levels, Q.T), R, tuple(tiers)
+    return Grouping(codes, levels, Q.T), R, tiers

@@ -4,6 +4,7 @@ import time
 from dataclasses import dataclass, field
 from functools import cached_property
 
+from marginalstan.errors import InputError
 from marginalstan.inputs import Inputs
 from marginalstan.posterior.search import Search, find_modes
 from marginalstan.posterior.space import Space
@@ -14,9 +15,8 @@ from marginalstan.precompute.propriety import check_fixed, check_near_zero, mome
 from marginalstan.precompute.regression import Key, Regression, regression_of
 from marginalstan.precompute.statistics import Statistics, statistics_of
 from marginalstan.resources import threads_for
-from marginalstan.solvers.independent import gram_solver
+from marginalstan.solvers.choice import choose_solver
 from marginalstan.solvers.protocol import Solver
-from marginalstan.solvers.staged import StagedSolver
 
 
 @dataclass(eq=False)
@@ -31,10 +31,8 @@ class Posterior:
 
     def prepared(self, started: float) -> "Posterior":
         """Do the precompute, and refuse an improper posterior. A large dense part waits for a method that needs it."""
-        if self.inputs.noise.structure is not None:
-            raise NotImplementedError("No solver takes a residual structure yet.")
         with threads_for(len(self.inputs.y) * sum(term.X.shape[1] for term in self.inputs.terms) ** 2):
-            _ = (self.stats if self.design.is_small else self.regression), self.moment_limits
+            _ = (self._independent_stats if self.design.is_small else self.regression), self.moment_limits
         self.seconds, self.earlier_design = time.perf_counter() - started, None
         return self
 
@@ -43,7 +41,7 @@ class Posterior:
         inputs, earlier = self.inputs, self.earlier_design
         if earlier is not None and earlier.fits(inputs.terms):
             return earlier
-        return Design(inputs.terms, len(inputs.y), inputs.noise.root_weight)
+        return Design(inputs.terms, len(inputs.y), inputs.noise)
 
     @cached_property
     def resolved(self) -> Inputs:
@@ -57,8 +55,15 @@ class Posterior:
         check_fixed(regression)
         return regression
 
-    @cached_property
+    @property
     def stats(self) -> Statistics:
+        if self.regression.structure is not None:
+            raise InputError("This needs independent residuals, and the model has a residual structure.")
+        return self._independent_stats
+
+    @cached_property
+    def _independent_stats(self) -> Statistics:
+        """They show an exact fit whatever the noise."""
         stats = statistics_of(self.regression, self.design.factored)
         check_near_zero(stats)
         return stats
@@ -72,14 +77,17 @@ class Posterior:
         """The plain map between scales and free parameters."""
         return Space(self.regression)
 
+    def _solver(self, for_grid: bool) -> Solver:
+        return choose_solver(self.regression if self.regression.structure else self.stats, for_grid)
+
     @cached_property
     def search(self) -> Search:
-        return find_modes(StagedSolver(self.stats))
+        return find_modes(self._solver(for_grid=True))
 
     @cached_property
     def quick_search(self) -> Search:
         """On the plain axes, by the solver that is quickest for nodes that share nothing."""
-        return find_modes(gram_solver(self.stats), ratios=False)
+        return find_modes(self._solver(for_grid=False), ratios=False)
 
     @property
     def solver(self) -> Solver:

@@ -10,10 +10,10 @@ from marginalstan.errors import InputError
 from marginalstan.linalg.arrays import Array, r_factor, r_factor_of_gram
 from marginalstan.posterior.density import FURTHEST, Density
 from marginalstan.posterior.newton import Mode, climb
-from marginalstan.posterior.shear import Shear, apply_all, axes_of, factor_of
-from marginalstan.posterior.space import Space, can_use_ratios
+from marginalstan.posterior.shear import EffectShear, LinearShear, Shear, apply_all, axes_of, factor_of
+from marginalstan.posterior.space import Space, can_use_ratios, is_regular
 from marginalstan.precompute.propriety import exact_fit_error
-from marginalstan.precompute.regression import SIGMA, Key
+from marginalstan.precompute.regression import NOISE, SIGMA, Key
 from marginalstan.precompute.scales import Scales
 from marginalstan.solvers.protocol import Solver
 
@@ -147,7 +147,7 @@ def _search(density: Density, known: Sequence[Array] = ()) -> Search:
     modes = _distinct([_climb(density, x) for x in [*known, start]])
     # A scan covers a single axis. With more, a deep valley between modes takes few rows, or a prior in conflict.
     surprise = np.abs(regression.least_squares.estimate[regression.fixed.flat :] - regression.fixed.prior_mean)
-    plain = space.ratios or costly or (can_use_ratios(regression) and surprise.max(initial=0) < 2)
+    plain = space.ratios or costly or (is_regular(regression) and surprise.max(initial=0) < 2)
     if d > 1 and (not plain or _in_conflict(space, starts[0]) or _in_conflict(space, _scales(density, modes[0]))):
         modes = _distinct(modes + [_climb(density, space.encode(guess)) for guess in starts[1:8]])
     for _ in range(10):
@@ -189,13 +189,18 @@ def find_modes(solver: Solver, ratios: bool = True) -> Search:
 
 def straightening(space: Space, mode: Mode) -> tuple[Array, Array, tuple[Shear, ...]]:
     """The mode and its covariance on axes that are sheared wherever it lies along a thin ridge between two scales."""
-    shears = []
+    shears: list[Shear] = []
+    if space.noise and space.axes[-1].key == SIGMA:
+        covariance, slopes = np.linalg.inv(mode.precision), np.zeros(len(mode.x))
+        own = np.flatnonzero([axis.block == NOISE for axis in space.axes])
+        slopes[own] = np.linalg.solve(covariance[np.ix_(own, own)], covariance[own, -1])
+        shears += [LinearShear(-1, slopes)] if slopes @ covariance[-1] > RIDGE**2 * covariance[-1, -1] else []
     for i, place in space.full_covariances.items():
         d = space.regression.blocks[i].width
         precision = mode.precision[place, place][:d, :d]
         if (np.triu(precision**2, 1) > RIDGE**2 * np.outer(np.diag(precision), np.diag(precision))).any():
             L = factor_of(mode.x[None, place], d)[0]
-            shears.append(Shear(place, L / np.diag(L)))
+            shears.append(EffectShear(place, L / np.diag(L)))
     values, vectors = np.linalg.eigh(mode.precision)
     steps = (vectors / np.sqrt(values)).T * 1e-4
     moved = apply_all(tuple(shears), mode.x + np.vstack([np.zeros(len(steps)), steps]), back=True)[0]

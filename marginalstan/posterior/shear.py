@@ -1,4 +1,4 @@
-"""Other axes for a block whose effects are strongly correlated, as when a varying slope's column lies far from 0."""
+"""Other axes for a posterior that lies along a thin ridge, as when a varying slope's column is far from 0."""
 
 from dataclasses import dataclass
 
@@ -29,7 +29,7 @@ def _log_volume(axes: Array, d: int) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Shear:
+class EffectShear:
     """The axes of effects e, where the block's own effects are T e for a unit lower triangular T.
 
     On the plain axes such a posterior is a thin, curved sheet. `place` holds the block's axes.
@@ -44,6 +44,22 @@ class Shear:
         T = np.tril(np.linalg.inv(self.T)) if back else self.T
         moved[:, self.place] = axes_of(T @ factor_of(x[:, self.place], d))
         return moved, _log_volume(x[:, self.place], d) - _log_volume(moved[:, self.place], d)
+
+
+@dataclass(frozen=True, eq=False)
+class LinearShear:
+    """One axis less its regression on others, such as log sigma on the coefficients of uncentred columns."""
+
+    axis: int
+    slopes: Array
+
+    def apply(self, x: Array, back: bool = False) -> tuple[Array, Array]:
+        moved = x.copy()
+        moved[:, self.axis] += x @ self.slopes * (-1 if back else 1)
+        return moved, np.zeros(len(x))
+
+
+Shear = EffectShear | LinearShear
 
 
 def apply_all(shears: tuple[Shear, ...], x: Array, back: bool = False) -> tuple[Array, Array]:

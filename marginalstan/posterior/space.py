@@ -12,8 +12,9 @@ import numpy as np
 from scipy.special import logit
 
 from marginalstan.linalg.arrays import Array
+from marginalstan.posterior.noise_axes import NoiseAxes, lkj_log_density, noise_axes
 from marginalstan.posterior.shear import Shear, apply_all
-from marginalstan.precompute.regression import SIGMA, Key, Regression
+from marginalstan.precompute.regression import NOISE, SIGMA, Key, Regression
 from marginalstan.precompute.scales import Scales
 from marginalstan.spec.priors import ScalePrior
 
@@ -26,7 +27,7 @@ class Axis:
     block: int
     column: int
     prior: ScalePrior | None = None
-    """None for a correlation, which is that of `column` with the earlier column `other`."""
+    """None for the noise's axes, and for a correlation, which is that of `column` with the earlier column `other`."""
     other: int = 0
 
     @property
@@ -51,6 +52,12 @@ class Point(Scales):
 
 
 def can_use_ratios(regression: Regression) -> bool:
+    """Where rows have sds of their own, sigma is that of some rows only, or of none."""
+    return is_regular(regression) and (regression.structure is None or regression.structure.sigma is None)
+
+
+def is_regular(regression: Regression) -> bool:
+    """Whether every scale is learned and unbounded, and the rows are not few."""
     priors = regression.priors
     all_learned = len(priors) == 1 + sum(block.width for block in regression.blocks)
     unbounded = all(prior.bounds[1] == math.inf for prior in priors.values())
@@ -69,6 +76,11 @@ class Space:
         for i, block in enumerate(regression.blocks):
             self.axes += [Axis(i, a, self.priors[i, a]) for a in range(block.width) if (i, a) in self.priors]
             self.axes += [Axis(i, a, None, b) for a in range(block.width if block.eta else 0) for b in range(a)]
+        self.noise: dict[str, tuple[slice, NoiseAxes]] = {}
+        for parameter in regression.noise_parameters:
+            own, first = noise_axes(parameter), len(self.axes)
+            self.axes += [Axis(NOISE, j) for j in range(own.count)]
+            self.noise[parameter.name] = slice(first, len(self.axes)), own
         if SIGMA in self.priors and not ratios:
             self.axes.append(Axis(*SIGMA, self.priors[SIGMA]))
 
@@ -92,14 +104,15 @@ class Space:
         sds = [_repeated(np.array([s if isinstance(s, float) else 1.0 for s in b.scales]), nodes) for b in blocks]
         roots = [_repeated(np.eye(block.width), nodes) for block in blocks]
         x, log_prior = apply_all(self.shears, x)
-        for axis, value in zip(self.axes, x.T, strict=True):
+        noise = {}
+        for name, (place, axes) in self.noise.items():
+            noise[name], own = axes.decode(x[:, place])
+            log_prior += own
+        for axis, value in self._of_scales(x):
             if axis.prior is None:
                 row = roots[axis.block][:, axis.column]
-                shape = self._beta_shape(axis)
-                log_cosh = np.abs(value) + np.log1p(np.exp(-2 * np.abs(value))) - math.log(2)
-                log_prior += (
-                    math.lgamma(shape + 0.5) - math.lgamma(shape) - math.log(math.pi) / 2 - 2 * shape * log_cosh
-                )
+                own, log_cosh = lkj_log_density(value, self._beta_shape(axis))
+                log_prior += own
                 row[:, axis.other] = row[:, axis.column] * np.tanh(value)
                 row[:, axis.column] *= np.exp(-log_cosh)
                 continue
@@ -112,7 +125,10 @@ class Space:
                 scale = np.minimum(lower + (upper - lower) * np.exp(log_share), upper)
                 log_prior += axis.prior.log_density(scale) + math.log(upper - lower) + 2 * log_share - value
             (sigma if axis.key == SIGMA else sds[axis.block][:, axis.column])[:] = scale
-        return Point(sigma, sds, roots, log_prior)
+        return Point(sigma, sds, roots, noise, log_prior)
+
+    def _of_scales(self, x: Array) -> list[tuple[Axis, Array]]:
+        return [(axis, column) for axis, column in zip(self.axes, x.T, strict=True) if axis.block != NOISE]
 
     def _beta_shape(self, axis: Axis) -> float:
         """Under LKJ(eta) the partial correlations are independent, and Beta(shape, shape) on (-1, 1)."""
@@ -121,7 +137,9 @@ class Space:
 
     def draw_prior(self, rng: np.random.Generator, count: int) -> Point:
         x = np.empty((count, len(self.axes)))
-        for column, axis in zip(x.T, self.axes, strict=True):
+        for place, axes in self.noise.values():
+            x[:, place] = axes.draw(rng, count)
+        for axis, column in self._of_scales(x):
             if axis.prior is None:
                 shape = self._beta_shape(axis)
                 column[:] = logit(rng.beta(shape, shape, count)) / 2
@@ -139,7 +157,9 @@ class Space:
     def locate(self, point: Scales) -> Array:
         """The inverse of `decode`, without ratios."""
         x = np.empty((len(point.sigma), len(self.axes)))
-        for column, axis in zip(x.T, self.axes, strict=True):
+        for name, (place, axes) in self.noise.items():
+            x[:, place] = axes.locate(point.noise[name])
+        for axis, column in self._of_scales(x):
             if axis.prior is None:
                 row = point.roots[axis.block][:, axis.column, axis.other :]
                 column[:] = np.arcsinh(row[:, 0] / np.linalg.norm(row[:, 1:], axis=1))

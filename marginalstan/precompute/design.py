@@ -10,12 +10,14 @@ from scipy import sparse
 from marginalstan.linalg.arrays import Array, dense, r_factor
 from marginalstan.linalg.columns import Columns, Part, centred, summarise
 from marginalstan.linalg.factorisation import Factorisation, Leading, factorise
-from marginalstan.linalg.nesting import Grouping, Tier, factor_nest, largest_nest
+from marginalstan.linalg.nesting import Grouping, Tier, factor_nest, largest_nest, parent_of
 from marginalstan.linalg.right_vectors import RightVectors
 from marginalstan.linalg.svd import svd, wide_svd
 from marginalstan.precompute.fixed_columns import fixed_columns, intercept_is_centred, with_free_directions
 from marginalstan.resources import require_memory
 from marginalstan.spec import Fixed, Grouped, Pooled, Term
+from marginalstan.spec.noise import Noise
+from marginalstan.spec.precision import Structure
 
 SMALL_COLUMNS = 300
 """A design with up to this many columns in the blocks that do not lead is factored as soon as it is made."""
@@ -38,8 +40,8 @@ class Factored:
 class Design:
     """A block is a term that has scales. It goes by its term's position, and `order` has the leading ones first."""
 
-    def __init__(self, terms: Sequence[Term], n: int, root_weight: Array | None) -> None:
-        self.n, self.root_weight = n, root_weight
+    def __init__(self, terms: Sequence[Term], n: int, noise: Noise) -> None:
+        self.n, self.root_weight = n, noise.root_weight
         self.terms = {i: term for i, term in enumerate(terms) if not isinstance(term, Fixed)}
         fixed = fixed_columns(terms, n)
         centre = intercept_is_centred(terms, fixed.intercept)
@@ -55,7 +57,7 @@ class Design:
         }
         self._parts: dict[int, Part] = {}
         self._svds = {i: (values, V) for i, (_, values, V) in wide.items()}
-        lead = self.largest(list(self.terms))
+        lead = self.largest([i for i in self.terms if self._may_lead(i, noise.structure)])
         self.order, self.leading = (*lead, *(i for i in self.terms if i not in lead)), len(lead)
         self.dense_width = sum(self._rank_bound(i) for i in self.order[self.leading :])
 
@@ -90,6 +92,14 @@ class Design:
 
     def _nests(self, i: int) -> bool:
         return i in self.groupings and self.terms[i].covariance is None
+
+    def _may_lead(self, i: int, structure: Structure | None) -> bool:
+        """A structure changes the weights with its parameters, which only a factor that holds its groups can follow."""
+        if structure is None or not self._nests(i):
+            return structure is None
+        if (groups := structure.groups) is None:
+            return True
+        return parent_of(Grouping(groups, int(groups.max()) + 1, np.zeros((0, 0))), self.groupings[i]) is not None
 
     def has_svd(self, i: int) -> bool:
         return not self._nests(i) and self.width(i) == 1
@@ -161,7 +171,11 @@ class Design:
     def factored(self) -> Factored:
         m = self.dense_width + len(self.fixed.center)
         require_memory(8 * m * m, f"The model's dense part has {m:,} columns, and", TOO_DENSE)
-        lead, others = self.order[: self.leading], self.order[self.leading :]
+        return self.factored_with(self.order[self.leading :])
+
+    def factored_with(self, others: Sequence[int]) -> Factored:
+        """The leading blocks, then these others and the fixed columns."""
+        lead = self.order[: self.leading]
         n, root_weight, nest = self.n, self.root_weight, None
         if not lead:
             leading = Leading(Columns([], n, root_weight))

@@ -14,12 +14,16 @@ from marginalstan.linalg.right_vectors import RightVectors
 from marginalstan.precompute.design import Design, structure_root
 from marginalstan.precompute.least_squares import LeastSquares, least_squares
 from marginalstan.spec import Fixed, Grouped, Pooled, Term
+from marginalstan.spec.precision import Structure
 from marginalstan.spec.priors import Flat, Normal, Scale, ScalePrior
+from marginalstan.spec.residuals import Parameter
 from marginalstan.spec.variables import Names
 
 Key = tuple[int, int]
 """A scale, as (block, column)."""
 SIGMA: Key = (-1, 0)
+NOISE = -2
+"""Stands in for the block on the axes of a residual structure."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +102,7 @@ class Regression:
     y: Array
     """Less the offset, the blocks' known means and the origin. Not weighted."""
     sigma: Scale
+    structure: Structure | None
     blocks: tuple[Block, ...]
     leading: int
     """How many of the blocks, from the first, lead."""
@@ -127,6 +132,15 @@ class Regression:
     def trailing_places(self) -> tuple[slice, ...]:
         ends = np.cumsum([0, *(block.size * block.width for block in self.trailing)]).tolist()
         return tuple(map(slice, ends, ends[1:]))
+
+    @property
+    def dense_columns(self) -> int:
+        """Those of the trailing blocks, the fixed ones, and the outcome."""
+        return sum(block.size * block.width for block in self.trailing) + self.fixed.count + 1
+
+    @property
+    def noise_parameters(self) -> tuple[Parameter, ...]:
+        return () if self.structure is None else self.structure.parameters
 
     @property
     def coefficients(self) -> int:
@@ -232,4 +246,6 @@ def regression_of(design: Design, inputs: Inputs, centred_intercept: bool) -> Re
     level = y.mean() if design.fixed.intercept.any() else 0.0
     blocks = tuple(_block(design, i, terms[i], inputs.names[i]) for i in design.order)  # type: ignore[arg-type]
     fixed = _fixed_part(design, inputs, level, centred_intercept)
-    return Regression(design, y - level, inputs.noise.scale, blocks, design.leading, fixed, rounding)
+    return Regression(
+        design, y - level, inputs.noise.scale, inputs.noise.structure, blocks, design.leading, fixed, rounding
+    )

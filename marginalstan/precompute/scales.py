@@ -18,12 +18,15 @@ class Scales:
     """For each block, (node, column)."""
     roots: list[Array]
     """The Cholesky factors of the correlation matrices."""
+    noise: dict[str, Array]
+    """The parameters of a residual structure, as (node, element)."""
 
     def __len__(self) -> int:
         return len(self.sigma)
 
     def __getitem__(self, nodes: slice | Index) -> "Scales":
-        return Scales(self.sigma[nodes], [sd[nodes] for sd in self.sds], [root[nodes] for root in self.roots])
+        noise = {name: values[nodes] for name, values in self.noise.items()}
+        return Scales(self.sigma[nodes], [sd[nodes] for sd in self.sds], [root[nodes] for root in self.roots], noise)
 
     def scale(self, key: Key) -> Array:
         return self.sigma if key == SIGMA else self.sds[key[0]][:, key[1]]
@@ -35,11 +38,11 @@ class Scales:
 
     def rescaled(self, sigma: Array) -> "Scales":
         """The same ratios with another sigma."""
-        return Scales(sigma, [sd * (sigma / self.sigma)[:, None] for sd in self.sds], self.roots)
+        return Scales(sigma, [sd * (sigma / self.sigma)[:, None] for sd in self.sds], self.roots, self.noise)
 
     def variables(self, regression: Regression) -> dict[str, Array]:
         """By their names in the posterior, as (node, element)."""
-        named = {"sigma": self.sigma[:, None]}
+        named = {"sigma": self.sigma[:, None], **self.noise}
         for block, sd, root in zip(regression.blocks, self.sds, self.roots, strict=True):
             named[block.sd_name] = sd
             if block.eta:
@@ -62,4 +65,5 @@ class Scales:
             for block in regression.blocks
         ]
         sds = [scales(block.sd_name, block.scales) for block in regression.blocks]
-        return cls(scales("sigma", (regression.sigma,))[:, 0], sds, roots)
+        noise = {one.name: draws[one.name].reshape(count, -1) for one in regression.noise_parameters}
+        return cls(scales("sigma", (regression.sigma,))[:, 0], sds, roots, noise)

@@ -21,7 +21,7 @@ from marginalstan.results.effects import scale_factor
 from marginalstan.results.noise import Draws, row_noise
 from marginalstan.solvers.draws import read_draws
 from marginalstan.spec import Grouped, Smooth, Term
-from marginalstan.spec.levels import Factor, as_factor, positions, spelling
+from marginalstan.spec.levels import Factor, as_factor, canonical, positions
 from marginalstan.spec.matrix import Matrix, as_matrix, row_values
 from marginalstan.spec.noise import Noise
 from marginalstan.spec.variables import Names
@@ -166,7 +166,7 @@ def _level_effects(term: Grouped, names: Names, draws: Draws, levels: Any, total
     """(draw, level, column). A new level's draws depend on the seed and its label, not on the other rows."""
     effects, new, factor = _seen_and_unseen(term, names, draws, levels, total)
     for j in new:
-        stream = hashlib.sha256(f"{names.value}\0{spelling(levels[j])}".encode()).digest()
+        stream = hashlib.sha256(f"{names.value}\0{canonical(levels[j])}".encode()).digest()
         noise = np.random.default_rng([seed, *stream[:16]]).standard_normal((total, 1, len(term.scale)))
         effects[:, j] = (noise @ factor)[:, 0]
     return effects

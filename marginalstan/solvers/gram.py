@@ -53,6 +53,18 @@ class Partial:
     """The rows that they stand for."""
 
 
+@dataclass(frozen=True, eq=False)
+class Outcomes:
+    """Several outcomes to stand in for the model's. The nodes are an equal number for each in turn."""
+
+    u: Array
+    """Their coordinates in the leading rows."""
+    rest: Array
+    """Their products, in the other rows, with the dense columns and with themselves: (column, outcome)."""
+    sums: tuple[Array | None, Array]
+    n: int
+
+
 class Source(Protocol):
     tiers: tuple[Tier, ...]
     information: Array
@@ -61,7 +73,7 @@ class Source(Protocol):
     cells: int
     """The memory that a node's products take."""
 
-    def __call__(self, scales: Scales) -> Partial: ...
+    def __call__(self, scales: Scales, outcomes: Outcomes | None = None) -> Partial: ...
 
 
 class _SchurTier:
@@ -240,14 +252,14 @@ class GramSolver:
         self.constant = np.log(np.abs(np.diag(self.basis))).sum()
         self.constant += (regression.log_weight - (regression.n - fixed.flat) * math.log(2 * math.pi)) / 2
         self.subtracts = len(source.tiers) > 1 or len(source.information) > 1
-        self._columns = sum(block.size * block.width for block in regression.trailing) + fixed.count + 1
+        self._columns = regression.dense_columns
 
     @property
     def work(self) -> float:
         return self.source.work + 200 * self.source.cells + 400 * self._columns**2 + self._columns**3
 
-    def given(self, scales: Scales) -> GramConditional:
-        return GramConditional(self, scales, self.source(scales))
+    def given(self, scales: Scales, outcomes: Outcomes | None = None) -> GramConditional:
+        return GramConditional(self, scales, self.source(scales, outcomes))
 
     def batches(
         self, scales: Scales, share: bool = False, effects: bool = False

@@ -4,7 +4,6 @@ With its effects integrated out, an innermost level's D rows have covariance sig
 entries of M⁻¹ are the weights of a `Products`, and levels with the same R need one inverse between them.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -17,24 +16,12 @@ from marginalstan.linalg.stacked import inverse_root, inverse_triangle, times, t
 from marginalstan.precompute.regression import Regression
 from marginalstan.precompute.scales import Scales
 from marginalstan.precompute.statistics import Nest, Statistics
-from marginalstan.solvers.gram import GramSolver, Partial, rebased
+from marginalstan.solvers.gram import GramSolver, Outcomes, Partial, rebased
 from marginalstan.solvers.staged import StagedSolver
 
 CHUNK_CELLS = 2**16
 EQUAL_BITS = 40
 """Levels whose R factors agree in this many bits differ by rounding alone."""
-
-
-@dataclass(frozen=True, eq=False)
-class Outcomes:
-    """Several outcomes to stand in for the model's. The nodes are an equal number for each in turn."""
-
-    u: Array
-    """Their coordinates in the leading rows."""
-    rest: Array
-    """Their products, in the other rows, with the dense columns and with themselves: (column, outcome)."""
-    sums: tuple[Array | None, Array]
-    n: int
 
 
 def _classes(R: Array) -> tuple[Index, Index]:
@@ -164,7 +151,7 @@ class _NoLead:
     def __init__(self, gram: Array, n: int) -> None:
         self.gram, self.n = gram, n
 
-    def __call__(self, scales: Scales) -> Partial:
+    def __call__(self, scales: Scales, outcomes: Outcomes | None = None) -> Partial:
         return Partial(None, np.repeat(self.gram[:, :, None], len(scales), axis=2), np.zeros(len(scales)), [], self.n)
 
 

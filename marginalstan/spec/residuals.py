@@ -52,6 +52,8 @@ class Parameter:
     name: str
     coords: dict[str, Any]
     prior: tuple[Normal, ...] | LKJ | Bounded
+    unit: Array | float = 1.0
+    """For a vector, the change in each element that matters about as much as a factor of e in a scale."""
 
 
 class Residual:

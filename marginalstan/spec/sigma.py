@@ -121,7 +121,8 @@ class Sigma(Residual):
         return tuple(one or Normal(0, WIDTH / u) for one, u in zip(self.checked_prior(stated), units, strict=True))
 
     def parameter(self, stated: Stated) -> Parameter:
-        return Parameter("b_sigma", {"b_sigma_column": self.X.labels}, self.resolved(stated))
+        unit = 1 / np.maximum(np.ptp(self.strata[1], axis=0), 1e-300)
+        return Parameter("b_sigma", {"b_sigma_column": self.X.labels}, self.resolved(stated), unit)
 
     def extrapolation(self, stated: Stated) -> tuple[float, float]:
         """The prior mean and sd of log sigma less the log sd of the rows, from columns whose range leaves out 0."""

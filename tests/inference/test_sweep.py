@@ -7,6 +7,8 @@ from twin import SCALE_PRIORS, random_twin
 
 import marginalstan as ms
 from marginalstan.inference.sweep import residuals
+from marginalstan.precompute import design
+from marginalstan.results import loo
 
 pytestmark = pytest.mark.filterwarnings("ignore::marginalstan.DataWarning")
 CASES = [
@@ -38,3 +40,16 @@ def test_an_exact_fit_is_refused():
     model = ms.Model(np.sin(a) + np.cos(c), [ms.Grouped("a", a), ms.Grouped("c", c)])
     with pytest.raises(ms.InputError, match="fits the outcome exactly"):
         model.fit(method="sweep")
+
+
+@pytest.mark.parametrize("other", ["learned_mean", "penalty", "known_mean", "kinship_slopes"])
+@pytest.mark.parametrize("structure", [None, "ar1"])
+def test_leave_one_out_of_a_large_model_is_given_the_smaller_blocks(other, structure, monkeypatch):
+    twin = random_twin(0, ["independent", other], n=30, fixed="flat", noise="weights", residuals=structure)
+    fit = twin.model().fit(draws=8)
+    for module, name in [(design, "SMALL_COLUMNS"), (loo, "MOST_WORK")]:
+        monkeypatch.setattr(module, name, 1)
+    draw, piece = {name: values[2, 1] for name, values in fit._result.draws.items()}, twin.pieces[2]
+    # The twin knows the block's own share, and still integrates out its learned mean.
+    piece.mean, piece.K = draw["t1"].ravel() - draw.get("mu_t1", 0), 0 * piece.K
+    np.testing.assert_allclose(loo.leave_one_out(fit._result)[0][2, 1], twin.held_out(draw), atol=1e-7)

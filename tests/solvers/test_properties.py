@@ -4,41 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from common import log_jacobian, values_at
 from twin import KINDS, SCALE_PRIORS, random_twin
 
 from marginalstan.inference.quadrature.moments import coefficient_moments
 from marginalstan.posterior.density import Density
 from marginalstan.posterior.space import Space
 from marginalstan.solvers.staged import StagedSolver
-
-
-def values_at(model, space, x):
-    point = space.decode(x)
-    found = point.variables(space.regression)
-    return [{name: found[name][i] for name in model._posterior.inputs.scale_names} for i in range(len(x))]
-
-
-def log_jacobian(model, space, x):
-    """Of the map from a node to the learned scales and correlations, by central differences."""
-
-    def free(values):
-        parts = [
-            v if not name.startswith("cor") else v.reshape(d := round(len(v) ** 0.5), d)[np.tril_indices(d, -1)]
-            for name, v in values.items()
-        ]
-        return np.concatenate([[], *parts])
-
-    step = 1e-5 * np.eye(len(x))
-    J = (
-        np.array(
-            [
-                free(a) - free(b)
-                for a, b in zip(values_at(model, space, x + step), values_at(model, space, x - step), strict=True)
-            ]
-        )
-        / 2e-5
-    )
-    return np.linalg.slogdet(J @ J.T)[1] / 2
 
 
 @pytest.mark.parametrize("seed", range(80))

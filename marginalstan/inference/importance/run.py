@@ -133,11 +133,13 @@ def _is_heavy(weight: Array) -> bool:
 def seconds(posterior: Posterior, request: Request) -> float:
     """Roughly how long the method would take, from the model's sizes alone."""
     regression, d = posterior.regression, posterior.space.parameters
-    m = sum(block.size * block.width for block in regression.trailing) + regression.fixed.count + 1
+    m = regression.dense_columns
     leading = regression.blocks[: regression.leading]
     rows = min(
         sum(block.size * block.width**2 for block in leading), 300 * max((b.width**4 for b in leading), default=1)
     )
+    if regression.structure is not None:
+        rows = min(regression.structure.pairs.kinds, regression.n) + 3 * sum(b.size * b.width for b in leading)
     node = m * m * (6e-9 + 2e-11 * rows) + m**3 * 1.5e-11
     return node * (request.draws * (2 + (d / 10) ** 2) + 10 * d * d)
 

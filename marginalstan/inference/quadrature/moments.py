@@ -59,10 +59,10 @@ def scale_moments(grid: Grid, full: bool = False) -> dict[str, tuple[Array, Arra
     means, sds = (
         point.rescaled(v[kept]).variables(space.regression) for v in (grid.values.sigma, grid.values.sigma_sd)
     )
-    correlations = {block.cor_name for block in space.regression.blocks}
+    with_sigma = {"sigma", *(block.sd_name for block in space.regression.blocks)}
     for name, mean in means.items():
         mixture = Mixture(full)
-        mixture.add(Effects(np.stack([mean.T, sds[name].T * (name not in correlations)], axis=2), grid.weight[kept]))
+        mixture.add(Effects(np.stack([mean.T, sds[name].T * (name in with_sigma)], axis=2), grid.weight[kept]))
         named[name] = mixture.result()
     return named
 

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from marginalstan.inference.sweep.moves import Mover
+from marginalstan.inference.sweep.noise import NoiseUnit
 from marginalstan.inference.sweep.residuals import Residuals
 from marginalstan.inference.sweep.units import Unit, units_of
 from marginalstan.linalg.arrays import EPS, Array, Index
@@ -12,15 +13,15 @@ from marginalstan.linalg.columns import Columns, Part
 from marginalstan.posterior.search import guesses
 from marginalstan.posterior.space import Space
 from marginalstan.precompute.regression import SIGMA
-from marginalstan.solvers.independent import Outcomes
+from marginalstan.solvers.gram import Outcomes
 
 SETTLING = 4
 """Sweeps in which the scales go straight to their conditional modes."""
 
 
-def _log_density(unit: Unit, outcomes: Outcomes, x: Array) -> Array:
-    point = unit.space.decode(x.reshape(-1, x.shape[2]))
-    return np.fmax(unit.given(point, outcomes).log_likelihood() + point.log_prior, -np.inf).reshape(x.shape[:2])
+def _log_density(unit: Unit, outcomes: Outcomes, sigma: Array, x: Array) -> Array:
+    point = unit.decode(x.reshape(-1, x.shape[2]), sigma)
+    return np.fmax(unit.solver.given(point, outcomes).log_likelihood() + point.log_prior, -np.inf).reshape(x.shape[:2])
 
 
 class Chains:
@@ -29,7 +30,8 @@ class Chains:
         self.space, self.rng, fit = space, rng, regression.least_squares
         columns = regression.fixed_columns(weighted=False)
         F = Columns([Part(columns @ fit.root)], regression.n, regression.design.root_weight)
-        self.units = units_of(regression, F)
+        self.units = [NoiseUnit(regression, F)] if regression.structure else list[Unit]()
+        self.units += units_of(regression, F)
         self.residuals = Residuals(self.units, F, regression.y - columns @ fit.estimate, count)
         self.movers = [Mover(self._axes(unit), rng) for unit in self.units]
         shrink = max(len(space.priors) / 4, 1) ** -0.5
@@ -41,7 +43,10 @@ class Chains:
 
     def _axes(self, unit: Unit) -> Index:
         blocks = [axis.block for axis in self.space.axes]
-        return np.concatenate([np.flatnonzero(np.equal(blocks, i)) for i in [*unit.blocks, SIGMA[0]]])
+        own = dict.fromkeys(axis.block for axis in unit.space.axes if axis.block < 0)
+        return np.concatenate(
+            [np.flatnonzero(np.equal(blocks, i)) for i in [*unit.blocks, *own]] or [np.zeros(0, dtype=np.intp)]
+        )
 
     def start(self) -> None:
         """The effects first catch up with the starting scales, or the first unit would claim the whole outcome."""
@@ -57,14 +62,16 @@ class Chains:
             residual, x = self.residuals.without(i), self.x[:, mover.axes]
             if scales == "settle" and x.size:
                 one = unit.outcomes(residual.of_first_chain(), self.sigma, self.rng)
-                x = mover.scatter(mover.settle(partial(_log_density, unit, one), x[0]), len(x))
+                x = mover.scatter(mover.settle(partial(_log_density, unit, one, self.sigma[:1]), x[0]), len(x))
             outcomes = unit.outcomes(residual, self.sigma, self.rng)
             if scales == "move" and x.size:
-                x = mover(partial(_log_density, unit, outcomes), x)
-            self.x[:, mover.axes], point = x, unit.space.decode(x)
-            conditional, self.sigma = unit.given(point, outcomes), point.sigma
-            *self._effects[i], self._fixed = conditional.draw(point.sigma, self.rng)
-            self.residuals.put(i, unit.coordinates(self._effects[i]))
+                x = mover(partial(_log_density, unit, outcomes, self.sigma), x)
+            self.x[:, mover.axes], point = x, unit.decode(x, self.sigma)
+            conditional = unit.solver.given(point, outcomes)
+            drawn = conditional.draw(point.sigma, self.rng)
+            a, self.sigma = unit.share(point, outcomes, drawn, self.rng)
+            self.residuals.put(i, a)
+            *self._effects[i], self._fixed = drawn
             error = max(
                 conditional.rounding_error.max(), 100 * EPS * self.residuals.outcome_squares / point.sigma.min() ** 2
             )

@@ -36,6 +36,9 @@ def _sweep_seconds(posterior: Posterior) -> tuple[int, float]:
         effects = sum(min(design.size(i), design.n) * design.width(i) for i in unit)
         sparse = not design.has_svd(unit[0])
         total += effects * (3e-8 if sparse else 6e-8) + design.n * (1e-9 if sparse else 2e-11 * effects)
+    if (structure := posterior.regression.structure) is not None:
+        # Its remainder is known well given the white noise, so the sweep mixes slowly.
+        return 4 * (len(units) + 1), 4 * (total + 5e-8 * len(structure.pairs.first))
     return len(units), total
 
 

@@ -13,13 +13,13 @@ from marginalstan.linalg.columns import Columns, Part
 from marginalstan.linalg.nesting import Tier
 from marginalstan.linalg.normals import standard_normals
 from marginalstan.linalg.stacked import times
-from marginalstan.posterior.space import Space
+from marginalstan.posterior.space import Point, Space
 from marginalstan.precompute.design import Design
-from marginalstan.precompute.regression import Regression
+from marginalstan.precompute.regression import SIGMA, Regression
 from marginalstan.precompute.scales import Scales
 from marginalstan.precompute.statistics import Nest
-from marginalstan.solvers.gram import GramConditional, GramSolver
-from marginalstan.solvers.independent import IndependentNoise, Outcomes
+from marginalstan.solvers.gram import GramSolver, Outcomes
+from marginalstan.solvers.independent import IndependentNoise
 
 NOTHING_MISSING = 1e-9
 
@@ -44,8 +44,9 @@ class Unit:
     ) -> None:
         self.blocks, self.U, self.R = blocks, U, R
         self.C = dense(U.cross(F)) if F.width else np.zeros((U.width, 0))
-        own = tuple(regression.blocks[i] for i in blocks)
-        self.space = Space(replace(regression, blocks=own, leading=len(own)))
+        own = replace(regression, blocks=tuple(regression.blocks[i] for i in blocks), leading=len(blocks))
+        # Beside a residual structure, the sd of the white noise is not this unit's to move.
+        self.space = Space(replace(own, sigma=1.0, structure=None) if regression.structure else own)
         self._lead_with(R, self.C, tiers)
 
     def _lead_with(self, R: Array, C: Array, tiers: tuple[Tier, ...]) -> None:
@@ -53,23 +54,31 @@ class Unit:
         columns = np.pad(C, ((0, 0), (0, 1))).reshape(D, levels, -1).transpose(0, 2, 1)
         F = regression.design.fixed_factor @ regression.fixed.to_columns @ regression.least_squares.root
         self._C, residual = C, np.pad(F.T @ F - C.T @ C, (0, 1))
-        self.source = IndependentNoise(regression, Nest(np.concatenate([R, columns], axis=1), tiers), residual)
-        self.solver = GramSolver(regression, self.source)
+        self._independent = IndependentNoise(regression, Nest(np.concatenate([R, columns], axis=1), tiers), residual)
+        self.solver = GramSolver(regression, self._independent)
 
     def outcomes(self, residual: PartialResidual, sigma: Array, rng: np.random.Generator) -> Outcomes:
         return self._outcomes(residual.u, residual.fixed, residual.squares, self.space.regression.n)
 
     def _outcomes(self, u: Array, fixed: Array, squares: Array, n: int) -> Outcomes:
         rest = np.vstack([fixed - self._C.T @ u, np.maximum(squares - np.einsum("ic,ic->c", u, u), 0)])
-        return self.source.outcomes(u, rest, n)
+        return self._independent.outcomes(u, rest, n)
 
-    def given(self, scales: Scales, outcomes: Outcomes) -> GramConditional:
-        return GramConditional(self.solver, scales, self.source(scales, outcomes))
+    def decode(self, x: Array, sigma: Array) -> Point:
+        """`sigma` is each chain's white noise, which stays as it is unless the unit has an axis for it."""
+        point, regression = self.space.decode(x), self.space.regression
+        holds = SIGMA not in self.space.priors and regression.structure is None
+        return replace(point, sigma=sigma.repeat(len(x) // len(sigma))) if holds else point
 
-    def coordinates(self, effects: list[Array]) -> Array:
-        """a, from what the unit's conditional drew."""
+    def share(
+        self, scales: Scales, outcomes: Outcomes, drawn: list[Array], rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """a and the white noise's sd, from what the unit's conditional drew."""
+        return self._coordinates(drawn[:-1]), scales.sigma
+
+    def _coordinates(self, effects: list[Array]) -> Array:
         total = np.zeros((len(self.R), 1, effects[0].shape[1]))
-        for tier, values in reversed(list(zip(self.source.tiers, effects, strict=True))):
+        for tier, values in reversed(list(zip(self._independent.tiers, effects, strict=True))):
             values = values.reshape(len(tier.columns), -1, values.shape[1])
             if len(effects) == 1:
                 total = values
@@ -109,12 +118,12 @@ class KroneckerUnit(Unit):
     """
 
     def __init__(self, regression: Regression, block: int, F: Columns) -> None:
-        T = regression.blocks[block].root
         U, R, tiers = regression.design.nest([regression.blocks[block].position])
+        super().__init__(regression, [block], U, F, R, tiers)
+
+    def _lead_with(self, R: Array, C: Array, tiers: tuple[Tier, ...]) -> None:
+        T = self.space.regression.blocks[0].root
         assert T is not None
-        self.blocks, self.U, self.R = [block], U, R
-        self.C = dense(U.cross(F)) if F.width else np.zeros((U.width, 0))
-        self.space = Space(replace(regression, blocks=(regression.blocks[block],), leading=1))
         gram = np.einsum("acj,aej->ce", R, R)
         G = r_factor_of_gram(gram + np.diag(1e-10 * np.diag(gram) + (np.diag(gram) == 0)))
         scaled = np.einsum("acj,ce->jae", R, np.linalg.inv(G))
@@ -129,7 +138,7 @@ class KroneckerUnit(Unit):
         self._E, values, Vt = np.linalg.svd(root_c[:, None] * T, full_matrices=False)
         self._V, self._to_levels = Vt.T, T @ Vt.T
         self._effects: Array | None = None
-        self._lead_with(G[:, :, None] * values, self._rotated(self._pooled(self._seen, self.C)), tiers)
+        super()._lead_with(G[:, :, None] * values, self._rotated(self._pooled(self._seen, C)), tiers)
 
     @staticmethod
     def _pooled(rows: Array, values: Array) -> Array:
@@ -149,9 +158,9 @@ class KroneckerUnit(Unit):
             self._rotated(pooled), residual.fixed, squares, self.space.regression.n + int(self._lacks.sum())
         )
 
-    def coordinates(self, effects: list[Array]) -> Array:
+    def _coordinates(self, effects: list[Array]) -> Array:
         self._effects = self._to_levels @ effects[0].reshape(len(self.R), -1, effects[0].shape[1])
-        return super().coordinates([self._effects.reshape(-1, effects[0].shape[1])])
+        return super()._coordinates([self._effects.reshape(-1, effects[0].shape[1])])
 
     def latent(self, effects: list[Array]) -> list[Array]:
         return [np.concatenate(self._V @ effects[0].reshape(len(self.R), -1, effects[0].shape[1]))]
