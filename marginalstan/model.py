@@ -3,7 +3,6 @@
 import os
 import time
 from collections.abc import Mapping, Sequence
-from html import escape
 from typing import Any, Self
 
 import numpy as np
@@ -22,7 +21,7 @@ from marginalstan.inputs import checked_inputs, formula_inputs
 from marginalstan.posterior import Posterior
 from marginalstan.posterior.describe import heading, prior_table
 from marginalstan.progress import showing_progress
-from marginalstan.results import storage
+from marginalstan.results import display, storage
 from marginalstan.results.fit import Fit
 from marginalstan.spec import Fixed, Term
 from marginalstan.spec.error_covariance import CovarianceLike
@@ -218,8 +217,7 @@ class Model:
 
     def _repr_html_(self) -> str:
         table = pd.DataFrame(prior_table(self._posterior), columns=["variable", "prior", "note"])
-        title = f"<b>Model:</b> <code>{escape(heading(self._posterior.inputs))}</code>"
-        return f"<div><p>{title}</p>{table.to_html(index=False, max_rows=40, border=0)}</div>"
+        return display.page("Model", heading(self._posterior.inputs), "", table, labels=3)
 
 
 def _in_all(draws: int) -> int:

@@ -19,6 +19,7 @@ import xarray as xr
 
 from marginalstan.errors import InputError, listing, nearest
 from marginalstan.resources import temporary_folder
+from marginalstan.results.groups import by_draw
 
 if TYPE_CHECKING:
     from arviz import ELPDData, InferenceData
@@ -143,7 +144,11 @@ def figure(kind: str, idata: "Container", var_names: Sequence[str] | None = None
         raise InputError("The predictive plot needs posterior predictive draws. Add them to the fit first.")
     if kind in ("trace", "forest", "pair"):
         posterior = _select(groups["posterior"], var_names)
-        groups["posterior"] = _literal_labels(_distinct_columns(posterior) if kind == "pair" else posterior)
+        if kind == "pair":
+            posterior = _distinct_columns(posterior)
+        elif kind == "forest" and not _is_legacy():  # which would give each dimension a column of labels
+            posterior = _as_vector(dict(_elements(posterior)), "posterior", " ")
+        groups["posterior"] = _literal_labels(posterior)
     plot = getattr(_arviz(), _PLOTS[kind][0 if _is_legacy() else 1])
     with warnings.catch_warnings():
         # These concern ArviZ's use of other libraries, and the ones on a correlation matrix's diagonal.
@@ -152,19 +157,20 @@ def figure(kind: str, idata: "Container", var_names: Sequence[str] | None = None
         warnings.filterwarnings("ignore", "Your data appears to have a single value")
         drawn = plot(container(groups), backend="matplotlib", **_options(kind, groups))
     result = np.ravel(drawn)[0].figure if _is_legacy() else drawn.viz["figure"].item()
+    for ax in result.axes if kind == "trace" and not _is_legacy() else ():
+        # A long name does not fit along the side, so it moves to the top.
+        ax.set(title=ax.get_ylabel() or ax.get_xlabel(), xlabel="", ylabel="")
     result.set_layout_engine("constrained")
     return result
 
 
 def trace_figure(elements: Mapping[str, np.ndarray], diverging: np.ndarray | None) -> "Figure":
     """A row for each (chain, draw) array, however many there are."""
-    dims, (chains, draws) = ("chain", "draw"), next(iter(elements.values())).shape
-    coords = {"chain": np.arange(chains), "draw": np.arange(draws)}
     # A DataTree's names cannot hold a slash, so the division slash stands in.
-    names = [name.replace("$", r"\$").replace("/", "∕") for name in elements]
-    groups = {"posterior": xr.Dataset({n: (dims, v) for n, v in zip(names, elements.values(), strict=True)}, coords)}
+    named = {name.replace("$", r"\$").replace("/", "∕"): by_draw(draws, {}) for name, draws in elements.items()}
+    groups = {"posterior": xr.Dataset(named)}
     if diverging is not None:
-        groups["sample_stats"] = xr.Dataset({"diverging": (dims, diverging)}, coords)
+        groups["sample_stats"] = by_draw(diverging, {}).to_dataset(name="diverging")
     with _arviz().rc_context({"plot.max_subplots": 2 * len(elements) + 2}):
         return figure("trace", container(groups))
 
@@ -172,11 +178,16 @@ def trace_figure(elements: Mapping[str, np.ndarray], diverging: np.ndarray | Non
 def _options(kind: str, groups: Mapping[str, xr.Dataset]) -> dict[str, Any]:
     if kind == "trace":
         size = {"figsize": (10, 0.4 + 1.5 * len(groups["posterior"]))}
-        return size if _is_legacy() else {"figure_kwargs": size}
+        if _is_legacy():
+            return size | {"compact": False}
+        style = {"color": ["chain"], "linestyle": False}
+        return {"figure_kwargs": size, "compact": False, "aes": style}
     if kind == "forest":
         rows = sum(variable[0, 0].size for variable in groups["posterior"].values())
         size = {"figsize": (8, min(1.5 + 0.22 * rows, 100))}
-        return {"combined": True} | (size | {"textsize": 10} if _is_legacy() else {"figure_kwargs": size})
+        return {"combined": True} | (
+            size | {"textsize": 10} if _is_legacy() else {"figure_kwargs": size, "labels": [" "]}
+        )
     if kind == "pair":
         diverging = "diverging" in groups.get("sample_stats", ())
         size = {"figsize": (1 + 2 * groups["posterior"].sizes["column"],) * 2}
@@ -197,26 +208,33 @@ def _select(posterior: xr.Dataset, var_names: Sequence[str] | None) -> xr.Datase
     return posterior if var_names is None else posterior[list(var_names)]
 
 
-def _distinct_columns(posterior: xr.Dataset) -> xr.Dataset:
-    """The first few numbers as one unnamed vector, less constants and repeats, which a correlation matrix has."""
-    columns: dict[str, np.ndarray] = {}
+def _elements(posterior: xr.Dataset) -> Iterator[tuple[str, np.ndarray]]:
     for name, variable in posterior.items():
         labels = [variable[dim].to_numpy() for dim in variable.dims[2:]]
         for index in np.ndindex(variable.shape[2:]):
-            if len(columns) == MOST_IN_PAIR:
-                break
-            draws = variable.to_numpy()[:, :, *index]
-            spread = np.ptp(draws)
-            varies = spread > 1e-14 * np.abs(draws).max()
-            if varies and all(np.abs(draws - other).max() > 1e-12 * spread for other in columns.values()):
-                place = ", ".join(str(axis[i]) for axis, i in zip(labels, index, strict=True))
-                columns[f"{name}[{place}]" if index else str(name)] = draws
+            place = ", ".join(str(axis[i]) for axis, i in zip(labels, index, strict=True))
+            yield f"{name}[{place}]" if index else str(name), variable.to_numpy()[:, :, *index]
+
+
+def _as_vector(elements: Mapping[str, np.ndarray], name: str, dim: str) -> xr.Dataset:
+    return by_draw(np.stack(list(elements.values()), axis=2), {dim: list(elements)}).to_dataset(name=name)
+
+
+def _distinct_columns(posterior: xr.Dataset) -> xr.Dataset:
+    """The first few numbers as one unnamed vector, less constants and repeats, which a correlation matrix has."""
+    columns: dict[str, np.ndarray] = {}
+    for label, draws in _elements(posterior):
+        spread = np.ptp(draws)
+        varies = spread > 1e-14 * np.abs(draws).max()
+        if varies and all(np.abs(draws - other).max() > 1e-12 * spread for other in columns.values()):
+            columns[label] = draws
+        if len(columns) == MOST_IN_PAIR:
+            break
     if len(columns) < 2:
         raise InputError(
             f"A pair plot needs two quantities that vary, but found {len(columns)} in {listing(posterior)}."
         )
-    coords = {"chain": posterior["chain"], "draw": posterior["draw"], "column": list(columns)}
-    return xr.Dataset({" ": (("chain", "draw", "column"), np.stack(list(columns.values()), axis=2))}, coords)
+    return _as_vector(columns, " ", "column")
 
 
 def _literal_labels(posterior: xr.Dataset) -> xr.Dataset:

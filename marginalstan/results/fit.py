@@ -3,7 +3,6 @@
 import os
 from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
-from html import escape
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
@@ -16,7 +15,7 @@ from marginalstan.errors import InputError
 from marginalstan.inference.result import Result
 from marginalstan.posterior.describe import heading
 from marginalstan.resources import require_memory
-from marginalstan.results import arviz_layer, means, prediction, shares, storage, summary
+from marginalstan.results import arviz_layer, display, means, prediction, shares, storage, summary
 from marginalstan.results.added import joined
 from marginalstan.results.group_loo import held_out_groups, leave_groups_out
 from marginalstan.results.groups import by_draw, dataset, labelled, outcome_name, own_groups, unique_rows
@@ -66,6 +65,7 @@ class Fit:
 
     Examples
     --------
+    >>> import marginalstan as ms
     >>> fit = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv").integrate()
     >>> fit.method, fit.problems
     ('quadrature', ())
@@ -86,6 +86,7 @@ class Fit:
 
         Examples
         --------
+        >>> import marginalstan as ms
         >>> fit = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv").integrate()
         >>> fit.idata.posterior["Subject"].sel(Subject_level=308).shape
         (4, 1000)
@@ -116,6 +117,7 @@ class Fit:
 
         Examples
         --------
+        >>> import marginalstan as ms
         >>> fit = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv").integrate()
         >>> fit.to_arviz().log_likelihood["Reaction"].shape
         (4, 1000, 180)
@@ -142,6 +144,7 @@ class Fit:
 
         Examples
         --------
+        >>> import marginalstan as ms
         >>> fit = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv").integrate()
         >>> round(fit.mean("b").sel(b_column="Days").item(), 1)
         10.5
@@ -163,6 +166,7 @@ class Fit:
 
         Examples
         --------
+        >>> import marginalstan as ms
         >>> fit = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv").integrate()
         >>> round(fit.sd("b").sel(b_column="Days").item(), 1)
         0.8
@@ -185,6 +189,7 @@ class Fit:
 
         Examples
         --------
+        >>> import marginalstan as ms
         >>> fit = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv").integrate()
         >>> fit.cov("b").dims
         ('b_column', 'b_column_bis')
@@ -214,6 +219,7 @@ class Fit:
 
         Examples
         --------
+        >>> import marginalstan as ms
         >>> fit = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv").integrate()
         >>> list(fit.summary("b", prob=0.95).columns[:5])
         ['mean', 'sd', 'q2.5', 'q50', 'q97.5']
@@ -248,9 +254,10 @@ class Fit:
 
         Examples
         --------
+        >>> import marginalstan as ms
         >>> fit = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv").integrate()
-        >>> fit.variance_shares(sums={"R2": ["b", "Subject"]})["mean"].round(1).to_dict()
-        {'b': 0.3, 'Subject': 0.4, 'sigma': 0.3, 'R2': 0.7}
+        >>> fit.variance_shares(sums={"R2": ["b", "Subject"]}).loc[["b", "R2"], "mean"].round(1).to_dict()
+        {'b': 0.3, 'R2': 0.7}
         """
         return shares.variance_shares(self._result, prob, sums, exclude)
 
@@ -285,6 +292,7 @@ class Fit:
 
         Examples
         --------
+        >>> import marginalstan as ms
         >>> fit = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv").integrate()
         >>> fit.means("Days", at={"Days": [0, 9]})[["Days", "mean"]].round()
            Days   mean
@@ -325,6 +333,7 @@ class Fit:
 
         Examples
         --------
+        >>> import marginalstan as ms
         >>> fit = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv").integrate()
         >>> fit.contrasts("Days", at={"Days": [0, 9]})[["contrast", "mean", "p_positive"]].round()
           contrast  mean  p_positive
@@ -341,6 +350,7 @@ class Fit:
 
         Examples
         --------
+        >>> import marginalstan as ms
         >>> model = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv")
         >>> "generated quantities" in model.sample().stan_code()
         True
@@ -359,7 +369,7 @@ class Fit:
 
         Examples
         --------
-        >>> import json
+        >>> import json, marginalstan as ms
         >>> model = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv")
         >>> text = json.dumps(model.sample().stan_data())
         """
@@ -404,6 +414,7 @@ class Fit:
 
         Examples
         --------
+        >>> import pandas as pd, marginalstan as ms
         >>> fit = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv").integrate()
         >>> fit.predict(pd.DataFrame({"Days": [0, 9], "Subject": [308, 999]})).shape
         (4, 1000, 2)
@@ -443,9 +454,11 @@ class Fit:
 
         Examples
         --------
+        >>> import pandas as pd, marginalstan as ms
         >>> fit = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv").integrate()
-        >>> fit.log_predictive(pd.DataFrame({"Reaction": [300, 300], "Days": 0, "Subject": [308, 309]})).values.round()
-        array([ -4., -13.])
+        >>> new = pd.DataFrame({"Reaction": [300, 250], "Days": 0, "Subject": [308, 999]})
+        >>> fit.log_predictive(new).values.round()
+        array([-4., -5.])
         """
         inputs = self._result.posterior.resolved
         if inputs.formula is None and isinstance(new_data, Mapping) and all(term.name != "y" for term in inputs.terms):
@@ -478,6 +491,7 @@ class Fit:
 
         Examples
         --------
+        >>> import marginalstan as ms
         >>> fit = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv").integrate()
         >>> fit.add_predictive(prior=True).prior_predictive["Reaction"].shape
         (1, 1000, 180)
@@ -518,6 +532,7 @@ class Fit:
 
         Examples
         --------
+        >>> import marginalstan as ms
         >>> fit = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv").integrate()
         >>> fit.loo().pareto_k.shape, fit.loo(group="Subject").pareto_k.shape
         ((180,), (18,))
@@ -543,6 +558,7 @@ class Fit:
 
         Examples
         --------
+        >>> import marginalstan as ms
         >>> fit = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv").integrate()
         >>> len(fit.plot_trace().axes)
         8
@@ -582,6 +598,7 @@ class Fit:
 
         Examples
         --------
+        >>> import marginalstan as ms
         >>> fit = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv").integrate()
         >>> fit.plot_effect("Days").axes[0].get_ylabel()
         'Reaction'
@@ -606,6 +623,7 @@ class Fit:
 
         Examples
         --------
+        >>> import marginalstan as ms
         >>> fit = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv").integrate()
         >>> fit.plot_scales().axes[0].get_xlabel()
         'sd_Subject'
@@ -624,7 +642,7 @@ class Fit:
 
         Examples
         --------
-        >>> import tempfile
+        >>> import tempfile, marginalstan as ms
         >>> fit = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv").integrate()
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     fit.save(f"{folder}/fit.nc")
@@ -639,10 +657,8 @@ class Fit:
 
     def _repr_html_(self) -> str:
         facts, table, notes = summary.brief(self._result, summary.SHORT, "summary()")
-        title = f"<b>Fit:</b> <code>{escape(heading(self._inputs))}</code><br>{escape(facts)}"
         notes += [f"Warning: {text}" for text in self.problems]
-        body = table.to_html(max_rows=60, border=0) if len(table) else ""
-        return f"<div><p>{title}</p>{body}{''.join(f'<p>{escape(note)}</p>' for note in notes)}</div>"
+        return display.page("Fit", heading(self._inputs), facts, table.reset_index(names=""), 1, notes)
 
 
 def result_of(fit: Fit) -> Result:

@@ -163,6 +163,7 @@ def plot_comparison(tables: Mapping[int, pd.DataFrame] | Iterable[pd.DataFrame])
 
     Examples
     --------
+    >>> import pandas as pd, marginalstan as ms
     >>> rows = pd.read_csv("examples/sleepstudy.csv")
     >>> models = [ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", rows.head(n)) for n in (90, 180)]
     >>> figure = ms.plot_comparison([ms.compare(model, ["quadrature"]) for model in models])

@@ -28,6 +28,15 @@ def test_each_correlation_is_printed_once():
     assert fit.summary().index.str.startswith("cor_t0").sum() == 9
 
 
+def test_html_keeps_labels_as_text_and_shortens_a_long_table():
+    frame = table(140).assign(f=[f"<i>{i % 70}" for i in range(140)])
+    fit = ms.Model.from_formula("y ~ f", frame, {"sigma": 1}).integrate(draws=0)
+    for text, count in ((fit._repr_html_(), 10), (fit.model._repr_html_(), 11)):
+        assert "<i>" not in text
+        assert "b[f[T.&lt;i&gt;1]]" in text
+        assert f"… {count} more" in text
+
+
 def test_one_key_sets_every_groups_sd():
     formula, wide, narrow = "y ~ x + (1 + x | g) + (1 | f) + pooled(z)", ms.HalfNormal(3), ms.Exponential(2)
     for others in ({}, {"sd_g[x]": narrow}, {"sd_f": 0.5}):
