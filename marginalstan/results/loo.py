@@ -118,7 +118,7 @@ def leave_one_out(result: Result) -> tuple[Array, Array, float]:
     regression, inputs, n = posterior.regression, posterior.inputs, posterior.regression.n
     work, total = (n + 2 * regression.dense_columns) * regression.dense_columns**2, math.prod(shape)
     partly = work * FEWEST_DRAWS > 5 * MOST_WORK and not posterior.design.is_small
-    partly &= all(block.name in draws for block in regression.trailing)
+    partly &= all(block.name in result.draws for block in regression.trailing)
     thin = max(min(math.ceil(total * max(n / MOST_CELLS, work / MOST_WORK)), total // FEWEST_DRAWS), 1)
     chains, each = shape[0], len(range(0, shape[1], thin))
     dense_lead = sum(n * block.size for block in regression.blocks if block.rotation is not None)
@@ -161,8 +161,3 @@ def efficiency(result: Result, thin: int) -> float:
     kept = [result.draws[name][:, ::thin] for name in names]
     shares = [np.nanmean(bulk_ess(draws)) / math.prod(draws.shape[:2]) for draws in kept]
     return float(np.nan_to_num(np.mean(shares), nan=1.0)) if shares else 1.0
-    sizes = [
-        np.mean(bulk_ess(draws[name][:, ::thin])) for name in inputs.scale_names if result.report.method != "quadrature"
-    ]
-    efficiency = float(np.nan_to_num(np.mean(sizes) / (chains * each), nan=1.0)) if sizes else 1.0
-    return held_out.reshape(chains, each, n), fitted - math.log(chains * each), efficiency
