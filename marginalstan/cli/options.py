@@ -37,6 +37,7 @@ def _model(command: ArgumentParser, optional: bool = False) -> None:
     )
     group.add_argument("--weights", metavar="COLUMN", help="a row's noise is sigma / sqrt(weight)")
     group.add_argument("--se", metavar="COLUMN", help="known standard errors, in place of sigma")
+    group.add_argument("--error-covariance", metavar="FILE", help="a known covariance of the rows, in their order")
     group.add_argument("--covariance", action="append", default=[], metavar="TERM=FILE", help="a labelled covariance")
     group.add_argument("--penalty", action="append", default=[], metavar="TERM=FILE", help="a pooled term's penalty")
     group.add_argument("--template", type=Path, metavar="FILE", help="a Jinja template that extends the programs")

@@ -78,12 +78,16 @@ def _matrices(texts: list[str], flag: str, labelled: bool) -> dict[str, Any]:
 
 
 def model_from(options: Namespace) -> Model:
+    from marginalstan.io import read_matrix
+
+    errors = None if options.error_covariance is None else read_matrix(options.error_covariance)
     return Model.from_formula(
         options.formula,
         options.file,
         parse_priors(options.prior),
         options.weights,
         options.se,
+        error_covariance=errors,
         covariances=_matrices(options.covariance, "--covariance", labelled=True),
         penalties=_matrices(options.penalty, "--penalty", labelled=False),
         read_options=read_options(options),

@@ -18,7 +18,7 @@ from marginalstan.formula.syntax import Bar, Curve, Patterns, Pool, Syntax, With
 from marginalstan.formula.tree import sides
 from marginalstan.io.numbers import Floats
 from marginalstan.io.opening import opened
-from marginalstan.io.source import Role
+from marginalstan.io.source import Role, Source
 from marginalstan.io.table import Table, complete_rows
 from marginalstan.spec import AR1, Sigma, Smooth, Unstructured
 from marginalstan.spec.levels import Factor, positions
@@ -41,6 +41,7 @@ class NewRows:
     se: Floats | None
     rows: pd.Index
     y: Floats | None = None
+    residuals: tuple[Residual, ...] = ()
 
 
 def by_column(uses: Iterable[tuple[str, Role]]) -> dict[str, set[Role]]:
@@ -48,6 +49,12 @@ def by_column(uses: Iterable[tuple[str, Role]]) -> dict[str, set[Role]]:
     for name, role in uses:
         roles.setdefault(name, set()).add(role)
     return roles
+
+
+def _apart(part: Sum | Within, source: Source) -> Sum | Within:
+    if isinstance(part, Sum) or all(name in source for name in part.groups):
+        return part
+    return replace(part, apart=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +82,11 @@ class Formula:
     @property
     def outcome(self) -> str:
         return self._syntax.outcome.label
+
+    @property
+    def series(self) -> str | None:
+        """The name of the groups within which residuals correlate."""
+        return next((":".join(part.groups) for part in self._syntax.residuals if isinstance(part, Within)), None)
 
     @property
     def blocks(self) -> list[str]:
@@ -161,9 +173,12 @@ class Formula:
             yield Sigma(Matrix(X.values[:, first:], X.labels[first:]))
 
     def _correlation(self, part: Within, table: Table) -> Residual:
-        groups = crossed([table.factors[name] for name in part.groups]) if part.groups else None
+        rows = np.arange(len(table.rows))
+        groups = Factor(rows, rows) if part.apart else None
+        if part.groups and not part.apart:
+            groups = crossed([table.factors[name] for name in part.groups])
         if part.function == "ar1":
-            return AR1(vector(part.position, table, self._learned, "a time"), groups)
+            return AR1(0 * rows if part.apart else vector(part.position, table, self._learned, "a time"), groups)
         visit = factor_of(part.position, table, self._learned)
         assert groups is not None
         return Unstructured(
@@ -181,20 +196,29 @@ class Formula:
         groups: bool | Collection[str] = True,
         blocks: bool = True,
         outcome: bool = False,
+        residuals: bool = False,
         read_options: Mapping[str, Any] | None = None,
     ) -> NewRows:
         """The terms' inputs for a data frame or a file.
 
         `groups` names the group terms that are wanted, or is True for all and False for none. The data need no
-        columns of the others, nor those of the pooled blocks if `blocks` is off. `outcome` asks for y too.
+        columns of the others, nor those of the pooled blocks if `blocks` is off. `outcome` asks for y too, and
+        `residuals` for their structures. If `groups` is False and the data lack a structure's groups, each row is one.
         """
         parts = self._syntax.parts
         wanted = [part for part in parts if isinstance(part, Pool) or groups is True or part.name in (groups or ())]
         syntax = replace(
-            self._syntax, parts=[part for part in wanted if blocks or part.name not in self.blocks], residuals=[]
+            self._syntax,
+            parts=[part for part in wanted if blocks or part.name not in self.blocks],
+            residuals=self._syntax.residuals if residuals else [],
         )
-        uses = [(name, self._role(name, role)) for name, role in syntax.uses(*[syntax.outcome] * outcome)]
-        with opened(data, set(self._noise.values()).union(dict(uses), *syntax.blocks), read_options) as source:
+        numeric = [syntax.outcome] * outcome
+        with opened(
+            data, {*self._noise.values()}.union(dict(syntax.uses(*numeric)), *syntax.blocks), read_options
+        ) as source:
+            if groups is False:
+                syntax = replace(syntax, residuals=[_apart(part, source) for part in syntax.residuals])
+            uses = [(name, self._role(name, role)) for name, role in syntax.uses(*numeric)]
             noise = {key: name for key, name in self._noise.items() if name in source}
             uses += [(name, Role.NUMBERS) for name in noise.values()]
             table = complete_rows(source, by_column(uses), syntax.blocks, fitted=self._labels)
@@ -202,7 +226,9 @@ class Formula:
         inputs = tuple(made.get(part) for part in [None] * (None in made) + parts)
         weights, se = (table.numbers[noise[key]] if key in noise else None for key in ("weights", "se"))
         y = vector(syntax.outcome, table, self._learned) if outcome else None
-        return NewRows(inputs, self.offset(syntax, table), weights, se, table.rows.labels, y)
+        return NewRows(
+            inputs, self.offset(syntax, table), weights, se, table.rows.labels, y, tuple(self.residuals(syntax, table))
+        )
 
     def state(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """A record for JSON, and vectors of numbers or text."""

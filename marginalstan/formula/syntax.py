@@ -48,11 +48,15 @@ class Within:
     function: str
     position: Expression
     groups: tuple[str, ...]
+    apart: bool = False
+    """Whether each row is a group of its own, as new rows may be. Then only the visit matters, for its sd."""
 
     @property
     def uses(self) -> Iterator[tuple[str, Role]]:
-        yield from ((name, Role.NUMBERS if role is Role.EITHER else role) for name, role in self.position.uses)
-        yield from ((name, Role.LABELS) for name in self.groups)
+        if not self.apart or self.function == "us":
+            yield from ((name, Role.NUMBERS if role is Role.EITHER else role) for name, role in self.position.uses)
+        if not self.apart:
+            yield from ((name, Role.LABELS) for name in self.groups)
 
 
 @dataclass(frozen=True, eq=False)

@@ -103,7 +103,8 @@ class Fit:
         """Make a new container with all that ArviZ's model checks need.
 
         It has the groups of `idata`, `mu` in the posterior, `log_likelihood`, `log_prior`, `posterior_predictive` and
-        `constant_data`. The log likelihood is the ordinary one, given the coefficients. `loo` is sturdier.
+        `constant_data`. The log likelihood is the ordinary one, given the coefficients and any correlated rows.
+        `loo` is sturdier.
 
         Parameters
         ----------
@@ -395,7 +396,8 @@ class Fit:
         Parameters
         ----------
         new_data : data frame, path or mapping, optional
-            For a model from arrays, it maps each term's name to its X, its groups, or (groups, X).
+            For a model from arrays, it maps each term's name to its X, its groups, or (groups, X), and "residuals"
+            to the new rows' residual structures.
         noise : bool, default True
             Off, the draws are of the outcome's mean.
         seed : int, optional

@@ -40,9 +40,12 @@ SLAB_CELLS = 2**22
 
 def held_out_groups(inputs: Inputs, group: str | ArrayLike) -> Factor:
     """By a term's name, by a column of the formula, or as one label a row. Every level has rows."""
+    correlation = inputs.noise.structure.correlation if inputs.noise.structure else None
     if isinstance(group, str):
         pairs = [(t, names) for t, names in zip(inputs.terms, inputs.names, strict=True) if isinstance(t, Grouped)]
         named = {name: column for name, column in predictors(inputs).items() if isinstance(column, Factor)}
+        if correlation and inputs.formula and inputs.formula.series:
+            named[inputs.formula.series] = correlation.groups
         named |= {t.name: t.groups for t, _ in pairs} | {names.value: t.groups for t, names in pairs}
         if not named:
             raise InputError(f"The model has no factor {group!r}, nor any other. Give group one label a row.")
@@ -52,6 +55,14 @@ def held_out_groups(inputs: Inputs, group: str | ArrayLike) -> Factor:
     used, codes = np.unique(factor.codes, return_inverse=True)
     if len(used) < 2:
         raise InputError("group has one level, so leaving it out would leave no rows.")
+    if correlation is not None:
+        series, holder = correlation.groups.codes, np.empty(len(correlation.groups.levels), dtype=np.intp)
+        holder[series] = codes
+        for i in np.flatnonzero(holder[series] != codes)[:1]:
+            raise InputError(
+                f"The residuals of the groups {listing(factor.levels[used[[codes[i], holder[series[i]]]]])} are "
+                "correlated. Leave out whole series of correlated rows, or single rows with loo()."
+            )
     return Factor(codes, factor.levels[used])
 
 

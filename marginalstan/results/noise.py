@@ -1,16 +1,21 @@
-"""All that the results assume of the noise: rows are independent, each with sd sigma / √weight, or its se."""
+"""All that the results assume of the noise: each row's sd, and the correlation that a structure gives the rows."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from marginalstan.errors import InputError, warn
 from marginalstan.linalg.arrays import Array, Index
 from marginalstan.spec.noise import Noise
+from marginalstan.spec.residuals import Correlation
+from marginalstan.spec.sigma import Sigma
 
 Draws = Callable[[str], Array]
 """A variable's draws as (chain, draw, ...), by its name."""
+
+SLAB_CELLS = 2**22
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,43 +25,86 @@ class RowNoise:
     sigma: Array
     """By draw."""
     unit: Array
-    """By row: its sd when sigma is 1."""
+    """By row: its sd when sigma is 1 and b_sigma is 0."""
+    spread: Sigma | None
+    b_sigma: Array
+    correlation: Correlation | None
+    parameter: Array
+    """The correlation's, as (draw, element)."""
 
-    def sd(self) -> Array:
-        """(row, draw)."""
-        return self.unit[:, None] * self.sigma
+    def sd(self, rows: slice | Index = slice(None), draws: slice | Index = slice(None)) -> Array:
+        """(row, draw). `rows` may have more axes."""
+        unit = self.unit if len(self.unit) == 1 else self.unit[rows]
+        sd = unit[..., None] * (self.sigma if len(self.sigma) == 1 else self.sigma[draws])
+        return sd if self.spread is None else sd * np.exp(self.spread.X.values[rows] @ self.b_sigma[draws].T)
 
-    def of(self, rows: slice) -> "RowNoise":
-        return self if len(self.unit) == 1 else RowNoise(self.sigma, self.unit[rows])
+    def parameters(self, draws: Index) -> Array:
+        return self.parameter[draws % len(self.parameter)]
 
     def log_density(self, residuals: Array) -> Array:
-        """Of each row's residual under each draw."""
+        """Of each row's residual under each draw, given the other rows'."""
         sd = self.sd()
-        return -((residuals / sd) ** 2 + np.log(2 * np.pi)) / 2 - np.log(sd)
+        z = residuals / sd
+        if self.correlation is not None:
+            z, precision = self._given_the_others(self.correlation, z)
+            sd = sd / np.sqrt(precision)
+        return -(z**2 + np.log(2 * np.pi)) / 2 - np.log(sd)
+
+    def _given_the_others(self, correlation: Correlation, z: Array) -> tuple[Array, Array]:
+        """With Q = C⁻¹, row i lies (Q z)_i / Q_ii from its conditional mean, and has the precision Q_ii."""
+        pairs, n, (away, precision) = correlation.pairs, len(z), np.empty((2, *z.shape))
+        count, own = len(pairs.first), pairs.first == pairs.second
+        adder = sparse.csr_array((pairs.coefficient, (pairs.first, np.arange(count))), shape=(n, count))
+        for some in np.array_split(np.arange(z.shape[1]), min(z.shape[1], -(-count * z.shape[1] // SLAB_CELLS))):
+            w = correlation.weights(self.parameters(some))[0][pairs.kind]
+            away[:, some], precision[:, some] = adder @ (w * z[:, some][pairs.second]), adder @ (w * own[:, None])
+        return away / np.sqrt(precision), precision
 
     def mean_variance(self) -> Array:
         """Over the rows, by draw."""
-        return np.mean(self.unit**2) * self.sigma**2
+        if self.spread is None:
+            return np.mean(self.unit**2) * self.sigma**2
+        strata, X = self.spread.strata
+        shares = np.bincount(strata, np.broadcast_to(self.unit**2, len(strata))) / len(strata)
+        slabs = np.array_split(self.b_sigma, -(-len(X) * len(self.b_sigma) // SLAB_CELLS))
+        return np.concatenate([np.exp(2 * b @ X.T) @ shares for b in slabs]) * self.sigma**2
 
     def draw(self, rng: np.random.Generator, rows: int, draws: int) -> Array:
-        return self.sd() * rng.standard_normal((rows, draws))
+        if self.correlation is None:
+            return self.sd() * rng.standard_normal((rows, draws))
+        return self.sd() * self.correlation.draw(rng, self.parameters(np.arange(draws)))
 
     def whitened(self, values: Array, rows: Index, draws: Index) -> tuple[Array, Array]:
         """N^(-1/2) values and log det N, where N is a group's noise covariance. Groups are independent of each other.
 
         `rows` is (group, row), and `values` is (draw, group, row, column). The determinant is (draw, group).
         """
-        sd = self.sigma[draws % len(self.sigma), None, None] * self.unit[rows % len(self.unit)]
-        return values / sd[..., None], 2 * np.log(sd).sum(axis=2)
+        sd = np.broadcast_to(np.moveaxis(self.sd(rows.ravel(), draws), 1, 0), (len(draws), rows.size))
+        white, log_det = values.reshape(*sd.shape, -1) / sd[..., None], 2 * np.log(sd)
+        if self.correlation is not None:
+            white, more = self.correlation.take(rows.ravel()).whitened(white, self.parameters(draws))
+            log_det = log_det + more
+        return white.reshape(values.shape), log_det.reshape(values.shape[:3]).sum(axis=2)
+
+
+def _parameter(model: Noise, draws: Draws, name: str | None) -> Array:
+    if model.structure is None or name is None or name not in model.structure.priors:
+        return np.empty((1, 0))
+    if isinstance(fixed := model.structure.priors[name], float):
+        return np.array([[fixed]])
+    values = draws(name)
+    return values.reshape(values.shape[0] * values.shape[1], -1)
 
 
 def row_noise(model: Noise, draws: Draws, rows: Noise | None = None) -> RowNoise:
-    """`rows` has the weights or se of new rows. Without it, the rows are the fitted ones."""
-    if model.structure is not None:
-        raise InputError("This needs independent residuals, and those of this model have a structure.")
+    """`rows` has the weights, se and structure of new rows. Without it, the rows are the fitted ones."""
     rows = rows or model
+    spread, correlation = (rows.structure.sigma, rows.structure.correlation) if rows.structure else (None, None)
+    b_sigma, parameter = (
+        _parameter(model, draws, part.parameter_name if part else None) for part in (spread, correlation)
+    )
     if rows.se is not None:
-        return RowNoise(np.ones(1), rows.se)
+        return RowNoise(np.ones(1), rows.se, None, b_sigma, correlation, parameter)
     if model.se is not None:
         raise InputError(
             "The model has known standard errors, so the new rows need theirs. Pass se=, or noise=False to predict."
@@ -64,4 +112,5 @@ def row_noise(model: Noise, draws: Draws, rows: Noise | None = None) -> RowNoise
     if model.weights is not None and rows.weights is None:
         warn("The model has weights but the new rows have none, so their noise is that of weight 1. Pass weights=.")
     sigma = draws("sigma").ravel() if model.learns_sigma else np.array([model.sigma], dtype=float)
-    return RowNoise(sigma, np.ones(1) if rows.weights is None else rows.weights**-0.5)
+    unit = np.ones(1) if rows.weights is None else rows.weights**-0.5
+    return RowNoise(sigma, unit, spread, b_sigma, correlation, parameter)

@@ -19,14 +19,20 @@ from marginalstan.results.prediction import predict, rows_for
 from marginalstan.results.predictors import predictors
 from marginalstan.spec import Fixed, Grouped, Pooled
 from marginalstan.spec.levels import Factor
-from marginalstan.spec.priors import Normal, Prior, ScalePrior
+from marginalstan.spec.priors import LKJ, Normal, Prior, ScalePrior
+from marginalstan.spec.residuals import Bounded
 from marginalstan.spec.variables import unused
 
 MOST_COLUMNS = 50
 """A wider matrix stays out of `constant_data`."""
 
 
-def _log_density(prior: Prior | float | None, values: Array) -> Array:
+def _log_density(prior: Prior | Bounded | float | None, values: Array) -> Array:
+    if isinstance(prior, Bounded):
+        if math.isinf(prior.sd):
+            return np.full_like(values, -math.log(prior.upper - prior.lower))
+        ends = ((end - prior.mean) / prior.sd for end in (prior.lower, prior.upper))
+        return stats.truncnorm.logpdf(values, *ends, prior.mean, prior.sd)
     if isinstance(prior, Normal):
         return stats.norm.logpdf(values, prior.mean, prior.sd)
     return prior.log_density(values) if isinstance(prior, ScalePrior) else np.zeros_like(values)
@@ -48,11 +54,14 @@ def _log_prior(result: Result) -> xr.Dataset:
     """Of the priors that a user chooses, so not of the effects given their scales. Those of LKJ lack a constant."""
     inputs, fixed, group = result.posterior.resolved, _as_the_priors_see_them(result), xr.Dataset()
 
-    def add(name: str, priors: tuple[Prior | float | None, ...], values: Array | None = None) -> None:
+    def add(name: str, priors: tuple[Prior | Bounded | float | None, ...], values: Array | None = None) -> None:
         if name in result.draws:
             values = (result.draws[name] if values is None else values).reshape(*result.shape, -1)
             each = np.stack([_log_density(prior, values[..., j]) for j, prior in enumerate(priors)], axis=2)
             group[name] = by_draw(each.reshape(result.draws[name].shape), result.variables[name].coords)
+
+    def add_correlation(name: str, prior: LKJ) -> None:
+        group[name] = by_draw((prior.eta - 1) * np.linalg.slogdet(result.draws_of(name))[1].clip(-700), {})
 
     for i, (term, names) in enumerate(zip(inputs.terms, inputs.names, strict=True)):
         if isinstance(term, Fixed):
@@ -63,10 +72,14 @@ def _log_prior(result: Result) -> xr.Dataset:
         else:
             add(names.sd, term.scale)
             if term.correlation is not None:
-                log_det = np.linalg.slogdet(result.draws_of(names.cor))[1].clip(-700)
-                group[names.cor] = by_draw((term.correlation.eta - 1) * log_det, {})
+                add_correlation(names.cor, term.correlation)
     if inputs.noise.learns_sigma:
         add("sigma", (inputs.noise.sigma,))
+    for one in inputs.noise.structure.parameters if inputs.noise.structure else ():
+        if isinstance(one.prior, LKJ):
+            add_correlation(one.name, one.prior)
+        else:
+            add(one.name, one.prior if isinstance(one.prior, tuple) else (one.prior,))
     return group
 
 

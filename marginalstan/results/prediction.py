@@ -18,13 +18,15 @@ from marginalstan.linalg.nesting import Grouping
 from marginalstan.posterior import Posterior
 from marginalstan.resources import require_memory
 from marginalstan.results.effects import scale_factor
+from marginalstan.results.new_noise import new_structure, sequel
 from marginalstan.results.noise import Draws, row_noise
 from marginalstan.solvers.draws import read_draws
 from marginalstan.spec import Grouped, Smooth, Term
 from marginalstan.spec.levels import Factor, as_factor, canonical, positions
 from marginalstan.spec.matrix import Matrix, as_matrix, row_values
-from marginalstan.spec.noise import Noise
-from marginalstan.spec.variables import Names
+from marginalstan.spec.noise import Noise, listed_residuals
+from marginalstan.spec.residuals import Residual
+from marginalstan.spec.variables import Names, unused
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +38,8 @@ class NewRows:
     noise: Noise
     offset: Array | None
     y: Array | None = None
+    continues: bool = False
+    """Whether the noise of a row in a fitted series depends on that series' residuals."""
 
 
 def _columns(term: Term, given: Any) -> Any:
@@ -113,7 +117,8 @@ def rows_for(
         warn_unused("where the standard errors are known", weights=weights)
     inputs: list[tuple[Any, Factor | None] | None]
     labels: pd.Index | None
-    y = None
+    y, structure, parts = None, model.noise.structure if noise else None, list[Residual]()
+    grouped = isinstance(group_effects, Iterable) or bool(group_effects)
     if new_data is None:
         inputs = [
             (t.X.values, getattr(t, "groups", None)) if w else None for t, w in zip(model.terms, wanted, strict=True)
@@ -121,11 +126,16 @@ def rows_for(
         labels, own = model.rows, [model.noise.weights, model.noise.se, model.offset]
     else:
         if model.formula is None:
+            if model.noise.structure is not None and isinstance(new_data, Mapping):
+                new_data = dict(new_data)
+                parts += listed_residuals(new_data.pop(unused("residuals", [t.name for t in model.terms]), None))
             (given, labels), own = _from_mapping(model, new_data, wanted), [None] * 3
         else:
+            chosen = [model.terms[i].name for i in groups] if grouped else False
             new = model.formula.new_rows(
-                new_data, groups=[model.terms[i].name for i in groups], outcome=outcome, read_options=read_options
+                new_data, groups=chosen, outcome=outcome, residuals=noise, read_options=read_options
             )
+            parts += new.residuals
             given, labels, own, y = list(new.inputs), new.rows, [new.weights, new.se, new.offset], new.y
         inputs = [_term_input(t, x) if w else None for t, x, w in zip(model.terms, given, wanted, strict=True)]
     heights = {term.name: entry[0].shape[0] for term, entry in zip(model.terms, inputs, strict=True) if entry}
@@ -138,7 +148,10 @@ def rows_for(
         own[i] = own[i] if values is None else row_values(values, len(labels), name, positive=name != "offset")
     if model.offset is not None and own[2] is None:
         raise InputError("The model has an offset, so predictions need the new rows' offset too. Pass offset=.")
-    return NewRows(inputs, labels, Noise(None, own[0], own[1]), own[2], y)
+    if structure is not None and new_data is not None:
+        structure = new_structure(structure, parts, len(labels))
+    continues = new_data is not None and grouped and all(wanted)
+    return NewRows(inputs, labels, Noise(None, own[0], own[1], structure), own[2], y, continues)
 
 
 def _seen_and_unseen(term: Grouped, names: Names, draws: Draws, levels: Any, total: int) -> tuple[Array, Index, Array]:
@@ -214,7 +227,11 @@ def predict(model: Inputs, draws: Draws, shape: tuple[int, int], rows: NewRows, 
         values += rows.offset[:, None]
     if noise:
         # The second entry keeps this stream apart from the one that drew the posterior with the same seed.
-        values += row_noise(model.noise, draws, rows.noise).draw(np.random.default_rng([seed, 1]), n, total)
+        own, rng = row_noise(model.noise, draws, rows.noise), np.random.default_rng([seed, 1])
+        errors = own.draw(rng, n, total)
+        if rows.continues and (later := sequel(model, draws, total, own)):
+            errors[later.rows] = later.draw(rng)
+        values += errors
     return values.T.reshape(*shape, n)
 
 

@@ -16,7 +16,7 @@ from marginalstan.precompute.design import Design, structure_root
 from marginalstan.results.effects import block_mean, scale_factor
 from marginalstan.results.noise import row_noise
 from marginalstan.results.summary import interval_table
-from marginalstan.spec import Fixed, Grouped, Pooled
+from marginalstan.spec import Fixed, Grouped, Pooled, Smooth
 
 TermNames = str | Sequence[str]
 
@@ -79,6 +79,9 @@ def variances(result: Result) -> dict[str, Array]:
     for i, (term, names) in enumerate(zip(inputs.terms, inputs.names, strict=True)):
         if isinstance(term, Fixed):
             parts[names.value] = _fixed(term, i, result.draws_of(names.value).reshape(total, -1), design)
+            continue
+        if isinstance(term, Smooth):  # its prior's variance lies mostly in the smoothest curves, whatever the data show
+            parts[names.value] = _quadratic(result.draws_of(names.value).reshape(total, -1), _covariance(term))
             continue
         R = scale_factor(term, names, result.draws_of, total)
         if isinstance(term, Grouped):

@@ -1,0 +1,107 @@
+"""The noise of new rows under a residual structure. Those that continue a fitted series depend on its residuals."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from marginalstan.errors import InputError, listing
+from marginalstan.inputs import Inputs
+from marginalstan.linalg.arrays import Array, Index
+from marginalstan.linalg.columns import Columns, Part
+from marginalstan.resources import require_memory
+from marginalstan.results.noise import Draws, RowNoise, row_noise
+from marginalstan.spec import Grouped, Sigma
+from marginalstan.spec.levels import Factor, positions
+from marginalstan.spec.precision import Structure
+from marginalstan.spec.residuals import Correlation, Residual
+
+
+def _sd_columns(fitted: Sigma, given: Sigma | None, correlation: Correlation | None) -> Sigma:
+    labels, parts = fitted.X.labels[fitted.implied :], []
+    if fitted.implied and correlation is not None:
+        parts.append(np.eye(fitted.implied + 1)[correlation.position, 1:])
+    if given is not None:
+        by_label = given.X.columns is not None and fitted.X.columns is not None
+        where = positions(labels, given.X.labels) if by_label else np.arange(given.X.shape[1])
+        if len(where) != len(labels) or (where < 0).any():
+            raise InputError(f"The new Sigma must have the columns {listing(labels)}, not {listing(given.X.labels)}.")
+        parts.append(given.X.values[:, where])
+    return Sigma(np.hstack(parts))
+
+
+def new_structure(fitted: Structure, given: Sequence[Residual], n: int) -> Structure | None:
+    """That of n new rows. A known covariance says nothing of them, so they are independent."""
+    parts = {type(part): part for part in given}
+    needed: list[type[Residual]] = [Sigma] if fitted.sigma and fitted.sigma.implied < fitted.sigma.X.shape[1] else []
+    needed += [type(fitted.correlation)] if fitted.correlation and fitted.correlation.parameter_name else []
+    if len(given) != len(needed) or set(parts) != set(needed) or any(part.n != n for part in given):
+        wanted = ", ".join(f"{kind.__name__}(...)" for kind in needed)
+        raise InputError(
+            f"The noise of new rows needs their residual structure. Add 'residuals': [{wanted}] to new_data, with "
+            f"{n} rows as the terms have, or set noise=False."
+        )
+    own = next((part for part in given if isinstance(part, Correlation)), None)
+    correlation = fitted.correlation.matched(own) if fitted.correlation and own else None
+    stated = next((part for part in given if isinstance(part, Sigma)), None)
+    return (
+        Structure.of(fitted.sigma and _sd_columns(fitted.sigma, stated, correlation), correlation) if needed else None
+    )
+
+
+def _residuals(model: Inputs, draws: Draws, total: int, rows: Index) -> Array:
+    """Of some fitted rows, in units of their sds, as (row, draw)."""
+    require_memory(
+        6 * len(rows) * total, f"The residuals of {len(rows):,} fitted rows", "Predict fewer rows at a time."
+    )
+    left = np.repeat(model.target[rows, None], total, axis=1)
+    for term, names in zip(model.terms, model.names, strict=True):
+        X, b = term.X.values[rows], draws(names.value).reshape(total, -1, term.X.shape[1])
+        if isinstance(term, Grouped):
+            left -= np.einsum("nd,snd->ns", X, b[:, term.groups.codes[rows]])
+        else:
+            left -= Columns([Part(X)], len(rows)).times(b[:, 0].T)
+    return left / row_noise(model.noise, draws).sd(rows)
+
+
+@dataclass(frozen=True, eq=False)
+class Sequel:
+    """The new rows that lie in a fitted group, at a time or visit that it lacked."""
+
+    noise: RowNoise
+    """Of all the new rows."""
+    rows: Index
+    own: Correlation
+    """Theirs, with the fitted groups' codes."""
+    past: Correlation
+    """That of the fitted rows which bear on them."""
+    residuals: Array
+
+    def _given(self, residuals: Array) -> tuple[Array, Array]:
+        value = self.noise.parameters(np.arange(residuals.shape[1]))
+        return self.past.given(residuals, self.own.position, self.own.groups.codes, value)
+
+    def moments(self, n: int) -> tuple[Array, Array]:
+        """The mean and variance of each of the n new rows' noise, in units of its sd, as (row, draw)."""
+        mean, variance = np.zeros((n, self.residuals.shape[1])), np.ones((n, self.residuals.shape[1]))
+        mean[self.rows], variance[self.rows] = self._given(self.residuals)
+        return mean, variance
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """Their noise. A joint draw with the fitted rows is moved by the regression on what it missed there."""
+        past, own, value = self.past, self.own, self.noise.parameters(np.arange(self.residuals.shape[1]))
+        groups = Factor(np.append(past.groups.codes, own.groups.codes), past.groups.levels)
+        joint = past.like(np.append(past.position, own.position), groups).draw(rng, value)
+        return self.noise.sd(self.rows) * (joint[past.n :] + self._given(self.residuals - joint[: past.n])[0])
+
+
+def sequel(model: Inputs, draws: Draws, total: int, noise: RowNoise) -> Sequel | None:
+    fitted, new = model.noise.structure.correlation if model.noise.structure else None, noise.correlation
+    if fitted is None or new is None:
+        return None
+    codes = positions(new.groups.levels, fitted.groups.levels)[new.groups.codes]
+    past, repeats = fitted.neighbours(new.position, codes)
+    if not len(rows := np.flatnonzero((codes >= 0) & ~repeats)):
+        return None
+    own = fitted.like(new.position[rows], Factor(codes[rows], fitted.groups.levels))
+    return Sequel(noise, rows, own, fitted.take(past), _residuals(model, draws, total, past))
