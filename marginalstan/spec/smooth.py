@@ -211,6 +211,8 @@ def identified(terms: Sequence[Term], place: Place = by_position) -> tuple[Term,
     """The terms, with each smooth less those straight lines that the Fixed terms or an earlier smooth hold."""
     if not any(isinstance(term, Smooth) for term in terms):
         return tuple(terms)
+    if all(isinstance(term, Smooth) for term in terms):
+        warn("A smooth averages 0 over the rows, and no term takes up the outcome's mean. Add an intercept.")
     known, result = [Part(np.ones((terms[0].X.shape[0], 1)))], list(terms)
     for X in (term.X.values for term in terms if isinstance(term, Fixed)):
         summary = summarise(X)

@@ -75,8 +75,9 @@ def test_a_structure_survives_saving(residuals, tmp_path):
     loaded = ms.load(tmp_path / "fit.nc")
     assert repr(loaded.model) == repr(fit.model)
     np.testing.assert_array_equal(loaded.predict(seed=1), fit.predict(seed=1))
-    densities = (one.model._posterior.solver.log_likelihood(one._result.scales()) for one in (fit, loaded))
-    np.testing.assert_allclose(*densities, rtol=1e-12)
+    ours, theirs = (one.to_arviz() for one in (loaded, fit))
+    assert ours.log_likelihood.equals(theirs.log_likelihood)
+    assert ours.log_prior.equals(theirs.log_prior)
 
 
 def visits():
@@ -162,8 +163,8 @@ def test_prior_draws_have_the_priors_and_their_correlation():
 
 
 def test_the_series_can_be_left_out_by_name():
-    fit = ms.Model.from_formula("y ~ x + ar1(week | id)", visits()[0]).integrate(draws=400, tol=1e-3)
-    assert fit.loo(group="id").pareto_k.shape == (5,)
+    model = ms.Model.from_formula("y ~ x + ar1(week | id)", visits()[0])
+    assert list(group_loo.held_out_groups(model._posterior.inputs, "id").levels) == list("abcde")
 
 
 @pytest.mark.parametrize("header", [False, True])

@@ -122,9 +122,16 @@ def test_arrays_and_formulas_agree_and_survive_saving(curves, tmp_path):
         fits[0].predict({"b": np.eye(3), "s_x": ([1, 2, 3], ["a", "b", "d"])})
 
 
-def test_curves_by_a_factor_that_is_left_out_get_a_warning(curves):
-    with pytest.warns(ms.DataWarning, match="Add the factor too"):
-        ms.Model.from_formula("y ~ s(x, by=f)", curves)
+@pytest.mark.parametrize(("formula", "message"), [("s(x, by=f)", "Add the factor"), ("0 + s(x)", "Add an intercept")])
+def test_curves_with_no_term_for_their_means_get_a_warning(curves, formula, message):
+    with pytest.warns(ms.DataWarning, match=message):
+        ms.Model.from_formula(f"y ~ {formula}", curves)
+
+
+def test_a_smooths_share_of_the_variance_is_that_of_its_curve(curves):
+    rows = curves[curves.f == "a"]
+    share = ms.Model.from_formula("y ~ s(x)", rows).integrate(seed=1).variance_shares().loc["sigma"]
+    assert abs(share["mean"] - np.var(rows.y - np.sin(rows.x)) / np.var(rows.y)) < 2 * share["sd"]
 
 
 @pytest.mark.parametrize(
