@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from marginalstan.errors import InputError
 from marginalstan.formula.algebra import Sum
 from marginalstan.formula.encoding import encode, factor_of, vector
-from marginalstan.formula.expressions import Learned
+from marginalstan.formula.expressions import Expression, Learned
 from marginalstan.formula.groups import crossed
 from marginalstan.formula.syntax import Bar, Curve, Patterns, Pool, Syntax, Within, interpret
 from marginalstan.formula.tree import sides
@@ -147,8 +147,16 @@ class Formula:
             else:
                 yield part, Matrix(next(blocks), part.content), None
 
+    def _measured(self, expression: Expression, table: Table, role: str) -> Floats:
+        if expression.column in table.textual:
+            raise InputError(
+                f"Column {expression.column!r} holds labels or dates, and must hold numbers to be {role}. "
+                "Compute them as a column, such as the days since the first date."
+            )
+        return vector(expression, table, self._learned, role)
+
     def curve_inputs(self, part: Curve, table: Table) -> tuple[Floats, Factor | None]:
-        x = vector(part.x, table, self._learned, "smoothed")
+        x = self._measured(part.x, table, "smoothed")
         return x, None if part.by is None else factor_of(part.by, table, self._learned)
 
     def learn(self, term: Smooth) -> None:
@@ -178,7 +186,7 @@ class Formula:
         if part.groups and not part.apart:
             groups = crossed([table.factors[name] for name in part.groups])
         if part.function == "ar1":
-            return AR1(0 * rows if part.apart else vector(part.position, table, self._learned, "a time"), groups)
+            return AR1(0 * rows if part.apart else self._measured(part.position, table, "a time"), groups)
         visit = factor_of(part.position, table, self._learned)
         assert groups is not None
         return Unstructured(

@@ -18,7 +18,9 @@ _FUNCTIONS = {
     "se resp_se": 'Give known standard errors beside the formula, as se="column" (--se on the command line).',
     "weights varFixed": 'Give known weights beside the formula, as weights="column" (--weights on the command line).',
     "fcor vcalc": "Give a known covariance of the errors beside the formula, as error_covariance=V.",
-    "ns rcs nsk splines.ns": f"For a natural spline write cr(x, df=4), or to learn its smoothness {_SMOOTH}.",
+    "ns rcs nsk splines.ns": (
+        f'For a natural spline write cr(x, df=4, constraints="center"), or to learn its smoothness {_SMOOTH}.'
+    ),
     "s pspline ps pb lo loess gp hsgp smooth": f"For a curve whose smoothness is learned, add {_SMOOTH}.",
     "te ti t2": (
         "A smooth has one variable: add s(x) + s(z), s(x, by=f), or for a surface pooled(cr(x, df=5):cr(z, df=5))."

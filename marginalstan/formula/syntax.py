@@ -54,7 +54,7 @@ class Within:
     @property
     def uses(self) -> Iterator[tuple[str, Role]]:
         if not self.apart or self.function == "us":
-            yield from ((name, Role.NUMBERS if role is Role.EITHER else role) for name, role in self.position.uses)
+            yield from self.position.uses
         if not self.apart:
             yield from ((name, Role.LABELS) for name in self.groups)
 
@@ -213,7 +213,6 @@ def _curve(call: Node, version: int) -> Curve:
     x = expression(unnamed[0])
     if x.coding is not None or not x.uses:
         raise InputError(f"In {call}, {x.label} must be a column of numbers, or a function of some.")
-    x = replace(x, uses=tuple((name, Role.NUMBERS if role is Role.EITHER else role) for name, role in x.uses))
     variables = {one.label: one for one in (x, by) if one}
     return Curve(f"s_{x.label}", Sum(variables, [tuple(variables)], version), x, by, k)
 

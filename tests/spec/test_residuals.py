@@ -275,7 +275,8 @@ def test_bad_input_is_named(trial, message):
         ("y ~ sigma(y)", "also on the right"),
         ("y | se(s) ~ x", 'se="column"'),
         ("y | weights(s) ~ x", 'weights="column"'),
-        ("y ~ ns(x, 3)", "cr(x, df=4)"),
+        ("y ~ ns(x, 3)", "cr(x, df=4, "),
+        ("y ~ ar1(arm | id)", "must hold numbers to be a time"),
         ("y ~ te(x, week)", "s(x) + s(z)"),
     ],
 )

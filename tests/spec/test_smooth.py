@@ -144,7 +144,7 @@ def test_a_smooths_share_of_the_variance_is_that_of_its_curve(curves):
         ("s(f, bs='re')", r"\(1 \| g\)"),
         ("s(x, z)", r"s\(x\) \+ s\(z\)"),
         ("s(C(dose))", "a column of numbers"),
-        ("s(f)", "'f'"),
+        ("s(f)", "must hold numbers to be smoothed"),
         ("s(y)", "also on the right"),
         ("f:s(x)", "a term of its own"),
         ("C(dose) + s(dose)", "already span every curve"),
