@@ -51,7 +51,7 @@ def _candidates(posterior: Posterior, request: Request) -> Iterator[str]:
     if direct < 10 * SLOW_SECONDS or not posterior.regression.blocks:
         if posterior.space.parameters:
             yield "importance"
-        if few:
+        if posterior.space.parameters < quadrature.MOST_PARAMETERS:  # at its limit, a hard posterior takes it minutes
             yield "quadrature"
     if posterior.regression.blocks:
         yield "sweep"

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from marginalstan.linalg.arrays import Array
+from marginalstan.posterior.newton import Mode
 from marginalstan.posterior.shear import Shear, apply_all
 
 KNOTS = np.array([-2.2, -1.5, -0.75, 0, 0.75, 1.5, 2.2])
@@ -92,18 +93,27 @@ class Proposal:
     heavy: float = HEAVY
 
     @classmethod
-    def around(cls, mode: Array, covariance: Array, shears: tuple[Shear, ...] = ()) -> "Proposal":
-        """A first guess. `mode` and `covariance` are on the sheared axes."""
-        sd, d = np.sqrt(np.diag(covariance)), len(mode)
-        root, (means, log_sds) = np.linalg.cholesky(covariance / np.outer(sd, sd)), np.zeros((2, d, 1 + 3 * d))
+    def around(cls, mode: Mode, shears: tuple[Shear, ...] = ()) -> "Proposal":
+        """A first guess, from the curvature."""
+        (values, vectors), d = np.linalg.eigh(mode.precision), len(mode.x)
+        steps = (vectors / np.sqrt(values)).T * 1e-4
+        ahead, behind = (apply_all(shears, mode.x + sign * steps, back=True)[0] for sign in (1, -1))
+        covariance, center = (ahead - behind).T @ (ahead - behind) / 4e-8, (ahead + behind).mean(axis=0) / 2
+        sd = np.sqrt(np.diag(covariance))
+        root, (means, log_sds) = (
+            np.linalg.cholesky(covariance / np.outer(sd, sd) + 1e-12 * np.eye(d)),
+            np.zeros((2, d, 1 + 3 * d)),
+        )
         means[:, 1::3], log_sds[:, 0] = np.eye(d) - np.diag(root)[:, None] * np.linalg.inv(root), np.log(np.diag(root))
         outward = _outward(np.minimum(sd, 2)[:, None] * 0.85, 0, np.abs(SCORES))
-        return cls(mode[:, None] + np.sign(SCORES) * outward, root, means, log_sds, shears, 0.2)
+        return cls(center[:, None] + np.sign(SCORES) * outward, root, means, log_sds, shears, 0.2)
 
     @classmethod
     def fitted(cls, x: Array, weight: Array, shears: tuple[Shear, ...] = ()) -> "Proposal":
         kept = weight > 1e-3 * weight.mean()
-        x, weight = apply_all(shears, x[kept], back=True)[0], weight[kept] / weight[kept].sum()
+        x, weight = apply_all(shears, x[kept], back=True)[0], weight[kept]
+        kept = np.isfinite(x).all(axis=1)
+        x, weight = x[kept], weight[kept] / weight[kept].sum()
         knots = np.empty((x.shape[1], len(KNOTS)))
         for row, column in zip(knots, x.T, strict=True):
             order = np.argsort(column)

@@ -187,8 +187,8 @@ def find_modes(solver: Solver, ratios: bool = True) -> Search:
     return search
 
 
-def straightening(space: Space, mode: Mode) -> tuple[Array, Array, tuple[Shear, ...]]:
-    """The mode and its covariance on axes that are sheared wherever it lies along a thin ridge between two scales."""
+def straightening(space: Space, mode: Mode) -> tuple[Shear, ...]:
+    """A shear wherever the mode lies along a thin ridge between two scales."""
     shears: list[Shear] = []
     if space.noise and space.axes[-1].key == SIGMA:
         covariance, slopes = np.linalg.inv(mode.precision), np.zeros(len(mode.x))
@@ -201,17 +201,13 @@ def straightening(space: Space, mode: Mode) -> tuple[Array, Array, tuple[Shear, 
         if (np.triu(precision**2, 1) > RIDGE**2 * np.outer(np.diag(precision), np.diag(precision))).any():
             L = factor_of(mode.x[None, place], d)[0]
             shears.append(EffectShear(place, L / np.diag(L)))
-    values, vectors = np.linalg.eigh(mode.precision)
-    steps = (vectors / np.sqrt(values)).T * 1e-4
-    moved = apply_all(tuple(shears), mode.x + np.vstack([np.zeros(len(steps)), steps]), back=True)[0]
-    root = (moved[1:] - moved[0]) / 1e-4
-    return moved[0], root.T @ root, tuple(shears)
+    return tuple(shears)
 
 
 def straightened(search: Search) -> Search:
     """The same posterior on the axes that suit its highest mode."""
     space = search.density.space
-    if not (shears := straightening(space, search.modes[0])[2]):
+    if not (shears := straightening(space, search.modes[0])):
         return search
     known = apply_all(shears, np.array([mode.x for mode in search.modes]), back=True)[0]
     return _search(Density(Space(space.regression, space.ratios, shears), search.density.solver), list(known))

@@ -1,6 +1,7 @@
 """Other axes for a posterior that lies along a thin ridge, as when a varying slope's column is far from 0."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -22,10 +23,15 @@ def axes_of(L: Array) -> Array:
     return np.hstack([np.log(lengths[:, :, 0]), np.arcsinh(L[:, a, b] / lengths[:, a, b + 1])])
 
 
-def _log_volume(axes: Array, d: int) -> Array:
-    """Of the map from the axes to the covariance, up to a constant."""
-    log_cosh = np.logaddexp(axes[:, d:], -axes[:, d:])
-    return (d + 1) * axes[:, :d].sum(axis=1) - log_cosh @ (d - np.tril_indices(d, -1)[1])
+def log_volume(axes: Array, d: int) -> Array:
+    """Of the map from the axes to the covariance."""
+    log_cosh = np.logaddexp(axes[:, d:], -axes[:, d:]) - np.log(2)
+    return d * np.log(2) + (d + 1) * axes[:, :d].sum(axis=1) - log_cosh @ (d - np.tril_indices(d, -1)[1])
+
+
+class Shear(Protocol):
+    def apply(self, x: Array, back: bool = False) -> tuple[Array, Array]:
+        """To the plain axes, or back, with the log of the Jacobian's determinant."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,11 +45,10 @@ class EffectShear:
     T: Array
 
     def apply(self, x: Array, back: bool = False) -> tuple[Array, Array]:
-        """To the plain axes, or back, with the log of the Jacobian's determinant."""
         d, moved = len(self.T), x.copy()
         T = np.tril(np.linalg.inv(self.T)) if back else self.T
         moved[:, self.place] = axes_of(T @ factor_of(x[:, self.place], d))
-        return moved, _log_volume(x[:, self.place], d) - _log_volume(moved[:, self.place], d)
+        return moved, log_volume(x[:, self.place], d) - log_volume(moved[:, self.place], d)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,9 +62,6 @@ class LinearShear:
         moved = x.copy()
         moved[:, self.axis] += x @ self.slopes * (-1 if back else 1)
         return moved, np.zeros(len(x))
-
-
-Shear = EffectShear | LinearShear
 
 
 def apply_all(shears: tuple[Shear, ...], x: Array, back: bool = False) -> tuple[Array, Array]:

@@ -8,12 +8,12 @@ from scipy import special
 
 from marginalstan.errors import InputError, warn
 from marginalstan.inputs import Inputs
-from marginalstan.linalg.arrays import Array
+from marginalstan.linalg.arrays import Array, safe_inverse
 from marginalstan.linalg.columns import Columns, summarise
 from marginalstan.precompute.design import Design
 from marginalstan.spec.noise import Noise
 from marginalstan.spec.priors import Exponential, HalfStudentT, LogNormal, Normal, Scale
-from marginalstan.spec.terms import Fixed, Pooled, Term, with_priors
+from marginalstan.spec.terms import FAR, Fixed, Pooled, Term, with_priors
 
 WIDTH = 2.5
 DF = 3
@@ -109,6 +109,9 @@ class _Defaults:
             return term
         summary = summarise(term.X.values)
         unit = _unit(summary.mean, summary.sd)
+        # Varying intercepts apply where the other columns are 0, and the slopes may have far to carry them there.
+        distance = np.max(np.abs(summary.mean) * safe_inverse(summary.sd))
+        unit = np.where((summary.sd == 0) & (distance > FAR), unit / max(distance, 1), unit)
         if term.covariance is not None:
             unit = unit * np.sqrt(np.diag(term.covariance.matrix).mean())
         return with_priors(term, scale=[s or self._scale(size) for s, size in zip(term.scale, unit, strict=True)])

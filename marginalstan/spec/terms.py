@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from marginalstan.errors import InputError, listing, warn
+from marginalstan.errors import InputError, warn
 from marginalstan.linalg.counts import Counts
 from marginalstan.spec.levels import Factor, as_factor
 from marginalstan.spec.matrix import Matrix, as_matrix, warn_of_missing_code
@@ -16,6 +16,7 @@ from marginalstan.spec.priors import LKJ, Flat, Normal, Scale, checked_scale, is
 from marginalstan.spec.structure import Covariance, Penalty, as_penalty, column_covariance, level_covariance
 
 FAR = 20
+"""A column that lies this many sds from 0 is far from it."""
 _NOT_NORMAL = (
     "cannot be integrated out: it must be Normal(mean, sd) or Flat(). "
     "To learn how widely coefficients spread, put them in a Pooled term."
@@ -139,19 +140,6 @@ class Grouped(_Term):
         self._set_priors(scale=scale, correlation=correlation)
         if len(self.scale) == 1 and correlation not in (None, LKJ(1)):
             warn(f"{self!r} has one column of effects, so correlation={correlation!r} has no effect.")
-        if len(self.scale) > 1 and len(factor.codes):
-            self._warn_if_far_from_zero()
-
-    def _warn_if_far_from_zero(self) -> None:
-        X = self.X.values
-        varies = np.ptp(X, axis=0) > 0
-        far = varies & (np.abs(X.mean(axis=0)) > FAR * X.std(axis=0))
-        if far.any() and not varies.all():
-            warn(
-                f"In {self!r}, {listing(self.X.labels[j] for j in np.flatnonzero(far))} lies over {FAR} sds from 0, "
-                "where the varying intercepts apply. Their posterior is then a thin ridge that any method may miss. "
-                "Centre the column, as with center(x) in a formula."
-            )
 
     def _set_priors(self, **priors: Any) -> None:
         d = self.X.shape[1]

@@ -176,11 +176,6 @@ def test_any_column_name_in_any_role(name, tmp_path):
         assert_same_moments(ms.load(tmp_path / "fit.nc"), right, 0.35, names)
 
 
-def test_a_varying_slope_far_from_zero_warns():
-    with pytest.warns(ms.DataWarning, match="'x' lies over 20 sds from 0.*center"):
-        ms.Model.from_formula("y ~ x + (1 + x | g)", table().assign(x=lambda d: d.x + 2000))
-
-
 @pytest.mark.parametrize("k", [2, 9])
 @pytest.mark.parametrize("method", METHODS)
 def test_a_block_of_zeros_keeps_its_prior(k, method):

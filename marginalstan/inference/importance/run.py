@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,7 @@ from marginalstan.inference.request import Request
 from marginalstan.inference.result import CHAINS, Result
 from marginalstan.linalg.arrays import Array, Index
 from marginalstan.posterior import Posterior
+from marginalstan.posterior.chord import Chord
 from marginalstan.posterior.density import Density
 from marginalstan.posterior.search import Search, straightening
 from marginalstan.solvers.draws import Collector
@@ -29,6 +31,8 @@ LEAST_EFFICIENCY = 0.01
 WORTH = 1.7
 """The weights' effective size is taken to this many times the ESS wanted, since some variable will have less."""
 WORST_K = 0.7
+GOOD = 0.25
+"""A proposal of this efficiency needs only one more fit."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,11 +43,16 @@ class Mixture:
     shares: Array
 
     @classmethod
-    def at_modes(cls, search: Search) -> "Mixture":
-        most = max(mode.log_mass for mode in search.modes)
+    def at_modes(cls, search: Search) -> Iterator["Mixture"]:
+        """On each set of axes that may suit, the likeliest first."""
+        space, most = search.density.space, max(mode.log_mass for mode in search.modes)
         modes = [mode for mode in search.modes if mode.log_mass > most - RIVAL]
-        parts = [Proposal.around(*straightening(search.density.space, mode)) for mode in modes]
-        return cls(parts, np.full(len(parts), 1 / len(parts)))
+        shares, shears = np.full(len(modes), 1 / len(modes)), [straightening(space, mode) for mode in modes]
+        yield cls(list(map(Proposal.around, modes, shears)), shares)
+        if any(shears):
+            yield cls(list(map(Proposal.around, modes)), shares)
+        if chord := Chord.through(space, modes[0]):
+            yield cls(list(map(Proposal.around, modes, [(chord,), *shears[1:]])), shares)
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         if len(self.parts) == 1:
@@ -73,35 +82,51 @@ class Mixture:
 
 def _weighted(density: Density, proposal: Mixture, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
     x = proposal.draw(rng, count)
-    log_weight = density(x).log_density - proposal.log_density(x)
+    valid = np.isfinite(x).all(axis=1)
+    x[~valid] = x[valid.argmax()]
+    log_weight = np.where(valid, density(x).log_density - proposal.log_density(x), np.nan)
     return x, np.where(np.isfinite(log_weight), log_weight, -np.inf)
 
 
 class _Adapter:
     """Fits the proposal to all the weighted draws that it has been shown, counting each lot by what it is worth."""
 
-    def __init__(self, search: Search) -> None:
-        self.proposal, self._x, self._weights = Mixture.at_modes(search), list[Array](), list[Array]()
+    def __init__(self, proposal: Mixture) -> None:
+        self.efficiency = 0.0
+        self.proposal, self._x, self._weights = proposal, list[Array](), list[Array]()
 
-    def learn(self, x: Array, log_weight: Array) -> float:
-        """Returns the lot's efficiency."""
+    def learn(self, x: Array, log_weight: Array) -> None:
         weight = normalised(log_weight)
         worth = effective_size(weight)
         steady = truncated(weight, max(3, 20 + 4 * x.shape[1] - round(worth)))
         self._x.append(x)
         self._weights.append(steady / steady.sum() * np.sqrt(worth * effective_size(steady)))
         self.proposal = self.proposal.refitted(np.vstack(self._x), np.concatenate(self._weights))
-        return worth / len(x)
+        self.efficiency = worth / len(x)
+
+
+def _adapted(search: Search, rng: np.random.Generator) -> _Adapter:
+    """While no proposal is good, those on different axes are refitted side by side, and the laggards dropped."""
+    count, adapters = 400 + 100 * len(search.modes[0].x), []
+    for proposal in Mixture.at_modes(search):
+        adapters.append(adapter := _Adapter(proposal))
+        adapter.learn(*_weighted(search.density, proposal, count, rng))
+        if adapter.efficiency > GOOD:
+            return adapter
+    for rounds in range(1, MOST_ROUNDS):
+        last = max(adapter.efficiency for adapter in adapters)
+        for adapter in adapters:
+            adapter.learn(*_weighted(search.density, adapter.proposal, int(count * 1.3**rounds), rng))
+        adapters.sort(key=lambda adapter: -adapter.efficiency)
+        if (best := adapters[0].efficiency) > GOOD or (rounds > 1 and 0.1 < best < 1.2 * last):
+            break
+        adapters = [adapter for adapter in adapters if adapter.efficiency > best / 4]
+    return adapters[0]
 
 
 def _weighted_draws(search: Search, request: Request, rng: np.random.Generator) -> tuple[Array, Array, Index]:
     """Draws from one fixed proposal, their log weights, and those of them that resampling chose."""
-    adapter, d, efficiency = _Adapter(search), len(search.modes[0].x), 0.0
-    for rounds in range(MOST_ROUNDS):
-        lot = _weighted(search.density, adapter.proposal, int((400 + 100 * d) * 1.3**rounds), rng)
-        last, efficiency = efficiency, adapter.learn(*lot)
-        if efficiency > 0.25 or (rounds > 1 and 0.1 < efficiency < 1.2 * last):
-            break
+    adapter, d = _adapted(search, rng), len(search.modes[0].x)
     first, fresh_starts = max(request.total, 1000), 0
     most, (x, log_weight) = (
         first * WORTH / 4 / LEAST_EFFICIENCY,
