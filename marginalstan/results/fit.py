@@ -399,7 +399,8 @@ class Fit:
             For a model from arrays, it maps each term's name to its X, its groups, or (groups, X), and "residuals"
             to the new rows' residual structures.
         noise : bool, default True
-            Off, the draws are of the outcome's mean.
+            Off, the draws are of the outcome's mean. A fit that lacks the draws for that, having been made with
+            `draws=0` or `omit`, then gives each row's posterior mean.
         seed : int, optional
             Of the noise, and of the effects of unseen groups.
         group_effects : bool, str or list of str, default True
@@ -412,7 +413,7 @@ class Fit:
         Returns
         -------
         xarray.DataArray
-            With the dimensions `chain`, `draw` and `row`.
+            With the dimensions `chain`, `draw` and `row`. Posterior means have `row` alone.
 
         Examples
         --------
@@ -423,8 +424,11 @@ class Fit:
         """
         inputs, noise = self._result.posterior.resolved, switch(noise, "noise")
         rows = prediction.rows_for(inputs, new_data, group_effects, weights, se, offset, read_options, noise)
-        values = prediction.predict(inputs, self._result.draws_of, self._result.shape, rows, noise, chosen_seed(seed))
-        return by_draw(values, {"row": plain_labels(rows.labels)}).rename(outcome_name(inputs))
+        coords, seed = {"row": plain_labels(rows.labels)}, chosen_seed(seed)
+        if not noise and prediction.lacks_draws(self._result, rows):
+            return labelled(prediction.predicted_means(self._result, rows), coords).rename(outcome_name(inputs))
+        values = prediction.predict(inputs, self._result.draws_of, self._result.shape, rows, noise, seed)
+        return by_draw(values, coords).rename(outcome_name(inputs))
 
     def log_predictive(
         self,

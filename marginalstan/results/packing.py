@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from marginalstan.inputs import Inputs
+from marginalstan.linalg.counts import Counts, Packed
 from marginalstan.spec import Fixed, Grouped, Pooled, Smooth, Term
 from marginalstan.spec.levels import Factor, plain_labels
 from marginalstan.spec.matrix import Matrix
@@ -38,6 +39,9 @@ class Packer:
             return None
         if sparse.issparse(values):
             return {"csr": [self.pack(v) for v in (values.data, values.indices, values.indptr)], "shape": values.shape}
+        if isinstance(values, Counts):
+            own = values.packed()
+            return {"counts": [self.pack(v) for v in (own.cells, own.means, own.row_labels, own.column_labels)]}
         values = np.asarray(values)
         if values.dtype.kind in "OUT":
             return {"text": values.tolist()}
@@ -54,6 +58,9 @@ class Packer:
             matrix = sparse.csr_array(tuple(map(self.unpack, entry["csr"])), shape=tuple(entry["shape"]))
             matrix.check_format()
             return matrix
+        if "counts" in entry:
+            cells, means, rows, columns = map(self.unpack, entry["counts"])
+            return Counts.of(Packed(cells, means, pd.Index(rows), pd.Index(columns)))
         if "numbers" in entry:
             return np.array(entry["numbers"], dtype=entry["type"]).reshape(entry["shape"])
         return np.array(entry["text"], dtype=object) if "text" in entry else self.arrays[entry["array"]]

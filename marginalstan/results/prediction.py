@@ -10,10 +10,11 @@ import pandas as pd
 
 from marginalstan.arguments import one_or_more, switch, warn_unused
 from marginalstan.errors import InputError, listing, nearest, warn
-from marginalstan.inference.result import in_chains
+from marginalstan.inference.result import Result, in_chains
 from marginalstan.inputs import Inputs
 from marginalstan.linalg.arrays import Array, Index
 from marginalstan.linalg.columns import Columns, Part
+from marginalstan.linalg.counts import Counts
 from marginalstan.linalg.nesting import Grouping
 from marginalstan.posterior import Posterior
 from marginalstan.resources import require_memory
@@ -21,9 +22,9 @@ from marginalstan.results.effects import scale_factor
 from marginalstan.results.new_noise import new_structure, sequel
 from marginalstan.results.noise import Draws, row_noise
 from marginalstan.solvers.draws import read_draws
-from marginalstan.spec import Grouped, Smooth, Term
+from marginalstan.spec import Grouped, Pooled, Smooth, Term
 from marginalstan.spec.levels import Factor, as_factor, canonical, positions
-from marginalstan.spec.matrix import Matrix, as_matrix, row_values
+from marginalstan.spec.matrix import Matrix, as_matrix, row_values, warn_of_missing_code
 from marginalstan.spec.noise import Noise, listed_residuals
 from marginalstan.spec.residuals import Residual
 from marginalstan.spec.variables import Names, unused
@@ -44,12 +45,14 @@ class NewRows:
 
 def _columns(term: Term, given: Any) -> Any:
     place, k = f"The new X of {term!r}", term.X.shape[1]
-    if isinstance(given, pd.DataFrame) and term.X.columns is not None:
+    if isinstance(given, pd.DataFrame | Counts) and term.X.columns is not None:
         where = positions(term.X.labels, given.columns)
         if absent := [label for label, i in zip(term.X.labels, where, strict=True) if i < 0]:
             raise InputError(f"{place} lacks the columns {listing(absent)}.{nearest(absent[0], given.columns)}")
-        given = given.iloc[:, where]
+        given = given[:, where] if isinstance(given, Counts) else given.iloc[:, where]
     values = as_matrix(given, place).values
+    if isinstance(term, Pooled):
+        warn_of_missing_code(values, place)
     if values.shape[1] != k:
         raise InputError(
             f"{place} has {values.shape[1]} columns, but the model has {k}. One row has the shape (1, {k})."
@@ -83,7 +86,7 @@ def _from_mapping(model: Inputs, new_data: Any, wanted: list[bool]) -> tuple[lis
         raise InputError(f"new_data has the unknown term {key!r}.{nearest(key, names)} The terms are {listing(names)}.")
     if absent := [name for name, needed in zip(names, wanted, strict=True) if needed and name not in new_data]:
         raise InputError(f"new_data lacks {listing(absent)}. Give each term's input, or set group_effects=False.")
-    labelled = (value.index for value in new_data.values() if isinstance(value, pd.Series | pd.DataFrame))
+    labelled = (value.index for value in new_data.values() if isinstance(value, pd.Series | pd.DataFrame | Counts))
     return [new_data.get(name) for name in names], next(labelled, None)
 
 
@@ -233,6 +236,31 @@ def predict(model: Inputs, draws: Draws, shape: tuple[int, int], rows: NewRows, 
             errors[later.rows] = later.draw(rng)
         values += errors
     return values.T.reshape(*shape, n)
+
+
+def lacks_draws(result: Result, rows: NewRows) -> bool:
+    """Whether the fit has no draws of some term that the rows need."""
+    needed = (names.value for names, entry in zip(result.posterior.inputs.names, rows.inputs, strict=True) if entry)
+    return not result.draws or any(name not in result.draws for name in needed)
+
+
+def predicted_means(result: Result, rows: NewRows) -> Array:
+    """The rows' posterior means, which are linear in the coefficients' means. An unseen group adds 0."""
+    model, n = result.posterior.resolved, len(rows.labels)
+    total = np.zeros(n) if rows.offset is None else np.array(rows.offset)
+
+    def means(name: str) -> Array:
+        return np.asarray(result.moments(name)[0])[None, None]
+
+    for term, names, entry in zip(model.terms, model.names, rows.inputs, strict=True):
+        if entry is None:
+            continue
+        X, factor = entry
+        if isinstance(term, Grouped) and factor is not None:
+            total += np.sum(X * _seen_and_unseen(term, names, means, factor.levels, 1)[0][0, factor.codes], axis=1)
+        else:
+            total += Columns([Part(X)], n).times(means(names.value).ravel())
+    return total
 
 
 def draw_prior(posterior: Posterior, count: int, seed: int) -> dict[str, Array]:
