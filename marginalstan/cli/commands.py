@@ -204,9 +204,10 @@ def predict(options: Namespace) -> None:
         read_options=parsing.read_options(options),
     )
     values = draws.to_numpy()
-    columns = {"mean": values.mean(axis=(0, 1)), "sd": values.std(axis=(0, 1), ddof=1)} | summary.quantiles(
-        values, options.prob
-    )
+    columns = {"mean": values, "sd": float("nan")}  # a fit without draws gives means alone
+    if "draw" in draws.dims:
+        columns = {"mean": values.mean(axis=(0, 1)), "sd": values.std(axis=(0, 1), ddof=1)}
+        columns |= summary.quantiles(values, options.prob)
     _print_estimates(pd.DataFrame(columns, index=draws.indexes["row"]), options.format)
 
 

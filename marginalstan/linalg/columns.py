@@ -41,15 +41,18 @@ class ColumnSummary:
     binary: Any
 
 
-def summarise(values: Any, first_column: int = 0) -> ColumnSummary:
-    if goes_by_column(values):
-        each = sweep_columns(
-            lambda first, chunk: [astuple(summarise(chunk.T, first))],
-            [values],
-            "Measuring columns",
-            cells=LARGE_CHUNK_CELLS,
-        )
-        return ColumnSummary(*map(np.concatenate, zip(*each, strict=True)))
+def summarise(values: Any) -> ColumnSummary:
+    if not goes_by_column(values):
+        return _summarise_rows(values, 0)
+
+    def summary(first: int, chunk: Any) -> list[tuple[Any, ...]]:
+        return [astuple(_summarise_rows(chunk.T, first))]
+
+    each = sweep_columns(summary, [values], "Measuring columns", cells=LARGE_CHUNK_CELLS)
+    return ColumnSummary(*map(np.concatenate, zip(*each, strict=True)))
+
+
+def _summarise_rows(values: Any, first_column: int) -> ColumnSummary:
     n = values.shape[0]
     first = np.asarray(dense(values[:1]), dtype=float)[0]
 

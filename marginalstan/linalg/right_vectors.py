@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -34,7 +35,7 @@ class RightVectors:
     def size(self) -> int:
         return len(self) * len(self.values)
 
-    @property
+    @cached_property
     def center_unseen(self) -> float:
         """The length of the part of the center that lies outside V."""
         return max(float(self.center @ self.center - self.center_seen @ self.center_seen), 0.0) ** 0.5

@@ -88,7 +88,8 @@ def slab_cells(n: int) -> int:
 
 def goes_by_column(values: Any) -> bool:
     """Whether a chunk of whole rows would be costly to assemble."""
-    return isinstance(values, Counts) or (is_dask(values) and values.shape[1] > values.shape[0])
+    large_by_column = isinstance(values, np.ndarray) and np.isfortran(values) and values.size > LARGE_CHUNK_CELLS
+    return isinstance(values, Counts) or ((large_by_column or is_dask(values)) and values.shape[1] > values.shape[0])
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ from common import SLEEP, assert_draws_match, assert_same_moments, example
 from numpy.testing import assert_allclose
 
 import marginalstan as ms
+from marginalstan.cli import main
 from marginalstan.genetics import kinship, read_plink, scan
 from marginalstan.linalg import svd
 
@@ -81,7 +82,7 @@ def test_individuals_with_no_phenotype_are_predicted_alike_from_markers_and_kins
     assert_allclose(kernel.predict(data[~FITTED], noise=False), expected, rtol=1e-7)
 
 
-def test_predicted_means_are_those_of_the_draws():
+def test_predicted_means_are_those_of_the_draws(tmp_path, capsys):
     model = ms.Model.from_formula(SLEEP.replace("~", "~ offset(Days) +"), example("sleepstudy"))
     new = pd.DataFrame({"Days": [0, 4, 9], "Subject": [308, 1, 372]})
     draws = model.fit(seed=1).predict(new, noise=False, seed=1)
@@ -92,3 +93,6 @@ def test_predicted_means_are_those_of_the_draws():
     assert_allclose(fit.predict(new, noise=False, group_effects=False)[1], means[1])
     with pytest.raises(ms.InputError, match="no draws"):
         fit.predict(new)
+    fit.save(tmp_path / "fit.nc")
+    main(["predict", str(tmp_path / "fit.nc"), "--no-noise"])
+    assert f"{float(fit.predict(noise=False)[0]):.4g}" in capsys.readouterr().out

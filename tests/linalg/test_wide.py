@@ -18,6 +18,7 @@ ONES, SCALE = ms.Fixed("b", np.ones(N)), ms.LogNormal(-2, 0.5)
 TWINS = np.vstack([X[:-1], X[0]])
 CASES = {
     "centred": lambda: ms.Model(Y, [ONES, ms.Pooled("m", X)]),
+    "by column": lambda: ms.Model(Y, [ONES, ms.Pooled("m", np.asfortranarray(X), SCALE, mean=0.05)], weights=Y**2),
     "uncentred": lambda: ms.Model(Y, [ms.Fixed("b", np.ones(N), ms.Normal(0, 5)), ms.Pooled("m", X, SCALE)]),
     "weighted": lambda: ms.Model(Y, [ONES, ms.Pooled("m", sparse.csr_array(X), SCALE)], weights=np.linspace(1, 4, N)),
     "known mean": lambda: ms.Model(Y, [ONES, ms.Pooled("m", X, SCALE, mean=0.05)]),
