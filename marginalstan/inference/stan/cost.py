@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from marginalstan.errors import warn
+from marginalstan.inference.stan.cross_products import MOST_PRODUCTS
 from marginalstan.posterior import Posterior
 from marginalstan.resources import cores
 from marginalstan.spec import Grouped
@@ -24,12 +25,15 @@ def _marginal_gradient(posterior: Posterior) -> float:
     m, nanoseconds = design.dense_width + len(design.fixed.center) + 1, 2000.0
     if design.leading:
         lead = design.order[0]
-        d, kinds = design.width(lead), min(design.size(lead), design.n)
+        d = design.width(lead)
+        kinds = levels = min(design.size(lead), design.n)
         if d == 1 and lead in design.groupings and design.terms[lead].covariance is None:
             grouping = design.groupings[lead]
             column = grouping.X[:, 0] * (1 if design.root_weight is None else design.root_weight)
             kinds = len(np.unique(np.bincount(grouping.codes, column**2)))
-        nanoseconds += kinds * d * d * (0.3 * m * m + 20 * d)
+        products = kinds * d * d * m * m / 2
+        summed = products <= max(MOST_PRODUCTS, 2 * levels * d * d * m)
+        nanoseconds += 20 * kinds * d**3 + (0.6 * products if summed else 0.8 * (levels * d * d + m) * m * m)
     for outer in design.order[1 : design.leading]:
         nanoseconds += design.size(outer) * (300 + design.width(outer) * m * m)
     return nanoseconds + 15 * m * m + 0.15 * m**3
@@ -49,7 +53,7 @@ def _search(posterior: Posterior) -> float:
     """The search for the mode, which both programs start from, factors the dense part at each of its nodes."""
     design = posterior.design
     scales = sum(design.width(i) * (design.width(i) + 1) // 2 for i in design.terms)
-    return (50 + 8 * scales**2) * 0.03 * float(design.dense_width) ** 3
+    return (50 + 8 * scales**2) * 0.06 * float(design.dense_width) ** 3
 
 
 def seconds(posterior: Posterior, marginalize: bool, chains: int, iterations: int) -> float:
