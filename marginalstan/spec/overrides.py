@@ -59,11 +59,9 @@ def overridden(terms: Sequence[Term], names: Sequence[Names], noise: Noise, prio
                 changed[i] = with_priors(changed[i], scale=checked_scale(prior, f"priors[{key!r}]"))
             continue
         if key not in targets:
-            valid = (
-                own
-                + [EVERY_SD] * bool(grouped)
-                + sorted(targets, key=lambda key: ("[" in key, targets[key][0][2] is not None))
-            )
+            whole = [name for name, places in targets.items() if places[0][2] is None]
+            single = sorted((name for name in targets if name not in whole), key=lambda name: "[" in name)
+            valid = own + whole + [EVERY_SD] * bool(grouped) + single
             raise InputError(
                 f"priors has the unknown key {key!r}.{nearest(key, valid)} The keys are {listing(valid, 40)}."
             )
