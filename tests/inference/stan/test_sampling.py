@@ -246,8 +246,8 @@ def crossed(n, first, second):
 )
 def test_a_slow_run_says_so_before_the_work(model, options, message, monkeypatch):
     model = model()
-    monkeypatch.setattr("marginalstan.posterior.posterior.find_modes", None)
-    monkeypatch.setattr("marginalstan.precompute.design.Design.factor", None)
+    monkeypatch.setattr("marginalstan.posterior.Posterior.search", None)
+    monkeypatch.setattr("marginalstan.posterior.Posterior.stats", None)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         with pytest.raises(UserWarning, match=message) as caught:
