@@ -1,12 +1,13 @@
 """The package's exceptions and warnings."""
 
 import difflib
+import functools
 import sys
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
-_PACKAGE = str(Path(__file__).parent)
+_INSIDE = (str(Path(__file__).parent), functools.__file__)  # a cached property is called from there
 
 
 class InputError(ValueError):
@@ -32,7 +33,7 @@ class SamplingWarning(AccuracyWarning):
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Warn at the first line of the call stack that lies outside this package."""
     level, frame = 1, sys._getframe()  # noqa: SLF001
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_INSIDE):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)
 

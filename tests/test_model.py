@@ -196,7 +196,7 @@ BAD = {
     r"scale must be a positive": lambda: ms.HalfNormal(-1),
     r"0 <= lower < upper": lambda: ms.Uniform(2, 1),
     r"no column 'xx'.* Did you mean 'x'": lambda: ms.Model.from_formula("y ~ xx", table()),
-    r"'sd_gg'. Did you mean 'sd_g'.*'sigma', 'b', 'sd_g'": lambda: ms.Model.from_formula(
+    r"'sd_gg'. Did you mean 'sd_g'.*'sigma', .*'sd_g'": lambda: ms.Model.from_formula(
         "y ~ (1|g)", table(), {"sd_gg": 1}
     ),
     r"improper: 'b\[0\]', 'b\[3\]'": lambda: ms.Model(Y, [ms.Fixed("b", np.c_[X, 2 * X[:, 0]], ms.Flat())]),

@@ -7,7 +7,7 @@ import numpy as np
 
 from marginalstan.errors import listing
 from marginalstan.inference.diagnostics import bulk_ess
-from marginalstan.inference.result import CHAINS, Report, Result, in_chains, in_shapes, timings
+from marginalstan.inference.result import Report, Result, in_chains, in_shapes, timings
 from marginalstan.linalg.arrays import Array
 from marginalstan.posterior import Posterior
 from marginalstan.solvers.draws import Collector
@@ -70,7 +70,10 @@ class Request:
         error: float | None = None,
     ) -> Result:
         coefficients, moments = collector.finish()
-        draws, kept = in_chains(posterior, {**scales, **coefficients}, CHAINS), in_shapes(posterior, moments)
+        draws, kept = (
+            in_chains(posterior, {name: v[: self.total] for name, v in {**scales, **coefficients}.items()}),
+            in_shapes(posterior, moments),
+        )
         problems = (*problems, *self.shortfall(posterior, draws))
         times = timings(posterior, started, **seconds)
         report = Report(method, None, self.seed, times, problems, log_evidence=log_evidence, error=error)

@@ -14,6 +14,8 @@ from marginalstan.solvers.protocol import Solver
 from marginalstan.solvers.readout import WideMoments, coefficients
 
 SLAB_CELLS = 2**23
+TILE_CELLS = 2**15
+"""A tile is transposed within the cache."""
 
 
 def require_room(regression: Regression, draws: int, remedy: str, omit: Collection[str] = ()) -> None:
@@ -26,7 +28,7 @@ class Collector:
 
     def __init__(self, regression: Regression, draws: int, omit: Collection[str], rng: np.random.Generator) -> None:
         self.regression, self.draws, self.omit, self.rng = regression, draws, omit, rng
-        self.filled, self._seen = 0, 0
+        self._seen = 0
         self._kept: dict[str, Array] = {}
         self._sums: dict[str, Array] = {}
         """A first draw, and the sums and sums of squares of the differences from it."""
@@ -34,8 +36,11 @@ class Collector:
         self._latent: dict[str, list[Array]] = {block.name: [] for block in implicit}
         """An implicit block's latent values, each draw followed by its sd. Its coefficients are never drawn."""
 
-    def add(self, latent: list[Array], sds: list[Array]) -> None:
-        """`latent` is as `Conditional.draw` returns it, and `sds` holds each block's scales as (draw, column)."""
+    def add(self, latent: list[Array], sds: list[Array], places: Index | None = None) -> None:
+        """`latent` is as `Conditional.draw` returns it, and `sds` holds each block's scales as (draw, column).
+
+        The draws are kept in order, unless they have other `places`.
+        """
         regression, count = self.regression, latent[-1].shape[1]
         heights = [block.size if block.name in self._latent else block.count for block in regression.blocks]
         step = max(SLAB_CELLS // max(heights, default=1), 32)
@@ -53,20 +58,22 @@ class Collector:
                 if block.name in self._latent:
                     self._latent[block.name].append(np.vstack([named.pop(block.name), sd[some, 0]]))
             for name, values in named.items():
-                self._store(name, values)
-            self.filled, self._seen = self.filled + size, self._seen + size
+                self._store(name, values, slice(self._seen, self._seen + size) if places is None else places[some])
+            self._seen += size
 
-    def _store(self, name: str, values: Array) -> None:
+    def _store(self, name: str, values: Array, places: slice | Index) -> None:
         if name in self.omit:
             sums = self._sums.setdefault(name, np.outer([1.0, 0, 0], values[:, 0]))
             away = values - sums[0][:, None]
             sums[1:] += away.sum(axis=1), np.einsum("ij,ij->i", away, away)
-        elif values.shape[1] == self.draws:
-            self._kept[name] = values
+        elif values.shape[1] == self.draws and isinstance(places, slice):
+            self._kept[name] = values.T
         else:
             if name not in self._kept:
-                self._kept[name] = np.empty((len(values), self.draws))
-            self._kept[name][:, self.filled : self.filled + values.shape[1]] = values
+                self._kept[name] = np.empty((self.draws, len(values)))
+            step = max(TILE_CELLS // values.shape[1], 64)
+            for start in range(0, len(values), step):
+                self._kept[name][places, start : start + step] = values[start : start + step].T
 
     def draw(self, solver: Solver, scales: Scales) -> None:
         with progress_bar(len(scales), "Drawing coefficients") as advance:
@@ -74,12 +81,11 @@ class Collector:
                 self.add(conditional.draw(scales.sigma[some], self.rng), [sd[some] for sd in scales.sds])
                 advance(some.stop - some.start)
 
-    def retain(self, draws: Index) -> None:
-        """Keep these draws alone, to make room for more."""
+    def move(self, sources: Index, targets: Index) -> None:
+        """Copy kept draws to earlier places, in order, to make room for more."""
         for values in self._kept.values():
-            for start in range(0, len(values), 1024):
-                values[start : start + 1024, : len(draws)] = values[start : start + 1024, draws]
-        self.filled = len(draws)
+            for source, target in zip(sources, targets, strict=True):
+                values[target] = values[source]
 
     def finish(self) -> tuple[dict[str, Array], dict[str, Sequence[Array]]]:
         """The draws as (draw, element), and the omitted variables' means and sds."""
@@ -91,7 +97,7 @@ class Collector:
         for name, (first, total, squares) in self._sums.items():
             variance = (squares - total**2 / self._seen) / max(self._seen - 1, 1)
             moments[name] = first + total / self._seen, np.sqrt(variance.clip(0))
-        return {name: values[:, : self.filled].T for name, values in self._kept.items()}, moments
+        return self._kept, moments
 
 
 def read_draws(

@@ -19,7 +19,7 @@ from marginalstan.precompute.statistics import Nest, Statistics
 from marginalstan.solvers.gram import GramSolver, Outcomes, Partial, rebased
 from marginalstan.solvers.staged import StagedSolver
 
-CHUNK_CELLS = 2**16
+CHUNK_CELLS = 2**15
 EQUAL_BITS = 40
 """Levels whose R factors agree in this many bits differ by rounding alone."""
 

@@ -19,6 +19,7 @@ from marginalstan.posterior import Posterior
 from marginalstan.posterior.chord import Chord
 from marginalstan.posterior.density import Density
 from marginalstan.posterior.search import Search, straightening
+from marginalstan.resources import threads_for
 from marginalstan.solvers.draws import Collector
 
 RIVAL = 12.0
@@ -176,7 +177,8 @@ def run(posterior: Posterior, request: Request) -> Result:
     search, regression, draws = posterior.quick_search, posterior.regression, request.total
     density, searched, problems = search.density, time.perf_counter(), []
     with np.errstate(all="ignore"):
-        x, log_weight, chosen = _weighted_draws(search, request, rng)
+        with threads_for(100 * density.solver.work):
+            x, log_weight, chosen = _weighted_draws(search, request, rng)
         if _is_heavy(weight := normalised(log_weight)):
             problems.append(
                 f"The importance weights have a heavy tail (Pareto k is {pareto_k(weight):.2f}), so part of the "

@@ -7,14 +7,16 @@ import numpy as np
 from marginalstan.inference.sweep.moves import Mover
 from marginalstan.inference.sweep.noise import NoiseUnit
 from marginalstan.inference.sweep.residuals import Residuals
+from marginalstan.inference.sweep.trades import Trade, trades_of
 from marginalstan.inference.sweep.units import Unit, units_of
-from marginalstan.linalg.arrays import EPS, Array, Index
+from marginalstan.linalg.arrays import Array, Index
 from marginalstan.linalg.columns import Columns, Part
 from marginalstan.posterior.search import guesses
 from marginalstan.posterior.space import Space
 from marginalstan.precompute.regression import SIGMA
 from marginalstan.solvers.gram import Outcomes
 
+WORST_ROUNDING = 0.05
 SETTLING = 4
 """Sweeps in which the scales go straight to their conditional modes."""
 
@@ -33,15 +35,17 @@ class Chains:
         self.units = [NoiseUnit(regression, F)] if regression.structure else list[Unit]()
         self.units += units_of(regression, F)
         self.residuals = Residuals(self.units, F, regression.y - columns @ fit.estimate, count)
-        self.movers = [Mover(self._axes(unit), rng) for unit in self.units]
+        self.trades = trades_of(regression, self.units)
+        steps: list[Unit | Trade] = [*self.trades, *self.units]
+        self.movers = {step: Mover(self._axes(step), SIGMA in step.space.priors, rng) for step in steps}
         shrink = max(len(space.priors) / 4, 1) ** -0.5
         start = {key: value * (1 if key == SIGMA else shrink) for key, value in guesses(space)[0].items()}
         self.x = np.tile(space.encode(start), (count, 1))
         self.sigma, self._fixed = space.decode(self.x).sigma, np.zeros(0)
         self._effects: list[list[Array]] = [[] for _ in self.units]
-        self.rounding_error, self.sweeps = 0.0, 0
+        self.sweeps = self._spoilt = self._steps = 0
 
-    def _axes(self, unit: Unit) -> Index:
+    def _axes(self, unit: Unit | Trade) -> Index:
         blocks = [axis.block for axis in self.space.axes]
         own = dict.fromkeys(axis.block for axis in unit.space.axes if axis.block < 0)
         return np.concatenate(
@@ -55,10 +59,14 @@ class Chains:
         for _ in range(SETTLING):
             self.sweep("settle")
             self.sweep("move")
+        self.spoilt_share()
 
     def sweep(self, scales: str = "move") -> None:
         self.sweeps += 1
-        for i, (unit, mover) in enumerate(zip(self.units, self.movers, strict=True)):
+        for trade in self.trades if scales != "hold" else ():
+            self._trade(trade, scales)
+        for i, unit in enumerate(self.units):
+            mover = self.movers[unit]
             residual, x = self.residuals.without(i), self.x[:, mover.axes]
             if scales == "settle" and x.size:
                 one = unit.outcomes(residual.of_first_chain(), self.sigma, self.rng)
@@ -72,15 +80,36 @@ class Chains:
             a, self.sigma = unit.share(point, outcomes, drawn, self.rng)
             self.residuals.put(i, a)
             *self._effects[i], self._fixed = drawn
-            error = max(
-                conditional.rounding_error.max(), 100 * EPS * self.residuals.outcome_squares / point.sigma.min() ** 2
-            )
-            self.rounding_error = max(self.rounding_error, float(error))
+            error = 0 if unit.is_saturated else self.residuals.rounding_error(self.sigma)
+            self._spoilt += int(np.count_nonzero(~(conditional.rounding_error + error < WORST_ROUNDING)))
+            self._steps += len(x)
+
+    def spoilt_share(self) -> float:
+        """Of the steps since the last call, those whose density rounding may have spoilt."""
+        share, self._spoilt, self._steps = self._spoilt / self._steps, 0, 0
+        return share
+
+    def use_single_precision(self, trace: Array) -> None:
+        """If the least sigma of these draws allows."""
+        sigma = self.space.decode(trace.reshape(-1, trace.shape[2])[:, : self.x.shape[1]]).sigma.min()
+        least = np.inf if all(unit.is_saturated for unit in self.units) else min(sigma, self.sigma.min())
+        for trade in self.trades if self.residuals.use_single_precision(least) else ():
+            trade.use_single_precision()
+
+    def _trade(self, trade: Trade, scales: str) -> None:
+        """Both units' own steps come later in the sweep, and draw again what this leaves out of date."""
+        mover, a = self.movers[trade], [self.residuals.a[i] for i in trade.units]
+        split, x = trade.split(a), self.x[:, mover.axes]
+        if x.size:
+            density = partial(trade.log_density, split)
+            x = mover(density, x) if scales == "move" else mover.scatter(mover.settle(density, x[0]), len(x))
+        self.x[:, mover.axes] = x
+        for i, own in zip(trade.units, trade.draw(a, split, x, self.rng), strict=True):
+            self.residuals.a[i] = own
 
     def learn(self, trace: Array) -> None:
-        for mover in self.movers:
-            if len(mover.axes):
-                mover.learn(trace)
+        for mover in self.movers.values():
+            mover.learn(trace)
 
     def latent(self) -> list[Array]:
         """The chains' state, as `Conditional.draw` would give it."""

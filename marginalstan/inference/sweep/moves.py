@@ -12,6 +12,8 @@ from marginalstan.posterior.newton import climb
 LogDensity = Callable[[Array], Array]
 """From (chain, candidate, axis) to (chain, candidate)."""
 NEAR = 4
+OFTEN = 0.65
+"""Far candidates that are taken this often make most near ones needless."""
 STOCK = 4096
 """Far candidates are drawn this many at a time."""
 
@@ -25,16 +27,35 @@ def _choose(log_weight: Array, rng: np.random.Generator) -> Index:
     return np.where(uniform[1] * rest < others[:, -1], chosen, 0)
 
 
+class _Far:
+    """Candidates for the first few axes, from a proposal that was fitted to draws of them."""
+
+    def __init__(self, x: Array, rng: np.random.Generator) -> None:
+        self.proposal, self.rng, self.d = Proposal.fitted(x, np.ones(len(x))), rng, x.shape[1]
+        self.count, self.tries, self.taken, self._stock = 3 + self.d // 2, 0, 0.0, np.zeros((0, 0))
+
+    def candidates(self, x: Array) -> tuple[Array, Array]:
+        """For each chain, and their log densities under the proposal."""
+        if len(self._stock) < (count := len(x) * self.count):
+            fresh = self.proposal.draw(self.rng, max(STOCK, count))
+            self._stock = np.column_stack([fresh, self.proposal.log_density(fresh)])
+        taken, self._stock = self._stock[:count].reshape(len(x), self.count, -1), self._stock[count:]
+        nodes = x[:, None].repeat(self.count, axis=1)
+        nodes[:, :, : self.d] = taken[:, :, :-1]
+        return nodes, taken[:, :, -1]
+
+
 class Mover:
     """Near candidates lie around a random centre close to the chain, which makes them and the chain exchangeable.
 
-    Far ones come from a proposal that is fitted during warm-up, and are weighted by importance.
+    Far ones are weighted by importance. Where the other units pin sigma down, few of them are taken, and then every
+    other step leaves sigma as it is. It is the last axis, if it has one.
     """
 
-    def __init__(self, axes: Index, rng: np.random.Generator) -> None:
+    def __init__(self, axes: Index, has_sigma: bool, rng: np.random.Generator) -> None:
         self.axes, self.rng, self._step = axes, rng, 0.1 * np.eye(len(axes))
-        self._proposal: Proposal | None = None
-        self._stock, self._far, self._moves, self._jumps, self._jumps_well = np.zeros((0, 0)), 0, 0, 0.0, False
+        self._can_hold, self._steps, self._goes_far = has_sigma and len(axes) > 1, 0, False
+        self._far: list[_Far] = []
 
     def settle(self, log_density: LogDensity, x: Array) -> Array:
         """The conditional mode for one chain, whose curvature sets the near step."""
@@ -48,31 +69,26 @@ class Mover:
 
     def learn(self, trace: Array) -> None:
         """From warm-up draws of every axis."""
-        x = trace[..., self.axes].reshape(-1, len(self.axes))
-        self._proposal, self._far = Proposal.fitted(x, np.ones(len(x))), 3 + len(self.axes) // 2
-        self._jumps_well = self._jumps > 0.6 * self._moves
-        self._stock, self._moves, self._jumps = np.zeros((0, 0)), 0, 0.0
-
-    def _far_candidates(self, proposal: Proposal, chains: int) -> Array:
-        """Each followed by its log density under the proposal."""
-        count = chains * self._far
-        if len(self._stock) < count:
-            x = proposal.draw(self.rng, max(STOCK, count))
-            self._stock = np.column_stack([x, proposal.log_density(x)])
-        taken, self._stock = self._stock[:count], self._stock[count:]
-        return taken.reshape(chains, self._far, -1)
+        if not len(self.axes):
+            return
+        x, share = trace[..., self.axes].reshape(-1, len(self.axes)), 1.0
+        if self._far:
+            share = self._far[0].taken / self._far[0].tries
+            self._goes_far = share > OFTEN
+        self._far = [_Far(x, self.rng), *([_Far(x[:, :-1], self.rng)] if share < OFTEN and self._can_hold else [])]
 
     def __call__(self, log_density: LogDensity, x: Array) -> Array:
         (chains, d), rng, rows = x.shape, self.rng, np.arange(len(x))
-        near = 0 if self._jumps_well and self._moves % 4 else NEAR
+        far, self._steps = self._far[self._steps % len(self._far)] if self._far else None, self._steps + 1
+        near = 0 if far and (far.d < d or (self._goes_far and self._steps % 4)) else NEAR
         steps = rng.standard_normal((chains, near + 1, d)) @ self._step
-        far = np.zeros((chains, 0, d + 1)) if self._proposal is None else self._far_candidates(self._proposal, chains)
-        nodes = np.concatenate([x[:, None] + (steps - steps[:, :1]), far[:, :, :d]], axis=1)
+        others, log_proposal = far.candidates(x) if far else (np.zeros((chains, 0, d)), np.zeros(0))
+        nodes = np.concatenate([x[:, None] + (steps - steps[:, :1]), others], axis=1)
         values = np.where(np.abs(nodes).max(axis=2) < FURTHEST, log_density(nodes.clip(-FURTHEST, FURTHEST)), -np.inf)
         chosen = _choose(values[:, : near + 1], rng) if near else np.zeros(chains, dtype=np.intp)
-        if self._proposal is not None:
-            own = values[rows, chosen] - self._proposal.log_density(nodes[rows, chosen])
-            jump = _choose(np.column_stack([own, values[:, near + 1 :] - far[:, :, d]]), rng)
+        if far:
+            own = values[rows, chosen] - far.proposal.log_density(nodes[rows, chosen, : far.d])
+            jump = _choose(np.column_stack([own, values[:, near + 1 :] - log_proposal]), rng)
             chosen = np.where(jump > 0, near + jump, chosen)
-            self._moves, self._jumps = self._moves + 1, self._jumps + np.count_nonzero(jump) / chains
+            far.tries, far.taken = far.tries + 1, far.taken + np.count_nonzero(jump) / chains
         return nodes[rows, chosen]

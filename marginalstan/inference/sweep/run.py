@@ -12,20 +12,20 @@ from marginalstan.inference.request import SLOW_SECONDS, Request
 from marginalstan.inference.result import CHAINS, Result
 from marginalstan.inference.sweep.chains import Chains
 from marginalstan.inference.sweep.units import partition
-from marginalstan.linalg.arrays import Array
+from marginalstan.linalg.arrays import Array, Index
 from marginalstan.posterior import Posterior
 from marginalstan.progress import progress_bar
+from marginalstan.resources import threads_for
 from marginalstan.solvers.draws import Collector
 
 FIRST_STAGE = 16
 LONGEST_STAGE = 1024
 LONGEST_TIME = 400
 """The most sweeps that are spent on one effective draw."""
-MARGIN = 1.25
-BUFFER_CELLS = 2**21
+MARGIN = 1.15
+BUFFER_CELLS = 2**20
 STEP_SECONDS = 1e-3
 """What a unit's step costs in Python, however few the chains."""
-WORST_ROUNDING = 0.05
 
 
 def _sweep_seconds(posterior: Posterior) -> tuple[int, float]:
@@ -70,50 +70,52 @@ def _autocorrelation_time(trace: Array) -> float:
 def _warm_up(chains: Chains) -> float:
     """Stages of doubling length, until one is several autocorrelation times long. Returns that time."""
     chains.start()
-    length, stages, chains.rounding_error = FIRST_STAGE, 0, 0.0
+    length, stages = FIRST_STAGE, 0
     with progress_bar(None, "Warming up") as advance:
         while True:
             trace = _trace(chains, length, advance)
-            if not chains.rounding_error < WORST_ROUNDING:
+            if chains.spoilt_share() > 0.5:
                 raise InputError(
                     "The model fits the outcome exactly, or so nearly that the sweep cannot tell the noise from "
                     "rounding. Check for a predictor that is a copy of the outcome, or use integrate()."
                 )
+            if not stages:
+                chains.use_single_precision(trace)
             chains.learn(trace[:, length // 4 :])
             sweeps, stages = _autocorrelation_time(trace), stages + 1
-            if stages > 1 and (length > 4 * sweeps or length >= LONGEST_STAGE):
+            if stages > 1 and (length > 2.5 * sweeps or length >= LONGEST_STAGE):
                 return sweeps
             length = min(2 * length, LONGEST_STAGE)
 
 
-def _sample(chains: Chains, length: int, keep: int, collector: Collector) -> Array:
-    """Run, and keep evenly spaced sweeps. Returns what the chains watch, as (sweep, chain, value)."""
-    wanted, watched, buffer = set((np.arange(1, keep + 1) * length // keep).tolist()), [], []
+def _sample(chains: Chains, length: int, places: Index, watched: Array, collector: Collector) -> None:
+    """Run, and keep evenly spaced sweeps in the places given, which are (sweep, chain)."""
+    wanted, buffer, kept = set((np.arange(1, len(places) + 1) * length // len(places)).tolist()), [], 0
     with progress_bar(length, "Sweeping") as advance:
         for sweep in range(1, length + 1):
             chains.sweep()
             advance(1)
             if sweep in wanted:
-                watched.append(chains.watched)
+                watched[places[kept]], kept = chains.watched, kept + 1
                 buffer.append(chains.latent())
             if buffer and (sweep == length or len(buffer) * sum(v.size for v in buffer[0]) > BUFFER_CELLS):
-                x = np.vstack(watched[-len(buffer) :])[:, : chains.x.shape[1]]
-                collector.add([np.hstack(values) for values in zip(*buffer, strict=True)], chains.space.decode(x).sds)
+                own = places[kept - len(buffer) : kept].ravel()
+                sds = chains.space.decode(watched[own, : chains.x.shape[1]]).sds
+                collector.add([np.hstack(values) for values in zip(*buffer, strict=True)], sds, own)
                 buffer = []
-    return np.array(watched)
 
 
 def run(posterior: Posterior, request: Request) -> Result:
     started, rng, count = time.perf_counter(), np.random.default_rng(request.seed), _chain_count(posterior)
     regression, each = posterior.regression, -(-request.total // count)
     # The chains are laid end to end, as the result's four.
-    order = np.arange(each * count).reshape(each, count).T.reshape(CHAINS, -1)[:, : request.total // CHAINS]
-    with np.errstate(all="ignore"):
-        chains, factored = Chains(posterior.space, count, rng), time.perf_counter()
+    places = np.arange(count * each).reshape(count, each).T
+    chains, factored = Chains(posterior.space, count, rng), time.perf_counter()
+    with np.errstate(all="ignore"), threads_for(max(count * chains.residuals.cost, 1e6)):
         sweeps, warmed = _warm_up(chains), time.perf_counter()
-        # Keeping every sweep of so many would leave an ESS of about the wanted one, with a margin.
+        # The longest of several estimated times errs high, and more sweeps follow if these are too few.
         longest = max(math.ceil(LONGEST_TIME * request.ess / count), each)
-        length = int(np.clip(math.ceil(MARGIN * 1.1 * sweeps * request.ess / count), each, longest))
+        length = int(np.clip(math.ceil(0.8 * sweeps * request.ess / count), each, longest))
         if (expected := length * (warmed - factored) / chains.sweeps) > SLOW_SECONDS:
             warn(
                 f"The blocks are hard to tell apart, so the sweep needs about {expected / 60:.0f} more minutes. "
@@ -121,21 +123,23 @@ def run(posterior: Posterior, request: Request) -> Result:
                 UserWarning,
             )
         collector = Collector(regression, each * count, request.omit, rng)
-        watched = _sample(chains, length, each, collector)
-        while length < longest:
-            least = np.nan_to_num(bulk_ess(np.concatenate(watched)[order]), nan=np.inf).min(initial=np.inf)
-            if least >= 1.05 * request.ess or not request.is_judged:
+        watched = np.empty((places.size, chains.watched.shape[1]))
+        _sample(chains, length, places, watched, collector)
+        while length < longest and request.is_judged:
+            sizes = bulk_ess(watched[: request.total].reshape(CHAINS, request.total // CHAINS, -1))
+            if (least := np.nan_to_num(sizes, nan=np.inf).min(initial=np.inf)) >= 1.05 * request.ess:
                 break
-            more = math.ceil(length * min(MARGIN * 1.1 * request.ess / least - 1, 2))
-            keep = max(round(each * length / (length + more)), 1)
-            kept = np.arange(keep) * each // keep
-            collector.retain((kept[:, None] * count + np.arange(count)).ravel())
-            watched = np.concatenate([watched[kept], _sample(chains, more, each - keep, collector)])
+            # The draws so far are thinned, so that all stay evenly spaced.
+            more = max(math.ceil(length * min(MARGIN * request.ess / least - 1, 2)), length // 8)
+            keep = min(max(round(each * length / (length + more)), 1), each - 1)
+            sources, targets = places[np.arange(keep) * each // keep].ravel(), places[:keep].ravel()
+            watched[targets] = watched[sources]
+            collector.move(sources, targets)
+            _sample(chains, more, places[keep:], watched, collector)
             length += more
-        collector.retain(order.ravel())
-        scales = posterior.space.decode(np.concatenate(watched)[order.ravel(), : chains.x.shape[1]])
+        scales = posterior.space.decode(watched[:, : chains.x.shape[1]])
     problems = []
-    if not chains.rounding_error < WORST_ROUNDING:
+    if chains.spoilt_share() > 0.002:
         problems.append("The noise is so small beside the effects that the sweep loses digits, so it may be wrong.")
     times = {"factoring": factored - started, "warmup": warmed - factored, "sampling": time.perf_counter() - warmed}
     return request.result(posterior, "sweep", scales.variables(regression), collector, started, times, problems)

@@ -39,6 +39,10 @@ class PartialResidual:
 class Unit:
     """`blocks` index the regression's. U's rows for level j hold its effects' columns as R[:, :, j]."""
 
+    keeps_rows = True
+    _spare: tuple[Array, Array] | None = None
+    """If U and the fixed columns span every row: the few rows outside U, and their inverse."""
+
     def __init__(
         self, regression: Regression, blocks: list[int], U: Columns, F: Columns, R: Array, tiers: tuple[Tier, ...]
     ) -> None:
@@ -53,15 +57,32 @@ class Unit:
         regression, (D, _, levels) = self.space.regression, R.shape
         columns = np.pad(C, ((0, 0), (0, 1))).reshape(D, levels, -1).transpose(0, 2, 1)
         F = regression.design.fixed_factor @ regression.fixed.to_columns @ regression.least_squares.root
-        self._C, residual = C, np.pad(F.T @ F - C.T @ C, (0, 1))
+        self._C, residual = C, F.T @ F - C.T @ C
+        spare = regression.n - np.count_nonzero(R[range(D), range(D)]) if self.keeps_rows else np.inf
+        if spare <= len(residual):
+            values, vectors = (each[..., len(residual) - int(spare) :] for each in np.linalg.eigh(residual))
+            if (values > 1e-9 * np.trace(F.T @ F)).all():
+                self._spare, residual = (
+                    (vectors * np.sqrt(values), vectors / np.sqrt(values)),
+                    vectors * values @ vectors.T,
+                )
+        residual = np.pad(residual, (0, 1))
         self._independent = IndependentNoise(regression, Nest(np.concatenate([R, columns], axis=1), tiers), residual)
         self.solver = GramSolver(regression, self._independent)
+
+    @property
+    def is_saturated(self) -> bool:
+        """Then no residual is left to be found by subtraction, so sigma may come as near to 0 as it likes."""
+        return self._spare is not None
 
     def outcomes(self, residual: PartialResidual, sigma: Array, rng: np.random.Generator) -> Outcomes:
         return self._outcomes(residual.u, residual.fixed, residual.squares, self.space.regression.n)
 
     def _outcomes(self, u: Array, fixed: Array, squares: Array, n: int) -> Outcomes:
         rest = np.vstack([fixed - self._C.T @ u, np.maximum(squares - np.einsum("ic,ic->c", u, u), 0)])
+        if self._spare is not None:
+            spare = self._spare[1].T @ rest[:-1]
+            rest = np.vstack([self._spare[0] @ spare, np.sum(spare**2, axis=0)])
         return self._independent.outcomes(u, rest, n)
 
     def decode(self, x: Array, sigma: Array) -> Point:
@@ -116,6 +137,8 @@ class KroneckerUnit(Unit):
     independent. So each level gets the rows that it lacks for that, and their outcomes are drawn as missing data.
     A balanced design lacks none.
     """
+
+    keeps_rows = False
 
     def __init__(self, regression: Regression, block: int, F: Columns) -> None:
         U, R, tiers = regression.design.nest([regression.blocks[block].position])
