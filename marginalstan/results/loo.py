@@ -159,5 +159,5 @@ def efficiency(result: Result, thin: int) -> float:
     """The scales' effective sample size for each draw that the thinning keeps."""
     names = () if result.report.method == "quadrature" else result.posterior.inputs.scale_names
     kept = [result.draws[name][:, ::thin] for name in names]
-    shares = [np.nanmean(bulk_ess(draws)) / math.prod(draws.shape[:2]) for draws in kept]
+    shares = [np.mean(bulk_ess(draws)) / math.prod(draws.shape[:2]) for draws in kept]
     return float(np.nan_to_num(np.mean(shares), nan=1.0)) if shares else 1.0
