@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from marginalstan.errors import EngineError
-from marginalstan.inference.diagnostics import RHAT_LIMIT, bulk_ess, rhat
+from marginalstan.inference.diagnostics import RHAT_LIMIT, bulk_ess, rhat, tail_ess
 from marginalstan.inference.stan.engines import Run, Settings
 from marginalstan.inference.stan.program import Program
 from marginalstan.linalg.arrays import Array
@@ -20,8 +20,8 @@ from marginalstan.precompute.scales import Scales
 
 WARMUP = 75
 """Under 150, so that Stan adapts the step size alone and keeps the metric that it is given."""
-ESS_SHARE = 0.27
-"""Every scale and correlation should have an effective sample size of this share of the draws."""
+ESS_SHARE, TAIL_SHARE = 0.27, 0.11
+"""Every scale and correlation should have these shares of the draws as its bulk and its tail effective sample size."""
 MOST_THINNING = 6
 SMALLER_STEPS = (0.95, 0.99)
 """The values of adapt_delta with which a run that diverged starts again."""
@@ -72,7 +72,8 @@ def _shortfall(scales: dict[str, Array]) -> float:
     table = table[:, :, ~np.isclose(table, table[:1, :1], rtol=1e-14, atol=0).all(axis=(0, 1))]
     chains, draws, _ = table.shape
     allowed = max(RHAT_LIMIT - 1, 10 / draws)  # short chains disagree by chance
-    shortfalls = np.append(ESS_SHARE * chains * draws / bulk_ess(table), (rhat(table) - 1) / allowed)
+    scarcity = chains * draws * np.fmax(ESS_SHARE / bulk_ess(table), TAIL_SHARE / tail_ess(table))
+    shortfalls = np.append(scarcity, (rhat(table) - 1) / allowed)
     return float(np.fmax.reduce(shortfalls, initial=0.0))
 
 
