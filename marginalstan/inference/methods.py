@@ -102,9 +102,11 @@ def fit(posterior: Posterior, method: str, request: Request) -> Result:
         except InputError:
             if results:
                 break
-            if name != "sweep" or name == names[-1]:  # the others' refusals hold for every method
+            if posterior.design.is_small or name == names[-1]:  # a small model's refusals hold for every method
                 raise
             continue
+        finally:
+            posterior.forget_large_factors()
         if not results[-1].report.problems:
             break
     best = min(results, key=lambda result: len(result.report.problems))

@@ -98,3 +98,10 @@ class Posterior:
         """Make the next method do its own search, so that its time includes that."""
         for name in ("search", "quick_search"):
             vars(self).pop(name, None)
+
+    def forget_large_factors(self) -> None:
+        """They are made again if they are needed."""
+        if not self.design.is_small:
+            self.forget_search()
+            vars(self).pop("_independent_stats", None)
+            vars(self.design).pop("factored", None)

@@ -6,6 +6,7 @@ from marginalstan.solvers.independent import gram_solver
 from marginalstan.solvers.protocol import Solver
 from marginalstan.solvers.staged import StagedSolver
 from marginalstan.solvers.structured import structured_solver
+from marginalstan.solvers.two_kernels import TwoKernelSolver, rows_of
 
 
 def choose_solver(regression: Regression, for_grid: bool) -> Solver:
@@ -13,4 +14,6 @@ def choose_solver(regression: Regression, for_grid: bool) -> Solver:
     if regression.structure is not None:
         return structured_solver(regression)
     stats = regression if isinstance(regression, Statistics) else statistics_of(regression, regression.design.factored)
-    return StagedSolver(stats) if for_grid else gram_solver(stats)
+    if for_grid:
+        return StagedSolver(stats)
+    return TwoKernelSolver(stats) if rows_of(stats) else gram_solver(stats)

@@ -6,7 +6,7 @@ from common import assert_fits_agree
 from twin import SCALE_PRIORS, random_twin
 
 import marginalstan as ms
-from marginalstan.inference.sweep import residuals, trades
+from marginalstan.inference.sweep import residuals
 from marginalstan.precompute import design
 from marginalstan.results import loo
 
@@ -28,8 +28,8 @@ CASES = [
 
 @pytest.mark.parametrize(("seed", "kinds"), list(enumerate(CASES)), ids=["+".join(kinds) for kinds in CASES])
 def test_every_kind_of_unit(seed, kinds, monkeypatch):
-    for module in (residuals, trades) if seed % 3 == 1 else ():
-        monkeypatch.setattr(module, "LARGE_COST", 0)  # single precision
+    if seed % 3 == 1:
+        monkeypatch.setattr(residuals, "LARGE_COST", 0)  # single precision
     monkeypatch.setattr(residuals, "_row_cost", lambda unit: 1e6 * (seed % 2))
     fixed = "none" if seed == 4 else "normal" if seed > 7 else None
     model = random_twin(seed, kinds, n=40, fixed=fixed, priors=[SCALE_PRIORS[i] for i in (0, 2, 4, 6)]).model()

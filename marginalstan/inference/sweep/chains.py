@@ -7,7 +7,6 @@ import numpy as np
 from marginalstan.inference.sweep.moves import Mover
 from marginalstan.inference.sweep.noise import NoiseUnit
 from marginalstan.inference.sweep.residuals import Residuals
-from marginalstan.inference.sweep.trades import Trade, trades_of
 from marginalstan.inference.sweep.units import Unit, units_of
 from marginalstan.linalg.arrays import Array, Index
 from marginalstan.linalg.columns import Columns, Part
@@ -35,9 +34,7 @@ class Chains:
         self.units = [NoiseUnit(regression, F)] if regression.structure else list[Unit]()
         self.units += units_of(regression, F)
         self.residuals = Residuals(self.units, F, regression.y - columns @ fit.estimate, count)
-        self.trades = trades_of(regression, self.units)
-        steps: list[Unit | Trade] = [*self.trades, *self.units]
-        self.movers = {step: Mover(self._axes(step), SIGMA in step.space.priors, rng) for step in steps}
+        self.movers = [Mover(self._axes(unit), SIGMA in unit.space.priors, rng) for unit in self.units]
         shrink = max(len(space.priors) / 4, 1) ** -0.5
         start = {key: value * (1 if key == SIGMA else shrink) for key, value in guesses(space)[0].items()}
         self.x = np.tile(space.encode(start), (count, 1))
@@ -45,7 +42,7 @@ class Chains:
         self._effects: list[list[Array]] = [[] for _ in self.units]
         self.sweeps = self._spoilt = self._steps = 0
 
-    def _axes(self, unit: Unit | Trade) -> Index:
+    def _axes(self, unit: Unit) -> Index:
         blocks = [axis.block for axis in self.space.axes]
         own = dict.fromkeys(axis.block for axis in unit.space.axes if axis.block < 0)
         return np.concatenate(
@@ -63,10 +60,7 @@ class Chains:
 
     def sweep(self, scales: str = "move") -> None:
         self.sweeps += 1
-        for trade in self.trades if scales != "hold" else ():
-            self._trade(trade, scales)
-        for i, unit in enumerate(self.units):
-            mover = self.movers[unit]
+        for i, (unit, mover) in enumerate(zip(self.units, self.movers, strict=True)):
             residual, x = self.residuals.without(i), self.x[:, mover.axes]
             if scales == "settle" and x.size:
                 one = unit.outcomes(residual.of_first_chain(), self.sigma, self.rng)
@@ -93,22 +87,10 @@ class Chains:
         """If the least sigma of these draws allows."""
         sigma = self.space.decode(trace.reshape(-1, trace.shape[2])[:, : self.x.shape[1]]).sigma.min()
         least = np.inf if all(unit.is_saturated for unit in self.units) else min(sigma, self.sigma.min())
-        for trade in self.trades if self.residuals.use_single_precision(least) else ():
-            trade.use_single_precision()
-
-    def _trade(self, trade: Trade, scales: str) -> None:
-        """Both units' own steps come later in the sweep, and draw again what this leaves out of date."""
-        mover, a = self.movers[trade], [self.residuals.a[i] for i in trade.units]
-        split, x = trade.split(a), self.x[:, mover.axes]
-        if x.size:
-            density = partial(trade.log_density, split)
-            x = mover(density, x) if scales == "move" else mover.scatter(mover.settle(density, x[0]), len(x))
-        self.x[:, mover.axes] = x
-        for i, own in zip(trade.units, trade.draw(a, split, x, self.rng), strict=True):
-            self.residuals.a[i] = own
+        self.residuals.use_single_precision(least)
 
     def learn(self, trace: Array) -> None:
-        for mover in self.movers.values():
+        for mover in self.movers:
             mover.learn(trace)
 
     def latent(self) -> list[Array]:

@@ -37,7 +37,7 @@ def _single(matrix: Any) -> Any:
     return matrix if sparse.issparse(matrix) else matrix.astype(np.float32)
 
 
-def few_columns(matrix: Any, columns: Array) -> Array:
+def _times(matrix: Any, columns: Array) -> Array:
     """BLAS is up to twice as quick when the few columns are the product's rows."""
     return matrix @ columns if sparse.issparse(matrix) else (columns.T.astype(matrix.dtype, copy=False) @ matrix.T).T
 
@@ -80,10 +80,10 @@ class Residuals:
         ratio = self._outcome_squares / sigma**2
         return 100 * EPS * ratio + (self._single if single is None else single) * 100 * SINGLE_EPS * ratio**0.5
 
-    def use_single_precision(self, sigma: float) -> bool:
+    def use_single_precision(self, sigma: float) -> None:
         """For large dense products, which then take half the time, if the noise hides the rounding."""
         if self.cost < LARGE_COST or not self.rounding_error(sigma, single=True) < 0.002:
-            return False
+            return
         self._single, self._rows = True, list(map(_single, self._rows))
         if self._rows:
             self._e = self._e.astype(np.float32)
@@ -95,17 +95,16 @@ class Residuals:
                     if not sparse.issparse(P)
                 }
             )
-        return True
 
     def without(self, i: int) -> PartialResidual:
         """The residual with unit i's share put back. `put` must follow."""
         a = self.a[i]
         if self._rows:
-            u = few_columns(self._rows[i].T, self._e) + a
+            u = _times(self._rows[i].T, self._e) + a
         else:
             u = np.repeat(self._y[i], a.shape[1], axis=1)
             for j, product in self._products[i].items():
-                u -= few_columns(product, self.a[j])
+                u -= _times(product, self.a[j])
         self._own = u
         self._fixed = self._fixed + self.units[i].C.T @ a
         self._squares = self._squares + np.einsum("ic,ic->c", a, 2 * u - a)
@@ -113,7 +112,7 @@ class Residuals:
 
     def put(self, i: int, a: Array) -> None:
         if self._rows:
-            self._e -= few_columns(self._rows[i], a - self.a[i])
+            self._e -= _times(self._rows[i], a - self.a[i])
         self._fixed = self._fixed - self.units[i].C.T @ a
         self._squares = self._squares - np.einsum("ic,ic->c", a, 2 * self._own - a)
         self.a[i] = a
