@@ -69,10 +69,12 @@ def assert_fit_matches(fit, reference):
         assert_draws_match(fit._result.draws[name], reference.mean(name), reference.sd(name))
 
 
-def assert_fits_agree(fit, other):
+def assert_fits_agree(fit, other, names=None):
     """Two sets of draws have the same shares below some quantiles, within 5.5 Monte Carlo standard errors."""
-    for name, draws in other._result.draws.items():
-        both = [values.reshape(*values.shape[:2], -1) for values in (fit._result.draws[name], draws)]
+    for name in names or other._result.draws:
+        both = [
+            values.reshape(*values.shape[:2], -1) for values in (fit._result.draws[name], other._result.draws[name])
+        ]
         varies = np.ptp(both[1], axis=(0, 1)) > 1e-9
         for level in (0.15, 0.5, 0.85):
             below = [(values < np.quantile(both[1], level, axis=(0, 1)))[:, :, varies] * 1.0 for values in both]
@@ -108,3 +110,11 @@ def log_jacobian(model, space, x):
         / 2e-5
     )
     return np.linalg.slogdet(J @ J.T)[1] / 2
+
+
+def two_modes():
+    """Either the noise or the groups must explain an outcome that lies far from the intercept's prior."""
+    rng = np.random.default_rng(0)
+    g, y = np.arange(30) % 3, 30 + rng.normal(size=30)
+    terms = [ms.Fixed("b", np.ones(30), ms.Normal(0, 1)), ms.Grouped("g", g, scale=ms.LogNormal(-2, 0.318))]
+    return y, g, ms.Model(y, terms, sigma=ms.LogNormal(0, 1))

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from marginalstan.errors import InputError, SamplingWarning, warn
 from marginalstan.inference import importance, quadrature, sweep
-from marginalstan.inference.request import SLOW_SECONDS, Request
+from marginalstan.inference.request import SLOW_SECONDS, OutpacedError, Request
 from marginalstan.inference.result import CHAINS, Result
 from marginalstan.inference.stan import engines, sampling
 from marginalstan.posterior import Posterior
@@ -13,8 +13,9 @@ from marginalstan.resources import reuse_freed_memory
 from marginalstan.solvers.draws import require_room
 
 Method = Callable[[Posterior, Request], Result]
-PATIENCE = 3.0
-"""Importance sampling is preferred until it would take this many times as long as a sweep that mixes well."""
+LONGEST_SECONDS = 900
+PATIENCE = 2.0
+"""Importance sampling is preferred until it would take this many times as long as the sweep."""
 
 
 def _quadrature(posterior: Posterior, request: Request) -> Result:
@@ -40,21 +41,22 @@ METHODS: dict[str, Method] = {
 _SECONDS = {"importance": importance.seconds, "sweep": sweep.seconds}
 
 
-def _candidates(posterior: Posterior, request: Request) -> Iterator[str]:
+def _candidates(posterior: Posterior, request: Request) -> Iterator[tuple[str, Request]]:
     """The quickest first, and then those that are sturdier where it fails."""
-    few = posterior.space.parameters <= quadrature.MOST_PARAMETERS
-    if few and posterior.design.is_small and not (request.draws and posterior.space.parameters):
-        yield "quadrature"
+    count, blocks = posterior.space.parameters, posterior.regression.blocks
     direct, by_blocks = importance.seconds(posterior, request), sweep.seconds(posterior, request)
-    if posterior.regression.blocks and direct > PATIENCE * by_blocks:
-        yield "sweep"
-    if direct < 10 * SLOW_SECONDS or not posterior.regression.blocks:
-        if posterior.space.parameters:
-            yield "importance"
-        if posterior.space.parameters < quadrature.MOST_PARAMETERS:  # at its limit, a hard posterior takes it minutes
-            yield "quadrature"
-    if posterior.regression.blocks:
-        yield "sweep"
+    affordable = direct < LONGEST_SECONDS or not blocks
+    if count <= quadrature.MOST_PARAMETERS and posterior.design.is_small and not (request.draws and count):
+        yield "quadrature", request
+    sweep_first = blocks and direct > PATIENCE * by_blocks
+    if sweep_first:
+        yield "sweep", replace(request, rival_seconds=direct) if affordable else request
+    if affordable and count:
+        yield "importance", request
+    if affordable and count < quadrature.MOST_PARAMETERS and (posterior.design.is_small or not count):
+        yield "quadrature", request  # with one more parameter, a hard posterior takes it minutes
+    if blocks and (affordable or not sweep_first):
+        yield "sweep", request
 
 
 def applicable(posterior: Posterior, request: Request) -> list[str]:
@@ -94,15 +96,17 @@ def fit(posterior: Posterior, method: str, request: Request) -> Result:
     require_room(regression, request.total, "Take fewer draws, or name the largest terms in omit=.", request.omit)
     reuse_freed_memory()
     results: list[Result] = []
-    names = list(dict.fromkeys(_candidates(posterior, request))) if method == "auto" else [method]
-    for name in names:
+    plan = list(dict.fromkeys(_candidates(posterior, request))) if method == "auto" else [(method, request)]
+    for name, own in plan:
         _warn_if_slow(posterior, request, name, chosen=method != "auto")
         try:
-            results.append(METHODS[name](posterior, request))
+            results.append(METHODS[name](posterior, own))
+        except OutpacedError:
+            continue
         except InputError:
             if results:
                 break
-            if posterior.design.is_small or name == names[-1]:  # a small model's refusals hold for every method
+            if posterior.design.is_small or (name, own) == plan[-1]:  # a small model's refusals hold for every method
                 raise
             continue
         finally:

@@ -1,5 +1,6 @@
 """What `Model.fit` asks of a method, and whether the method delivered it."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -21,12 +22,18 @@ FEWEST_JUDGED = 400
 """The ESS of fewer draws than this is too rough to find fault with."""
 
 
+class OutpacedError(Exception):
+    pass
+
+
 @dataclass(frozen=True)
 class Request:
     draws: int
     """A multiple of CHAINS. With 0, the moments alone are kept."""
     seed: int
     omit: frozenset[str] = frozenset()
+    rival_seconds: float = math.inf
+    """What another method is expected to take. One that finds itself much slower raises `OutpacedError`."""
 
     @property
     def total(self) -> int:

@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
-from common import assert_fit_matches, assert_same_moments, ridge, simulate, table
+from common import assert_fit_matches, assert_same_moments, ridge, simulate, table, two_modes
 from scipy import integrate, special, stats
 from twin import SCALE_PRIORS, random_twin
 
@@ -92,14 +92,6 @@ def test_every_scale_prior_against_adaptive_quadrature(prior, distribution):
 @pytest.mark.parametrize(("prior", "distribution"), SCALE_PRIORS, ids=lambda p: type(p).__name__)
 def test_draws_from_a_prior_follow_its_density(prior, distribution):
     assert stats.kstest(prior.draw(np.random.default_rng(0), 4000), distribution.cdf).pvalue > 1e-3
-
-
-def two_modes():
-    """Either the noise or the groups must explain an outcome that lies far from the intercept's prior."""
-    rng = np.random.default_rng(0)
-    g, y = np.arange(30) % 3, 30 + rng.normal(size=30)
-    terms = [ms.Fixed("b", np.ones(30), ms.Normal(0, 1)), ms.Grouped("g", g, scale=ms.LogNormal(-2, 0.318))]
-    return y, g, ms.Model(y, terms, sigma=ms.LogNormal(0, 1))
 
 
 def test_a_second_mode_is_found_and_weighed():

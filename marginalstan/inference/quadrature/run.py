@@ -6,13 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from marginalstan.errors import InputError
+from marginalstan.errors import InputError, warn
 from marginalstan.inference.quadrature.integrate import MOST_PARAMETERS, Integral, integrate
 from marginalstan.inference.quadrature.rejection import draw
+from marginalstan.inference.request import SLOW_SECONDS
 from marginalstan.inference.result import Report, Result, in_chains, in_shapes, timings
 from marginalstan.linalg.arrays import Array
 from marginalstan.posterior import Posterior
 from marginalstan.solvers.draws import require_room
+
+NODES = (1, 30, 100, 500, 30_000)
+"""Roughly the nodes that share no work, by the number of parameters."""
 
 
 @dataclass
@@ -30,6 +34,16 @@ class ExactCovariance:
         return covariance
 
 
+def _warn_if_slow(posterior: Posterior, draws: int) -> None:
+    """From the sizes alone, before any work."""
+    regression, count = posterior.regression, posterior.space.parameters
+    m, rows = regression.dense_columns, sum(b.size * b.width**2 for b in regression.blocks[: regression.leading])
+    node = 2.5e-11 * m**3 + 1e-9 * rows * (min(m, 24) + 4) ** 2
+    if (seconds := node * (1.3 * draws + NODES[count])) > SLOW_SECONDS:
+        remedy = "fit() is likely to be much quicker" + (", and so is draws=0" if draws > NODES[count] else "")
+        warn(f"Quadrature may take {seconds / 60:,.0f} minutes on this model. {remedy}.", UserWarning)
+
+
 def run(
     posterior: Posterior, draws: int, seed: int, tolerance: float | None = None, omit: Collection[str] = ()
 ) -> Result:
@@ -39,6 +53,7 @@ def run(
             f"Quadrature handles up to {MOST_PARAMETERS} scale and correlation parameters, and this model has {count}. "
             "Use fit() (or --method auto), which has no such limit."
         )
+    _warn_if_slow(posterior, draws)
     require_room(regression, draws, "Take fewer draws, or draws=0 for the moments alone.", omit)
     integral = integrate(posterior.search, tolerance)
     moments, integrated = integral.moments(), time.perf_counter()

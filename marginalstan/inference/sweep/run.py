@@ -8,7 +8,7 @@ import numpy as np
 
 from marginalstan.errors import InputError, warn
 from marginalstan.inference.diagnostics import bulk_ess
-from marginalstan.inference.request import SLOW_SECONDS, Request
+from marginalstan.inference.request import SLOW_SECONDS, OutpacedError, Request
 from marginalstan.inference.result import CHAINS, Result
 from marginalstan.inference.sweep.chains import Chains
 from marginalstan.inference.sweep.units import partition
@@ -35,10 +35,9 @@ def _sweep_seconds(posterior: Posterior) -> tuple[int, float]:
     for unit in units:
         effects = sum(min(design.size(i), design.n) * design.width(i) for i in unit)
         sparse = not design.has_svd(unit[0])
-        total += effects * (3e-8 if sparse else 6e-8) + design.n * (1e-9 if sparse else 2e-11 * effects)
+        total += effects * (3e-8 if sparse else 6e-8) + design.n * (1e-9 if sparse else 3e-11 * effects)
     if (structure := posterior.regression.structure) is not None:
-        # Its remainder is known well given the white noise, so the sweep mixes slowly.
-        return 4 * (len(units) + 1), 4 * (total + 5e-8 * len(structure.pairs.first))
+        return len(units) + 1, total + 5e-8 * len(structure.pairs.first)
     return len(units), total
 
 
@@ -48,10 +47,17 @@ def _chain_count(posterior: Posterior) -> int:
     return CHAINS * int(np.clip(round(2 * units * STEP_SECONDS / max(each, 1e-9) / CHAINS), 4, 12))
 
 
-def seconds(posterior: Posterior, request: Request) -> float:
-    """Roughly how long the method would take if it mixed well."""
+def _seconds(posterior: Posterior, request: Request, sweeps: float) -> float:
+    """For an autocorrelation time. It goes by the sizes and not by the clock, so that a seed fixes the method."""
     (units, each), count = _sweep_seconds(posterior), _chain_count(posterior)
-    return (100 + 2 * request.total / count) * (units * STEP_SECONDS + count * each)
+    return (60 + 5 * sweeps + max(sweeps * request.ess, request.total) / count) * (units * STEP_SECONDS + count * each)
+
+
+def seconds(posterior: Posterior, request: Request) -> float:
+    """Roughly how long the method would take. Factors mix quickly, and kernels or a structure's remainder do not."""
+    design = posterior.design
+    overlapping = sum(map(design.has_svd, design.order)) > 1 or posterior.regression.structure is not None
+    return _seconds(posterior, request, 20 if overlapping else 6)
 
 
 def _trace(chains: Chains, length: int, advance: Callable[[int], None]) -> Array:
@@ -67,7 +73,7 @@ def _autocorrelation_time(trace: Array) -> float:
     return trace.shape[0] * trace.shape[1] / float(np.nan_to_num(bulk_ess(trace), nan=1.0).min(initial=np.inf))
 
 
-def _warm_up(chains: Chains) -> float:
+def _warm_up(chains: Chains, outpaced: Callable[[float], bool]) -> float:
     """Stages of doubling length, until one is several autocorrelation times long. Returns that time."""
     chains.start()
     length, stages = FIRST_STAGE, 0
@@ -83,6 +89,8 @@ def _warm_up(chains: Chains) -> float:
                 chains.use_single_precision(trace)
             chains.learn(trace[:, length // 4 :])
             sweeps, stages = _autocorrelation_time(trace), stages + 1
+            if stages > 1 and outpaced(sweeps):
+                raise OutpacedError
             if stages > 1 and (length > 2.5 * sweeps or length >= LONGEST_STAGE):
                 return sweeps
             length = min(2 * length, LONGEST_STAGE)
@@ -112,7 +120,8 @@ def run(posterior: Posterior, request: Request) -> Result:
     places = np.arange(count * each).reshape(count, each).T
     chains, factored = Chains(posterior.space, count, rng), time.perf_counter()
     with np.errstate(all="ignore"), threads_for(max(count * chains.residuals.cost, 1e6)):
-        sweeps, warmed = _warm_up(chains), time.perf_counter()
+        sweeps = _warm_up(chains, lambda sweeps: _seconds(posterior, request, sweeps) > 1.5 * request.rival_seconds)
+        warmed = time.perf_counter()
         # The longest of several estimated times errs high, and more sweeps follow if these are too few.
         longest = max(math.ceil(LONGEST_TIME * request.ess / count), each)
         length = int(np.clip(math.ceil(0.8 * sweeps * request.ess / count), each, longest))

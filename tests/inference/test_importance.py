@@ -1,0 +1,126 @@
+"""Importance sampling against quadrature, on easy and on weakly identified posteriors."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from common import SLEEP, assert_fits_agree, example, table, two_modes
+from scipy import stats
+from twin import SCALE_PRIORS, random_twin
+
+import marginalstan as ms
+from marginalstan.inference.diagnostics import bulk_ess
+from marginalstan.inference.importance.weights import pareto_k, resampled
+from marginalstan.inference.proposal import Proposal
+from marginalstan.posterior.chord import Chord
+from marginalstan.posterior.shear import EffectShear, LinearShear
+
+pytestmark = pytest.mark.filterwarnings("ignore::marginalstan.DataWarning")
+
+
+def waves(subjects, count):
+    rng = np.random.default_rng(0)
+    g, x = np.divmod(np.arange(subjects * count), count)
+    effects = rng.normal(size=(subjects, 2)) * [1, 0.5]
+    return pd.DataFrame({"g": g, "x": x, "y": effects[g, 0] + effects[g, 1] * x + rng.normal(size=len(g))})
+
+
+MODELS = {
+    "two modes": lambda: two_modes()[2],
+    "five groups": lambda: ms.Model.from_formula("y ~ x + (1 | g)", table(levels=5)),
+    "no group variance": lambda: ms.Model.from_formula("z ~ x + (1 | g) + (1 | f)", table()),
+    "one row a group": lambda: ms.Model.from_formula("y ~ (1 | g)", waves(300, 1)),
+    "bounded priors": lambda: random_twin(
+        0, ["pooled"], noise="plain", fixed="normal", priors=SCALE_PRIORS[6:7]
+    ).model(),
+    "an uncentred slope": lambda: ms.Model.from_formula(
+        SLEEP, example("sleepstudy").assign(Days=lambda d: d.Days + 2000)
+    ),
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_the_draws_and_the_evidence_are_quadratures(name):
+    model = MODELS[name]()
+    fit, exact = model.fit(method="importance", omit=()), model.integrate(tol=1e-2)
+    assert fit.problems == exact.problems or "fights" in fit.problems[0]
+    assert_fits_agree(fit, exact, model._posterior.inputs.scale_names)
+    assert abs(fit.log_evidence - exact.log_evidence) < 5 * fit.error + exact.error
+
+
+def test_the_origin_of_a_varying_slope_hardly_matters():
+    near, far = ms.Model.from_formula(SLEEP, example("sleepstudy")).fit(), MODELS["an uncentred slope"]().fit()
+    for name in ("sigma", "sd_Subject", "b"):
+        assert abs(np.ravel(far.mean(name) - near.mean(name))[-1]) < 0.7 * np.ravel(near.sd(name))[-1]
+
+
+def test_two_waves_leave_sigma_as_the_prior_has_it_along_the_ridge():
+    """With so many subjects the waves' covariance T is known, and the effects' covariance is linear in sigma²."""
+    frame = waves(20_000, 2)
+    priors = {"sd_g": ms.Flat(), "sigma": ms.Flat()}
+    fit = ms.Model.from_formula("y ~ x + (1 + x | g)", frame, priors).fit(omit="g", draws=2000)
+    assert (fit.method, fit.problems) == ("importance", ())
+    to_effects, T = np.array([[1, 0], [-1, 1]]), np.cov(frame.y.to_numpy().reshape(-1, 2).T)
+    sigma = np.linspace(0, np.sqrt(np.linalg.eigvalsh(T)[0]), 4001)[1:-1]
+    effects = to_effects @ (T - sigma[:, None, None] ** 2 * np.eye(2)) @ to_effects.T
+    cdf = np.cumsum(1 / (effects[:, 0, 0] * effects[:, 1, 1]))  # flat in two sds and a correlation
+    for level in (0.1, 0.5, 0.9):
+        share = (fit.idata.posterior["sigma"] < np.interp(level * cdf[-1], cdf, sigma)).mean()
+        assert abs(share - level) < 5 * np.sqrt(level * (1 - level) / 500)
+
+
+def shears():
+    posterior = ms.Model.from_formula("y ~ x + (1 + x | g)", waves(200, 2))._posterior
+    mode = posterior.quick_search.modes[0]
+    yield Chord.through(posterior.space, mode), mode.x
+    yield EffectShear(slice(1, 7), np.array([[1, 0, 0], [-3, 1, 0], [0.5, 2, 1]])), np.linspace(-1, 1, 8)
+    yield LinearShear(-1, np.array([2.0, -1, 0])), np.ones(3)
+
+
+def test_each_change_of_axes_has_its_inverse_and_its_jacobian():
+    for shear, x in shears():
+        moved, log_jacobian = shear.apply(x[None], back=True)
+        steps = 1e-6 * np.eye(len(x))
+        slopes = (shear.apply(x + steps, back=True)[0] - shear.apply(x - steps, back=True)[0]) / 2e-6
+        assert log_jacobian[0] == pytest.approx(np.linalg.slogdet(slopes)[1], abs=1e-5)
+        again, inverse = shear.apply(moved)
+        np.testing.assert_allclose([*again[0], inverse[0]], [*x, -log_jacobian[0]], atol=1e-8)
+
+
+def test_a_proposal_draws_from_its_own_density():
+    rng = np.random.default_rng(0)
+    first = rng.normal(size=3000)
+    proposal = Proposal.fitted(
+        np.column_stack([first, first**2 / 2 + np.exp(first / 3) * rng.normal(size=3000)]), np.ones(3000)
+    )
+    x = proposal.draw(rng, 100_000)
+    for corner in ([-1, -1], [-3, 2], [1, 0], [2.5, -4]):
+        area = ((x > corner) & (x < np.add(corner, 2))).all(axis=1) / np.exp(proposal.log_density(x).clip(-50))
+        assert abs(area.mean() - 4) < 5 * stats.sem(area) < 4
+
+
+@pytest.mark.parametrize("k", [0.0, 0.5, 1.0])
+def test_pareto_k_finds_the_tails_shape(k):
+    assert pareto_k(stats.genpareto(k).rvs(100_000, random_state=0)) == pytest.approx(k, abs=5 * (1 + k) / 30)
+
+
+def test_resampled_draws_have_the_effective_size_that_they_seem_to():
+    rng, means, sizes = np.random.default_rng(0), [], []
+    for _ in range(200):
+        x = 3 * rng.normal(size=2000)
+        draws = x[resampled(np.exp(x**2 / 18 - x**2 / 2), 2000, rng)]
+        means.append(draws.mean())
+        sizes.append(bulk_ess(draws.reshape(4, -1)))
+    assert np.mean(np.square(means) * sizes) == pytest.approx(1, abs=5 * np.sqrt(2 / 200))
+
+
+def test_a_proposal_that_misses_the_posterior_is_reported(monkeypatch):
+    def narrow(mode, shears=()):
+        return around(type(mode)(mode.x, 0, 1e4 * mode.precision), shears)
+
+    around = Proposal.around
+    monkeypatch.setattr(Proposal, "around", narrow)
+    monkeypatch.setattr(Proposal, "fitted", lambda *_: narrow(model._posterior.quick_search.modes[0]))
+    model = ms.Model.from_formula("y ~ x + (1 | g) + (1 | f)", table())
+    with pytest.warns(ms.SamplingWarning):
+        assert model.fit(method="importance", draws=400).problems
+    assert model.fit(draws=400).method == "quadrature"

@@ -1,0 +1,165 @@
+"""`Model.fit`: the choice of a method, and what every method's fit can do."""
+
+import gc
+import tracemalloc
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from common import assert_same_moments, ridge, simulate, table
+
+import marginalstan as ms
+from marginalstan.inference import methods
+from marginalstan.inference.request import Request
+from marginalstan.precompute.design import Design
+
+FORMULA = "y ~ x + (1 | g) + (1 | f)"
+
+
+def crossed(levels, n=6000):
+    rng = np.random.default_rng(0)
+    a, c = rng.integers(levels, size=(2, n))
+    y = rng.normal(size=levels)[a] + rng.normal(size=levels)[c] + rng.normal(size=n)
+    return ms.Model(y, [ms.Fixed("b", np.ones(n)), ms.Grouped("a", a), ms.Grouped("c", c)])
+
+
+@pytest.fixture(scope="module")
+def exact():
+    return ms.Model.from_formula(FORMULA, table()).integrate()
+
+
+@pytest.mark.filterwarnings("ignore::marginalstan.SamplingWarning")
+@pytest.mark.parametrize("method", ["importance", "sweep"])
+def test_a_fit_of_each_method_does_everything(method, exact, tmp_path):
+    fit = exact.model.fit(method=method, seed=1)
+    assert (fit.method, fit.seed, fit.problems) == (method, 1, ())
+    assert fit.summary(["b", "sd_g", "sd_f", "sigma"]).ess_bulk.min() >= 1000
+    fit.save(tmp_path / "fit.nc")
+    loaded = ms.load(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(loaded.summary(), fit.summary())
+    ours, right = (one.predict(table(), noise=False) for one in (loaded, exact))
+    assert (
+        abs(ours.mean(("chain", "draw")) - right.mean(("chain", "draw"))) < 0.2 * right.std(("chain", "draw"))
+    ).all()
+    assert np.abs(loaded.loo().pareto_k).max() < 1
+    assert loaded.plot_scales().axes[0].get_legend().get_texts()[0].get_text() == f"{method} draws"
+    first, again, other = (exact.model.fit(method=method, draws=37, seed=s).idata.posterior for s in (1, 1, 2))
+    assert first["g"].shape == (4, 10, 9)
+    assert first["g"].equals(again["g"])
+    assert not first["g"].equals(other["g"])
+
+
+@pytest.mark.filterwarnings("ignore::marginalstan.SamplingWarning")
+@pytest.mark.parametrize("method", ["importance", "sweep", "quadrature", "marginal"])
+def test_an_omitted_term_keeps_its_moments(method, exact, tmp_path):
+    exact.model.fit(method=method, omit="g").save(tmp_path / "fit.nc")
+    fit = ms.load(tmp_path / "fit.nc")
+    assert set(fit.idata.posterior.data_vars) == {"b", "f", "sd_g", "sd_f", "sigma"}
+    assert_same_moments(fit, exact, 0.2, {"g": "g"})
+    assert fit.predict(group_effects="f").shape == (4, 1000, 90)
+    with pytest.raises(ms.InputError, match=r"'g'.* omitted"):
+        fit.predict()
+
+
+def test_no_draws_gives_moments_for_any_number_of_scales():
+    model = ms.Model.from_formula("y ~ x + (1 + x | g) + (1 | f)", table())
+    fit = model.fit(draws=0)
+    assert list(fit.summary().columns) == ["mean", "sd"]
+    assert_same_moments(fit, model.fit(), 0.3, {"g": "g", "sigma": "sigma"})
+
+
+def test_the_choice_follows_the_model():
+    X, y = simulate(30, 3)
+    assert ridge(X, y).fit().method == "importance"
+    assert ridge(X, y).fit(draws=0).method == "quadrature"
+    assert ms.Model(y, [ms.Pooled("beta", X, 1)], 1).fit().method == "quadrature"
+
+
+def test_large_crossed_factors_are_never_factored_densely(monkeypatch):
+    monkeypatch.setattr(Design, "factored_with", None)
+    model = crossed(1500)
+    tracemalloc.start()
+    fit = model.fit(draws=400, omit=["a", "c"])
+    gc.collect()
+    held = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    assert fit.method == "sweep"
+    assert held < 1500**2  # an eighth of one dense factor
+
+
+def test_slopes_with_a_covariance_are_never_factored_densely(monkeypatch):
+    rng = np.random.default_rng(0)
+    root, groups = rng.normal(size=(400, 400)) / 20, np.arange(1600) // 4
+    term = ms.Grouped("g", groups, np.tile(np.eye(2), (800, 1)), covariance=pd.DataFrame(root @ root.T))
+    y = (root @ rng.normal(size=(400, 2)))[groups, np.arange(1600) % 2] + 0.5 * rng.normal(size=1600)
+    monkeypatch.setattr(np, "kron", None)
+    fit = ms.Model(y, [term]).fit(draws=200)
+    assert fit.method == "sweep"
+    assert abs(fit.mean("sigma") - 0.5) < 5 * fit.sd("sigma")
+
+
+def test_a_method_that_fails_gives_way_to_a_sturdier_one(monkeypatch):
+    def doubtful(*arguments):
+        result = real(*arguments)
+        return replace(result, report=replace(result.report, problems=("In doubt.",)))
+
+    real, model = methods.METHODS["importance"], ridge(*simulate(30, 3))
+    monkeypatch.setitem(methods.METHODS, "importance", doubtful)
+    fit = model.fit()
+    assert (fit.method, fit.problems) == ("quadrature", ())
+    with pytest.warns(ms.SamplingWarning, match="In doubt"):
+        assert model.fit(method="importance").problems == ("In doubt.",)
+
+
+def slow_to_mix():
+    """Two blocks that are nearly the same, and little noise."""
+    X, y = simulate(60, 10, noise=0.01)
+    return ms.Model(y, [ms.Pooled("first", X), ms.Pooled("second", X + 1e-3 * X[::-1])])
+
+
+def test_a_sweep_that_mixes_slowly_says_so_or_gives_way(monkeypatch):
+    monkeypatch.setattr("marginalstan.inference.sweep.chains.SETTLING", 1)
+    monkeypatch.setitem(methods.sweep.run.__globals__, "LONGEST_STAGE", 32)
+    monkeypatch.setitem(methods.sweep.run.__globals__, "LONGEST_TIME", 10)
+    with pytest.warns(ms.SamplingWarning, match="effective sample size"):
+        assert slow_to_mix().fit(method="sweep", draws=2000).problems
+    monkeypatch.setattr(methods, "PATIENCE", 0)
+    assert next(methods._candidates(slow_to_mix()._posterior, Request(4000, 0)))[0] == "sweep"
+    assert slow_to_mix().fit().method == "importance"
+
+
+class StoppedError(Exception):
+    pass
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda model: model.integrate(), r"Quadrature may take \d+ minutes.* fit\(\)"),
+        (lambda model: model.fit(method="importance"), r'"importance" may take \d+ minutes.* fit\(\) would choose'),
+    ],
+)
+def test_slow_work_is_announced_before_it_starts(call, message, monkeypatch):
+    def stop(*_):
+        raise StoppedError
+
+    monkeypatch.setattr(Design, "factored_with", stop)
+    with pytest.warns(UserWarning, match=message), pytest.raises(StoppedError):
+        call(crossed(2500, 12_000))
+
+
+BAD = {
+    "method must be among .* Did you mean 'sweep'": {"method": "sweeps"},
+    "method must be one name": {"method": ["sweep"]},
+    "omit must be among 'g', 'f', not 'b'": {"omit": ["b"]},
+    "omit must be a name or a list": {"omit": True},
+    "draws must be a whole number": {"draws": 0.5},
+    "name the largest terms in omit=": {"draws": 2_000_000_000},
+}
+
+
+@pytest.mark.parametrize("message", BAD)
+def test_bad_arguments_are_refused(message, exact):
+    with pytest.raises(ms.InputError, match=message):
+        exact.model.fit(**BAD[message])
