@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from marginalstan.arguments import one_or_more, warn_unused, whole
 from marginalstan.errors import InputError
@@ -113,15 +114,43 @@ def compare(
     seed: int | None = None,
     engine: str = "auto",
     template: Path | None = None,
-    extra_data: Mapping[str, Any] | None = None,
+    extra_data: Mapping[str, ArrayLike] | None = None,
     centered: bool | None = None,
     adapt_delta: float | None = None,
     progress: bool | None = None,
 ) -> pd.DataFrame:
-    """Fit by each method that applies, or by those named, and return one row for each.
+    """Fit one model by several methods, and tabulate their times and errors.
 
-    `seconds` counts the precompute but not a compile. `max_error` is the largest difference of a posterior mean from
-    the first row's. In that row it is quadrature's own estimate, or NaN for a sampler.
+    Parameters
+    ----------
+    model : Model
+        The model to fit.
+    methods : list of str, optional
+        Among "quadrature", "marginal", "full", "importance" and "sweep". By default all that apply.
+    draws : int, default 1000
+        In each chain. A method that runs no Stan makes `draws` × `chains` in all.
+    chains : int, default 4
+        The number of Stan's chains.
+    seed : int, optional
+        Fixes the draws on one machine.
+    warmup, engine, template, extra_data, centered, adapt_delta : optional
+        As for `Model.sample`, for the methods that run Stan.
+    progress : bool, optional
+        Whether long work shows a bar. By default it does in terminals and notebooks.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each method, with `seconds`, `max_error`, `min_ess`, `ess_per_second`, `max_rhat` and `divergences`.
+        `seconds` counts the precompute but not a compile. `max_error` is the largest difference of a posterior mean
+        from the first row's. In that row it is quadrature's own estimate, or NaN for a sampler.
+
+    Examples
+    --------
+    >>> import marginalstan as ms
+    >>> model = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv")
+    >>> ms.compare(model, ["quadrature", "importance"]).index.tolist()
+    ['quadrature', 'importance']
     """
     options = {"warmup": warmup, "seed": seed, "engine": engine, "template": template, "extra_data": extra_data}
     return tabulate(

@@ -11,23 +11,61 @@ _INSIDE = (str(Path(__file__).parent), functools.__file__)  # a cached property 
 
 
 class InputError(ValueError):
-    """The data, model or arguments cannot be used. The message names the cause and the remedy."""
+    """The data, model or arguments cannot be used. The message names the cause and the remedy.
+
+    Examples
+    --------
+    >>> import marginalstan as ms
+    >>> try:
+    ...     ms.HalfNormal(-1)
+    ... except ms.InputError as error:
+    ...     print(error)
+    HalfNormal: scale must be a positive, finite number, not -1.
+    """
 
 
 class EngineError(RuntimeError):
-    """Stan could not be built or run."""
+    """Stan could not be built or run.
+
+    Examples
+    --------
+    >>> import marginalstan as ms
+    >>> model = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv")
+    >>> try:
+    ...     fit = model.sample()
+    ... except ms.EngineError:
+    ...     fit = model.fit()  # needs no Stan
+    """
 
 
 class DataWarning(UserWarning):
-    """The input was usable, but may not mean what was intended."""
+    """The input was usable, but may not mean what was intended.
+
+    Examples
+    --------
+    >>> import warnings, marginalstan as ms
+    >>> warnings.simplefilter("error", ms.DataWarning)  # stop, rather than drop incomplete rows
+    """
 
 
 class AccuracyWarning(UserWarning):
-    """A result may be less accurate than was asked for."""
+    """A result may be less accurate than was asked for.
+
+    Examples
+    --------
+    >>> import warnings, marginalstan as ms
+    >>> warnings.simplefilter("error", ms.AccuracyWarning)  # stop at a doubtful result
+    """
 
 
 class SamplingWarning(AccuracyWarning):
-    """The sampler's diagnostics cast doubt on its draws."""
+    """The sampler's diagnostics cast doubt on its draws. The fit's `problems` keeps the message.
+
+    Examples
+    --------
+    >>> import warnings, marginalstan as ms
+    >>> warnings.simplefilter("ignore", ms.SamplingWarning)  # in a loop that checks each fit's problems
+    """
 
 
 def warn(message: str, category: type[Warning] = DataWarning) -> None:

@@ -3,10 +3,11 @@
 import os
 import time
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from marginalstan.arguments import chosen_seed, fraction, one_or_more, optional_switch, switch, warn_unused, whole
 from marginalstan.errors import InputError
@@ -22,33 +23,63 @@ from marginalstan.posterior import Posterior
 from marginalstan.posterior.describe import heading, prior_table
 from marginalstan.progress import showing_progress
 from marginalstan.results import display, storage
-from marginalstan.results.fit import Fit
+from marginalstan.results.fit import DataFrame, Fit, StanValue
 from marginalstan.spec import Fixed, Term
 from marginalstan.spec.error_covariance import CovarianceLike
+from marginalstan.spec.priors import Prior, Scale
 from marginalstan.spec.residuals import Residual
+from marginalstan.spec.terms import MatrixLike
 
 Path = str | os.PathLike[str]
+Priors = Mapping[str, Prior | float | Sequence[Prior | float | None] | None]
 
 
 class Model:
-    """A Gaussian regression: y = offset + the sum of the terms + noise with sd sigma / sqrt(weight).
+    """A Gaussian regression or mixed model: y = offset + the sum of the terms + noise.
 
-    `sigma` is a prior, a number, or None for the default. `se` gives each row's sd outright, and removes sigma.
-    `residuals` lists structures such as `AR1`, and `error_covariance` is a known covariance in place of `se`.
-    The model is immutable, and does its precompute once.
+    `from_formula` is the usual way to make one. A model is immutable, and prints its priors.
+
+    Parameters
+    ----------
+    y : array_like
+        The outcome, one number a row.
+    terms : list of Fixed, Pooled, Grouped or Smooth
+        At least one, each with a name of its own. Rows are matched by position.
+    sigma : prior or float, optional
+        The prior on the residual sd, or the number at which it is fixed.
+    weights : array_like, optional
+        Positive numbers. A row's noise has sd `sigma` / √weight.
+    se : array_like, optional
+        Each row's known sd, as in a meta-analysis. The model then has no `sigma`.
+    offset : array_like, optional
+        Added to each row's mean.
+    residuals : list of Sigma, AR1 or Unstructured, optional
+        How the residuals differ in spread, or correlate.
+    error_covariance : array, sparse matrix or pandas.DataFrame, optional
+        A known covariance of the errors, in place of `se`.
+    progress : bool, optional
+        Whether long work shows a bar. By default it does in terminals and notebooks.
+
+    Examples
+    --------
+    >>> import numpy as np, marginalstan as ms
+    >>> y, se = [28, 8, -3, 7, -1, 1, 18, 12], [15, 10, 16, 11, 9, 11, 10, 18]
+    >>> model = ms.Model(y, [ms.Fixed("b", np.ones(8)), ms.Grouped("school", list("ABCDEFGH"))], se=se)
+    >>> round(model.integrate(draws=0).mean("b").item())
+    8
     """
 
     _posterior: Posterior
 
     def __init__(
         self,
-        y: Any,
+        y: ArrayLike | pd.Series,
         terms: Sequence[Term] = (),
-        sigma: Any = None,
-        weights: Any = None,
-        se: Any = None,
+        sigma: Scale | None = None,
+        weights: ArrayLike | None = None,
+        se: ArrayLike | None = None,
         *,
-        offset: Any = None,
+        offset: ArrayLike | None = None,
         residuals: Residual | Sequence[Residual] | None = None,
         error_covariance: CovarianceLike | None = None,
         progress: bool | None = None,
@@ -64,21 +95,54 @@ class Model:
     def from_formula(
         cls,
         formula: str,
-        data: Any,
-        priors: Mapping[str, Any] | None = None,
-        weights: Any = None,
-        se: Any = None,
+        data: DataFrame | Path,
+        priors: Priors | None = None,
+        weights: str | ArrayLike | None = None,
+        se: str | ArrayLike | None = None,
         *,
         error_covariance: CovarianceLike | None = None,
-        covariances: Mapping[str, Any] | None = None,
-        penalties: Mapping[str, Any] | None = None,
-        read_options: Mapping[str, Any] | None = None,
+        covariances: Mapping[str, CovarianceLike] | None = None,
+        penalties: Mapping[str, MatrixLike] | None = None,
+        read_options: Mapping[str, object] | None = None,
         progress: bool | None = None,
     ) -> Self:
-        """A model from a formula such as "y ~ x + (1 | g)" and a data frame or a file's path.
+        """Make a model from a formula in lme4's notation, and a table.
 
-        `priors` is keyed by posterior variable or coefficient label, and `covariances` and `penalties` by term.
-        `weights` and `se` are column names or arrays, and `error_covariance` has a row for each of the data's.
+        Parameters
+        ----------
+        formula : str
+            Such as `"y ~ x + (1 + x | g)"`. It is never run as code.
+        data : data frame or path
+            Of pandas, Polars or Dask, or a text, Excel or Parquet file. Incomplete rows are dropped, with a warning.
+        priors : mapping, optional
+            Keyed by variable (`b`, `sigma`, `sd_g`), by coefficient (`x`) or by element (`sd_g[x]`). The key `sd` sets
+            every group's sd. A number fixes a scale.
+        weights : str or array_like, optional
+            A column's name, or one positive number a row. A row's noise has sd `sigma` / √weight.
+        se : str or array_like, optional
+            The same for each row's known sd. The model then has no `sigma`.
+        error_covariance : array, sparse matrix or pandas.DataFrame, optional
+            A known covariance of the errors, in place of `se`, with a row for each of the data's.
+        covariances : mapping, optional
+            From a group or pooled term's name to its known covariance. A group's is a data frame labelled by level.
+        penalties : mapping, optional
+            From a pooled term's name to its penalty matrix.
+        read_options : mapping, optional
+            Any of `encoding`, `delimiter`, `decimal`, `sheet`, `header` and `missing`. Each is otherwise detected.
+        progress : bool, optional
+            Whether long work shows a bar. By default it does in terminals and notebooks.
+
+        Returns
+        -------
+        Model
+
+        Examples
+        --------
+        >>> import marginalstan as ms
+        >>> priors = {"Days": ms.Normal(0, 20), "sd": ms.HalfNormal(50)}
+        >>> model = ms.Model.from_formula("Reaction ~ Days + (Days | Subject)", "examples/sleepstudy.csv", priors)
+        >>> "HalfNormal(50)" in repr(model)
+        True
         """
         from marginalstan.formula import build
 
@@ -96,21 +160,78 @@ class Model:
             inputs = formula_inputs(parsed, error_covariance)
             return cls(Posterior(inputs.with_priors(priors)).prepared(started))
 
-    def replace(self, y: Any = None, priors: Mapping[str, Any] | None = None) -> Self:
-        """A new model with another outcome or other priors, which reuses the factorisation of the design."""
+    def replace(self, y: ArrayLike | None = None, priors: Priors | None = None) -> Self:
+        """Make a model with another outcome or other priors, which reuses the factorisation of the design.
+
+        Parameters
+        ----------
+        y : array_like, optional
+            The new outcome. Default priors are worked out anew from it.
+        priors : mapping, optional
+            As for `from_formula`. Priors that it does not name stay.
+
+        Returns
+        -------
+        Model
+
+        Examples
+        --------
+        >>> import marginalstan as ms
+        >>> model = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv")
+        >>> "Exponential(0.1)" in repr(model.replace(priors={"sd_Subject": ms.Exponential(0.1)}))
+        True
+        """
         started, inputs = time.perf_counter(), self._posterior.inputs
         inputs = (inputs if y is None else inputs.with_outcome(y)).with_priors(priors)
         return type(self)(Posterior(inputs, earlier_design=self._posterior.design).prepared(started))
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("A Model is immutable. Use model.replace(y=..., priors=...) to make another.")
 
     def stan_code(self, marginalize: bool = True, template: Path | None = None) -> str:
-        """A Stan program that runs, with `stan_data`, in any Stan interface."""
+        """Give a Stan program that runs, with `stan_data`, in any Stan interface.
+
+        Parameters
+        ----------
+        marginalize : bool, default True
+            Whether the coefficients are integrated out. False gives the full program, which samples them too.
+        template : str or path, optional
+            A Jinja file that extends the Stan program.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> import marginalstan as ms
+        >>> model = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv")
+        >>> print(model.stan_code().splitlines()[0])
+        // Reaction ~ Days + (1 | Subject)  (180 rows)
+        """
         return Program(self._posterior, switch(marginalize, "marginalize"), read_template(template)).code
 
-    def stan_data(self, marginalize: bool = True, *, centered: bool | None = None) -> dict[str, Any]:
-        """The program's data, as plain numbers and lists that `json.dump` can write."""
+    def stan_data(self, marginalize: bool = True, *, centered: bool | None = None) -> dict[str, StanValue]:
+        """Give the data for the program of `stan_code`.
+
+        Parameters
+        ----------
+        marginalize : bool, default True
+            Whether the data are for the marginal program, or the full one.
+        centered : bool, optional
+            The full program's parameterisation. By default each block gets the one that suits its data.
+
+        Returns
+        -------
+        dict
+            Plain numbers and lists, which `json.dump` can write.
+
+        Examples
+        --------
+        >>> import json, marginalstan as ms
+        >>> model = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv")
+        >>> text = json.dumps(model.stan_data())
+        """
         marginalize, centered = switch(marginalize, "marginalize"), optional_switch(centered, "centered")
         if marginalize:
             warn_unused("on the marginal program. Add marginalize=False", centered=centered)
@@ -128,21 +249,25 @@ class Model:
     ) -> Fit:
         """Draw from the posterior by the quickest sound method.
 
-        Every scale, correlation and fixed coefficient gets an effective sample size of at least a quarter of the
-        draws, or the fit's `problems` says why not.
+        By default every scale, correlation and fixed coefficient gets a bulk effective sample size of at least 1,000,
+        or the fit's `problems` says why not. With fewer draws, it is a quarter of them.
 
         Parameters
         ----------
-        method
-            "auto", or one of "importance", "sweep", "quadrature", "marginal" and "full".
-        draws
+        method : str, default "auto"
+            Or one of "importance", "sweep", "quadrature", "marginal" and "full". The last two run Stan.
+        draws : int, default 4000
             In all. They are laid out as four chains, and rounded up to suit. With 0, only means and sds are kept.
-        seed
+        seed : int, optional
             Fixes the draws on one machine. By default one is chosen, and kept as the fit's `seed`.
-        omit
+        omit : str or list of str, optional
             Pooled or Grouped terms whose draws are not kept. Their `mean` and `sd` remain.
-        progress
+        progress : bool, optional
             Whether long work shows a bar. By default it does in terminals and notebooks.
+
+        Returns
+        -------
+        Fit
 
         Examples
         --------
@@ -172,16 +297,49 @@ class Model:
         seed: int | None = None,
         engine: str = "auto",
         template: Path | None = None,
-        extra_data: Mapping[str, Any] | None = None,
+        extra_data: Mapping[str, ArrayLike] | None = None,
         centered: bool | None = None,
         adapt_delta: float | None = None,
         progress: bool | None = None,
     ) -> Fit:
-        """Sample with Stan: the scales alone, or with `marginalize=False` every coefficient too.
+        """Sample with Stan: the scales alone, or every coefficient too.
 
-        `centered` chooses the full program's parameterisation. By default each block gets the one that suits its data.
-        `warmup` is by default 1000, but the marginal program takes a short one and thins chains that mix slowly.
-        `adapt_delta` is Stan's target acceptance rate, by default from 0.7 to 0.9 as the scales' posterior suggests.
+        Parameters
+        ----------
+        marginalize : bool, default True
+            Whether the coefficients are integrated out. False gives the full program, which samples them too.
+        draws : int, default 1000
+            In each chain.
+        warmup : int, optional
+            In each chain. By default 1000, but the marginal program takes a short one and thins chains that mix slowly.
+        chains : int, default 4
+            The number of chains.
+        seed : int, optional
+            Fixes the draws on one machine. By default one is chosen, and kept as the fit's `seed`.
+        engine : str, default "auto"
+            Or "embedded", which needs no compiler, or "cmdstan".
+        template : str or path, optional
+            A Jinja file that extends the Stan program.
+        extra_data : mapping, optional
+            The data that the template declares.
+        centered : bool, optional
+            The full program's parameterisation. By default each block gets the one that suits its data.
+        adapt_delta : float, optional
+            Stan's target acceptance rate. By default it is from 0.7 to 0.9, as the scales' posterior suggests.
+        progress : bool, optional
+            Whether long work shows a bar. By default it does in terminals and notebooks.
+
+        Returns
+        -------
+        Fit
+
+        Examples
+        --------
+        >>> import marginalstan as ms
+        >>> model = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv")
+        >>> fit = model.sample(seed=1)
+        >>> fit.method, fit.idata.posterior["sigma"].shape
+        ('marginal', (4, 1000))
         """
         progress = optional_switch(progress, "progress")
         with showing_progress(progress):
@@ -201,9 +359,30 @@ class Model:
     def integrate(
         self, *, draws: int = 4000, seed: int | None = None, tol: float | None = None, progress: bool | None = None
     ) -> Fit:
-        """Integrate over the scales by quadrature: exact moments, the evidence, and independent draws in four chains.
+        """Integrate over up to four scales and correlations by quadrature: exact moments, and independent draws.
 
-        `tol` is in posterior sds. It defaults to 1e-8 for up to two scales, 1e-5 for three and 1e-3 for four.
+        Parameters
+        ----------
+        draws : int, default 4000
+            In all. They are laid out as four chains, and rounded up to suit. With 0, only the moments are kept.
+        seed : int, optional
+            Fixes the draws on one machine. By default one is chosen, and kept as the fit's `seed`.
+        tol : float, optional
+            The error allowed, in posterior sds. By default 1e-8 for up to two scales, 1e-5 for three and 1e-3 for four.
+        progress : bool, optional
+            Whether long work shows a bar. By default it does in terminals and notebooks.
+
+        Returns
+        -------
+        Fit
+
+        Examples
+        --------
+        >>> import marginalstan as ms
+        >>> model = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv")
+        >>> fit = model.integrate(draws=0)
+        >>> round(fit.mean("sigma").item(), 1)
+        31.2
         """
         draws, tol = _in_all(draws), None if tol is None else fraction(tol, "tol")
         with showing_progress(optional_switch(progress, "progress")):
@@ -230,6 +409,25 @@ def posterior_of(model: Model) -> Posterior:
 
 
 def load(path: Path) -> Fit:
-    """Open a file that `Fit.save` wrote. Nothing in it is run as code."""
+    """Open a file that `Fit.save` wrote. Nothing in it is run as code.
+
+    Parameters
+    ----------
+    path : str or path
+        The file, from this release or an earlier one.
+
+    Returns
+    -------
+    Fit
+        With its model and data.
+
+    Examples
+    --------
+    >>> import marginalstan as ms
+    >>> model = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv")
+    >>> model.fit().save("sleep.nc")
+    >>> ms.load("sleep.nc").method
+    'importance'
+    """
     result, groups = storage.load(path)
     return Fit(Model(result.posterior), result, groups)

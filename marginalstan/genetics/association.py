@@ -144,8 +144,8 @@ def scan(fit: Fit, genotypes: Genotypes | pd.DataFrame, *, term: str | None = No
 
     Examples
     --------
-    >>> import marginalstan as ms
-    >>> from marginalstan.genetics import kinship
+    >>> import numpy as np, pandas as pd, marginalstan as ms
+    >>> from marginalstan.genetics import kinship, scan
     >>> rng = np.random.default_rng(1)
     >>> counts = pd.DataFrame(rng.binomial(2, 0.4, (100, 300))).rename(index="id{}".format)
     >>> data = pd.DataFrame({"y": 2 * counts[7] + rng.normal(size=100), "id": counts.index})

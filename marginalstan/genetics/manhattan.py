@@ -41,6 +41,8 @@ def plot_manhattan(table: pd.DataFrame, *, ax: "Axes | None" = None) -> "Figure"
 
     Examples
     --------
+    >>> import pandas as pd
+    >>> from marginalstan.genetics import plot_manhattan
     >>> table = pd.DataFrame({"chromosome": ["1", "1", "2"], "position": [10, 90, 40], "z": [0.3, -6.0, 1.2]})
     >>> plot_manhattan(table).savefig("scan.png")
     """

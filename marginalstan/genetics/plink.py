@@ -78,6 +78,15 @@ class Genotypes(Counts):
         The labels of the variants' effects, each an id and the counted allele, such as `rs123_A`.
     shape : tuple of int
         The numbers of individuals and variants.
+
+    Examples
+    --------
+    >>> from bed_reader import to_bed
+    >>> from marginalstan.genetics import read_plink
+    >>> to_bed("pair.bed", [[0, 1, 2], [2, 1, 1]], {"chromosome": ["1", "1", "2"]})
+    >>> genotypes = read_plink("pair")
+    >>> genotypes[:, genotypes.variants["chromosome"] == "1"].shape
+    (2, 2)
     """
 
     store: Bed
@@ -104,7 +113,9 @@ class Genotypes(Counts):
 
         Examples
         --------
+        >>> import numpy as np
         >>> from bed_reader import to_bed
+        >>> from marginalstan.genetics import read_plink
         >>> to_bed("pair.bed", [[0.0, 1.0], [2.0, 1.0]], {"iid": ["ann", "bob"]})
         >>> np.asarray(read_plink("pair").select(["bob", "ann"]))
         array([[2., 1.],
@@ -185,7 +196,9 @@ def read_plink(prefix: str | os.PathLike[str], *, family: bool = False) -> Genot
 
     Examples
     --------
+    >>> import numpy as np
     >>> from bed_reader import to_bed
+    >>> from marginalstan.genetics import read_plink
     >>> to_bed("trio.bed", [[0, 1], [2, np.nan], [1, 2]], {"iid": ["ann", "bob", "cy"]})
     >>> genotypes = read_plink("trio")
     >>> genotypes.samples["iid"].tolist()

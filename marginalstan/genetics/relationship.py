@@ -53,6 +53,8 @@ def kinship(genotypes: Genotypes | pd.DataFrame | ArrayLike, standardize: bool =
 
     Examples
     --------
+    >>> import pandas as pd
+    >>> from marginalstan.genetics import kinship
     >>> counts = pd.DataFrame([[0, 2], [1, 1], [2, 0]], index=["ann", "bob", "cy"])
     >>> kinship(counts).loc["ann"].round(6).tolist()
     [2.0, 0.0, -2.0]
@@ -122,6 +124,8 @@ def read_grm(prefix: str | os.PathLike[str], *, family: bool = False) -> pd.Data
 
     Examples
     --------
+    >>> from pathlib import Path
+    >>> from marginalstan.genetics import read_grm
     >>> _ = Path("sibs.rel").write_text("1\\n0.5 1\\n"), Path("sibs.rel.id").write_text("f ann\\nf bob\\n")
     >>> read_grm("sibs")
          ann  bob

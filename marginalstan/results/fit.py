@@ -50,25 +50,28 @@ class Fit:
     Attributes
     ----------
     model : Model
+        The model that was fitted.
     method : str
+        "importance", "sweep", "quadrature", "marginal" or "full".
     engine : str or None
         The Stan engine that ran, if any.
     seed : int
+        It repeats the draws on one machine.
     timings : dict
-        In seconds.
+        The seconds of each step, and their `total`.
     problems : tuple of str
-        The run's warnings about its accuracy.
+        The run's warnings about its accuracy, and about priors that fight the data.
     log_evidence : float or None
-        log p(y), if the method gives it and every prior is proper.
+        log p(y), from importance sampling or quadrature, if every prior is proper.
     error : float or None
-        Quadrature's estimated error, in posterior sds.
+        Quadrature's estimated error, in posterior sds. After importance sampling, the standard error of `log_evidence`.
 
     Examples
     --------
     >>> import marginalstan as ms
-    >>> fit = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv").integrate()
+    >>> fit = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv").fit()
     >>> fit.method, fit.problems
-    ('quadrature', ())
+    ('importance', ())
     """
 
     def __init__(self, model: "Model", result: Result, groups: Mapping[str, xr.Dataset] | None = None) -> None:

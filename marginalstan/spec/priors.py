@@ -81,7 +81,19 @@ class ScalePrior(Prior):
 
 @dataclass(frozen=True, repr=False)
 class HalfNormal(ScalePrior):
-    """The positive half of normal(0, scale)."""
+    """A prior on a standard deviation: the positive half of normal(0, scale).
+
+    Parameters
+    ----------
+    scale : float
+        95% of the mass lies under 1.96 times this.
+
+    Examples
+    --------
+    >>> import marginalstan as ms
+    >>> priors = {"sd": ms.HalfNormal(50)}
+    >>> model = ms.Model.from_formula("Reaction ~ Days + (Days | Subject)", "examples/sleepstudy.csv", priors)
+    """
 
     scale: float
     stan = "normal(0, {scale})"
@@ -102,7 +114,21 @@ class HalfNormal(ScalePrior):
 
 @dataclass(frozen=True, repr=False)
 class HalfStudentT(ScalePrior):
-    """The positive half of Student's t."""
+    """A prior on a standard deviation: the positive half of Student's t.
+
+    Parameters
+    ----------
+    df : float
+        The degrees of freedom. Fewer give a heavier tail.
+    scale : float
+        The t distribution's scale.
+
+    Examples
+    --------
+    >>> import marginalstan as ms
+    >>> priors = {"sd": ms.HalfStudentT(3, 50)}
+    >>> model = ms.Model.from_formula("Reaction ~ Days + (Days | Subject)", "examples/sleepstudy.csv", priors)
+    """
 
     df: float
     scale: float
@@ -130,7 +156,19 @@ class HalfStudentT(ScalePrior):
 
 @dataclass(frozen=True, repr=False)
 class HalfCauchy(ScalePrior):
-    """The positive half of Cauchy(0, scale)."""
+    """A prior on a standard deviation: the positive half of Cauchy(0, scale).
+
+    Parameters
+    ----------
+    scale : float
+        The prior's median.
+
+    Examples
+    --------
+    >>> import marginalstan as ms
+    >>> priors = {"sd": ms.HalfCauchy(25)}
+    >>> model = ms.Model.from_formula("Reaction ~ Days + (Days | Subject)", "examples/sleepstudy.csv", priors)
+    """
 
     scale: float
     stan = "cauchy(0, {scale})"
@@ -155,7 +193,21 @@ class HalfCauchy(ScalePrior):
 
 @dataclass(frozen=True, repr=False)
 class LogNormal(ScalePrior):
-    """log s is normal(mu, sigma)."""
+    """A prior on a standard deviation, whose logarithm is normal(mu, sigma).
+
+    Parameters
+    ----------
+    mu : float
+        The logarithm's mean.
+    sigma : float
+        The logarithm's sd.
+
+    Examples
+    --------
+    >>> import marginalstan as ms
+    >>> priors = {"sigma": ms.LogNormal(3, 1)}
+    >>> model = ms.Model.from_formula("Reaction ~ Days + (Days | Subject)", "examples/sleepstudy.csv", priors)
+    """
 
     mu: float
     sigma: float
@@ -183,7 +235,19 @@ class LogNormal(ScalePrior):
 
 @dataclass(frozen=True, repr=False)
 class Exponential(ScalePrior):
-    """The exponential distribution with mean 1 / rate."""
+    """An exponential prior on a standard deviation.
+
+    Parameters
+    ----------
+    rate : float
+        One over the prior's mean.
+
+    Examples
+    --------
+    >>> import marginalstan as ms
+    >>> priors = {"sigma": ms.Exponential(1 / 30)}
+    >>> model = ms.Model.from_formula("Reaction ~ Days + (Days | Subject)", "examples/sleepstudy.csv", priors)
+    """
 
     rate: float
     stan = "exponential({rate})"
@@ -204,7 +268,21 @@ class Exponential(ScalePrior):
 
 @dataclass(frozen=True, repr=False)
 class Gamma(ScalePrior):
-    """The gamma distribution with mean shape / rate."""
+    """A gamma prior on a standard deviation, with mean shape / rate.
+
+    Parameters
+    ----------
+    shape : float
+        Above 1, it keeps the sd away from 0.
+    rate : float
+        One over the distribution's scale.
+
+    Examples
+    --------
+    >>> import marginalstan as ms
+    >>> priors = {"sd": ms.Gamma(2, 0.1)}
+    >>> model = ms.Model.from_formula("Reaction ~ Days + (Days | Subject)", "examples/sleepstudy.csv", priors)
+    """
 
     shape: float
     rate: float
@@ -231,7 +309,21 @@ class Gamma(ScalePrior):
 
 @dataclass(frozen=True, repr=False)
 class InverseGamma(ScalePrior):
-    """1 / s is Gamma(shape, scale). The prior is on the standard deviation, not the variance."""
+    """An inverse gamma prior on a standard deviation s, and not on the variance.
+
+    Parameters
+    ----------
+    shape : float
+        The shape of the gamma distribution of 1 / s.
+    scale : float
+        The rate of that distribution.
+
+    Examples
+    --------
+    >>> import marginalstan as ms
+    >>> priors = {"sigma": ms.InverseGamma(3, 60)}
+    >>> model = ms.Model.from_formula("Reaction ~ Days + (Days | Subject)", "examples/sleepstudy.csv", priors)
+    """
 
     shape: float
     scale: float
@@ -262,7 +354,19 @@ class InverseGamma(ScalePrior):
 
 @dataclass(frozen=True, repr=False)
 class Uniform(ScalePrior):
-    """Uniform between two bounds. They are not negative for a scale, and reach down to -1 for a correlation."""
+    """A uniform prior on a standard deviation, or on `rho`.
+
+    Parameters
+    ----------
+    lower, upper : float
+        The bounds. They are not negative for a standard deviation, and lie from -1 to 1 for `rho`.
+
+    Examples
+    --------
+    >>> import marginalstan as ms
+    >>> priors = {"sd": ms.Uniform(0, 100)}
+    >>> model = ms.Model.from_formula("Reaction ~ Days + (Days | Subject)", "examples/sleepstudy.csv", priors)
+    """
 
     lower: float
     upper: float
@@ -298,7 +402,16 @@ class Uniform(ScalePrior):
 
 @dataclass(frozen=True, repr=False)
 class Flat(ScalePrior):
-    """The improper constant density, for a coefficient, a mean or a scale."""
+    """The improper constant density, for a coefficient, a mean or a scale.
+
+    A model with one has no evidence and no prior draws. One whose posterior would be improper is refused.
+
+    Examples
+    --------
+    >>> import marginalstan as ms
+    >>> priors = {"b": ms.Flat()}
+    >>> model = ms.Model.from_formula("Reaction ~ Days + (Days | Subject)", "examples/sleepstudy.csv", priors)
+    """
 
     stan = ""
 
@@ -312,7 +425,19 @@ class Flat(ScalePrior):
 
 @dataclass(frozen=True, repr=False)
 class Normal(Prior):
-    """A normal prior on coefficients. Each argument is a number, or one number a column."""
+    """A normal prior on coefficients, on a block's mean, on `b_sigma` or on `rho`.
+
+    Parameters
+    ----------
+    mean, sd : float or array_like
+        Each is a number, or one number a column.
+
+    Examples
+    --------
+    >>> import marginalstan as ms
+    >>> priors = {"b": ms.Normal([250, 0], [100, 20])}
+    >>> model = ms.Model.from_formula("Reaction ~ Days + (Days | Subject)", "examples/sleepstudy.csv", priors)
+    """
 
     mean: ArrayLike
     sd: ArrayLike
@@ -331,7 +456,19 @@ class Normal(Prior):
 
 @dataclass(frozen=True, repr=False)
 class LKJ(Prior):
-    """A prior on a correlation matrix R, proportional to det(R)^(eta - 1)."""
+    """A prior on a correlation matrix R, proportional to det(R)^(eta - 1).
+
+    Parameters
+    ----------
+    eta : float, default 1
+        1 is uniform over the matrices, and more favours weak correlations.
+
+    Examples
+    --------
+    >>> import marginalstan as ms
+    >>> priors = {"cor_Subject": ms.LKJ(2)}
+    >>> model = ms.Model.from_formula("Reaction ~ Days + (Days | Subject)", "examples/sleepstudy.csv", priors)
+    """
 
     eta: float = 1.0
 

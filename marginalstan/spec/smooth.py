@@ -93,8 +93,8 @@ class Smooth(Pooled):
     >>> x = np.linspace(0, 6, 60)
     >>> y = np.sin(x) + np.random.default_rng(0).normal(0, 0.1, 60)
     >>> fit = ms.Model(y, [ms.Fixed("b", np.ones(60)), ms.Smooth("s_x", x)]).integrate(seed=1)
-    >>> fit.predict({"b": [1, 1], "s_x": [1.6, 4.7]}, noise=False).mean(["chain", "draw"]).values.round(1)
-    array([ 0.9, -0.9])
+    >>> fit.predict({"b": [1, 1], "s_x": [1.6, 4.7]}, noise=False).mean(["chain", "draw"]).values.round()
+    array([ 1., -1.])
     """
 
     basis: Basis

@@ -2,11 +2,14 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import sparse
 
 from marginalstan.errors import InputError, warn
 from marginalstan.linalg.counts import Counts
@@ -14,6 +17,8 @@ from marginalstan.spec.levels import Factor, as_factor
 from marginalstan.spec.matrix import Matrix, as_matrix, warn_of_missing_code
 from marginalstan.spec.priors import LKJ, Flat, Normal, Scale, checked_scale, is_number
 from marginalstan.spec.structure import Covariance, Penalty, as_penalty, column_covariance, level_covariance
+
+MatrixLike: TypeAlias = ArrayLike | pd.DataFrame | sparse.sparray | sparse.spmatrix | Matrix
 
 FAR = 20
 """A column that lies this many sds from 0 is far from it."""
@@ -48,11 +53,31 @@ class _Term:
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Fixed(_Term):
-    """Coefficients with known priors: `Normal(mean, sd)`, `Flat()`, None for the default, or a list of those."""
+    """Fixed effects: coefficients whose priors are known.
+
+    Parameters
+    ----------
+    name : str
+        The coefficients' variable in the posterior.
+    X : array_like, DataFrame or sparse matrix
+        A row for each observation. No intercept is added. A data frame's column names become labels.
+    prior : Normal, Flat or list, optional
+        For all columns, or one a column. None is the default, which scales with the data.
+
+    Examples
+    --------
+    >>> import pandas as pd, marginalstan as ms
+    >>> rows = pd.read_csv("examples/sleepstudy.csv").assign(Intercept=1)
+    >>> term = ms.Fixed("b", rows[["Intercept", "Days"]], prior=[None, ms.Normal(0, 20)])
+    >>> ms.Model(rows["Reaction"], [term]).integrate(draws=0).mean("b").values.round()
+    array([252.,  10.])
+    """
 
     prior: tuple[Normal | Flat | None, ...]
 
-    def __init__(self, name: str, X: Any, prior: Any = None) -> None:
+    def __init__(
+        self, name: str, X: MatrixLike, prior: Normal | Flat | Sequence[Normal | Flat | None] | None = None
+    ) -> None:
         self._start(name, X, X)
         self._set_priors(prior=prior)
 
@@ -75,7 +100,32 @@ class Fixed(_Term):
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Pooled(_Term):
-    """Coefficients that are normal(mean, sd² K), or that a penalty P shrinks, with one scale `sd_<name>`."""
+    """Coefficients that share one learned scale, as in ridge regression: they are normal(mean, sd² K).
+
+    Parameters
+    ----------
+    name : str
+        The coefficients are the variable `name`, and their scale is `sd_<name>`.
+    X : array_like, DataFrame or sparse matrix
+        A row for each observation. It may be memory-mapped, a Dask array, or genotypes from `read_plink`.
+    scale : prior or float, optional
+        The prior on the scale, or the number at which it is fixed.
+    mean : float, Normal or Flat, default 0
+        The coefficients' common mean. With a prior it is learned, as `mu_<name>`.
+    covariance : array_like or DataFrame, optional
+        K, by default the identity. It is matched by label if it and X both have labels.
+    penalty : array_like or DataFrame, optional
+        P, in place of K. It makes P (b - mean) normal(0, sd² I), and leaves P's null space flat.
+
+    Examples
+    --------
+    >>> import numpy as np, marginalstan as ms
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(200, 50))
+    >>> y = X @ rng.normal(0, 2, 50) + rng.normal(size=200)
+    >>> round(ms.Model(y, [ms.Pooled("beta", X)]).fit().mean("sd_beta").item())
+    2
+    """
 
     scale: Scale | None
     mean: float | Normal | Flat
@@ -83,7 +133,13 @@ class Pooled(_Term):
     penalty: Penalty | None
 
     def __init__(
-        self, name: str, X: Any, scale: Any = None, mean: Any = 0, covariance: Any = None, penalty: Any = None
+        self,
+        name: str,
+        X: MatrixLike,
+        scale: Scale | None = None,
+        mean: float | Normal | Flat = 0,
+        covariance: MatrixLike | Covariance | None = None,
+        penalty: MatrixLike | Penalty | None = None,
     ) -> None:
         self._start(name, X, X)
         warn_of_missing_code(self.X.values, f"X of {self!r}")
@@ -113,7 +169,32 @@ class Pooled(_Term):
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Grouped(_Term):
-    """One effect for each level of `groups` and each column of X, by default an intercept."""
+    """Random effects: one for each level of `groups` and each column of X.
+
+    Parameters
+    ----------
+    name : str
+        The effects are the variable `name`, their scales `sd_<name>` and their correlations `cor_<name>`.
+    groups : array_like
+        Each row's label. Levels are sorted, or keep a categorical's order.
+    X : array_like or DataFrame, optional
+        The columns whose effects vary. By default an intercept alone.
+    scale : prior, float or list, optional
+        The prior on each column's sd, or the number at which it is fixed: one for all, or one a column.
+    correlation : LKJ or None, default LKJ(1)
+        The prior on the columns' correlations. None makes them independent.
+    covariance : pandas.DataFrame, optional
+        A known covariance of the levels, such as a kinship matrix, labelled by level. It may hold levels with no data.
+
+    Examples
+    --------
+    >>> import pandas as pd, marginalstan as ms
+    >>> rows = pd.read_csv("examples/sleepstudy.csv").assign(Intercept=1)
+    >>> X = rows[["Intercept", "Days"]]
+    >>> model = ms.Model(rows["Reaction"], [ms.Fixed("b", X), ms.Grouped("subject", rows["Subject"], X)])
+    >>> model.fit().mean("subject").shape
+    (18, 2)
+    """
 
     groups: Factor
     scale: tuple[Scale | None, ...]
@@ -123,11 +204,11 @@ class Grouped(_Term):
     def __init__(
         self,
         name: str,
-        groups: Any,
-        X: Any = None,
-        scale: Any = None,
+        groups: ArrayLike | pd.Series | Factor,
+        X: MatrixLike | None = None,
+        scale: Scale | Sequence[Scale | None] | None = None,
         correlation: LKJ | None = LKJ(1),  # noqa: B008 (immutable)
-        covariance: Any = None,
+        covariance: pd.DataFrame | Covariance | None = None,
     ) -> None:
         factor = as_factor(groups, f"The group of Grouped({name!r})")
         self._start(name, Matrix(np.ones((len(factor.codes), 1)), ["Intercept"]) if X is None else X, groups)
