@@ -82,8 +82,8 @@ def ratings(n):
     return time.perf_counter() - started, coverage(fit, "user", effects[np.unique(user)]), fit.problems
 
 
-def measured(name, work, repeats=1):
-    seconds, fit = quickest(work, repeats)
+def measured(name, work):
+    seconds, fit = quickest(work)
     check(f"{name}: no problem is reported", not fit.problems)
     return seconds, (name, fit.method, f"{seconds:.3g}", f"{least_ess(fit):.0f}")
 
@@ -100,10 +100,11 @@ def experiments():
 
 
 def genetics():
-    one, row = measured("800 × 2,500 markers, one block", markers(800, 2500, 1), 3)
+    one, row = measured("800 × 2,500 markers, one block", markers(800, 2500, 1))
     yield *row, ""
-    two, row = measured("the same as two blocks", markers(800, 2500, 2), 2)
-    yield *row, f"{two / one:.1f} times one block: ≤ 5, {check('two blocks', two <= 5 * one)}"
+    for name, heritability in [("the same as two blocks", 0.5), ("two blocks, heritability 0.99", 0.99)]:
+        two, row = measured(name, markers(800, 2500, 2, heritability))
+        yield *row, f"{two / one:.1f} times one block: ≤ 5, {check(name, two <= 5 * one)}"
     for name, work in [
         ("2,000 rows, 20 blocks of 500", markers(2000, 10_000, 20)),
         ("2,000 rows, two kernels", two_kernels(2000)),

@@ -1,6 +1,7 @@
 """Simulation-based calibration: parameters drawn from the prior must have uniform ranks among the posterior's draws."""
 
 import warnings
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from scipy import stats
 import marginalstan as ms
 from benchmarks.measure import FIGURES, check, show
 from marginalstan.results.plots import COLORS
+from marginalstan.solvers import two_kernels
 
 RUNS, DRAWS, THIN, N = 300, 100, 6, 36
 ALPHA = 0.01
@@ -29,21 +31,22 @@ def pooled(rng, name, k, learned=False, root=None, **structure):
     return ms.Pooled(name, X, SCALE, ms.Normal(0, 1) if learned else 0, **structure), truth, X @ truth[name]
 
 
-def grouped(rng, name, groups, root=None):
-    truth = {f"sd_{name}": half(rng)}
+def grouped(rng, name, groups, root=None, tiny=False):
+    truth = {f"sd_{name}": rng.gamma(0.4, 0.5) if tiny else half(rng)}
     covariance, root = (None, np.eye(groups.max() + 1)) if root is None else (pd.DataFrame(root @ root.T), root)
     truth[name] = truth[f"sd_{name}"] * root @ rng.standard_normal(root.shape[1])
-    return ms.Grouped(name, groups, scale=SCALE, covariance=covariance), truth, truth[name][groups]
+    scale = ms.Gamma(0.4, 2) if tiny else SCALE
+    return ms.Grouped(name, groups, scale=scale, covariance=covariance), truth, truth[name][groups]
 
 
-def slopes(rng, correlated):
+def slopes(rng, correlated, eta=2.0):
     X, groups = np.column_stack([np.ones(N), rng.standard_normal(N)]), np.arange(N) % 9
-    sd, r = half(rng, 2), (2 * rng.beta(2, 2) - 1) * correlated
+    sd, r = half(rng, 2), (2 * rng.beta(eta, eta) - 1) * correlated
     R = np.array([[1, r], [r, 1]])
     effects = rng.multivariate_normal([0, 0], R * np.outer(sd, sd), 9)
     truth = {"sd_g": sd, "g": effects} | ({"cor_g": R} if correlated else {})
     return (
-        ms.Grouped("g", groups, X, SCALE, ms.LKJ(2) if correlated else None),
+        ms.Grouped("g", groups, X, SCALE, ms.LKJ(eta) if correlated else None),
         truth,
         (X * effects[groups]).sum(axis=1),
     )
@@ -62,12 +65,22 @@ KINDS = {
     "correlated slopes": lambda rng: [slopes(rng, True)],
     "independent slopes": lambda rng: [slopes(rng, False)],
     "singular kinship": lambda rng: [grouped(rng, "line", ROWS % 12, rng.standard_normal((12, 6)) / 2)],
+    "scales near 0": lambda rng: [grouped(rng, "a", ROWS % 7, tiny=True), grouped(rng, "c", ROWS % 5, tiny=True)],
+    "correlation near ±1": lambda rng: [slopes(rng, True, eta=0.3), grouped(rng, "c", ROWS % 5)],
+    "AR(1) and sd by group": lambda rng: [grouped(rng, "g", ROWS // 6)],
+    "two kernels": lambda rng: [pooled(rng, "first", 50), pooled(rng, "second", 40)],
     "weights": lambda rng: [grouped(rng, "g", ROWS % 8)],
     "known standard errors": lambda rng: [grouped(rng, "study", ROWS)],
 }
 
 
-def one_run(kind, rng):
+def methods_for(kind):
+    many = kind in ("correlation near ±1", "AR(1) and sd by group")
+    several = kind in ("two blocks, learned mean", "crossed", "scales near 0", "correlation near ±1")
+    return ["quadrature"] * (not many) + ["marginal", "importance"] + ["sweep"] * several
+
+
+def one_run(kind, rng, methods):
     """The rank of the second element of each variable (or its only one), and of the fit's sum of squares."""
     terms, truths, means = zip(*KINDS[kind](rng), strict=True)
     F, noise = np.column_stack([np.ones(N), rng.standard_normal(N)]), np.ones(N)
@@ -78,14 +91,26 @@ def one_run(kind, rng):
     if kind != "known standard errors":
         truth["sigma"], options = rng.lognormal(-0.5, 0.5), {"sigma": ms.LogNormal(-0.5, 0.5), "weights": noise**-2}
     mean = F @ truth["b"] + sum(means)
-    y = mean + truth.get("sigma", 1) * noise * rng.standard_normal(N)
+    errors = rng.standard_normal(N)
+    if kind.startswith("AR(1)"):
+        truth["rho"], truth["b_sigma"] = rng.uniform(-1, 1), rng.normal(0, 0.5, 1)
+        correlation = truth["rho"] ** np.abs(np.subtract.outer(range(6), range(6)))
+        errors = (errors.reshape(-1, 6) @ np.linalg.cholesky(correlation).T).ravel() * np.exp(
+            truth["b_sigma"] * (ROWS % 2)
+        )
+        options["residuals"] = [ms.AR1(ROWS % 6, ROWS // 6), ms.Sigma(ROWS % 2, ms.Normal(0, 0.5))]
+    y = mean + truth.get("sigma", 1) * noise * errors
     model, seed = ms.Model(y, [ms.Fixed("b", F, ms.Normal(0, 1)), *terms], **options), int(rng.integers(2**31))
-    fits = {
-        "quadrature": (model.integrate(draws=DRAWS, seed=seed), 1),
-        "marginal": (model.sample(draws=DRAWS * THIN // 2, warmup=150, chains=2, seed=seed, engine="embedded"), THIN),
+    runs = {
+        "quadrature": lambda: model.integrate(draws=DRAWS, seed=seed, tol=1e-3),
+        "marginal": lambda: model.sample(draws=DRAWS * THIN // 2, warmup=150, chains=2, seed=seed, engine="embedded"),
+        "importance": lambda: model.fit(method="importance", draws=4 * DRAWS, seed=seed),
+        "sweep": lambda: model.fit(method="sweep", draws=4 * DRAWS, seed=seed),
     }
+    fits = {method: runs[method]() for method in methods_for(kind) if method in methods}
     ranks = {}
-    for method, (fit, thin) in fits.items():
+    for method, fit in fits.items():
+        thin = np.prod(fit._result.shape) // DRAWS
         for name, value in truth.items():
             draws = fit.idata.posterior[name].to_numpy()[:, ::thin].reshape(DRAWS, -1)
             ranks[method, name] = (
@@ -96,25 +121,27 @@ def one_run(kind, rng):
     return ranks
 
 
-def main():
+def main(methods=tuple(COLORS)):
     rng, ranks = np.random.default_rng(0), {}
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), mock.patch.object(two_kernels, "LEAST_SIZE", 30):
+        warnings.simplefilter("ignore", ms.DataWarning)  # a prior seems to fight one data set in a thousand
         warnings.simplefilter("ignore", ms.SamplingWarning)  # these chains are short on purpose
         for kind in KINDS:
-            ranks[kind] = pd.DataFrame([one_run(kind, rng) for _ in range(RUNS)])
+            ranks[kind] = pd.DataFrame([one_run(kind, rng, methods) for _ in range(RUNS)])
     curves, share = sum(table.shape[1] for table in ranks.values()), np.arange(1, DRAWS + 2) / (DRAWS + 1)
     band, rows = stats.kstwo(RUNS).isf(ALPHA / curves), []
-    figure, panels = plt.subplots(3, 4, figsize=(11, 6.5), sharex=True, sharey=True, layout="constrained")
+    lines = {}
+    figure, panels = plt.subplots(4, 4, figsize=(11, 8.5), sharex=True, sharey=True, layout="constrained")
     for ax, (kind, table) in zip(panels.flat, ranks.items(), strict=True):
         gaps = {
             key: np.cumsum(np.bincount(values, minlength=DRAWS + 1)) / RUNS - share for key, values in table.items()
         }
         ax.axhspan(-band, band, color="0.92")
-        lines = {method: ax.plot(share, gap, lw=0.8, color=COLORS[method])[0] for (method, _), gap in gaps.items()}
+        lines |= {method: ax.plot(share, gap, lw=0.8, color=COLORS[method])[0] for (method, _), gap in gaps.items()}
         ax.set(title=kind, ylim=(-1.4 * band, 1.4 * band))
         worst = max(np.abs(gap).max() for gap in gaps.values())
         rows.append((kind, len(gaps), f"{worst:.3f}", check(f"{kind}: uniform ranks", worst < band)))
-    figure.legend(lines.values(), lines, loc="outside upper right", ncols=2)
+    figure.legend(lines.values(), lines, loc="outside upper right", ncols=4)
     figure.supxlabel("rank of the true value, as a fraction")
     figure.supylabel("ECDF minus uniform")
     figure.savefig(FIGURES / "calibration.png", dpi=100)

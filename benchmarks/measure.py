@@ -29,12 +29,12 @@ def median_seconds(work, repeats, warm=True):
     return float(np.median(times)), results
 
 
-def quickest(work, repeats):
-    """The least time of `work(seed)`, and the last result."""
+def quickest(work):
+    """The least time of `work(seed)` in up to five runs or three seconds, and the last result."""
     times = []
-    for seed in range(repeats):
+    while len(times) < 5 and sum(times) < 3:
         result, started = None, time.perf_counter()
-        result = work(seed)
+        result = work(len(times))
         times.append(time.perf_counter() - started)
     return min(times), result
 
