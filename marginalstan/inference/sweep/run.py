@@ -22,7 +22,7 @@ FIRST_STAGE = 16
 LONGEST_STAGE = 1024
 LONGEST_TIME = 400
 """The most sweeps that are spent on one effective draw."""
-MARGIN = 1.15
+MARGIN = 1.12
 BUFFER_CELLS = 2**20
 STEP_SECONDS = 1e-3
 """What a unit's step costs in Python, however few the chains."""
@@ -74,7 +74,7 @@ def _autocorrelation_time(trace: Array) -> float:
 
 
 def _warm_up(chains: Chains, outpaced: Callable[[float], bool]) -> float:
-    """Stages of doubling length, until one is several autocorrelation times long. Returns that time."""
+    """Stages of doubling length, until one is clearly longer than the autocorrelation time, which is returned."""
     chains.start()
     length, stages = FIRST_STAGE, 0
     with progress_bar(None, "Warming up") as advance:
@@ -91,7 +91,7 @@ def _warm_up(chains: Chains, outpaced: Callable[[float], bool]) -> float:
             sweeps, stages = _autocorrelation_time(trace), stages + 1
             if stages > 1 and outpaced(sweeps):
                 raise OutpacedError
-            if stages > 1 and (length > 2.5 * sweeps or length >= LONGEST_STAGE):
+            if stages > 1 and (length > 1.6 * sweeps or length >= LONGEST_STAGE):
                 return sweeps
             length = min(2 * length, LONGEST_STAGE)
 
@@ -136,10 +136,10 @@ def run(posterior: Posterior, request: Request) -> Result:
         _sample(chains, length, places, watched, collector)
         while length < longest and request.is_judged:
             sizes = bulk_ess(watched[: request.total].reshape(CHAINS, request.total // CHAINS, -1))
-            if (least := np.nan_to_num(sizes, nan=np.inf).min(initial=np.inf)) >= 1.05 * request.ess:
+            if (least := np.nan_to_num(sizes, nan=np.inf).min(initial=np.inf)) >= 1.03 * request.ess:
                 break
             # The draws so far are thinned, so that all stay evenly spaced.
-            more = max(math.ceil(length * min(MARGIN * request.ess / least - 1, 2)), length // 8)
+            more = max(math.ceil(length * min(MARGIN * request.ess / least - 1, 2)), length // 10)
             keep = min(max(round(each * length / (length + more)), 1), each - 1)
             sources, targets = places[np.arange(keep) * each // keep].ravel(), places[:keep].ravel()
             watched[targets] = watched[sources]
