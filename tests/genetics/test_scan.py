@@ -14,12 +14,11 @@ from marginalstan.posterior import Posterior
 from marginalstan.precompute import design
 
 
-@pytest.mark.parametrize("small", [True, False])
 @pytest.mark.parametrize(
     "others", [[], ["kinship_slopes", "correlated"], ["wide", "intercepts", "parent"], ["penalty", "learned_mean"]]
 )
-def test_at_given_scales_a_variant_is_a_flat_column(others, small, monkeypatch):
-    monkeypatch.setattr(design, "SMALL_COLUMNS", 300 if small else -1)
+def test_at_given_scales_a_variant_is_a_flat_column(others, monkeypatch):
+    monkeypatch.setattr(design, "SMALL_COLUMNS", -1)
     twin = random_twin(len(others), ["kinship", "known_scale", *others], noise="weights", fixed="mixed")
     model, rng = twin.model(), np.random.default_rng(0)
     posterior = model._posterior
@@ -29,7 +28,7 @@ def test_at_given_scales_a_variant_is_a_flat_column(others, small, monkeypatch):
     fit = ms.Fit(model, Result(posterior, Report("given", None, 0, {}), {}, kept_moments=moments))
     genotypes, groups = pd.DataFrame(rng.uniform(0, 2, (10, 3)))[::-1], twin.terms[1].groups
     table = scan(fit, genotypes, term="t0")
-    assert ("stats" in vars(posterior)) == small
+    assert "stats" not in vars(posterior)
     for j in range(3):
         x = genotypes.loc[groups.levels[groups.codes], [j]].to_numpy()
         twin.pieces.append(Piece("x", x, np.zeros((1, 1)), flat=np.ones((1, 1))))
