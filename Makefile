@@ -13,7 +13,7 @@ install = $(BIN)/uv pip install --quiet --python $(BIN)/python --editable '$(1)'
 # uv compiles no bytecode, so where Python may not cache it either, every process would compile pandas and ArviZ anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint benchmarks clean
+.PHONY: demo test lint docs benchmarks clean
 
 demo: $(VENV)/has-package
 	@$(BIN)/marginalstan compare "log.radon ~ basement + uranium + (1 | county)" examples/radon.csv
@@ -29,13 +29,18 @@ lint: $(VENV)/has-test-tools
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy --cache-dir $(VENV)/mypy-cache
 
+# A warning or a broken link fails the build.
+docs: $(VENV)/has-docs-tools
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs --doctree-dir build/doctrees . build/site
+	@echo Open build/site/index.html
+
 # The peers get an environment of their own. lme4 comes from R, which must be installed.
 benchmarks:
 	$(MAKE) VENV=.venv-benchmarks .venv-benchmarks/has-peers
 	.venv-benchmarks/bin/python -m benchmarks $(PARTS)
 
 clean:
-	rm -rf .venv .venv-* .mypy_cache .pytest_cache .ruff_cache dist
+	rm -rf .venv .venv-* .mypy_cache .pytest_cache .ruff_cache build dist
 
 $(VENV)/has-installer:
 	$(if $(PYTHON),,$(error Python 3.11 or later was not found. Name one with PYTHON=/path/to/python))
@@ -50,6 +55,10 @@ $(VENV)/has-package: pyproject.toml $(VENV)/has-installer
 $(VENV)/has-peers: pyproject.toml $(VENV)/has-installer
 	$(call install,.[benchmarks])
 	@touch $@
+
+$(VENV)/has-docs-tools: pyproject.toml $(VENV)/has-installer
+	$(call install,.[docs])
+	@touch $@ $(VENV)/has-package
 
 $(VENV)/has-test-tools: pyproject.toml $(VENV)/has-installer
 	$(call install,.[test])

@@ -46,7 +46,7 @@ class Steps:
 
 
 class AR1(Correlation):
-    """Residuals that correlate by `rho` ** |difference in time| within a group, and keep their sd.
+    """Residuals that correlate by `rho` to the power of their gap in time, within a group, and keep their sd.
 
     Parameters
     ----------

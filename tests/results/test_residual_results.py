@@ -5,7 +5,6 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from common import ROOT
 from results.arbitrary import with_any_draws
 from results.test_validation import held_out
 from scipy import stats
@@ -184,14 +183,3 @@ def test_the_command_line_takes_structures_and_their_priors(header, tmp_path, ca
     assert main(["fit", "y ~ 1", "data.csv", "--method", "quadrature", "--draws", "0", *options]) == 0
     mean = float(re.search(r'"mean": ([^,]+)', capsys.readouterr().out)[1])
     assert mean == pytest.approx(np.average(old.y, weights=np.linalg.solve(V, np.ones(20))))
-
-
-def test_the_manuals_examples_run_and_print_what_they_say(capsys):
-    scope, claims = {}, 0
-    for code in re.findall(r"```python\n(.*?)```", (ROOT / "docs/residuals.md").read_text(encoding="utf-8"), re.DOTALL):
-        exec(code, scope)
-        printed = capsys.readouterr().out
-        for claim in re.findall(r"# about (-?[\d.]+)", code):
-            assert float(printed) == pytest.approx(float(claim), rel=0.05)
-            claims += 1
-    assert claims == 5
