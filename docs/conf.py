@@ -12,12 +12,12 @@ include_patterns = ["README.md", "docs/*.md", "examples/README.md"]
 exclude_patterns = [".*", "build"]
 default_role = "code"
 myst_heading_anchors = 3
-smartquotes = False
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 napoleon_use_ivar = True
 napoleon_use_rtype = False
 html_theme = "furo"
+html_static_path = html_css_files = ["site.css"]
 html_show_copyright = False
 html_copy_source = False
 

@@ -3,6 +3,7 @@
 import doctest
 import inspect
 import re
+import shlex
 import shutil
 import warnings
 from functools import cached_property
@@ -16,6 +17,7 @@ from matplotlib import pyplot as plt
 
 import marginalstan as ms
 from marginalstan import genetics
+from marginalstan.cli import main
 
 BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.DOTALL | re.MULTILINE)
 NUMBER = re.compile(r"(?<![\w.])-?\d[\d,]*\.?\d*(?:e[-+]\d+)?")
@@ -117,10 +119,22 @@ def test_the_translations_from_r_run():
     model = ms.Model.from_formula("y ~ x + f + (1 | g)", d)
     scope = {"ms": ms, "d": d, "new": d.head(), "K": pd.DataFrame(np.eye(24)), "formula": "y ~ x + (1 | g)"}
     scope |= {"model": model, "fit": model.fit(draws=400)}
-    rows = re.findall(r"^\|.* \| `([^`]*)` \|$", (ROOT / "docs/from-r.md").read_text(encoding="utf-8"), re.MULTILINE)
+    rows = re.findall(r"^\|[^|]*\| `([^`]*)` \|", (ROOT / "docs/from-r.md").read_text(encoding="utf-8"), re.MULTILINE)
     assert len(rows) > 25
     for code in (row.replace(r"\|", "|") for row in rows):
-        assert (ms.Model.from_formula(code, d) if code.startswith("y ~") else eval(code, scope)) is not None
+        exec(f"ms.Model.from_formula({code!r}, d)" if code.startswith("y ~") else code, scope)
+
+
+def test_the_commands_run(capsys):
+    """With few draws where they fit. The README's command is the first of these."""
+    readme, page = (
+        re.findall(r"^marginalstan (.*)", (ROOT / name).read_text(encoding="utf-8"), re.MULTILINE)
+        for name in ("README.md", "docs/command-line.md")
+    )
+    assert readme == page[:1]
+    for words in (shlex.split(line, comments=True) for line in page):
+        assert main(words + ["--draws", "100", "--chains", "2"] * (words[0] in ("fit", "compare"))) == 0
+        assert capsys.readouterr().out
 
 
 @pytest.mark.parametrize("name", PUBLIC)
