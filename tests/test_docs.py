@@ -125,15 +125,17 @@ def test_the_translations_from_r_run():
         exec(f"ms.Model.from_formula({code!r}, d)" if code.startswith("y ~") else code, scope)
 
 
-def test_the_commands_run(capsys):
-    """With few draws where they fit. The README's command is the first of these."""
+def test_the_commands_run(capsys, monkeypatch):
+    """With few draws and no plots, which have tests of their own. The README's command is the first of these."""
+    monkeypatch.setattr("marginalstan.cli.commands._write_plots", lambda *_: None)
     readme, page = (
         re.findall(r"^marginalstan (.*)", (ROOT / name).read_text(encoding="utf-8"), re.MULTILINE)
         for name in ("README.md", "docs/command-line.md")
     )
     assert readme == page[:1]
+    quick = {"fit": "--draws 100", "compare": "--draws 50 --warmup 50 --chains 1"}
     for words in (shlex.split(line, comments=True) for line in page):
-        assert main(words + ["--draws", "100", "--chains", "2"] * (words[0] in ("fit", "compare"))) == 0
+        assert main(words + quick.get(words[0], "").split()) == 0
         assert capsys.readouterr().out
 
 
