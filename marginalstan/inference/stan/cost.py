@@ -23,7 +23,12 @@ STEPS = {True: 10, False: 60}
 def _marginal_gradient(posterior: Posterior) -> float:
     design = posterior.design
     m, nanoseconds = design.dense_width + len(design.fixed.center) + 1, 2000.0
-    if design.leading:
+    structure = posterior.inputs.noise.structure
+    if structure:
+        kinds, pairs = structure.pairs.kinds, len(structure.pairs.first)
+        summed = kinds * m * m / 2 <= max(MOST_PRODUCTS, 2 * pairs * m)
+        nanoseconds += 30 * kinds + (0.3 * kinds if summed else 0.8 * (pairs + m)) * m * m
+    elif design.leading:
         lead = design.order[0]
         d = design.width(lead)
         kinds = levels = min(design.size(lead), design.n)
@@ -34,13 +39,15 @@ def _marginal_gradient(posterior: Posterior) -> float:
         products = kinds * d * d * m * m / 2
         summed = products <= max(MOST_PRODUCTS, 2 * levels * d * d * m)
         nanoseconds += 20 * kinds * d**3 + (0.6 * products if summed else 0.8 * (levels * d * d + m) * m * m)
-    for outer in design.order[1 : design.leading]:
+    for outer in design.order[0 if structure else 1 : design.leading]:
         nanoseconds += design.size(outer) * (300 + design.width(outer) * m * m)
     return nanoseconds + 15 * m * m + 0.15 * m**3
 
 
 def _full_gradient(posterior: Posterior) -> float:
     n, nanoseconds = posterior.design.n, 2000.0 + 10 * posterior.design.n
+    if noise := posterior.inputs.noise.structure:
+        nanoseconds += 30 * n + 3 * len(noise.pairs.first)
     for term in posterior.inputs.terms:
         X = term.X.values
         nanoseconds += 60 * X.nnz if sparse.issparse(X) else (6 if isinstance(term, Grouped) else 0.5) * n * X.shape[1]

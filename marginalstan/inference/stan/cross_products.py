@@ -3,6 +3,9 @@
 Given the coefficients outside the leading block, the rotated rows of a level have a small covariance V, and levels
 with the same columns are of one kind and share it. Each other block's prior is one more row for each latent value.
 So [X, y]ᵀ V⁻¹ [X, y] is a sum over pairs of rows, each times one of a few weights: the distinct entries of V⁻¹.
+
+With a residual structure the rows stay as they are, its precision gives the weights, and every factor of the nest is
+an outer one.
 """
 
 from dataclasses import dataclass
@@ -12,9 +15,14 @@ import numpy as np
 from scipy import linalg, sparse
 
 from marginalstan.inference.stan.start import Start
-from marginalstan.linalg.arrays import Array, Index, r_factor, safe_inverse
+from marginalstan.linalg.arrays import Array, Index, dense, r_factor, safe_inverse
+from marginalstan.linalg.columns import Columns
+from marginalstan.linalg.nesting import nest_columns
+from marginalstan.posterior import Posterior
 from marginalstan.precompute.statistics import Statistics
 from marginalstan.resources import require_memory
+from marginalstan.spec.error_covariance import KnownCorrelation
+from marginalstan.spec.precision import Structure
 
 JSON_DOUBLES = 12
 """The memory that a number takes on its way through JSON into Stan, in doubles."""
@@ -78,38 +86,67 @@ def _kinds(R: Array) -> tuple[Array, Index]:
 class Rows:
     """The table's columns are the effects of the factors that hold the leading one, then the m others, then y."""
 
-    def __init__(self, stats: Statistics) -> None:
-        self.stats, self.K = stats, stats.columns
-        self.outer = stats.blocks[1 : stats.leading]
-        levels = stats.blocks[0].size if stats.leading else 0
-        d = stats.blocks[0].width if stats.leading else 1
-        what = f"The marginal program's table of {d * levels + self.K:,} rows by {self.K:,} columns"
-        require_memory(JSON_DOUBLES * 2 * (d * d * levels + self.K) * self.K, what, "Use model.fit().")
+    def __init__(self, posterior: Posterior, leads: int) -> None:
+        """`leads` is 1 if the first block is integrated out by rotating the rows, and otherwise 0."""
+        regression = self.regression = posterior.regression
+        self.leads, self.K, self.outer = leads, regression.dense_columns, regression.blocks[leads : regression.leading]
+        self.starts = np.cumsum([0, *(block.width for block in self.outer)])
+        self.parents: list[Index]
+        self.levels: list[Index]
+        """For each outer factor, each row's level, or -1."""
+        self.weights: int
+        table, pairs = (
+            self._structured(regression.structure) if regression.structure else self._rotated(posterior.stats)
+        )
+        self._add_priors([table], pairs)
 
+    def _require_memory(self, height: int, doubles: int) -> None:
+        what = f"The marginal program's table of {height + self.K:,} rows by {self.K:,} columns"
+        require_memory(doubles + JSON_DOUBLES * 2 * self.K**2, what, "Use model.fit().")
+
+    def _rotated(self, stats: Statistics) -> tuple[Array, list[Pairs]]:
+        d, levels = (stats.blocks[0].width, stats.blocks[0].size) if stats.leading else (1, 0)
+        self._require_memory(d * levels, JSON_DOUBLES * 2 * d * d * levels * self.K)
         nest = stats.lead.as_nest()
-        D, self.starts = len(nest.rows), np.cumsum([0, *(block.width for block in self.outer)])
+        D = len(nest.rows)
         columns = np.concatenate([*(tier.columns for tier in nest.tiers[1:]), D + np.arange(self.K)])
         self.R, self.kind = _kinds(nest.rows[:d, :d])
         kinds, self.lead_rows = self.R.shape[2], d * levels
         self.count = np.append(np.bincount(self.kind, minlength=kinds - 1), stats.n / d - levels)
         self.parents = [tier.parent for tier in nest.tiers if tier.parent is not None]
-
-        # Each part of the table, with its rows' levels in the outer factors, or -1.
-        level, of_lead = np.tile(np.arange(levels), D), []
+        level, self.levels, self.weights = np.tile(np.arange(levels), D), [], d * d * kinds
         for parent in self.parents:
-            of_lead.append(level := parent[level])
-        tables = [nest.rows[:, columns].transpose(0, 2, 1).reshape(D * levels, len(columns))]
-        tables.append(np.pad(stats.residual, ((0, 0), (self.starts[-1], 0))))
-        self.levels = [np.append(level, np.full(len(stats.residual), -1)) for level in of_lead]
-        height = sum(map(len, tables))
-        pairs = [
+            self.levels.append(np.append(level := parent[level], np.full(len(stats.residual), -1)))
+        lead = nest.rows[:, columns].transpose(0, 2, 1).reshape(D * levels, len(columns))
+        table = np.vstack([lead, np.pad(stats.residual, ((0, 0), (self.starts[-1], 0)))])
+        return table, [
             Pairs.within(np.arange(d * levels).reshape(d, levels), self.kind, kinds),
-            Pairs.within(np.arange(d * levels, height)[None], kinds - 1),
+            Pairs.within(np.arange(d * levels, len(table))[None], kinds - 1),
         ]
-        self.weights, column = d * d * kinds, self.starts[-1]
-        for t, block in enumerate(stats.blocks[min(stats.leading, 1) :]):
+
+    def _structured(self, structure: Structure) -> tuple[Array, list[Pairs]]:
+        """The n rows themselves, weighted. The design chose the nest so that no pair joins two of its levels."""
+        regression, design, n = self.regression, self.regression.design, self.regression.n
+        known = structure.correlation if isinstance(structure.correlation, KnownCorrelation) else None
+        own = structure.pairs
+        pairs = Pairs.within(np.arange(n)[None], 0) if known else Pairs(own.first, own.second, own.kind)
+        self._require_memory(n, (4 * len(pairs.left) + JSON_DOUBLES * 2 * own.kinds) * (self.K + self.starts[-1]))
+        nest = [design.groupings[block.position] for block in self.outer]
+        others = Columns([design.latent_columns(block.position) for block in regression.trailing], n)
+        columns = [dense(others.whole()), regression.fixed_columns(weighted=False), regression.y]
+        table = np.column_stack([*(grouping.X for grouping in nest), *columns])
+        if design.root_weight is not None:
+            table *= design.root_weight[:, None]
+        self.R, self.kind, self.lead_rows = np.zeros((1, 1, 1)), np.zeros(0, dtype=np.intp), 0
+        self.levels, self.weights = [grouping.codes for grouping in nest], own.kinds
+        self.parents = [*self.levels[:1], *(tier.parent for tier in nest_columns(nest)[1] if tier.parent is not None)]
+        return known.whitened(table[None], np.empty((1, 0)))[0][0] if known else table, [pairs]
+
+    def _add_priors(self, tables: list[Array], pairs: list[Pairs]) -> None:
+        (height, width), column = tables[0].shape, self.starts[-1]
+        for t, block in enumerate(self.regression.blocks[self.leads :]):
             size = block.width * block.size
-            prior, own = np.zeros((size, len(columns))), np.tile(np.arange(block.size), block.width)
+            prior, own = np.zeros((size, width)), np.tile(np.arange(block.size), block.width)
             if t < len(self.outer):
                 prior[range(size), self.starts[t] + np.arange(size) // block.size] = 1
             else:
@@ -145,7 +182,7 @@ class CrossProducts:
             return plain
         rest = start.latent[-1]
         Q, R = np.linalg.qr(rest[:, 1:].T)
-        offsets = [np.column_stack([u[:, 1 : rest.shape[1]] @ Q, -u[:, 0]]) for u in start.latent[1:-1]]
+        offsets = [np.column_stack([u[:, 1 : rest.shape[1]] @ Q, -u[:, 0]]) for u in start.latent[rows.leads : -1]]
         return cls(rows, start, Axes(rest[:, 0], R.T, offsets, np.linalg.svd(plain._loadings).U.mT))
 
     @property
@@ -156,7 +193,7 @@ class CrossProducts:
     @property
     def _loadings(self) -> Array:
         """At the mode, the G for which a kind's V is sigma² (I + G Gᵀ)."""
-        return self.R @ self.start.scales.factors[0][0] if self.rows.stats.leading else self.R
+        return self.R @ self.start.scales.factors[0][0] if self.rows.leads else self.R
 
     @cached_property
     def table(self) -> Array:
@@ -178,8 +215,10 @@ class CrossProducts:
         # Inverting R factors loses half the digits that inverting the covariances would.
         stacked = np.concatenate([G.mT, np.broadcast_to(np.eye(G.shape[1]), G.shape)], axis=1)
         root = np.linalg.inv(r_factor(stacked))
-        W, priors = root @ root.mT, [np.linalg.inv(f[0]) for f in scales.factors[min(self.rows.stats.leading, 1) :]]
-        weights = np.concatenate([W.transpose(1, 2, 0).ravel(), *((prior.T @ prior).ravel() for prior in priors)])
+        W, priors = root @ root.mT, [np.linalg.inv(f[0]) for f in scales.factors[self.rows.leads :]]
+        structure = self.rows.regression.structure
+        own = structure.weights(scales.noise, 1)[0] if structure else W.transpose(1, 2, 0)
+        weights = np.concatenate([own.ravel(), *((prior.T @ prior).ravel() for prior in priors)])
         return weights / scales.sigma[0] ** 2, float(((1 + (G * G).sum(axis=2)) * np.einsum("qaa->qa", W)).max())
 
     @cached_property
@@ -188,10 +227,11 @@ class CrossProducts:
         rows, pairs, rest = self.rows, self.rows.pairs, self.start.latent[-1]
         weights, loss = self._weights()
         squares = weights[pairs.weight, None] * self.table[pairs.left] * self.table[pairs.right]
+        squares = np.abs(squares) if rows.regression.structure else squares  # neighbours' products cancel
         variances = np.append((np.linalg.solve(self.axes.basis, rest[:, 1:]) ** 2).sum(axis=1), 1)
         losses = [loss, *(squares[:, -rows.K :].sum(axis=0) * variances)]
         for t, block in enumerate(rows.outer):
-            own = (self.start.latent[t + 1][:, rest.shape[1] :] ** 2).sum(axis=1).reshape(block.width, -1)
+            own = (self.start.latent[t + rows.leads][:, rest.shape[1] :] ** 2).sum(axis=1).reshape(block.width, -1)
             sums = _summing(rows.levels[t][pairs.left] + 1, block.size + 1) @ squares[:, slice(*rows.starts[t : t + 2])]
             losses.append((sums[1:] * own.T).max())
         return float(np.max(losses))

@@ -7,6 +7,7 @@ from scipy import linalg, sparse
 
 from marginalstan.inference.stan.cross_products import JSON_DOUBLES, CrossProducts
 from marginalstan.inference.stan.layout import Layout
+from marginalstan.inference.stan.noise import full_noise, marginal_noise
 from marginalstan.inference.stan.start import Start
 from marginalstan.linalg.arrays import Array, Index
 from marginalstan.linalg.columns import Columns, Part
@@ -57,16 +58,16 @@ def _fixed_prior(layout: Layout, origin: Array, basis: Array) -> tuple[Array, Ar
 
 
 def marginal_data(layout: Layout, sums: CrossProducts) -> Data:
-    rows, axes, stats = sums.rows, sums.axes, sums.rows.stats
-    data: Data = dict(layout.numbers)
-    for i, (block, view) in enumerate(zip(stats.blocks, layout.blocks, strict=True)):
-        if layout.draws_coefficients or layout.one_block or i >= min(stats.leading, 1):
+    rows, axes, regression = sums.rows, sums.axes, layout.regression
+    data: Data = layout.numbers | marginal_noise(layout.posterior)
+    for i, (block, view) in enumerate(zip(regression.blocks, layout.blocks, strict=True)):
+        if layout.draws_coefficients or layout.one_block or i >= layout.leads:
             data[f"{view.id}_size_"] = block.size
     if layout.draws_coefficients:
         data |= _coefficients(layout, axes.origin, axes.basis)
     if layout.one_block:
         u, rest = np.split(rows.table[:, 0], [rows.lead_rows])
-        return data | {"n_": stats.n, "lambda_": rows.R[0, 0, rows.kind], "u_": u, "rss_": rest @ rest}
+        return data | {"n_": regression.n, "lambda_": rows.R[0, 0, rows.kind], "u_": u, "rss_": rest @ rest}
 
     prior = np.column_stack(_fixed_prior(layout, axes.origin, axes.basis))
     # Adding 1 to y's sum of squares changes the log density by a constant, and keeps an exact fit's pivot from 0.
@@ -79,13 +80,14 @@ def marginal_data(layout: Layout, sums: CrossProducts) -> Data:
         pairs = rows.pairs
         data |= {"r_": len(sums.table), "pairs_": len(pairs.left), "table_": sums.table[:, -rows.K :]}
         data |= {"left_": pairs.left + 1, "right_": pairs.right + 1, "weight_": pairs.weight + 1}
-    if not stats.leading:
-        return data | {"n_": stats.n}
+    data |= _outer_factors(layout, sums)
+    if not layout.leads:
+        return data | {"n_": regression.n}
     data |= {"q_": len(rows.count), "count_": rows.count}
     data |= {"R_": sums.R.transpose(1, 0, 2)} if len(rows.R) > 1 else {"lambda_": sums.R[:, 0, 0]}
     if layout.draws_coefficients:
         data |= {"kind_": rows.kind + 1, "rows_": sums.table[: rows.lead_rows]}
-    return data | _outer_factors(layout, sums)
+    return data
 
 
 def _ends(levels: Index) -> Index:
@@ -96,7 +98,9 @@ def _outer_factors(layout: Layout, sums: CrossProducts) -> Data:
     rows = sums.rows
     data: Data = {}
     inside: list[Index] = []  # for the rows of each factor so far, their levels in the present one
-    for t, (block, view, parent) in enumerate(zip(rows.outer, layout.blocks[1:], rows.parents, strict=False)):
+    for t, (block, view, parent) in enumerate(
+        zip(rows.outer, layout.blocks[layout.leads :], rows.parents, strict=False)
+    ):
         products, weight, level = sums.outer_products(t)
         data |= _prefixed(view.id, products=products.T, weight=weight + 1, ends=_ends(level))
         inside = [parent[level] for level in inside]
@@ -104,8 +108,9 @@ def _outer_factors(layout: Layout, sums: CrossProducts) -> Data:
             data |= _prefixed(view.id, **{f"order{s}": np.argsort(level, kind="stable") + 1, f"ends{s}": _ends(level)})
         inside.append(np.tile(np.arange(block.size), block.width))
         if layout.draws_coefficients:
-            level = parent if t else rows.levels[0][: rows.lead_rows]
-            data |= _prefixed(view.id, level=level + 1, offset=sums.axes.offsets[t])
+            data |= _prefixed(view.id, offset=sums.axes.offsets[t])
+            if t or layout.leads:
+                data |= _prefixed(view.id, level=(parent if t else rows.levels[0][: rows.lead_rows]) + 1)
     return data
 
 
@@ -116,8 +121,7 @@ def full_data(layout: Layout, start: Start, centered: bool | None) -> Data:
     require_memory(JSON_DOUBLES * cells, "The full program's data", "Use the marginal program or model.fit().")
     (origin, basis), F = start.fixed_axes, regression.fixed_columns(weighted=False)
     data = layout.numbers | _coefficients(layout, origin, basis) | {"n_": regression.n, "y_": regression.y - F @ origin}
-    if (root_weight := regression.design.root_weight) is not None:
-        data["noise_"] = 1 / root_weight
+    data |= full_noise(layout.posterior)
     if fixed.count:
         prior, mean = _fixed_prior(layout, origin, basis)
         data |= {"m_": fixed.count, "X_": F @ basis, "normal_": len(prior), "prior_": prior, "mean_": mean}

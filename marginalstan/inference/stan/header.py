@@ -18,15 +18,19 @@ def _harmless(text: str) -> str:
     return " ".join(identifiers([word])[word] for word in re.findall(r"\w+", text))
 
 
-def header_context(layout: Layout, own_priors: bool) -> dict[str, Any]:
-    inputs = layout.posterior.inputs
+def header_context(layout: Layout, own_priors: set[str] | None) -> dict[str, Any]:
+    """`own_priors` has the names in a template's priors block, if there is one."""
+    inputs, structure = layout.posterior.inputs, layout.regression.structure
+    groups = len(structure.correlation.groups.levels) if structure and structure.correlation else 0
     scales = {"sigma", *(names.sd for names in inputs.names)}
     priors = []
     for name, prior, note in prior_table(layout.posterior):
         variable = max((v for v in [*layout.ids] if name == v or name.startswith(f"{v}[")), key=len)
         known = prior.startswith("fixed at")
-        if own_priors and variable in scales and not known:
+        if own_priors is not None and variable in scales and not known:
             prior, note = "the template's prior", "within the bounds declared below" * prior.startswith("Uniform")
+        elif own_priors and structure and variable in own_priors & set(structure.parts) and not known:
+            note = "times what the template adds"
         label = name[len(variable) + 1 : -1]
         # The arguments of a prior are numbers and the names of other variables.
         for other in sorted((v for v in layout.ids if layout.ids[v] != v), key=len, reverse=True):
@@ -42,6 +46,8 @@ def header_context(layout: Layout, own_priors: bool) -> dict[str, Any]:
         "outcome": _harmless(str(inputs.outcome)),
         "terms": ["offset"] * (inputs.offset is not None) + terms,
         "noise": inputs.noise.notes(),
+        **layout.noise,
+        "groups": f"{groups:,} group{'s' * (groups > 1)}",
         "priors": priors,
         "marginalize": layout.marginalize,
         "draws_coefficients": layout.draws_coefficients,

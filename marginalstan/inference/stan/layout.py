@@ -1,5 +1,6 @@
 """What the templates are told of a model: its structure and its identifiers, but no size and no number."""
 
+import math
 from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any
@@ -7,10 +8,12 @@ from typing import Any
 from scipy import sparse
 
 from marginalstan.inference.stan.names import identifiers
+from marginalstan.inference.stan.noise import correlation_name
 from marginalstan.posterior import Posterior
-from marginalstan.precompute.regression import SIGMA, Block, Key
+from marginalstan.precompute.regression import NOISE, SIGMA, Block, Key
 from marginalstan.spec import Grouped
-from marginalstan.spec.priors import Scale, ScalePrior, Uniform
+from marginalstan.spec.priors import LKJ, Scale, ScalePrior, Uniform
+from marginalstan.spec.residuals import Bounded
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,11 @@ class Parameter:
     size: int = 1
     bounds: tuple[str, str] | None = None
     correlation: bool = False
+
+    @property
+    def of_noise(self) -> bool:
+        """Whether it is a residual structure's instead, which structure.stan.jinja declares."""
+        return self.key[0] == NOISE
 
 
 @dataclass(frozen=True)
@@ -61,7 +69,8 @@ class Layout:
         self.posterior, self.marginalize, self.draws_coefficients = posterior, marginalize, draws_coefficients
         regression = self.regression = posterior.regression
         sd_names = (block.sd_name for block in regression.blocks)
-        self.ids = identifiers(dict.fromkeys(["sigma", *posterior.inputs.variables, *sd_names]))
+        parts = regression.structure.parts if regression.structure else ()
+        self.ids = identifiers(dict.fromkeys(["sigma", *parts, *posterior.inputs.variables, *sd_names]))
         self.numbers: dict[str, float] = {}
         self.scales: list[ScaleView] = []
         self.parameters: list[Parameter] = []
@@ -72,6 +81,7 @@ class Layout:
             if block.eta:
                 self.numbers[f"{self.ids[block.name]}_eta_"] = block.eta
                 self.parameters.append(Parameter(f"{self.ids[block.name]}_chol_", (i, 0), block.width, None, True))
+        self._add_structure()
         self._add_scales("sigma", SIGMA[0], (regression.sigma,))
         self.blocks = [self._view(block) for block in regression.blocks]
 
@@ -95,6 +105,20 @@ class Layout:
         elif several:
             self.assembled[variable] = elements
         self.parameters += parameters
+
+    def _add_structure(self) -> None:
+        if structure := self.regression.structure:
+            self.numbers |= {name: prior for name, prior in structure.priors.items() if isinstance(prior, float)}
+        for parameter in self.regression.noise_parameters:
+            name, prior = parameter.name, parameter.prior
+            if isinstance(prior, Bounded):
+                fields = ("lower", "upper", "mean", "sd") if math.isfinite(prior.sd) else ("lower", "upper")
+                self.numbers |= {f"{name}_{field}_": float(getattr(prior, field)) for field in fields}
+            if isinstance(prior, LKJ):
+                self.numbers[f"{name}_eta_"] = prior.eta
+                self.parameters.append(Parameter(f"{name}_chol_", (NOISE, 0), correlation=True))
+            else:
+                self.parameters.append(Parameter(name, (NOISE, 0)))
 
     def _view(self, block: Block) -> BlockView:
         term, name = self.posterior.resolved.terms[block.position], self.ids[block.name]
@@ -126,7 +150,22 @@ class Layout:
     @property
     def one_block(self) -> bool:
         """Whether this is the paper's marginal program: one block with an SVD, and nothing else."""
-        return len(self.blocks) == 1 and self.blocks[0].rotated and not self.regression.fixed.count
+        return len(self.blocks) == self.leads == 1 and self.blocks[0].rotated and not self.regression.fixed.count
+
+    @property
+    def leads(self) -> int:
+        """1 if the first block is integrated out by rotating the rows, and otherwise 0."""
+        return 0 if self.regression.structure else min(self.regression.leading, 1)
+
+    @property
+    def noise(self) -> dict[str, Any]:
+        structure = self.regression.structure
+        return {
+            "weighted": self.regression.design.root_weight is not None,
+            "structured": structure is not None,
+            "varying_sd": structure is not None and structure.sigma is not None,
+            "correlation": correlation_name(structure),
+        }
 
     @property
     def alone(self) -> bool:
@@ -152,12 +191,12 @@ class Layout:
             "parameters": self.parameters,
             "assembled": self.assembled,
             "blocks": self.blocks,
-            "lead": self.blocks[0] if leading else None,
-            "outer": self.blocks[1:leading],
+            "lead": self.blocks[0] if self.leads else None,
+            "outer": self.blocks[self.leads : leading],
             "trailing": self.trailing,
             "one_block": self.one_block,
             "fixed": variables,
             "dense": bool(fixed.count or self.trailing),
             "alone": self.alone,
-            "weighted": self.regression.design.root_weight is not None,
+            **self.noise,
         }

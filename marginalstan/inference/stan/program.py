@@ -17,6 +17,8 @@ from marginalstan.inference.stan.render import Rendered, UserTemplate, render, r
 from marginalstan.inference.stan.start import Start
 from marginalstan.linalg.arrays import Array
 from marginalstan.posterior import Posterior
+from marginalstan.spec.priors import LKJ
+from marginalstan.spec.residuals import Bounded
 
 _NAME = re.compile(r"//[^\n]*|/\*.*?\*/|(\w+)", re.DOTALL)
 """The names in Stan code. A comment holds none."""
@@ -43,7 +45,7 @@ class Program:
 
     @cached_property
     def _rows(self) -> Rows:
-        return Rows(self.posterior.stats)
+        return Rows(self.posterior, self.layout.leads)
 
     @cached_property
     def cross_products(self) -> CrossProducts:
@@ -54,13 +56,17 @@ class Program:
         return render(self.layout.context() | {"summed": self.layout.marginalize and self._rows.summed}, self.template)
 
     @property
+    def _in_priors(self) -> set[str]:
+        return set(_NAME.findall(self._rendered.priors))
+
+    @property
     def body(self) -> str:
         """The program without its opening comment. Models of one structure share it, so it is what engines compile."""
         return self._rendered.code
 
     @property
     def code(self) -> str:
-        return render_header(header_context(self.layout, self.own_priors)) + self.body
+        return render_header(header_context(self.layout, self._in_priors if self.own_priors else None)) + self.body
 
     def data(self, centered: bool | None = None, extra_data: Any = None) -> Data:
         if self.layout.marginalize:
@@ -87,21 +93,32 @@ class Program:
 
     def initial(self, x: Array, covariance: Array) -> Initial:
         """Start each chain's scales and correlations at its row of x, which is on the axes of `Posterior.space`."""
-        scales, values = self.posterior.space.decode(x), {}
+        space, stretch, values = self.posterior.space, np.ones(x.shape[1]), {}
+        scales = space.decode(x)
+        for own in space.regression.noise_parameters:
+            value = scales.noise[own.name].reshape(len(x), *map(len, own.coords.values()))
+            if isinstance(own.prior, LKJ):
+                values[f"{own.name}_chol_"] = np.linalg.cholesky(value)
+            else:
+                values[own.name] = value
+            if isinstance(own.prior, Bounded):  # Stan's logit is twice the inverse hyperbolic tangent
+                stretch[space.noise[own.name][0]] = 2
         for parameter in self.layout.parameters:
             block = parameter.key[0]
+            if parameter.of_noise:
+                continue
             if parameter.correlation:
                 values[parameter.id] = scales.roots[block]
             else:
                 values[parameter.id] = scales.sds[block] if parameter.size > 1 else scales.scale(parameter.key)
         design = self.posterior.design
         latent = len(design.fixed.center) + sum(design.size(i) * design.width(i) for i in design.terms)
-        return Initial(values, x, covariance, None if self.own_parameters else 0 if self.layout.marginalize else latent)
+        others = None if self.own_parameters else 0 if self.layout.marginalize else latent
+        return Initial(values, x * stretch, covariance * np.outer(stretch, stretch), others)
 
     def warn_of_forgotten_scales(self) -> None:
-        names = set(_NAME.findall(self._rendered.priors))
         learned = dict.fromkeys(scale.id.partition("[")[0] for scale in self.layout.scales if not scale.flat)
-        if absent := [name for name in learned if name not in names]:
+        if absent := [name for name in learned if name not in self._in_priors]:
             warn(
                 f"The template's priors block replaces all the scales' priors, but never mentions {listing(absent)}, "
                 "which are now flat."

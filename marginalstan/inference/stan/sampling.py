@@ -63,9 +63,9 @@ def _draws(program: Program, run: engines.Run, seed: int) -> dict[str, Array]:
         scales = Scales.from_draws(posterior.regression, draws, chains * each)
         draws |= draw_coefficients(posterior.solver, scales, np.random.default_rng([seed, 2]))
     draws = in_chains(posterior, draws, chains)
-    for block in posterior.regression.blocks:
-        if block.eta:
-            draws[block.cor_name][..., range(block.width), range(block.width)] = 1
+    for name in posterior.inputs.scale_names:
+        if draws[name].ndim == 4:  # a correlation matrix, whose diagonal Stan rounds
+            np.einsum("cdii->cdi", draws[name])[:] = 1
     return draws | {name: values for name, values in run.variables.items() if name not in program.layout.outputs}
 
 

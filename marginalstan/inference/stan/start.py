@@ -48,7 +48,9 @@ class Start:
         """An origin and a basis for the fixed coefficients, in which they are near standard normal."""
         fixed, rest = self.posterior.regression.fixed, self.latent[-1]
         basis = identity = np.eye(fixed.count)
-        if fixed.count:
+        if fixed.count and self.posterior.regression.structure:
+            basis = r_factor(rest[-fixed.count :, 1:].T).T
+        elif fixed.count:
             rows = fixed_factor(self.posterior.stats, self.scales) / self.scales.sigma[0]
             basis = solve_upper(r_factor(np.vstack([rows, identity[fixed.flat :]]))[None], identity)[0]
         return rest[len(rest) - fixed.count :, 0], basis
