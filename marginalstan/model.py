@@ -15,7 +15,7 @@ from marginalstan.inference import methods, quadrature
 from marginalstan.inference.cautions import cautioned
 from marginalstan.inference.request import Request
 from marginalstan.inference.result import CHAINS
-from marginalstan.inference.stan import engines, sampling
+from marginalstan.inference.stan import sampling
 from marginalstan.inference.stan.program import Program
 from marginalstan.inference.stan.render import read_template
 from marginalstan.inputs import checked_inputs, formula_inputs
@@ -345,7 +345,10 @@ class Model:
         with showing_progress(progress):
             result = sampling.run(
                 self._posterior,
-                engines.Settings(draws, sampling.WARMUP, chains, chosen_seed(seed), progress),
+                draws,
+                chains,
+                chosen_seed(seed),
+                progress=progress,
                 marginalize=switch(marginalize, "marginalize"),
                 centered=optional_switch(centered, "centered"),
                 template=read_template(template),

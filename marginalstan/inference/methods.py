@@ -7,7 +7,7 @@ from marginalstan.errors import InputError, SamplingWarning, warn
 from marginalstan.inference import importance, quadrature, sweep
 from marginalstan.inference.request import SLOW_SECONDS, OutpacedError, Request
 from marginalstan.inference.result import CHAINS, Result
-from marginalstan.inference.stan import engines, sampling
+from marginalstan.inference.stan import sampling
 from marginalstan.posterior import Posterior
 from marginalstan.resources import reuse_freed_memory
 from marginalstan.solvers.draws import require_room
@@ -24,9 +24,7 @@ def _quadrature(posterior: Posterior, request: Request) -> Result:
 
 def _stan(marginalize: bool) -> Method:
     def run(posterior: Posterior, request: Request) -> Result:
-        return sampling.run(
-            posterior, engines.Settings(request.total // CHAINS, 1000, CHAINS, request.seed), marginalize=marginalize
-        )
+        return sampling.run(posterior, request.total // CHAINS, CHAINS, request.seed, marginalize=marginalize)
 
     return run
 

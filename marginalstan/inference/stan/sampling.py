@@ -34,7 +34,7 @@ RIVAL = 5.0
 
 def _doubts(program: Program) -> list[str]:
     """What the search for the mode shows, and the sampler's diagnostics may not."""
-    doubts, (first, *others) = [], program.posterior.search.modes
+    doubts, (first, *others) = [], program.start.search.modes
     if not program.own_priors and any(mode.log_mass > first.log_mass - RIVAL for mode in others):
         doubts.append(
             "The posterior of the scales has more than one mode, and the chains may all stay in one, unseen by "
@@ -61,7 +61,7 @@ def _draws(program: Program, run: engines.Run, seed: int) -> dict[str, Array]:
     draws = {name: run.variables[ids[name]] for name in posterior.inputs.variables if ids[name] in run.variables}
     if not program.layout.draws_coefficients:
         scales = Scales.from_draws(posterior.regression, draws, chains * each)
-        draws |= draw_coefficients(posterior.solver, scales, np.random.default_rng([seed, 2]))
+        draws |= draw_coefficients(program.start.search.density.solver, scales, np.random.default_rng([seed, 2]))
     draws = in_chains(posterior, draws, chains)
     for name in posterior.inputs.scale_names:
         if draws[name].ndim == 4:  # a correlation matrix, whose diagonal Stan rounds
@@ -71,7 +71,9 @@ def _draws(program: Program, run: engines.Run, seed: int) -> dict[str, Array]:
 
 def run(
     posterior: Posterior,
-    settings: engines.Settings,
+    draws: int,
+    chains: int,
+    seed: int,
     *,
     marginalize: bool,
     centered: bool | None = None,
@@ -80,12 +82,13 @@ def run(
     engine: str = "auto",
     warmup: int | None = None,
     adapt_delta: float | None = None,
+    progress: bool | None = None,
 ) -> Result:
-    """`warmup` and `adapt_delta` replace those of `settings`. None leaves the choice to this function."""
+    """`draws` and `warmup` are for each chain. A `warmup` or `adapt_delta` of None is chosen here."""
+    settings = engines.Settings(draws, WARMUP if warmup is None else warmup, chains, seed, progress)
     started, engine = time.perf_counter(), engines.choose_engine(engine)
     if marginalize and centered is not None:
         raise InputError("centered applies to the full program: add marginalize=False.")
-    settings = replace(settings, warmup=WARMUP if warmup is None else warmup)
     settings = settings if adapt_delta is None else replace(settings, adapt_delta=adapt_delta)
     changed = template is not None and template.changes_model
     can_tune = warmup is None and not changed
@@ -109,10 +112,10 @@ def run(
     else:
         sampled = tuning.plain_run(program, settings, sample)
 
-    draws = _draws(program, sampled, settings.seed)
+    kept = _draws(program, sampled, settings.seed)
     # Given the scales, the marginal program's coefficients are independent draws, so they mix at least as well.
     drawn = set(posterior.inputs.variables) - set(posterior.inputs.scale_names) if marginalize else set()
-    watched = {name: values for name, values in draws.items() if name not in drawn}
+    watched = {name: values for name, values in kept.items() if name not in drawn}
     problems = sampling_problems(watched, sampled.stats, settings.max_treedepth)
     for problem in problems:
         warn(problem, SamplingWarning)
@@ -126,4 +129,4 @@ def run(
         code=program.code,
     )
     constants = {name: data[name] for name in extra_data or ()}
-    return Result(posterior, report, draws, sampled.stats, constants, stan_data=data)
+    return Result(posterior, report, kept, sampled.stats, constants, stan_data=data)

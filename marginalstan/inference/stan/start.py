@@ -7,7 +7,7 @@ import numpy as np
 
 from marginalstan.linalg.arrays import Array, r_factor, solve_upper
 from marginalstan.posterior import Posterior
-from marginalstan.posterior.search import direct_mode
+from marginalstan.posterior.search import Search, direct_mode
 from marginalstan.precompute.scales import Scales
 from marginalstan.solvers.staged import fixed_factor
 
@@ -20,14 +20,17 @@ class Start:
     """The mode of the scales, and the normal approximation there, on the axes that Stan samples."""
 
     posterior: Posterior
+    search: Search
     mode: Array
     covariance: Array
 
     @classmethod
     def of(cls, posterior: Posterior) -> "Start":
-        _, mode = direct_mode(posterior.search)
+        # A structure's solver finds the nodes at which it has lost its digits only on the plain axes.
+        search = posterior.quick_search if posterior.regression.structure else posterior.search
+        _, mode = direct_mode(search)
         values, vectors = np.linalg.eigh(mode.precision)
-        return cls(posterior, mode.x, (vectors / values.clip(min=1.0)) @ vectors.T)
+        return cls(posterior, search, mode.x, (vectors / values.clip(min=1.0)) @ vectors.T)
 
     @cached_property
     def scales(self) -> Scales:
@@ -39,7 +42,7 @@ class Start:
 
         Column 0 is their mean, and the others are a root of their covariance. Columns with one index are shared.
         """
-        _, conditional = next(self.posterior.solver.batches(self.scales, effects=True))
+        _, conditional = next(self.search.density.solver.batches(self.scales, effects=True))
         *leading, rest = conditional.mixture(self.scales.sigma[:, None], np.ones((1, 1)), np.ones(1))
         return [*(effects.columns[:, 0] for effects in leading), rest.columns[:-1, 0]]
 
