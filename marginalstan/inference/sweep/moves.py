@@ -12,6 +12,7 @@ from marginalstan.posterior.newton import climb
 LogDensity = Callable[[Array], Array]
 """From (chain, candidate, axis) to (chain, candidate)."""
 NEAR = 4
+HOLD = 0.6
 OFTEN = 0.65
 """Far candidates that are taken this often make most near ones needless."""
 STOCK = 4096
@@ -27,12 +28,21 @@ def _choose(log_weight: Array, rng: np.random.Generator) -> Index:
     return np.where(uniform[1] * rest < others[:, -1], chosen, 0)
 
 
+def _reflect(log_weight: Array, values: Array, rng: np.random.Generator) -> Index:
+    """The candidate whose quantile among the values mirrors the first's. Such steps cross a slow posterior sooner."""
+    order, rows = np.argsort(values, axis=1), np.arange(len(values))
+    weight = np.exp(log_weight - log_weight.max(axis=1, keepdims=True))
+    cumulative = np.cumsum(weight[rows[:, None], order], axis=1)
+    own = cumulative[rows, order.argmin(axis=1)] - weight[:, 0] * rng.random(len(values))
+    return order[rows, (cumulative[:, :-1] < cumulative[:, -1:] - own[:, None]).sum(axis=1)]
+
+
 class _Far:
     """Candidates for the first few axes, from a proposal that was fitted to draws of them."""
 
     def __init__(self, x: Array, rng: np.random.Generator) -> None:
         self.proposal, self.rng, self.d = Proposal.fitted(x, np.ones(len(x))), rng, x.shape[1]
-        self.count, self.tries, self.taken, self._stock = 3 + self.d // 2, 0, 0.0, np.zeros((0, 0))
+        self.count, self.tries, self.taken, self._stock = 4 + self.d // 3, 0, 0.0, np.zeros((0, 0))
 
     def candidates(self, x: Array) -> tuple[Array, Array]:
         """For each chain, and their log densities under the proposal."""
@@ -48,8 +58,8 @@ class _Far:
 class Mover:
     """Near candidates lie around a random centre close to the chain, which makes them and the chain exchangeable.
 
-    Far ones are weighted by importance. Where the other units pin sigma down, few of them are taken, and then every
-    other step leaves sigma as it is. It is the last axis, if it has one.
+    Far ones are weighted by importance. Where the other units pin sigma down, few of them are taken, and then most
+    steps leave sigma as it is. It is the last axis, if it has one.
     """
 
     def __init__(self, axes: Index, has_sigma: bool, rng: np.random.Generator) -> None:
@@ -73,13 +83,13 @@ class Mover:
             return
         x, share = trace[..., self.axes].reshape(-1, len(self.axes)), 1.0
         if self._far:
-            share = self._far[0].taken / self._far[0].tries
+            share = self._far[0].taken / max(self._far[0].tries, 1)
             self._goes_far = share > OFTEN
         self._far = [_Far(x, self.rng), *([_Far(x[:, :-1], self.rng)] if share < OFTEN and self._can_hold else [])]
 
     def __call__(self, log_density: LogDensity, x: Array) -> Array:
         (chains, d), rng, rows = x.shape, self.rng, np.arange(len(x))
-        far, self._steps = self._far[self._steps % len(self._far)] if self._far else None, self._steps + 1
+        far, self._steps = self._far[-(rng.random() < HOLD)] if self._far else None, self._steps + 1
         near = 0 if far and (far.d < d or (self._goes_far and self._steps % 4)) else NEAR
         steps = rng.standard_normal((chains, near + 1, d)) @ self._step
         others, log_proposal = far.candidates(x) if far else (np.zeros((chains, 0, d)), np.zeros(0))
@@ -88,7 +98,8 @@ class Mover:
         chosen = _choose(values[:, : near + 1], rng) if near else np.zeros(chains, dtype=np.intp)
         if far:
             own = values[rows, chosen] - far.proposal.log_density(nodes[rows, chosen, : far.d])
-            jump = _choose(np.column_stack([own, values[:, near + 1 :] - log_proposal]), rng)
+            weights = np.column_stack([own, values[:, near + 1 :] - log_proposal])
+            jump = _choose(weights, rng) if far.d == d else _reflect(weights, nodes[:, :, self._steps % far.d], rng)
             chosen = np.where(jump > 0, near + jump, chosen)
             far.tries, far.taken = far.tries + 1, far.taken + np.count_nonzero(jump) / chains
         return nodes[rows, chosen]

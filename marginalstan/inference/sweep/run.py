@@ -44,7 +44,7 @@ def _sweep_seconds(posterior: Posterior) -> tuple[int, float]:
 def _chain_count(posterior: Posterior) -> int:
     """Enough that Python's share of the time is small, but no more, since each has its own warm-up."""
     units, each = _sweep_seconds(posterior)
-    return CHAINS * int(np.clip(round(2 * units * STEP_SECONDS / max(each, 1e-9) / CHAINS), 4, 12))
+    return CHAINS * int(np.clip(round(3 * units * STEP_SECONDS / max(each, 1e-9) / CHAINS), 4, 12))
 
 
 def _seconds(posterior: Posterior, request: Request, sweeps: float) -> float:
