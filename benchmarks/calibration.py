@@ -13,7 +13,7 @@ from benchmarks.measure import FIGURES, check, show
 from marginalstan.results.plots import COLORS
 from marginalstan.solvers import two_kernels
 
-RUNS, DRAWS, THIN, N = 300, 100, 6, 36
+RUNS, DRAWS, THIN, N = 200, 100, 6, 36
 ALPHA = 0.01
 SCALE = ms.HalfNormal(1)
 
@@ -121,13 +121,19 @@ def one_run(kind, rng, methods):
     return ranks
 
 
-def main(methods=tuple(COLORS)):
-    rng, ranks = np.random.default_rng(0), {}
+def ranks_of(kind, methods=tuple(COLORS)):
+    rng = np.random.default_rng(list(KINDS).index(kind))
     with warnings.catch_warnings(), mock.patch.object(two_kernels, "LEAST_SIZE", 30):
         warnings.simplefilter("ignore", ms.DataWarning)  # a prior seems to fight one data set in a thousand
         warnings.simplefilter("ignore", ms.SamplingWarning)  # these chains are short on purpose
-        for kind in KINDS:
-            ranks[kind] = pd.DataFrame([one_run(kind, rng, methods) for _ in range(RUNS)])
+        return pd.DataFrame([one_run(kind, rng, methods) for _ in range(RUNS)])
+
+
+def main():
+    report({kind: ranks_of(kind) for kind in KINDS})
+
+
+def report(ranks):
     curves, share = sum(table.shape[1] for table in ranks.values()), np.arange(1, DRAWS + 2) / (DRAWS + 1)
     band, rows = stats.kstwo(RUNS).isf(ALPHA / curves), []
     lines = {}

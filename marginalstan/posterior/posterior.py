@@ -78,7 +78,7 @@ class Posterior:
         return Space(self.regression)
 
     def _solver(self, for_grid: bool) -> Solver:
-        return choose_solver(self.regression if self.regression.structure else self.stats, for_grid)
+        return choose_solver(self.regression, for_grid, lambda: self.stats)
 
     @cached_property
     def search(self) -> Search:

@@ -8,6 +8,7 @@ is correlated, the same holds of the row's part that its neighbours' noise does 
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -96,10 +97,10 @@ def _given_trailing(result: Result, thin: int) -> Iterator[tuple[slice, Array, A
             grouping = design.groupings.get(block.position)
             part = Part(terms[block.position].X.values, block.center) if grouping is None else Part(grouping.spread())
             y = y - Columns([part], whole.n).times(values)
-        partial = replace(alone, y=y) if whole.structure else statistics_of(replace(alone, y=y), factored)
+        rest = replace(alone, y=y)
         one = scales[i : i + 1]
         own = Scales(one.sigma, one.sds[:leading], one.roots[:leading], one.noise)
-        for _, *moments in rows.fitted(choose_solver(partial, for_grid=True), own):
+        for _, *moments in rows.fitted(choose_solver(rest, True, partial(statistics_of, rest, factored)), own):
             yield slice(i, i + 1), *moments  # type: ignore[misc]
 
 
@@ -108,7 +109,7 @@ def _solver(result: Result) -> Solver:
     posterior = result.posterior
     if posterior.design.is_small or posterior.regression.structure:
         return posterior.solver if posterior.design.is_small else choose_solver(posterior.regression, for_grid=True)
-    solver = choose_solver(posterior.stats, for_grid=True)
+    solver = choose_solver(posterior.regression, True, lambda: posterior.stats)
     return (solver.sturdier() or solver) if solver.loses_digits(result.scales()[:1]) else solver
 
 

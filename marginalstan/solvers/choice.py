@@ -1,7 +1,12 @@
 """Which solver a regression gets. A new solver is a file, and a line here."""
 
+from collections.abc import Callable
+from functools import cache, partial
+
 from marginalstan.precompute.regression import Regression
 from marginalstan.precompute.statistics import Statistics, statistics_of
+from marginalstan.solvers.balanced import BalancedSolver, balance_of
+from marginalstan.solvers.gram import GramSolver
 from marginalstan.solvers.independent import gram_solver
 from marginalstan.solvers.protocol import Solver
 from marginalstan.solvers.staged import StagedSolver
@@ -9,11 +14,33 @@ from marginalstan.solvers.structured import structured_solver
 from marginalstan.solvers.two_kernels import TwoKernelSolver, rows_of
 
 
-def choose_solver(regression: Regression, for_grid: bool) -> Solver:
-    """A grid's nodes can share work, and want every digit. Random nodes share nothing, and want speed."""
-    if regression.structure is not None:
-        return structured_solver(regression)
-    stats = regression if isinstance(regression, Statistics) else statistics_of(regression, regression.design.factored)
+def choose_solver(regression: Regression, for_grid: bool, stats: Callable[[], Statistics] | None = None) -> Solver:
+    """A grid's nodes can share work, and want every digit. Random nodes share nothing, and want speed.
+
+    `stats` gives the sufficient statistics, if they are needed and someone keeps them.
+    """
+    reduced = stats or (lambda: statistics_of(regression, regression.design.factored))
+
+    def dense() -> GramSolver:
+        return structured_solver(regression) if regression.structure else gram_solver(reduced())
+
     if for_grid:
-        return StagedSolver(stats)
-    return TwoKernelSolver(stats) if rows_of(stats) else gram_solver(stats)
+        return dense() if regression.structure else StagedSolver(reduced())
+    if balance := balance_of(regression):
+        return BalancedSolver(regression, balance, partial(choose_solver, for_grid=False), cache(dense))
+    return TwoKernelSolver(reduced()) if rows_of(regression) else dense()
+
+
+def node_seconds(regression: Regression) -> tuple[float, float]:
+    """Roughly what the solver for random nodes takes to set up, and then for each node. The sizes alone decide."""
+    if size := rows_of(regression):
+        return 2.5e-9 * size**3, 3e-10 * size**2
+    m, leading = regression.dense_columns, regression.blocks[: regression.leading]
+    rows = min(sum(b.size * b.width**2 for b in leading), 300 * max((b.width**4 for b in leading), default=1))
+    if balance := balance_of(regression):
+        levels, width = len(balance.rows), sum(regression.blocks[i].width for i in balance.alike)
+        m = regression.fixed.count + 1 + sum(b.size for i, b in enumerate(regression.blocks) if i not in balance.alike)
+        return 2e-10 * levels**3, levels * width * (1e-8 * width * (m + width) + 3e-11 * (levels + m * m))
+    if regression.structure is not None:
+        rows = min(regression.structure.pairs.kinds, regression.n) + 3 * sum(b.size * b.width for b in leading)
+    return 0.0, m * m * (6e-9 + 2e-11 * rows) + m**3 * 1.5e-11

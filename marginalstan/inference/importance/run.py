@@ -20,7 +20,7 @@ from marginalstan.posterior.chord import Chord
 from marginalstan.posterior.density import Density
 from marginalstan.posterior.search import Search, straightening
 from marginalstan.resources import threads_for
-from marginalstan.solvers import two_kernels
+from marginalstan.solvers.choice import node_seconds
 from marginalstan.solvers.draws import Collector
 
 RIVAL = 12.0
@@ -159,18 +159,8 @@ def _is_heavy(weight: Array) -> bool:
 
 def seconds(posterior: Posterior, request: Request) -> float:
     """Roughly how long the method would take, from the model's sizes alone."""
-    regression, d = posterior.regression, posterior.space.parameters
-    if size := two_kernels.rows_of(regression):
-        return 2.5e-9 * size**3 + 6e-10 * request.total * size**2
-    m = regression.dense_columns
-    leading = regression.blocks[: regression.leading]
-    rows = min(
-        sum(block.size * block.width**2 for block in leading), 300 * max((b.width**4 for b in leading), default=1)
-    )
-    if regression.structure is not None:
-        rows = min(regression.structure.pairs.kinds, regression.n) + 3 * sum(b.size * b.width for b in leading)
-    node = m * m * (6e-9 + 2e-11 * rows) + m**3 * 1.5e-11
-    return node * (request.total * (2 + (d / 10) ** 2) + 10 * d * d)
+    (setup, node), d = node_seconds(posterior.regression), posterior.space.parameters
+    return setup + node * (request.total * (2 + (d / 10) ** 2) + 10 * d * d)
 
 
 def run(posterior: Posterior, request: Request) -> Result:

@@ -55,9 +55,15 @@ def _seconds(posterior: Posterior, request: Request, sweeps: float) -> float:
 
 def seconds(posterior: Posterior, request: Request) -> float:
     """Roughly how long the method would take. Factors mix quickly, and kernels or a structure's remainder do not."""
-    design = posterior.design
-    overlapping = sum(map(design.has_svd, design.order)) > 1 or posterior.regression.structure is not None
-    return _seconds(posterior, request, 20 if overlapping else 6)
+    design, regression = posterior.design, posterior.regression
+    kernels, units = (
+        sum(block.root is not None or block.position not in design.groupings for block in regression.blocks),
+        len(partition(design)),
+    )
+    related_slopes = any(block.root is not None and block.width > 1 for block in regression.blocks)
+    if related_slopes and (units > 1 or regression.structure):
+        return _seconds(posterior, request, 80)
+    return _seconds(posterior, request, 20 if kernels > 1 or regression.structure else 6)
 
 
 def _trace(chains: Chains, length: int, advance: Callable[[int], None]) -> Array:
