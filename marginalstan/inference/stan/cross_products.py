@@ -28,6 +28,8 @@ JSON_DOUBLES = 12
 """The memory that a number takes on its way through JSON into Stan, in doubles."""
 MOST_PRODUCTS = 2**21
 """Past this many summed cross-products, the program gets the rows instead, if those are fewer."""
+LEAST_SPARSE, SPARSE_SHARE = 2**16, 0.1
+"""From this many summed cross-products, the program skips those that are 0, if no more than this share are not."""
 ALIKE_DIGITS = 12
 PLAIN_LOSS = 1e6
 """Up to this loss, coefficients keep their own axes, on which a scale may shrink to any degree and cost no digits."""
@@ -162,6 +164,16 @@ class Rows:
     def summed(self) -> bool:
         """Whether the program gets summed cross-products in place of rows."""
         return self.K * (self.K + 1) // 2 * self.weights <= max(MOST_PRODUCTS, 2 * len(self.pairs.left) * self.K)
+
+    @cached_property
+    def sparse(self) -> bool:
+        """Whether most of the sums are 0, as when each level meets only a few levels of a crossed factor."""
+        if (cells := self.K * (self.K + 1) // 2 * self.weights) < LEAST_SPARSE:
+            return False
+        fixed, pairs = self.regression.fixed.count + 1, self.pairs
+        rows = sparse.csr_array((np.ones(len(pairs.left)), (pairs.weight, pairs.left)), (self.weights, len(self.table)))
+        met = fixed + np.count_nonzero(rows @ (self.table[:, -self.K : -fixed] != 0), axis=1)
+        return bool(met @ (met + 1) / 2 <= SPARSE_SHARE * cells)
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,6 +15,8 @@ from marginalstan.resources import require_memory
 from marginalstan.spec import Grouped
 
 Data = dict[str, Any]
+PADDING = 1.3
+"""The most by which zeros lengthen a sparse sum."""
 
 
 def _prefixed(name: str, **values: Any) -> Data:
@@ -57,6 +59,19 @@ def _fixed_prior(layout: Layout, origin: Array, basis: Array) -> tuple[Array, Ar
     return basis[normal], mean - origin[normal]
 
 
+def _in_runs(products: Array, entry: Index) -> Data:
+    """Each sum's nonzero terms, padded to one of a few lengths so that a run of sums is one matrix."""
+    counts = np.count_nonzero(products, axis=1).clip(min=1)
+    length = np.ceil(PADDING ** np.ceil(np.log(counts) / np.log(PADDING))).astype(int).clip(counts, products.shape[1])
+    order, nonzero_first = np.argsort(length, kind="stable"), np.argsort(products == 0, axis=1, kind="stable")
+    lengths, sums = np.unique(length, return_counts=True)
+    weight = np.concatenate([nonzero_first[length == one, :one].T.ravel() for one in lengths])
+    row = np.concatenate([np.tile(np.flatnonzero(length == one), one) for one in lengths])
+    runs = np.column_stack([np.cumsum([0, *sums]), np.cumsum([0, *(sums * lengths)]), [*lengths, 0]])
+    data = {"terms_": len(row), "lengths_": len(lengths), "products_": products[row, weight], "weight_": weight + 1}
+    return data | {"runs_": runs, "entry_": np.argsort(order)[entry] + 1}
+
+
 def marginal_data(layout: Layout, sums: CrossProducts) -> Data:
     rows, axes, regression = sums.rows, sums.axes, layout.regression
     data: Data = layout.numbers | marginal_noise(layout.posterior)
@@ -75,7 +90,7 @@ def marginal_data(layout: Layout, sums: CrossProducts) -> Data:
     data |= {"m_": rows.K - 1, "k_": rows.weights, "prior_": prior.T @ prior}
     if rows.summed:
         products, entry = sums.products()
-        data |= {"products_": products, "entry_": entry + 1}
+        data |= _in_runs(products, entry) if rows.sparse else {"products_": products, "entry_": entry + 1}
     else:
         pairs = rows.pairs
         data |= {"r_": len(sums.table), "pairs_": len(pairs.left), "table_": sums.table[:, -rows.K :]}

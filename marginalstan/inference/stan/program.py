@@ -53,7 +53,8 @@ class Program:
 
     @cached_property
     def _rendered(self) -> Rendered:
-        return render(self.layout.context() | {"summed": self.layout.marginalize and self._rows.summed}, self.template)
+        summed = self.layout.marginalize and self._rows.summed
+        return render(self.layout.context() | {"summed": summed, "sparse": summed and self._rows.sparse}, self.template)
 
     @property
     def _in_priors(self) -> set[str]:
