@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from marginalstan.linalg.arrays import Array
 from marginalstan.posterior.shear import axes_of, factor_of
@@ -49,6 +49,8 @@ class _Interval:
         self.prior, self.middle, self.half = prior, (prior.lower + prior.upper) / 2, (prior.upper - prior.lower) / 2
         self.normal = None
         if math.isfinite(prior.sd):
+            from scipy import stats  # which is slow to import
+
             ends = (np.array([prior.lower, prior.upper]) - prior.mean) / prior.sd
             self.normal = stats.truncnorm(*ends, prior.mean, prior.sd)
 
