@@ -22,6 +22,12 @@ FEWEST_JUDGED = 400
 """The ESS of fewer draws than this is too rough to find fault with."""
 
 
+def least_ess(draws: Array) -> float:
+    """Among a variable's elements. One with two dimensions is a correlation matrix."""
+    distinct = draws[..., *np.tril_indices(draws.shape[2], -1)] if draws.ndim == 4 else draws
+    return float(np.nan_to_num(bulk_ess(distinct)).min(initial=np.inf))
+
+
 class OutpacedError(Exception):
     pass
 
@@ -53,9 +59,7 @@ class Request:
         wanted, sizes = ESS_SHARE * min(self.total, USUAL_DRAWS), {}
         for name in [*posterior.inputs.scale_names, *posterior.regression.fixed.places]:
             if name in draws and self.is_judged:
-                values = draws[name]
-                values = values[..., *np.tril_indices(values.shape[2], -1)] if values.ndim == 4 else values
-                sizes[name] = float(np.nan_to_num(bulk_ess(values)).min())
+                sizes[name] = least_ess(draws[name])
         if not (scarce := sorted((name for name in sizes if sizes[name] < wanted), key=sizes.__getitem__)):
             return []
         problem = (

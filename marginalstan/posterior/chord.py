@@ -16,6 +16,8 @@ from marginalstan.posterior.newton import Mode
 from marginalstan.posterior.shear import axes_of, factor_of, log_volume
 from marginalstan.posterior.space import Space
 
+THIN = 0.1
+"""Of the least eigenvalue of the precision, scaled to a unit diagonal."""
 INVOLVED = 0.03
 """A covariance takes part if it moves by this share of the most that any does."""
 
@@ -29,6 +31,15 @@ def _entries(x: Array, cones: list[Index]) -> tuple[Array, Array]:
     factors = [factor_of(x[:, axes], _width(axes)) for axes in cones]
     entries = np.hstack([(L @ L.mT)[:, *np.triu_indices(L.shape[1])] for L in factors])
     return entries, np.sum([log_volume(x[:, axes], _width(axes)) for axes in cones], axis=0)
+
+
+def _real_eigenvalues(matrices: Array) -> Array:
+    """In order. LAPACK is slow on the smallest sizes, which are the usual ones."""
+    if matrices.shape[1] != 2:
+        return matrices[:, 0] if matrices.shape[1] == 1 else np.sort(np.linalg.eigvals(matrices).real, axis=1)
+    (a, b), (c, d) = matrices.transpose(1, 2, 0)
+    larger = (a + d) / 2 + np.copysign(np.sqrt(np.maximum((a - d) ** 2 / 4 + b * c, 0)), a + d)
+    return np.sort(np.column_stack([larger, (a * d - b * c) / larger]), axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,10 +61,10 @@ class Chord:
         ]
         covariance = np.linalg.inv(mode.precision)
         unit = np.diag(mode.precision) ** -0.5
-        tangent = np.linalg.eigh(mode.precision * np.outer(unit, unit))[1][:, 0] * unit
-        moves = np.abs(tangent / unit)
+        values, vectors = np.linalg.eigh(mode.precision * np.outer(unit, unit))
+        tangent, moves = vectors[:, 0] * unit, np.abs(vectors[:, 0])
         cones = [axes for axes in [*full.values(), *lone] if moves[axes].max() > INVOLVED * moves.max()]
-        if len(cones) < 2:
+        if len(cones) < 2 or values[0] > THIN:
             return None
         own = np.concatenate(cones)
         steps = 1e-5 * np.eye(len(mode.x))[own]
@@ -75,7 +86,7 @@ class Chord:
         low, high = np.full(len(base), -np.inf), np.full(len(base), np.inf)
         for matrix, (direction,) in zip(self._matrices(base), self._matrices(self.basis[None, :, -1]), strict=True):
             pencil = np.nan_to_num(-np.linalg.pinv(direction, rcond=0) @ matrix).clip(-1e150, 1e150)
-            roots = pencil[:, 0] if len(direction) == 1 else np.sort(np.linalg.eigvals(pencil).real, axis=1)
+            roots = _real_eigenvalues(pencil)
             rising = np.count_nonzero(np.linalg.eigvalsh(direction) > 0)
             low = np.maximum(low, roots[:, rising - 1]) if rising else low
             high = np.minimum(high, roots[:, rising]) if rising < len(direction) else high

@@ -14,6 +14,8 @@ from marginalstan.solvers.protocol import Solver
 from marginalstan.solvers.readout import WideMoments, coefficients
 
 SLAB_CELLS = 2**23
+WORTH_SHARING = 1e5
+MOST_COPIES = 3
 TILE_CELLS = 2**15
 """A tile is transposed within the cache."""
 
@@ -75,11 +77,22 @@ class Collector:
             for start in range(0, len(values), step):
                 self._kept[name][places, start : start + step] = values[start : start + step].T
 
-    def draw(self, solver: Solver, scales: Scales) -> None:
-        with progress_bar(len(scales), "Drawing coefficients") as advance:
-            for some, conditional in solver.batches(scales, effects=True):
-                self.add(conditional.draw(scales.sigma[some], self.rng), [sd[some] for sd in scales.sds])
-                advance(some.stop - some.start)
+    def draw(self, solver: Solver, scales: Scales, nodes: Index | None = None) -> None:
+        """One draw at each of the scales, or at those that `nodes` lists in order, where a repeat is factored once."""
+        nodes = np.arange(len(scales)) if nodes is None else nodes
+        place = np.arange(len(nodes))
+        if solver.work > WORTH_SHARING:
+            place = place[(place - np.searchsorted(nodes, nodes)) % MOST_COPIES == 0]
+        copies = np.diff(place, append=len(nodes))
+        with progress_bar(len(nodes), "Drawing coefficients") as advance:
+            for count in np.unique(copies):
+                first = place[copies == count]
+                own = scales[nodes[first]]
+                for some, conditional in solver.batches(own, effects=True):
+                    for copy in range(count):
+                        places = None if len(place) == len(nodes) else first[some] + copy
+                        self.add(conditional.draw(own.sigma[some], self.rng), [sd[some] for sd in own.sds], places)
+                    advance(count * (some.stop - some.start))
 
     def move(self, sources: Index, targets: Index) -> None:
         """Copy kept draws to earlier places, in order, to make room for more."""

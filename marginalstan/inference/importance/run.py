@@ -9,11 +9,10 @@ import numpy as np
 from scipy.special import logsumexp
 
 from marginalstan.errors import InputError
-from marginalstan.inference.diagnostics import bulk_ess
 from marginalstan.inference.importance.weights import effective_size, normalised, pareto_k, resampled, truncated
 from marginalstan.inference.proposal import Proposal
-from marginalstan.inference.request import Request
-from marginalstan.inference.result import CHAINS, Result
+from marginalstan.inference.request import Request, least_ess
+from marginalstan.inference.result import Result, in_chains
 from marginalstan.linalg.arrays import Array, Index
 from marginalstan.posterior import Posterior
 from marginalstan.posterior.chord import Chord
@@ -21,7 +20,7 @@ from marginalstan.posterior.density import Density
 from marginalstan.posterior.search import Search, straightening
 from marginalstan.resources import threads_for
 from marginalstan.solvers.choice import node_seconds
-from marginalstan.solvers.draws import Collector
+from marginalstan.solvers.draws import WORTH_SHARING, Collector
 
 RIVAL = 12.0
 """A mode gets a proposal of its own if its log mass is within this of the largest."""
@@ -126,21 +125,22 @@ def _adapted(search: Search, rng: np.random.Generator) -> _Adapter:
     return adapters[0]
 
 
-def _weighted_draws(search: Search, request: Request, rng: np.random.Generator) -> tuple[Array, Array, Index]:
+def _weighted_draws(posterior: Posterior, request: Request, rng: np.random.Generator) -> tuple[Array, Array, Index]:
     """Draws from one fixed proposal, their log weights, and those of them that resampling chose."""
-    adapter, d = _adapted(search, rng), len(search.modes[0].x)
-    first, fresh_starts = max(request.total, 1000), 0
-    most, (x, log_weight) = (
-        first * WORTH / 4 / LEAST_EFFICIENCY,
-        _weighted(search.density, adapter.proposal, first, rng),
-    )
+    search = posterior.quick_search
+    adapter = _adapted(search, rng)
+    # Where nodes are cheap, each draw may as well have its own.
+    worth, fresh_starts = WORTH * max(request.ess, 250), 0
+    first = int(worth / 0.8 if search.density.solver.work > WORTH_SHARING else max(request.total, 1000))
+    most, (x, log_weight) = worth / LEAST_EFFICIENCY, _weighted(search.density, adapter.proposal, first, rng)
     while True:
         weight = normalised(log_weight)
-        chosen, short = resampled(weight, request.total, rng), WORTH * first / 4 / effective_size(weight)
+        chosen, short = resampled(weight, request.total, rng), worth / effective_size(weight)
         if short <= 1 and request.is_judged:
-            short = 1.15 * request.ess / bulk_ess(x[chosen].reshape(CHAINS, -1, d)).min()
+            named = search.density.space.decode(x[chosen]).variables(search.density.space.regression)
+            short = 1.1 * request.ess / min(map(least_ess, in_chains(posterior, named).values()))
         doubtful = _is_heavy(weight)
-        if (doubtful or short > 3) and fresh_starts < FRESH_STARTS:
+        if (doubtful or short * len(x) > 3 * max(len(x), request.total)) and fresh_starts < FRESH_STARTS:
             adapter.learn(x, log_weight)
             fresh_starts += 1
             x, log_weight = _weighted(search.density, adapter.proposal, min(len(x), first * 2**fresh_starts), rng)
@@ -171,20 +171,21 @@ def run(posterior: Posterior, request: Request) -> Result:
     density, searched, problems = search.density, time.perf_counter(), []
     with np.errstate(all="ignore"):
         with threads_for(100 * density.solver.work):
-            x, log_weight, chosen = _weighted_draws(search, request, rng)
+            x, log_weight, chosen = _weighted_draws(posterior, request, rng)
         if _is_heavy(weight := normalised(log_weight)):
             problems.append(
                 f"The importance weights have a heavy tail (Pareto k is {pareto_k(weight):.2f}), so part of the "
                 "posterior may be under-represented. Compare with sample(), or use tighter priors on the scales."
             )
-        scales, weighed = density.space.decode(x[chosen]), time.perf_counter()
+        kept, nodes = np.unique(chosen, return_inverse=True)
+        scales, weighed = density.space.decode(x[kept]), time.perf_counter()
         collector = Collector(regression, draws, request.omit, rng)
-        collector.draw(density.solver, scales)
+        collector.draw(density.solver, scales, nodes)
     evidence = float(logsumexp(log_weight) - math.log(len(x))) if regression.is_proper else None
     return request.result(
         posterior,
         "importance",
-        scales.variables(regression),
+        scales[nodes].variables(regression),
         collector,
         started,
         {"search": searched - started, "weights": weighed - searched, "draws": time.perf_counter() - weighed},
