@@ -2,7 +2,7 @@
 
 Each axis is an increasing, piecewise linear function of a score. Each score is normal given the earlier ones, which
 move both its mean and its sd: a correlation is known well only where its scales are far from 0. A share of the draws
-have Student's scores instead, so that the tails are heavier than the posterior's.
+have Student's noise instead, so that the tails are heavier than the posterior's.
 """
 
 import math
@@ -20,8 +20,12 @@ KNOTS = np.array([-2.2, -1.5, -0.75, 0, 0.75, 1.5, 2.2])
 OUTER = np.array([2.7, 3.3, 4.5, 8, 1e4])
 SCORES = np.concatenate([-OUTER[::-1], KNOTS, OUTER])
 HEAVY = 0.1
+BENT = 1.5
+"""HEAVY of the draws have plain Student scores, and this many times as many have the usual ones with Student noise."""
+BLEND = 0.3
+"""The plain scores get this much independent variance, since far out the axes seldom move together."""
 DF = 3
-BEND = 2.5
+BEND = 3.0
 """A score's effect on the later ones' sds, and its curvature, level off past this."""
 
 
@@ -106,7 +110,7 @@ class Proposal:
         )
         means[:, 1::3], log_sds[:, 0] = np.eye(d) - np.diag(root)[:, None] * np.linalg.inv(root), np.log(np.diag(root))
         outward = _outward(np.minimum(sd, 2)[:, None] * 0.85, 0, np.abs(SCORES))
-        return cls(center[:, None] + np.sign(SCORES) * outward, root, means, log_sds, shears, 0.2)
+        return cls(center[:, None] + np.sign(SCORES) * outward, root, means, log_sds, shears, 0.15)
 
     @classmethod
     def fitted(cls, x: Array, weight: Array, shears: tuple[Shear, ...] = ()) -> "Proposal":
@@ -124,18 +128,20 @@ class Proposal:
         left, right = (_outward(slopes[:, end].max(axis=1)[:, None], KNOTS[-1], OUTER) for end in ([0, 1], [-2, -1]))
         values = np.hstack([knots[:, :1] - left[:, ::-1], knots, knots[:, -1:] + right])
         scores = _scores(values, x)[0].clip(-5, 5)
-        root = np.linalg.cholesky(scores * weight @ scores.T + 0.05 * np.eye(len(scores)))
+        root = np.linalg.cholesky(scores * weight @ scores.T + BLEND * np.eye(len(scores)))
         return cls(values, root, *_regressions(scores, weight), shears)
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
-        d, heavy = len(self.values), np.flatnonzero(rng.random(count) < self.heavy)
+        d, kind = len(self.values), rng.random(count) / self.heavy
         noise, features = rng.standard_normal((d, count)), np.ones((1 + 3 * d, count))
+        heavy, plain = np.flatnonzero(kind < 1 + BENT), np.flatnonzero(kind < 1)
+        noise[:, heavy] *= np.sqrt(DF / rng.chisquare(DF, len(heavy)))
         for i in range(d):
             earlier = slice(1 + 3 * i)
             mean, log_sd = np.stack([self.means[i, earlier], self.log_sds[i, earlier]]) @ features[earlier]
             features[1 + 3 * i : 4 + 3 * i] = _features((mean + np.exp(log_sd) * noise[i])[None])
         scores = features[1::3]
-        scores[:, heavy] = self.root @ noise[:, heavy] * np.sqrt(DF / rng.chisquare(DF, len(heavy)))
+        scores[:, plain] = self.root @ noise[:, plain]
         x = np.empty((d, count))
         for row, score, knots, slopes in zip(
             x, scores, self.values, np.diff(self.values) / np.diff(SCORES), strict=True
@@ -150,9 +156,11 @@ class Proposal:
         features = np.vstack([np.ones(len(x)), _features(scores)])
         log_sds = self.log_sds @ features
         noise, plain = (scores - self.means @ features) * np.exp(-log_sds), np.linalg.inv(self.root) @ scores
-        normal = math.log1p(-self.heavy) - d * math.log(2 * math.pi) / 2 - (log_sds + noise * noise / 2).sum(axis=0)
+        squares, log_sd = (noise * noise).sum(axis=0), log_sds.sum(axis=0)
+        normal = math.log1p(-self.heavy * (1 + BENT)) - (d * math.log(2 * math.pi) + squares) / 2
         student = (
             math.log(self.heavy) + math.lgamma((DF + d) / 2) - math.lgamma(DF / 2) - d / 2 * math.log(DF * math.pi)
         )
+        bent = np.logaddexp(normal, student + math.log(BENT) - (DF + d) / 2 * np.log1p(squares / DF)) - log_sd
         tail = student - np.log(np.diag(self.root)).sum() - (DF + d) / 2 * np.log1p((plain * plain).sum(axis=0) / DF)
-        return np.logaddexp(normal, tail) + log_jacobian + sheared
+        return np.logaddexp(bent, tail) + log_jacobian + sheared
