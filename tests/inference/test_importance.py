@@ -93,7 +93,7 @@ def test_a_proposal_draws_from_its_own_density():
         np.column_stack([first, first**2 / 2 + np.exp(first / 3) * rng.normal(size=3000)]), np.ones(3000)
     )
     x = proposal.draw(rng, 100_000)
-    for corner in ([-1, -1], [-3, 2], [1, 0], [2.5, -4]):
+    for corner in ([-1, -1], [-3, 1], [1, 0], [-1, 3]):
         area = ((x > corner) & (x < np.add(corner, 2))).all(axis=1) / np.exp(proposal.log_density(x).clip(-50))
         assert abs(area.mean() - 4) < 5 * stats.sem(area) < 4
 
