@@ -105,9 +105,14 @@ class Products:
         return (self._each @ w).reshape(self.D, -1, self.levels, w.shape[1]), total
 
     @cached_property
+    def _is_diagonal(self) -> bool:
+        return np.array_equal(self.pairs.first, self.pairs.second)
+
+    @cached_property
     def _outcome_maps(self) -> tuple[Any, Any, Any, Any]:
         cells = self._by_kind
         squares = cells.adder(np.ones((len(cells.first), 1)))
+        squares = squares @ cells.second if self._is_diagonal else squares
         total = cells.with_outcome(self.X[:, self.D : -1])
         if self._by_level is None:
             return total, squares, None, None
@@ -118,7 +123,7 @@ class Products:
     def of_outcomes(self, u: Array) -> tuple[Array | None, Array]:
         """The sums that `replace_outcome` needs to put each column of u in place of the last of X."""
         total, squares, each, _ = self._outcome_maps
-        own = squares @ (u[self._by_kind.first] * (self._by_kind.second @ u))
+        own = squares @ (u * u if self._is_diagonal else u[self._by_kind.first] * (self._by_kind.second @ u))
         sums = np.concatenate([total @ u, own]).reshape(-1, self.pairs.kinds, u.shape[1])
         return None if each is None else (each @ u).reshape(self.D, -1, u.shape[1]), sums.transpose(2, 0, 1).copy()
 

@@ -127,7 +127,11 @@ class _Innermost:
 
     def conditional(self, levels: slice, outer: Array | None, x: Array) -> tuple[Array, Array]:
         source, D = self.source, len(self.source.R)
-        W = self._roots(levels) if len(source.counts) == len(source.of) else self._shared_roots[:, :, source.of[levels]]
+        W = (
+            self._roots(levels)
+            if len(source.counts) == len(source.of)
+            else self._shared_roots.take(source.of[levels], 2)
+        )
         products = source.pulls[0][:, levels]
         d, count, used = len(products), products.shape[1], len(x) - (self.u is not None)
         pull = np.dot(products[:, :, D : D + used].reshape(d * count, used), x[:used].reshape(used, x[0].size))
@@ -139,7 +143,7 @@ class _Innermost:
             above = np.einsum("cjk,kj...->cj...", products[:, :, :D], outer)
             above[:, :, : x.shape[1]] += pull
             pull = above
-        return W, np.einsum("bal...,bl...->al...", W[:, :, :, None], pull)
+        return W, times(W.swapaxes(0, 1)[:, :, :, None], pull[:, None])[:, 0]
 
 
 class _NoLead:

@@ -16,7 +16,7 @@ from marginalstan.precompute.regression import SIGMA
 from marginalstan.solvers.gram import Outcomes
 
 WORST_ROUNDING = 0.05
-SETTLING = 4
+SETTLING = 3
 """Sweeps in which the scales go straight to their conditional modes."""
 
 

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 
@@ -18,7 +19,8 @@ from marginalstan.progress import progress_bar
 from marginalstan.resources import threads_for
 from marginalstan.solvers.draws import Collector
 
-FIRST_STAGE = 16
+FIRST_STAGE = 6
+"""Sweeps, and one more for each axis that a proposal has to fit."""
 LONGEST_STAGE = 1024
 LONGEST_TIME = 400
 """The most sweeps that are spent on one effective draw."""
@@ -82,7 +84,7 @@ def _autocorrelation_time(trace: Array) -> float:
 def _warm_up(chains: Chains, outpaced: Callable[[float], bool]) -> float:
     """Stages of doubling length, until one is clearly longer than the autocorrelation time, which is returned."""
     chains.start()
-    length, stages = FIRST_STAGE, 0
+    length, stages = FIRST_STAGE + max(len(mover.axes) for mover in chains.movers), 0
     with progress_bar(None, "Warming up") as advance:
         while True:
             trace = _trace(chains, length, advance)
@@ -105,7 +107,13 @@ def _warm_up(chains: Chains, outpaced: Callable[[float], bool]) -> float:
 def _sample(chains: Chains, length: int, places: Index, watched: Array, collector: Collector) -> None:
     """Run, and keep evenly spaced sweeps in the places given, which are (sweep, chain)."""
     wanted, buffer, kept = set((np.arange(1, len(places) + 1) * length // len(places)).tolist()), [], 0
-    with progress_bar(length, "Sweeping") as advance:
+
+    def store(buffer: list[list[Array]], sds: list[Array], own: Index) -> None:
+        collector.add([np.hstack(values) for values in zip(*buffer, strict=True)], sds, own)
+
+    # Storing is mostly the system's work of finding fresh memory, which another core can do meanwhile.
+    with progress_bar(length, "Sweeping") as advance, ThreadPoolExecutor(1) as pool:
+        stored: Future[None] = pool.submit(lambda: None)
         for sweep in range(1, length + 1):
             chains.sweep()
             advance(1)
@@ -115,8 +123,9 @@ def _sample(chains: Chains, length: int, places: Index, watched: Array, collecto
             if buffer and (sweep == length or len(buffer) * sum(v.size for v in buffer[0]) > BUFFER_CELLS):
                 own = places[kept - len(buffer) : kept].ravel()
                 sds = chains.space.decode(watched[own, : chains.x.shape[1]]).sds
-                collector.add([np.hstack(values) for values in zip(*buffer, strict=True)], sds, own)
-                buffer = []
+                stored.result()
+                stored, buffer = pool.submit(store, buffer, sds, own), []
+        stored.result()
 
 
 def run(posterior: Posterior, request: Request) -> Result:
@@ -137,7 +146,7 @@ def run(posterior: Posterior, request: Request) -> Result:
                 "Fewer draws are quicker in proportion, as with fit(draws=1000).",
                 UserWarning,
             )
-        collector = Collector(regression, each * count, request.omit, rng)
+        collector = Collector(regression, each * count, request.omit, rng.spawn(1)[0])
         watched = np.empty((places.size, chains.watched.shape[1]))
         _sample(chains, length, places, watched, collector)
         while length < longest and request.is_judged:
