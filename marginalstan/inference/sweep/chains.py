@@ -18,6 +18,7 @@ from marginalstan.solvers.gram import Outcomes
 WORST_ROUNDING = 0.05
 SETTLING = 3
 """Sweeps in which the scales go straight to their conditional modes."""
+LONGEST_DESCENT = 1024
 
 
 def _log_density(unit: Unit, outcomes: Outcomes, sigma: Array, x: Array) -> Array:
@@ -54,9 +55,14 @@ class Chains:
         for _ in range(2):
             self.sweep("hold")
         for _ in range(SETTLING):
+            before = self.sigma
             self.sweep("settle")
             self.sweep("move")
-        self.spoilt_share()
+        # Tiny noise is approached by a few percent a sweep, and a short trace would mistake that for slow mixing.
+        while self.spoilt_share() < 1 and np.mean(self.sigma < before) > 0.9 and self.sweeps < LONGEST_DESCENT:
+            before = self.sigma
+            for _ in range(8):
+                self.sweep()
 
     def sweep(self, scales: str = "move") -> None:
         self.sweeps += 1
