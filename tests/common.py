@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from chance import assert_draws_agree, assert_draws_match
 
 import marginalstan as ms
-from marginalstan.inference.diagnostics import mcse_mean
 
 ROOT = Path(__file__).parents[1]
 RADON = "log.radon ~ basement + uranium + (1 | county)"
@@ -55,32 +55,14 @@ def assert_same_moments(fit, other, tolerance=1e-7, names=None):
             assert (gap <= tolerance * sd).all(), f"{moment} of {name}: {gap.max()}"
 
 
-def assert_draws_match(draws, mean, sd):
-    """The first two moments, within five Monte Carlo standard errors."""
-    draws, mean, sd = np.asarray(draws), np.ravel(mean), np.ravel(sd)
-    z = (draws.reshape(*draws.shape[:2], -1) - mean)[:, :, sd > 0] / sd[sd > 0]
-    assert (mcse_mean(z) < 0.2).all()
-    assert (np.abs(z.mean(axis=(0, 1))) < 5 * mcse_mean(z)).all()
-    assert (np.abs((z**2).mean(axis=(0, 1)) - 1) < 5 * np.maximum(mcse_mean(z**2), np.sqrt(2) * mcse_mean(z))).all()
-
-
 def assert_fit_matches(fit, reference):
     for name in reference._result.variables:
         assert_draws_match(fit._result.draws[name], reference.mean(name), reference.sd(name))
 
 
 def assert_fits_agree(fit, other, names=None):
-    """Two sets of draws have the same shares below some quantiles, within 5.5 Monte Carlo standard errors."""
     for name in names or other._result.draws:
-        both = [
-            values.reshape(*values.shape[:2], -1) for values in (fit._result.draws[name], other._result.draws[name])
-        ]
-        varies = np.ptp(both[1], axis=(0, 1)) > 1e-9
-        for level in (0.15, 0.5, 0.85):
-            below = [(values < np.quantile(both[1], level, axis=(0, 1)))[:, :, varies] * 1.0 for values in both]
-            error = np.hypot(*map(mcse_mean, below))
-            assert (error < 0.04).all(), name
-            assert (np.abs(below[0].mean(axis=(0, 1)) - below[1].mean(axis=(0, 1))) < 5.5 * error).all(), name
+        assert_draws_agree(fit._result.draws[name], other._result.draws[name], name)
 
 
 def values_at(model, space, x):

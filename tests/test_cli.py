@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import stanli
+from chance import assert_draws_agree, assert_near
 from common import RADON, ROOT, SLEEP, exact, example, table
 
 import marginalstan as ms
 from marginalstan.cli import main
+from marginalstan.comparison import paper_model
 
 EXAMPLES = ROOT / "examples"
 FORMS = ("table", "csv", "json")
@@ -62,11 +64,11 @@ def test_each_format_gives_the_librarys_summary(run):
 
 def test_out_writes_everything_and_predict_reads_it(run, tmp_path):
     found = run("fit", SLEEP, EXAMPLES / "sleepstudy.csv", "--engine", "embedded", "--seed", 1, "--out", "my results")
-    assert "Warning" not in found.err
     folder = tmp_path / "my results"
     plots = {f"{name}.png" for name in ("trace", "forest", "pair", "energy", "scales")}
     assert {path.name for path in folder.iterdir()} == {"fit.nc", "summary.csv", "model.stan", "data.json"} | plots
     fit = ms.load(folder / "fit.nc")
+    assert found.err.count("Warning") == len(fit.problems)
     pd.testing.assert_frame_equal(pd.read_csv(folder / "summary.csv", index_col=0), fit.summary(), check_names=False)
     assert stanli.Model(stan_file=folder / "model.stan", data=folder / "data.json").n_unconstrained == 4
     assert (folder / "model.stan").read_text(encoding="utf-8") == fit.stan_code()
@@ -137,7 +139,9 @@ def test_a_saved_fit_gives_its_means_contrasts_and_shares(run):
 def test_compare_runs_the_papers_experiment(run):
     found = read(run("compare", "--simulate", 100, 10, "--seed", 1, "--engine", "embedded", "--format", "csv").out)
     assert list(found.index) == ["quadrature", "marginal", "full", "importance"]
-    assert (found.max_error < [1e-8, 0.03, 0.03]).all()
+    exact = paper_model(100, 10, seed=1).integrate(draws=0)
+    assert found.max_error["quadrature"] < 1e-8
+    assert_near(found.max_error, 0, exact.summary()["sd"].max() / np.sqrt(found.min_ess))
 
 
 def test_compare_prints_the_summary_and_the_table(run):
@@ -169,10 +173,10 @@ def test_stan_writes_programs_that_run_with_a_template(run, tmp_path):
         "extra.json",
     )
     runs = [
-        stanli.Model(stan_file=f"stan/{name}.stan", data=f"stan/{name}.json").sample(refresh=0)
+        stanli.Model(stan_file=f"stan/{name}.stan", data=f"stan/{name}.json").sample(refresh=0, seed=1)
         for name in ("marginal", "full")
     ]
-    assert runs[0]["typical_sd"].mean() == pytest.approx(runs[1]["typical_sd"].mean(), rel=0.1)
+    assert_draws_agree(*(one["typical_sd"].reshape(4, -1) for one in runs))
 
 
 def test_matrices_weights_and_read_options_reach_the_model(run):

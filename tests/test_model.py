@@ -6,6 +6,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+from chance import assert_standard_normal
 from common import assert_same_moments, exact, ridge, simulate, table
 from scipy import sparse
 from twin import Piece, Twin
@@ -56,7 +57,7 @@ def test_the_default_intercept_is_at_the_means_of_a_pooled_block_too(k, mean):
     np.testing.assert_allclose(fit.mean("b"), right["b"][0] - X.mean(axis=0) @ right["beta"][0])
     np.testing.assert_allclose([fit.cov("b").item(), fit.sd("b").item() ** 2], variance.item())
     np.testing.assert_allclose(fit.cov("beta"), right["beta"][1], atol=1e-12)
-    assert fit._result.draws["b"].var() == pytest.approx(variance.item(), rel=0.04)
+    assert_standard_normal((fit._result.draws["b"] - fit.mean("b").item()) / variance.item() ** 0.5)
 
 
 def test_defaults_follow_units_and_origins():

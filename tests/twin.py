@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
+from chance import assert_near, assert_unit_variance
 from scipy import linalg, sparse, stats
 
 import marginalstan as ms
@@ -193,6 +194,15 @@ class Twin:
         return stats.norm.logpdf(P @ r / np.diag(P), scale=np.diag(P) ** -0.5)
 
 
+def held_out(P, r, codes):
+    """From the precision of all the rows: log p(a group's rows | the others)."""
+    own = [np.flatnonzero(codes == j) for j in range(codes.max() + 1)]
+    covariances = [np.linalg.inv(P[np.ix_(rows, rows)]) for rows in own]
+    return [
+        stats.multivariate_normal.logpdf(S @ (P @ r)[rows], cov=S) for rows, S in zip(own, covariances, strict=True)
+    ]
+
+
 def _plain(scale):
     return scale[0] if isinstance(scale, tuple) else scale
 
@@ -345,7 +355,8 @@ def assert_conditionally_normal(twin, fit, count=150):
         ).items():
             values, vectors = np.linalg.eigh(covariance)
             away, seen = vectors.T @ (draws[name][i] - mean), values > 1e-9 * values[-1]
-            assert np.abs(away[~seen]).max(initial=0) < 1e-3
+            assert_near(away[~seen], 0, np.sqrt(values[~seen].clip(0)), slack=1e-3)
             whitened.setdefault(name, []).extend(away[seen] / np.sqrt(values[seen]))
     for name, z in whitened.items():
-        assert abs(np.mean(np.square(z)) - 1) < 5 * np.sqrt(2 / len(z)), name
+        assert_near(np.mean(z), 0, 1 / np.sqrt(len(z)), name=name)
+        assert_unit_variance(z, name)

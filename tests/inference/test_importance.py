@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from chance import assert_near
 from common import SLEEP, assert_fits_agree, example, table, two_modes
 from scipy import stats
 from twin import SCALE_PRIORS, random_twin
@@ -44,13 +45,14 @@ def test_the_draws_and_the_evidence_are_quadratures(name):
     fit, exact = model.fit(method="importance", omit=()), model.integrate(tol=1e-2)
     assert fit.problems == exact.problems or "fights" in fit.problems[0]
     assert_fits_agree(fit, exact, model._posterior.inputs.scale_names)
-    assert abs(fit.log_evidence - exact.log_evidence) < 5 * fit.error + exact.error
+    assert_near(fit.log_evidence, exact.log_evidence, fit.error, slack=exact.error)
 
 
 def test_the_origin_of_a_varying_slope_hardly_matters():
     near, far = ms.Model.from_formula(SLEEP, example("sleepstudy")).fit(), MODELS["an uncentred slope"]().fit()
     for name in ("sigma", "sd_Subject", "b"):
-        assert abs(np.ravel(far.mean(name) - near.mean(name))[-1]) < 0.7 * np.ravel(near.sd(name))[-1]
+        gap = np.ravel((far.mean(name) - near.mean(name)) / near.sd(name))[-1]
+        assert_near(gap, 0, np.sqrt(2 / 1000), slack=0.45)  # the default priors differ
 
 
 def test_two_waves_leave_sigma_as_the_prior_has_it_along_the_ridge():
@@ -65,7 +67,7 @@ def test_two_waves_leave_sigma_as_the_prior_has_it_along_the_ridge():
     cdf = np.cumsum(1 / (effects[:, 0, 0] * effects[:, 1, 1]))  # flat in two sds and a correlation
     for level in (0.1, 0.5, 0.9):
         share = (fit.idata.posterior["sigma"] < np.interp(level * cdf[-1], cdf, sigma)).mean()
-        assert abs(share - level) < 5 * np.sqrt(level * (1 - level) / 500)
+        assert_near(share, level, np.sqrt(level * (1 - level) / 500))
 
 
 def shears():
@@ -95,7 +97,8 @@ def test_a_proposal_draws_from_its_own_density():
     x = proposal.draw(rng, 100_000)
     for corner in ([-1, -1], [-3, 1], [1, 0], [-1, 3]):
         area = ((x > corner) & (x < np.add(corner, 2))).all(axis=1) / np.exp(proposal.log_density(x).clip(-50))
-        assert abs(area.mean() - 4) < 5 * stats.sem(area) < 4
+        assert_near(area.mean(), 4, stats.sem(area))
+        assert stats.sem(area) < 0.8
 
 
 @pytest.mark.parametrize("k", [0.0, 0.5, 1.0])

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from chance import USUAL_ERROR, assert_draws_agree
 from common import assert_same_moments, ridge, simulate, table
 
 import marginalstan as ms
@@ -26,7 +27,7 @@ def crossed(levels, n=6000):
 
 @pytest.fixture(scope="module")
 def exact():
-    return ms.Model.from_formula(FORMULA, table()).integrate()
+    return ms.Model.from_formula(FORMULA, table()).integrate(tol=1e-3)
 
 
 @pytest.mark.filterwarnings("ignore::marginalstan.SamplingWarning")
@@ -38,10 +39,7 @@ def test_a_fit_of_each_method_does_everything(method, exact, tmp_path):
     fit.save(tmp_path / "fit.nc")
     loaded = ms.load(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(loaded.summary(), fit.summary())
-    ours, right = (one.predict(table(), noise=False) for one in (loaded, exact))
-    assert (
-        abs(ours.mean(("chain", "draw")) - right.mean(("chain", "draw"))) < 0.2 * right.std(("chain", "draw"))
-    ).all()
+    assert_draws_agree(*(one.predict(table(18), noise=False) for one in (loaded, exact)))
     assert np.abs(loaded.loo().pareto_k).max() < 1
     assert loaded.plot_scales().axes[0].get_legend().get_texts()[0].get_text() == f"{method} draws"
     first, again, other = (exact.model.fit(method=method, draws=37, seed=s).idata.posterior for s in (1, 1, 2))
@@ -56,7 +54,7 @@ def test_an_omitted_term_keeps_its_moments(method, exact, tmp_path):
     exact.model.fit(method=method, omit="g").save(tmp_path / "fit.nc")
     fit = ms.load(tmp_path / "fit.nc")
     assert set(fit.idata.posterior.data_vars) == {"b", "f", "sd_g", "sd_f", "sigma"}
-    assert_same_moments(fit, exact, 0.2, {"g": "g"})
+    assert_same_moments(fit, exact, USUAL_ERROR, {"g": "g"})
     assert fit.predict(group_effects="f").shape == (4, 1000, 90)
     with pytest.raises(ms.InputError, match=r"'g'.* omitted"):
         fit.predict()
@@ -66,7 +64,7 @@ def test_no_draws_gives_moments_for_any_number_of_scales():
     model = ms.Model.from_formula("y ~ x + (1 + x | g) + (1 | f)", table())
     fit = model.fit(draws=0)
     assert list(fit.summary().columns) == ["mean", "sd"]
-    assert_same_moments(fit, model.fit(), 0.3, {"g": "g", "sigma": "sigma"})
+    assert_same_moments(fit, model.fit(), 2**0.5 * USUAL_ERROR, {"g": "g", "sigma": "sigma"})
 
 
 def test_the_choice_follows_the_model():

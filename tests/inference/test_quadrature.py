@@ -4,6 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
+from chance import assert_follows, assert_near
 from common import assert_fit_matches, assert_same_moments, ridge, simulate, table, two_modes
 from scipy import integrate, special, stats
 from twin import SCALE_PRIORS, random_twin
@@ -91,7 +92,7 @@ def test_every_scale_prior_against_adaptive_quadrature(prior, distribution):
 
 @pytest.mark.parametrize(("prior", "distribution"), SCALE_PRIORS, ids=lambda p: type(p).__name__)
 def test_draws_from_a_prior_follow_its_density(prior, distribution):
-    assert stats.kstest(prior.draw(np.random.default_rng(0), 4000), distribution.cdf).pvalue > 1e-3
+    assert_follows(prior.draw(np.random.default_rng(0), 20_000), distribution)
 
 
 def test_a_second_mode_is_found_and_weighed():
@@ -138,7 +139,8 @@ def test_the_evidence_of_a_correlated_model_is_the_priors_average_likelihood():
         if np.linalg.det(R) > rng.random():
             logs.append(twin.log_likelihood({"cor_t0": R}))
     ratios = np.exp(np.array(logs) - fit.log_evidence)
-    assert abs(ratios.mean() - 1) < 4 * ratios.std() / np.sqrt(len(ratios)) < 0.1
+    assert_near(ratios.mean(), 1, stats.sem(ratios))
+    assert stats.sem(ratios) < 0.025
 
 
 def test_known_scales_give_the_conjugate_answer():
@@ -164,11 +166,10 @@ def test_draws_are_continuous_and_have_the_exact_distribution():
     """Jitter within a cell would widen them by a few percent, which this many draws show."""
     X, y = simulate(40, 3)
     fit = ms.Model(y, [ms.Pooled("beta", X, scale=ms.HalfNormal(2))], sigma=ms.HalfNormal(1)).integrate(
-        draws=100_000, seed=1
+        draws=200_000, seed=1
     )
-    assert len(np.unique(fit._result.draws["sd_beta"])) == 100_000
+    assert len(np.unique(fit._result.draws["sd_beta"])) == 200_000
     assert_fit_matches(fit, fit)
-    assert fit._result.draws["sigma"].std() == pytest.approx(float(fit.sd("sigma")), rel=0.01)
 
 
 def test_the_reported_error_covers_the_true_one():

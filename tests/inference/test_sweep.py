@@ -1,6 +1,7 @@
 """The sweep against methods that take all the blocks at once."""
 
 import numpy as np
+from chance import assert_near
 import pytest
 from common import assert_fits_agree
 from twin import SCALE_PRIORS, random_twin
@@ -38,11 +39,20 @@ def test_every_kind_of_unit(seed, kinds, monkeypatch):
     assert_fits_agree(fit, model.fit(method="importance"))
 
 
+def crossed(noise):
+    rng = np.random.default_rng(0)
+    a, c = rng.integers(400, size=(2, 3000))
+    return ms.Model(np.sin(a) + np.cos(c) + noise * rng.normal(size=3000), [ms.Grouped("a", a), ms.Grouped("c", c)])
+
+
 def test_an_exact_fit_is_refused():
-    a, c = np.random.default_rng(0).integers(400, size=(2, 3000))
-    model = ms.Model(np.sin(a) + np.cos(c), [ms.Grouped("a", a), ms.Grouped("c", c)])
     with pytest.raises(ms.InputError, match="fits the outcome exactly"):
-        model.fit(method="sweep")
+        crossed(0).fit(method="sweep", draws=40)
+
+
+def test_the_warm_up_reaches_tiny_noise():
+    sigma = crossed(1e-4).fit(method="sweep", draws=40)._result.draws["sigma"]
+    assert_near(sigma / 1e-4, 1, 1 / np.sqrt(3000 - 800))  # the data and the draw each add half of this variance
 
 
 @pytest.mark.parametrize("other", ["learned_mean", "penalty", "known_mean", "kinship_slopes"])

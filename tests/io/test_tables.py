@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from common import METHODS, assert_draws_match, assert_fit_matches, assert_same_moments, exact, fit_by, table
+from chance import assert_draws_match
+from common import METHODS, assert_fit_matches, assert_same_moments, exact, fit_by, table
 
 import marginalstan as ms
 
@@ -74,14 +75,15 @@ def test_redundant_columns_warn_by_name_and_still_predict(formula, reduced, name
     frame = redundant()
     with pytest.warns(ms.DataWarning, match=named):
         model = ms.Model.from_formula(formula, frame)
-    if reduced:
-        right = ms.Model.from_formula(reduced, frame).integrate(seed=1).predict(noise=False).mean(["chain", "draw"])
-    else:
-        right = frame.groupby(["f", "h"]).y.transform("mean")
+    right = exact(reduced, frame).predict(noise=False) if reduced else frame.groupby(["f", "h"]).y.transform("mean")
+    moments = model.integrate(draws=0)
+    means = moments.predict(frame, noise=False)
+    np.testing.assert_allclose(means, right, atol=0.15)  # the priors differ
     for method in METHODS:
         fit = fit_by(model, method)
-        np.testing.assert_allclose(fit.predict(frame, noise=False).mean(["chain", "draw"]), right, atol=0.15)
-        assert_fit_matches(fit, model.integrate(draws=0))
+        draws = fit.predict(frame, noise=False)
+        assert_draws_match(draws, means, draws.std(["chain", "draw"]))
+        assert_fit_matches(fit, moments)
     with pytest.raises(ms.InputError, match="improper.*" + named.replace("columns ", "").replace(" are", "")):
         ms.Model.from_formula(formula, frame, priors={"b": ms.Flat()})
 
@@ -160,20 +162,22 @@ def test_a_constant_outcome_is_refused_unless_the_priors_make_it_proper():
     assert float(fit.mean("sigma")) == pytest.approx(2 / (3 + 89 - 1))
 
 
+def briefly(formula, frame):
+    return ms.Model.from_formula(formula, frame).sample(engine="embedded", seed=1, chains=1, draws=20, warmup=20)
+
+
 @pytest.mark.parametrize(
     "name", ["sigma", "b", "chain", "draw", "data", "real", "row", "kg/m2", "Größe", "体重", "log.radon"]
 )
 def test_any_column_name_in_any_role(name, tmp_path):
-    right = exact("y ~ x + (1 | g)", table())
+    """With one seed, the same draws."""
+    right = briefly("y ~ x + (1 | g)", table())
     for role in "yxg":
-        formula = "y ~ x + (1 | g)".replace(role, f"`{name}`")
-        model = ms.Model.from_formula(formula, table().rename(columns={role: name}))
-        fit = model.sample(engine="embedded", seed=1, draws=200, warmup=200)
+        fit = briefly("y ~ x + (1 | g)".replace(role, f"`{name}`"), table().rename(columns={role: name}))
         fit.add_predictive(seed=1)
         fit.save(tmp_path / "fit.nc")
         names = dict(zip(fit._result.variables, right._result.variables, strict=True))
-        assert_same_moments(model.integrate(draws=0), right, names=names)
-        assert_same_moments(ms.load(tmp_path / "fit.nc"), right, 0.35, names)
+        assert_same_moments(ms.load(tmp_path / "fit.nc"), right, names=names)
 
 
 @pytest.mark.parametrize("k", [2, 9])

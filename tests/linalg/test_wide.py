@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from common import assert_draws_match, assert_same_moments
+from chance import USUAL_ERROR, assert_draws_match
+from common import assert_same_moments
 from numpy.testing import assert_allclose
 from scipy import sparse
 
@@ -65,9 +66,7 @@ def test_omitted_effects_keep_their_moments_and_their_share_of_the_intercept(cas
     fit = model.fit(method=method, omit=[name for name in ("a", "m") if name in exact._result.variables], seed=1)
     for name, draws in fit._result.draws.items():
         assert_draws_match(draws, exact.mean(name), exact.sd(name))
-    # Five standard errors at an ESS of 1,000, for a kurtosis of up to 5.
-    assert (abs(fit.mean("m") - exact.mean("m")) < 5 / 1000**0.5 * exact.sd("m")).all()
-    assert_allclose(fit.sd("m"), exact.sd("m"), rtol=5 / 1000**0.5)
+    assert_same_moments(fit, exact, USUAL_ERROR, {"m": "m"})
     assert not any(formed(fit))
     assert_draws_match(model.fit(method=method, seed=1)._result.draws["m"], exact.mean("m"), exact.sd("m"))
 

@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
+from chance import assert_near
 from common import fit_by, ridge, simulate, table
 from matplotlib import pyplot as plt
 
 import marginalstan as ms
-from marginalstan.results import arviz_layer
+from marginalstan.results import arviz_layer, plots
 
 
 @pytest.fixture(autouse=True)
@@ -24,9 +25,10 @@ def close_figures():
         ("y ~ (1 + x | g) + (1 | f)", {}, "sd_g[x]", "sigma", False),
     ],
 )
-@pytest.mark.filterwarnings("ignore::marginalstan.SamplingWarning")
 def test_each_contour_holds_its_share_of_the_draws(formula, priors, x, y, exact, monkeypatch):
-    fit = fit_by(ms.Model.from_formula(formula, table(), priors), "quadrature" if exact else "marginal")
+    model = ms.Model.from_formula(formula, table(), priors)
+    fit = model.integrate(draws=16_000) if exact else model.fit(draws=16_000)
+    monkeypatch.setattr(plots, "MOST_POINTS", 4000)
     drawn, real = {}, plt.Axes.contour
     monkeypatch.setattr(plt.Axes, "contour", lambda ax, *a, **k: drawn.update(k, mesh=a) or real(ax, *a, **k))
     (ax,) = fit.plot_scales(x, y).axes
@@ -34,9 +36,10 @@ def test_each_contour_holds_its_share_of_the_draws(formula, priors, x, y, exact,
     across, up, density = drawn["mesh"]
     points = ax.collections[0].get_offsets()
     heights = density[np.abs(points[:, 1:] - up).argmin(axis=1), np.abs(points[:, :1] - across).argmin(axis=1)]
-    np.testing.assert_allclose(
-        [(heights > level).mean() for level in drawn["levels"]], [0.99, 0.95, 0.8, 0.5], atol=0.06
-    )
+    shares = np.array([0.99, 0.95, 0.8, 0.5])
+    error = np.sqrt(shares * (1 - shares) / len(points))
+    # The slack is for the mesh, and for the smoothing.
+    assert_near([(heights > level).mean() for level in drawn["levels"]], shares, error, slack=0.01 if exact else 0.03)
 
 
 def test_the_scales_plot_needs_two_scales_and_no_draws():
@@ -59,8 +62,8 @@ def test_the_comparison_plot_shows_each_table():
         }
 
 
-@pytest.mark.parametrize("kind", ["trace", "forest", "pair", "energy", "ppc"])
-def test_arviz_plots_a_fit(kind):
-    fit = fit_by(ms.Model.from_formula("y ~ x + (1 | g)", table()), "marginal")
-    figure = arviz_layer.figure(kind, fit.add_predictive(seed=1), ["b", "sigma"])
-    assert any(ax.lines or ax.collections for ax in figure.axes)
+@pytest.mark.filterwarnings("ignore::marginalstan.SamplingWarning")
+def test_arviz_plots_a_fit():
+    idata = fit_by(ms.Model.from_formula("y ~ x + (1 | g)", table()), "marginal", draws=50).add_predictive()
+    for kind in ("trace", "forest", "pair", "energy", "ppc"):
+        assert any(ax.lines or ax.collections for ax in arviz_layer.figure(kind, idata, ["b", "sigma"]).axes), kind

@@ -3,6 +3,7 @@
 import arviz as az
 import numpy as np
 import pytest
+from chance import assert_near
 from common import table
 from matplotlib import pyplot as plt
 from results.arbitrary import with_any_draws
@@ -61,7 +62,7 @@ def test_loo_and_compare(fit, full):
     weights = np.exp(-log_likelihood)
     error = (weights / weights.mean(axis=0)).sum(axis=1).std() / np.sqrt(1000)
     name = "elpd_loo" if LEGACY else "elpd"
-    assert abs(theirs[name] - ours[name]) < 6 * error
+    assert_near(theirs[name], ours[name], error)
     worse = fit.model.replace(priors={"x": ms.Normal(0, 1e-3)}).integrate(draws=1000, seed=1)
     assert list(az.compare({"no slope": worse.to_arviz(), "slope": full}).index) == ["slope", "no slope"]
 

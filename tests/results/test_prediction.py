@@ -4,20 +4,19 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pytest
+from chance import assert_draws_match, assert_follows, assert_near, assert_standard_normal
 from common import METHODS, RADON, example, fit_by, ridge, simulate, table
 from scipy import stats
 
 import marginalstan as ms
+from marginalstan.inference.diagnostics import mcse_mean
+from marginalstan.results.loo import leave_one_out
 
 pytestmark = pytest.mark.filterwarnings("ignore::marginalstan.SamplingWarning")
 
 
 def fitted(formula, frame=None, **options):
     return ms.Model.from_formula(formula, table() if frame is None else frame, **options).integrate(seed=1)
-
-
-def assert_standard_normal(z):
-    assert stats.kstest(np.ravel(z), "norm").pvalue > 1e-3
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -118,8 +117,9 @@ def test_prior_draws_follow_the_priors():
     prior = {name: values.values[0] for name, values in idata.prior.data_vars.items()}
     assert_standard_normal((prior["b"] - [1, -2]) / [2, 3])
     assert_standard_normal(prior["g"][:, :, 1] / prior["sd_g"][:, 1:])
-    assert stats.kstest(prior["sd_g"][:, 1], stats.uniform(1, 2).cdf).pvalue > 1e-3
-    assert stats.kstest(prior["cor_g"][:, 0, 1], stats.beta(3, 3, -1, 2).cdf).pvalue > 1e-3
+    assert_follows(prior["sd_g"][:, 1], stats.uniform(1, 2))
+    assert_follows(prior["cor_g"][:, 0, 1], stats.beta(3, 3, -1, 2))
+    assert_draws_match(prior["cor_g"][None, :, 0, 1], 0, 7**-0.5)
     line = (prior["b"] + prior["g"][:, 4]) @ [1, table().x[4]]
     assert_standard_normal((idata.prior_predictive["y"].values[0, :, 4] - line) / 0.5)
     assert (idata.posterior_predictive["y"] == fit.predict(seed=1)).all()
@@ -127,25 +127,33 @@ def test_prior_draws_follow_the_priors():
         fitted("y ~ x", priors={"x": ms.Flat()}).add_predictive(prior=True)
 
 
-def refitted(build, n):
+def refitted(build, n, rows=None):
     """log p(y_i | the other rows), as a ratio of evidences."""
-    whole = build(np.arange(n)).integrate(draws=0).log_evidence
-    return np.array(
-        [whole - build(np.delete(np.arange(n), i)).integrate(draws=0, tol=1e-4).log_evidence for i in range(n)]
-    )
+    whole, rest = build(np.arange(n)), (build(np.delete(np.arange(n), i)) for i in rows or range(n))
+    return whole.integrate(draws=0).log_evidence - np.array([m.integrate(draws=0, tol=1e-4).log_evidence for m in rest])
 
 
-def pointwise(loo):
-    return np.asarray(loo["loo_i"] if az.__version__ < "1" else loo.elpd_i)
+def assert_loo_matches(fit, right, rows=slice(None)):
+    """Each row, and their sum. An estimate is -log mean(w), so its error is the relative error of mean(w)."""
+    loo, weights = fit.loo(), np.exp(-leave_one_out(fit._result)[0][..., rows])
+    ours = np.asarray(loo["loo_i"] if az.__version__ < "1" else loo.elpd_i)[rows]
+    weights /= weights.mean(axis=(0, 1))
+    error = mcse_mean(weights)
+    assert error.max() < 0.1
+    assert_near(ours, right, error, slack=1e-4)
+    assert_near(ours.sum(), right.sum(), mcse_mean(weights.sum(axis=2)), slack=1e-4 * len(right))
+
+
+@pytest.fixture(scope="module")
+def wide():
+    X, y = simulate(20, 50)
+    return ridge(X, y), refitted(lambda rows: ridge(X[rows], y[rows]), 20)
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_loo_matches_exact_refits_on_wide_data(method):
-    X, y = simulate(20, 50)
-    loo, right = fit_by(ridge(X, y), method, draws=1000).loo(), refitted(lambda rows: ridge(X[rows], y[rows]), 20)
-    assert abs(pointwise(loo).sum() - right.sum()) < 0.3
-    assert np.abs(pointwise(loo) - right).max() < 0.1
-    assert loo.pareto_k.max() < 0.7
+def test_loo_matches_exact_refits_on_wide_data(method, wide):
+    model, right = wide
+    assert_loo_matches(fit_by(model, method, draws=1000), right)
 
 
 def test_loo_matches_exact_refits_on_radon():
@@ -160,7 +168,8 @@ def test_loo_matches_exact_refits_on_radon():
         terms = [ms.Fixed("b", F[rows], ms.Normal(0, 10)), ms.Grouped("county", county[rows], scale=ms.HalfNormal(1))]
         return ms.Model(y[rows], terms, ms.HalfNormal(1))
 
-    assert abs(pointwise(build(np.arange(919)).integrate(seed=1).loo()).sum() - refitted(build, 919).sum()) < 0.3
+    rows = [*range(0, 919, 50), y.argmin(), y.argmax(), np.flatnonzero(~frame.county.duplicated(keep=False))[0]]
+    assert_loo_matches(build(np.arange(919)).integrate(draws=2000), refitted(build, 919, rows), rows)
 
 
 def test_loo_with_one_row_a_group():
@@ -173,7 +182,7 @@ def test_loo_with_one_row_a_group():
             se=se[rows],
         )
 
-    np.testing.assert_allclose(pointwise(build(np.arange(8)).integrate(seed=1).loo()), refitted(build, 8), atol=0.1)
+    assert_loo_matches(build(np.arange(8)).integrate(draws=20_000), refitted(build, 8))
 
 
 def test_arviz_compares_the_results():

@@ -5,10 +5,10 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from chance import assert_follows, assert_near
 from results.arbitrary import with_any_draws
-from results.test_validation import held_out
 from scipy import stats
-from twin import RESIDUALS, random_twin
+from twin import RESIDUALS, held_out, random_twin
 
 import marginalstan as ms
 from marginalstan.cli import main
@@ -33,10 +33,10 @@ def at_one_draw(model, values):
 
 
 def assert_normal(draws, mean, covariance):
-    """Whitened, each mean and product is within 5.5 standard errors, which covers a thousand of them."""
+    """By each mean and product, once whitened."""
     z = np.linalg.solve(np.linalg.cholesky(covariance), (np.reshape(np.asarray(draws), (COUNT, -1)) - mean).T)
-    assert np.abs(z.mean(axis=1)).max() < 5.5 / np.sqrt(COUNT)
-    assert (np.abs(z @ z.T / COUNT - np.eye(len(z))) < 5.5 * np.sqrt((1 + np.eye(len(z))) / COUNT)).all()
+    assert_near(z.mean(axis=1), 0, 1 / np.sqrt(COUNT))
+    assert_near(z @ z.T / COUNT, np.eye(len(z)), np.sqrt((1 + np.eye(len(z))) / COUNT))
 
 
 @pytest.mark.parametrize("residuals", RESIDUALS)
@@ -153,8 +153,8 @@ def test_prior_draws_have_the_priors_and_their_correlation():
         prior=True, posterior=False, seed=1
     )
     rho, b = (full.prior[name].values.ravel() for name in ("rho", "b_sigma"))
-    assert stats.kstest(rho, stats.uniform(0.4, 0.4).cdf).pvalue > 1e-6
-    assert stats.kstest(b, stats.norm(0.3, 0.1).cdf).pvalue > 1e-6
+    assert_follows(rho, stats.uniform(0.4, 0.4))
+    assert_follows(b, stats.norm(0.3, 0.1))
     first, second = full.prior_predictive["y"].sel(row=old[old.id == "c"].sort_values("week").index[:2]).values[0].T
     assert_normal(
         np.column_stack([first, (second - rho * first) / np.sqrt(1 - rho**2)]) / np.exp(b)[:, None], 0, np.eye(2)

@@ -3,10 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+from chance import assert_near
 from common import table
 from results.arbitrary import with_any_draws
 from scipy import stats
-from twin import KINDS, random_twin
+from twin import KINDS, held_out, random_twin
 
 import marginalstan as ms
 from marginalstan.results import group_loo
@@ -15,15 +16,6 @@ from marginalstan.spec.levels import as_factor
 pytestmark = pytest.mark.filterwarnings("ignore::marginalstan.DataWarning", "ignore::marginalstan.AccuracyWarning")
 FORMULA = "y ~ x + (1 | g)"
 PRIORS = {"b": ms.Normal(0, 5), "sd": ms.HalfNormal(2), "sigma": ms.HalfNormal(2)}
-
-
-def held_out(P, r, codes):
-    """From the precision of all the rows: log p(a group's rows | the others)."""
-    own = [np.flatnonzero(codes == j) for j in range(codes.max() + 1)]
-    covariances = [np.linalg.inv(P[np.ix_(rows, rows)]) for rows in own]
-    return [
-        stats.multivariate_normal.logpdf(S @ (P @ r)[rows], cov=S) for rows, S in zip(own, covariances, strict=True)
-    ]
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -63,7 +55,8 @@ def test_leaving_a_group_out_matches_refits():
     error = weights.std(axis=0) / weights.mean(axis=0) / np.sqrt(4000)
     for j in np.argsort(error)[[0, 3, 6]]:
         right = fit.log_evidence - log_evidence(frame[frame.g != f"g{j}"])
-        assert abs(ours.sel(group=f"g{j}") - right) < 5 * error[j] + 1e-3 < 0.1
+        assert_near(ours.sel(group=f"g{j}"), right, error[j], slack=1e-3)
+        assert error[j] < 0.02
     np.testing.assert_array_equal(fit.loo(group=frame.g).pareto_k, loo.pareto_k)
 
 
@@ -93,9 +86,11 @@ def test_new_rows_match_refits():
     each = stats.norm.pdf(new.y, fit.predict(new, noise=False, seed=1), sigma).reshape(4000, 2)  # varies no less
     for label, error in zip(new.index, each.std(axis=0) / each.mean(axis=0) / np.sqrt(4000), strict=True):
         right = log_evidence(pd.concat([frame, new.loc[[label]]])) - fit.log_evidence
-        assert abs(ours.sel(row=label) - right) < 5 * error + 1e-3 < 0.2
+        assert_near(ours.sel(row=label), right, error, slack=1e-3)
+        assert error < 0.04
 
 
+@pytest.mark.filterwarnings("ignore::marginalstan.SamplingWarning")
 def test_unseen_slopes_weights_offsets_and_the_outcomes_transform():
     frame = table().assign(w=np.linspace(1, 2, 90))
     formula = "scale(y) ~ x + offset(z) + (1 + x | g)"
@@ -113,7 +108,7 @@ def test_unseen_slopes_weights_offsets_and_the_outcomes_transform():
 def test_a_model_from_arrays_takes_its_outcome_and_an_outlier_is_reported():
     fit = ms.Model([1.0, 3.0], [ms.Fixed("b", np.ones(2), ms.Flat())], se=[1, 1]).integrate(draws=4000, seed=1)
     right = stats.norm.logpdf(2, 2, np.sqrt(0.5 + 9))
-    assert fit.log_predictive({"b": [1], "y": [2]}, se=3).item() == pytest.approx(right, abs=5 * 0.04 / np.sqrt(4000))
+    assert_near(fit.log_predictive({"b": [1], "y": [2]}, se=3), right, 0.04 / np.sqrt(4000))
     with pytest.warns(ms.AccuracyWarning, match="fewer than 20 draws"):
         fit.log_predictive({"b": [1]}, y=[30], se=1)
     with pytest.raises(ms.InputError, match="y="):

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from chance import CHANCE, USUAL_ERROR, assert_near, assert_standard_normal
 from common import assert_same_moments, ridge, simulate
 from scipy import stats
 from twin import KINDS, SCALE_PRIORS, assert_conditionally_normal, random_twin
@@ -61,18 +62,18 @@ def test_lost_digits_hand_over_to_the_sturdier_solver():
         model = ms.Model(signal + sd * noise, terms)
         fit = model.fit()
         assert isinstance(model._posterior.quick_search.density.solver, kind)
-        assert_same_moments(fit, model.integrate(draws=0), 0.2, {"sigma": "sigma"})
+        assert_same_moments(fit, model.integrate(draws=0), USUAL_ERROR, {"sigma": "sigma"})
 
 
 def test_tiny_noise_with_one_block_needs_no_other_solver():
     model = ridge(*simulate(200, 5, noise=1e-7))
-    assert_same_moments(model.fit(), model.integrate(draws=0), 0.2)
+    assert_same_moments(model.fit(), model.integrate(draws=0), USUAL_ERROR)
 
 
 def test_the_quick_normals_are_standard_and_independent():
     z = standard_normals(np.random.default_rng(0), (2, 200_001)).astype(float)
-    assert stats.kstest(z.ravel(), "norm").pvalue > 1e-4
+    assert_standard_normal(z)
     for other in (z[1], z[1] ** 2 - 1):
         for product in (z[0] * other, (z[0] ** 2 - 1) * other):
-            assert abs(product.mean()) < 5 * stats.sem(product)
-    assert stats.binomtest(int((np.abs(z) > 3.5).sum()), z.size, 2 * stats.norm.sf(3.5)).pvalue > 1e-4
+            assert_near(product.mean(), 0, stats.sem(product))
+    assert stats.binomtest(int((np.abs(z) > 3.5).sum()), z.size, 2 * stats.norm.sf(3.5)).pvalue > CHANCE

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from chance import assert_near
 from common import assert_fit_matches, assert_fits_agree, log_jacobian, values_at
 from twin import KINDS, RESIDUALS, SCALE_PRIORS, assert_conditionally_normal, random_twin
 
@@ -44,7 +45,7 @@ def test_quadrature_and_importance_sampling_agree(kinds, residuals):
     exact, fit = model.integrate(tol=1e-3), model.fit()
     assert_fit_matches(fit, exact)
     assert_fit_matches(exact, exact)
-    assert abs(fit.log_evidence - exact.log_evidence) < 5 * fit.error
+    assert_near(fit.log_evidence, exact.log_evidence, fit.error, slack=exact.error)
 
 
 @pytest.mark.parametrize(("kinds", "residuals"), [(["kinship", "pooled"], "covariate"), (["slope"], "fixed_rho")])
