@@ -157,7 +157,8 @@ def _draws(path: Path, posterior: xr.Dataset, name: str, variable: Variable | No
 
 def _read(path: Path) -> tuple[Result, dict[str, xr.Dataset]]:
     groups = {}
-    for name, group in xr.open_groups(path, engine="h5netcdf", decode_times=False, decode_timedelta=False).items():
+    opened = xr.open_groups(path, engine="h5netcdf", decode_times=False, decode_timedelta=False, phony_dims="access")
+    for name, group in opened.items():
         with group:
             groups[name.strip("/")] = from_netcdf(group.load())
     packer = Packer(_taken_arrays(path, groups))
