@@ -18,10 +18,10 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: $(VENV)/has-package
 	@$(BIN)/marginalstan compare "log.radon ~ basement + uranium + (1 | county)" examples/radon.csv
 
-# The two workers already fill two cores, so BLAS gets one thread in each.
+# The two workers already fill two cores, so BLAS gets one thread in each. TESTS takes paths and options for pytest.
 test: lint
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 VECLIB_MAXIMUM_THREADS=1 \
-		$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+		$(BIN)/python -m pytest --numprocesses 2 --dist worksteal $(TESTS)
 
 lint: $(VENV)/has-test-tools
 	$(BIN)/ruff check .
