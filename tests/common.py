@@ -36,6 +36,19 @@ def table(n=90, levels=9, seed=0):
     return pd.DataFrame({"y": y, "x": x, "z": z, "g": [f"g{j}" for j in g], "f": rng.choice(list("abc"), n)})
 
 
+def with_stated_priors(frame):
+    """Default priors follow the rows, so a ratio of evidences needs these."""
+    priors = {"b": ms.Normal(0, 5), "sd": ms.HalfNormal(2), "sigma": ms.HalfNormal(2)}
+    return ms.Model.from_formula("y ~ x + (1 | g)", frame, priors)
+
+
+def waves(subjects, count):
+    rng = np.random.default_rng(0)
+    g, x = np.divmod(np.arange(subjects * count), count)
+    effects = rng.normal(size=(subjects, 2)) * [1, 0.5]
+    return pd.DataFrame({"g": g, "x": x, "y": effects[g, 0] + effects[g, 1] * x + rng.normal(size=len(g))})
+
+
 def fit_by(model, method, engine="embedded", draws=500):
     if method == "quadrature":
         return model.integrate(draws=4 * draws, seed=1)

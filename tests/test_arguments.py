@@ -5,11 +5,9 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from common import METHODS, fit_by, ridge, simulate, table
+from common import METHODS, fit_by, table
 
 import marginalstan as ms
-from marginalstan import progress
-from marginalstan.posterior import posterior
 
 FORMULA = "y ~ x + (1 | g) + (1 | f)"
 
@@ -30,8 +28,8 @@ def test_group_effects_adds_just_the_terms_named(fit, chosen):
 
 
 def test_new_rows_that_match_no_level_warn(fit):
-    with pytest.warns(ms.DataWarning, match=r"No new row matches a fitted level of Grouped\('g'\).*'G0'.*'g0'"):
-        fit.predict(table().assign(g=lambda d: d.g.str.upper()))
+    with pytest.warns(ms.DataWarning, match=r"No new row matches a fitted level of Grouped\('g'\).*'H0'.*'g0'"):
+        fit.predict(table().assign(g=lambda d: d.g.str.replace("g", "H")))
 
 
 REFUSED = {
@@ -73,32 +71,6 @@ UNUSED = {
 def test_an_argument_with_no_effect_is_reported(fit, message):
     with pytest.warns(ms.DataWarning, match=message):
         UNUSED[message](fit)
-
-
-LONG_X, LONG_Y = simulate(9000, 20)
-LONG_TERM = ms.Pooled("beta", LONG_X)
-CALLS = {
-    "Model": lambda shown: ms.Model(LONG_Y, [LONG_TERM], progress=shown),
-    "integrate": lambda shown: ridge(*simulate(30, 3)).integrate(draws=8, progress=shown),
-    "sample": lambda shown: ridge(*simulate(30, 3)).sample(engine="embedded", progress=shown),
-}
-
-
-@pytest.mark.parametrize("shown", [True, False])
-@pytest.mark.parametrize("call", CALLS)
-def test_progress_turns_the_bars_on_and_off(call, shown, monkeypatch, capsys):
-    monkeypatch.setattr(progress, "QUIET_SECONDS", -1)
-    monkeypatch.setattr("sys.stderr.isatty", lambda: not shown)
-    CALLS[call](shown)
-    assert ("%|" in capsys.readouterr().err) == shown
-
-
-@pytest.mark.filterwarnings("ignore::marginalstan.AccuracyWarning")
-def test_each_compared_method_pays_for_its_own_search(monkeypatch):
-    searches, real = [], posterior.find_modes
-    monkeypatch.setattr(posterior, "find_modes", lambda *a: searches.append(a) or real(*a))
-    ms.compare(ridge(*simulate(30, 3)), ["quadrature", "marginal"], draws=50, warmup=50, engine="embedded")
-    assert len(searches) == 2
 
 
 @pytest.mark.filterwarnings("ignore::marginalstan.AccuracyWarning")

@@ -79,7 +79,8 @@ def test_cell_means_count_as_an_intercept():
 
 def test_a_stated_prior_applies_to_the_coefficient_as_written():
     frame = table().assign(x=lambda d: d.x + 5)
-    fit = exact("y ~ x", frame, priors={"b": ms.Normal(0, 3), "Intercept": ms.Normal(1, 0.1), "sigma": 1})
+    with pytest.warns(ms.DataWarning, match="fights"):
+        fit = exact("y ~ x", frame, priors={"b": ms.Normal(0, 3), "Intercept": ms.Normal(1, 0.1), "sigma": 1})
     F = np.column_stack([np.ones(90), frame.x])
     np.testing.assert_allclose(
         fit.mean("b"), np.linalg.solve(F.T @ F + np.diag([100, 1 / 9]), F.T @ frame.y + [100, 0])
@@ -163,7 +164,8 @@ def test_html_escapes_users_text():
 
 
 def test_importing_and_fitting_leave_arviz_alone():
-    code = "import sys, marginalstan as ms; ms.Model([1, 2, 4], ms.Fixed('b', [1, 1, 1])).integrate().summary(); "
+    code = "import sys, marginalstan as ms, marginalstan.results.arviz_layer; "
+    code += "ms.Model([1, 2, 4], ms.Fixed('b', [1, 1, 1])).integrate().summary(); "
     code += "print(any(name.startswith(('arviz', 'matplotlib')) for name in sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
 
@@ -226,6 +228,7 @@ BAD = {
 
 
 @pytest.mark.parametrize("message", BAD)
+@pytest.mark.filterwarnings("ignore:Quadrature may take")
 def test_bad_input_is_refused_with_its_cause(message):
     with pytest.raises(ms.InputError, match=message):
         BAD[message]()

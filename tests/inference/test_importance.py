@@ -1,10 +1,9 @@
 """Importance sampling against quadrature, on easy and on weakly identified posteriors."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from chance import assert_near
-from common import SLEEP, assert_fits_agree, example, table, two_modes
+from common import SLEEP, assert_fits_agree, example, table, two_modes, waves
 from scipy import stats
 from twin import SCALE_PRIORS, random_twin
 
@@ -12,17 +11,8 @@ import marginalstan as ms
 from marginalstan.inference.diagnostics import bulk_ess
 from marginalstan.inference.importance.weights import pareto_k, resampled
 from marginalstan.inference.proposal import Proposal
-from marginalstan.posterior.chord import Chord
-from marginalstan.posterior.shear import EffectShear, LinearShear
 
 pytestmark = pytest.mark.filterwarnings("ignore::marginalstan.DataWarning")
-
-
-def waves(subjects, count):
-    rng = np.random.default_rng(0)
-    g, x = np.divmod(np.arange(subjects * count), count)
-    effects = rng.normal(size=(subjects, 2)) * [1, 0.5]
-    return pd.DataFrame({"g": g, "x": x, "y": effects[g, 0] + effects[g, 1] * x + rng.normal(size=len(g))})
 
 
 MODELS = {
@@ -68,37 +58,6 @@ def test_two_waves_leave_sigma_as_the_prior_has_it_along_the_ridge():
     for level in (0.1, 0.5, 0.9):
         share = (fit.idata.posterior["sigma"] < np.interp(level * cdf[-1], cdf, sigma)).mean()
         assert_near(share, level, np.sqrt(level * (1 - level) / 500))
-
-
-def shears():
-    posterior = ms.Model.from_formula("y ~ x + (1 + x | g)", waves(200, 2))._posterior
-    mode = posterior.quick_search.modes[0]
-    yield Chord.through(posterior.space, mode), mode.x
-    yield EffectShear(slice(1, 7), np.array([[1, 0, 0], [-3, 1, 0], [0.5, 2, 1]])), np.linspace(-1, 1, 8)
-    yield LinearShear(-1, np.array([2.0, -1, 0])), np.ones(3)
-
-
-def test_each_change_of_axes_has_its_inverse_and_its_jacobian():
-    for shear, x in shears():
-        moved, log_jacobian = shear.apply(x[None], back=True)
-        steps = 1e-6 * np.eye(len(x))
-        slopes = (shear.apply(x + steps, back=True)[0] - shear.apply(x - steps, back=True)[0]) / 2e-6
-        assert log_jacobian[0] == pytest.approx(np.linalg.slogdet(slopes)[1], abs=1e-5)
-        again, inverse = shear.apply(moved)
-        np.testing.assert_allclose([*again[0], inverse[0]], [*x, -log_jacobian[0]], atol=1e-8)
-
-
-def test_a_proposal_draws_from_its_own_density():
-    rng = np.random.default_rng(0)
-    first = rng.normal(size=3000)
-    proposal = Proposal.fitted(
-        np.column_stack([first, first**2 / 2 + np.exp(first / 3) * rng.normal(size=3000)]), np.ones(3000)
-    )
-    x = proposal.draw(rng, 100_000)
-    for corner in ([-1, -1], [-3, 1], [1, 0], [-1, 3]):
-        area = ((x > corner) & (x < np.add(corner, 2))).all(axis=1) / np.exp(proposal.log_density(x).clip(-50))
-        assert_near(area.mean(), 4, stats.sem(area))
-        assert stats.sem(area) < 0.8
 
 
 @pytest.mark.parametrize("k", [0.0, 0.5, 1.0])

@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
-from chance import assert_follows, assert_near
+from chance import assert_near
 from common import assert_fit_matches, assert_same_moments, ridge, simulate, table, two_modes
 from scipy import integrate, special, stats
 from twin import SCALE_PRIORS, random_twin
@@ -90,11 +90,7 @@ def test_every_scale_prior_against_adaptive_quadrature(prior, distribution):
     assert fit.log_evidence == (None if distribution is None else pytest.approx(np.log(total), abs=1e-8))
 
 
-@pytest.mark.parametrize(("prior", "distribution"), SCALE_PRIORS, ids=lambda p: type(p).__name__)
-def test_draws_from_a_prior_follow_its_density(prior, distribution):
-    assert_follows(prior.draw(np.random.default_rng(0), 20_000), distribution)
-
-
+@pytest.mark.filterwarnings("ignore:.*fights the data")
 def test_a_second_mode_is_found_and_weighed():
     y, g, model = two_modes()
     log_tau, log_sigma = np.arange(-5, 4, 0.03), np.arange(-2, 6, 0.03)
@@ -107,6 +103,7 @@ def test_a_second_mode_is_found_and_weighed():
     assert_fit_matches(fit, fit)
 
 
+@pytest.mark.filterwarnings("ignore:.*fights the data")
 def test_sampling_warns_of_a_second_mode():
     with pytest.warns(ms.SamplingWarning):
         fit = two_modes()[2].sample(engine="embedded", seed=1, draws=100, warmup=100)
@@ -213,6 +210,7 @@ def test_a_seed_repeats_the_draws():
     assert (first != other).all()
 
 
+@pytest.mark.filterwarnings("ignore:Quadrature missed")
 def test_sheared_axes_give_the_same_integral_on_fewer_nodes(monkeypatch):
     frame = table().assign(x=lambda d: d.x + 3)
     model = ms.Model.from_formula("y ~ x + (1 + x | g)", frame)

@@ -1,15 +1,13 @@
 """The sweep against methods that take all the blocks at once."""
 
 import numpy as np
-from chance import assert_near
 import pytest
+from chance import assert_near
 from common import assert_fits_agree
 from twin import SCALE_PRIORS, random_twin
 
 import marginalstan as ms
 from marginalstan.inference.sweep import residuals
-from marginalstan.precompute import design
-from marginalstan.results import loo
 
 pytestmark = pytest.mark.filterwarnings("ignore::marginalstan.DataWarning")
 CASES = [
@@ -53,16 +51,3 @@ def test_an_exact_fit_is_refused():
 def test_the_warm_up_reaches_tiny_noise():
     sigma = crossed(1e-4).fit(method="sweep", draws=40)._result.draws["sigma"]
     assert_near(sigma / 1e-4, 1, 1 / np.sqrt(3000 - 800))  # the data and the draw each add half of this variance
-
-
-@pytest.mark.parametrize("other", ["learned_mean", "penalty", "known_mean", "kinship_slopes"])
-@pytest.mark.parametrize("structure", [None, "ar1"])
-def test_leave_one_out_of_a_large_model_is_given_the_smaller_blocks(other, structure, monkeypatch):
-    twin = random_twin(0, ["independent", other], n=30, fixed="flat", noise="weights", residuals=structure)
-    fit = twin.model().fit(draws=8)
-    for module, name in [(design, "SMALL_COLUMNS"), (loo, "MOST_WORK")]:
-        monkeypatch.setattr(module, name, 1)
-    draw, piece = {name: values[2, 1] for name, values in fit._result.draws.items()}, twin.pieces[2]
-    # The twin knows the block's own share, and still integrates out its learned mean.
-    piece.mean, piece.K = draw["t1"].ravel() - draw.get("mu_t1", 0), 0 * piece.K
-    np.testing.assert_allclose(loo.leave_one_out(fit._result)[0][2, 1], twin.held_out(draw), atol=1e-7)

@@ -157,7 +157,8 @@ def test_a_constant_outcome_is_refused_unless_the_priors_make_it_proper():
         ms.Model.from_formula("y ~ x", frame)
     with pytest.raises(ms.InputError, match="improper"):
         ms.Model.from_formula("y ~ x", frame, {"b": ms.Normal(0, 10), "sigma": ms.HalfNormal(1)})
-    fit = exact("y ~ 1", frame, priors={"b": ms.Flat(), "sigma": ms.InverseGamma(3, 2)})
+    with pytest.warns(ms.DataWarning, match="fights"):
+        fit = exact("y ~ 1", frame, priors={"b": ms.Flat(), "sigma": ms.InverseGamma(3, 2)})
     assert fit.mean("b").item() == 5
     assert float(fit.mean("sigma")) == pytest.approx(2 / (3 + 89 - 1))
 
@@ -166,18 +167,18 @@ def briefly(formula, frame):
     return ms.Model.from_formula(formula, frame).sample(engine="embedded", seed=1, chains=1, draws=20, warmup=20)
 
 
-@pytest.mark.parametrize(
-    "name", ["sigma", "b", "chain", "draw", "data", "real", "row", "kg/m2", "Größe", "体重", "log.radon"]
-)
-def test_any_column_name_in_any_role(name, tmp_path):
+NAMES = ["sigma", "b", "chain", "draw", "data", "real", "row", "kg/m2", "Größe", "体重", "log.radon"]
+
+
+@pytest.mark.parametrize(("y", "x", "g"), [(NAMES[i - 7], NAMES[i - 3], NAMES[i]) for i in range(len(NAMES))])
+def test_any_column_name_in_any_role(y, x, g, tmp_path):
     """With one seed, the same draws."""
     right = briefly("y ~ x + (1 | g)", table())
-    for role in "yxg":
-        fit = briefly("y ~ x + (1 | g)".replace(role, f"`{name}`"), table().rename(columns={role: name}))
-        fit.add_predictive(seed=1)
-        fit.save(tmp_path / "fit.nc")
-        names = dict(zip(fit._result.variables, right._result.variables, strict=True))
-        assert_same_moments(ms.load(tmp_path / "fit.nc"), right, names=names)
+    fit = briefly(f"`{y}` ~ `{x}` + (1 | `{g}`)", table().rename(columns={"y": y, "x": x, "g": g}))
+    fit.add_predictive(seed=1)
+    fit.save(tmp_path / "fit.nc")
+    names = dict(zip(fit._result.variables, right._result.variables, strict=True))
+    assert_same_moments(ms.load(tmp_path / "fit.nc"), right, names=names)
 
 
 @pytest.mark.parametrize("k", [2, 9])

@@ -52,11 +52,6 @@ def unknown_mean(sd):
     return by_row(log_likelihood), special.logsumexp(log_likelihood, axis=(0, 1)) - np.log(4000)
 
 
-def test_importing_the_layer_does_not_import_arviz():
-    script = "import sys, marginalstan.results.arviz_layer; print([m for m in sys.modules if m.startswith('arviz')])"
-    assert subprocess.check_output([sys.executable, "-c", script], cwd=Path(__file__).parents[2], text=True) == "[]\n"
-
-
 def test_the_container_is_arvizs_own_and_keeps_its_groups(groups):
     idata = container(groups)
     assert isinstance(idata, az.InferenceData if LEGACY else xr.DataTree)

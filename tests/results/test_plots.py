@@ -5,6 +5,8 @@ import pytest
 from chance import assert_near
 from common import fit_by, ridge, simulate, table
 from matplotlib import pyplot as plt
+from results.arbitrary import with_any_draws
+from twin import random_twin
 
 import marginalstan as ms
 from marginalstan.results import arviz_layer, plots
@@ -67,3 +69,10 @@ def test_arviz_plots_a_fit():
     idata = fit_by(ms.Model.from_formula("y ~ x + (1 | g)", table()), "marginal", draws=50).add_predictive()
     for kind in ("trace", "forest", "pair", "energy", "ppc"):
         assert any(ax.lines or ax.collections for ax in arviz_layer.figure(kind, idata, ["b", "sigma"]).axes), kind
+
+
+def test_the_trace_plot_has_each_scale_correlation_and_fixed_effect_once():
+    fit = with_any_draws(random_twin(0, ["correlated"], noise="se", fixed="flat"), 30)
+    axes, draws = fit.plot_trace().axes, fit._result.draws
+    traces = [line.get_ydata() for ax in axes for line in ax.lines if len(line.get_ydata()) == 30]
+    np.testing.assert_allclose(traces, [*draws["sd_t0"][0].T, draws["cor_t0"][0, :, 0, 1], *draws["b"][0].T])

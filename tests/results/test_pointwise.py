@@ -95,11 +95,3 @@ def test_r2(full):
     assert az.bayesian_r2(full, "mu", "sigma", summary=False).mean() == pytest.approx(right, abs=0.01)
     in_sample = 1 - ((y - full.posterior["mu"].mean(["chain", "draw"])).var() / y.var()).item()
     assert in_sample - 0.2 < az.loo_r2(full, "y", summary=False).mean() < in_sample
-
-
-def test_the_trace_plot_has_each_scale_correlation_and_fixed_effect_once():
-    fit = with_any_draws(random_twin(0, ["correlated"], noise="se", fixed="flat"), 30)
-    axes, draws = fit.plot_trace().axes, fit._result.draws
-    traces = [line.get_ydata() for ax in axes for line in ax.lines if len(line.get_ydata()) == 30]
-    np.testing.assert_allclose(traces, [*draws["sd_t0"][0].T, draws["cor_t0"][0, :, 0, 1], *draws["b"][0].T])
-    plt.close("all")

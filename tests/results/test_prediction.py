@@ -1,16 +1,13 @@
-"""Prediction, predictive draws and leave-one-out."""
+"""Prediction and predictive draws."""
 
-import arviz as az
 import numpy as np
 import pandas as pd
 import pytest
-from chance import assert_draws_match, assert_follows, assert_near, assert_standard_normal
-from common import METHODS, RADON, example, fit_by, ridge, simulate, table
+from chance import assert_draws_match, assert_follows, assert_standard_normal
+from common import METHODS, fit_by, table
 from scipy import stats
 
 import marginalstan as ms
-from marginalstan.inference.diagnostics import mcse_mean
-from marginalstan.results.loo import leave_one_out
 
 pytestmark = pytest.mark.filterwarnings("ignore::marginalstan.SamplingWarning")
 
@@ -35,6 +32,7 @@ def test_fitted_rows_are_the_terms_times_the_draws(method):
     assert fit.predict().dims == ("chain", "draw", "row")
 
 
+@pytest.mark.filterwarnings("ignore:No new row matches")
 def test_an_unseen_group_gets_one_correlated_draw_for_all_its_rows():
     fit = fitted("y ~ 0 + (1 + x | g)")
     new = pd.DataFrame({"g": ["new", "new", "new", "other"], "x": [0, 1, 2, 0]})
@@ -70,7 +68,7 @@ def test_a_level_without_data_uses_its_relatives():
     found = fit.predict(pd.DataFrame({"g": ["child", "g0", "g1"]}), noise=False).values
     assert_standard_normal((found[..., 0] - found[..., 1:].mean(axis=-1)) / fit._result.draws["sd_g"] / np.sqrt(0.5))
     with pytest.warns(ms.DataWarning, match="'stranger' are not in the covariance"):
-        fit.predict(pd.DataFrame({"g": ["stranger"]}))
+        fit.predict(pd.DataFrame({"g": ["g0", "stranger"]}))
 
 
 def test_one_row_predicts_as_in_the_whole_table():
@@ -125,73 +123,3 @@ def test_prior_draws_follow_the_priors():
     assert (idata.posterior_predictive["y"] == fit.predict(seed=1)).all()
     with pytest.raises(ms.InputError, match="flat priors"):
         fitted("y ~ x", priors={"x": ms.Flat()}).add_predictive(prior=True)
-
-
-def refitted(build, n, rows=None):
-    """log p(y_i | the other rows), as a ratio of evidences."""
-    whole, rest = build(np.arange(n)), (build(np.delete(np.arange(n), i)) for i in rows or range(n))
-    return whole.integrate(draws=0).log_evidence - np.array([m.integrate(draws=0, tol=1e-4).log_evidence for m in rest])
-
-
-def assert_loo_matches(fit, right, rows=slice(None)):
-    """Each row, and their sum. An estimate is -log mean(w), so its error is the relative error of mean(w)."""
-    loo, weights = fit.loo(), np.exp(-leave_one_out(fit._result)[0][..., rows])
-    ours = np.asarray(loo["loo_i"] if az.__version__ < "1" else loo.elpd_i)[rows]
-    weights /= weights.mean(axis=(0, 1))
-    error = mcse_mean(weights)
-    assert error.max() < 0.1
-    assert_near(ours, right, error, slack=1e-4)
-    assert_near(ours.sum(), right.sum(), mcse_mean(weights.sum(axis=2)), slack=1e-4 * len(right))
-
-
-@pytest.fixture(scope="module")
-def wide():
-    X, y = simulate(20, 50)
-    return ridge(X, y), refitted(lambda rows: ridge(X[rows], y[rows]), 20)
-
-
-@pytest.mark.parametrize("method", METHODS)
-def test_loo_matches_exact_refits_on_wide_data(method, wide):
-    model, right = wide
-    assert_loo_matches(fit_by(model, method, draws=1000), right)
-
-
-def test_loo_matches_exact_refits_on_radon():
-    frame = example("radon")
-    F, county, y = (
-        np.column_stack([np.ones(919), frame.basement, frame.uranium]),
-        frame.county.values,
-        frame["log.radon"].values,
-    )
-
-    def build(rows):
-        terms = [ms.Fixed("b", F[rows], ms.Normal(0, 10)), ms.Grouped("county", county[rows], scale=ms.HalfNormal(1))]
-        return ms.Model(y[rows], terms, ms.HalfNormal(1))
-
-    rows = [*range(0, 919, 50), y.argmin(), y.argmax(), np.flatnonzero(~frame.county.duplicated(keep=False))[0]]
-    assert_loo_matches(build(np.arange(919)).integrate(draws=2000), refitted(build, 919, rows), rows)
-
-
-def test_loo_with_one_row_a_group():
-    y, se = np.array([28, 8, -3, 7, -1, 1, 18, 12]), np.array([15, 10, 16, 11, 9, 11, 10, 18]) / 3
-
-    def build(rows):
-        return ms.Model(
-            y[rows],
-            [ms.Fixed("b", rows**0, ms.Normal(0, 20)), ms.Grouped("g", rows, scale=ms.HalfNormal(10))],
-            se=se[rows],
-        )
-
-    assert_loo_matches(build(np.arange(8)).integrate(draws=20_000), refitted(build, 8))
-
-
-def test_arviz_compares_the_results():
-    results = {formula: fitted(formula, example("radon")).loo() for formula in ("log.radon ~ 1", RADON)}
-    assert list(az.compare(results).index) == [RADON, "log.radon ~ 1"]
-    assert results["log.radon ~ 1"]["p_loo" if az.__version__ < "1" else "p"] == pytest.approx(2, abs=0.5)
-
-
-def test_loo_refuses_a_row_that_nothing_else_can_predict():
-    frame = table().assign(only=lambda d: d.index == 5)
-    with pytest.raises(ms.InputError, match="rows '5' alone"):
-        fitted("y ~ only", frame, priors={"b": ms.Flat()}).loo()

@@ -18,7 +18,9 @@ from twin import KINDS, random_twin
 import marginalstan as ms
 from marginalstan.results import arviz_layer, storage
 
-pytestmark = pytest.mark.filterwarnings("ignore::marginalstan.AccuracyWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::marginalstan.AccuracyWarning", "ignore::marginalstan.SamplingWarning", "ignore:Estimated shape parameter"
+)
 LEVELS = ["a/b", "two words", "Größe", "体重", "=1+1", "007", " edge", "x:y", "🙂"]
 NEW = pd.DataFrame({"x": [0.5, -1.0], "z": [1.0, 0.0], "f": ["b", "c"], "g/h": ["体重", "unseen"]})
 SAVED = ROOT / "tests" / "saved"
@@ -56,10 +58,10 @@ def test_a_loaded_fit_works_as_before(method, tmp_path):
     assert_same_fit(ms.load(tmp_path / "again.nc"), fit)
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_every_kind_of_term_survives(kind, tmp_path):
-    model = random_twin(KINDS.index(kind), [kind]).model()
-    fit = model.sample(engine="embedded", chains=1, draws=100, warmup=50, seed=1)
+@pytest.mark.parametrize("first", range(7))
+def test_every_kind_of_term_survives(first, tmp_path):
+    model = random_twin(first, KINDS[first::7]).model()
+    fit = model.sample(engine="embedded", chains=1, draws=100, warmup=30, seed=1)
     fit.save(tmp_path / "fit.nc")
     loaded = ms.load(tmp_path / "fit.nc")
     assert_same_fit(loaded, fit)

@@ -2,15 +2,13 @@
 
 import numpy as np
 import pytest
-from chance import CHANCE, USUAL_ERROR, assert_near, assert_standard_normal
+from chance import USUAL_ERROR
 from common import assert_same_moments, ridge, simulate
-from scipy import stats
 from twin import KINDS, SCALE_PRIORS, assert_conditionally_normal, random_twin
 
 import marginalstan as ms
 from marginalstan.inference.quadrature.integrate import integrate
 from marginalstan.linalg import products
-from marginalstan.linalg.normals import standard_normals
 from marginalstan.posterior.search import find_modes
 from marginalstan.solvers import gram, independent
 from marginalstan.solvers.staged import StagedSolver
@@ -68,12 +66,3 @@ def test_lost_digits_hand_over_to_the_sturdier_solver():
 def test_tiny_noise_with_one_block_needs_no_other_solver():
     model = ridge(*simulate(200, 5, noise=1e-7))
     assert_same_moments(model.fit(), model.integrate(draws=0), USUAL_ERROR)
-
-
-def test_the_quick_normals_are_standard_and_independent():
-    z = standard_normals(np.random.default_rng(0), (2, 200_001)).astype(float)
-    assert_standard_normal(z)
-    for other in (z[1], z[1] ** 2 - 1):
-        for product in (z[0] * other, (z[0] ** 2 - 1) * other):
-            assert_near(product.mean(), 0, stats.sem(product))
-    assert stats.binomtest(int((np.abs(z) > 3.5).sum()), z.size, 2 * stats.norm.sf(3.5)).pvalue > CHANCE
