@@ -9,11 +9,13 @@ from marginalstan.errors import AccuracyWarning, DataWarning, listing, warn
 from marginalstan.inference.result import Result
 from marginalstan.linalg.arrays import Array
 from marginalstan.posterior import Posterior
-from marginalstan.posterior.search import find_modes
+from marginalstan.posterior.search import find_modes, guesses
+from marginalstan.posterior.space import Space
 from marginalstan.precompute.least_squares import WIDER
 from marginalstan.precompute.regression import SIGMA, Key, Regression
 from marginalstan.solvers.choice import choose_solver
 from marginalstan.spec import Fixed
+from marginalstan.spec.priors import HalfCauchy
 
 SURPRISING = 1e-3
 """The tail probability past which a prior is said to fight the data."""
@@ -46,15 +48,29 @@ def _scale_conflicts(result: Result) -> list[str]:
         mean, sd = (float(np.ravel(moment)[key[1]]) for moment in result.moments(_variable(regression, key)))
         if not 0 < sd < mean < np.inf:
             continue
-        too_large = prior.cdf(mean - sd) > 1 - SURPRISING or (
-            prior.cdf(mean) > 0.97 and mean + 2 * sd > prior.bounds[1]
-        )
-        if too_large or (prior.zero_power > 1 and prior.cdf(mean + sd) < SURPRISING):
-            conflicts.append(
-                f"The prior {prior} on {regression.scale_name(key)!r} fights the data, which pull it as far as "
-                f"{mean:.3g} ± {sd:.2g}. Check the prior's units, or widen it."
-            )
+        at_bound = prior.cdf(mean) > 0.97 and mean + 2 * sd > prior.bounds[1]
+        too_small = prior.zero_power > 1 and prior.cdf(mean + sd) < SURPRISING
+        # Another scale can take over this one's share, which leaves it only a little above where its prior has it.
+        suspect = sd > mean / 5 and prior.cdf(mean) > 0.58 and prior.tail_power > 3 and regression.design.is_small
+        if at_bound or too_small or prior.cdf(mean - sd) > 1 - SURPRISING:
+            pull = f"pull it as far as {mean:.3g} ± {sd:.2g}"
+        elif suspect and key != SIGMA and prior.cdf(least := _least_left_to_the_data(regression, key)) > 1 - SURPRISING:
+            pull = f"by themselves put it above {least:.3g}"
+        else:
+            continue
+        name = regression.scale_name(key)
+        conflicts.append(f"The prior {prior} on {name!r} fights the data, which {pull}. Check its units, or widen it.")
     return conflicts
+
+
+def _least_left_to_the_data(regression: Regression, key: Key) -> float:
+    """Three sds below a block's scale at the mode, once its prior is wide."""
+    blocks, block = list(regression.blocks), regression.blocks[key[0]]
+    wide = HalfCauchy(guesses(Space(regression))[0][key])
+    blocks[key[0]] = replace(block, scales=(*block.scales[: key[1]], wide, *block.scales[key[1] + 1 :]))
+    search = find_modes(choose_solver(replace(regression, blocks=tuple(blocks)), for_grid=False), ratios=False)
+    axis, mode = [axis.key if axis.prior else None for axis in search.density.space.axes].index(key), search.modes[0]
+    return float(np.exp(mode.x[axis] - 3 * np.sqrt(np.linalg.inv(mode.precision)[axis, axis])))
 
 
 def _variable(regression: Regression, key: Key) -> str:

@@ -73,7 +73,7 @@ def _mixing_problems(variables: Mapping[str, np.ndarray]) -> list[str]:
     problems = []
     if unmixed := sorted((name for name in rhats if rhats[name] > RHAT_LIMIT), key=lambda name: -rhats[name]):
         problems.append(
-            f"The chains disagree about {listing(unmixed)}: R-hat reaches {rhats[unmixed[0]]:.3f}, and should be "
+            f"The chains disagree about {listing(unmixed)}: R-hat reaches {np.ceil(1000 * rhats[unmixed[0]]) / 1000:.3f}, and should be "
             f"under {RHAT_LIMIT}. Do not rely on the estimates yet. Raise warmup and draws."
         )
     enough = ESS_PER_CHAIN * chains

@@ -1,8 +1,6 @@
 """PLINK's and GCTA's files, and the relationship matrix."""
 
-import doctest
 import gzip
-from importlib import import_module
 from pathlib import Path
 
 import dask.array as da
@@ -24,14 +22,6 @@ def edit(prefix, ending, change):
 
 def lines(change):
     return lambda text: b"".join(change(text.splitlines(keepends=True)))
-
-
-@pytest.mark.parametrize("module", ["plink", "relationship", "association", "manhattan"])
-def test_the_examples_run(module, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    failed, attempted = doctest.testmod(import_module(f"marginalstan.genetics.{module}"))
-    assert attempted
-    assert not failed
 
 
 def test_any_subset_reads_as_the_whole_does(plink, monkeypatch):

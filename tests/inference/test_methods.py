@@ -86,14 +86,15 @@ def test_large_crossed_factors_are_never_factored_densely(monkeypatch):
     assert held < 1500**2  # an eighth of one dense factor
 
 
-def test_slopes_with_a_covariance_are_never_factored_densely(monkeypatch):
+@pytest.mark.parametrize("method", ["importance", "sweep"], ids=["balanced", "unbalanced"])
+def test_slopes_with_a_covariance_are_never_factored_densely(method, monkeypatch):
     rng = np.random.default_rng(0)
     root, groups = rng.normal(size=(400, 400)) / 20, np.arange(1600) // 4
     term = ms.Grouped("g", groups, np.tile(np.eye(2), (800, 1)), covariance=pd.DataFrame(root @ root.T))
     y = (root @ rng.normal(size=(400, 2)))[groups, np.arange(1600) % 2] + 0.5 * rng.normal(size=1600)
     monkeypatch.setattr(np, "kron", None)
-    fit = ms.Model(y, [term]).fit(draws=200)
-    assert fit.method == "sweep"
+    fit = ms.Model(y, [term], weights=np.append(1.1, np.ones(1599)) if method == "sweep" else None).fit(draws=400)
+    assert fit.method == method
     assert abs(fit.mean("sigma") - 0.5) < 5 * fit.sd("sigma")
 
 

@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 from chance import assert_near
-from common import assert_fits_agree
+from common import assert_fits_agree, simulate
 from twin import SCALE_PRIORS, random_twin
 
 import marginalstan as ms
+from marginalstan.inference import sweep
 from marginalstan.inference.sweep import residuals
 
 pytestmark = pytest.mark.filterwarnings("ignore::marginalstan.DataWarning")
@@ -41,6 +42,24 @@ def crossed(noise):
     rng = np.random.default_rng(0)
     a, c = rng.integers(400, size=(2, 3000))
     return ms.Model(np.sin(a) + np.cos(c) + noise * rng.normal(size=3000), [ms.Grouped("a", a), ms.Grouped("c", c)])
+
+
+@pytest.mark.parametrize("omit", [(), "second"])
+def test_a_warm_up_that_was_too_short_is_made_up_for(omit, monkeypatch):
+    def no_warm_up(chains, _):
+        chains.start()
+        chains.x[:, :2] += 6
+        chains.sweep("hold")
+        return 1.0
+
+    monkeypatch.setitem(sweep.run.__globals__, "_warm_up", no_warm_up)
+    X, y = simulate(40, 8, noise=3)
+    model = ms.Model(
+        y, [ms.Pooled("first", X[:, :4], ms.LogNormal(0, 1)), ms.Pooled("second", X[:, 3:], ms.LogNormal(0, 1))]
+    )
+    fit, right = model.fit(method="sweep", draws=1200, omit=omit), model.integrate()
+    assert np.quantile(fit._result.draws["sd_first"], 0.995) < 30 * right.mean("sd_first")
+    assert_fits_agree(fit, right, model._posterior.inputs.scale_names)
 
 
 def test_an_exact_fit_is_refused():

@@ -3,29 +3,31 @@
 import math
 import time
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 
 from marginalstan.errors import InputError, warn
 from marginalstan.inference.diagnostics import bulk_ess
-from marginalstan.inference.request import SLOW_SECONDS, OutpacedError, Request
+from marginalstan.inference.request import FEWEST_JUDGED, SLOW_SECONDS, OutpacedError, Request
 from marginalstan.inference.result import CHAINS, Result
 from marginalstan.inference.sweep.chains import Chains
+from marginalstan.inference.sweep.kept import KeptSweeps
 from marginalstan.inference.sweep.units import partition
-from marginalstan.linalg.arrays import Array, Index
+from marginalstan.linalg.arrays import Array
 from marginalstan.posterior import Posterior
 from marginalstan.progress import progress_bar
 from marginalstan.resources import threads_for
-from marginalstan.solvers.draws import Collector
 
 FIRST_STAGE = 6
 """Sweeps, and one more for each axis that a proposal has to fit."""
 LONGEST_STAGE = 1024
 LONGEST_TIME = 400
 """The most sweeps that are spent on one effective draw."""
+TIMES_A_CHAIN = 20
+WARM_TIMES = 3
+"""Autocorrelation times that must have passed before the first draw that is kept."""
 MARGIN = 1.12
-BUFFER_CELLS = 2**20
 STEP_SECONDS = 1e-3
 """What a unit's step costs in Python, however few the chains."""
 
@@ -43,15 +45,16 @@ def _sweep_seconds(posterior: Posterior) -> tuple[int, float]:
     return len(units), total
 
 
-def _chain_count(posterior: Posterior) -> int:
-    """Enough that Python's share of the time is small, but no more, since each has its own warm-up."""
+def _chain_count(posterior: Posterior, request: Request) -> int:
+    """Enough that Python's share of the time is small, but so few that each is long beside its autocorrelation time."""
     units, each = _sweep_seconds(posterior)
-    return CHAINS * int(np.clip(round(3 * units * STEP_SECONDS / max(each, 1e-9) / CHAINS), 4, 12))
+    most = max(max(request.ess, 200) // (CHAINS * TIMES_A_CHAIN), 1)
+    return CHAINS * int(min(np.clip(round(3 * units * STEP_SECONDS / max(each, 1e-9) / CHAINS), 4, 12), most))
 
 
 def _seconds(posterior: Posterior, request: Request, sweeps: float) -> float:
     """For an autocorrelation time. It goes by the sizes and not by the clock, so that a seed fixes the method."""
-    (units, each), count = _sweep_seconds(posterior), _chain_count(posterior)
+    (units, each), count = _sweep_seconds(posterior), _chain_count(posterior, request)
     return (60 + 5 * sweeps + max(sweeps * request.ess, request.total) / count) * (units * STEP_SECONDS + count * each)
 
 
@@ -104,66 +107,41 @@ def _warm_up(chains: Chains, outpaced: Callable[[float], bool]) -> float:
             length = min(2 * length, LONGEST_STAGE)
 
 
-def _sample(chains: Chains, length: int, places: Index, watched: Array, collector: Collector) -> None:
-    """Run, and keep evenly spaced sweeps in the places given, which are (sweep, chain)."""
-    wanted, buffer, kept = set((np.arange(1, len(places) + 1) * length // len(places)).tolist()), [], 0
-
-    def store(buffer: list[list[Array]], sds: list[Array], own: Index) -> None:
-        collector.add([np.hstack(values) for values in zip(*buffer, strict=True)], sds, own)
-
-    # Storing is mostly the system's work of finding fresh memory, which another core can do meanwhile.
-    with progress_bar(length, "Sweeping") as advance, ThreadPoolExecutor(1) as pool:
-        stored: Future[None] = pool.submit(lambda: None)
-        for sweep in range(1, length + 1):
-            chains.sweep()
-            advance(1)
-            if sweep in wanted:
-                watched[places[kept]], kept = chains.watched, kept + 1
-                buffer.append(chains.latent())
-            if buffer and (sweep == length or len(buffer) * sum(v.size for v in buffer[0]) > BUFFER_CELLS):
-                own = places[kept - len(buffer) : kept].ravel()
-                sds = chains.space.decode(watched[own, : chains.x.shape[1]]).sds
-                stored.result()
-                stored, buffer = pool.submit(store, buffer, sds, own), []
-        stored.result()
+def _sample(chains: Chains, request: Request, sweeps: float, seconds_a_sweep: float) -> KeptSweeps:
+    """Until the ESS is reached. `sweeps` is warm-up's estimate of the autocorrelation time."""
+    kept, count, announced = KeptSweeps(chains, request), len(chains.x), False
+    longest = max(math.ceil(LONGEST_TIME * request.ess / count), kept.each)
+    # The longest of several estimated times errs high, and more sweeps follow if these are too few.
+    wanted, too_early = int(np.clip(math.ceil(0.8 * sweeps * request.ess / count), kept.each, longest)), 0
+    while True:
+        if not announced and (seconds := (wanted - kept.length) * seconds_a_sweep) > SLOW_SECONDS:
+            announced = True
+            warn(
+                f"The blocks are hard to tell apart, so the sweep needs about {seconds / 60:.0f} more minutes. "
+                "Fewer draws are quicker, as with fit(draws=1000).",
+                UserWarning,
+            )
+        kept.extend(wanted, too_early)
+        least = kept.least_ess()
+        # Warm-up's short stages can understate the autocorrelation time, so the draws themselves are asked.
+        too_early = min(int(WARM_TIMES * count * kept.length / least) - (chains.sweeps - kept.length), kept.length // 2)
+        if kept.length >= longest or (least >= 1.03 * request.ess and too_early <= kept.length / kept.each):
+            return kept
+        growth = min(max(MARGIN * request.ess / least, 1.1), 3) if least < 1.03 * request.ess else 1
+        wanted = min(math.ceil(kept.length * growth), longest)
 
 
 def run(posterior: Posterior, request: Request) -> Result:
-    started, rng, count = time.perf_counter(), np.random.default_rng(request.seed), _chain_count(posterior)
-    regression, each = posterior.regression, -(-request.total // count)
-    # The chains are laid end to end, as the result's four.
-    places = np.arange(count * each).reshape(count, each).T
-    chains, factored = Chains(posterior.space, count, rng), time.perf_counter()
-    with np.errstate(all="ignore"), threads_for(max(count * chains.residuals.cost, 1e6)):
-        sweeps = _warm_up(chains, lambda sweeps: _seconds(posterior, request, sweeps) > 1.5 * request.rival_seconds)
+    started, rng = time.perf_counter(), np.random.default_rng(request.seed)
+    enough = replace(request, draws=max(request.total, FEWEST_JUDGED))  # to tell whether the chains have mixed
+    chains, factored = Chains(posterior.space, _chain_count(posterior, enough), rng), time.perf_counter()
+    with np.errstate(all="ignore"), threads_for(max(len(chains.x) * chains.residuals.cost, 1e6)):
+        sweeps = _warm_up(chains, lambda sweeps: _seconds(posterior, enough, sweeps) > 1.5 * request.rival_seconds)
         warmed = time.perf_counter()
-        # The longest of several estimated times errs high, and more sweeps follow if these are too few.
-        longest = max(math.ceil(LONGEST_TIME * request.ess / count), each)
-        length = int(np.clip(math.ceil(0.8 * sweeps * request.ess / count), each, longest))
-        if (expected := length * (warmed - factored) / chains.sweeps) > SLOW_SECONDS:
-            warn(
-                f"The blocks are hard to tell apart, so the sweep needs about {expected / 60:.0f} more minutes. "
-                "Fewer draws are quicker in proportion, as with fit(draws=1000).",
-                UserWarning,
-            )
-        collector = Collector(regression, each * count, request.omit, rng.spawn(1)[0])
-        watched = np.empty((places.size, chains.watched.shape[1]))
-        _sample(chains, length, places, watched, collector)
-        while length < longest and request.is_judged:
-            sizes = bulk_ess(watched[: request.total].reshape(CHAINS, request.total // CHAINS, -1))
-            if (least := np.nan_to_num(sizes, nan=np.inf).min(initial=np.inf)) >= 1.03 * request.ess:
-                break
-            # The draws so far are thinned, so that all stay evenly spaced.
-            more = max(math.ceil(length * min(MARGIN * request.ess / least - 1, 2)), length // 10)
-            keep = min(max(round(each * length / (length + more)), 1), each - 1)
-            sources, targets = places[np.arange(keep) * each // keep].ravel(), places[:keep].ravel()
-            watched[targets] = watched[sources]
-            collector.move(sources, targets)
-            _sample(chains, more, places[keep:], watched, collector)
-            length += more
-        scales = posterior.space.decode(watched[:, : chains.x.shape[1]])
+        kept = _sample(chains, enough, sweeps, (warmed - factored) / chains.sweeps)
     problems = []
     if chains.spoilt_share() > 0.002:
         problems.append("The noise is so small beside the effects that the sweep loses digits, so it may be wrong.")
     times = {"factoring": factored - started, "warmup": warmed - factored, "sampling": time.perf_counter() - warmed}
-    return request.result(posterior, "sweep", scales.variables(regression), collector, started, times, problems)
+    scales = kept.scales().variables(posterior.regression)
+    return request.result(posterior, "sweep", scales, kept.collector, started, times, problems)
