@@ -72,8 +72,9 @@ def _mixing_problems(variables: Mapping[str, np.ndarray]) -> list[str]:
         sizes[name] = np.fmin.reduce(np.fmin(bulk_ess(draws), tail_ess(draws))[varies], initial=np.inf)
     problems = []
     if unmixed := sorted((name for name in rhats if rhats[name] > RHAT_LIMIT), key=lambda name: -rhats[name]):
+        worst = np.ceil(1000 * rhats[unmixed[0]]) / 1000
         problems.append(
-            f"The chains disagree about {listing(unmixed)}: R-hat reaches {np.ceil(1000 * rhats[unmixed[0]]) / 1000:.3f}, and should be "
+            f"The chains disagree about {listing(unmixed)}: R-hat reaches {worst:.3f}, and should be "
             f"under {RHAT_LIMIT}. Do not rely on the estimates yet. Raise warmup and draws."
         )
     enough = ESS_PER_CHAIN * chains
