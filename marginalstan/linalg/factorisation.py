@@ -78,8 +78,8 @@ def factorise(lead: Leading, W: Columns) -> Factorisation:
     if m == 0:
         return Factorisation(lead, W, np.zeros((lead.rows, 0)), np.zeros((0, 0)), np.zeros((0, 0)))
     C = lead.coordinates(lead.Z.cross(W)) if lead.rows else np.zeros((0, m))
-    found = _by_gram(lead, W, C) if m > 24 and W.n * m * m > QR_WORK else None
-    C, norms, values, V = found or _by_qr(lead, W, C)
+    quick = _by_gram(lead, W, C) if m > 24 and W.n * m * m > QR_WORK else None
+    C, norms, values, V = quick or _by_qr(lead, W, C)
     values, V = values[values > 0], V[:, values > 0]
     return Factorisation(lead, W, C, values[:, None] * V.T * norms, V / values / norms[:, None])
 
@@ -94,8 +94,8 @@ def _by_gram(lead: Leading, W: Columns, C: Any) -> tuple[Any, Array, Array, Arra
         b = vectors / norms[:, None]
         return (lead.Z + W).norms(np.vstack([-lead.coefficients(C @ b), b]))
 
-    found = checked_eigh((gram - dense(C.T @ C)) / np.outer(norms, norms), residual_norms, largest=1.0)
-    return found and (C, norms, *found)
+    quick = checked_eigh((gram - dense(C.T @ C)) / np.outer(norms, norms), residual_norms, largest=1.0)
+    return quick and (C, norms, *quick)
 
 
 def _by_qr(lead: Leading, W: Columns, C: Any) -> tuple[Any, Array, Array, Array]:

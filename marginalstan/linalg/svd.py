@@ -49,8 +49,8 @@ def svd(A: Columns) -> tuple[Array, Array]:
     if A.width > A.n:
         _, values, V = wide_svd(A.whole(), False, None)
         return values, np.asarray(V)
-    if A.n * A.width**2 > SMALL_WORK and (found := checked_eigh(dense(A.cross(A)), A.norms)):
-        return found
+    if A.n * A.width**2 > SMALL_WORK and (quick := checked_eigh(dense(A.cross(A)), A.norms)):
+        return quick
     return truncated_svd(A.r_factor()[0])
 
 
@@ -96,21 +96,21 @@ def wide_svd(X: Any, centre: bool, root_weight: Array | None) -> tuple[Array, Ar
     def factor(_: int, chunk: Any) -> Array:
         return r_factor(_centred(chunk, centre)[0] * weight)
 
-    found = None
+    quick = None
     if remote or n * n * k > SMALL_WORK:
         gram, image, centers = sweep_columns(products, [X], "Cross-products", merge, cells)
         gram *= np.outer(weight, weight)
-        found = checked_eigh(gram, norms)
-        if found is None and (remote or n * k > DIRECT_CELLS):
-            found = truncated_svd(sweep_columns(factor, [X], "Factoring", lambda *R: r_factor(np.vstack(R)), cells))
+        quick = checked_eigh(gram, norms)
+        if quick is None and (remote or n * k > DIRECT_CELLS):
+            quick = truncated_svd(sweep_columns(factor, [X], "Factoring", lambda *R: r_factor(np.vstack(R)), cells))
     V: Array | RightVectors
-    if found is None:
+    if quick is None:
         require_memory(4 * n * k, f"The SVD of a block of {n:,} by {k:,}", "Use fewer rows or fewer columns.")
         away, center = _centred(np.asarray(dense(X)).T, centre)
         values, V = truncated_svd((away * weight).T)
         V = V[:, values > 0]
     else:
-        (values, U), center = found, np.concatenate(centers)
+        (values, U), center = quick, np.concatenate(centers)
         U, kept = U[:, values > 0], values[values > 0]
         V = RightVectors(X, center, weight, U, kept, (image * weight) @ U / kept)
     if not values.any():

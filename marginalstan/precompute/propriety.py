@@ -39,14 +39,14 @@ def check_fixed(regression: Regression) -> None:
     shear, flat = np.outer(design.fixed.intercept, design.fixed.center), slice(fixed.flat)
     sizes, centring = np.linalg.norm(columns + columns @ shear, axis=0), np.eye(fixed.count) - shear
     sizes[sizes == 0] = 1
-    if fixed.flat and (found := collinear(columns @ fixed.to_columns[:, flat], fixed.transform[:, flat], sizes)):
+    if fixed.flat and (involved := collinear(columns @ fixed.to_columns[:, flat], fixed.transform[:, flat], sizes)):
         raise InputError(
-            f"The posterior is improper: {listing(labels[i] for i in found)} have flat priors, but their columns are "
+            f"The posterior is improper: {listing(labels[i] for i in involved)} have flat priors, but their columns are "
             "collinear, empty or more than the rows. Drop one of them, or give them Normal priors."
         )
-    if own and (found := collinear(columns[:, :own], centring[:own, :own], sizes[:own])):
+    if own and (involved := collinear(columns[:, :own], centring[:own, :own], sizes[:own])):
         warn(
-            f"The fixed columns {listing((labels[i] for i in found), 20)} are collinear, constant or empty, so only "
+            f"The fixed columns {listing((labels[i] for i in involved), 20)} are collinear, constant or empty, so only "
             "their priors tell their coefficients apart. Predictions for rows like these are not affected. "
             "To read the coefficients, drop a redundant column."
         )
@@ -104,14 +104,14 @@ def moment_limits(regression: Regression) -> dict[Key, float]:
 
     def order(keys: tuple[Key, ...]) -> float:
         rank = regression.n if SIGMA in keys else _rank(np.hstack([free, *(images[key] for key in keys)]))
-        found = rank - regression.fixed.flat + sum(priors[key].tail_power for key in keys)
-        if found <= 0:
+        power = rank - regression.fixed.flat + sum(priors[key].tail_power for key in keys)
+        if power <= 0:
             raise InputError(
                 f"The posterior is improper: nothing bounds {listing(regression.scale_name(key) for key in keys)}. "
                 f"With Flat() that takes more than {len(keys)} informative levels, columns or rows, and there are "
                 f"{rank - regression.fixed.flat}. Use a proper prior, such as HalfNormal."
             )
-        return found
+        return power
 
     for key in heavy:
         others = [other for other in flat if other != key]

@@ -46,7 +46,7 @@ class Spectrum:
 
     @cached_property
     def collapsed(self) -> tuple[Array, Array, Any]:
-        """Values, counts and rows with the same density: many rows that share a value become one triangle."""
+        """Values, counts and rows with the same density: many rows that share a value become one R factor."""
         width = self.rows.shape[1]
         distinct, which, counts = np.unique(self.values, return_inverse=True, return_counts=True)
         many = np.flatnonzero(counts > width)

@@ -7,7 +7,7 @@ import numpy as np
 from marginalstan.errors import InputError
 from marginalstan.inference.result import Result
 from marginalstan.linalg.arrays import Index
-from marginalstan.results.means import At, Grid, Values, estimates, tabulated
+from marginalstan.results.means import At, ReferenceGrid, Values, estimates, tabulated
 from marginalstan.results.plots import literal
 from marginalstan.spec.levels import Factor, positions, spelling
 
@@ -29,7 +29,7 @@ def _nearest(column: Values | Factor, shown: Values) -> Index:
     return np.abs(column[:, None] - shown).argmin(axis=1)
 
 
-def _set_values(grid: Grid, x: str, by: str | None) -> None:
+def _set_values(grid: ReferenceGrid, x: str, by: str | None) -> None:
     if grid.levels[x] is None and x not in grid.at:
         distinct = np.unique(np.asarray(grid.fitted(x)))
         grid.at[x] = distinct if grid.formula.is_stepped(x) else np.linspace(distinct[0], distinct[-1], STEPS)
@@ -42,7 +42,7 @@ def _set_values(grid: Grid, x: str, by: str | None) -> None:
 def plot_effect(result: Result, x: str, by: str | None, at: At | None, prob: float, ax: "Axes | None") -> "Figure":
     from matplotlib import pyplot as plt
 
-    grid, inputs = Grid(result.posterior, at), result.posterior.inputs
+    grid, inputs = ReferenceGrid(result.posterior, at), result.posterior.inputs
     if not isinstance(x, str) or not isinstance(by, str | None):
         raise InputError(f"x must be one column's name, and so must by if it is given, not {x!r} and {by!r}.")
     named = [*grid.columns(x, "x"), *grid.columns(by, "by")]

@@ -42,7 +42,7 @@ def _crossed(values: Mapping[str, Values]) -> dict[str, Values]:
     return {name: own[place] for (name, own), place in zip(values.items(), places, strict=True)}
 
 
-class Grid:
+class ReferenceGrid:
     """The reference grid: the values at which each predictor stands."""
 
     def __init__(self, posterior: Posterior, at: At | None) -> None:
@@ -196,7 +196,7 @@ def _apart(cells: Mapping[str, Values]) -> dict[str, Values]:
 
 
 def means(result: Result, factors: Columns, by: Columns | None, at: At | None, prob: float) -> pd.DataFrame:
-    grid = Grid(result.posterior, at)
+    grid = ReferenceGrid(result.posterior, at)
     cells, matrices = grid.cells([*grid.columns(factors, "factors"), *grid.columns(by, "by")])
     return tabulated(_apart(cells), estimates(result, matrices), prob)
 
@@ -204,7 +204,7 @@ def means(result: Result, factors: Columns, by: Columns | None, at: At | None, p
 def contrasts(
     result: Result, factor: str, by: Columns | None, at: At | None, against: object, prob: float
 ) -> pd.DataFrame:
-    grid = Grid(result.posterior, at)
+    grid = ReferenceGrid(result.posterior, at)
     if len(named := grid.columns(factor, "factor")) != 1:
         raise InputError(f"factor must be one column, not {factor!r}. To compare within the levels of others, use by=.")
     if (count := len(levels := grid.values(named[0], True))) < 2:

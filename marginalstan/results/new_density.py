@@ -10,13 +10,13 @@ from marginalstan.inference.result import Result
 from marginalstan.linalg.arrays import Array
 from marginalstan.results.new_noise import sequel
 from marginalstan.results.noise import row_noise
-from marginalstan.results.prediction import NewRows, mean_and_spread
+from marginalstan.results.prediction import RowsToPredict, mean_and_spread
 
 FEWEST_EFFECTIVE = 20
 SLAB_CELLS = 2**23
 
 
-def log_predictive(result: Result, rows: NewRows, y: Array) -> Array:
+def log_predictive(result: Result, rows: RowsToPredict, y: Array) -> Array:
     """The mean over the draws of a normal density. An unseen group's effects are integrated out, not drawn."""
     inputs, total = result.posterior.resolved, math.prod(result.shape)
     noise, density, effective = row_noise(inputs.noise, result.draws_of, rows.noise), np.empty(len(y)), np.empty(len(y))

@@ -31,7 +31,7 @@ from marginalstan.spec.variables import Names, unused
 
 
 @dataclass(frozen=True, eq=False)
-class NewRows:
+class RowsToPredict:
     """For each term, its columns and its groups, or None if it is left out."""
 
     inputs: list[tuple[Any, Factor | None] | None]
@@ -109,7 +109,7 @@ def rows_for(
     read_options: Mapping[str, Any] | None = None,
     noise: bool = True,
     outcome: bool = False,
-) -> NewRows:
+) -> RowsToPredict:
     groups = _chosen_groups(model, group_effects)
     wanted = [i in groups or not isinstance(term, Grouped) for i, term in enumerate(model.terms)]
     if new_data is None or model.formula is None:
@@ -154,7 +154,7 @@ def rows_for(
     if structure is not None and new_data is not None:
         structure = new_structure(structure, parts, len(labels))
     continues = new_data is not None and grouped and all(wanted)
-    return NewRows(inputs, labels, Noise(None, own[0], own[1], structure), own[2], y, continues)
+    return RowsToPredict(inputs, labels, Noise(None, own[0], own[1], structure), own[2], y, continues)
 
 
 def _seen_and_unseen(term: Grouped, names: Names, draws: Draws, levels: Any, total: int) -> tuple[Array, Index, Array]:
@@ -189,7 +189,7 @@ def _level_effects(term: Grouped, names: Names, draws: Draws, levels: Any, total
 
 
 def mean_and_spread(
-    model: Inputs, draws: Draws, total: int, rows: NewRows, step: int
+    model: Inputs, draws: Draws, total: int, rows: RowsToPredict, step: int
 ) -> Iterator[tuple[slice, Array, Array]]:
     """For `step` rows at a time, as (row, draw): the mean without unseen groups, and the variance that those add."""
     plain, grouped = [], []
@@ -211,7 +211,7 @@ def mean_and_spread(
         yield some, mean, spread
 
 
-def predict(model: Inputs, draws: Draws, shape: tuple[int, int], rows: NewRows, noise: bool, seed: int) -> Array:
+def predict(model: Inputs, draws: Draws, shape: tuple[int, int], rows: RowsToPredict, noise: bool, seed: int) -> Array:
     n, total = len(rows.labels), shape[0] * shape[1]
     require_memory(3 * n * total, f"{total:,} draws for each of {n:,} rows", "Predict fewer rows at a time.")
     parts, coefficients = [], []
@@ -238,13 +238,13 @@ def predict(model: Inputs, draws: Draws, shape: tuple[int, int], rows: NewRows, 
     return values.T.reshape(*shape, n)
 
 
-def lacks_draws(result: Result, rows: NewRows) -> bool:
+def lacks_draws(result: Result, rows: RowsToPredict) -> bool:
     """Whether the fit has no draws of some term that the rows need."""
     needed = (names.value for names, entry in zip(result.posterior.inputs.names, rows.inputs, strict=True) if entry)
     return not result.draws or any(name not in result.draws for name in needed)
 
 
-def predicted_means(result: Result, rows: NewRows) -> Array:
+def predicted_means(result: Result, rows: RowsToPredict) -> Array:
     """The rows' posterior means, which are linear in the coefficients' means. An unseen group adds 0."""
     model, n = result.posterior.resolved, len(rows.labels)
     total = np.zeros(n) if rows.offset is None else np.array(rows.offset)

@@ -1,6 +1,6 @@
 """The quick solver for many nodes that share nothing: Gram matrices throughout, with arithmetic along the nodes.
 
-A `Source` gives the cross-products that are left once the noise, and perhaps the innermost factor, are dealt with.
+A `ProductSource` gives the cross-products that are left once the noise, and perhaps the innermost factor, are dealt with.
 Each further tier is a Schur complement, and one Cholesky factorisation takes all the dense columns.
 Arrays are (row, column, level, node).
 """
@@ -65,7 +65,7 @@ class Outcomes:
     n: int
 
 
-class Source(Protocol):
+class ProductSource(Protocol):
     tiers: tuple[Tier, ...]
     information: Array
     """The largest sum of squares that a level has in each of the nest's columns."""
@@ -243,7 +243,7 @@ def rebased(regression: Regression, rows: Array) -> Array:
 class GramSolver:
     """The source's rows must have been `rebased`."""
 
-    def __init__(self, regression: Regression, source: Source, fallback: Solver | None = None) -> None:
+    def __init__(self, regression: Regression, source: ProductSource, fallback: Solver | None = None) -> None:
         self.regression, self.source, self._fallback, fixed = regression, source, fallback, regression.fixed
         self.basis = regression.least_squares.basis
         self.inverse_basis = np.triu(np.linalg.inv(self.basis))

@@ -63,7 +63,7 @@ class DiagonalStage:
 
 
 class FactoredStage:
-    """Any blocks. With coefficients Λ e, the triangle T has TᵀT = I + ΛᵀSΛ in its first rows."""
+    """Any blocks. With coefficients Λ e, the R factor T has TᵀT = I + ΛᵀSΛ in its first rows."""
 
     def __init__(
         self, system: Array, runs: Runs, factors: list[Array], places: tuple[slice, ...], squared: bool

@@ -1,4 +1,4 @@
-"""Stacks of rows, compressed to a triangle by QR or, where that is safe and much quicker, to a Gram matrix."""
+"""Stacks of rows, compressed to an R factor or, where that is safe and much quicker, to a Gram matrix."""
 
 from functools import reduce
 

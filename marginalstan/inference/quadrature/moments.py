@@ -13,7 +13,7 @@ from marginalstan.solvers.readout import WideMoments, block_values, coefficients
 
 
 @dataclass
-class Mixture:
+class RunningMoments:
     """A running mean and a running sum of squares, or of products if `full`."""
 
     full: bool
@@ -61,7 +61,7 @@ def scale_moments(grid: Grid, full: bool = False) -> dict[str, tuple[Array, Arra
     )
     with_sigma = {"sigma", *(block.sd_name for block in space.regression.blocks)}
     for name, mean in means.items():
-        mixture = Mixture(full)
+        mixture = RunningMoments(full)
         mixture.add(Effects(np.stack([mean.T, sds[name].T * (name in with_sigma)], axis=2), grid.weight[kept]))
         named[name] = mixture.result()
     return named
@@ -74,7 +74,7 @@ def coefficient_moments(
     regression, full = grid.density.space.regression, covariance_of is not None
     point, weight = grid.density.space.decode(grid.x[grid.matters]), grid.weight[grid.matters]
     implicit = {block.name for block in regression.blocks if block.is_implicit} - {covariance_of}
-    mixtures: dict[str, Mixture] = {}
+    mixtures: dict[str, RunningMoments] = {}
     own: Array | None = None
     prior_variances = np.zeros(len(regression.blocks))
     # Sharing work between the tiers of a nest keeps each level's moments, but not those between levels.
@@ -89,7 +89,7 @@ def coefficient_moments(
             *leading, rest = batch.conditional.mixture(rule.sigma, rule.share, w)
             for name, effects in _read(regression, leading, rest, implicit).items():
                 if covariance_of in (None, name):
-                    mixtures.setdefault(name, Mixture(full or name in implicit)).add(effects)
+                    mixtures.setdefault(name, RunningMoments(full or name in implicit)).add(effects)
             if leading and leading[0].own is not None:
                 own = leading[0].own @ leading[0].weight + (0.0 if own is None else own)
             rescale = w * (rule.sigma**2 * rule.share).sum(axis=1) / point.sigma[batch.nodes] ** 2
