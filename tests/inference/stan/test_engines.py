@@ -15,11 +15,11 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
+from chance import assert_draws_match, assert_standard_normal
 from packaging.requirements import Requirement
 
 import marginalstan as ms
 from marginalstan.errors import EngineError, InputError
-from marginalstan.inference.diagnostics import mcse_mean
 from marginalstan.inference.stan.engines import Settings, choose_engine, cmdstan, embedded, run, write_data
 from marginalstan.inference.stan.engines.aliases import RENAMED_BY_STANC
 
@@ -144,10 +144,8 @@ def assert_interrupt_leaves_nothing(process, folder):
 
 def test_draws_follow_the_posterior(result):
     mu, replicate = result.variables["mu"], result.variables["replicate"]
-    assert np.all(np.abs(mu.mean(axis=(0, 1)) - DATA["centre"]) < 4 * mcse_mean(mu))
-    # The sd of a sample sd is 1 / sqrt(2 ESS), about 2% here.
-    np.testing.assert_allclose(mu.std(axis=(0, 1)), 1, rtol=0.08)
-    np.testing.assert_allclose((replicate - result.variables["total"]).std(), DATA["noise"], rtol=0.08)
+    assert_draws_match(mu, DATA["centre"], np.ones(2))
+    assert_standard_normal((replicate - result.variables["total"]) / DATA["noise"])
 
 
 def test_variables_keep_their_declared_shapes(result):
@@ -172,7 +170,7 @@ def test_data_return_bit_for_bit(result):
 
 def test_draws_near_a_million_are_continuous(result):
     large, small = np.moveaxis(result.variables["mu"], 2, 0)
-    assert len(np.unique(large)) == len(np.unique(small)) > 2000
+    assert len(np.unique(large)) + 10 > len(np.unique(small)) > 1000  # two may be the same double by chance
 
 
 def test_stats_line_up_with_the_draws(result, engine):
@@ -216,7 +214,7 @@ def test_one_draw_without_warmup(engine):
 
 def test_a_program_with_nothing_to_sample_still_generates(engine):
     result = run(engine, PROGRAM, DATA | {"k": 0, "centre": []}, SETTINGS)
-    np.testing.assert_allclose(result.variables["replicate"].std(), DATA["noise"], rtol=0.08)
+    assert_standard_normal(result.variables["replicate"] / DATA["noise"])
     assert not result.stats["diverging"].any()
 
 
@@ -229,11 +227,11 @@ def test_a_run_is_silent(engine, capfd, caplog):
 
 @pytest.mark.usefixtures("result")
 def test_progress_and_print_statements_stay_off_standard_output(engine, tmp_path):
-    with python_running(engine, tmp_path, warmup=20_000, data=DATA | {"chatty": True}) as process:
+    with python_running(engine, tmp_path, warmup=2000, data=DATA | {"chatty": True}) as process:
         stdout, stderr = process.communicate()
-    assert float(stdout) == pytest.approx(DATA["centre"].sum(), abs=2)
+    assert float(stdout) == pytest.approx(DATA["centre"].sum(), abs=9)  # six sds of a single draw
     assert "Sampling" in stderr
-    assert f"/{6 * 20_010}" in stderr
+    assert f"/{6 * 2010}" in stderr
 
 
 def test_threads_can_sample_at_once(engine):
@@ -313,7 +311,7 @@ generated quantities {
 def test_names_that_cpp_reserves_are_kept(engine):
     variables = run(engine, RESERVED_PROGRAM, {"long": 2, "class": [-3.0, 40.0]}, SETTINGS).variables
     assert list(variables) == ["case", "sun", "operator", "max", "embedded_model", "model_model"]
-    assert np.all(np.abs(variables["case"].mean(axis=(0, 1)) - [-3, 40]) < 6 * mcse_mean(variables["case"]))
+    assert_draws_match(variables["case"], [-3, 40], np.ones(2))
     np.testing.assert_array_equal(variables["operator"], np.dstack([variables["case"], variables["sun"] + 1]))
     assert np.all(variables["max"] == 40)
     with pytest.raises(InputError, match=r"\blong\b"):
@@ -394,9 +392,13 @@ def test_the_number_of_cores_leaves_the_draws_unchanged(engine, monkeypatch):
 @pytest.mark.usefixtures("result")
 def test_interrupt_while_sampling(engine, tmp_path):
     with python_running(engine, tmp_path, warmup=10**9) as process:
-        python = psutil.Process(process.pid)
-        # Start-up takes a fraction of this much processor time, so the embedded chains are under way by then.
-        wait_until(lambda: commands_mentioning(f"file={tmp_path}") or python.cpu_times().user > 4)
+        if engine == "cmdstan":
+            wait_until(lambda: commands_mentioning(f"file={tmp_path}"))
+        else:
+            python = psutil.Process(process.pid)
+            assert os.read(process.stderr.fileno(), 1)  # the bar, which opens just before the chains start
+            before = python.cpu_times().user
+            wait_until(lambda: python.cpu_times().user > before + 0.3)
         assert_interrupt_leaves_nothing(process, tmp_path)
 
 

@@ -1,98 +1,153 @@
-"""Both programs, for random combinations of terms, against the NumPy solver and the dense twin."""
+"""Both programs, for random combinations of terms and residuals, against the NumPy solvers and the dense twin."""
 
 import numpy as np
 import pandas as pd
 import pytest
 import stanli
-from common import RADON, SLEEP, example, ridge, simulate
-from twin import KINDS, assert_conditionally_normal, random_twin
+from common import RADON, SLEEP, example, ridge, simulate, table
+from twin import KINDS, RESIDUALS, SCALE_PRIORS, assert_conditionally_normal, random_twin
 
 import marginalstan as ms
-from marginalstan.inference.stan import cross_products
+from marginalstan.inference.stan import cross_products, noise
+from marginalstan.inference.stan.engines import embedded
 from marginalstan.inference.stan.program import Program
 from marginalstan.posterior.density import Density
-from marginalstan.posterior.space import Space
 from marginalstan.results.loo import leave_one_out
 from marginalstan.solvers.staged import StagedSolver
+from marginalstan.solvers.structured import structured_solver
 
 NESTS = [
     ["same_factor", "parent_slopes", "grandparent"],
     ["correlated", "parent_slopes", "parent", "grandparent", "three_columns"],
     ["independent", "parent_slopes", "kinship_slopes"],
 ]
-pytestmark = pytest.mark.filterwarnings("error:.*no compiled path")
+SMALL_NESTS = [
+    ["same_factor"],
+    [],
+    ["independent", "parent"],
+    [],
+    ["same_factor", "parent_slopes"],
+    ["same_factor"],
+    [],
+]
+CASES = [
+    *(([kind], None) for kind in KINDS),
+    *((nest, None) for nest in NESTS * 2),
+    *[(None, None)] * 6,  # any combination
+    *(([*SMALL_NESTS[i % 7], *KINDS[i::16]], residuals) for i, residuals in enumerate(RESIDUALS)),
+    ([], "known"),
+]
+pytestmark = pytest.mark.filterwarnings(
+    "error:.*no compiled path",
+    "ignore::marginalstan.AccuracyWarning",
+    "ignore::marginalstan.DataWarning",
+    "ignore::marginalstan.SamplingWarning",
+)
 
 
 def vary_the_algebra(seed, monkeypatch):
     """Send some models down the paths that only large or ill-conditioned ones take."""
     if seed % 3 == 1:
         monkeypatch.setattr(cross_products.Rows, "summed", False)
+    if seed % 3 == 2:
+        monkeypatch.setattr(cross_products.Rows, "sparse", True)
     if seed % 2:
         monkeypatch.setattr(cross_products, "PLAIN_LOSS", 0)
+    monkeypatch.setattr(noise, "DENSE_SHARE", seed % 2)
 
 
-@pytest.mark.parametrize("seed", range(80))
-def test_numpy_and_stan_have_one_log_density(seed, monkeypatch):
+def integral(program, scales):
+    """Given the scales the log density is a quadratic in any other parameters, so Laplace's method is exact."""
+    k = program.n_unconstrained - len(scales)
+    value, gradient = program.log_prob_grad(np.append(scales, np.zeros(k)))
+    precision = np.array([gradient - program.log_prob_grad(np.append(scales, e))[1] for e in np.eye(k)])
+    precision, gradient = precision.reshape(k, len(gradient))[:, len(scales) :], gradient[len(scales) :]
+    return value + (gradient @ np.linalg.solve(precision, gradient) - np.linalg.slogdet(precision)[1]) / 2
+
+
+def assert_has_numpys_density(model, marginalize):
+    posterior, space = model._posterior, model._posterior.space
+    solver = structured_solver(space.regression) if space.regression.structure else StagedSolver(posterior.stats)
+    x, program = np.random.default_rng(0).normal(0, 0.6, (3, len(space.axes))), Program(posterior, marginalize)
+    mir = embedded._translate(program.body)[0]  # which sampling the same program then reuses
+    for centered in [None] if marginalize else [True, False]:
+        compiled = stanli.Model(mir=mir, data=model.stan_data(marginalize, centered=centered))
+        found = [integral(compiled, scales) for scales in program.initial(x, np.eye(x.shape[1])).free]
+        assert np.ptp(found - Density(space, solver)(x).log_density) < (1e-9 if marginalize else 1e-7)
+
+
+def assert_draws_the_conditional_posterior(twin, model):
+    fit = model.sample(chains=1, draws=30, warmup=5, seed=1, engine="embedded")
+    assert_conditionally_normal(twin, fit, count=30)
+    return fit
+
+
+@pytest.mark.parametrize("seed", range(len(CASES)))
+def test_the_marginal_program_has_numpys_density_and_the_twins_draws(seed, monkeypatch):
     vary_the_algebra(seed, monkeypatch)
-    chosen = [*([kind] for kind in KINDS), *NESTS, *NESTS]
-    model = random_twin(seed, chosen[seed] if seed < len(chosen) else None).model()  # then any combination
-    space = model._posterior.space
-    x = np.random.default_rng(seed).normal(0, 0.7, (4, len(space.axes)))
-    fast = Density(space, StagedSolver(model._posterior.stats))(x).log_density
-
-    program = stanli.Model(stan_code=model.stan_code(), data=model.stan_data())
-    points = x if space.axes else np.zeros((4, 1))
-    assert np.ptp([program.log_prob_grad(q)[0] for q in points] - fast) < 1e-9
+    twin = random_twin(seed, CASES[seed][0], residuals=CASES[seed][1])
+    assert_has_numpys_density(model := twin.model(), marginalize=True)
+    assert_draws_the_conditional_posterior(twin, model)
 
 
-@pytest.mark.filterwarnings("ignore::marginalstan.AccuracyWarning")
-@pytest.mark.parametrize("seed", range(100, 140))
-def test_stan_and_numpy_draw_the_conditional_posterior(seed, monkeypatch):
+@pytest.mark.parametrize("seed", range(2, len(CASES), 7))
+def test_numpy_draws_the_coefficients_where_stan_does_not(seed, monkeypatch):
     vary_the_algebra(seed, monkeypatch)
-    twin = random_twin(seed, NESTS[seed % 3] if seed < 106 else None)
-    model = twin.model()
-    options = {"chains": 1, "draws": 150, "warmup": 60, "seed": seed, "engine": "embedded"}
-    assert_conditionally_normal(twin, model.sample(**options))
     monkeypatch.setattr("marginalstan.inference.stan.sampling._quicker_in_stan", lambda *_: False)
-    fit = model.sample(**options)
+    twin = random_twin(seed, CASES[seed][0], residuals=CASES[seed][1])
+    fit = assert_draws_the_conditional_posterior(twin, twin.model())
     assert "normal_rng" not in fit.stan_code()
-    assert_conditionally_normal(twin, fit)
-
-    held_out = leave_one_out(fit._result)[0]
-    for i in (0, 149):
-        right = twin.held_out({name: fit._result.draws[name][0, i] for name in model._posterior.inputs.scale_names})
-        np.testing.assert_allclose(held_out[0, i], right, atol=1e-7)
+    right = twin.held_out({name: fit._result.draws[name][0, -1] for name in fit.model._posterior.inputs.scale_names})
+    np.testing.assert_allclose(leave_one_out(fit._result)[0][0, -1], right, atol=1e-7)
 
 
-@pytest.mark.filterwarnings("ignore::marginalstan.AccuracyWarning")
-@pytest.mark.parametrize("centered", [True, False])
-@pytest.mark.parametrize("seed", range(200, 220))
-def test_the_full_program_is_the_marginal_times_the_conditional(seed, centered):
-    """Given the scales the full density is a quadratic, whose integral must be the marginal density."""
-    model = random_twin(seed).model()
-    space = Space(model._posterior.stats, ratios=False)
-    data = model.stan_data(marginalize=False, centered=centered)
-    program = stanli.Model(stan_code=model.stan_code(marginalize=False), data=data)
-    x = np.random.default_rng(seed).normal(0, 0.5, (3, len(space.axes)))
-    integrals = []
-    for head in x:
-        k = program.n_unconstrained - len(head)
-        value, gradient = program.log_prob_grad(np.append(head, np.zeros(k)))
-        precision = np.array([gradient - program.log_prob_grad(np.append(head, e))[1] for e in np.eye(k)])[
-            :, len(head) :
-        ]
-        gradient = gradient[len(head) :]
-        integrals.append(
-            value + (gradient @ np.linalg.solve(precision, gradient) - np.linalg.slogdet(precision)[1]) / 2
-        )
-    assert np.ptp(integrals - Density(space, StagedSolver(model._posterior.stats))(x).log_density) < 1e-7
+@pytest.mark.parametrize(("seed", "residuals"), list(enumerate([*RESIDUALS, *[None] * 5])))
+def test_the_full_program_is_the_marginal_times_the_conditional(seed, residuals, monkeypatch):
+    monkeypatch.setattr(noise, "DENSE_SHARE", seed // 8 % 2)
+    kinds = [KINDS[seed]] if residuals else KINDS[seed - len(RESIDUALS) :: 5]
+    assert_has_numpys_density(random_twin(seed, kinds, residuals=residuals).model(), marginalize=False)
 
 
-def nearly_noiseless(formula, signal, noise):
+@pytest.mark.parametrize("marginalize", [True, False])
+def test_every_scale_prior(marginalize):
+    (X, y), priors = simulate(60, 40), [*(prior for prior, _ in SCALE_PRIORS), ms.Flat(), 0.8]
+    terms = [ms.Pooled(f"t{i}", X[:, i::10], prior) for i, prior in enumerate(priors)]
+    assert_has_numpys_density(ms.Model(y, terms), marginalize)
+
+
+@pytest.mark.parametrize("marginalize", [True, False])
+@pytest.mark.parametrize("formula", ["y ~ s(x)", "y ~ f + s(x, k=5, by=f) + (1 | g) + sigma(f)"])
+def test_smooths(formula, marginalize):
+    model = ms.Model.from_formula(formula, table())
+    assert_has_numpys_density(model, marginalize)
+    fit = model.sample(marginalize=marginalize, chains=1, draws=5, warmup=0, seed=1, engine="embedded")
+    assert list(fit._result.draws) == list(model._posterior.inputs.variables)
+
+
+def test_crossed_factors_keep_only_the_products_that_are_not_zero():
+    rng, g = np.random.default_rng(0), np.arange(600) // 4
+    terms = [ms.Grouped("g", g, rng.normal(size=600)), ms.Grouped("f", rng.integers(40, size=600))]
+    model = ms.Model(rng.normal(size=600), terms)
+    assert np.size(model.stan_data()["products_"]) < 0.1 * 150 * 41 * 42 / 2
+    assert_has_numpys_density(model, marginalize=True)
+
+
+@pytest.mark.parametrize("structure", ["sigma(f) + ar1(t | g)", "us(t | g)"])
+def test_a_structures_marginal_data_do_not_grow_with_the_rows(structure):
+    def sizes(subjects):
+        g, t = np.divmod(np.arange(4 * subjects), 4)
+        frame = pd.DataFrame({"g": g, "t": t, "f": g % 2, "y": np.random.default_rng(0).normal(size=len(g))})
+        data = ms.Model.from_formula(f"y ~ t + {structure}", frame.drop(index=[1, 6])).stan_data()
+        return {name: np.shape(value) for name, value in data.items()}
+
+    assert sizes(20) == sizes(200)
+
+
+def nearly_noiseless(formula, signal, sd):
     rng, g = np.random.default_rng(0), np.arange(240) % 24
     frame = pd.DataFrame({"g": g, "h": g // 2, "k": g // 6, "f": rng.integers(5, size=240), "x": rng.normal(size=240)})
     effects = {name: rng.normal(size=24)[frame[name]] for name in "ghkf"}
-    y = frame.assign(**effects).eval(signal) + noise * rng.normal(size=240)
+    y = frame.assign(**effects).eval(signal) + sd * rng.normal(size=240)
     return ms.Model.from_formula(f"y ~ {formula}", frame.assign(y=y))
 
 
@@ -100,7 +155,7 @@ def density_error(model):
     """The range of Stan's log density less NumPy's, over the bulk of the posterior."""
     posterior = model._posterior
     x = Program(posterior, True).start.dispersed(8, np.random.default_rng(0))
-    program = stanli.Model(stan_code=model.stan_code(), data=model.stan_data())
+    program = stanli.Model(mir=embedded._translate(Program(posterior, True).body)[0], data=model.stan_data())
     right = Density(posterior.space, StagedSolver(posterior.stats, squared=False))(x).log_density
     return np.ptp([program.log_prob_grad(q)[0] for q in x] - right)
 
@@ -119,10 +174,9 @@ def test_little_noise_costs_only_the_digits_of_the_outcome(formula, signal):
     assert density_error(nearly_noiseless(formula, signal, 1e-8)) < 240 * 1e-7
 
 
-@pytest.mark.filterwarnings("ignore::marginalstan.SamplingWarning")
-@pytest.mark.parametrize(("noise", "lost"), [(1e-3, False), (1e-6, True)])
-def test_the_marginal_program_says_when_it_loses_digits(noise, lost):
-    model = nearly_noiseless("(1 | g) + (1 | h) + (1 | k)", "h + k", noise)
+@pytest.mark.parametrize(("sd", "lost"), [(1e-3, False), (1e-6, True)])
+def test_the_marginal_program_says_when_it_loses_digits(sd, lost):
+    model = nearly_noiseless("(1 | g) + (1 | h) + (1 | k)", "h + k", sd)
     fit = model.sample(engine="embedded", chains=1, draws=5, warmup=5, seed=1)
     assert any("may lose digits" in problem for problem in fit.problems) == lost == (density_error(model) > 1e-4)
 

@@ -6,14 +6,15 @@ import runpy
 import numpy as np
 import pytest
 import stanli
-from common import ROOT, assert_fit_matches, fit_by, ridge, simulate, table
+from chance import assert_near
+from common import ROOT, assert_fits_agree, fit_by, ridge, simulate, table
 
 import marginalstan as ms
 from marginalstan.inference.diagnostics import mcse_mean
 from marginalstan.inference.stan.names import identifiers
 
 pytestmark = pytest.mark.filterwarnings("ignore::marginalstan.SamplingWarning")
-QUICK = {"engine": "embedded", "seed": 1, "draws": 100, "warmup": 150}
+QUICK = {"engine": "embedded", "seed": 1, "chains": 2, "draws": 20, "warmup": 10}
 
 
 @pytest.fixture
@@ -28,7 +29,10 @@ def write(tmp_path):
 def test_the_worked_example_agrees_between_marginal_and_full(engine):
     example = runpy.run_path(ROOT / "examples" / "shared_hyperprior.py")
     model, options = example["build_model"](), {"template": example["TEMPLATE"], "extra_data": example["EXTRA_DATA"]}
-    fits = [model.sample(marginalize=m, engine=engine, seed=1, draws=500, warmup=400, **options) for m in (True, False)]
+    fits = [
+        model.sample(marginalize=m, engine=engine, seed=1, chains=2, draws=600, warmup=200, **options)
+        for m in (True, False)
+    ]
     assert (
         {"typical_sd", "log_typical_sd"}
         < set(fits[0].idata.posterior.data_vars)
@@ -36,7 +40,7 @@ def test_the_worked_example_agrees_between_marginal_and_full(engine):
     )
     for name in fits[0]._result.draws:
         error = np.hypot(*(mcse_mean(fit._result.draws[name]) for fit in fits))
-        assert (np.abs(fits[0].mean(name) - fits[1].mean(name)) < 5 * error).all()
+        assert_near(fits[0].mean(name), fits[1].mean(name), error, name=name)
     assert fits[0].idata.constant_data["spread"] == 0.5
 
 
@@ -44,11 +48,14 @@ def test_the_worked_example_agrees_between_marginal_and_full(engine):
 def test_a_priors_block_replaces_the_priors(write, marginalize):
     model = ridge(*simulate(15, 5))
     path = write("{% block priors %}sd_beta ~ gamma(40, 10); sigma ~ exponential(3);{% endblock %}")
-    right = model.replace(priors={"sd_beta": ms.Gamma(40, 10), "sigma": ms.Exponential(3)}).integrate(draws=0)
-    assert_fit_matches(model.sample(marginalize=marginalize, template=path, engine="embedded", seed=1), right)
-    assert list(ms.compare(model, template=path, **QUICK).index) == ["marginal", "full"]
+    right = model.replace(priors={"sd_beta": ms.Gamma(40, 10), "sigma": ms.Exponential(3)}).integrate(seed=1)
+    fit = model.sample(marginalize=marginalize, template=path, engine="embedded", seed=1, draws=500, warmup=200)
+    assert_fits_agree(fit, right)
+    if marginalize:
+        assert list(ms.compare(model, template=path, **QUICK).index) == ["marginal", "full"]
 
 
+@pytest.mark.filterwarnings("ignore:.*fights the data")  # the chains are too short to have settled
 @pytest.mark.parametrize("marginalize", [True, False])
 def test_functions_data_and_generated_quantities_see_the_coefficients(write, marginalize):
     path = write(
@@ -58,7 +65,7 @@ def test_functions_data_and_generated_quantities_see_the_coefficients(write, mar
     )
     contrast = np.linspace(-1, 1, 600)
     fit = ridge(*simulate(10, 600)).sample(
-        marginalize=marginalize, template=path, extra_data={"contrast": contrast}, **QUICK
+        marginalize=marginalize, template=path, extra_data={"contrast": contrast}, **QUICK | {"draws": 4, "warmup": 0}
     )
     posterior = fit.idata.posterior
     np.testing.assert_allclose(
@@ -130,6 +137,25 @@ def test_every_documented_name_has_its_type_and_scope(write, marginalize):
     np.testing.assert_array_equal(draw["vectors"], np.concatenate([draw[name] for name in ("sd_g", "b", "f", "beta")]))
     np.testing.assert_allclose(draw["matrices"], np.vstack([draw["cor_g"], draw["g"]]))
     assert "// sigma ~ exponential(" in fit.stan_code()
+
+
+@pytest.mark.parametrize("marginalize", [True, False])
+@pytest.mark.parametrize(
+    ("structure", "name", "element"), [("ar1", "rho", "rho"), ("us", "cor_sigma", "cor_sigma[1, 2]")]
+)
+def test_a_structures_parameters_are_in_scope_and_keep_their_priors(write, marginalize, structure, name, element):
+    frame = table(levels=30).assign(t=np.arange(90) // 30)
+    model = ms.Model.from_formula(f"y ~ sigma(z) + {structure}(t | g)", frame)
+    path = write(
+        f"{{% block priors %}}{{{{ super() }}}} target += 3 * {element} + b_sigma[1];{{% endblock %}}"
+        f"{{% block generated_quantities %}}real added = 3 * {element} + b_sigma[1];{{% endblock %}}"
+    )
+    fit = model.sample(marginalize=marginalize, template=path, **QUICK)
+    draws = fit._result.draws
+    value = draws[name] if structure == "ar1" else draws[name][..., 0, 1]
+    np.testing.assert_allclose(draws["added"], 3 * value + draws["b_sigma"][..., 0])
+    assert re.search(rf"//   {name} ~ .*\(times what the template adds\)", fit.stan_code())
+    assert "  b_sigma ~ normal(b_sigma_mean_, b_sigma_sd_);" in fit.stan_code()
 
 
 @pytest.mark.parametrize("marginalize", [True, False])
@@ -220,4 +246,4 @@ def test_any_name_stays_text(method, engine):
     stanli.stan_to_mir(code)
     fit = fit_by(model, method, engine)
     assert {"real", "sigma", "sigma_term", "sd_sigma", "chain_term"} < set(fit.idata.posterior.data_vars)
-    assert_fit_matches(fit, model.integrate(draws=0))
+    assert_fits_agree(fit, model.integrate(seed=1))
