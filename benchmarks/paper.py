@@ -104,5 +104,7 @@ def main():
         "compiles, s",
     ]
     show("Sampling at 10000×100", header, sampling())
-    header = [f"{method} {what}" for what in ("s", "error") for method in ("quadrature", "marginal", "full")]
-    show("The three methods at k = 100", ["n", *header], three_methods())
+    header = [
+        f"{method} {what}" for what in ("s", "error") for method in ("quadrature", "marginal", "full", "importance")
+    ]
+    show("The methods at k = 100", ["n", *header], three_methods())

@@ -41,8 +41,8 @@ def check_fixed(regression: Regression) -> None:
     sizes[sizes == 0] = 1
     if fixed.flat and (involved := collinear(columns @ fixed.to_columns[:, flat], fixed.transform[:, flat], sizes)):
         raise InputError(
-            f"The posterior is improper: {listing(labels[i] for i in involved)} have flat priors, but their columns are "
-            "collinear, empty or more than the rows. Drop one of them, or give them Normal priors."
+            f"The posterior is improper: {listing(labels[i] for i in involved)} have flat priors, but their columns "
+            "are collinear, empty or more than the rows. Drop one of them, or give them Normal priors."
         )
     if own and (involved := collinear(columns[:, :own], centring[:own, :own], sizes[:own])):
         warn(

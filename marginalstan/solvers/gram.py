@@ -1,6 +1,6 @@
 """The quick solver for many nodes that share nothing: Gram matrices throughout, with arithmetic along the nodes.
 
-A `ProductSource` gives the cross-products that are left once the noise, and perhaps the innermost factor, are dealt with.
+A `ProductSource` gives the cross-products left once the noise, and perhaps the innermost factor, are dealt with.
 Each further tier is a Schur complement, and one Cholesky factorisation takes all the dense columns.
 Arrays are (row, column, level, node).
 """
