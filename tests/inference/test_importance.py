@@ -1,5 +1,7 @@
 """Importance sampling against quadrature, on easy and on weakly identified posteriors."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from chance import assert_near
@@ -36,6 +38,16 @@ def test_the_draws_and_the_evidence_are_quadratures(name):
     assert fit.problems == exact.problems or "fights" in fit.problems[0]
     assert_fits_agree(fit, exact, model._posterior.inputs.scale_names)
     assert_near(fit.log_evidence, exact.log_evidence, fit.error, slack=exact.error)
+
+
+def test_the_weights_correct_a_proposal_that_is_off(monkeypatch):
+    """A fitted proposal is so close to the posterior that wrong weights would hardly show."""
+    model = MODELS["five groups"]()
+    mode = model._posterior.quick_search.modes[0]
+    off = Proposal.around(replace(mode, x=mode.x + np.diag(mode.precision) ** -0.5, precision=mode.precision / 3))
+    for name in ("around", "fitted"):
+        monkeypatch.setattr(Proposal, name, lambda *_, **__: off)
+    assert_fits_agree(model.fit(method="importance"), model.integrate(), ["sigma", "sd_g"])
 
 
 def test_the_origin_of_a_varying_slope_hardly_matters():

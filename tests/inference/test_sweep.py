@@ -2,13 +2,14 @@
 
 import numpy as np
 import pytest
-from chance import assert_near
+from chance import assert_near, assert_standard_normal
 from common import assert_fits_agree, simulate
 from twin import SCALE_PRIORS, random_twin
 
 import marginalstan as ms
 from marginalstan.inference import sweep
 from marginalstan.inference.sweep import residuals
+from marginalstan.inference.sweep.moves import Mover
 
 pytestmark = pytest.mark.filterwarnings("ignore::marginalstan.DataWarning")
 CASES = [
@@ -36,6 +37,18 @@ def test_every_kind_of_unit(seed, kinds, monkeypatch):
     fit = model.fit(method="sweep", draws=2000)
     assert fit.problems == model.fit(method="importance", draws=400).problems
     assert_fits_agree(fit, model.fit(method="importance"))
+
+
+def test_moves_keep_their_target_though_the_proposal_is_off():
+    """Independent chains that start in the target stay in it, and this many show a small bias."""
+    rng = np.random.default_rng(0)
+    mover, x = Mover(np.arange(2), True, rng), rng.normal(size=(10_000, 2))
+    for _ in range(2):  # the second time, every other step holds sigma
+        mover.learn(rng.normal(1, 2, (4, 100, 2)))
+        for _ in range(4):
+            before, x = x, mover(lambda nodes: -(nodes**2).sum(axis=2) / 2, x)
+            assert (x != before).mean() > 0.1
+            assert_standard_normal(x)
 
 
 def crossed(noise):
