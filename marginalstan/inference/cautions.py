@@ -1,4 +1,4 @@
-"""What every method says of its posterior: infinite moments, and priors that fight the data."""
+"""What every method says of its posterior: infinite moments, lost digits, and priors that fight the data."""
 
 from dataclasses import replace
 
@@ -29,6 +29,12 @@ def cautioned(result: Result) -> Result:
     conflicts = _coefficient_conflicts(posterior) + ([] if own_priors else _scale_conflicts(result))
     for conflict in conflicts:
         warn(conflict, DataWarning)
+    if posterior.loses_digits:
+        conflicts.append(
+            "The noise is so small beside the effects that the residual structure's algebra loses digits, so the "
+            "posterior may be wrong. Check for a predictor that is a copy of the outcome, or drop the structure."
+        )
+        warn(conflicts[-1], AccuracyWarning)
     result.report = replace(result.report, problems=(*result.report.problems, *conflicts))
     return result
 

@@ -11,6 +11,9 @@ from marginalstan.linalg.arrays import Array
 THIN = 0.1
 """A mode is a thin ridge if some axis has this share of its sd left once the others are known."""
 
+SHORTEST = 1e-10
+"""Rounding looks like curvature to a short step, which would then shrink without end."""
+
 
 @dataclass(frozen=True, eq=False)
 class Mode:
@@ -51,7 +54,9 @@ def climb(density: Callable[[Array], tuple[Array, Array]], x: Array, rotate: boo
         thin = (THIN * np.sqrt(vectors**2 @ (1 / values)) > unit).any() and rotate
         coarse = thin and np.einsum("ij,jk,ik->i", steps, best.precision, steps).max() > 0.01
         steps = (
-            (vectors * np.minimum(0.01, 0.02 / np.sqrt(values))).T if thin else np.diag(np.minimum(0.01, 0.1 * unit))
+            (vectors * np.clip(0.02 / np.sqrt(values), SHORTEST, 0.01)).T
+            if thin
+            else np.diag(np.clip(0.1 * unit, SHORTEST, 0.01))
         )
         move = vectors @ (vectors.T @ gradient / values)
         if move @ gradient < 0.02 and not coarse:

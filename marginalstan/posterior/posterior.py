@@ -28,6 +28,8 @@ class Posterior:
     """That of a model with the same terms, which is reused if it fits."""
     seconds: float = 0.0
     """The time that making the model took."""
+    loses_digits: bool = False
+    """Whether a search found that even its sturdiest solver does. Only a residual structure has none that cannot."""
 
     def prepared(self, started: float) -> "Posterior":
         """Do the precompute, and refuse an improper posterior. A large dense part waits for a method that needs it."""
@@ -77,17 +79,21 @@ class Posterior:
         """The plain map between scales and free parameters."""
         return Space(self.regression)
 
+    def _checked(self, search: Search) -> Search:
+        self.loses_digits |= search.density.solver.loses_digits(search.scales) if self.regression.structure else False
+        return search
+
     def _solver(self, for_grid: bool) -> Solver:
         return choose_solver(self.regression, for_grid, lambda: self.stats)
 
     @cached_property
     def search(self) -> Search:
-        return find_modes(self._solver(for_grid=True))
+        return self._checked(find_modes(self._solver(for_grid=True)))
 
     @cached_property
     def quick_search(self) -> Search:
         """On the plain axes, by the solver that is quickest for nodes that share nothing."""
-        return find_modes(self._solver(for_grid=False), ratios=False)
+        return self._checked(find_modes(self._solver(for_grid=False), ratios=False))
 
     @property
     def solver(self) -> Solver:

@@ -119,6 +119,13 @@ class GramConditional:
         self.system, self._before = total.transpose(2, 0, 1), before
         self._blocks = list(zip(scales.factors[regression.leading :], regression.trailing_places, strict=True))
 
+    def _tier_error(self) -> Array:
+        """What the subtractions within the nest may cost the log likelihood."""
+        source, error = self.solver.source, np.zeros(len(self.scales))
+        for factor, tier in zip(self.scales.factors, source.tiers if self.solver.subtracts else (), strict=False):
+            error += 100 * EPS * np.einsum("Nab,Nab->Na", factor, factor) @ source.information[tier.columns]
+        return error
+
     @cached_property
     def _factored(self) -> tuple[Array, Array]:
         """The R factor of the dense columns with their priors, and roughly the rounding error in the log likelihood."""
@@ -134,9 +141,7 @@ class GramConditional:
         prior = scales.sigma[:, None, None] ** 2 * solver.prior_gram
         gram[:, fixed, fixed] += prior
         before[:, fixed] += np.einsum("Nii->Ni", prior)
-        error = np.zeros(len(gram))
-        for factor, tier in zip(scales.factors, solver.source.tiers if solver.subtracts else (), strict=False):
-            error += 100 * EPS * np.einsum("Nab,Nab->Na", factor, factor) @ solver.source.information[tier.columns]
+        error = self._tier_error()
         error[~np.isfinite(diagonal).all(axis=1)] = np.inf
         gram[~(error < UNSOUND)] = np.eye(gram.shape[1])
         diagonal += 8 * EPS * np.nan_to_num(before, posinf=0)  # so that rounding seldom fails a whole batch
@@ -207,7 +212,8 @@ class GramConditional:
     @cached_property
     def fixed(self) -> FixedStage:
         remainder = self._schur.remainder @ self.solver.inverse_basis
-        return FixedStage(self.solver.regression, remainder, self.log_det + self._schur.log_det)
+        log_det = np.where(self._tier_error() < UNSOUND, self.log_det + self._schur.log_det, np.inf)
+        return FixedStage(self.solver.regression, remainder, log_det)
 
     def mixture(
         self, sigma: Array, share: Array, weight: Array, rng: np.random.Generator | None = None
@@ -251,7 +257,7 @@ class GramSolver:
         self.prior_gram = prior.T @ prior
         self.constant = np.log(np.abs(np.diag(self.basis))).sum()
         self.constant += (regression.log_weight - (regression.n - fixed.flat) * math.log(2 * math.pi)) / 2
-        self.subtracts = len(source.tiers) > 1 or len(source.information) > 1
+        self.subtracts = len(source.tiers) > 1 or len(source.information) > 1 or regression.structure is not None
         self._columns = regression.dense_columns
 
     @property

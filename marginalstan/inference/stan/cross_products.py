@@ -36,26 +36,26 @@ PLAIN_LOSS = 1e6
 
 
 @dataclass(frozen=True, eq=False)
-class Pairs:
-    """Pairs of rows of a table, and the weight that joins each."""
+class RowPairs:
+    """RowPairs of rows of a table, and the weight that joins each."""
 
     left: Index
     right: Index
     weight: Index
 
     @classmethod
-    def within(cls, rows: Index, weight: Index | int, stride: int = 1) -> "Pairs":
+    def within(cls, rows: Index, weight: Index | int, stride: int = 1) -> "RowPairs":
         """Every pair in each column of `rows`. The weights of a column go up from `weight` by `stride`."""
         d, levels = rows.shape
         weights = np.arange(d * d)[:, None] * stride + np.broadcast_to(weight, levels)
         return cls(np.repeat(rows, d, axis=0).ravel(), np.tile(rows, (d, 1)).ravel(), weights.ravel())
 
     @classmethod
-    def joined(cls, parts: list["Pairs"]) -> "Pairs":
+    def joined(cls, parts: list["RowPairs"]) -> "RowPairs":
         return cls(*map(np.concatenate, zip(*((p.left, p.right, p.weight) for p in parts), strict=True)))
 
-    def __getitem__(self, which: Index) -> "Pairs":
-        return Pairs(self.left[which], self.right[which], self.weight[which])
+    def __getitem__(self, which: Index) -> "RowPairs":
+        return RowPairs(self.left[which], self.right[which], self.weight[which])
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +106,7 @@ class Rows:
         what = f"The marginal program's table of {height + self.K:,} rows by {self.K:,} columns"
         require_memory(doubles + JSON_DOUBLES * 2 * self.K**2, what, "Use model.fit().")
 
-    def _rotated(self, stats: Statistics) -> tuple[Array, list[Pairs]]:
+    def _rotated(self, stats: Statistics) -> tuple[Array, list[RowPairs]]:
         d, levels = (stats.blocks[0].width, stats.blocks[0].size) if stats.leading else (1, 0)
         self._require_memory(d * levels, JSON_DOUBLES * 2 * d * d * levels * self.K)
         nest = stats.lead.as_nest()
@@ -122,16 +122,16 @@ class Rows:
         lead = nest.rows[:, columns].transpose(0, 2, 1).reshape(D * levels, len(columns))
         table = np.vstack([lead, np.pad(stats.residual, ((0, 0), (self.starts[-1], 0)))])
         return table, [
-            Pairs.within(np.arange(d * levels).reshape(d, levels), self.kind, kinds),
-            Pairs.within(np.arange(d * levels, len(table))[None], kinds - 1),
+            RowPairs.within(np.arange(d * levels).reshape(d, levels), self.kind, kinds),
+            RowPairs.within(np.arange(d * levels, len(table))[None], kinds - 1),
         ]
 
-    def _structured(self, structure: Structure) -> tuple[Array, list[Pairs]]:
+    def _structured(self, structure: Structure) -> tuple[Array, list[RowPairs]]:
         """The n rows themselves, weighted. The design chose the nest so that no pair joins two of its levels."""
         regression, design, n = self.regression, self.regression.design, self.regression.n
         known = structure.correlation if isinstance(structure.correlation, KnownCorrelation) else None
         own = structure.pairs
-        pairs = Pairs.within(np.arange(n)[None], 0) if known else Pairs(own.first, own.second, own.kind)
+        pairs = RowPairs.within(np.arange(n)[None], 0) if known else RowPairs(own.first, own.second, own.kind)
         self._require_memory(n, (4 * len(pairs.left) + JSON_DOUBLES * 2 * own.kinds) * (self.K + self.starts[-1]))
         nest = [design.groupings[block.position] for block in self.outer]
         others = Columns([design.latent_columns(block.position) for block in regression.trailing], n)
@@ -144,7 +144,7 @@ class Rows:
         self.parents = [*self.levels[:1], *(tier.parent for tier in nest_columns(nest)[1] if tier.parent is not None)]
         return known.whitened(table[None], np.empty((1, 0)))[0][0] if known else table, [pairs]
 
-    def _add_priors(self, tables: list[Array], pairs: list[Pairs]) -> None:
+    def _add_priors(self, tables: list[Array], pairs: list[RowPairs]) -> None:
         (height, width), column = tables[0].shape, self.starts[-1]
         for t, block in enumerate(self.regression.blocks[self.leads :]):
             size = block.width * block.size
@@ -156,9 +156,9 @@ class Rows:
                 column += size
             tables.append(prior)
             self.levels = [np.append(at, own if s == t else np.full(size, -1)) for s, at in enumerate(self.levels)]
-            pairs.append(Pairs.within(height + np.arange(size).reshape(block.width, -1), self.weights))
+            pairs.append(RowPairs.within(height + np.arange(size).reshape(block.width, -1), self.weights))
             height, self.weights = height + size, self.weights + block.width**2
-        self.table, self.pairs = np.vstack(tables), Pairs.joined(pairs)
+        self.table, self.pairs = np.vstack(tables), RowPairs.joined(pairs)
 
     @property
     def summed(self) -> bool:

@@ -26,7 +26,7 @@ class ScaleView:
 
 
 @dataclass(frozen=True)
-class Parameter:
+class Declaration:
     """A declaration in the parameters block: `size` scales from `key` on, or the correlations of `key`'s block."""
 
     id: str
@@ -73,14 +73,14 @@ class Layout:
         self.ids = identifiers(dict.fromkeys(["sigma", *parts, *posterior.inputs.variables, *sd_names]))
         self.numbers: dict[str, float] = {}
         self.scales: list[ScaleView] = []
-        self.parameters: list[Parameter] = []
+        self.parameters: list[Declaration] = []
         self.assembled: dict[str, list[str]] = {}
         """The elements of each vector of scales that cannot be declared whole, because some are known or bounded."""
         for i, block in enumerate(regression.blocks):
             self._add_scales(self.ids[block.sd_name], i, block.scales)
             if block.eta:
                 self.numbers[f"{self.ids[block.name]}_eta_"] = block.eta
-                self.parameters.append(Parameter(f"{self.ids[block.name]}_chol_", (i, 0), block.width, None, True))
+                self.parameters.append(Declaration(f"{self.ids[block.name]}_chol_", (i, 0), block.width, None, True))
         self._add_structure()
         self._add_scales("sigma", SIGMA[0], (regression.sigma,))
         self.blocks = [self._view(block) for block in regression.blocks]
@@ -99,9 +99,9 @@ class Layout:
             statement = f"{name} ~ {scale.stan.format(**names)};" if scale.stan else f"// {name} has a flat prior"
             self.scales.append(ScaleView(name, statement, not scale.stan))
             bounds = (names["lower"], names["upper"]) if isinstance(scale, Uniform) else None
-            parameters.append(Parameter(elements[-1], (block, column), 1, bounds))
+            parameters.append(Declaration(elements[-1], (block, column), 1, bounds))
         if several and sum(parameter.bounds is None for parameter in parameters) == len(scales):
-            parameters = [Parameter(variable, (block, 0), len(scales))]
+            parameters = [Declaration(variable, (block, 0), len(scales))]
         elif several:
             self.assembled[variable] = elements
         self.parameters += parameters
@@ -116,9 +116,9 @@ class Layout:
                 self.numbers |= {f"{name}_{field}_": float(getattr(prior, field)) for field in fields}
             if isinstance(prior, LKJ):
                 self.numbers[f"{name}_eta_"] = prior.eta
-                self.parameters.append(Parameter(f"{name}_chol_", (NOISE, 0), correlation=True))
+                self.parameters.append(Declaration(f"{name}_chol_", (NOISE, 0), correlation=True))
             else:
-                self.parameters.append(Parameter(name, (NOISE, 0)))
+                self.parameters.append(Declaration(name, (NOISE, 0)))
 
     def _view(self, block: Block) -> BlockView:
         term, name = self.posterior.resolved.terms[block.position], self.ids[block.name]
