@@ -86,7 +86,7 @@ class _Correlation:
         return matrix.reshape(len(x), -1), log_prior + np.zeros(len(x))
 
     def locate(self, values: Array) -> Array:
-        return axes_of(np.linalg.cholesky(values.reshape(-1, self.d, self.d)))[:, self.d :]
+        return axes_of(np.linalg.cholesky(values.reshape(-1, self.d, self.d)).astype(float))[:, self.d :]
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         return special.logit(rng.beta(self.shapes, self.shapes, (count, self.count))) / 2

@@ -167,10 +167,13 @@ class Design:
         start = whole.W.width - p
         return r_factor(np.vstack([dense(whole.C[:, start:]), whole.R[:, start:]]))
 
-    @cached_property
-    def factored(self) -> Factored:
+    def require_dense_room(self) -> None:
         m = self.dense_width + len(self.fixed.center)
         require_memory(8 * m * m, f"The model's dense part has {m:,} columns, and", TOO_DENSE)
+
+    @cached_property
+    def factored(self) -> Factored:
+        self.require_dense_room()
         return self.factored_with(self.order[self.leading :])
 
     def factored_with(self, others: Sequence[int]) -> Factored:

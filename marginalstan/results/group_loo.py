@@ -169,7 +169,8 @@ class _Groups:
         whitened, fixed, q = list(self._whitened(draws)), self.regression.fixed, self.size
         prior = np.column_stack([np.eye(q), np.pad(fixed.prior_mean, (fixed.flat, q - fixed.count))])[fixed.flat :]
         rows = [values.reshape(len(draws), -1, q + 1) for values, _ in whitened]
-        R = np.linalg.qr(np.concatenate([*rows, np.broadcast_to(prior, (len(draws), *prior.shape))], axis=1), mode="r")
+        stacked = np.concatenate([*rows, np.broadcast_to(prior, (len(draws), *prior.shape))], axis=1)
+        R = np.asarray(np.linalg.qr(stacked, mode="r"))
         inverse, projected = np.linalg.inv(R[:, None, :q, :q]), R[:, None, :q, q:]
         for alike, (values, log_det) in zip(self.alike, whitened, strict=True):
             B = (values[..., :q].reshape(len(draws), 1, alike.rows.size, q) @ inverse).reshape(*values.shape[:3], q)

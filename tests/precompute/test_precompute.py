@@ -138,7 +138,6 @@ def test_nothing_after_the_precompute_grows_with_n():
     assert sizes[0] == sizes[1]
 
 
-@pytest.mark.filterwarnings("ignore:Quadrature may take")
 def test_a_dense_part_too_large_for_memory_is_refused_with_its_size():
     n = 400_000
     terms = [ms.Grouped("a", np.arange(n) // 2), ms.Grouped("c", (np.arange(n) + 1) % n // 2)]

@@ -53,6 +53,7 @@ def run(
             f"Quadrature handles up to {MOST_PARAMETERS} scale and correlation parameters, and this model has {count}. "
             "Use fit() (or --method auto), which has no such limit."
         )
+    posterior.design.require_dense_room()
     _warn_if_slow(posterior, draws)
     require_room(regression, draws, "Take fewer draws, or draws=0 for the moments alone.", omit)
     integral = integrate(posterior.search, tolerance)
