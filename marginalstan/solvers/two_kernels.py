@@ -208,7 +208,8 @@ class TwoKernelSolver:
     def loses_digits(self, scales: Scales) -> bool:
         """Judged with a third of the noise too, since the posterior may reach there, and it is rougher."""
         quieter = Scales(scales.sigma / 3, scales.sds, scales.roots, scales.noise)
-        return not all(_Conditional(self, one).error[0] < limit for one, limit in [(scales, TOLERANCE), (quieter, 1)])
+        limits = [(scales, TOLERANCE), (quieter, TOLERANCE if len(self.source.knots) < MOST_KNOTS else 1)]
+        return not all(_Conditional(self, one).error[0] < limit for one, limit in limits)
 
     def sturdier(self) -> Solver:
         knots = 2 * len(self.source.knots) - 1

@@ -1,5 +1,7 @@
 """The solver for two large blocks, against the dense twin."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from common import assert_fits_agree
@@ -41,6 +43,23 @@ def rough_model():
 def test_a_likelihood_too_rough_to_interpolate_goes_to_another_solver():
     model = rough_model()
     assert_fits_agree(model.fit(method="importance"), model.integrate())
+
+
+def test_few_knots_are_kept_only_if_they_serve_at_a_third_of_the_noise():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(2, 150, 230))
+    genetic = X.sum(axis=0) @ rng.normal(size=230)
+    y = genetic / genetic.std() + 0.1 * rng.normal(size=150)
+    model = ms.Model(y, [ms.Pooled("first", X[0]), ms.Pooled("second", X[1])])
+    solver = two_kernels.TwoKernelSolver(model._posterior.stats)
+    mode = model._posterior.quick_search.scales
+    errors = []
+    for sigma in np.geomspace(1, 0.01, 30):
+        here, quieter = (replace(mode, sigma=np.array([value])) for value in (sigma, sigma / 3))
+        if not solver.loses_digits(here):
+            errors.append(next(solver.batches(quieter))[1].error[0])
+    assert 0 < len(errors) < 30
+    assert max(errors) < two_kernels.TOLERANCE
 
 
 def test_no_factor_of_a_large_model_is_kept(monkeypatch):

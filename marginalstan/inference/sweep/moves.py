@@ -13,6 +13,8 @@ LogDensity = Callable[[Array], Array]
 """From (chain, candidate, axis) to (chain, candidate)."""
 NEAR = 4
 HOLD = 0.6
+MOST_MIRRORED = 4
+"""Axes. With more, mirroring one of them gains little, and the chain stays put more often."""
 OFTEN = 0.65
 """Far candidates that are taken this often make most near ones needless."""
 STOCK = 4096
@@ -99,7 +101,8 @@ class Mover:
         if far:
             own = values[rows, chosen] - far.proposal.log_density(nodes[rows, chosen, : far.d])
             weights = np.column_stack([own, values[:, near + 1 :] - log_proposal])
-            jump = _choose(weights, rng) if far.d == d else _reflect(weights, nodes[:, :, self._steps % far.d], rng)
+            mirrors = far.d < d and far.d <= MOST_MIRRORED
+            jump = _reflect(weights, nodes[:, :, self._steps % far.d], rng) if mirrors else _choose(weights, rng)
             chosen = np.where(jump > 0, near + jump, chosen)
             far.tries, far.taken = far.tries + 1, far.taken + np.count_nonzero(jump) / chains
         return nodes[rows, chosen]
