@@ -13,7 +13,6 @@ from functools import cached_property
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from marginalstan.errors import InputError
 from marginalstan.linalg.arrays import Array, Index
 from marginalstan.linalg.nesting import Tier
 from marginalstan.linalg.normals import standard_normals
@@ -26,7 +25,7 @@ from marginalstan.solvers.fixed import FixedStage
 from marginalstan.solvers.gram import GramSolver, Outcomes, Partial, rebased
 from marginalstan.solvers.independent import gram_solver
 from marginalstan.solvers.mixtures import Effects
-from marginalstan.solvers.protocol import Solver
+from marginalstan.solvers.protocol import RoughError, Solver
 
 KNOTS = 13
 MOST_KNOTS = 25
@@ -41,8 +40,8 @@ CHUNK_CELLS, DRAW_CELLS = 2**16, 2**23
 _REACH = np.log(1 + 1 / MARGIN)
 
 
-def _too_rough() -> InputError:
-    return InputError(
+def _too_rough() -> RoughError:
+    return RoughError(
         'The noise is so small that the two blocks\' likelihood cannot be interpolated. Use method="sweep".'
     )
 
@@ -188,7 +187,7 @@ def _solved(kernels: _Kernels, knot: _Knot, s: Array, w: Array, right: Array) ->
         image = diagonal * direction + s * w * (direction @ kernels.difference)
         step = energy / np.einsum("Ni,Ni->N", direction, image)[:, None].clip(1e-300)
         x, right = x + step * direction, right - step * image
-    raise InputError('The noise is too small beside the two blocks to draw their effects so. Use method="sweep".')
+    raise RoughError('The noise is too small beside the two blocks to draw their effects so. Use method="sweep".')
 
 
 class TwoKernelSolver:

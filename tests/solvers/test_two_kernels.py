@@ -45,6 +45,19 @@ def test_a_likelihood_too_rough_to_interpolate_goes_to_another_solver():
     assert_fits_agree(model.fit(method="importance"), model.integrate())
 
 
+def test_roughness_that_the_mode_did_not_show_goes_to_another_solver(monkeypatch):
+    monkeypatch.setattr(two_kernels.TwoKernelSolver, "loses_digits", lambda *_: False)
+    monkeypatch.setattr(two_kernels, "TOLERANCE", 0)
+    rng = np.random.default_rng(0)
+    first, second = rng.normal(size=(2, 60, 20))
+    y = (first + second) @ rng.normal(size=20) + rng.normal(size=60)
+    model = ms.Model(y, [ms.Pooled("first", first), ms.Pooled("second", second)])
+    assert isinstance(model._posterior.quick_search.density.solver, two_kernels.TwoKernelSolver)
+    fit = model.fit(method="importance")
+    monkeypatch.undo()
+    assert_fits_agree(fit, ms.Model(y, [ms.Pooled("first", first), ms.Pooled("second", second)]).integrate())
+
+
 def test_few_knots_are_kept_only_if_they_serve_at_a_third_of_the_noise():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(2, 150, 230))

@@ -17,10 +17,11 @@ from marginalstan.linalg.arrays import Array, Index
 from marginalstan.posterior import Posterior
 from marginalstan.posterior.chord import Chord
 from marginalstan.posterior.density import Density
-from marginalstan.posterior.search import Search, straightening
+from marginalstan.posterior.search import Search, find_modes, straightening
 from marginalstan.resources import threads_for
 from marginalstan.solvers.choice import node_seconds
 from marginalstan.solvers.draws import WORTH_SHARING, Collector
+from marginalstan.solvers.protocol import RoughError
 
 RIVAL = 12.0
 """A mode gets a proposal of its own if its log mass is within this of the largest."""
@@ -125,9 +126,10 @@ def _adapted(search: Search, rng: np.random.Generator) -> _Adapter:
     return adapters[0]
 
 
-def _weighted_draws(posterior: Posterior, request: Request, rng: np.random.Generator) -> tuple[Array, Array, Index]:
+def _weighted_draws(
+    posterior: Posterior, search: Search, request: Request, rng: np.random.Generator
+) -> tuple[Array, Array, Index]:
     """Draws from one fixed proposal, their log weights, and those of them that resampling chose."""
-    search = posterior.quick_search
     adapter = _adapted(search, rng)
     # Where nodes are cheap, each draw may as well have its own.
     worth, fresh_starts = WORTH * max(request.ess, 250), 0
@@ -167,11 +169,22 @@ def run(posterior: Posterior, request: Request) -> Result:
     started, rng = time.perf_counter(), np.random.default_rng(request.seed)
     if not posterior.space.parameters:
         raise InputError('Every scale is known, so there is nothing for importance sampling to do. Use method="auto".')
-    search, regression, draws = posterior.quick_search, posterior.regression, request.total
+    search = posterior.quick_search
+    while True:
+        try:
+            return _run(posterior, search, request, rng, started)
+        except RoughError:
+            if (sturdier := search.density.solver.sturdier()) is None:
+                raise
+            search = find_modes(sturdier, ratios=False)
+
+
+def _run(posterior: Posterior, search: Search, request: Request, rng: np.random.Generator, started: float) -> Result:
+    regression, draws = posterior.regression, request.total
     density, searched, problems = search.density, time.perf_counter(), []
     with np.errstate(all="ignore"):
         with threads_for(100 * density.solver.work):
-            x, log_weight, chosen = _weighted_draws(posterior, request, rng)
+            x, log_weight, chosen = _weighted_draws(posterior, search, request, rng)
         if _is_heavy(weight := normalised(log_weight)):
             problems.append(
                 f"The importance weights have a heavy tail (Pareto k is {pareto_k(weight):.2f}), so part of the "
