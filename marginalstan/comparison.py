@@ -126,7 +126,7 @@ def compare(
     model : Model
         The model to fit.
     methods : list of str, optional
-        Among "quadrature", "marginal", "full", "importance" and "sweep". By default all that apply.
+        Among "quadrature", "marginal", "full", "importance", "sweep" and "kernels". By default all that apply.
     draws : int, default 1000
         In each chain. A method that runs no Stan makes `draws` × `chains` in all.
     chains : int, default 4

@@ -255,7 +255,7 @@ class Model:
         Parameters
         ----------
         method : str, default "auto"
-            Or one of "importance", "sweep", "quadrature", "marginal" and "full". The last two run Stan.
+            Or one of "importance", "sweep", "kernels", "quadrature", "marginal" and "full". The last two run Stan.
         draws : int, default 4000
             In all. They are laid out as four chains, and rounded up to suit. With 0, only means and sds are kept.
         seed : int, optional

@@ -345,9 +345,9 @@ def random_twin(seed, kinds=None, n=None, noise=None, fixed=None, priors=SCALE_P
     return Twin(y + spread * errors, list(pieces), sigma, spread, offset, list(terms), options, own)
 
 
-def assert_conditionally_normal(twin, fit, count=150):
+def assert_conditionally_normal(twin, fit, count=150, every=1):
     """Whitened by the twin's conditional distribution at each draw of the scales, the draws are standard normal."""
-    draws = {name: values[0, :count].reshape(count, -1) for name, values in fit._result.draws.items()}
+    draws = {name: values[0, ::every][:count].reshape(count, -1) for name, values in fit._result.draws.items()}
     whitened = {}
     for i in range(count):
         for name, (mean, covariance) in twin.conditional(

@@ -4,7 +4,7 @@ from argparse import Action, ArgumentParser
 from pathlib import Path
 from typing import Any
 
-METHODS = ("marginal", "full", "quadrature", "importance", "sweep")
+METHODS = ("marginal", "full", "quadrature", "importance", "sweep", "kernels")
 
 
 class _Version(Action):

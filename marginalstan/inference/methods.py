@@ -1,10 +1,11 @@
 """The methods by name, and the choice among them. A new method is a function like these, and a line in METHODS."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from marginalstan.errors import InputError, SamplingWarning, warn
-from marginalstan.inference import importance, quadrature, sweep
+from marginalstan.inference import importance, kernels, quadrature, sweep
 from marginalstan.inference.request import SLOW_SECONDS, OutpacedError, Request
 from marginalstan.inference.result import CHAINS, Result
 from marginalstan.inference.stan import sampling
@@ -35,41 +36,48 @@ METHODS: dict[str, Method] = {
     "full": _stan(marginalize=False),
     "importance": importance.run,
     "sweep": sweep.run,
+    "kernels": kernels.run,
 }
-_SECONDS = {"importance": importance.seconds, "sweep": sweep.seconds}
+_SECONDS = {"importance": importance.seconds, "sweep": sweep.seconds, "kernels": kernels.seconds}
 
 
 def _candidates(posterior: Posterior, request: Request) -> Iterator[tuple[str, Request]]:
     """The quickest first, and then those that are sturdier where it fails."""
-    count, blocks = posterior.space.parameters, posterior.regression.blocks
-    direct, by_blocks = importance.seconds(posterior, request), sweep.seconds(posterior, request)
+    count, blocks, small = posterior.space.parameters, posterior.regression.blocks, posterior.design.is_small
+    direct, by_blocks, together = (estimate(posterior, request) for estimate in _SECONDS.values())
     affordable = direct < LONGEST_SECONDS or not blocks
-    if count <= quadrature.MOST_PARAMETERS and posterior.design.is_small and not (request.draws and count):
+    if count <= quadrature.MOST_PARAMETERS and small and not (request.draws and count):
         yield "quadrature", request
-    sweep_first = blocks and direct > PATIENCE * by_blocks
-    if sweep_first:
-        yield "sweep", replace(request, rival_seconds=direct) if affordable else request
+    # Only the sweep's time depends much on the data, so it alone gives way to a rival.
+    if blocks and PATIENCE * by_blocks < (rival := min(direct, together)):
+        yield "sweep", replace(request, rival_seconds=rival) if rival < LONGEST_SECONDS else request
+    if PATIENCE * together < direct:
+        yield "kernels", request
     if affordable and count:
         yield "importance", request
-    if affordable and count < quadrature.MOST_PARAMETERS and (posterior.design.is_small or not count):
+    if affordable and count < quadrature.MOST_PARAMETERS and (small or not count):
         yield "quadrature", request  # with one more parameter, a hard posterior takes it minutes
-    if blocks and (affordable or not sweep_first):
+    if together < LONGEST_SECONDS:
+        yield "kernels", request
+    if blocks:
         yield "sweep", request
 
 
 def applicable(posterior: Posterior, request: Request) -> list[str]:
-    """The methods that can fit this model, less those of `fit`'s own that would be far slower than the other."""
+    """The methods that can fit this model, less those of `fit`'s own that would be far slower than another."""
     seconds = {name: estimate(posterior, request) for name, estimate in _SECONDS.items()}
+    bearable, several = max(SLOW_SECONDS, min(seconds.values())), len(sweep.partition(posterior.design)) > 1
     fits = {
         "quadrature": posterior.space.parameters <= quadrature.MOST_PARAMETERS,
-        "importance": posterior.space.parameters and seconds["importance"] < max(SLOW_SECONDS, seconds["sweep"]),
-        "sweep": len(sweep.partition(posterior.design)) > 1,
+        "importance": posterior.space.parameters and seconds["importance"] <= bearable,
+        "sweep": several,
+        "kernels": several and seconds["kernels"] <= bearable,
     }
     return [name for name in METHODS if fits.get(name, True)]
 
 
 def _warn_if_slow(posterior: Posterior, request: Request, method: str, chosen: bool) -> None:
-    if method in _SECONDS and (seconds := _SECONDS[method](posterior, request)) > SLOW_SECONDS:
+    if method in _SECONDS and SLOW_SECONDS < (seconds := _SECONDS[method](posterior, request)) < math.inf:
         quicker = chosen and any(other(posterior, request) < seconds / PATIENCE for other in _SECONDS.values())
         remedy = (
             "fit() would choose a quicker method" if quicker else "Fewer draws are quicker, as with fit(draws=1000)"
@@ -104,7 +112,8 @@ def fit(posterior: Posterior, method: str, request: Request) -> Result:
         except InputError:
             if results:
                 break
-            if posterior.design.is_small or (name, own) == plan[-1]:  # a small model's refusals hold for every method
+            # The direct methods keep every digit, so their refusal of a small model holds for all.
+            if (posterior.design.is_small and name in ("importance", "quadrature")) or (name, own) == plan[-1]:
                 raise
             continue
         finally:

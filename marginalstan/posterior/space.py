@@ -44,6 +44,15 @@ class Axis:
             return logit(np.clip((scale - self.bounds[0]) / (self.bounds[1] - self.bounds[0]), 0, 1))
         return np.log(np.maximum(scale, 1e-300))
 
+    def decode(self, x: Array) -> tuple[Array, Array]:
+        """A scale, and its log prior density on this axis."""
+        assert self.prior is not None
+        if self.bounds is None:
+            return (scale := np.exp(x)), self.prior.log_density(scale) + x
+        (lower, upper), log_share = self.bounds, -np.logaddexp(0, -x)
+        scale = np.minimum(lower + (upper - lower) * np.exp(log_share), upper)
+        return scale, self.prior.log_density(scale) + math.log(upper - lower) + 2 * log_share - x
+
 
 @dataclass(frozen=True, eq=False)
 class Point(Scales):
@@ -116,14 +125,8 @@ class Space:
                 row[:, axis.other] = row[:, axis.column] * np.tanh(value)
                 row[:, axis.column] *= np.exp(-log_cosh)
                 continue
-            if axis.bounds is None:
-                scale = np.exp(value)
-                log_prior += 0 if self.ratios else axis.prior.log_density(scale) + value
-            else:
-                lower, upper = axis.bounds
-                log_share = -np.logaddexp(0, -value)
-                scale = np.minimum(lower + (upper - lower) * np.exp(log_share), upper)
-                log_prior += axis.prior.log_density(scale) + math.log(upper - lower) + 2 * log_share - value
+            scale, own = (np.exp(value), np.zeros(1)) if self.ratios else axis.decode(value)
+            log_prior += own
             (sigma if axis.key == SIGMA else sds[axis.block][:, axis.column])[:] = scale
         return Point(sigma, sds, roots, noise, log_prior)
 

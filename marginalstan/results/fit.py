@@ -52,7 +52,7 @@ class Fit:
     model : Model
         The model that was fitted.
     method : str
-        "importance", "sweep", "quadrature", "marginal" or "full".
+        "importance", "sweep", "kernels", "quadrature", "marginal" or "full".
     engine : str or None
         The Stan engine that ran, if any.
     seed : int

@@ -35,6 +35,7 @@ COLORS = {
     "full": "#D55E00",
     "importance": "#CC79A7",
     "sweep": "#E69F00",
+    "kernels": "#56B4E9",
 }
 
 

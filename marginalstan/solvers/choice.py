@@ -11,7 +11,6 @@ from marginalstan.solvers.independent import gram_solver
 from marginalstan.solvers.protocol import Solver
 from marginalstan.solvers.staged import StagedSolver
 from marginalstan.solvers.structured import structured_solver
-from marginalstan.solvers.two_kernels import TwoKernelSolver, rows_of
 
 
 def choose_solver(regression: Regression, for_grid: bool, stats: Callable[[], Statistics] | None = None) -> Solver:
@@ -28,13 +27,11 @@ def choose_solver(regression: Regression, for_grid: bool, stats: Callable[[], St
         return dense() if regression.structure else StagedSolver(reduced())
     if balance := balance_of(regression):
         return BalancedSolver(regression, balance, partial(choose_solver, for_grid=False), cache(dense))
-    return TwoKernelSolver(reduced()) if rows_of(regression) else dense()
+    return dense()
 
 
 def node_seconds(regression: Regression) -> tuple[float, float]:
     """Roughly what the solver for random nodes takes to set up, and then for each node. The sizes alone decide."""
-    if size := rows_of(regression):
-        return 2.5e-9 * size**3, 3e-10 * size**2
     m, leading = regression.dense_columns, regression.blocks[: regression.leading]
     rows = min(sum(b.size * b.width**2 for b in leading), 300 * max((b.width**4 for b in leading), default=1))
     if balance := balance_of(regression):

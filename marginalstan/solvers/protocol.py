@@ -5,16 +5,11 @@ from typing import Protocol
 
 import numpy as np
 
-from marginalstan.errors import InputError
 from marginalstan.linalg.arrays import Array
 from marginalstan.precompute.regression import Regression
 from marginalstan.precompute.scales import Scales
 from marginalstan.solvers.fixed import FixedStage
 from marginalstan.solvers.mixtures import Effects
-
-
-class RoughError(InputError):
-    """A solver that served at the mode is not accurate where the draws fell. A sturdier one may be."""
 
 
 class Conditional(Protocol):

@@ -31,7 +31,7 @@ def exact():
 
 
 @pytest.mark.filterwarnings("ignore::marginalstan.SamplingWarning")
-@pytest.mark.parametrize("method", ["importance", "sweep"])
+@pytest.mark.parametrize("method", ["importance", "sweep", "kernels"])
 def test_a_fit_of_each_method_does_everything(method, exact, tmp_path):
     fit = exact.model.fit(method=method, seed=1)
     assert (fit.method, fit.seed, fit.problems) == (method, 1, ())
@@ -49,7 +49,7 @@ def test_a_fit_of_each_method_does_everything(method, exact, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::marginalstan.SamplingWarning")
-@pytest.mark.parametrize("method", ["importance", "sweep", "quadrature", "marginal"])
+@pytest.mark.parametrize("method", ["importance", "sweep", "kernels", "quadrature", "marginal"])
 def test_an_omitted_term_keeps_its_moments(method, exact, tmp_path):
     exact.model.fit(method=method, omit="g").save(tmp_path / "fit.nc")
     fit = ms.load(tmp_path / "fit.nc")
@@ -120,12 +120,12 @@ def slow_to_mix():
 def test_a_sweep_that_mixes_slowly_says_so_or_gives_way(monkeypatch):
     monkeypatch.setattr("marginalstan.inference.sweep.chains.SETTLING", 1)
     monkeypatch.setitem(methods.sweep.run.__globals__, "LONGEST_STAGE", 32)
-    monkeypatch.setitem(methods.sweep.run.__globals__, "LONGEST_TIME", 10)
+    monkeypatch.setattr("marginalstan.inference.ensemble.LONGEST_TIME", 10)
     with pytest.warns(ms.SamplingWarning, match="effective sample size"):
         assert slow_to_mix().fit(method="sweep", draws=2000).problems
     monkeypatch.setattr(methods, "PATIENCE", 0)
     assert next(methods._candidates(slow_to_mix()._posterior, Request(4000, 0)))[0] == "sweep"
-    assert slow_to_mix().fit().method == "importance"
+    assert slow_to_mix().fit().method != "sweep"
 
 
 class StoppedError(Exception):

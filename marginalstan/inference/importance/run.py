@@ -17,11 +17,10 @@ from marginalstan.linalg.arrays import Array, Index
 from marginalstan.posterior import Posterior
 from marginalstan.posterior.chord import Chord
 from marginalstan.posterior.density import Density
-from marginalstan.posterior.search import Search, find_modes, straightening
+from marginalstan.posterior.search import Search, straightening
 from marginalstan.resources import threads_for
 from marginalstan.solvers.choice import node_seconds
 from marginalstan.solvers.draws import WORTH_SHARING, Collector
-from marginalstan.solvers.protocol import RoughError
 
 RIVAL = 12.0
 """A mode gets a proposal of its own if its log mass is within this of the largest."""
@@ -170,16 +169,6 @@ def run(posterior: Posterior, request: Request) -> Result:
     if not posterior.space.parameters:
         raise InputError('Every scale is known, so there is nothing for importance sampling to do. Use method="auto".')
     search = posterior.quick_search
-    while True:
-        try:
-            return _run(posterior, search, request, rng, started)
-        except RoughError:
-            if (sturdier := search.density.solver.sturdier()) is None:
-                raise
-            search = find_modes(sturdier, ratios=False)
-
-
-def _run(posterior: Posterior, search: Search, request: Request, rng: np.random.Generator, started: float) -> Result:
     regression, draws = posterior.regression, request.total
     density, searched, problems = search.density, time.perf_counter(), []
     with np.errstate(all="ignore"):

@@ -108,6 +108,5 @@ class Chains:
         return [*values[:leading], np.concatenate([*values[leading:], self._fixed])]
 
     @property
-    def watched(self) -> Array:
-        """The scales' axes and the fixed coefficients, as (chain, value)."""
-        return np.hstack([self.x, (self.space.regression.fixed.transform @ self._fixed[:-1]).T])
+    def fixed(self) -> Array:
+        return self._fixed[:-1]

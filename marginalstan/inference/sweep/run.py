@@ -1,18 +1,17 @@
 """The method "sweep"."""
 
-import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from marginalstan.errors import InputError, warn
+from marginalstan.errors import InputError
 from marginalstan.inference.diagnostics import bulk_ess
-from marginalstan.inference.request import FEWEST_JUDGED, SLOW_SECONDS, OutpacedError, Request
+from marginalstan.inference.ensemble import sample, watched
+from marginalstan.inference.request import FEWEST_JUDGED, OutpacedError, Request
 from marginalstan.inference.result import CHAINS, Result
 from marginalstan.inference.sweep.chains import Chains
-from marginalstan.inference.sweep.kept import KeptSweeps
 from marginalstan.inference.sweep.units import partition
 from marginalstan.linalg.arrays import Array
 from marginalstan.posterior import Posterior
@@ -22,12 +21,7 @@ from marginalstan.resources import threads_for
 FIRST_STAGE = 6
 """Sweeps, and one more for each axis that a proposal has to fit."""
 LONGEST_STAGE = 1024
-LONGEST_TIME = 400
-"""The most sweeps that are spent on one effective draw."""
 TIMES_A_CHAIN = 20
-WARM_TIMES = 3
-"""Autocorrelation times that must have passed before the first draw that is kept."""
-MARGIN = 1.12
 STEP_SECONDS = 1e-3
 """What a unit's step costs in Python, however few the chains."""
 
@@ -52,10 +46,16 @@ def _chain_count(posterior: Posterior, request: Request) -> int:
     return CHAINS * int(min(np.clip(round(3 * units * STEP_SECONDS / max(each, 1e-9) / CHAINS), 4, 12), most))
 
 
+def _step_seconds(posterior: Posterior, count: int) -> float:
+    """For one sweep of so many chains."""
+    units, each = _sweep_seconds(posterior)
+    return units * STEP_SECONDS + count * each
+
+
 def _seconds(posterior: Posterior, request: Request, sweeps: float) -> float:
     """For an autocorrelation time. It goes by the sizes and not by the clock, so that a seed fixes the method."""
-    (units, each), count = _sweep_seconds(posterior), _chain_count(posterior, request)
-    return (60 + 5 * sweeps + max(sweeps * request.ess, request.total) / count) * (units * STEP_SECONDS + count * each)
+    count = _chain_count(posterior, request)
+    return (60 + 5 * sweeps + max(sweeps * request.ess, request.total) / count) * _step_seconds(posterior, count)
 
 
 def seconds(posterior: Posterior, request: Request) -> float:
@@ -75,7 +75,7 @@ def _trace(chains: Chains, length: int, advance: Callable[[int], None]) -> Array
     trace = []
     for _ in range(length):
         chains.sweep()
-        trace.append(chains.watched)
+        trace.append(watched(chains))
         advance(1)
     return np.stack(trace, axis=1)
 
@@ -107,30 +107,6 @@ def _warm_up(chains: Chains, outpaced: Callable[[float], bool]) -> float:
             length = min(2 * length, LONGEST_STAGE)
 
 
-def _sample(chains: Chains, request: Request, sweeps: float, seconds_a_sweep: float) -> KeptSweeps:
-    """Until the ESS is reached. `sweeps` is warm-up's estimate of the autocorrelation time."""
-    kept, count, announced = KeptSweeps(chains, request), len(chains.x), False
-    longest = max(math.ceil(LONGEST_TIME * request.ess / count), kept.each)
-    # The longest of several estimated times errs high, and more sweeps follow if these are too few.
-    wanted, too_early = int(np.clip(math.ceil(0.8 * sweeps * request.ess / count), kept.each, longest)), 0
-    while True:
-        if not announced and (seconds := (wanted - kept.length) * seconds_a_sweep) > SLOW_SECONDS:
-            announced = True
-            warn(
-                f"The blocks are hard to tell apart, so the sweep needs about {seconds / 60:.0f} more minutes. "
-                "Fewer draws are quicker, as with fit(draws=1000).",
-                UserWarning,
-            )
-        kept.extend(wanted, too_early)
-        least = kept.least_ess()
-        # Warm-up's short stages can understate the autocorrelation time, so the draws themselves are asked.
-        too_early = min(int(WARM_TIMES * count * kept.length / least) - (chains.sweeps - kept.length), kept.length // 2)
-        if kept.length >= longest or (least >= 1.03 * request.ess and too_early <= kept.length / kept.each):
-            return kept
-        growth = min(max(MARGIN * request.ess / least, 1.1), 3) if least < 1.03 * request.ess else 1
-        wanted = min(math.ceil(kept.length * growth), longest)
-
-
 def run(posterior: Posterior, request: Request) -> Result:
     started, rng = time.perf_counter(), np.random.default_rng(request.seed)
     enough = replace(request, draws=max(request.total, FEWEST_JUDGED))  # to tell whether the chains have mixed
@@ -138,7 +114,8 @@ def run(posterior: Posterior, request: Request) -> Result:
     with np.errstate(all="ignore"), threads_for(max(len(chains.x) * chains.residuals.cost, 1e6)):
         sweeps = _warm_up(chains, lambda sweeps: _seconds(posterior, enough, sweeps) > 1.5 * request.rival_seconds)
         warmed = time.perf_counter()
-        kept = _sample(chains, enough, sweeps, (warmed - factored) / chains.sweeps)
+        most = request.rival_seconds / _step_seconds(posterior, len(chains.x))
+        kept = sample(chains, enough, sweeps, (warmed - factored) / chains.sweeps, most)
     problems = []
     if chains.spoilt_share() > 0.002:
         problems.append("The noise is so small beside the effects that the sweep loses digits, so it may be wrong.")

@@ -215,7 +215,7 @@ def test_compare_reports_each_method():
 def test_compare_measures_against_the_marginal_run_past_four_parameters():
     model = ms.Model.from_formula("y ~ (1 + x | g) + (1 | f)", table())
     found = ms.compare(model, seed=1, engine="embedded", chains=2, draws=100, warmup=100)
-    assert list(found.index) == ["marginal", "full", "importance", "sweep"]
+    assert list(found.index) == ["marginal", "full", "importance", "sweep", "kernels"]
     assert np.isnan(found.max_error["marginal"])
     error = model.fit(seed=1).summary().sd.max() * np.sqrt((1 / found.min_ess[["marginal", "full"]]).sum())
     assert 0 < found.max_error["full"] < SIGMAS * error

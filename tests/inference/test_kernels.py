@@ -1,0 +1,109 @@
+"""The method "kernels" against the dense twin, and against methods that find the determinant."""
+
+import numpy as np
+import pytest
+from chance import assert_near
+from common import assert_fits_agree, simulate, table, values_at
+from twin import SCALE_PRIORS, assert_conditionally_normal, random_twin
+
+import marginalstan as ms
+from marginalstan.inference.kernels import covariance, subspace
+from marginalstan.inference.kernels.chains import Chains
+from marginalstan.inference.kernels.rows import most_rows, rows_of
+from marginalstan.precompute.design import Design
+
+pytestmark = pytest.mark.filterwarnings("ignore::marginalstan.DataWarning")
+CASES = [
+    ["wide", "wide"],
+    ["pooled", "intercepts"],
+    ["same_factor", "parent", "grandparent", "slope"],
+    ["kinship", "covariance", "known_scale"],
+    ["penalty", "learned_mean", "repeated_columns"],
+    ["flat_mean", "known_mean", "sparse"],
+    ["wide", "kinship", "same_factor"],
+    ["wide"],
+]
+
+
+def chains_of(model, count=24):
+    posterior = model._posterior
+    with np.errstate(all="ignore"):
+        return Chains(posterior.space, rows_of(posterior.regression), count, np.random.default_rng(0))
+
+
+@pytest.mark.parametrize("seed", range(4 * len(CASES)))
+def test_the_covariance_gives_the_dense_likelihood(seed):
+    twin = random_twin(seed, CASES[seed % len(CASES)])
+    chains = chains_of(model := twin.model(), 6)
+    V, weights, variances = chains.V, chains._weights(chains.t), chains._variances(chains.t)
+    matrices = np.einsum("cg,gij->cij", weights, V.images(np.eye(len(V.y), dtype=np.float32)), dtype=float)
+    forms = np.linalg.solve(matrices, V.y) @ V.y
+    ours = -(np.linalg.slogdet(matrices)[1] + forms) / 2 - chains._spare_energy(variances)
+    right = [twin.log_likelihood(values) for values in values_at(model, chains.space, chains.x)]
+    assert np.ptp(ours - right) < 1e-4
+    assert np.abs(chains._form - forms).max() < 5e-3
+    assert len(V.y) <= most_rows(model._posterior.regression) + model._posterior.regression.fixed.count
+    bound = subspace.Subspace(V, weights[0], chains._alpha[:2]).start(weights.astype(float))[2]
+    assert (bound < forms + 1e-3).all()
+
+
+@pytest.mark.parametrize(("seed", "kinds"), list(enumerate(CASES)), ids=["+".join(kinds) for kinds in CASES])
+def test_every_kind_of_block(seed, kinds):
+    twin = random_twin(seed, kinds, n=40, fixed="none" if seed == 2 else None, priors=SCALE_PRIORS[seed % 2 :: 2])
+    fit = (model := twin.model()).fit(method="kernels", draws=2000)
+    assert_fits_agree(fit, model.fit(method="importance"))
+    assert_conditionally_normal(twin, fit, every=2)  # neighbours may mirror each other
+
+
+@pytest.mark.parametrize("prior", [ms.Gamma(0.3, 1), ms.LogNormal(-2, 3), ms.Uniform(0, 0.5), ms.Flat()], ids=repr)
+def test_a_scale_that_may_be_zero(prior):
+    X, y = simulate(50, 6)
+    model = ms.Model(y, [ms.Pooled("real", X), ms.Pooled("idle", np.random.default_rng(1).normal(size=(50, 9)), prior)])
+    assert_fits_agree(model.fit(method="kernels"), model.fit(method="importance"))
+
+
+def test_a_poor_subspace_costs_time_but_not_accuracy(monkeypatch):
+    monkeypatch.setattr(subspace, "MOST_DIRECTIONS", 1)
+    model = random_twin(0, CASES[0], n=30, noise="plain", priors=SCALE_PRIORS[:1]).model()
+    assert_fits_agree(model.fit(method="kernels", draws=2000), model.fit(method="importance"))
+
+
+def uneven(noise):
+    rng = np.random.default_rng(0)
+    first, second = rng.normal(size=(2, 60, 20))
+    y = first @ rng.normal(size=20) + 1e-2 * second @ rng.normal(size=20) + noise * rng.normal(size=60)
+    return ms.Model(y, [ms.Pooled("first", first), ms.Pooled("second", second)])
+
+
+def test_scales_far_from_the_first_guess():
+    model = uneven(1e-3)
+    assert_fits_agree(model.fit(method="kernels"), model.integrate())
+
+
+def test_noise_that_rounding_would_hide_is_refused_and_left_to_another_method(monkeypatch):
+    with pytest.raises(ms.InputError, match="cannot tell the noise from rounding"):
+        uneven(1e-7).fit(method="kernels")
+    monkeypatch.setitem(ms.inference.methods._SECONDS, "kernels", lambda *_: 0)
+    fit = uneven(1e-7).fit()
+    assert fit.method == "importance"
+    assert_near(fit.mean("sigma") / 1e-7, 1, 1 / np.sqrt(2 * 20))
+
+
+def test_a_solve_that_does_not_converge_is_refused(monkeypatch):
+    monkeypatch.setattr(covariance, "MOST_STEPS", 1)
+    with pytest.raises(ms.InputError, match='"kernels"'):
+        uneven(1).fit(method="kernels")
+
+
+@pytest.mark.parametrize("formula", ["y ~ (1 + x | g)", "y ~ x", "y ~ (1 | g) + sigma(f)"])
+def test_other_models_are_refused(formula):
+    with pytest.raises(ms.InputError, match="one scale each"):
+        ms.Model.from_formula(formula, table()).fit(method="kernels")
+
+
+def test_several_large_blocks_with_little_noise_take_this_method(monkeypatch):
+    monkeypatch.setattr(Design, "factored_with", None)
+    X, y = simulate(250, 900, noise=3)
+    fit = ms.Model(y, [ms.Pooled(f"part{i}", part) for i, part in enumerate(np.hsplit(X, 3))]).fit(draws=1000)
+    assert (fit.method, fit.problems) == ("kernels", ())
+    assert all(abs(fit.mean(f"sd_part{i}") - 1) < 4 * fit.sd(f"sd_part{i}") for i in range(3))
