@@ -49,7 +49,8 @@ def _candidates(posterior: Posterior, request: Request) -> Iterator[tuple[str, R
     if count <= quadrature.MOST_PARAMETERS and small and not (request.draws and count):
         yield "quadrature", request
     # Only the sweep's time depends much on the data, so it alone gives way to a rival.
-    if blocks and PATIENCE * by_blocks < (rival := min(direct, together)):
+    if blocks and by_blocks < min(direct / PATIENCE, together):
+        rival = min(direct, together)
         yield "sweep", replace(request, rival_seconds=rival) if rival < LONGEST_SECONDS else request
     if PATIENCE * together < direct:
         yield "kernels", request

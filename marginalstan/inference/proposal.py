@@ -25,6 +25,8 @@ BENT = 1.5
 BLEND = 0.3
 """The plain scores get this much independent variance, since far out the axes seldom move together."""
 DF = 3
+LIGHT = 0.25
+"""Of the typical weight. Merging the draws under it costs a few percent of their effective size."""
 BEND = 3.0
 """A score's effect on the later ones' sds, and its curvature, level off past this."""
 
@@ -114,8 +116,10 @@ class Proposal:
 
     @classmethod
     def fitted(cls, x: Array, weight: Array, shears: tuple[Shear, ...] = ()) -> "Proposal":
-        kept = weight > 1e-3 * weight.mean()
-        x, weight = apply_all(shears, x[kept], back=True)[0], weight[kept]
+        # Light draws take as long as heavy ones, so each run of them is stood in for by one.
+        light = LIGHT * (weight @ weight) / weight.sum()
+        kept = np.diff(np.floor(0.5 + np.cumsum(np.minimum(weight / light, 1))), prepend=0) > 0
+        x, weight = apply_all(shears, x[kept], back=True)[0], np.maximum(weight[kept], light)
         kept = np.isfinite(x).all(axis=1)
         x, weight = x[kept], weight[kept] / weight[kept].sum()
         knots = np.empty((x.shape[1], len(KNOTS)))

@@ -2,9 +2,8 @@
 
 import mmap
 import operator
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from collections.abc import Callable, Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import pairwise
@@ -14,8 +13,8 @@ import numpy as np
 from scipy import sparse
 
 from marginalstan.linalg.counts import READ_CELLS, Counts
+from marginalstan.linalg.threads import in_threads
 from marginalstan.progress import progress_bar
-from marginalstan.resources import cores, one_blas_thread
 
 CHUNK_CELLS = 2**17
 """Cells in a chunk that is only multiplied by a few vectors. It stays in the processor's cache."""
@@ -27,7 +26,6 @@ FAN_IN = 8
 
 THREADED_ROWS = 2000
 """Up to this many rows, loading a chunk of columns is much of the work, so threads each take their own chunks."""
-MOST_THREADS = 8
 
 Merge = Callable[[Any, Any], Any]
 
@@ -49,7 +47,7 @@ def sweep(
     merge: Merge = operator.add,
     width: int = 1,
     cells: int = CHUNK_CELLS,
-    threads: int = 1,
+    threads: bool = False,
 ) -> Any:
     """Merge, in row order, function(first row, *chunks) over chunks of the arrays' rows. None stays None.
 
@@ -57,7 +55,7 @@ def sweep(
     With a Dask array among them, the chunks are computed and merged on its workers.
     """
     remote = any(map(is_dask, arrays))
-    locally = partial(_sweep_locally, function, description, merge, width, cells, 1 if remote else threads)
+    locally = partial(_sweep_locally, function, description, merge, width, cells, threads and not remote)
     return _sweep_remotely(locally, arrays, merge) if remote else locally(0, *arrays)
 
 
@@ -77,7 +75,7 @@ def sweep_columns(
     else:
         transposed = sparse.csr_array(values.T) if sparse.issparse(values) else values.T
     n, k = values.shape
-    threads = min(cores(), MOST_THREADS) if n <= THREADED_ROWS and n * k > LARGE_CHUNK_CELLS else 1
+    threads = n <= THREADED_ROWS and n * k > LARGE_CHUNK_CELLS
     return sweep(function, [transposed, *others], description, merge, n, cells, threads)
 
 
@@ -114,7 +112,7 @@ def _sweep_locally(
     merge: Merge,
     width: int,
     cells: int,
-    threads: int,
+    threads: bool,
     first: int,
     *arrays: Any,
 ) -> Any:
@@ -132,17 +130,8 @@ def _sweep_locally(
     def part(start: int) -> Any:
         return function(first + start, *(_take(array, slice(start, min(start + step, n))) for array in arrays))
 
-    def threaded_part(start: int) -> Any:
-        with one_blas_thread():
-            return part(start)
-
     total, starts = None, range(0, n, step)
-    with progress_bar(n, description) as advance, ExitStack() as stack:
-        parts: Iterator[Any] = map(part, starts)
-        if threads > 1:
-            stack.enter_context(one_blas_thread())
-            stack.callback((pool := ThreadPoolExecutor(threads)).shutdown, cancel_futures=True)
-            parts = pool.map(threaded_part, starts)
+    with progress_bar(n, description) as advance, closing(in_threads(part, starts, threads)) as parts:
         for start in starts:
             total = next(parts) if total is None else merge(total, next(parts))
             advance(min(step, n - start))

@@ -107,6 +107,18 @@ class Design:
     def _rank_bound(self, i: int) -> int:
         return min(self.size(i), self.n) if self.has_svd(i) else self.size(i) * self.width(i)
 
+    @cached_property
+    def most_rows(self) -> int:
+        """A bound on the rank of all the blocks. Those with the same factor and columns share their directions."""
+        reached = dict[object, int]()
+        for i in self.terms:
+            own = self.groupings.get(i)
+            key, most = (
+                (i, self.n) if own is None else ((own.codes.tobytes(), own.X.tobytes()), own.levels * self.width(i))
+            )
+            reached[key] = min(reached.get(key, 0) + self._rank_bound(i), most)
+        return min(sum(reached.values()), self.n)
+
     def largest(self, blocks: Sequence[int]) -> list[int]:
         """The block or nest with the most effects, among those that can be integrated out with no dense algebra."""
         nest = largest_nest({i: self.groupings[i] for i in blocks if self._nests(i)})

@@ -33,8 +33,9 @@ class Scales:
 
     @cached_property
     def factors(self) -> list[Array]:
-        """Each block's Λ, where a level's effects have covariance sigma² Λ Λᵀ."""
-        return [(sd / self.sigma[:, None])[:, :, None] * root for sd, root in zip(self.sds, self.roots, strict=True)]
+        """Each block's Λ, where a level's effects have covariance sigma² Λ Λᵀ. The nodes run fastest in memory."""
+        pairs = zip(self.sds, self.roots, strict=True)
+        return [np.multiply((sd / self.sigma[:, None])[:, :, None], root, order="F") for sd, root in pairs]
 
     def rescaled(self, sigma: Array) -> "Scales":
         """The same ratios with another sigma."""

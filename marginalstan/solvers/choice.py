@@ -37,7 +37,7 @@ def node_seconds(regression: Regression) -> tuple[float, float]:
     if balance := balance_of(regression):
         levels, width = len(balance.rows), sum(regression.blocks[i].width for i in balance.alike)
         m = regression.fixed.count + 1 + sum(b.size for i, b in enumerate(regression.blocks) if i not in balance.alike)
-        return 2e-10 * levels**3, levels * width * (1e-8 * width * (m + width) + 3e-11 * (levels + m * m))
+        return 2e-10 * levels**3, levels * width * (2e-9 * width * (m + width) + 3e-11 * (levels + m * m))
     if regression.structure is not None:
         rows = min(regression.structure.pairs.kinds, regression.n) + 3 * sum(b.size * b.width for b in leading)
     return 0.0, m * m * (6e-9 + 2e-11 * rows) + m**3 * 1.5e-11

@@ -1,21 +1,26 @@
 """One draw of every coefficient for each draw of the scales."""
 
 from collections.abc import Collection, Sequence
+from itertools import chain
 
 import numpy as np
 
 from marginalstan.linalg.arrays import Array, Index
 from marginalstan.linalg.normals import standard_normals
+from marginalstan.linalg.threads import in_threads
 from marginalstan.precompute.regression import Regression
 from marginalstan.precompute.scales import Scales
 from marginalstan.progress import progress_bar
 from marginalstan.resources import require_memory
-from marginalstan.solvers.protocol import Solver
+from marginalstan.solvers.protocol import Solver, gains_by_threads, piece_size
 from marginalstan.solvers.readout import WideMoments, coefficients
 
 SLAB_CELLS = 2**23
 WORTH_SHARING = 1e5
 MOST_COPIES = 3
+PIECE_CELLS = 2**22
+EFFECT_WORK = 200
+"""What drawing one coefficient is worth in the units of `Solver.work`."""
 TILE_CELLS = 2**15
 """A tile is transposed within the cache."""
 
@@ -84,15 +89,30 @@ class Collector:
         if solver.work > WORTH_SHARING:
             place = place[(place - np.searchsorted(nodes, nodes)) % MOST_COPIES == 0]
         copies = np.diff(place, append=len(nodes))
+        plain = [block for block in self.regression.blocks if block.rotation is None]  # BLAS spreads a rotation itself
+        work = solver.work + EFFECT_WORK * sum(block.size * block.width for block in plain)
+        size = min(piece_size(work), max(PIECE_CELLS // max(self.regression.coefficients, 1), 1))
+        pieces = [
+            (first[start : start + size], count)
+            for count in np.unique(copies)
+            for first in [place[copies == count]]
+            for start in range(0, len(first), size)
+        ]
+
+        def drawn(task: tuple[tuple[Index, int], np.random.Generator]) -> list[tuple[list[Array], Index]]:
+            (first, count), rng = task
+            own = scales[nodes[first]]
+            return [
+                (conditional.draw(own.sigma[some], rng), first[some] + copy)
+                for some, conditional in solver.batches(own, effects=True)
+                for copy in range(count)
+            ]
+
+        tasks = list(zip(pieces, self.rng.spawn(len(pieces)), strict=True))
         with progress_bar(len(nodes), "Drawing coefficients") as advance:
-            for count in np.unique(copies):
-                first = place[copies == count]
-                own = scales[nodes[first]]
-                for some, conditional in solver.batches(own, effects=True):
-                    for copy in range(count):
-                        places = None if len(place) == len(nodes) else first[some] + copy
-                        self.add(conditional.draw(own.sigma[some], self.rng), [sd[some] for sd in own.sds], places)
-                    advance(count * (some.stop - some.start))
+            for latent, places in chain.from_iterable(in_threads(drawn, tasks, gains_by_threads(work))):
+                self.add(latent, [sd[nodes[places]] for sd in scales.sds], None if len(place) == len(nodes) else places)
+                advance(len(places))
 
     def move(self, sources: Index, targets: Index) -> None:
         """Copy kept draws to earlier places, in order, to make room for more."""

@@ -54,3 +54,13 @@ class Solver(Protocol):
 
     def forget(self) -> None:
         """Drop any factorisations that were kept for reuse."""
+
+
+def gains_by_threads(work: float) -> bool:
+    """With less work a node, threads wait for the interpreter. With more, BLAS has threads of its own."""
+    return 6e5 < work < 3e9
+
+
+def piece_size(work: float) -> int:
+    """Nodes that are worth handing to a thread. It is the same on every machine, so a seed gives the same draws."""
+    return max(int(6e8 / work), 16) if gains_by_threads(work) else 2**31

@@ -9,7 +9,7 @@ from twin import SCALE_PRIORS, assert_conditionally_normal, random_twin
 import marginalstan as ms
 from marginalstan.inference.kernels import covariance, subspace
 from marginalstan.inference.kernels.chains import Chains
-from marginalstan.inference.kernels.rows import most_rows, rows_of
+from marginalstan.inference.kernels.rows import rows_of
 from marginalstan.precompute.design import Design
 
 pytestmark = pytest.mark.filterwarnings("ignore::marginalstan.DataWarning")
@@ -42,7 +42,7 @@ def test_the_covariance_gives_the_dense_likelihood(seed):
     right = [twin.log_likelihood(values) for values in values_at(model, chains.space, chains.x)]
     assert np.ptp(ours - right) < 1e-4
     assert np.abs(chains._form - forms).max() < 5e-3
-    assert len(V.y) <= most_rows(model._posterior.regression) + model._posterior.regression.fixed.count
+    assert len(V.y) <= model._posterior.design.most_rows + model._posterior.regression.fixed.count
     bound = subspace.Subspace(V, weights[0], chains._alpha[:2]).start(weights.astype(float))[2]
     assert (bound < forms + 1e-3).all()
 

@@ -14,13 +14,16 @@ from marginalstan.inference.proposal import Proposal
 from marginalstan.inference.request import Request, least_ess
 from marginalstan.inference.result import Result, in_chains
 from marginalstan.linalg.arrays import Array, Index
+from marginalstan.linalg.threads import in_threads
 from marginalstan.posterior import Posterior
 from marginalstan.posterior.chord import Chord
 from marginalstan.posterior.density import Density
 from marginalstan.posterior.search import Search, straightening
+from marginalstan.progress import progress_bar
 from marginalstan.resources import threads_for
 from marginalstan.solvers.choice import node_seconds
 from marginalstan.solvers.draws import WORTH_SHARING, Collector
+from marginalstan.solvers.protocol import piece_size
 
 RIVAL = 12.0
 """A mode gets a proposal of its own if its log mass is within this of the largest."""
@@ -85,7 +88,13 @@ def _weighted(density: Density, proposal: Mixture, count: int, rng: np.random.Ge
     x = proposal.draw(rng, count)
     valid = np.isfinite(x).all(axis=1)
     x[~valid] = x[valid.argmax()]
-    log_weight = np.where(valid, density(x).log_density - proposal.log_density(x), np.nan)
+    size, values = piece_size(density.solver.work), []
+    pieces = np.split(x, range(size, count, size))
+    with progress_bar(count, "Weighing", None if len(pieces) > 1 else False) as advance:
+        for piece in in_threads(density, pieces, wanted=True):
+            values.append(piece.log_density)
+            advance(len(piece.log_density))
+    log_weight = np.where(valid, np.concatenate(values) - proposal.log_density(x), np.nan)
     return x, np.where(np.isfinite(log_weight), log_weight, -np.inf)
 
 

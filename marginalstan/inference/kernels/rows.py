@@ -31,18 +31,6 @@ def _root_rows(gram: Array) -> Array:
     return np.triu(R[:rank])[:, np.argsort(pivots)] * lengths
 
 
-def most_rows(regression: Regression) -> int:
-    """A bound on the rows that the blocks reach. Those with the same factor and column reach the same ones."""
-    groupings, reached = regression.design.groupings, dict[object, int]()
-    for block in regression.blocks:
-        if (own := groupings.get(block.position)) is None:
-            reached[block] = block.size
-        else:
-            key = own.codes.tobytes(), own.X.tobytes()
-            reached[key] = min(reached.get(key, 0) + block.size, own.levels)
-    return min(sum(reached.values()), regression.n)
-
-
 def rows_of(regression: Regression) -> Rows:
     design, fit, n = regression.design, regression.least_squares, regression.n
     width = regression.fixed.count + 1 + sum(block.size for block in regression.blocks)

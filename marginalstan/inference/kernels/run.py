@@ -9,7 +9,7 @@ import numpy as np
 from marginalstan.errors import InputError
 from marginalstan.inference.ensemble import sample
 from marginalstan.inference.kernels.chains import Chains
-from marginalstan.inference.kernels.rows import most_rows, rows_of
+from marginalstan.inference.kernels.rows import rows_of
 from marginalstan.inference.request import FEWEST_JUDGED, Request
 from marginalstan.inference.result import Result
 from marginalstan.linalg.arrays import Array
@@ -35,10 +35,10 @@ def seconds(posterior: Posterior, request: Request) -> float:
     """Roughly how long the method would take, which hardly depends on the outcome."""
     if not applies(posterior):
         return math.inf
-    sizes, m = [block.size for block in posterior.regression.blocks], most_rows(posterior.regression)
-    setup = 3e-10 * m**3 + 1.3e-10 * m * sum(sizes) * max(m, min(sum(sizes), posterior.regression.n) / 3)
+    sizes, m = [block.size for block in posterior.regression.blocks], posterior.design.most_rows
+    setup = 4e-10 * m**3 + 2e-10 * m * sum(sizes) * max(m, min(sum(sizes), posterior.regression.n) / 3)
     products = sum((3 + len(sizes) / 8) * min(2 * size, m) + 3 * size for size in sizes) * m
-    return setup + (500 + 0.65 * request.total) * (3.5e-11 * products + 1e-4 + 4e-5 * len(sizes))
+    return setup + (500 + 0.65 * request.total) * (5e-11 * products + 1.5e-4 + 6e-5 * len(sizes))
 
 
 def _is_steady(now: Array, before: Array) -> bool:

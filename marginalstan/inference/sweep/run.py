@@ -30,10 +30,13 @@ def _sweep_seconds(posterior: Posterior) -> tuple[int, float]:
     """The units, and roughly what each chain adds to a sweep."""
     design = posterior.design
     units, total = partition(design), 0.0
-    for unit in units:
-        effects = sum(min(design.size(i), design.n) * design.width(i) for i in unit)
-        sparse = not design.has_svd(unit[0])
-        total += effects * (3e-8 if sparse else 6e-8) + design.n * (1e-9 if sparse else 3e-11 * effects)
+    sizes = [sum(min(design.size(i), design.n) * design.width(i) for i in unit) for unit in units]
+    for unit, effects in zip(units, sizes, strict=True):
+        if design.has_svd(unit[0]):
+            total += 6e-8 * effects + 3e-11 * effects * min(design.n, sum(sizes) - effects)
+        else:
+            related = design.terms[unit[0]].covariance is not None
+            total += effects * (3e-8 + related * (4e-7 + 2e-10 * design.size(unit[0]))) + 1e-9 * design.n
     if (structure := posterior.regression.structure) is not None:
         return len(units) + 1, total + 5e-8 * len(structure.pairs.first)
     return len(units), total
@@ -61,14 +64,14 @@ def _seconds(posterior: Posterior, request: Request, sweeps: float) -> float:
 def seconds(posterior: Posterior, request: Request) -> float:
     """Roughly how long the method would take. Factors mix quickly, and kernels or a structure's remainder do not."""
     design, regression = posterior.design, posterior.regression
-    kernels, units = (
-        sum(block.root is not None or block.position not in design.groupings for block in regression.blocks),
-        len(partition(design)),
-    )
+    kernels = [b.size for b in regression.blocks if b.root is not None or b.position not in design.groupings]
     related_slopes = any(block.root is not None and block.width > 1 for block in regression.blocks)
-    if related_slopes and (units > 1 or regression.structure):
+    if related_slopes and (len(partition(design)) > 1 or regression.structure):
         return _seconds(posterior, request, 80)
-    return _seconds(posterior, request, 20 if kernels > 1 or regression.structure else 6)
+    # The fewer the kernels that can explain the same rows, the more each hides of the others.
+    if len(kernels) > 1 and sum(kernels) > min(design.n / 2, design.most_rows):
+        return _seconds(posterior, request, 15 + 100 / len(kernels))
+    return _seconds(posterior, request, 20 if regression.structure else 6)
 
 
 def _trace(chains: Chains, length: int, advance: Callable[[int], None]) -> Array:
