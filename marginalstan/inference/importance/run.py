@@ -2,7 +2,6 @@
 
 import math
 import time
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,22 +40,14 @@ GOOD = 0.25
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """A proposal for each mode."""
+    """A proposal for each mode, and perhaps for each set of axes."""
 
     parts: list[Proposal]
     shares: Array
 
     @classmethod
-    def at_modes(cls, search: Search) -> Iterator["Mixture"]:
-        """On each set of axes that may suit, the likeliest first."""
-        space, most = search.density.space, max(mode.log_mass for mode in search.modes)
-        modes = [mode for mode in search.modes if mode.log_mass > most - RIVAL]
-        shares, shears = np.full(len(modes), 1 / len(modes)), [straightening(space, mode) for mode in modes]
-        yield cls(list(map(Proposal.around, modes, shears)), shares)
-        if any(shears):
-            yield cls(list(map(Proposal.around, modes)), shares)
-        if chord := Chord.through(space, modes[0]):
-            yield cls(list(map(Proposal.around, modes, [(chord,), *shears[1:]])), shares)
+    def of(cls, parts: list[Proposal]) -> "Mixture":
+        return cls(parts, np.full(len(parts), 1 / len(parts)))
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         if len(self.parts) == 1:
@@ -116,22 +107,21 @@ class _Adapter:
 
 
 def _adapted(search: Search, rng: np.random.Generator) -> _Adapter:
-    """While no proposal is good, those on different axes are refitted side by side, and the laggards dropped."""
-    count, adapters = 400 + 100 * len(search.modes[0].x), []
-    for proposal in Mixture.at_modes(search):
-        adapters.append(adapter := _Adapter(proposal))
-        adapter.learn(*_weighted(search.density, proposal, count, rng))
-        if adapter.efficiency > GOOD:
-            return adapter
-    for rounds in range(1, MOST_ROUNDS):
-        last = max(adapter.efficiency for adapter in adapters)
-        for adapter in adapters:
-            adapter.learn(*_weighted(search.density, adapter.proposal, int(count * 1.3**rounds), rng))
-        adapters.sort(key=lambda adapter: -adapter.efficiency)
-        if (best := adapters[0].efficiency) > GOOD or (rounds > 1 and 0.1 < best < 1.2 * last):
+    """If the likeliest axes give a poor proposal, others join it. Each covers tails that the rest miss."""
+    space, most = search.density.space, max(mode.log_mass for mode in search.modes)
+    modes = [mode for mode in search.modes if mode.log_mass > most - RIVAL]
+    count, shears = 400 + 100 * len(space.axes), [straightening(space, mode) for mode in modes]
+    adapter = _Adapter(Mixture.of(list(map(Proposal.around, modes, shears))))
+    for rounds in range(MOST_ROUNDS):
+        last = adapter.efficiency
+        adapter.learn(*_weighted(search.density, adapter.proposal, int(count * 1.3**rounds), rng))
+        if adapter.efficiency > GOOD or (rounds > 1 and 0.1 < adapter.efficiency < 1.2 * last):
             break
-        adapters = [adapter for adapter in adapters if adapter.efficiency > best / 4]
-    return adapters[0]
+        if not rounds:
+            others = [Proposal.around(mode) for mode, own in zip(modes, shears, strict=True) if own]
+            others += [Proposal.around(modes[0], (chord,))] if (chord := Chord.through(space, modes[0])) else []
+            adapter.proposal = Mixture.of(adapter.proposal.parts + others)
+    return adapter
 
 
 def _weighted_draws(
