@@ -16,7 +16,7 @@ from marginalstan.solvers.draws import require_room
 Method = Callable[[Posterior, Request], Result]
 LONGEST_SECONDS = 900
 PATIENCE = 2.0
-"""Importance sampling is preferred until it would take this many times as long as the sweep."""
+"""A sturdier method is preferred until it would take this many times as long as another."""
 
 
 def _quadrature(posterior: Posterior, request: Request) -> Result:
@@ -49,8 +49,7 @@ def _candidates(posterior: Posterior, request: Request) -> Iterator[tuple[str, R
     if count <= quadrature.MOST_PARAMETERS and small and not (request.draws and count):
         yield "quadrature", request
     # Only the sweep's time depends much on the data, so it alone gives way to a rival.
-    if blocks and by_blocks < min(direct / PATIENCE, together):
-        rival = min(direct, together)
+    if blocks and PATIENCE * by_blocks < (rival := min(direct, together)):
         yield "sweep", replace(request, rival_seconds=rival) if rival < LONGEST_SECONDS else request
     if PATIENCE * together < direct:
         yield "kernels", request

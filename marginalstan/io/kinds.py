@@ -7,7 +7,7 @@ import numpy as np
 
 from marginalstan.errors import InputError, listing, warn
 from marginalstan.io.column import Column, quoted, tidy
-from marginalstan.io.numbers import is_missing, is_number, plain_numbers
+from marginalstan.io.numbers import is_number, plain_numbers, present_values
 from marginalstan.spec.levels import TRUTH
 
 FEW_LEVELS = 12
@@ -59,7 +59,7 @@ def _are_levels(name: str, words: dict[str, int], numbers: dict[str, int]) -> bo
 
 def _mostly_numbers(column: Column) -> bool:
     codes, values = column.distinct
-    present = [i for i, value in enumerate(values) if not is_missing(value, column.dialect)]
+    present = present_values(column)
     counts = np.bincount(codes + 1, minlength=len(values) + 1)[1:][present]
     cells = [tidy(str(values[i])) for i in present]
 

@@ -101,9 +101,14 @@ def _settle(cells: list[Any], doubtful: Any, dialect: Dialect, name: str, place:
     return decimal
 
 
+def present_values(column: Column) -> list[int]:
+    """The places of the distinct values that do not stand for a missing one."""
+    return [i for i, value in enumerate(column.distinct[1]) if not is_missing(value, column.dialect)]
+
+
 def _spelled_numbers(column: Column) -> Floats:
     codes, values = column.distinct
-    present = [i for i, value in enumerate(values) if not is_missing(value, column.dialect)]
+    present = present_values(column)
     cells = [values[i] for i in present]
     read: list[Any] = [TRUTH.get(tidy(str(cell)).lower()) for cell in cells[:9]]
     if None in read or len(cells) > len(read):

@@ -163,6 +163,15 @@ class Columns:
 
         return np.sqrt(self._sweep(squares, "Checking the rank", width=columns, cells=_cells(columns)))
 
+    def sum_of_squares(self) -> float:
+        def squares(chunks: list[Any], _: None) -> float:
+            images = (
+                chunk if p.basis is None else chunk @ p.basis for chunk, p in zip(chunks, self.parts, strict=True)
+            )
+            return sum(float((image * image).sum()) for image in images)
+
+        return self._sweep(squares, "Measuring columns", cells=LARGE_CHUNK_CELLS)
+
     def residual(self, y: Array, coefficients: Array | None) -> tuple[float, Array]:
         """‖e‖² and Aᵀe, for e = y - A b."""
         pieces = None if coefficients is None else self._split(coefficients)

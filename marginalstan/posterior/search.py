@@ -93,6 +93,12 @@ def guesses(space: Space) -> list[dict[Key, float]]:
     ]
 
 
+def shared_guess(space: Space) -> Array:
+    """The node of the first guess, with the blocks' scales shrunk if many must share the outcome."""
+    shrink = max(len(space.priors) / 4, 1) ** -0.5
+    return space.encode({key: value * (1 if key == SIGMA else shrink) for key, value in guesses(space)[0].items()})
+
+
 def _scales(density: Density, mode: Mode) -> dict[Key, float]:
     point = density.space.decode(mode.x[None])
     return {key: float(point.scale(key)[0] / point.sigma[0] * mode.sigma) for key in density.space.priors}
@@ -187,28 +193,26 @@ def find_modes(solver: Solver, ratios: bool = True) -> Search:
     return search
 
 
-def straightening(space: Space, mode: Mode) -> tuple[Shear, ...]:
+def straightening(space: Space, mode: Mode, ridge: float = RIDGE) -> tuple[Shear, ...]:
     """A shear wherever the mode lies along a thin ridge between two scales."""
     shears: list[Shear] = []
     if space.noise and space.axes[-1].key == SIGMA:
         covariance, slopes = np.linalg.inv(mode.precision), np.zeros(len(mode.x))
         own = np.flatnonzero([axis.block == NOISE for axis in space.axes])
         slopes[own] = np.linalg.solve(covariance[np.ix_(own, own)], covariance[own, -1])
-        shears += [LinearShear(-1, slopes)] if slopes @ covariance[-1] > RIDGE**2 * covariance[-1, -1] else []
+        shears += [LinearShear(-1, slopes)] if slopes @ covariance[-1] > ridge**2 * covariance[-1, -1] else []
     for i, place in space.full_covariances.items():
         d = space.regression.blocks[i].width
         precision = mode.precision[place, place][:d, :d]
-        if (np.triu(precision**2, 1) > RIDGE**2 * np.outer(np.diag(precision), np.diag(precision))).any():
+        if (np.triu(precision**2, 1) > ridge**2 * np.outer(np.diag(precision), np.diag(precision))).any():
             L = factor_of(mode.x[None, place], d)[0]
             shears.append(EffectShear(place, L / np.diag(L)))
     return tuple(shears)
 
 
-def straightened(search: Search) -> Search:
-    """The same posterior on the axes that suit its highest mode."""
+def sheared(search: Search, shears: tuple[Shear, ...]) -> Search:
+    """The same posterior on other axes."""
     space = search.density.space
-    if not (shears := straightening(space, search.modes[0])):
-        return search
     known = apply_all(shears, np.array([mode.x for mode in search.modes]), back=True)[0]
     return _search(Density(Space(space.regression, space.ratios, shears), search.density.solver), list(known))
 

@@ -56,6 +56,7 @@ class Design:
             if isinstance(term, Grouped)
         }
         self._parts: dict[int, Part] = {}
+        self._squares: dict[int, float] = {}
         self._svds = {i: (values, V) for i, (_, values, V) in wide.items()}
         lead = self.largest([i for i in self.terms if self._may_lead(i, noise.structure)])
         self.order, self.leading = (*lead, *(i for i in self.terms if i not in lead)), len(lead)
@@ -164,7 +165,10 @@ class Design:
     def squares(self, i: int) -> Array:
         """For each scale, the prior variance that the block gives the weighted rows, in all, when it is 1."""
         if i not in self.groupings:
-            return np.sum(self.svd(i)[0] ** 2, keepdims=True)
+            if i not in self._squares:
+                has_values = i in self._svds or i in self.order[: self.leading]
+                self._squares[i] = np.sum(self.svd(i)[0] ** 2) if has_values else self.columns(i).sum_of_squares()
+            return np.array([self._squares[i]])
         grouping, covariance = self.groupings[i], self.terms[i].covariance
         weight = np.ones(self.n) if self.root_weight is None else self.root_weight**2
         return (weight if covariance is None else weight * np.diag(covariance.matrix)[grouping.codes]) @ grouping.X**2

@@ -24,6 +24,7 @@ from marginalstan.precompute.scales import Scales
 from marginalstan.precompute.statistics import statistics_of
 from marginalstan.progress import progress_bar
 from marginalstan.resources import require_memory
+from marginalstan.results.row_covariance import fitted_by_rows
 from marginalstan.solvers.choice import choose_solver
 from marginalstan.solvers.protocol import Solver
 
@@ -31,6 +32,8 @@ MOST_CELLS = 2**27
 MOST_WORK = 3e11
 """With more rows times draws than the first, or more multiplications than this, the draws are thinned."""
 FEWEST_DRAWS = 400
+MOST_ROWS = 4000
+"""Of a covariance of the rows that is factored for each draw."""
 SLAB_CELLS = 2**23
 
 
@@ -113,14 +116,24 @@ def _solver(result: Result) -> Solver:
     return (solver.sturdier() or solver) if solver.loses_digits(result.scales()[:1]) else solver
 
 
+def _route(result: Result) -> tuple[str, int]:
+    """Which matrices to factor, and how far to thin the draws."""
+    regression, total = result.posterior.regression, math.prod(result.shape)
+    n, m, route, fewest = regression.n, regression.dense_columns, "columns", FEWEST_DRAWS
+    work = (n + 2 * m) * m**2
+    if work * FEWEST_DRAWS > 5 * MOST_WORK and not regression.design.is_small:
+        if regression.structure is None and n <= MOST_ROWS:
+            route, work, fewest = "rows", 2 * n**3, FEWEST_DRAWS // 2
+        elif all(block.name in result.draws for block in regression.trailing):
+            route = "given trailing"
+    return route, max(min(math.ceil(total * max(n / MOST_CELLS, work / MOST_WORK)), total // fewest), 1)
+
+
 def leave_one_out(result: Result) -> tuple[Array, Array, float]:
     """The held-out log densities as (chain, draw, row), each row's log density under the fit, and ESS per draw."""
     posterior, shape = result.posterior, result.shape
     regression, inputs, n = posterior.regression, posterior.inputs, posterior.regression.n
-    work, total = (n + 2 * regression.dense_columns) * regression.dense_columns**2, math.prod(shape)
-    partly = work * FEWEST_DRAWS > 5 * MOST_WORK and not posterior.design.is_small
-    partly &= all(block.name in result.draws for block in regression.trailing)
-    thin = max(min(math.ceil(total * max(n / MOST_CELLS, work / MOST_WORK)), total // FEWEST_DRAWS), 1)
+    route, thin = _route(result)
     chains, each = shape[0], len(range(0, shape[1], thin))
     dense_lead = sum(n * block.size for block in regression.blocks if block.rotation is not None)
     require_memory(
@@ -132,7 +145,10 @@ def leave_one_out(result: Result) -> tuple[Array, Array, float]:
     log_weight = (0.0 if weight is None else np.log(weight)[:, None]) - math.log(2 * math.pi) / 2
     held_out, fitted, doubtful = np.empty((chains * each, n)), np.full(n, -np.inf), np.zeros(n)
     with progress_bar(chains * each, "Leaving out") as advance:
-        slabs = _given_trailing(result, thin) if partly else _Rows(regression).fitted(_solver(result), scales)
+        if route == "columns":
+            slabs = _Rows(regression).fitted(_solver(result), scales)
+        else:
+            slabs = fitted_by_rows(regression, scales) if route == "rows" else _given_trailing(result, thin)
         for some, residual, variance, log_precision in slabs:
             noise, constant = scales.sigma[some] ** 2, log_weight + log_precision / 2
             left = np.maximum(1 - variance / noise, 1e-15)

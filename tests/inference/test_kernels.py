@@ -8,8 +8,7 @@ from twin import SCALE_PRIORS, assert_conditionally_normal, random_twin
 
 import marginalstan as ms
 from marginalstan.inference.kernels import covariance, subspace
-from marginalstan.inference.kernels.chains import Chains
-from marginalstan.inference.kernels.rows import rows_of
+from marginalstan.inference.kernels.warm_up import _settled
 from marginalstan.precompute.design import Design
 
 pytestmark = pytest.mark.filterwarnings("ignore::marginalstan.DataWarning")
@@ -25,25 +24,20 @@ CASES = [
 ]
 
 
-def chains_of(model, count=24):
-    posterior = model._posterior
-    with np.errstate(all="ignore"):
-        return Chains(posterior.space, rows_of(posterior.regression), count, np.random.default_rng(0))
-
-
 @pytest.mark.parametrize("seed", range(4 * len(CASES)))
 def test_the_covariance_gives_the_dense_likelihood(seed):
     twin = random_twin(seed, CASES[seed % len(CASES)])
-    chains = chains_of(model := twin.model(), 6)
-    V, weights, variances = chains.V, chains._weights(chains.t), chains._variances(chains.t)
-    matrices = np.einsum("cg,gij->cij", weights, V.images(np.eye(len(V.y), dtype=np.float32)), dtype=float)
+    with np.errstate(all="ignore"):
+        chains = _settled((model := twin.model())._posterior.space, 6, np.random.default_rng(0), lambda _: None)
+    V, weights, variances = chains.V, chains.weights, chains.axes.variances(chains.t)
+    matrices = np.einsum("cg,gij->cij", weights, V.images(np.eye(len(V.y), dtype=V.dtype)), dtype=float)
     forms = np.linalg.solve(matrices, V.y) @ V.y
-    ours = -(np.linalg.slogdet(matrices)[1] + forms) / 2 - chains._spare_energy(variances)
+    ours = -(np.linalg.slogdet(matrices)[1] + forms + V.spare_deviance(variances[:, -2])) / 2
     right = [twin.log_likelihood(values) for values in values_at(model, chains.space, chains.x)]
     assert np.ptp(ours - right) < 1e-4
-    assert np.abs(chains._form - forms).max() < 5e-3
+    assert np.abs(chains.form - forms).max() < 5e-3
     assert len(V.y) <= model._posterior.design.most_rows + model._posterior.regression.fixed.count
-    bound = subspace.Subspace(V, weights[0], chains._alpha[:2]).start(weights.astype(float))[2]
+    bound = subspace.Subspace(V, weights[0], chains.alpha[:2]).start(weights.astype(float))[2]
     assert (bound < forms + 1e-3).all()
 
 
@@ -75,8 +69,9 @@ def uneven(noise):
     return ms.Model(y, [ms.Pooled("first", first), ms.Pooled("second", second)])
 
 
-def test_scales_far_from_the_first_guess():
-    model = uneven(1e-3)
+@pytest.mark.parametrize("noise", [3e-2, 5e-4], ids=["single precision", "double precision"])
+def test_scales_far_from_the_first_guess_and_effects_far_tighter_than_their_prior(noise):
+    model = uneven(noise)
     assert_fits_agree(model.fit(method="kernels"), model.integrate())
 
 
@@ -91,7 +86,7 @@ def test_noise_that_rounding_would_hide_is_refused_and_left_to_another_method(mo
 
 def test_a_solve_that_does_not_converge_is_refused(monkeypatch):
     monkeypatch.setattr(covariance, "MOST_STEPS", 1)
-    with pytest.raises(ms.InputError, match='"kernels"'):
+    with pytest.raises(ms.InputError, match="did not converge"):
         uneven(1).fit(method="kernels")
 
 

@@ -4,8 +4,18 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
-from chance import assert_near
-from common import assert_fit_matches, assert_same_moments, ridge, simulate, table, two_modes
+from chance import USUAL_ERROR, assert_near
+from common import (
+    assert_fit_matches,
+    assert_fits_agree,
+    assert_same_moments,
+    example,
+    ridge,
+    simulate,
+    table,
+    two_modes,
+    waves,
+)
 from scipy import integrate, special, stats
 from twin import SCALE_PRIORS, random_twin
 
@@ -215,7 +225,7 @@ def test_sheared_axes_give_the_same_integral_on_fewer_nodes(monkeypatch):
     frame = table().assign(x=lambda d: d.x + 3)
     model = ms.Model.from_formula("y ~ x + (1 + x | g)", frame)
     sheared = model.integrate(seed=1)
-    monkeypatch.setattr("marginalstan.posterior.search.RIDGE", 1.0)
+    monkeypatch.setitem(refine.__globals__, "straightening", lambda *_: ())
     plain = model.integrate(draws=0)
     assert (
         len(sheared._result.exact_covariance.integral.grid.keys)
@@ -224,3 +234,26 @@ def test_sheared_axes_give_the_same_integral_on_fewer_nodes(monkeypatch):
     assert sheared.log_evidence == pytest.approx(plain.log_evidence, abs=1e-4)
     assert_same_moments(sheared, plain, 1e-3)
     assert_fit_matches(sheared, plain)
+
+
+@pytest.mark.parametrize(
+    ("formula", "frame"),
+    [
+        ("y ~ x + (1 + x | g)", waves(50, 2)),
+        ("Reaction ~ Days + (1 + I(Days + 2000) | Subject)", example("sleepstudy")),
+    ],
+    ids=["two waves", "uncentred"],
+)
+def test_a_ridge_is_integrated_to_the_tolerance(formula, frame):
+    model = ms.Model.from_formula(formula, frame)
+    exact, sampled = model.integrate(), model.fit(method="importance")
+    assert not exact.problems
+    assert_fits_agree(sampled, exact)
+
+
+def test_grids_that_do_not_converge_are_given_up_and_fit_is_named(monkeypatch):
+    monkeypatch.setitem(refine.__globals__, "PATIENT_NODES", 0)
+    model = ms.Model.from_formula("y ~ x + (1 + x | g)", waves(300, 2))
+    with pytest.warns(ms.AccuracyWarning, match=r"use fit\(\)"):
+        rough = model.integrate(draws=0)
+    assert_same_moments(rough, model.fit(), rough.error + USUAL_ERROR, {"sigma": "sigma"})

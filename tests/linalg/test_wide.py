@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import marginalstan as ms
-from marginalstan.linalg import right_vectors, rows, svd
+from marginalstan.linalg import right_vectors, rows, svd, threads
 
 N, K = 24, 150
 RNG = np.random.default_rng(0)
@@ -36,7 +36,7 @@ def in_small_chunks(monkeypatch):
     for module in (svd, right_vectors):
         monkeypatch.setattr(module, "slab_cells", lambda n: 40 * n)
     monkeypatch.setattr(rows, "LARGE_CHUNK_CELLS", 0)
-    monkeypatch.setattr(rows, "cores", lambda: 2)
+    monkeypatch.setattr(threads, "cores", lambda: 2)
 
 
 def formed(fit):

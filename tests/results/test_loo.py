@@ -8,7 +8,7 @@ import pytest
 from chance import assert_near
 from common import METHODS, RADON, example, fit_by, simulate, table
 from scipy import stats
-from twin import random_twin
+from twin import KINDS, random_twin
 
 import marginalstan as ms
 from marginalstan.inference.diagnostics import mcse_mean
@@ -102,9 +102,20 @@ def test_loo_refuses_a_row_that_nothing_else_can_predict():
 def test_leave_one_out_of_a_large_model_is_given_the_smaller_blocks(other, structure, monkeypatch):
     twin = random_twin(0, ["independent", other], n=30, fixed="flat", noise="weights", residuals=structure)
     fit = twin.model().fit(draws=8)
-    for module, name in [(design, "SMALL_COLUMNS"), (loo, "MOST_WORK")]:
+    for module, name in [(design, "SMALL_COLUMNS"), (loo, "MOST_WORK"), (loo, "MOST_ROWS")]:
         monkeypatch.setattr(module, name, 1)
     draw, piece = {name: values[2, 1] for name, values in fit._result.draws.items()}, twin.pieces[2]
     # The twin knows the block's own share, and still integrates out its learned mean.
     piece.mean, piece.K = draw["t1"].ravel() - draw.get("mu_t1", 0), 0 * piece.K
+    np.testing.assert_allclose(loo.leave_one_out(fit._result)[0][2, 1], twin.held_out(draw), atol=1e-7)
+
+
+@pytest.mark.parametrize(("seed", "kind"), list(enumerate(KINDS)))
+def test_leave_one_out_of_wide_blocks_integrates_them_all(seed, kind, monkeypatch):
+    twin = random_twin(seed, ["wide", kind, "kinship"], n=24)
+    fit = twin.model().fit(method="importance", draws=8)
+    for module, name in [(design, "SMALL_COLUMNS"), (loo, "MOST_WORK")]:
+        monkeypatch.setattr(module, name, 1)
+    assert loo._route(fit._result)[0] == "rows"
+    draw = {name: values[2, 1] for name, values in fit._result.draws.items()}
     np.testing.assert_allclose(loo.leave_one_out(fit._result)[0][2, 1], twin.held_out(draw), atol=1e-7)

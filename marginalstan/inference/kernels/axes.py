@@ -43,13 +43,15 @@ class SignedAxes:
     def each(self, t: Array) -> tuple[Array, Array]:
         """Each axis's variance, and its log prior density."""
         x = self.plain(t)
-        scales, log_priors = np.array(
-            [axis.decode(own) for axis, own in zip(self.space.axes, x.T, strict=True)]
-        ).T.swapaxes(0, 1)
+        decoded = [axis.decode(own) for axis, own in zip(self.space.axes, x.T, strict=True)]
+        scales, log_priors = np.transpose(decoded, (1, 2, 0))
         return scales**2, np.where(np.abs(x) < FURTHEST, log_priors - self.log_jacobian(x), -np.inf)
 
-    def variances(self, learned: Array) -> Array:
-        """With the known ones among them, and a last 1."""
+    def with_known(self, learned: Array) -> Array:
+        """The blocks' variances, sigma², and a last 1."""
         variances = np.tile(self._known, (len(learned), 1))
         variances[:, self.places] = learned
         return variances
+
+    def variances(self, t: Array) -> Array:
+        return self.with_known(self.each(t)[0])

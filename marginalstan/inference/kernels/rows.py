@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from marginalstan.linalg.arrays import Array, dense
+from marginalstan.linalg.arrays import Array, dense, solve_upper
 from marginalstan.linalg.columns import Columns, Part
 from marginalstan.precompute.regression import Regression
 from marginalstan.resources import require_memory
@@ -44,3 +44,25 @@ def rows_of(regression: Regression) -> Rows:
     else:
         *W, last = (dense(Columns([part], n, design.root_weight).whole()) for part in parts)
     return Rows(W, last[:, :-1], last[:, -1])
+
+
+class FixedRows:
+    """The directions Q that the fixed columns span. In the `normal` ones, their priors give independent shares."""
+
+    def __init__(self, regression: Regression, rows: Rows) -> None:
+        fit, flat = regression.least_squares, regression.fixed.flat
+        self.Q, self._R = np.linalg.qr(rows.F)
+        # With c = root x + estimate, the normal priors are the rows c = prior_mean + noise.
+        self._prior = np.column_stack([fit.root[flat:], regression.fixed.prior_mean - fit.estimate[flat:]])
+        by_c = (self._R @ np.triu(np.linalg.inv(fit.root)))[flat:, flat:]
+        U, self.sd, _ = np.linalg.svd(by_c, full_matrices=False)
+        self.flat, self.normal, self.mean = self.Q[:, :flat], self.Q[:, flat:] @ U, U.T @ by_c @ self._prior[:, -1]
+        self._y, self._W = rows.y @ self.Q, [W.T @ self.Q for W in rows.W]
+
+    def draw(self, values: list[Array], sigma: Array, rng: np.random.Generator) -> Array:
+        """x, given each chain's values of the blocks."""
+        left = self._y - sum(z @ W for z, W in zip(values, self._W, strict=True))
+        count, p = len(sigma), self._R.shape[1]
+        seen = np.concatenate([np.tile(self._R, (count, 1, 1)), left[:, :, None]], axis=2) / sigma[:, None, None]
+        R = np.linalg.qr(np.concatenate([seen, np.tile(self._prior, (count, 1, 1))], axis=1), mode="r")[:, :p]
+        return solve_upper(R[:, :, :p], R[:, :, p:] + rng.standard_normal((count, p, 1)))[:, :, 0]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from marginalstan.inference.kernels.covariance import Covariance, Single
+from marginalstan.inference.kernels.covariance import Covariance, Floats
 from marginalstan.linalg.arrays import Array
 
 MOST_DIRECTIONS = 64
@@ -11,7 +11,7 @@ LEFT_OUT = 0.003
 
 
 class Subspace:
-    def __init__(self, covariance: Covariance, weights: Single, examples: Single) -> None:
+    def __init__(self, covariance: Covariance, weights: Floats, examples: Floats) -> None:
         """`examples` are values of V⁻¹y near these weights."""
         length = np.sqrt(weights @ covariance.diagonals)
         rows = (examples * length).astype(float)
@@ -19,7 +19,7 @@ class Subspace:
         needed = (np.cumsum(squares) > LEFT_OUT * len(rows)) & (squares > 1e-11 * squares[-1])
         count = np.clip(needed.sum(), 1, MOST_DIRECTIONS)
         vectors = vectors[:, -count:] / np.sqrt(squares[-count:].clip(1e-300))
-        self._basis = (vectors.T @ rows / length).astype(np.float32)
+        self._basis = (vectors.T @ rows / length).astype(covariance.dtype)
         images = covariance.images(self._basis)
         grams = images.astype(float) @ self._basis.T.astype(float)
         self._grams, self._images = (grams + grams.mT).reshape(len(grams), -1) / 2, np.concatenate(images)
@@ -40,9 +40,9 @@ class Subspace:
         c = self._coefficients(weights)
         return -(c[:, :, None] * c[:, None]).reshape(len(c), -1) @ self._grams.T
 
-    def start(self, weights: Array) -> tuple[Single, Single, Array]:
+    def start(self, weights: Array) -> tuple[Floats, Floats, Array]:
         """The best α, y - V α, and the bound."""
         c = self._coefficients(weights)
-        alpha = c.astype(np.float32) @ self._basis
-        left = self._y - (weights[:, :, None] * c[:, None]).reshape(len(c), -1).astype(np.float32) @ self._images
+        alpha = c.astype(self._y.dtype) @ self._basis
+        left = self._y - (weights[:, :, None] * c[:, None]).reshape(len(c), -1).astype(self._y.dtype) @ self._images
         return alpha, left, np.einsum("ci,ci->c", alpha, self._y + left, dtype=float)

@@ -11,7 +11,7 @@ from marginalstan.inference.quadrature.grid import MOST_NODES, Grid, fit_stretch
 from marginalstan.inference.quadrature.moments import coefficient_moments, scale_moments
 from marginalstan.linalg.arrays import EPS, Array
 from marginalstan.posterior.density import Density
-from marginalstan.posterior.search import Search, find_modes, straightened
+from marginalstan.posterior.search import Search, find_modes, sheared, straightening
 from marginalstan.posterior.sigma_axis import trapezoid_step
 from marginalstan.precompute.propriety import moment_limits
 from marginalstan.precompute.regression import SIGMA, Key
@@ -20,6 +20,12 @@ MOST_PARAMETERS = 4
 DEFAULT_TOLERANCE = (1e-8, 1e-8, 1e-8, 1e-5, 1e-3)
 """By the number of parameters. It bounds the coarser grid's error, and the finer grid gives the answer."""
 MOST_GRIDS = 7
+PATIENT_NODES = 20_000
+"""Past this size, grids that are not converging are given up."""
+PLAIN_RIDGE = 0.99
+"""The partial correlation up to which the plain axes are tried before the sheared ones."""
+LEAST_UNIT = 0.01
+"""Near ±1, a tail of negligible mass sets a correlation's sd. One under this counts as this."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +40,7 @@ class Integral:
     def problems(self) -> tuple[str, ...]:
         if self.error <= self.tolerance:
             return ()
-        remedy = "If that matters, compare with sample(), or use tighter priors on the scales."
+        remedy = "If that matters, use fit(), which follows thin ridges, or tighter priors on the scales."
         if 2 * self.grid.lost >= self.error:
             remedy = "A tail runs further than the grid can go: use a prior with less mass near 0, or a lighter tail."
         missed = f"Quadrature missed its tolerance of {self.tolerance:.0e}"
@@ -63,19 +69,23 @@ def _scale_moments(grid: Grid, limits: dict[Key, float], full: bool = False) -> 
 
 
 def _summary(grid: Grid, limits: dict[Key, float]) -> tuple[float, Array, Array]:
-    means, variances = zip(*_scale_moments(grid, limits).values(), strict=True)
-    return grid.log_total, np.concatenate(means), np.sqrt(np.concatenate(variances))
+    """The log evidence, each scale's mean and sd, and the units of their errors."""
+    moments, correlations = _scale_moments(grid, limits), {b.cor_name for b in grid.density.space.regression.blocks}
+    means, variances = map(np.concatenate, zip(*moments.values(), strict=True))
+    least = np.concatenate(
+        [np.full(len(mean), LEAST_UNIT * (name in correlations)) for name, (mean, _) in moments.items()]
+    )
+    sds = np.maximum(np.sqrt(variances), least)
+    return grid.log_total, np.stack([means, sds]), np.where(np.isfinite(sds), sds, np.abs(means))
 
 
 def _difference(a: tuple[float, Array, Array], b: tuple[float, Array, Array]) -> float:
     with np.errstate(invalid="ignore", divide="ignore"):
-        unit = np.where(np.isfinite(b[2]), b[2], np.abs(b[1]))
-        changes = np.concatenate([np.abs(a[1] - b[1]) / unit, np.abs(a[2] - b[2]) / unit])
+        changes = np.abs(a[1] - b[1]) / b[2]
     return max(abs(a[0] - b[0]), changes[np.isfinite(changes)].max(initial=EPS))
 
 
-def _refine(search: Search, tolerance: float, limits: dict[Key, float]) -> tuple[Grid, float]:
-    search = straightened(search)
+def _refine_on(search: Search, tolerance: float, limits: dict[Key, float]) -> tuple[Grid, float]:
     space, solver = search.density.space, search.density.solver
     d = len(space.axes)
     cut = -math.log(tolerance) + (18 if d <= 1 else 8 if space.parameters <= 3 else 5.5)
@@ -84,7 +94,7 @@ def _refine(search: Search, tolerance: float, limits: dict[Key, float]) -> tuple
     ]
     powers = np.array(orders, dtype=float)
     stretch, aim = fit_stretch(search, cut, powers), tolerance / 100
-    grid, last, error = None, None, math.inf
+    grid, last, error, before = None, None, math.inf, math.inf
     for _ in range(MOST_GRIDS):
         step = np.array([trapezoid_step(sd, aim) / sd for sd in stretch.sd])
         if grid is not None and len(grid.keys) * np.prod(grid.step / step) > MOST_NODES and error < math.inf:
@@ -94,9 +104,23 @@ def _refine(search: Search, tolerance: float, limits: dict[Key, float]) -> tuple
         error, last = math.inf if last is None else max(_difference(last, summary), grid.lost), summary
         if error <= max(tolerance, 2 * grid.lost, 100 * EPS) or grid.values.doubtful[grid.matters].any():
             break
+        if len(grid.keys) > PATIENT_NODES and error > max(10 * tolerance, before / 3):
+            return grid, max(error, before)
+        before = error
         aim, cut = max(aim ** (2.0 if d <= 1 else 1.45), 1e-300), cut + 2  # finer and wider, to test both
     assert grid is not None
     return grid, error
+
+
+def _refine(search: Search, tolerance: float, limits: dict[Key, float]) -> tuple[Grid, float]:
+    """The priors are smooth only on the plain axes, which converge faster if their grid can resolve the ridge."""
+    space, top = search.density.space, search.modes[0]
+    shears, tried = straightening(space, top), []
+    if not straightening(space, top, PLAIN_RIDGE):
+        tried.append(_refine_on(search, tolerance, limits))
+    if shears and not (tried and tried[0][1] <= tolerance):
+        tried.append(_refine_on(sheared(search, shears), tolerance, limits))
+    return min(tried, key=lambda pair: pair[1])
 
 
 def integrate(search: Search, tolerance: float | None) -> Integral:

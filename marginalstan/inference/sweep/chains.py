@@ -10,7 +10,7 @@ from marginalstan.inference.sweep.residuals import Residuals
 from marginalstan.inference.sweep.units import Unit, units_of
 from marginalstan.linalg.arrays import Array, Index
 from marginalstan.linalg.columns import Columns, Part
-from marginalstan.posterior.search import guesses
+from marginalstan.posterior.search import shared_guess
 from marginalstan.posterior.space import Space
 from marginalstan.precompute.regression import SIGMA
 from marginalstan.solvers.gram import Outcomes
@@ -36,9 +36,7 @@ class Chains:
         self.units += units_of(regression, F)
         self.residuals = Residuals(self.units, F, regression.y - columns @ fit.estimate, count)
         self.movers = [Mover(self._axes(unit), SIGMA in unit.space.priors, rng) for unit in self.units]
-        shrink = max(len(space.priors) / 4, 1) ** -0.5
-        start = {key: value * (1 if key == SIGMA else shrink) for key, value in guesses(space)[0].items()}
-        self.x = np.tile(space.encode(start), (count, 1))
+        self.x = np.tile(shared_guess(space), (count, 1))
         self.sigma, self._fixed = space.decode(self.x).sigma, np.zeros(0)
         self._effects: list[list[Array]] = [[] for _ in self.units]
         self.sweeps = self._spoilt = self._steps = 0
