@@ -45,6 +45,8 @@ def _candidates(posterior: Posterior, request: Request) -> Iterator[tuple[str, R
     """The quickest first, and then those that are sturdier where it fails."""
     count, blocks, small = posterior.space.parameters, posterior.regression.blocks, posterior.design.is_small
     direct, by_blocks, together = (estimate(posterior, request) for estimate in _SECONDS.values())
+    if len(sweep.partition(posterior.design)) == 1 and posterior.regression.structure is None:
+        together = math.inf  # the sweep takes a lone unit whole, and needs no dense factor of it
     affordable = direct < LONGEST_SECONDS or not blocks
     if count <= quadrature.MOST_PARAMETERS and small and not (request.draws and count):
         yield "quadrature", request

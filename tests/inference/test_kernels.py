@@ -8,6 +8,8 @@ from twin import SCALE_PRIORS, assert_conditionally_normal, random_twin
 
 import marginalstan as ms
 from marginalstan.inference.kernels import covariance, subspace
+from marginalstan.inference.kernels.axes import SignedAxes
+from marginalstan.inference.kernels.run import _remainder
 from marginalstan.inference.kernels.warm_up import _settled
 from marginalstan.precompute.design import Design
 
@@ -21,14 +23,27 @@ CASES = [
     ["flat_mean", "known_mean", "sparse"],
     ["wide", "kinship", "same_factor"],
     ["wide"],
+    ["correlated", "intercepts"],
+    ["kinship_slopes", "independent"],
+    ["three_columns"],
+    ["kinship_slopes", "us"],
+    ["pooled", "strata"],
 ]
 
 
-@pytest.mark.parametrize("seed", range(4 * len(CASES)))
+def twin_of(seed, case, **options):
+    structure = case[-1] if case[-1] in ("us", "strata") else None
+    return random_twin(seed, [kind for kind in case if kind != structure], residuals=structure, **options)
+
+
+@pytest.mark.parametrize("seed", range(3 * len(CASES)))
 def test_the_covariance_gives_the_dense_likelihood(seed):
-    twin = random_twin(seed, CASES[seed % len(CASES)])
+    twin = twin_of(seed, CASES[seed % len(CASES)])
+    posterior = (model := twin.model())._posterior
     with np.errstate(all="ignore"):
-        chains = _settled((model := twin.model())._posterior.space, 6, np.random.default_rng(0), lambda _: None)
+        chains = _settled(
+            SignedAxes(posterior.space, _remainder(posterior)), 6, np.random.default_rng(0), lambda _: None
+        )
     V, weights, variances = chains.V, chains.weights, chains.axes.variances(chains.t)
     matrices = np.einsum("cg,gij->cij", weights, V.images(np.eye(len(V.y), dtype=V.dtype)), dtype=float)
     forms = np.linalg.solve(matrices, V.y) @ V.y
@@ -36,14 +51,14 @@ def test_the_covariance_gives_the_dense_likelihood(seed):
     right = [twin.log_likelihood(values) for values in values_at(model, chains.space, chains.x)]
     assert np.ptp(ours - right) < 1e-4
     assert np.abs(chains.form - forms).max() < 5e-3
-    assert len(V.y) <= model._posterior.design.most_rows + model._posterior.regression.fixed.count
+    assert twin.residuals or len(V.y) <= posterior.design.most_rows + posterior.regression.fixed.count
     bound = subspace.Subspace(V, weights[0], chains.alpha[:2]).start(weights.astype(float))[2]
     assert (bound < forms + 1e-3).all()
 
 
 @pytest.mark.parametrize(("seed", "kinds"), list(enumerate(CASES)), ids=["+".join(kinds) for kinds in CASES])
 def test_every_kind_of_block(seed, kinds):
-    twin = random_twin(seed, kinds, n=40, fixed="none" if seed == 2 else None, priors=SCALE_PRIORS[seed % 2 :: 2])
+    twin = twin_of(seed, kinds, n=40, fixed="none" if seed == 2 else None, priors=SCALE_PRIORS[seed % 2 :: 2])
     fit = (model := twin.model()).fit(method="kernels", draws=2000)
     assert_fits_agree(fit, model.fit(method="importance"))
     assert_conditionally_normal(twin, fit, every=2)  # neighbours may mirror each other
@@ -90,9 +105,9 @@ def test_a_solve_that_does_not_converge_is_refused(monkeypatch):
         uneven(1).fit(method="kernels")
 
 
-@pytest.mark.parametrize("formula", ["y ~ (1 + x | g)", "y ~ x", "y ~ (1 | g) + sigma(f)"])
+@pytest.mark.parametrize("formula", ["y ~ x", "y ~ (1 | g) + sigma(x)", "y ~ (1 | g) + ar1(x | g)"])
 def test_other_models_are_refused(formula):
-    with pytest.raises(ms.InputError, match="one scale each"):
+    with pytest.raises(ms.InputError, match="no residual structure but"):
         ms.Model.from_formula(formula, table()).fit(method="kernels")
 
 

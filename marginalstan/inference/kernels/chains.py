@@ -4,7 +4,8 @@ import numpy as np
 
 from marginalstan.errors import InputError
 from marginalstan.inference.kernels.axes import SignedAxes
-from marginalstan.inference.kernels.covariance import Covariance, Floats, dots
+from marginalstan.inference.kernels.covariance import Covariance
+from marginalstan.inference.kernels.kernel import Floats, mixed, products
 from marginalstan.inference.kernels.rows import NEGLIGIBLE
 from marginalstan.inference.kernels.target import Target, Tuning
 from marginalstan.linalg.arrays import Array
@@ -29,7 +30,7 @@ class Chains:
 
     @property
     def weights(self) -> Floats:
-        return (self.axes.variances(self.t) / self.V.reference).astype(self.V.dtype)
+        return self.V.weights(self.axes.variances(self.t)).astype(self.V.dtype)
 
     def _draw_z(self) -> None:
         V, weights = self.V, self.weights
@@ -40,8 +41,8 @@ class Chains:
             )
         rows, self._prior = V.draw(weights, self.rng)
         z = V.solve(weights, rows)[0]
-        self._seen = [z @ W for W in V.W]
-        q = np.column_stack([*(dots(each, each) for each in self._seen), z**2 @ V.diagonals[-2:].T])
+        self._seen = [kernel.seen(z) for kernel in V.kernels]
+        q = np.column_stack([*map(products, self._seen), z**2 @ V.diagonals[-2:].T])
         self.target = Target(self.axes, V, q.astype(float) + 1e-200)  # flat priors may leave no row
         self._means: list[Floats] = []
         self._latent: list[Array] = []
@@ -50,8 +51,8 @@ class Chains:
         """A trajectory's end is accepted by the true yᵀV⁻¹y, which is sought only if its lower bound leaves hope."""
         V, target, rng = self.V, self.target, self.rng
         t, kinetic = target.trajectory(self.t, self.tuning, rng)
-        budget = self.form + 2 * (target.energy(self.t) - target.energy(t) - kinetic + rng.exponential(size=len(t)))
-        weights = self.axes.variances(t) / V.reference
+        (_, weights), (before, after) = target.weighed(np.stack([self.t, t]))
+        budget = self.form + 2 * (before - after - kinetic + rng.exponential(size=len(t)))
         alpha, left, form = self.tuning.subspace.start(weights)
         hopeful = form < budget
         more, gained = V.solve(weights[hopeful].astype(V.dtype), left[hopeful])
@@ -68,15 +69,16 @@ class Chains:
             self._draw_z()
 
     def latent(self) -> list[Array]:
-        """A block's values are v Wᵀ(α - z) plus the prior draw behind z, and -z is as likely as z."""
+        """A block's values are Ω Wᵀ(α - z) plus the prior draw behind z, and -z is as likely as z."""
         if not self._latent:
             V, regression, weights, sign = self.V, self.space.regression, self.weights, self.sweeps % 2 * 2 - 1
-            self._means, values = self._means or [self.alpha @ W for W in V.W], []
-            for g, (mean, seen, prior) in enumerate(zip(self._means, self._seen, self._prior, strict=True)):
-                values.append((weights[:, g, None] * (mean - sign * seen) + sign * prior) * np.sqrt(V.reference[g]))
+            self._means, values = self._means or [kernel.seen(self.alpha) for kernel in V.kernels], []
+            for kernel, mean, seen, prior in zip(V.kernels, self._means, self._seen, self._prior, strict=True):
+                own = mixed(kernel.own(weights), mean - sign * seen) + sign * prior
+                values.append(mixed(kernel.root, own).reshape(len(own), -1))
             x = V.fixed.draw(values, np.sqrt(self.axes.variances(self.t)[:, -2]), self.rng)
             fixed = np.column_stack([x, -np.ones(len(x))]) @ regression.least_squares.basis.T
-            leading = regression.leading
+            leading, values = regression.leading, values[: len(regression.blocks)]
             self._latent = [each.T for each in [*values[:leading], np.hstack([*values[leading:], fixed])]]
         return self._latent
 

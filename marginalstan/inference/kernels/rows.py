@@ -1,9 +1,11 @@
 """The regression in as few rows as hold all that it says about the coefficients."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from marginalstan.inference.kernels.kernel import Floats
+from marginalstan.inference.kernels.remainder import Remainder
 from marginalstan.linalg.arrays import Array, dense, solve_upper
 from marginalstan.linalg.columns import Columns, Part
 from marginalstan.precompute.regression import Regression
@@ -18,6 +20,8 @@ class Rows:
     """y = Σ W_g z_g + F x + noise, where x is the fixed coefficients in the basis of `least_squares`."""
 
     W: list[Array]
+    widths: list[int]
+    """Each block's effects for one level."""
     F: Array
     y: Array
 
@@ -31,19 +35,28 @@ def _root_rows(gram: Array) -> Array:
     return np.triu(R[:rank])[:, np.argsort(pivots)] * lengths
 
 
-def rows_of(regression: Regression) -> Rows:
-    design, fit, n = regression.design, regression.least_squares, regression.n
-    width = regression.fixed.count + 1 + sum(block.size for block in regression.blocks)
-    require_memory(5 * width * min(n, width), f"The {width:,} columns of the kernels", 'Use method="sweep".')
+def shapes(regression: Regression, remainder: Remainder | None) -> list[tuple[int, int]]:
+    """The effects and levels of each block, the remainder last."""
+    others = [] if remainder is None else [(len(remainder.X), remainder.grouping.levels)]
+    return [(block.width, block.size) for block in regression.blocks] + others
+
+
+def rows_of(regression: Regression, remainder: Remainder | None) -> Rows:
+    design, fit, n, each = regression.design, regression.least_squares, regression.n, shapes(regression, remainder)
+    width = regression.fixed.count + 1 + sum(d * levels for d, levels in each)
+    require_memory(6 * width * min(n, width), f"The {width:,} columns of the kernels", 'Use method="sweep".')
     fixed = regression.fixed_columns(weighted=False)
     parts = [design.latent_columns(block.position) for block in regression.blocks]
+    if remainder is not None:
+        grouping, weight = remainder.grouping, 1.0 if design.root_weight is None else design.root_weight[:, None]
+        parts.append(Part(replace(grouping, X=grouping.X / weight).spread()))
     parts.append(Part(np.column_stack([fixed @ fit.root, regression.y - fixed @ fit.estimate])))
     if n > width:
         columns, ends = Columns(parts, n, design.root_weight), np.cumsum([part.width for part in parts])
         *W, last = np.hsplit(_root_rows(columns.cross(columns)), ends[:-1])
     else:
         *W, last = (dense(Columns([part], n, design.root_weight).whole()) for part in parts)
-    return Rows(W, last[:, :-1], last[:, -1])
+    return Rows(W, [d for d, _ in each], last[:, :-1], last[:, -1])
 
 
 class FixedRows:
@@ -59,7 +72,7 @@ class FixedRows:
         self.flat, self.normal, self.mean = self.Q[:, :flat], self.Q[:, flat:] @ U, U.T @ by_c @ self._prior[:, -1]
         self._y, self._W = rows.y @ self.Q, [W.T @ self.Q for W in rows.W]
 
-    def draw(self, values: list[Array], sigma: Array, rng: np.random.Generator) -> Array:
+    def draw(self, values: list[Floats], sigma: Array, rng: np.random.Generator) -> Array:
         """x, given each chain's values of the blocks."""
         left = self._y - sum(z @ W for z, W in zip(values, self._W, strict=True))
         count, p = len(sigma), self._R.shape[1]

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from marginalstan.inference.kernels.covariance import Covariance, Floats
+from marginalstan.inference.kernels.covariance import Covariance
+from marginalstan.inference.kernels.kernel import Floats
 from marginalstan.linalg.arrays import Array
 
 MOST_DIRECTIONS = 64
@@ -27,7 +28,7 @@ class Subspace:
 
     def _coefficients(self, weights: Array) -> Array:
         count = len(self._basis)
-        grams = np.nan_to_num(weights, nan=1.0).clip(0, 1e30) @ self._grams
+        grams = np.nan_to_num(weights, nan=1.0).clip(-1e30, 1e30) @ self._grams
         diagonal = grams[:, :: count + 1]
         diagonal += 1e-9 * np.abs(diagonal) + 1e-30
         return np.linalg.solve(grams.reshape(-1, count, count), self._products[:, None])[:, :, 0]

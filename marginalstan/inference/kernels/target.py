@@ -38,24 +38,18 @@ class Target:
     q: Array
     """Each weight's coefficient in zᵀVz, as (chain, weight)."""
 
-    def energy(self, t: Array) -> Array:
-        """Minus the log density, but for yᵀV⁻¹y / 2."""
-        V, (learned, log_priors) = self.V, self.axes.each(t)
-        variances = self.axes.with_known(learned)
-        form = np.sum(variances / V.reference * self.q, axis=1)
-        return (len(V.y) * np.log(form) + V.spare_deviance(variances[:, -2])) / 2 - log_priors.sum(axis=1)
+    def weighed(self, t: Array) -> tuple[Array, Array]:
+        """The weights, and minus the log density but for yᵀV⁻¹y / 2. t is (chain, axis), or several of those."""
+        V, (variances, log_prior) = self.V, self.axes.decode(t.reshape(-1, t.shape[-1]))
+        weights = V.weights(variances).reshape(*t.shape[:-1], -1)
+        energy = (V.spare_deviance(variances[:, -2]) / 2 - log_prior).reshape(t.shape[:-1])
+        return weights, energy + len(V.y) / 2 * np.log(np.sum(weights * self.q, axis=-1))
 
     def force(self, t: Array, subspace: Subspace, unit: Array) -> Array:
         """The slope of the log density, with the bound in place of yᵀV⁻¹y, along axes that have this unit."""
-        V, both = self.V, self.axes.each(np.vstack([t + NUDGE * unit, t - NUDGE * unit]))
-        (above, below), (higher, lower) = (np.split(each, 2) for each in both)
-        variances = self.axes.with_known((above + below) / 2)
-        weights, noise = variances / V.reference, variances[:, -2]
-        slopes = (
-            len(V.y) * self.q / np.sum(weights * self.q, axis=1)[:, None] + subspace.slopes(weights)
-        ) / V.reference
-        slopes[:, -2] += (V.spare - V.rss / noise) / noise
-        return (higher - lower - slopes[:, self.axes.places] * (above - below) / 2) / (2 * NUDGE)
+        weights, energy = self.weighed(t + NUDGE * np.vstack([0 * unit, np.diag(unit)])[:, None])
+        energy += np.einsum("acg,cg->ac", weights - weights[0], subspace.slopes(weights[0])) / 2
+        return (energy[0] - energy[1:]).T / NUDGE
 
     def trajectory(self, t: Array, tuning: Tuning, rng: np.random.Generator) -> tuple[Array, Array]:
         """Its end, and the kinetic energy gained. A few chains take small steps, which get out of any corner."""

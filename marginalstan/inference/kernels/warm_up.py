@@ -7,14 +7,14 @@ import numpy as np
 
 from marginalstan.inference.kernels.axes import SignedAxes
 from marginalstan.inference.kernels.chains import Chains
-from marginalstan.inference.kernels.covariance import Covariance, Floats
+from marginalstan.inference.kernels.covariance import Covariance
+from marginalstan.inference.kernels.kernel import Floats
 from marginalstan.inference.kernels.rows import rows_of
 from marginalstan.inference.kernels.subspace import Subspace
 from marginalstan.inference.kernels.target import Tuning
 from marginalstan.linalg.arrays import Array
 from marginalstan.posterior.newton import Mode, climb
 from marginalstan.posterior.search import shared_guess
-from marginalstan.posterior.space import Space
 from marginalstan.progress import progress_bar
 
 LEAST_STEPS, MOST_STEPS = 6, 60
@@ -36,19 +36,19 @@ def _conditional_mode(chains: Chains, start: Array) -> Mode:
     target = replace(chains.target, q=np.mean(q / np.sum(q * chains.weights, axis=1)[:, None], axis=0)[None])
 
     def log_density(x: Array) -> tuple[Array, Array]:
-        t = axes.from_plain(x)
-        bound = subspace.bound(axes.variances(t) / chains.V.reference)
-        return axes.log_jacobian(x).sum(axis=1) - target.energy(t) - bound / 2, np.ones(len(x))
+        weights, energy = target.weighed(axes.from_plain(x))
+        return axes.log_jacobian(x).sum(axis=1) - energy - subspace.bound(weights) / 2, np.ones(len(x))
 
     return climb(log_density, start, rotate=True)
 
 
-def _settled(space: Space, count: int, rng: np.random.Generator, advance: Callable[[int], None]) -> Chains:
+def _settled(axes: SignedAxes, count: int, rng: np.random.Generator, advance: Callable[[int], None]) -> Chains:
     """Chains that are scattered about the mode."""
-    axes, rows, centre = SignedAxes(space), rows_of(space.regression), shared_guess(space)
+    regression, centre = axes.space.regression, shared_guess(axes.space)
+    rows = rows_of(regression, axes.remainder)
 
     def referred_to(t: Array) -> Chains:
-        return Chains(axes, Covariance(space.regression, rows, axes.variances(t).mean(axis=0)[:-1]), t, rng)
+        return Chains(axes, Covariance(regression, rows, axes.variances(t).mean(axis=0)), t, rng)
 
     chains = referred_to(axes.from_plain(centre + 0.2 * rng.standard_normal((count, len(centre)))))
     for _ in range(MOST_STEPS):
@@ -83,9 +83,9 @@ def _is_steady(now: Array, before: Array) -> bool:
     return bool((drift < error).all() and (np.abs(np.log(spreads[0] / spreads[1])) < 1.2 * error).all())
 
 
-def warmed_up(space: Space, count: int, rng: np.random.Generator) -> Chains:
+def warmed_up(axes: SignedAxes, count: int, rng: np.random.Generator) -> Chains:
     with progress_bar(None, "Warming up") as advance:
-        chains = _settled(space, count, rng, advance)
+        chains = _settled(axes, count, rng, advance)
         trace, examples = [chains.axes.folded(chains.t)], chains.alpha[:0]
         while len(trace) <= LEAST_STEPS or (len(trace) <= MOST_STEPS and not _is_steady(trace[-1], trace[-1 - LAG])):
             examples = np.vstack([examples, chains.alpha])[-REMEMBERED:]
