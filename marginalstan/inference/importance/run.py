@@ -31,7 +31,7 @@ FRESH_STARTS = 3
 """The most times that poor weights are used to fit the proposal again, and then dropped."""
 LEAST_EFFICIENCY = 0.01
 """Effective draws for each proposal, below which the method gives up."""
-WORTH = 1.7
+WORTH, COSTLY_WORTH = 1.7, 1.35
 """The weights' effective size is taken to this many times the ESS wanted, since some variable will have less."""
 WORST_K = 0.7
 GOOD = 0.25
@@ -130,8 +130,9 @@ def _weighted_draws(
     """Draws from one fixed proposal, their log weights, and those of them that resampling chose."""
     adapter = _adapted(search, rng)
     # Where nodes are cheap, each draw may as well have its own.
-    worth, fresh_starts = WORTH * max(request.ess, 250), 0
-    first = int(worth / 0.8 if search.density.solver.work > WORTH_SHARING else max(request.total, 1000))
+    costly = search.density.solver.work > WORTH_SHARING
+    worth, fresh_starts = (COSTLY_WORTH if costly else WORTH) * max(request.ess, 250), 0
+    first = int(worth / 0.8 if costly else max(request.total, 1000))
     most, (x, log_weight) = worth / LEAST_EFFICIENCY, _weighted(search.density, adapter.proposal, first, rng)
     while True:
         weight = normalised(log_weight)

@@ -17,7 +17,7 @@ from marginalstan.inference.kernels.covariance import Covariance
 from marginalstan.inference.kernels.subspace import Subspace
 from marginalstan.linalg.arrays import Array
 
-DURATION = 2.2
+DURATION = 2.3
 """In marginal sds. Given z the sds are √2 times smaller, so this is about half a period, which forgets the start."""
 MOST_LEAPS = 60
 NUDGE = 1e-5
@@ -54,8 +54,8 @@ class Target:
     def trajectory(self, t: Array, tuning: Tuning, rng: np.random.Generator) -> tuple[Array, Array]:
         """Its end, and the kinetic energy gained. A few chains take small steps, which get out of any corner."""
         leaps = min(math.ceil(DURATION / tuning.leap), MOST_LEAPS)
-        size = min(DURATION / leaps, tuning.leap) * rng.uniform(0.7, 1.3, (len(t), 1))
-        size *= np.where(rng.random(size.shape) < 0.08, 0.02 ** rng.random(size.shape), 1)
+        size = min(DURATION / leaps, tuning.leap) * rng.uniform(0.8, 1.2, (len(t), 1))
+        size *= np.where(rng.random(size.shape) < 0.05, 0.02 ** rng.random(size.shape), 1)
         first = rng.standard_normal(t.shape)
         momentum = first + size / 2 * self.force(t, tuning.subspace, tuning.unit)
         for leap in range(leaps):

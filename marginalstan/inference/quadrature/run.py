@@ -38,7 +38,8 @@ def _warn_if_slow(posterior: Posterior, draws: int) -> None:
     """From the sizes alone, before any work."""
     regression, count = posterior.regression, posterior.space.parameters
     m, rows = regression.dense_columns, sum(b.size * b.width**2 for b in regression.blocks[: regression.leading])
-    node = 2.5e-11 * m**3 + 1e-9 * rows * (min(m, 24) + 4) ** 2
+    dense_rows = sum(b.size for b in regression.blocks[: regression.leading] if b.rotation is not None)
+    node = 2.5e-11 * (m + dense_rows) * m**2 + 1e-9 * rows * (min(m, 24) + 4) ** 2
     if (seconds := node * (1.3 * draws + NODES[count])) > SLOW_SECONDS:
         remedy = "fit() is likely to be much quicker" + (", and so is draws=0" if draws > NODES[count] else "")
         warn(f"Quadrature may take {seconds / 60:,.0f} minutes on this model. {remedy}.", UserWarning)

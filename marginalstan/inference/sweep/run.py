@@ -36,7 +36,8 @@ def _sweep_seconds(posterior: Posterior) -> tuple[int, float]:
             total += 6e-8 * effects + 3e-11 * effects * min(design.n, sum(sizes) - effects)
         else:
             related = design.terms[unit[0]].covariance is not None
-            total += effects * (3e-8 + related * (4e-7 + 2e-10 * design.size(unit[0]))) + 1e-9 * design.n
+            total += effects * (3e-8 + related * (3e-7 + 2e-10 * design.size(unit[0]))) + 1e-9 * design.n
+            total += 8e-9 * min(design.size(unit[0]), 300 * design.width(unit[0])) * design.width(unit[0]) ** 3
     if (structure := posterior.regression.structure) is not None:
         return len(units) + 1, total + 5e-8 * len(structure.pairs.first)
     return len(units), total
