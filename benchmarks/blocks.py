@@ -34,17 +34,29 @@ def relatives(rng, levels):
     return M @ M.T / 6000
 
 
-def two_kernels(n):
+def kernels(n, count):
+    """Additive and epistatic relationships, and then those of other families."""
     rng = np.random.default_rng(0)
-    additive = relatives(rng, n)
-    kernels = {"additive": additive, "epistatic": additive**2}
-    y = sum(np.linalg.cholesky(K) @ rng.standard_normal(n) for K in kernels.values()) + rng.standard_normal(n)
+    additive, orders = relatives(rng, n), [rng.permutation(n) for _ in range(count - 2)]
+    each = [additive, additive**2, *(relatives(rng, n)[np.ix_(order, order)] for order in orders)]
+    y = sum(np.linalg.cholesky(K) @ rng.standard_normal(n) for K in each) + rng.standard_normal(n)
 
     def fit(seed):
-        terms = [ms.Grouped(name, np.arange(n), covariance=pd.DataFrame(K)) for name, K in kernels.items()]
+        terms = [ms.Grouped(f"k{i}", np.arange(n), covariance=pd.DataFrame(K)) for i, K in enumerate(each)]
         return ms.Model(y, [intercept(n), *terms]).fit(seed=seed)
 
     return fit
+
+
+def traits(n, count, seen):
+    """Correlated genetic effects and correlated residuals, of which a share is observed."""
+    rng = np.random.default_rng(0)
+    K, (individual, trait) = relatives(rng, n), np.nonzero(rng.random((n, count)) < seen)
+    genetic, own = (rng.multivariate_normal(np.zeros(count), r + (1 - r) * np.eye(count), n) for r in (0.6, 0.3))
+    y = (np.linalg.cholesky(K) @ genetic + own)[individual, trait]
+    frame = pd.DataFrame({"y": y, "id": individual, "trait": [f"t{i}" for i in trait]})
+    formula = "y ~ 0 + trait + (0 + trait | id) + us(trait | id)"
+    return lambda seed: ms.Model.from_formula(formula, frame, covariances={"id": pd.DataFrame(K)}).fit(seed=seed)
 
 
 def environments(levels, seen):
@@ -107,12 +119,16 @@ def genetics():
         yield *row, f"{two / one:.1f} times one block: ≤ 5, {check(name, two <= 5 * one)}"
     for name, work in [
         ("2,000 rows, 20 blocks of 500", markers(2000, 10_000, 20)),
-        ("2,000 rows, two kernels", two_kernels(2000)),
+        ("the same, heritability 0.85", markers(2000, 10_000, 20, 0.85)),
+        ("2,000 rows, two kernels", kernels(2000, 2)),
+        ("2,000 rows, three kernels", kernels(2000, 3)),
     ]:
         seconds, row = measured(name, work)
         yield *row, f"< 60 s, {check(name, seconds < 60)}"
     for seen in (1, 0.7):
         yield *measured(f"600 related lines × 4 environments, {seen:.0%} seen", environments(600, seen))[1], ""
+    for seen in (1, 0.8):
+        yield *measured(f"1,000 relatives × 2 traits, {seen:.0%} seen", traits(1000, 2, seen))[1], ""
 
 
 def large():

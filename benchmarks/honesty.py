@@ -11,6 +11,7 @@ from marginalstan.inference.diagnostics import mcse_mean
 CASES = {
     "importance": (60, ["Dyestuff", "Early", "Machines", "Pixel", "Wafer"]),
     "sweep": (30, ["Penicillin", "Pixel"]),
+    "kernels": (30, ["Penicillin", "Pixel", "Early"]),
 }
 
 

@@ -40,4 +40,4 @@ def node_seconds(regression: Regression) -> tuple[float, float]:
         return 2e-10 * levels**3, levels * width * (2e-9 * width * (m + width) + 3e-11 * (levels + m * m))
     if regression.structure is not None:
         rows = min(regression.structure.pairs.kinds, regression.n) + 3 * sum(b.size * b.width for b in leading)
-    return 0.0, m * m * (6e-9 + 2e-11 * rows) + m**3 * 1.5e-11
+    return 0.0, m * m * (5e-9 + 1e-11 * rows) + m**3 * 1e-11

@@ -271,7 +271,7 @@ class GramSolver:
         self, scales: Scales, share: bool = False, effects: bool = False
     ) -> Iterator[tuple[slice, GramConditional]]:
         cells = self.source.cells + self._columns**2
-        step = BATCH_CELLS // cells
+        step = max(BATCH_CELLS // cells, min(8 * BATCH_CELLS // cells, 24))  # a batch reads the stored products once
         if effects:  # a draw is quick along many nodes; a mixture has a column for each dense one
             step = DRAW_CELLS // (8 * cells + self.regression.coefficients * (self._columns + 4 if share else 1))
         for start in range(0, len(scales), max(step, 1)):

@@ -63,4 +63,4 @@ def gains_by_threads(work: float) -> bool:
 
 def piece_size(work: float) -> int:
     """Nodes that are worth handing to a thread. It is the same on every machine, so a seed gives the same draws."""
-    return max(int(6e8 / work), 16) if gains_by_threads(work) else 2**31
+    return max(int(6e8 / work), 24) if gains_by_threads(work) else 2**31
