@@ -80,7 +80,7 @@ def applicable(posterior: Posterior, request: Request) -> list[str]:
 
 def _warn_if_slow(posterior: Posterior, request: Request, method: str, chosen: bool) -> None:
     if method in _SECONDS and SLOW_SECONDS < (seconds := _SECONDS[method](posterior, request)) < math.inf:
-        quicker = chosen and any(other(posterior, request) < seconds / PATIENCE for other in _SECONDS.values())
+        quicker = next(_candidates(posterior, request))[0] != method and chosen
         remedy = (
             "fit() would choose a quicker method" if quicker else "Fewer draws are quicker, as with fit(draws=1000)"
         )

@@ -110,4 +110,4 @@ class Posterior:
         if not self.design.is_small:
             self.forget_search()
             vars(self).pop("_independent_stats", None)
-            vars(self.design).pop("factored", None)
+            self.design.forget()

@@ -192,6 +192,12 @@ class Design:
         self.require_dense_room()
         return self.factored_with(self.order[self.leading :])
 
+    def forget(self) -> None:
+        """Drop the factors that are not needed to read the coefficients."""
+        vars(self).pop("factored", None)
+        self._parts.clear()
+        self._svds = {i: kept for i, kept in self._svds.items() if self.rotation(i) is not None}
+
     def factored_with(self, others: Sequence[int]) -> Factored:
         """The leading blocks, then these others and the fixed columns."""
         lead = self.order[: self.leading]

@@ -1,6 +1,6 @@
 """One draw of every coefficient for each draw of the scales."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from itertools import chain
 
 import numpy as np
@@ -28,6 +28,18 @@ TILE_CELLS = 2**15
 def require_room(regression: Regression, draws: int, remedy: str, omit: Collection[str] = ()) -> None:
     count = regression.coefficients - sum(b.count * b.width for b in regression.blocks if b.name in omit)
     require_memory(2.5 * count * draws, f"{draws:,} draws of {count:,} coefficients", remedy)
+
+
+def _pieces(nodes: Index, size: int, share: bool) -> Iterator[tuple[Index, int]]:
+    """The places of up to `size` draws that each need a factorisation, and how many draws in a row each serves."""
+    place = np.arange(len(nodes))
+    if share:
+        place = place[(place - np.searchsorted(nodes, nodes)) % MOST_COPIES == 0]
+    copies = np.diff(place, append=len(nodes))
+    for count in np.unique(copies):
+        first = place[copies == count]
+        for start in range(0, len(first), size):
+            yield first[start : start + size], int(count)
 
 
 class Collector:
@@ -85,19 +97,11 @@ class Collector:
     def draw(self, solver: Solver, scales: Scales, nodes: Index | None = None) -> None:
         """One draw at each of the scales, or at those that `nodes` lists in order, where a repeat is factored once."""
         nodes = np.arange(len(scales)) if nodes is None else nodes
-        place = np.arange(len(nodes))
-        if solver.work > WORTH_SHARING:
-            place = place[(place - np.searchsorted(nodes, nodes)) % MOST_COPIES == 0]
-        copies = np.diff(place, append=len(nodes))
         plain = [block for block in self.regression.blocks if block.rotation is None]  # BLAS spreads a rotation itself
         work = solver.work + EFFECT_WORK * sum(block.size * block.width for block in plain)
         size = min(piece_size(work), max(PIECE_CELLS // max(self.regression.coefficients, 1), 1))
-        pieces = [
-            (first[start : start + size], count)
-            for count in np.unique(copies)
-            for first in [place[copies == count]]
-            for start in range(0, len(first), size)
-        ]
+        pieces = list(_pieces(nodes, size, share=solver.work > WORTH_SHARING))
+        in_order = all(count == 1 for _, count in pieces)
 
         def drawn(task: tuple[tuple[Index, int], np.random.Generator]) -> list[tuple[list[Array], Index]]:
             (first, count), rng = task
@@ -111,7 +115,7 @@ class Collector:
         tasks = list(zip(pieces, self.rng.spawn(len(pieces)), strict=True))
         with progress_bar(len(nodes), "Drawing coefficients") as advance:
             for latent, places in chain.from_iterable(in_threads(drawn, tasks, gains_by_threads(work))):
-                self.add(latent, [sd[nodes[places]] for sd in scales.sds], None if len(place) == len(nodes) else places)
+                self.add(latent, [sd[nodes[places]] for sd in scales.sds], None if in_order else places)
                 advance(len(places))
 
     def move(self, sources: Index, targets: Index) -> None:

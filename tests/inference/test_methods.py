@@ -12,7 +12,7 @@ from common import assert_same_moments, ridge, simulate, table
 
 import marginalstan as ms
 from marginalstan.inference import methods
-from marginalstan.inference.request import Request
+from marginalstan.inference.request import OutpacedError, Request
 from marginalstan.precompute.design import Design
 
 FORMULA = "y ~ x + (1 | g) + (1 | f)"
@@ -86,6 +86,21 @@ def test_large_crossed_factors_are_never_factored_densely(monkeypatch):
     assert held < 1500**2  # an eighth of one dense factor
 
 
+@pytest.mark.parametrize("method", ["sweep", "kernels"])
+def test_a_fit_holds_no_large_factor(method):
+    X, y = simulate(1500, 800, noise=30)
+    model = ms.Model(y, [ms.Pooled("first", X[:, :400]), ms.Pooled("second", X[:, 400:])])
+    model._posterior.design.svd(0)  # the leading block's coefficients are read through it
+    crossed(20).fit(method=method, draws=4)  # imports all that the method needs
+    tracemalloc.start()
+    fit = model.fit(method=method, draws=4, omit=["first", "second"])
+    gc.collect()
+    held = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    assert fit.method == method
+    assert held < 8 * 400**2 / 2
+
+
 @pytest.mark.parametrize("method", ["importance", "sweep"], ids=["balanced", "unbalanced"])
 def test_slopes_with_a_covariance_are_never_factored_densely(method, monkeypatch):
     rng = np.random.default_rng(0)
@@ -96,6 +111,16 @@ def test_slopes_with_a_covariance_are_never_factored_densely(method, monkeypatch
     fit = ms.Model(y, [term], weights=np.append(1.1, np.ones(1599)) if method == "sweep" else None).fit(draws=400)
     assert fit.method == method
     assert abs(fit.mean("sigma") - 0.5) < 5 * fit.sd("sigma")
+
+
+def test_traits_with_missing_rows_take_the_kernels_chain():
+    rng = np.random.default_rng(0)
+    root, (individual, trait) = rng.normal(size=(200, 200)) / 14, np.nonzero(rng.random((200, 2)) < 0.8)
+    y = (root @ rng.normal(size=(200, 2)) + rng.normal(size=(200, 2)) @ [[1, 0.8], [0, 0.6]])[individual, trait]
+    term = ms.Grouped("g", individual, np.eye(2)[trait], covariance=pd.DataFrame(root @ root.T))
+    fit = ms.Model(y, [term], residuals=[ms.Unstructured(trait, individual)]).fit(draws=1000)
+    assert (fit.method, fit.problems) == ("kernels", ())
+    assert abs(fit.mean("cor_sigma")[0, 1] - 0.8) < 5 * fit.sd("cor_sigma")[0, 1]
 
 
 def test_a_method_that_fails_gives_way_to_a_sturdier_one(monkeypatch):
@@ -126,6 +151,12 @@ def test_a_sweep_that_mixes_slowly_says_so_or_gives_way(monkeypatch):
     monkeypatch.setattr(methods, "PATIENCE", 0)
     assert next(methods._candidates(slow_to_mix()._posterior, Request(4000, 0)))[0] == "sweep"
     assert slow_to_mix().fit().method != "sweep"
+
+
+def test_a_sweep_that_warm_up_misjudged_still_gives_way(monkeypatch):
+    monkeypatch.setitem(methods.sweep.run.__globals__, "_warm_up", lambda chains, _: chains.start() or 1.0)
+    with pytest.raises(OutpacedError):
+        methods.sweep.run(slow_to_mix()._posterior, Request(4000, 0, rival_seconds=0.1))
 
 
 class StoppedError(Exception):

@@ -57,7 +57,13 @@ def test_exact_moments_need_no_singular_vectors(case, monkeypatch):
 
 @pytest.mark.parametrize(
     ("case", "method"),
-    [("centred", "quadrature"), ("weighted", "importance"), ("learned mean", "importance"), ("two blocks", "sweep")],
+    [
+        ("centred", "quadrature"),
+        ("weighted", "importance"),
+        ("learned mean", "importance"),
+        ("two blocks", "sweep"),
+        ("two blocks", "kernels"),
+    ],
 )
 def test_omitted_effects_keep_their_moments_and_their_share_of_the_intercept(case, method, monkeypatch):
     exact = CASES[case]().integrate(draws=0)

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from common import assert_same_moments, ridge, simulate
 from scipy import sparse
+from twin import random_twin
 
 import marginalstan as ms
 from marginalstan.linalg import columns, factorisation, rows, svd
@@ -170,3 +171,11 @@ def test_replace_follows_priors_that_change_the_design(priors):
         return ms.Model(y, [ms.Fixed("b", np.ones(60), b), ms.Pooled("beta", X + 1, mean=mu_beta)])
 
     assert_same_moments(build().replace(priors=priors).integrate(draws=0), build(**priors).integrate(draws=0), 1e-12)
+
+
+@pytest.mark.parametrize("kind", ["pooled", "sparse", "covariance", "penalty"])
+def test_a_block_that_does_not_lead_is_measured_without_its_svd(kind):
+    design = random_twin(0, ["wide", kind], noise="weights", fixed="normal").model()._posterior.design
+    squares = design.squares(last := design.order[-1])
+    assert last not in design._svds
+    assert squares == pytest.approx(np.sum(design.svd(last)[0] ** 2))

@@ -1,4 +1,4 @@
-"""A Markov chain for the scales of several large blocks, with every block integrated out and no determinant."""
+"""A Markov chain on the scales, with every block integrated out and no determinant."""
 
 from marginalstan.inference.kernels.run import applies, run, seconds
 

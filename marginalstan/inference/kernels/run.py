@@ -64,6 +64,5 @@ def run(posterior: Posterior, request: Request) -> Result:
         warmed, each = time.perf_counter(), _costs(posterior)[1] * len(chains.t) / 2
         kept = sample(chains, enough, USUAL_TIME, each)
     times = {"warmup": warmed - started, "sampling": time.perf_counter() - warmed}
-    return request.result(
-        posterior, "kernels", kept.scales().variables(posterior.regression), kept.collector, started, times, []
-    )
+    scales = kept.scales().variables(posterior.regression)
+    return request.result(posterior, "kernels", scales, kept.collector, started, times, [])
