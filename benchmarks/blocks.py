@@ -14,18 +14,22 @@ def intercept(n):
     return ms.Fixed("b", np.ones(n))
 
 
-def markers(n, k, blocks, heritability=0.5):
+def marker_data(n, k, blocks, heritability=0.5):
     """Genotypes that explain a share of the variance, cut into equal blocks."""
     rng = np.random.default_rng(0)
     X = rng.binomial(2, rng.uniform(0.1, 0.5, k), (n, k)).astype(float)
     genetic = X @ rng.standard_normal(k)
-    y, parts = (
-        genetic / genetic.std() + np.sqrt(1 / heritability - 1) * rng.standard_normal(n),
-        np.array_split(X, blocks, axis=1),
-    )
-    return lambda seed: ms.Model(y, [intercept(n), *(ms.Pooled(f"m{i}", x) for i, x in enumerate(parts))]).fit(
-        seed=seed
-    )
+    y = genetic / genetic.std() + np.sqrt(1 / heritability - 1) * rng.standard_normal(n)
+    return y, np.array_split(X, blocks, axis=1)
+
+
+def marker_model(y, parts):
+    return ms.Model(y, [intercept(len(y)), *(ms.Pooled(f"m{i}", x) for i, x in enumerate(parts))])
+
+
+def markers(*sizes):
+    data = marker_data(*sizes)
+    return lambda seed: marker_model(*data).fit(seed=seed)
 
 
 def relatives(rng, levels):

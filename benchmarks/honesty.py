@@ -4,6 +4,7 @@ import numpy as np
 from scipy import stats
 
 import marginalstan as ms
+from benchmarks.blocks import marker_data, marker_model
 from benchmarks.measure import check, show
 from benchmarks.published import load
 from marginalstan.inference.diagnostics import mcse_mean
@@ -48,6 +49,25 @@ def rows():
             )
 
 
+def long_run():
+    """A solve's error would show as a bias, which takes many draws to see. The noise is small, where that is worst."""
+    model = marker_model(*marker_data(500, 1500, 2, 0.99))
+    fit, exact = model.fit(method="kernels", draws=60_000, seed=1), model.integrate(draws=0)
+    for name, draws in fit._result.draws.items():
+        z = (draws.reshape(*draws.shape[:2], -1) - np.ravel(exact.mean(name))) / np.ravel(exact.sd(name))
+        gaps = [np.abs(values.mean(axis=(0, 1))) for values in (z, z**2 - 1)]
+        worst = max((gap / mcse_mean(values)).max() for gap, values in zip(gaps, (z, z**2), strict=True))
+        yield (
+            name,
+            f"{gaps[0].max():.3f}",
+            f"{gaps[1].max() / 2:.3f}",
+            f"{worst:.1f}",
+            check(f"{name}: no bias", worst < 5),
+        )
+
+
 def main():
     header = ["data", "method", "seeds", "with problems", "median ratio", "largest (limit)", "largest gap from Stan"]
     show("The spread of a mean over seeds, over its reported error", header, rows())
+    header = ["variable", "largest gap in a mean, in sds", "in an sd", "in standard errors", "< 5"]
+    show("60,000 draws of the kernels' chain against quadrature", header, long_run())
