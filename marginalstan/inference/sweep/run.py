@@ -43,11 +43,16 @@ def _sweep_seconds(posterior: Posterior) -> tuple[int, float]:
     return len(units), total
 
 
+def _has_related_slopes(posterior: Posterior) -> bool:
+    return any(block.root is not None and block.width > 1 for block in posterior.regression.blocks)
+
+
 def _chain_count(posterior: Posterior, request: Request) -> int:
     """Enough that Python's share of the time is small, but so few that each is long beside its autocorrelation time."""
     units, each = _sweep_seconds(posterior)
     most = max(max(request.ess, 200) // (CHAINS * TIMES_A_CHAIN), 1)
-    return CHAINS * int(min(np.clip(round(3 * units * STEP_SECONDS / max(each, 1e-9) / CHAINS), 4, 12), most))
+    fewest = 12 if _has_related_slopes(posterior) else 4  # their rotations are dense, and gain by many columns
+    return CHAINS * int(min(np.clip(round(3 * units * STEP_SECONDS / max(each, 1e-9) / CHAINS), fewest, 12), most))
 
 
 def _step_seconds(posterior: Posterior, count: int) -> float:
@@ -66,8 +71,7 @@ def seconds(posterior: Posterior, request: Request) -> float:
     """Roughly how long the method would take. Factors mix quickly, and kernels or a structure's remainder do not."""
     design, regression = posterior.design, posterior.regression
     kernels = [b.size for b in regression.blocks if b.root is not None or b.position not in design.groupings]
-    related_slopes = any(block.root is not None and block.width > 1 for block in regression.blocks)
-    if related_slopes and (len(partition(design)) > 1 or regression.structure):
+    if _has_related_slopes(posterior) and (len(partition(design)) > 1 or regression.structure):
         return _seconds(posterior, request, 80)
     # The fewer the kernels that can explain the same rows, the more each hides of the others.
     if len(kernels) > 1 and sum(kernels) > min(design.n / 2, design.most_rows):
