@@ -118,8 +118,8 @@ class Proposal:
     def fitted(cls, x: Array, weight: Array, shears: tuple[Shear, ...] = ()) -> "Proposal":
         # Light draws take as long as heavy ones, so each run of them is stood in for by one.
         light = LIGHT * (weight @ weight) / weight.sum()
-        kept = np.diff(np.floor(0.5 + np.cumsum(np.minimum(weight / light, 1))), prepend=0) > 0
-        x, weight = apply_all(shears, x[kept], back=True)[0], np.maximum(weight[kept], light)
+        chosen = np.diff(np.floor(0.5 + np.cumsum(np.minimum(weight / light, 1))), prepend=0) > 0
+        x, weight = apply_all(shears, x[chosen], back=True)[0], np.maximum(weight[chosen], light)
         kept = np.isfinite(x).all(axis=1)
         x, weight = x[kept], weight[kept] / weight[kept].sum()
         knots = np.empty((x.shape[1], len(KNOTS)))

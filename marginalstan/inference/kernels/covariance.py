@@ -54,7 +54,10 @@ class Covariance:
     def __init__(self, regression: Regression, rows: Rows, variances: Array) -> None:
         ends = np.cumsum([0, *(d * d for d in rows.widths)])
         places, self.fixed = list(map(slice, ends, ends[1:])), (fixed := FixedRows(regression, rows))
-        roots = [np.linalg.cholesky(variances[at].reshape(d, d)) for at, d in zip(places, rows.widths, strict=True)]
+        roots: list[Array] = [
+            np.linalg.cholesky(variances[at].reshape(d, d)).astype(float)
+            for at, d in zip(places, rows.widths, strict=True)
+        ]
         self._to_weights = block_diag(
             *(np.kron(L, L) for L in (np.linalg.inv(L).T for L in roots)), 1 / variances[-2], 1
         )

@@ -6,7 +6,7 @@ import numpy as np
 
 from marginalstan.inference.kernels.kernel import Floats
 from marginalstan.inference.kernels.remainder import Remainder
-from marginalstan.linalg.arrays import Array, dense, solve_upper
+from marginalstan.linalg.arrays import Array, dense, r_factor, solve_upper
 from marginalstan.linalg.columns import Columns, Part
 from marginalstan.precompute.regression import Regression
 from marginalstan.resources import require_memory
@@ -77,5 +77,5 @@ class FixedRows:
         left = self._y - sum(z @ W for z, W in zip(values, self._W, strict=True))
         count, p = len(sigma), self._R.shape[1]
         seen = np.concatenate([np.tile(self._R, (count, 1, 1)), left[:, :, None]], axis=2) / sigma[:, None, None]
-        R = np.linalg.qr(np.concatenate([seen, np.tile(self._prior, (count, 1, 1))], axis=1), mode="r")[:, :p]
+        R = r_factor(np.concatenate([seen, np.tile(self._prior, (count, 1, 1))], axis=1))[:, :p]
         return solve_upper(R[:, :, :p], R[:, :, p:] + rng.standard_normal((count, p, 1)))[:, :, 0]
