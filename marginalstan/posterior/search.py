@@ -94,9 +94,13 @@ def guesses(space: Space) -> list[dict[Key, float]]:
 
 
 def shared_guess(space: Space) -> Array:
-    """The node of the first guess, with the blocks' scales shrunk if many must share the outcome."""
+    """Where chains start: the first guess, shrunk if many scales must share the outcome.
+
+    Uncentred slopes start as if centred. From there a chain can reach a slope's sd of 0, but not the other way round.
+    """
     shrink = max(len(space.priors) / 4, 1) ** -0.5
-    return space.encode({key: value * (1 if key == SIGMA else shrink) for key, value in guesses(space)[0].items()})
+    start = space.encode({key: value * (1 if key == SIGMA else shrink) for key, value in guesses(space)[0].items()})
+    return [*_uncentred_start(space, start), start][0]
 
 
 def _scales(density: Density, mode: Mode) -> dict[Key, float]:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from chance import USUAL_ERROR, assert_draws_agree
-from common import assert_same_moments, ridge, simulate, table
+from common import assert_fits_agree, assert_same_moments, example, ridge, simulate, table
 
 import marginalstan as ms
 from marginalstan.inference import methods
@@ -58,6 +58,16 @@ def test_an_omitted_term_keeps_its_moments(method, exact, tmp_path):
     assert fit.predict(group_effects="f").shape == (4, 1000, 90)
     with pytest.raises(ms.InputError, match=r"'g'.* omitted"):
         fit.predict()
+
+
+@pytest.mark.parametrize("method", ["sweep", "kernels"])
+@pytest.mark.parametrize("origin", [2000, 100_000])
+def test_a_chain_finds_an_uncentred_slope_and_not_the_lesser_mode_without_it(method, origin):
+    frame = example("sleepstudy").assign(other=np.random.default_rng(0).integers(9, size=180))
+    model = ms.Model.from_formula(f"Reaction ~ Days + (I(Days + {origin}) | Subject) + (1 | other)", frame)
+    fit = model.fit(method=method)
+    assert not fit.problems
+    assert_fits_agree(fit, model.fit(method="importance"))
 
 
 def test_no_draws_gives_moments_for_any_number_of_scales():

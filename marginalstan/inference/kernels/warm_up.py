@@ -14,7 +14,9 @@ from marginalstan.inference.kernels.subspace import Subspace
 from marginalstan.inference.kernels.target import Tuning
 from marginalstan.linalg.arrays import Array
 from marginalstan.posterior.newton import Mode, climb
-from marginalstan.posterior.search import shared_guess
+from marginalstan.posterior.search import shared_guess, straightening
+from marginalstan.posterior.shear import apply_all
+from marginalstan.posterior.space import Space
 from marginalstan.progress import progress_bar
 
 LEAST_STEPS, MOST_STEPS = 6, 60
@@ -24,6 +26,7 @@ MANY_PRODUCTS = 6
 REMEMBERED = 192
 """Recent states from which the tuning is learned."""
 LAG = 3
+THIN_RIDGE = 0.97
 
 
 def _subspace(chains: Chains, examples: Floats) -> Subspace:
@@ -43,7 +46,7 @@ def _conditional_mode(chains: Chains, start: Array) -> Mode:
 
 
 def _settled(axes: SignedAxes, count: int, rng: np.random.Generator, advance: Callable[[int], None]) -> Chains:
-    """Chains that are scattered about the mode."""
+    """Chains that are scattered about the mode, on sheared axes if that lies along a thin ridge."""
     regression, centre = axes.space.regression, shared_guess(axes.space)
     rows = rows_of(regression, axes.remainder)
 
@@ -64,7 +67,10 @@ def _settled(axes: SignedAxes, count: int, rng: np.random.Generator, advance: Ca
         advance(1)
         if near:
             break
-    return chains
+    if not (shears := straightening(axes.space, mode, THIN_RIDGE)):
+        return chains
+    axes = SignedAxes(Space(regression, shears=shears), axes.remainder)
+    return Chains(axes, chains.V, axes.from_plain(apply_all(shears, chains.x, back=True)[0]), rng)
 
 
 def _tuning(chains: Chains, states: Array, examples: Floats) -> Tuning:
