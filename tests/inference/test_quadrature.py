@@ -236,19 +236,18 @@ def test_sheared_axes_give_the_same_integral_on_fewer_nodes(monkeypatch):
     assert_fit_matches(sheared, plain)
 
 
-@pytest.mark.parametrize(
-    ("formula", "frame"),
-    [
-        ("y ~ x + (1 + x | g)", waves(50, 2)),
-        ("Reaction ~ Days + (1 + I(Days + 2000) | Subject)", example("sleepstudy")),
-    ],
-    ids=["two waves", "uncentred"],
-)
-def test_a_ridge_is_integrated_to_the_tolerance(formula, frame):
-    model = ms.Model.from_formula(formula, frame)
-    exact, sampled = model.integrate(), model.fit(method="importance")
+def test_the_ridge_of_two_waves_is_integrated_to_the_tolerance():
+    model = ms.Model.from_formula("y ~ x + (1 + x | g)", waves(50, 2))
+    exact = model.integrate()
     assert not exact.problems
-    assert_fits_agree(sampled, exact)
+    assert_fits_agree(model.fit(method="importance"), exact)
+
+
+def test_an_uncentred_slope_gets_right_draws_and_its_correlations_rough_sd_is_reported():
+    model = ms.Model.from_formula("Reaction ~ Days + (1 + I(Days + 2000) | Subject)", example("sleepstudy"))
+    with pytest.warns(ms.AccuracyWarning, match="missed its tolerance"):
+        integrated = model.integrate()
+    assert_fits_agree(model.fit(method="importance"), integrated)
 
 
 def test_grids_that_do_not_converge_are_given_up_and_fit_is_named(monkeypatch):

@@ -24,8 +24,6 @@ PATIENT_NODES = 20_000
 """Past this size, grids that are not converging are given up."""
 PLAIN_RIDGE = 0.99
 """The partial correlation up to which the plain axes are tried before the sheared ones."""
-LEAST_UNIT = 0.01
-"""Near ±1, a tail of negligible mass sets a correlation's sd. One under this counts as this."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,19 +67,14 @@ def _scale_moments(grid: Grid, limits: dict[Key, float], full: bool = False) -> 
 
 
 def _summary(grid: Grid, limits: dict[Key, float]) -> tuple[float, Array, Array]:
-    """The log evidence, each scale's mean and sd, and the units of their errors."""
-    moments, correlations = _scale_moments(grid, limits), {b.cor_name for b in grid.density.space.regression.blocks}
-    means, variances = map(np.concatenate, zip(*moments.values(), strict=True))
-    least = np.concatenate(
-        [np.full(len(mean), LEAST_UNIT * (name in correlations)) for name, (mean, _) in moments.items()]
-    )
-    sds = np.maximum(np.sqrt(variances), least)
-    return grid.log_total, np.stack([means, sds]), np.where(np.isfinite(sds), sds, np.abs(means))
+    means, variances = zip(*_scale_moments(grid, limits).values(), strict=True)
+    return grid.log_total, np.concatenate(means), np.sqrt(np.concatenate(variances))
 
 
 def _difference(a: tuple[float, Array, Array], b: tuple[float, Array, Array]) -> float:
     with np.errstate(invalid="ignore", divide="ignore"):
-        changes = np.abs(a[1] - b[1]) / b[2]
+        unit = np.where(np.isfinite(b[2]), b[2], np.abs(b[1]))
+        changes = np.concatenate([np.abs(a[1] - b[1]) / unit, np.abs(a[2] - b[2]) / unit])
     return max(abs(a[0] - b[0]), changes[np.isfinite(changes)].max(initial=EPS))
 
 
