@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -53,6 +53,10 @@ class Request:
     @property
     def is_judged(self) -> bool:
         return self.total >= FEWEST_JUDGED
+
+    def enough_to_judge(self) -> "Request":
+        """With enough draws to tell whether chains have mixed."""
+        return replace(self, draws=max(self.total, FEWEST_JUDGED))
 
     def shortfall(self, posterior: Posterior, draws: Mapping[str, Array]) -> list[str]:
         """The problem, if some scale, correlation or fixed coefficient has too small an ESS."""

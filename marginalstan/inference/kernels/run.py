@@ -2,7 +2,6 @@
 
 import math
 import time
-from dataclasses import replace
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from marginalstan.inference.kernels.axes import SignedAxes
 from marginalstan.inference.kernels.remainder import MOST_WIDTH, Remainder
 from marginalstan.inference.kernels.rows import shapes
 from marginalstan.inference.kernels.warm_up import warmed_up
-from marginalstan.inference.request import FEWEST_JUDGED, Request
+from marginalstan.inference.request import Request
 from marginalstan.inference.result import Result
 from marginalstan.posterior import Posterior
 
@@ -57,7 +56,7 @@ def run(posterior: Posterior, request: Request) -> Result:
             f'{MOST_WIDTH} strata or visits. Use method="auto".'
         )
     started, rng = time.perf_counter(), np.random.default_rng(request.seed)
-    enough = replace(request, draws=max(request.total, FEWEST_JUDGED))  # to tell whether the chains have mixed
+    enough = request.enough_to_judge()
     with np.errstate(all="ignore"):
         axes = SignedAxes(posterior.space, _remainder(posterior))
         chains = warmed_up(axes, CHAINS if enough.total >= 2000 else FEW_CHAINS, rng)

@@ -37,7 +37,7 @@ PLAIN_LOSS = 1e6
 
 @dataclass(frozen=True, eq=False)
 class RowPairs:
-    """RowPairs of rows of a table, and the weight that joins each."""
+    """Pairs of rows of a table, and the weight that joins each."""
 
     left: Index
     right: Index

@@ -2,14 +2,13 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
 from marginalstan.errors import InputError
 from marginalstan.inference.diagnostics import bulk_ess
 from marginalstan.inference.ensemble import sample, watched
-from marginalstan.inference.request import FEWEST_JUDGED, OutpacedError, Request
+from marginalstan.inference.request import OutpacedError, Request
 from marginalstan.inference.result import CHAINS, Result
 from marginalstan.inference.sweep.chains import Chains
 from marginalstan.inference.sweep.units import partition
@@ -117,7 +116,7 @@ def _warm_up(chains: Chains, outpaced: Callable[[float], bool]) -> float:
 
 def run(posterior: Posterior, request: Request) -> Result:
     started, rng = time.perf_counter(), np.random.default_rng(request.seed)
-    enough = replace(request, draws=max(request.total, FEWEST_JUDGED))  # to tell whether the chains have mixed
+    enough = request.enough_to_judge()
     chains, factored = Chains(posterior.space, _chain_count(posterior, enough), rng), time.perf_counter()
     with np.errstate(all="ignore"), threads_for(max(len(chains.x) * chains.residuals.cost, 1e6)):
         sweeps = _warm_up(chains, lambda sweeps: _seconds(posterior, enough, sweeps) > 1.5 * request.rival_seconds)
