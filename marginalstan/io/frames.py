@@ -9,11 +9,13 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from marginalstan.errors import InputError
+from marginalstan.io.arrow_metadata import categorical_columns
 from marginalstan.io.column import Column, RowLabels, quoted, tidy
 from marginalstan.io.numbers import block_numbers
 from marginalstan.io.options import Dialect, Options
 from marginalstan.io.pooled import Gaps, PooledColumns
 from marginalstan.io.source import Blocks, Cells, Source, Uses
+from marginalstan.spec.native import is_wide_integer, native, native_index
 
 UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
 """The headers under which pandas and Dask store an index that has no name."""
@@ -22,14 +24,6 @@ UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
 def header_names(columns: Any) -> list[str]:
     names = map(str, columns.tolist() if isinstance(columns, pd.Index) else columns)
     return ["" if UNNAMED_INDEX.fullmatch(name) else tidy(name) for name in names]
-
-
-def series_cells(series: pd.Series) -> Any:
-    if isinstance(series.dtype, pd.SparseDtype):
-        return series.to_numpy()
-    if isinstance(series.dtype, pd.ArrowDtype) and str(series.dtype).startswith("dictionary"):
-        return series.array.__arrow_array__().to_pandas().array
-    return series.to_numpy() if isinstance(series.dtype, np.dtype) and series.dtype.kind not in "mM" else series.array
 
 
 def frame_cells(frame: pd.DataFrame, positions: Sequence[int]) -> NDArray[Any]:
@@ -41,12 +35,15 @@ def frame_cells(frame: pd.DataFrame, positions: Sequence[int]) -> NDArray[Any]:
         return part.to_numpy()
     if all(kind.kind in "biuf" for kind in kinds):
         return part.to_numpy(dtype=float, na_value=np.nan)
-    for name, kind in part.dtypes.items():
-        if isinstance(kind, pd.CategoricalDtype):
+    cells = np.empty(part.shape, dtype=object)
+    for j, (name, series) in enumerate(part.items()):
+        column = native(series)
+        if isinstance(column, pd.Categorical):
             raise InputError(
                 f"Column {name!r} is categorical, but pooled(...) takes it for numbers. Write C({quoted(str(name))})."
             )
-    return part.astype(object).to_numpy()
+        cells[:, j] = column.astype(object)
+    return cells
 
 
 def _in_memory(values: NDArray[Any]) -> PooledColumns:
@@ -60,12 +57,12 @@ class PandasFrame(Source):
             self.advice = " To use the index as a column, call reset_index() first."
 
     def _rows(self) -> pd.Index:
-        return self.frame.index
+        return native_index(self.frame.index)
 
     def _column(self, position: int) -> Any:
         headers = self.frame.columns
         plain = headers.is_unique and headers.nlevels == 1 and isinstance(headers[position], str)
-        return series_cells(self.frame[headers[position]] if plain else self.frame.iloc[:, position])
+        return native(self.frame[headers[position]] if plain else self.frame.iloc[:, position])
 
     def _block(self, positions: list[int]) -> NDArray[Any]:
         return frame_cells(self.frame, positions)
@@ -78,6 +75,20 @@ class PandasFrame(Source):
             {name: Column(name, self._column(position), rows, dialect) for name, position in placed},
             [_in_memory(block_numbers(self._block(self.positions(names)), names, rows, dialect)) for names in blocks],
         )
+
+
+class ArrowTable(PandasFrame):
+    def __init__(self, table: Any, options: Options) -> None:
+        import pyarrow as pa
+
+        def dictionaries_stay(kind: Any) -> pd.ArrowDtype | None:
+            """Arrow's own conversion fails on a dictionary that holds NaN or null."""
+            return pd.ArrowDtype(kind) if pa.types.is_dictionary(kind) else None
+
+        frame = table.to_pandas(integer_object_nulls=True, types_mapper=dictionaries_stay)
+        for header in categorical_columns(table.schema).intersection(frame.columns):
+            frame[header] = pd.Categorical(native(frame[header]))
+        super().__init__(frame, options)
 
 
 class PolarsFrame(PandasFrame):
@@ -95,7 +106,8 @@ class PolarsFrame(PandasFrame):
         kind = type(series.dtype).__name__
         if kind in ("Enum", "Categorical"):
             return pd.Categorical(series.to_list(), series.dtype.categories.to_list() if kind == "Enum" else None)
-        if series.dtype.is_nested() or (series.dtype.is_integer() and series.null_count()):
+        has_gaps = series.dtype.is_integer() and series.null_count()
+        if series.dtype.is_nested() or is_wide_integer(series.dtype) or has_gaps:
             return pd.Series(series.to_list(), dtype=object).to_numpy()  # as floats, long ids would merge
         cells = series.to_numpy()
         if zone := getattr(series.dtype, "time_zone", None):
@@ -104,7 +116,7 @@ class PolarsFrame(PandasFrame):
 
     def _block(self, positions: list[int]) -> NDArray[Any]:
         part = self.frame[:, positions]
-        if all(kind.is_integer() or kind.is_float() for kind in part.dtypes):
+        if all((kind.is_integer() or kind.is_float()) and not is_wide_integer(kind) for kind in part.dtypes):
             return part.to_numpy()
         columns = pd.DataFrame({self.names[position]: self._column(position) for position in positions})
         return frame_cells(columns, range(len(positions)))

@@ -1,11 +1,15 @@
 """Parquet files."""
 
 from collections.abc import Collection, Iterator
-from typing import IO
+from typing import IO, Any
 
-from marginalstan.io.frames import UNNAMED_INDEX, frame_cells, header_names, series_cells
+import pandas as pd
+
+from marginalstan.io.arrow_metadata import categorical_columns, index_columns, range_index
+from marginalstan.io.frames import UNNAMED_INDEX, frame_cells, header_names
 from marginalstan.io.options import Options
 from marginalstan.io.stream import Chunk, Stream
+from marginalstan.spec.native import native
 
 CHUNK_CELLS = 2**22
 
@@ -18,19 +22,47 @@ class Parquet(Stream):
 
         # Unbuffered, pyarrow would hold a whole row group, which can be the whole file.
         self._file = pyarrow.parquet.ParquetFile(file, buffer_size=2**14, pre_buffer=False)
-        self.require_room(rows := self._file.metadata.num_rows)
+        self.size = self._file.metadata.num_rows
+        self.require_room(self.size)
         schema = self._file.schema_arrow
-        self._headers, self.names, self.size = schema.names, header_names(schema.names), rows
-        index = (schema.pandas_metadata or {}).get("index_columns", ())
-        self.index = [i for i, header in enumerate(self._headers) if header in index or UNNAMED_INDEX.fullmatch(header)]
+        self._categorical = categorical_columns(schema, self._file.metadata.metadata)
+        self._headers, self.names = schema.names, header_names(schema.names)
+        stored = index_columns(schema)
+        self.index = [
+            i for i, header in enumerate(self._headers) if header in stored or UNNAMED_INDEX.fullmatch(header)
+        ]
+
+        # A range has no column in the file, so it is given one after the last. Plain numbering needs none.
+        self._range = range_index(schema, self.size)
+        if self._range is not None and (
+            self._range.name is not None or not self._range.equals(pd.RangeIndex(self.size))
+        ):
+            name = "" if self._range.name is None else header_names([self._range.name])[0]
+            self.index = [len(self.names)]
+            self.names.append("" if name in self.names else name)
+
+    def _cells(self, batch: Any, position: int, start: int) -> Any:
+        """One column of the batch that begins at row `start`."""
+        if self._range is not None and position == len(self._headers):
+            return self._range[start : start + batch.num_rows].to_numpy()
+        header = self._headers[position]
+        cells = native(batch[header])
+        return pd.Categorical(cells) if header in self._categorical else cells
+
+    def _block(self, batch: Any, headers: list[str]) -> Any:
+        part = batch.select(headers).to_pandas(ignore_metadata=True)
+        if categorical := self._categorical.intersection(headers):
+            part = part.astype(dict.fromkeys(categorical, "category"))
+        return frame_cells(part, range(len(headers)))
 
     def chunks(self, columns: list[int], blocks: list[list[int]], as_text: Collection[int]) -> Iterator[Chunk]:
-        plain, *pooled = ([self._headers[i] for i in group] for group in (columns, *blocks))
-        used = list(dict.fromkeys(header for group in (plain, *pooled) for header in group))
+        plain = [self._headers[i] for i in columns if i < len(self._headers)]
+        start = 0
         with self.explained():
+            pooled = [[self._headers[i] for i in block] for block in blocks]
+            used = list(dict.fromkeys(header for group in (plain, *pooled) for header in group))
             for batch in self._file.iter_batches(max(CHUNK_CELLS // max(len(used), 16), 256), columns=used):
-                # Whole numbers with gaps stay exact, since as floats long ids would merge.
-                cells = [series_cells(batch[header].to_pandas(integer_object_nulls=True)) for header in plain]
-                parts = [batch.select(group).to_pandas(ignore_metadata=True) for group in pooled]
-                self.done += batch.num_rows
-                yield Chunk(batch.num_rows, None, cells, [frame_cells(part, range(part.shape[1])) for part in parts])
+                cells = [self._cells(batch, position, start) for position in columns]
+                start += batch.num_rows
+                self.done = start
+                yield Chunk(batch.num_rows, None, cells, [self._block(batch, headers) for headers in pooled])

@@ -10,12 +10,13 @@ from numpy.typing import NDArray
 
 from marginalstan.errors import InputError
 from marginalstan.io.column import Column, Mask, RowLabels
-from marginalstan.io.frames import frame_cells, header_names, series_cells
+from marginalstan.io.frames import frame_cells, header_names
 from marginalstan.io.numbers import block_numbers
 from marginalstan.io.options import Dialect, Options
 from marginalstan.io.pooled import Gaps, PooledColumns
 from marginalstan.io.source import Blocks, Cells, Source, Uses
 from marginalstan.io.stream import joined
+from marginalstan.spec.native import native
 
 
 def _numbers(part: pd.DataFrame, headers: list[Any], dialect: Dialect) -> NDArray[Any]:
@@ -72,7 +73,7 @@ class DaskFrame(Source):
             lazy.append(PooledColumns(Gaps.stacked(gaps), partial(take, group, np.result_type(*set(dtypes)))))
         columns = {}
         for name, header in zip(uses, plain, strict=True):
-            pieces, declared = [series_cells(frame[header]) for frame in frames], self.frame[header]
+            pieces, declared = [native(frame[header]) for frame in frames], self.frame[header]
             if isinstance(declared.dtype, pd.CategoricalDtype) and declared.cat.known:
                 pieces.insert(0, pd.Categorical([], dtype=declared.dtype))
             columns[name] = Column(name, joined(pieces), rows, dialect)

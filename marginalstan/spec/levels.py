@@ -15,6 +15,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from marginalstan.errors import InputError
+from marginalstan.spec.native import native
 
 TRUTH = {"true": True, "false": False}
 
@@ -149,15 +150,16 @@ def as_factor(groups: Any, place: str) -> Factor:
         return groups
     if hasattr(groups, "__dask_graph__"):
         groups = groups.compute()
-    if not isinstance(groups, pd.Series | pd.Index | pd.Categorical | np.ndarray):
+    groups = native(groups)
+    if not isinstance(groups, pd.api.extensions.ExtensionArray | np.ndarray):
         if isinstance(groups, str | pd.DataFrame) or not hasattr(groups, "__len__"):
             raise InputError(
                 f"{place} must be one label a row, such as a column of a table, not {type(groups).__name__}."
             )
         if hasattr(groups, "__array__") and np.asarray(groups).dtype.kind in "biuf":
-            groups = np.asarray(groups)
+            groups = native(np.asarray(groups))
         else:
-            groups = pd.Series(groups.to_pylist() if hasattr(groups, "to_pylist") else list(groups))
+            groups = pd.Series(list(groups))
     if groups.ndim != 1:
         raise InputError(f"{place} must be one label a row, but its shape is {groups.shape}.")
     groups = np.asarray(groups) if groups.dtype == np.float16 else groups

@@ -11,6 +11,7 @@ from scipy import sparse
 from marginalstan.errors import InputError, listing, warn
 from marginalstan.linalg.counts import Counts
 from marginalstan.linalg.rows import goes_by_column, is_dask, is_mapped, sweep, sweep_columns
+from marginalstan.spec.native import is_wide_integer
 from marginalstan.spec.priors import Array
 
 LARGEST = 1e50
@@ -59,6 +60,8 @@ def _numbers(data: Any, place: str) -> Any:
                 raise InputError(f"{place}: column {name!r} holds {kind}, not numbers. A formula encodes factors.")
         plain = all(isinstance(kind, np.dtype) for kind in np.atleast_1d(data.dtypes))
         data = data.to_numpy() if plain else data.astype(object).where(data.notna(), np.nan).to_numpy()
+    if is_wide_integer(getattr(data, "dtype", None)):
+        data = data.cast(float)
     if isinstance(data, np.ma.MaskedArray):
         data = np.ma.filled(data.astype(float), np.nan)
     try:
