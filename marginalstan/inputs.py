@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from marginalstan.errors import InputError, listing, warn
+from marginalstan.errors import InputError, listing
 from marginalstan.linalg.arrays import Array
+from marginalstan.spec.alignment import RowIndex, index_of, shared_index
 from marginalstan.spec.error_covariance import CovarianceLike
 from marginalstan.spec.matrix import LARGEST, as_vector, row_values
 from marginalstan.spec.noise import Noise, checked_noise, listed_residuals
@@ -33,6 +34,13 @@ class Inputs:
     rows: pd.Index
     outcome: str = "y"
     formula: "Formula | None" = None
+    given_index: RowIndex | None = None
+    """What the data said of their rows. A saved fit keeps only `rows`."""
+
+    @property
+    def row_index(self) -> RowIndex:
+        """For matching later inputs to the fitted rows."""
+        return self.given_index or RowIndex(self.rows)
 
     @cached_property
     def names(self) -> tuple[Names, ...]:
@@ -61,13 +69,11 @@ class Inputs:
         return replace(self, terms=tuple(terms), noise=noise)
 
     def with_outcome(self, y: Any) -> "Inputs":
-        """A labelled outcome is matched by label if it has the model's rows, as after rows were dropped."""
         outcome = self.outcome
-        if isinstance(y, pd.Series):
-            outcome = y.name if self.formula and isinstance(y.name, str) else outcome
-            if self.formula and not y.index.equals(self.rows) and y.index.is_unique and self.rows.isin(y.index).all():
-                y = y.loc[self.rows]
-            _warn_if_shuffled(self.rows, y.index, "the new y")
+        if self.formula and isinstance(y, pd.Series) and isinstance(y.name, str):
+            outcome = y.name
+        # A formula's new outcome is usually another column of its table, so in doubt its labels are trusted.
+        y = self.row_index.aligned(y, "y", lenient=self.formula is not None)
         return replace(self, y=_outcome(row_values(y, len(self.y), "y")), outcome=outcome)
 
 
@@ -78,13 +84,6 @@ def _outcome(y: Any) -> Array:
     if (size := max(y.max(), -y.min())) > LARGEST or 0 < size < 1 / LARGEST:
         raise InputError(f"y is of size {size:.0e}, which is outside 1e-50 to 1e50. Change its units.")
     return y
-
-
-def _warn_if_shuffled(rows: pd.Index, other: pd.Index | None, place: str) -> None:
-    if other is not None and len(other) == len(rows) and not other.equals(rows) and other.isin(rows).all():
-        warn(
-            f"The rows of {place} have the outcome's labels in another order. Rows are matched by position, not label."
-        )
 
 
 def checked_inputs(
@@ -108,13 +107,21 @@ def checked_inputs(
     for term in terms:
         if term.X.shape[0] != n:
             raise InputError(f"{term!r} has {term.X.shape[0]} rows, but y has {n}. They must agree.")
-    rows = pd.RangeIndex(n)
-    if isinstance(y, pd.Series | pd.DataFrame):
-        rows = y.index
-        for part, labels in [*((term, row_labels(term)) for term in terms), *((one, one.index) for one in residuals)]:
-            _warn_if_shuffled(rows, labels, repr(part))
-    noise = checked_noise(rows, sigma, weights, se, residuals, error_covariance)
-    return Inputs(values, identified(terms), noise, None if offset is None else row_values(offset, n, "offset"), rows)
+    labelled = [("y", index_of(y))]
+    labelled += [(repr(term), row_labels(term)) for term in terms]
+    labelled += [(repr(part), part.index) for part in residuals if part.n == n]
+    index = RowIndex(next((labels for _, labels in labelled if labels is not None), None))
+    weights = index.aligned(weights, "weights")
+    se = index.aligned(se, "se")
+    offset = index.aligned(offset, "offset")
+    shared_index([*labelled, ("weights", index_of(weights)), ("se", index_of(se)), ("offset", index_of(offset))])
+
+    numbers = pd.RangeIndex(n)
+    labels = numbers if index.labels is None else index.labels
+    noise = checked_noise(labels, sigma, weights, se, residuals, error_covariance)
+    offset = None if offset is None else row_values(offset, n, "offset")
+    rows = labels if isinstance(y, pd.Series | pd.DataFrame) else numbers
+    return Inputs(values, identified(terms), noise, offset, rows, given_index=index)
 
 
 def formula_inputs(parsed: "Parsed", error_covariance: CovarianceLike | None = None) -> Inputs:
@@ -123,4 +130,4 @@ def formula_inputs(parsed: "Parsed", error_covariance: CovarianceLike | None = N
         rows, None, parsed.weights, parsed.se, parsed.residuals, error_covariance, parsed.place, parsed.kept
     )
     offset = None if parsed.offset is None else row_values(parsed.offset, len(y), "offset")
-    return Inputs(y, parsed.terms, noise, offset, rows, parsed.outcome, parsed.design)
+    return Inputs(y, parsed.terms, noise, offset, rows, parsed.outcome, parsed.design, RowIndex(rows, parsed.kept))

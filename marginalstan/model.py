@@ -44,7 +44,8 @@ class Model:
     y : array_like
         The outcome, one number a row.
     terms : list of Fixed, Pooled, Grouped or Smooth
-        At least one, each with a name of its own. Rows are matched by position.
+        At least one, each with a name of its own. Rows are matched by position, with a warning if their labels
+        disagree. `weights`, `se`, `offset` and `error_covariance` are matched by their index, if they have one.
     sigma : prior or float, optional
         The prior on the residual sd, or the number at which it is fixed.
     weights : array_like, optional
@@ -166,7 +167,7 @@ class Model:
         Parameters
         ----------
         y : array_like, optional
-            The new outcome. Default priors are worked out anew from it.
+            The new outcome, from which the default priors are worked out anew. A Series is matched by its index.
         priors : mapping, optional
             As for `from_formula`. Priors that it does not name stay.
 

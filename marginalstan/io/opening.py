@@ -4,7 +4,7 @@ import os
 import shutil
 import tempfile
 from collections.abc import Collection, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -13,11 +13,12 @@ import pandas as pd
 from marginalstan.errors import InputError, nearest
 from marginalstan.io.delimited import Delimited
 from marginalstan.io.excel import Workbook
-from marginalstan.io.frames import PandasFrame, PolarsFrame
+from marginalstan.io.frames import ArrowTable, PandasFrame, PolarsFrame
 from marginalstan.io.options import Options, checked_options
 from marginalstan.io.parquet import Parquet
 from marginalstan.io.partitions import DaskFrame
 from marginalstan.io.source import Source
+from marginalstan.spec.alignment import RowIndex
 
 
 @contextmanager
@@ -43,13 +44,23 @@ def _frame(data: Any, options: Options) -> Source:
     if hasattr(data, "to_delayed") and hasattr(data, "select_dtypes"):
         return DaskFrame(data, options)
     if "pyarrow" in libraries and hasattr(data, "column_names"):
-        return PandasFrame(data.to_pandas(integer_object_nulls=True), options)
+        return ArrowTable(data, options)
     if isinstance(data, Mapping):
+        _warn_of_doubtful_labels(data)
         try:
             return PandasFrame(pd.DataFrame(dict(data)), options)
         except ValueError as error:
             raise InputError(f"The columns of the data do not make a table: {error}.") from None
     raise InputError(f"The data must be a pandas, polars or Dask data frame, or a path, not {type(data).__name__}.")
+
+
+def _warn_of_doubtful_labels(columns: Mapping[Any, Any]) -> None:
+    """pandas joins the Series of a mapping by label, even where their labels may be mere row numbers."""
+    labelled = {name: column.index for name, column in columns.items() if isinstance(column, pd.Series)}
+    first = RowIndex(next(iter(labelled.values()), None))
+    for name, labels in labelled.items():
+        with suppress(InputError):  # the join leaves gaps, which are reported as missing values
+            first.order(labels, f"Column {name!r}", lenient=True)
 
 
 def _file(path: Path, wanted: Collection[str], options: Options, cleanup: ExitStack) -> Source:

@@ -22,7 +22,6 @@ from marginalstan.results.groups import by_draw, dataset, labelled, outcome_name
 from marginalstan.results.loo import efficiency, leave_one_out
 from marginalstan.results.new_density import log_predictive
 from marginalstan.spec.levels import plain_labels
-from marginalstan.spec.matrix import row_values
 
 if TYPE_CHECKING:
     from arviz import ELPDData
@@ -475,10 +474,10 @@ class Fit:
             given = new_data.pop("y", None)
             y = given if y is None else y  # type: ignore[assignment]
         read = y is None and inputs.formula is not None and inputs.formula.outcome == inputs.outcome
-        rows = prediction.rows_for(inputs, new_data, True, weights, se, offset, read_options, outcome=read)
-        if (outcome := rows.y if y is None else row_values(y, len(rows.labels), "y")) is None:
+        rows = prediction.rows_for(inputs, new_data, True, weights, se, offset, read_options, outcome=read, y=y)
+        if rows.y is None:
             raise InputError(f"A density needs the new rows' outcome, {inputs.outcome}. Pass it as y=.")
-        density = log_predictive(self._result, rows, outcome)
+        density = log_predictive(self._result, rows, rows.y)
         return labelled(density, {"row": plain_labels(rows.labels)}).rename("log_predictive")
 
     def add_predictive(self, *, posterior: bool = True, prior: bool = False, seed: int | None = None) -> "Container":
@@ -532,7 +531,7 @@ class Fit:
         ----------
         group : str or array_like, optional
             A group term's name, a factor of the formula, or one label for each fitted row. The rows of each level are
-            then left out together, and scored by their joint density.
+            then left out together, and scored by their joint density. A Series is matched to the rows by its index.
 
         Returns
         -------

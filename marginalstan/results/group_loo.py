@@ -50,7 +50,9 @@ def held_out_groups(inputs: Inputs, group: str | ArrayLike) -> Factor:
         if not named:
             raise InputError(f"The model has no factor {group!r}, nor any other. Give group one label a row.")
         factor = named[one_or_more(group, "group", named)[0]]
-    elif len((factor := as_factor(group, "group")).codes) != len(inputs.y):
+    else:
+        factor = as_factor(inputs.row_index.aligned(group, "group"), "group")
+    if len(factor.codes) != len(inputs.y):
         raise InputError(f"group must be one factor's name, or a label for each of the {len(inputs.y):,} fitted rows.")
     used, codes = np.unique(factor.codes, return_inverse=True)
     if len(used) < 2:

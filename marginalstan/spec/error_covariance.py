@@ -8,12 +8,14 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
-from marginalstan.errors import InputError, listing
+from marginalstan.errors import InputError
 from marginalstan.linalg.arrays import Array, Index
 from marginalstan.linalg.products import Pairs
 from marginalstan.resources import require_memory
+from marginalstan.spec.alignment import RowIndex
 from marginalstan.spec.levels import Factor, positions
 from marginalstan.spec.matrix import LARGEST
+from marginalstan.spec.native import native_index
 from marginalstan.spec.residuals import Correlation, Place, State
 from marginalstan.spec.structure import ASYMMETRY
 
@@ -106,31 +108,6 @@ class KnownCorrelation(Correlation):
         return white, log_det
 
 
-def _by_label(V: pd.DataFrame, rows: pd.Index, kept: NDArray[np.bool_]) -> Index | None:
-    """Where the rows stand in V, or None if they go by position."""
-    labels, same_size = V.index, len(V) == len(kept)
-    numbered = isinstance(labels, pd.RangeIndex) and labels.equals(pd.RangeIndex(len(V)))
-    unlabelled = rows.equals(pd.Index(np.flatnonzero(kept)))
-    if (same_size and labels[kept].equals(rows)) or (numbered and unlabelled):
-        return None
-    if same_size and unlabelled and (positions(range(len(kept)), labels) < 0).any():
-        return None
-    where = positions(rows, labels) if labels.is_unique and rows.is_unique else np.full(len(rows), -1)
-    if numbered and same_size and (where >= 0).all():
-        raise InputError(
-            "error_covariance is numbered from 0, and the data have those labels in another order. "
-            "Reorder it with .loc[data.index, data.index], or pass .to_numpy() to match by position."
-        )
-    if numbered and same_size:
-        return None
-    if (where >= 0).all():
-        return where
-    raise InputError(
-        f"error_covariance must have each row's label once, but cannot match {listing(rows[where < 0], 4)}. Its labels "
-        f"are {listing(labels, 4)}. Label it as the data's rows are, or pass .to_numpy() to match by position."
-    )
-
-
 def _aligned(V: pd.DataFrame) -> pd.DataFrame:
     """With its columns in the order of its rows. Labels on one side serve for both."""
     if V.shape[0] != V.shape[1] or V.index.equals(V.columns) or isinstance(V.columns, pd.RangeIndex):
@@ -152,9 +129,10 @@ def _on_rows(given: CovarianceLike, rows: pd.Index, kept: NDArray[np.bool_]) -> 
         V = V.astype(float, copy=False)
     except (TypeError, ValueError) as error:
         raise InputError(f"error_covariance must be a square matrix of real numbers: {error}.") from None
-    square = V.ndim == 2 and V.shape[0] == V.shape[1]
-    where = _by_label(frame, rows, kept) if frame is not None and square else None
-    if where is None and V.shape != (len(kept),) * 2:
+    where = None
+    if frame is not None and V.shape[0] == V.shape[1]:
+        where = RowIndex(rows, kept).order(native_index(frame.index), "error_covariance", any_kind=True)
+    elif V.shape != (len(kept),) * 2:
         raise InputError(
             f"error_covariance must be {len(kept):,} by {len(kept):,}, with a row and a column for each row of the "
             f"data, but its shape is {V.shape}.{' For independent errors, give se.' * (V.ndim == 1)}"
