@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from marginalstan.errors import InputError
 from marginalstan.linalg.arrays import EPS, Array, Index
 from marginalstan.linalg.products import Pairs
+from marginalstan.spec.alignment import first_labelled
 from marginalstan.spec.levels import Factor
 from marginalstan.spec.matrix import as_vector
 from marginalstan.spec.priors import Flat, Normal, Uniform, is_number
@@ -75,9 +76,9 @@ class AR1(Correlation):
         self, time: ArrayLike | pd.Series, groups: Column | None = None, rho: Uniform | Normal | float | None = None
     ) -> None:
         values = as_vector(time, "The time of AR1")
-        self._start(
-            len(values), time, time=values, position=values, groups=checked_groups(groups, len(values), "AR1", "time")
-        )
+        labelled = first_labelled("AR1", time=time, groups=groups)
+        factor = checked_groups(groups, len(values), "AR1", "time")
+        self._start(len(values), labelled, time=values, position=values, groups=factor)
         self._state_prior(rho)
 
     def state(self) -> State:

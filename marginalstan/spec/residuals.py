@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from marginalstan.errors import InputError
 from marginalstan.linalg.arrays import Array, Index
 from marginalstan.linalg.products import Pairs
+from marginalstan.spec.alignment import index_of
 from marginalstan.spec.levels import Factor, as_factor, spelling
 from marginalstan.spec.priors import LKJ, Normal, Prior
 
@@ -66,8 +67,7 @@ class Residual:
     """The row labels that the input came with, for noticing inputs that are in different orders."""
 
     def _start(self, n: int, labelled: object, **fields: Any) -> None:
-        index = labelled.index if isinstance(labelled, pd.Series | pd.DataFrame) else None
-        self.__dict__.update(n=n, index=index, stated=None, **fields)
+        self.__dict__.update(n=n, index=index_of(labelled), stated=None, **fields)
 
     def _state_prior(self, prior: object) -> None:
         self.__dict__.update(stated=None if prior is None else self.checked_prior(prior))

@@ -14,6 +14,7 @@ from marginalstan.errors import InputError, listing, warn
 from marginalstan.linalg.arrays import Array
 from marginalstan.linalg.columns import Columns, Part, centred, summarise
 from marginalstan.resources import require_memory
+from marginalstan.spec.alignment import first_labelled
 from marginalstan.spec.levels import Factor, as_factor, positions, spelling
 from marginalstan.spec.matrix import Matrix, as_vector
 from marginalstan.spec.priors import Scale
@@ -120,7 +121,7 @@ class Smooth(Pooled):
         require_memory(4 * len(values) * curves * count, f"{title}, with {curves:,} curves,", "Use a lower k.")
         spline = fitted_spline(values, np.quantile(distinct, np.linspace(0, 1, count)))
         basis = Basis(spline, None if factor is None else factor.levels, np.ones(curves, dtype=bool))
-        self._start(name, basis.columns(values, factor), x)
+        self._start(name, basis.columns(values, factor), first_labelled(title, x=x, by=by))
         self._set(covariance=None, by=factor, mean=0.0)
         self._set_basis(basis, self.X)
         self._set_priors(scale=scale)

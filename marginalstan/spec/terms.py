@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from marginalstan.errors import InputError, warn
-from marginalstan.linalg.counts import Counts
+from marginalstan.spec.alignment import first_labelled, index_of
 from marginalstan.spec.levels import Factor, as_factor
 from marginalstan.spec.matrix import Matrix, as_matrix, warn_of_missing_code
 from marginalstan.spec.priors import LKJ, Flat, Normal, Scale, checked_scale, is_number
@@ -38,7 +38,7 @@ class _Term:
     def _start(self, name: str, X: Any, labelled: Any) -> None:
         if not isinstance(name, str) or not name.strip():
             raise InputError(f"The first argument of {type(self).__name__} is its name, which must be text.")
-        self._set(name=name, _index=labelled.index if isinstance(labelled, pd.Series | pd.DataFrame | Counts) else None)
+        self._set(name=name, _index=index_of(labelled))
         self._set(X=as_matrix(X, f"X of {self!r}"))
 
     def _set(self, **values: Any) -> None:
@@ -211,7 +211,8 @@ class Grouped(_Term):
         covariance: pd.DataFrame | Covariance | None = None,
     ) -> None:
         factor = as_factor(groups, f"The group of Grouped({name!r})")
-        self._start(name, Matrix(np.ones((len(factor.codes), 1)), ["Intercept"]) if X is None else X, groups)
+        labelled = first_labelled(f"Grouped({name!r})", groups=groups, X=X)
+        self._start(name, Matrix(np.ones((len(factor.codes), 1)), ["Intercept"]) if X is None else X, labelled)
         if self.X.shape[0] != len(factor.codes):
             raise InputError(f"{self!r} has {len(factor.codes)} group labels, but its X has {self.X.shape[0]} rows.")
         if covariance is not None:

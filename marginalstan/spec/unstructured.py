@@ -13,6 +13,7 @@ from marginalstan.errors import InputError, listing
 from marginalstan.linalg.arrays import Array, Index, r_factor_of_gram
 from marginalstan.linalg.products import Pairs
 from marginalstan.linalg.stacked import inverse_triangle, triangle_index
+from marginalstan.spec.alignment import first_labelled
 from marginalstan.spec.levels import Factor, as_factor, positions, spelling
 from marginalstan.spec.matrix import Matrix
 from marginalstan.spec.priors import LKJ, Normal
@@ -90,8 +91,9 @@ class Unstructured(Correlation):
     ) -> None:
         factor, name = as_factor(visit, "The visit of Unstructured"), getattr(visit, "name", None)
         n, label = len(factor.codes), name if isinstance(name, str) else "visit"
+        labelled = first_labelled("Unstructured", visit=visit, groups=groups)
         groups = checked_groups(groups, n, "Unstructured", "visit")
-        self._start(n, visit, visit=factor, position=factor.codes, groups=groups, label=label, sd_prior=prior)
+        self._start(n, labelled, visit=factor, position=factor.codes, groups=groups, label=label, sd_prior=prior)
         self._state_prior(correlation)
 
     def state(self) -> State:
