@@ -1,6 +1,7 @@
 """A matrix of the counts 0, 1 and 2 with gaps, which is stored by column in two bits a cell and read on demand."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Protocol, Self
 
 import numpy as np
@@ -30,6 +31,10 @@ class Store(Protocol):
     def means(self) -> Array:
         """Each column's mean over all the stored rows, or NaN until it is first needed."""
 
+    @property
+    def variants(self) -> pd.DataFrame | None:
+        """Each column's `chromosome`, `id`, `position`, `allele_1` and `allele_2`, if they are known."""
+
     def read(self, rows: Index, columns: Index) -> NDArray[np.int8]:
         """The counts, with GAP for a gap."""
 
@@ -42,11 +47,37 @@ class Packed:
     means: Array
     row_labels: pd.Index
     column_labels: pd.Index
+    variants: pd.DataFrame | None = None
 
     def read(self, rows: Index, columns: Index) -> NDArray[np.int8]:
         needed, where = np.unique(rows // 4, return_inverse=True)
         decoded = _DECODED.view(np.int32)[self.cells[np.ix_(columns, needed)], 0].view(np.int8)
         return decoded.take(4 * where + rows % 4, axis=1).T
+
+
+@dataclass(frozen=True, eq=False)
+class _Recoded:
+    """Some rows and columns of another store, with means of their own. A swapped column counts 2 less the count."""
+
+    source: "Counts"
+    means: Array
+    swapped: NDArray[np.bool_]
+    variants = None
+
+    @cached_property
+    def row_labels(self) -> pd.Index:
+        return self.source.index
+
+    @property
+    def column_labels(self) -> pd.Index:
+        return self.source.columns
+
+    def read(self, rows: Index, columns: Index) -> NDArray[np.int8]:
+        source = self.source
+        counts = source.store.read(source.row_at[rows], source.column_at[columns])
+        if self.swapped[columns].any():
+            counts = np.where(self.swapped[columns] & (counts != GAP), 2 - counts, counts)
+        return counts
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -117,6 +148,19 @@ class Counts:
             np.copyto(values[:, span], means, where=counts == GAP)
         return values.astype(dtype or float, copy=False)
 
+    def means(self) -> Array:
+        """The value at which each column's gaps are read."""
+        for span in self._spans():
+            if np.isnan(self.store.means[self.column_at[span]]).any():
+                self._read(span)
+        return self.store.means[self.column_at]
+
+    def recoded(self, means: Array | None = None, swapped: NDArray[np.bool_] | None = None) -> "Counts":
+        """These cells with their gaps at `means`, by default over these rows alone, and `swapped` columns reversed."""
+        k = self.shape[1]
+        means = np.full(k, np.nan) if means is None else means
+        return Counts.of(_Recoded(self, means, np.zeros(k, dtype=bool) if swapped is None else swapped))
+
     def packed(self) -> Packed:
         """A store of these rows and columns alone, which reads as they do."""
         n, k = self.shape
@@ -126,4 +170,9 @@ class Counts:
             codes = np.minimum(counts.T.view(np.uint8), 3)
             for first, shift in enumerate(_SHIFTS):
                 cells[span, : len(range(first, n, 4))] |= codes[:, first::4] << shift
-        return Packed(cells, means, self.index, self.columns)
+        variants = self.store.variants
+        if variants is not None:
+            # An id that the whole store repeats names no variant, even if it comes only once among these columns.
+            ids = variants["id"].mask(variants["id"].duplicated(keep=False), ".")
+            variants = variants.assign(id=ids).iloc[self.column_at]
+        return Packed(cells, means, self.index, self.columns, variants)

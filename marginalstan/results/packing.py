@@ -24,6 +24,7 @@ from marginalstan.spec.terms import with_priors
 INLINE = 16
 """An array of up to this many numbers stands in the JSON. netCDF's writers differ on scalars and empty arrays."""
 
+_VARIANT_FIELDS = ("chromosome", "id", "position", "allele_1", "allele_2")
 _PRIOR_ARGUMENTS = {"Fixed": ("prior",), "Pooled": ("scale", "mean"), "Grouped": ("scale", "correlation")}
 _PRIOR_ARGUMENTS["Smooth"] = ("scale",)
 
@@ -41,7 +42,10 @@ class Packer:
             return {"csr": [self.pack(v) for v in (values.data, values.indices, values.indptr)], "shape": values.shape}
         if isinstance(values, Counts):
             own = values.packed()
-            return {"counts": [self.pack(v) for v in (own.cells, own.means, own.row_labels, own.column_labels)]}
+            counts = [self.pack(v) for v in (own.cells, own.means, own.row_labels, own.column_labels)]
+            if own.variants is None:
+                return {"counts": counts}
+            return {"counts": counts, "variants": {name: self.pack(own.variants[name]) for name in _VARIANT_FIELDS}}
         values = np.asarray(values)
         if values.dtype.kind in "OUT":
             return {"text": values.tolist()}
@@ -60,7 +64,8 @@ class Packer:
             return matrix
         if "counts" in entry:
             cells, means, rows, columns = map(self.unpack, entry["counts"])
-            return Counts.of(Packed(cells, means, pd.Index(rows), pd.Index(columns)))
+            variants = pd.DataFrame(self._unpack_state(entry["variants"])) if "variants" in entry else None
+            return Counts.of(Packed(cells, means, pd.Index(rows), pd.Index(columns), variants))
         if "numbers" in entry:
             return np.array(entry["numbers"], dtype=entry["type"]).reshape(entry["shape"])
         return np.array(entry["text"], dtype=object) if "text" in entry else self.arrays[entry["array"]]
