@@ -5,6 +5,7 @@ with a flat prior then has a normal coefficient, of mean xᵀPy / xᵀPx and var
 to rows, x = Z g, so ZᵀPZ and ZᵀPy serve every variant.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -119,11 +120,40 @@ def _precision(result: Result, individual: Index) -> tuple[Array, Array]:
     return products[:m, :m] - explained.T @ explained, np.diag(products)[: m - 1]
 
 
+def _fitted_genotypes(
+    genotypes: Any, rows: Index, individual: Index, regression: Regression
+) -> tuple[Any, Callable[[int, Any], Array]]:
+    """The matrix to pass over, and a function from a chunk of its columns to (variant, fitted individual).
+
+    A missing call takes the fitted individuals' own mean, since any other value makes being missing a predictor.
+    """
+    if not isinstance(genotypes, Counts) or len(rows) == len(genotypes.store.row_labels):
+        return genotypes, lambda _, chunk: np.asarray(dense(chunk), dtype=float)[:, rows]
+
+    # A variant that was fitted as a covariate had its gaps at the whole file's mean, and must keep them there.
+    # Otherwise it would differ from that covariate in its gaps alone, and those would be tested.
+    fixed = np.column_stack([np.ones(regression.n), regression.fixed_columns(weighted=False)])
+    lengths = np.linalg.norm(fixed, axis=0)
+    basis = linalg.orth(fixed / np.where(lengths > 0, lengths, 1))
+    basis_sums = np.zeros((len(rows), basis.shape[1]))
+    np.add.at(basis_sums, individual, basis)
+    rows_each, fitted = np.bincount(individual), genotypes[rows]
+
+    def read(first: int, chunk: Array) -> Array:
+        as_in_file = np.asarray(fitted[:, first : first + len(chunk)]).T
+        total = as_in_file**2 @ rows_each
+        explained = ((as_in_file @ basis_sums) ** 2).sum(axis=1)
+        is_covariate = (total - explained <= COLLINEAR * total) & (np.ptp(chunk, axis=1) > 0)
+        return np.where(is_covariate[:, None], as_in_file, chunk)
+
+    return fitted.recoded(), read
+
+
 def scan(fit: Fit, genotypes: Genotypes | pd.DataFrame, *, term: str | None = None) -> pd.DataFrame:
     """Each variant's posterior as one more flat fixed effect in the fitted model.
 
     The ratios of the variances, and any correlations, stay at the fit's posterior means. If the model learns every
-    scale, their common size is learned again with each variant.
+    scale, their common size is learned again with each variant. A missing call is the fitted individuals' mean.
 
     Parameters
     ----------
@@ -139,8 +169,8 @@ def scan(fit: Fit, genotypes: Genotypes | pd.DataFrame, *, term: str | None = No
     -------
     pandas.DataFrame
         A row for each variant, in order: the columns of `genotypes.variants`, and then `effect` (of one copy of allele
-        1), `sd` and `z`. Those three are NaN for a variant that does not vary among the fitted individuals, or that
-        repeats fixed columns with flat priors.
+        1), `sd` and `z`. Those three are NaN for a variant whose calls do not vary among the fitted individuals, or
+        that repeats fixed columns with flat priors.
 
     Examples
     --------
@@ -163,8 +193,10 @@ def scan(fit: Fit, genotypes: Genotypes | pd.DataFrame, *, term: str | None = No
     centred = intercept_is_centred(inputs.terms, regression.design.fixed.intercept)
     share = np.bincount(individual) / len(individual) * centred
 
-    def products(_: int, chunk: Any) -> list[Array]:
-        g = np.asarray(dense(chunk), dtype=float)[:, rows]
+    values, read = _fitted_genotypes(matrix.values, rows, individual, regression)
+
+    def products(first: int, chunk: Any) -> list[Array]:
+        g = read(first, chunk)
         varies = np.ptp(g, axis=1) > 0
         g -= (g @ share)[:, None]
         Pg = g @ P[:-1]
@@ -172,7 +204,7 @@ def scan(fit: Fit, genotypes: Genotypes | pd.DataFrame, *, term: str | None = No
         known = varies & (information > COLLINEAR * (g**2 @ unadjusted))
         return [np.stack([Pg[:, -1], np.where(known, information, np.nan)])]
 
-    score, information = np.hstack(sweep_columns(products, [matrix.values], "Scanning", cells=LARGE_CHUNK_CELLS))
+    score, information = np.hstack(sweep_columns(products, [values], "Scanning", cells=LARGE_CHUNK_CELLS))
     effect, variance = score / information, 1 / information
     if len(regression.priors) == 1 + sum(block.width for block in regression.blocks):
         # A common factor of the variances has a posterior mean in proportion to yᵀPy / (degrees of freedom - 2).

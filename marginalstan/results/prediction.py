@@ -23,11 +23,13 @@ from marginalstan.results.new_noise import new_structure, sequel
 from marginalstan.results.noise import Draws, row_noise
 from marginalstan.solvers.draws import read_draws
 from marginalstan.spec import Grouped, Pooled, Smooth, Term
+from marginalstan.spec.alignment import RowIndex, index_of, shared_index
 from marginalstan.spec.levels import Factor, as_factor, canonical, positions
 from marginalstan.spec.matrix import Matrix, as_matrix, row_values, warn_of_missing_code
 from marginalstan.spec.noise import Noise, listed_residuals
 from marginalstan.spec.residuals import Residual
 from marginalstan.spec.variables import Names, unused
+from marginalstan.spec.variants import like_fitted
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,11 +47,13 @@ class RowsToPredict:
 
 def _columns(term: Term, given: Any) -> Any:
     place, k = f"The new X of {term!r}", term.X.shape[1]
-    if isinstance(given, pd.DataFrame | Counts) and term.X.columns is not None:
+    if isinstance(given, Counts):
+        given = like_fitted(term.X, given, place)
+    elif isinstance(given, pd.DataFrame) and term.X.columns is not None:
         where = positions(term.X.labels, given.columns)
         if absent := [label for label, i in zip(term.X.labels, where, strict=True) if i < 0]:
             raise InputError(f"{place} lacks the columns {listing(absent)}.{nearest(absent[0], given.columns)}")
-        given = given[:, where] if isinstance(given, Counts) else given.iloc[:, where]
+        given = given.iloc[:, where]
     values = as_matrix(given, place).values
     if isinstance(term, Pooled):
         warn_of_missing_code(values, place)
@@ -76,7 +80,7 @@ def _term_input(term: Term, given: Any) -> tuple[Any, Factor | None]:
     return values, factor
 
 
-def _from_mapping(model: Inputs, new_data: Any, wanted: list[bool]) -> tuple[list[Any], pd.Index | None]:
+def _from_mapping(model: Inputs, new_data: Any, wanted: list[bool]) -> list[Any]:
     names = [term.name for term in model.terms]
     if not isinstance(new_data, Mapping):
         raise InputError(
@@ -86,8 +90,17 @@ def _from_mapping(model: Inputs, new_data: Any, wanted: list[bool]) -> tuple[lis
         raise InputError(f"new_data has the unknown term {key!r}.{nearest(key, names)} The terms are {listing(names)}.")
     if absent := [name for name, needed in zip(names, wanted, strict=True) if needed and name not in new_data]:
         raise InputError(f"new_data lacks {listing(absent)}. Give each term's input, or set group_effects=False.")
-    labelled = (value.index for value in new_data.values() if isinstance(value, pd.Series | pd.DataFrame | Counts))
-    return [new_data.get(name) for name in names], next(labelled, None)
+    return [new_data.get(name) for name in names]
+
+
+def _indexes(new_data: Mapping[str, Any], parts: Iterable[Residual]) -> Iterator[tuple[str, pd.Index | None]]:
+    """The name and the index of each input for new rows, including both halves of a pair such as (groups, X)."""
+    for name, given in new_data.items():
+        is_pair = isinstance(given, tuple) and len(given) == 2
+        for half in given if is_pair else [given]:
+            yield f"the new {name!r}", index_of(half)
+    for part in parts:
+        yield f"the new {part!r}", part.index
 
 
 def _chosen_groups(model: Inputs, group_effects: Any) -> list[int]:
@@ -109,7 +122,9 @@ def rows_for(
     read_options: Mapping[str, Any] | None = None,
     noise: bool = True,
     outcome: bool = False,
+    y: Any = None,
 ) -> RowsToPredict:
+    """With `outcome`, a formula reads y from the new rows too."""
     groups = _chosen_groups(model, group_effects)
     wanted = [i in groups or not isinstance(term, Grouped) for i, term in enumerate(model.terms)]
     if new_data is None or model.formula is None:
@@ -120,26 +135,31 @@ def rows_for(
         warn_unused("where the standard errors are known", weights=weights)
     inputs: list[tuple[Any, Factor | None] | None]
     labels: pd.Index | None
-    y, structure, parts = None, model.noise.structure if noise else None, list[Residual]()
+    structure, parts = model.noise.structure if noise else None, list[Residual]()
+    stated = {"weights": weights, "se": se, "offset": offset, "y": y}
     grouped = isinstance(group_effects, Iterable) or bool(group_effects)
     if new_data is None:
         inputs = [
             (t.X.values, getattr(t, "groups", None)) if w else None for t, w in zip(model.terms, wanted, strict=True)
         ]
-        labels, own = model.rows, [model.noise.weights, model.noise.se, model.offset]
+        labels, index = model.rows, model.row_index
+        own = {"weights": model.noise.weights, "se": model.noise.se, "offset": model.offset}
     else:
         if model.formula is None:
             if model.noise.structure is not None and isinstance(new_data, Mapping):
                 new_data = dict(new_data)
                 parts += listed_residuals(new_data.pop(unused("residuals", [t.name for t in model.terms]), None))
-            (given, labels), own = _from_mapping(model, new_data, wanted), [None] * 3
+            given, own = _from_mapping(model, new_data, wanted), {}
+            labels = shared_index(_indexes(new_data, parts))
         else:
             chosen = [model.terms[i].name for i in groups] if grouped else False
             new = model.formula.new_rows(
                 new_data, groups=chosen, outcome=outcome, residuals=noise, read_options=read_options
             )
             parts += new.residuals
-            given, labels, own, y = list(new.inputs), new.rows, [new.weights, new.se, new.offset], new.y
+            given, labels = list(new.inputs), new.rows
+            own = {"weights": new.weights, "se": new.se, "offset": new.offset, "y": new.y}
+        index = RowIndex(labels)
         inputs = [_term_input(t, x) if w else None for t, x, w in zip(model.terms, given, wanted, strict=True)]
     heights = {term.name: entry[0].shape[0] for term, entry in zip(model.terms, inputs, strict=True) if entry}
     if len(set(heights.values())) > 1 or (labels is None and not heights):
@@ -147,14 +167,16 @@ def rows_for(
     labels = pd.RangeIndex(max(heights.values())) if labels is None else labels
     if not len(labels):
         raise InputError("new_data has no rows.")
-    for i, (name, values) in enumerate({"weights": weights, "se": se, "offset": offset}.items()):
-        own[i] = own[i] if values is None else row_values(values, len(labels), name, positive=name != "offset")
-    if model.offset is not None and own[2] is None:
+    for name, values in stated.items():
+        if values is not None:
+            own[name] = row_values(index.aligned(values, name), len(labels), name, positive=name in ("weights", "se"))
+    if model.offset is not None and own.get("offset") is None:
         raise InputError("The model has an offset, so predictions need the new rows' offset too. Pass offset=.")
     if structure is not None and new_data is not None:
         structure = new_structure(structure, parts, len(labels))
     continues = new_data is not None and grouped and all(wanted)
-    return RowsToPredict(inputs, labels, Noise(None, own[0], own[1], structure), own[2], y, continues)
+    new_noise = Noise(None, own.get("weights"), own.get("se"), structure)
+    return RowsToPredict(inputs, labels, new_noise, own.get("offset"), own.get("y"), continues)
 
 
 def _seen_and_unseen(term: Grouped, names: Names, draws: Draws, levels: Any, total: int) -> tuple[Array, Index, Array]:

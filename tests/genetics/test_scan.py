@@ -87,7 +87,10 @@ def test_the_common_size_of_the_scales_is_learned_again(study):
     fit = ms.Model(data["y"], terms, sigma=prior).integrate(draws=0)
     with pytest.raises(ms.InputError, match="no Grouped term with a covariance"):
         scan(fit, genotypes)
-    refit = ms.Model(data["y"], [*terms, ms.Fixed("x", data["x"], ms.Flat())], sigma=prior).integrate(draws=0)
+    calls = data["x"].where(data["x"] % 1 == 0)
+    refit = ms.Model(data["y"], [*terms, ms.Fixed("x", calls.fillna(calls.mean()), ms.Flat())], sigma=prior).integrate(
+        draws=0
+    )
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(association, "_genotype_rows", lambda *_: data.index.to_numpy())
         found = scan(fit, genotypes).loc[10]
