@@ -2,11 +2,12 @@
 
 import os
 import re
+import shlex
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -14,14 +15,25 @@ from numpy.typing import NDArray
 
 from marginalstan.arguments import switch
 from marginalstan.errors import InputError, warn
-from marginalstan.genetics.tables import as_prefix, existing, individual_ids, numbers, read_fields
+from marginalstan.genetics.fields import read_samples, read_variants
+from marginalstan.genetics.tables import as_prefix, existing, individual_ids
 from marginalstan.linalg.arrays import Array, Index
 from marginalstan.linalg.counts import Counts
+from marginalstan.spec.alignment import index_of, shared_index
 from marginalstan.spec.structure import label_order
 
 MAGIC = b"\x6c\x1b\x01"
 CHECKED_VARIANTS = 2000
 FEWEST_TELLING = 20
+
+CONVERSIONS = {
+    (".pgen", ".pvar", ".psam"): "plink2 --pfile {stem} --max-alleles 2",
+    (".ped", ".map"): "plink --file {stem}",
+    (".tped", ".tfam"): "plink --tfile {stem}",
+    (".vcf", ".vcf.gz"): "plink2 --vcf {file} --max-alleles 2",
+    (".bcf",): "plink2 --bcf {file} --max-alleles 2",
+}
+"""The endings of other formats of genotypes, and the start of the command that converts each."""
 
 
 def _stamp(path: Path) -> tuple[int, int] | None:
@@ -36,6 +48,11 @@ class Bed:
     variants: pd.DataFrame
     row_labels: pd.Index
     means: Array
+    """Filled in as the variants are read."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """joblib hands its workers read-only arrays."""
+        self.__dict__.update(state, means=np.array(state["means"]))
 
     @cached_property
     def column_labels(self) -> pd.Index:
@@ -56,7 +73,8 @@ class Bed:
                 "Read it and fit again. A saved fit holds its own copy."
             )
         bed = open_bed(self.path, iid_count=len(self.samples), sid_count=len(self.variants), num_threads=1)
-        return bed.read((rows, columns), dtype="int8", order="F")
+        # bed-reader refuses positions that are read-only, so it gets copies.
+        return bed.read((np.array(rows), np.array(columns)), dtype="int8", order="F")
 
 
 class Genotypes(Counts):
@@ -69,7 +87,8 @@ class Genotypes(Counts):
     ----------
     samples : pandas.DataFrame
         `fid`, `iid`, `father`, `mother`, `sex` and `phenotype`, then any further ones as `phenotype_2` and so on.
-        Ids are text. A phenotype of NA or -9 is NaN.
+        Ids are text. What PLINK takes to be missing is NaN: a parent or a sex of 0, a phenotype of -9 or one that is
+        no number, and 0 in a case-control phenotype.
     variants : pandas.DataFrame
         `chromosome` (text), `id`, `cm`, `position`, `allele_1` and `allele_2`.
     index : pandas.Index
@@ -98,6 +117,15 @@ class Genotypes(Counts):
     @property
     def variants(self) -> pd.DataFrame:
         return self.store.variants.iloc[self.column_at].reset_index(drop=True)
+
+    def __getitem__(self, key: Any) -> Self:
+        rows, columns = key if isinstance(key, tuple) and len(key) == 2 else (key, None)
+        for mask, table, size in ((rows, "samples", self.shape[0]), (columns, "variants", self.shape[1])):
+            if isinstance(mask, pd.Series) and pd.api.types.is_bool_dtype(mask):
+                by_id = table == "samples" and not pd.api.types.is_integer_dtype(mask.index)
+                own = self.index if by_id else pd.RangeIndex(size)
+                shared_index([(f"the genotypes' {table}", own), ("the mask", index_of(mask))])
+        return super().__getitem__(key)
 
     def select(self, ids: Iterable[str | int]) -> Self:
         """The genotypes of some individuals, in the order given.
@@ -128,27 +156,6 @@ class Genotypes(Counts):
         return f"Genotypes: {len(self):,} individuals by {self.shape[1]:,} variants, from {self.store.path.name}"
 
 
-def _phenotype(fields: pd.Series, path: Path) -> pd.Series:
-    values = numbers(fields.mask(fields.str.upper().isin(["NA", "N/A", ".", "NONE"])), path, "phenotype")
-    return values.mask(values == -9)
-
-
-def _samples(path: Path) -> pd.DataFrame:
-    fields = read_fields(path, 6)
-    samples = fields.iloc[:, :4].set_axis(["fid", "iid", "father", "mother"], axis=1)
-    phenotypes = {f"phenotype_{j - 4}".removesuffix("_1"): _phenotype(fields[j], path) for j in fields.columns[5:]}
-    return samples.assign(sex=(fields[4] == "1") + 2 * (fields[4] == "2"), **phenotypes)
-
-
-def _variants(path: Path) -> pd.DataFrame:
-    fields = read_fields(path, 6)
-    if fields.shape[1] > 6:
-        raise InputError(f"{path.name} must have 6 fields a line, but has {fields.shape[1]}.")
-    variants = fields.set_axis(["chromosome", "id", "cm", "position", "allele_1", "allele_2"], axis=1)
-    position = numbers(variants["position"], path, "position").fillna(0).astype(np.int64)
-    return variants.assign(cm=numbers(variants["cm"], path, "genetic distance"), position=position)
-
-
 def _check_bed(path: Path, n: int, k: int) -> None:
     width, size = -(-n // 4), path.stat().st_size - len(MAGIC)
     fam, bim = (path.with_suffix(suffix).name for suffix in (".fam", ".bim"))
@@ -177,6 +184,20 @@ def _check_bed(path: Path, n: int, k: int) -> None:
             f"The last individual of {fam} has two copies of allele 1 at each of the first {len(last):,} variants, "
             f"which is how the padding of {path.name} reads. Check that {fam} has no line too many."
         )
+
+
+def _refuse_other_formats(prefix: str) -> None:
+    """Say how to convert genotypes that lie at the prefix, or that it names, in another format."""
+    for endings, command in CONVERSIONS.items():
+        for ending in endings:
+            stem = prefix.removesuffix(ending)
+            if (file := Path(stem + ending)).is_file():
+                name = Path(stem).name
+                conversion = command.format(stem=shlex.quote(name), file=shlex.quote(file.name))
+                raise InputError(
+                    f"read_plink reads .bed, .bim and .fam files, not {file.name}. Convert it in its folder, and "
+                    f"then read {name!r}: {conversion} --make-bed --out {shlex.quote(name)}"
+                )
 
 
 def read_plink(prefix: str | os.PathLike[str], *, family: bool = False) -> Genotypes:
@@ -213,8 +234,10 @@ def read_plink(prefix: str | os.PathLike[str], *, family: bool = False) -> Genot
     stem = as_prefix(prefix)
     if not Path(f"{stem}.bed").is_file():
         stem = re.sub(r"\.(bed|bim|fam)$", "", stem)
+    if not Path(f"{stem}.bed").is_file():
+        _refuse_other_formats(stem)
     bed, fam, bim = (existing(Path(f"{stem}.{ending}")) for ending in ("bed", "fam", "bim"))
-    samples, variants = _samples(fam), _variants(bim)
+    samples, variants = read_samples(fam), read_variants(bim)
     _check_bed(bed, len(samples), len(variants))
     ids = individual_ids(samples["fid"], samples["iid"], switch(family, "family"), fam)
     return Genotypes.of(Bed(bed, _stamp(bed), samples, variants, ids, np.full(len(variants), np.nan)))

@@ -38,6 +38,8 @@ def kinship(genotypes: Genotypes | pd.DataFrame | ArrayLike, standardize: bool =
     """The genomic relationship matrix W Wᵀ / k, in one pass over the k variants.
 
     A column of W is a variant's counts less their mean 2p. A variant that does not vary adds nothing, and is counted.
+    Every variant and individual that is given is used, whereas PLINK's `--make-rel` leaves out X, Y, MT and negative
+    positions, and takes p from the founders.
 
     Parameters
     ----------

@@ -1,7 +1,9 @@
 """PLINK's and GCTA's text files, whose fields are split by spaces or tabs."""
 
 import csv
+import io
 import os
+import re
 import zlib
 from pathlib import Path
 
@@ -12,6 +14,8 @@ from marginalstan.io.encodings import detect_encoding
 from marginalstan.spec.levels import crossed_spelling
 
 UNREADABLE = (OSError, ValueError, EOFError, zlib.error)
+
+_COMMENT = re.compile(r"^[ \t]*#.*", re.MULTILINE)
 
 
 def as_prefix(prefix: object) -> str:
@@ -28,15 +32,20 @@ def existing(path: Path) -> Path:
     return path
 
 
-def read_fields(path: Path, fewest: int) -> pd.DataFrame:
-    """Every field as text. All lines must have as many as the first, and that at least `fewest`."""
+def read_fields(path: Path, fewest: int, *, comments: bool = False) -> pd.DataFrame:
+    """Every field as text. All lines must have as many as the first, and that at least `fewest`.
+
+    With `comments`, lines that start with # are passed over.
+    """
     existing(path)
     try:
         with path.open("rb") as file:
             encoding, _ = detect_encoding(file, path.name, ())
-        table = pd.read_csv(
-            path, sep=r"\s+", header=None, dtype=object, na_filter=False, quoting=csv.QUOTE_NONE, encoding=encoding
-        )
+        text = path.read_text(encoding).lstrip("\ufeff")
+        if comments and "#" in text:
+            text = _COMMENT.sub("", text)
+        content = io.BytesIO(text.encode())
+        table = pd.read_csv(content, sep=r"\s+", header=None, dtype=object, na_filter=False, quoting=csv.QUOTE_NONE)
     except InputError:
         raise InputError(f"{path.name} is not a text file. Restore it from a copy.") from None
     except UNREADABLE as error:

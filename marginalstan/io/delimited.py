@@ -19,10 +19,11 @@ import pandas as pd
 
 from marginalstan.errors import InputError, warn
 from marginalstan.io.encodings import detect_encoding
-from marginalstan.io.frames import series_cells
 from marginalstan.io.options import Dialect, Options, setting
+from marginalstan.io.plink_codes import has_plink_header
 from marginalstan.io.records import TOP_ROWS, Record, RecordFile, find_header, is_blank, shown_decimals, text_of
 from marginalstan.io.stream import Chunk
+from marginalstan.spec.native import native
 
 MAX_LINE = 2**27
 FIRST_PIECE, PIECE = 2**15, 2**21
@@ -51,6 +52,13 @@ def _is_even(piece: str, delimiter: str, width: int) -> bool:
     if b'"' in (marks := outline(piece)):
         marks = outline(re.sub(rf'"(?<![^{re.escape(delimiter)}\n]")[^"\n]*+(?:""[^"\n]*+)*+"', "_", piece))
     return marks == f"{delimiter * (width - 1)}\n".encode() * marks.count(b"\n")
+
+
+def _reader(lines: Iterable[str], delimiter: str) -> Any:
+    """Where spaces delimit, so does any run of spaces and tabs."""
+    if delimiter == " ":
+        lines = (line.replace("\t", " ") for line in lines)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
 def _span(cells: list[str]) -> int:
@@ -151,11 +159,16 @@ class Delimited(RecordFile):
 
     def _records(self, lines: Iterable[str], count: float) -> Iterator[Record]:
         """The rows that start in the next `count` lines."""
-        reader, first = csv.reader(lines, delimiter=self._delimiter, skipinitialspace=True), self._line
+        reader, first = _reader(lines, self._delimiter), self._line
+        like_plink = self._delimiter == "\t" and has_plink_header(self.names)
         for cells in reader:
             line, self._line = self._line, first + reader.line_num
             if self._line > line + 1:
                 self._require_closed(line, cells)
+            if like_plink and len(cells) != len(self.names):
+                # PLINK splits at spaces too, which a file may start to use far below its top.
+                words = " ".join(cells).split()
+                cells = words if len(words) == len(self.names) else cells
             # Most rows start with a visible ASCII character, and are known not to be blank at once.
             if cells and ("!" <= cells[0] <= "~" or not is_blank(cells)):
                 yield line, cells
@@ -212,9 +225,7 @@ class Delimited(RecordFile):
             return None if looked else self._parsed(piece, columns, blocks, as_text)
         lines = self._line + np.arange(len(frame))
         self.last = (int(lines[-1]), last)
-        return Chunk(
-            len(frame), lines, [series_cells(frame[j]) for j in columns], [frame[js].to_numpy() for js in blocks]
-        )
+        return Chunk(len(frame), lines, [native(frame[j]) for j in columns], [frame[js].to_numpy() for js in blocks])
 
     def _require_closed(self, line: int, cells: list[str]) -> None:
         """A cell may span lines, but one that holds what look like whole rows comes from a stray quote."""
@@ -249,7 +260,7 @@ class _Reading:
         self.line, self.merit = 0, ((-2, 0), False, 0.0, 0)
         self.header: list[str] = []
         top: list[Record] = []
-        reader, line = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1
+        reader, line = _reader(lines, delimiter), 1
         with suppress(csv.Error):
             for cells in reader:
                 top += [] if is_blank(cells) else [(line, cells)]

@@ -10,12 +10,14 @@ from numpy.typing import NDArray
 
 from marginalstan.errors import InputError, warn
 from marginalstan.io.column import Column, Mask, RowLabels
-from marginalstan.io.frames import PandasFrame, series_cells
 from marginalstan.io.kinds import holds_numbers
 from marginalstan.io.labels import labels, labels_like
 from marginalstan.io.numbers import Floats, numbers
+from marginalstan.io.plink_codes import warn_of_codes_in_blocks, without_codes
 from marginalstan.io.source import Blocks, Role, Source, Uses
+from marginalstan.spec.alignment import RowIndex
 from marginalstan.spec.levels import Factor
+from marginalstan.spec.native import native
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,8 +41,8 @@ class Table:
 
 def _vector(name: str, given: Any, source: Source, rows: RowLabels) -> Floats:
     """Values that were given beside the table, one for each of its rows."""
-    if hasattr(given, "compute"):
-        given = given.compute()
+    given = RowIndex(rows.labels).aligned(given, name)
+    given = native(given)
     if isinstance(given, np.ma.MaskedArray):
         given = np.ma.filled(given.astype(float), np.nan)
     if np.shape(given) != (len(rows),):
@@ -48,14 +50,8 @@ def _vector(name: str, given: Any, source: Source, rows: RowLabels) -> Floats:
             f"{name} must be a column's name or one value for each of the {len(rows):,} rows, "
             f"but its shape is {np.shape(given)}."
         )
-    series = given if isinstance(given, pd.Series) else pd.Series(np.asarray(given))
-    labelled = series is given and isinstance(source, PandasFrame)
-    if labelled and not series.index.equals(rows.labels) and series.index.isin(rows.labels).all():
-        raise InputError(
-            f"{name} has the data's row labels in another order. Reorder it with .loc[data.index], "
-            "or pass .to_numpy() to match by position."
-        )
-    return numbers(Column(name, series_cells(series), rows, source.dialect))
+    series = pd.Series(given if isinstance(given, pd.api.extensions.ExtensionArray) else np.asarray(given))
+    return numbers(Column(name, native(series), rows, source.dialect))
 
 
 def _taken(factor: Factor, keep: Mask) -> Factor:
@@ -88,6 +84,7 @@ def complete_rows(
             textual.add(name)
         if Role.LABELS in uses[name] or name in textual:
             factors[name] = labels_like(column, fitted[name]) if fitted and name in fitted else labels(column)
+    values, factors = without_codes(source, uses, values, factors)
     beside = {name: _vector(name, given, source, rows) for name, given in (vectors or {}).items()}
     lacking = [(name, np.isnan(vector)) for name, vector in (*values.items(), *beside.items())]
     lacking += [(name, factor.codes < 0) for name, factor in factors.items()]
@@ -104,11 +101,13 @@ def complete_rows(
     if counts:
         _report(counts, keep)
     index = keep if counts else slice(None)
+    pooled = [block.take(keep) for block in cells.blocks]
+    warn_of_codes_in_blocks(source, blocks, pooled)
     return Table(
         rows.take(keep) if counts else rows,
         {name: vector[index] for name, vector in values.items()},
         {name: _taken(factor, keep) for name, factor in factors.items()} if counts else factors,
-        [block.take(keep) for block in cells.blocks],
+        pooled,
         {name: vector[index] for name, vector in beside.items()},
         frozenset(name for name in factors if cells.columns[name].is_categorical),
         frozenset(textual),

@@ -45,11 +45,8 @@ def test_the_tables_keep_text_and_further_phenotypes(plink):
     text = '\ufeff01\t007\t0\t0\t2\t-9\t1.5\r\n 01 NA "x 0 other  0.25 NA\r\n\r\n2 é 0 0 1 1 -9.0\r\n'
     edit(prefix, "fam", lambda _: text.encode())
     genotypes = read_plink(prefix)
-    assert genotypes.samples[["fid", "iid", "sex"]].to_numpy().tolist() == [
-        ["01", "007", 2],
-        ["01", "NA", 0],
-        ["2", "é", 1],
-    ]
+    assert genotypes.samples[["fid", "iid"]].to_numpy().tolist() == [["01", "007"], ["01", "NA"], ["2", "é"]]
+    assert_array_equal(genotypes.samples["sex"], [2, np.nan, 1])
     assert_array_equal(genotypes.samples[["phenotype", "phenotype_2"]], [[np.nan, 1.5], [0.25, np.nan], [1, np.nan]])
     assert genotypes.columns.tolist() == ["a_A1", "._A1_1", "._A1_2", "NA_A1"]
 
