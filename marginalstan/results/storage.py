@@ -30,6 +30,11 @@ SEAL = b"\nmarginalstan sha256 "
 """The file ends with this and the digest of all before it. HDF5 ignores such bytes, and can hang on a damaged file."""
 
 
+def _expanded(path: str | os.PathLike[str]) -> Path:
+    """With ~ as the home folder. Unlike Path.expanduser, this leaves a name such as ~fit.nc alone."""
+    return Path(os.path.expanduser(path))  # noqa: PTH111
+
+
 def _digest(file: Any, size: int) -> bytes:
     digest = hashlib.sha256()
     file.seek(0)
@@ -59,7 +64,7 @@ def _own_variables(result: Result) -> dict[str, xr.Variable]:
 
 def save(result: Result, groups: Mapping[str, xr.Dataset], path: str | os.PathLike[str]) -> None:
     """The group named "" is the root."""
-    target = Path(path)
+    target = _expanded(path)
     if target.is_dir() or not target.parent.is_dir():
         raise InputError(f"Cannot save to {target}: give the name of a file in a folder that exists.")
     whole = {"": xr.Dataset()} | joined(own_groups(result), groups)
@@ -192,7 +197,7 @@ def _read(path: Path) -> tuple[Result, dict[str, xr.Dataset]]:
 
 def load(path: str | os.PathLike[str]) -> tuple[Result, dict[str, xr.Dataset]]:
     """The result, and every group of ArviZ's that the file holds. The root is the group ""."""
-    source = Path(path)
+    source = _expanded(path)
     if not source.is_file():
         raise InputError(f"There is no file {source}. Give the path of a file that Fit.save wrote.")
     try:
