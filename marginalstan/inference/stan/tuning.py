@@ -19,7 +19,12 @@ from marginalstan.linalg.arrays import Array
 from marginalstan.precompute.scales import Scales
 
 WARMUP = 75
-"""Under 150, so that Stan adapts the step size alone and keeps the metric that it is given."""
+"""Under 150, so that Stan adapts the step size alone and keeps the metric that it is given.
+
+Stan's manual does not promise that. Its `set_window_params` shortens the three stages of such a warm-up but does not
+call `restart`, so the metric's window never ends. tests/inference/stan/test_assumptions.py fails on an engine that
+changes this. The chains would still have the right target, but would mix more slowly, which `tuned_run` notices.
+"""
 ESS_SHARE, TAIL_SHARE = 0.27, 0.11
 """Every scale and correlation should have these shares of the draws as its bulk and its tail effective sample size."""
 MOST_THINNING = 6

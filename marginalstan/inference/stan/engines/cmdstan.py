@@ -1,6 +1,8 @@
 """The CmdStan engine, through cmdstanpy: a program is compiled to C++ once, and its executable is cached."""
 
+import codecs
 import hashlib
+import locale
 import os
 import platform
 import re
@@ -95,17 +97,29 @@ def sample(code: str, data: Mapping[str, Any], settings: records.Settings) -> re
     return records.Run(variables, records.name_stats(stats), "cmdstan", timings)
 
 
+def _for_cmdstanpy(code: str) -> str:
+    """The program in characters that cmdstanpy can read, which it does in the locale's encoding.
+
+    It reads what Stan prints in the same way. So outside UTF-8, a σ in a comment or a string becomes <U+03C3>.
+    """
+    if codecs.lookup(locale.getpreferredencoding(False)).name == "utf-8":
+        return code
+    return "".join(character if character.isascii() else f"<U+{ord(character):04X}>" for character in code)
+
+
 def _executable(code: str, scratch: Path, progress: bool | None) -> Path:
     """The cached executable. Of several processes that want a new one, one builds it and the others wait."""
     from cmdstanpy.utils import EXTENSION
     from filelock import FileLock
 
-    entry = _cache_entry(f"model-{_fingerprint(code)}{EXTENSION}")
+    readable = _for_cmdstanpy(code)
+    entry = _cache_entry(f"model-{_fingerprint(readable)}{EXTENSION}")
     if os.access(entry, os.X_OK):
         return entry
     source = scratch / "model_.stan"  # stanc then reserves model__model, which no term's identifier can be
     source.write_text(code, encoding="utf-8")
-    _check_syntax(source)
+    _check_syntax(source)  # of the program as it was written, which an error quotes
+    source.write_text(readable, encoding="utf-8")
     partial = entry.with_suffix(".partial")
     try:
         entry.parent.mkdir(parents=True, exist_ok=True)
@@ -208,7 +222,7 @@ def _initial(settings: records.Settings, scratch: Path) -> dict[str, Any]:
 def _logs(scratch: Path) -> dict[int, str]:
     """What each chain has printed so far, by its number, which ends the file's name unless the chain is alone."""
     return {
-        int(path.stem.rpartition("stdout")[2].strip("_") or 1): path.read_text(errors="replace")
+        int(path.stem.rpartition("stdout")[2].strip("_") or 1): path.read_text("utf-8", errors="replace")
         for path in scratch.glob("*stdout*.txt")
     }
 
