@@ -14,6 +14,7 @@ from marginalstan.linalg.arrays import Array, Index
 GAP = -127
 READ_CELLS = 2**24
 """The most cells to decode at once."""
+VARIANT_FIELDS = ("chromosome", "id", "position", "allele_1", "allele_2")
 
 _SHIFTS = np.arange(0, 8, 2, dtype=np.uint8)
 _DECODED = np.array([0, 1, 2, GAP], dtype=np.int8)[np.arange(256)[:, None] >> _SHIFTS & 3]
@@ -33,7 +34,7 @@ class Store(Protocol):
 
     @property
     def variants(self) -> pd.DataFrame | None:
-        """Each column's `chromosome`, `id`, `position`, `allele_1` and `allele_2`, if they are known."""
+        """Each column's VARIANT_FIELDS, if they are known."""
 
     def read(self, rows: Index, columns: Index) -> NDArray[np.int8]:
         """The counts, with GAP for a gap."""

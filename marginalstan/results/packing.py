@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from marginalstan.inputs import Inputs
-from marginalstan.linalg.counts import Counts, Packed
+from marginalstan.linalg.counts import VARIANT_FIELDS, Counts, Packed
 from marginalstan.spec import Fixed, Grouped, Pooled, Smooth, Term
 from marginalstan.spec.levels import Factor, plain_labels
 from marginalstan.spec.matrix import Matrix
@@ -24,7 +24,6 @@ from marginalstan.spec.terms import with_priors
 INLINE = 16
 """An array of up to this many numbers stands in the JSON. netCDF's writers differ on scalars and empty arrays."""
 
-_VARIANT_FIELDS = ("chromosome", "id", "position", "allele_1", "allele_2")
 _PRIOR_ARGUMENTS = {"Fixed": ("prior",), "Pooled": ("scale", "mean"), "Grouped": ("scale", "correlation")}
 _PRIOR_ARGUMENTS["Smooth"] = ("scale",)
 
@@ -45,7 +44,7 @@ class Packer:
             counts = [self.pack(v) for v in (own.cells, own.means, own.row_labels, own.column_labels)]
             if own.variants is None:
                 return {"counts": counts}
-            return {"counts": counts, "variants": {name: self.pack(own.variants[name]) for name in _VARIANT_FIELDS}}
+            return {"counts": counts, "variants": {name: self.pack(own.variants[name]) for name in VARIANT_FIELDS}}
         values = np.asarray(values)
         if values.dtype.kind in "OUT":
             return {"text": values.tolist()}

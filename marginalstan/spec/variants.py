@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from marginalstan.errors import InputError, listing, nearest, warn
 from marginalstan.linalg.arrays import Index
-from marginalstan.linalg.counts import Counts
+from marginalstan.linalg.counts import VARIANT_FIELDS, Counts
 from marginalstan.spec.levels import positions
 from marginalstan.spec.matrix import Matrix
 
@@ -108,6 +108,17 @@ def _warn_of_line_numbers(labels: list[Any], place: str) -> None:
         )
 
 
+def _are_the_same(fitted: Counts, new: Counts) -> bool:
+    """Whether both list the same variants in one order, each with an id of its own. This saves a search for each."""
+    lines = []
+    for counts in (fitted, new):
+        table = counts.store.variants
+        if table is None or not _distinct_ids(table)[counts.column_at].all():
+            return False
+        lines.append(table[list(VARIANT_FIELDS)].iloc[counts.column_at].to_numpy())
+    return np.array_equal(*lines)
+
+
 def _by_variant(fitted: Counts, new: Counts, place: str) -> tuple[Index, Flags]:
     assert fitted.store.variants is not None
     assert new.store.variants is not None
@@ -158,6 +169,8 @@ def _places(fitted: Matrix, new: Counts, place: str) -> tuple[Index, Flags]:
         place_of_line = np.full(len(new.store.means), -1)
         place_of_line[new.column_at] = np.arange(new.shape[1])
         return place_of_line[old.column_at], np.zeros(old.shape[1], dtype=bool)
+    if isinstance(old, Counts) and _are_the_same(old, new):
+        return np.arange(new.shape[1]), np.zeros(new.shape[1], dtype=bool)
     if isinstance(old, Counts) and old.store.variants is not None and new.store.variants is not None:
         return _by_variant(old, new, place)
     return _by_label(fitted.labels, new, place)

@@ -118,11 +118,13 @@ def test_variants_with_nothing_to_tell_them_apart_go_by_line_with_a_warning(writ
         assert_predicts(fit, written("new", NEW, bim), NEW)
 
 
-def test_a_fit_of_a_table_or_an_array_gives_its_means_too(written):
+def test_any_kind_of_fitted_matrix_gives_its_means(written):
     bim, with_gaps = BIM.assign(sid=list("abcdefgh")), np.where(np.eye(4, 8), np.nan, NEW)
     old = written("old", OLD, bim)
     table = pd.DataFrame(np.asarray(old), columns=old.columns)
     assert_predicts(fit_of(table), written("new", *swapped(with_gaps, bim, [0, 5]))[:, ::-1], with_gaps)
+    assert_predicts(fit_of(old), written("alike", with_gaps, bim), with_gaps)
+    assert_predicts(fit_of(old), written("other allele", *swapped(with_gaps, bim, [4])), with_gaps)
     assert_predicts(fit_of(table.to_numpy()), written("same", with_gaps, bim), with_gaps)
     with pytest.warns(ms.DataWarning, match="matched by their lines"):
         assert_predicts(fit_of(table.set_axis(written("dots", OLD).columns, axis=1)), written("more", NEW), NEW)
