@@ -81,7 +81,8 @@ def factorise(lead: Leading, W: Columns) -> Factorisation:
     quick = _by_gram(lead, W, C) if m > 24 and W.n * m * m > QR_WORK else None
     C, norms, values, V = quick or _by_qr(lead, W, C)
     values, V = values[values > 0], V[:, values > 0]
-    return Factorisation(lead, W, C, values[:, None] * V.T * norms, V / values / norms[:, None])
+    # An empty column has the norm 0, which clears the rounding that the SVD left in its place.
+    return Factorisation(lead, W, C, values[:, None] * V.T * norms, V / values * safe_inverse(norms)[:, None])
 
 
 def _by_gram(lead: Leading, W: Columns, C: Any) -> tuple[Any, Array, Array, Array] | None:
@@ -95,7 +96,7 @@ def _by_gram(lead: Leading, W: Columns, C: Any) -> tuple[Any, Array, Array, Arra
         return (lead.Z + W).norms(np.vstack([-lead.coefficients(C @ b), b]))
 
     quick = checked_eigh((gram - dense(C.T @ C)) / np.outer(norms, norms), residual_norms, largest=1.0)
-    return quick and (C, norms, *quick)
+    return quick and (C, np.sqrt(np.diag(gram)), *quick)
 
 
 def _by_qr(lead: Leading, W: Columns, C: Any) -> tuple[Any, Array, Array, Array]:
@@ -103,8 +104,8 @@ def _by_qr(lead: Leading, W: Columns, C: Any) -> tuple[Any, Array, Array, Array]
     for _ in range(PASSES):
         R, products = W.r_factor(lead.Z, lead.coefficients(C)) if lead.rows else W.r_factor()
         left = np.linalg.norm(R, axis=0)
-        norms = np.sqrt((C * C).sum(axis=0) + left**2)
-        norms = np.where(norms > 0, norms, 1.0)
+        lengths = np.sqrt((C * C).sum(axis=0) + left**2)
+        norms = np.where(lengths > 0, lengths, 1.0)
         if lead.values is None or not lead.rows:
             break
         correction = lead.coordinates(products)
@@ -112,4 +113,4 @@ def _by_qr(lead: Leading, W: Columns, C: Any) -> tuple[Any, Array, Array, Array]
         if (moved <= np.maximum(1e-8 * left, 100 * EPS * norms)).all() or (moved / norms).max() > last / 10:
             break
         last = (moved / norms).max()
-    return C, norms, *truncated_svd(R / norms, largest=1.0)
+    return C, lengths, *truncated_svd(R / norms, largest=1.0)
