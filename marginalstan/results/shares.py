@@ -1,7 +1,8 @@
 """Each term's share of the outcome's variance, draw by draw. Every row counts the same, whatever its weight."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 from marginalstan.arguments import one_or_more
 from marginalstan.errors import InputError
 from marginalstan.inference.result import Result
-from marginalstan.linalg.arrays import Array, dense
+from marginalstan.linalg.arrays import Array
 from marginalstan.linalg.columns import Columns, centred, summarise
 from marginalstan.precompute.design import Design, structure_root
 from marginalstan.results.effects import block_mean, scale_factor
@@ -21,29 +22,44 @@ from marginalstan.spec import Fixed, Grouped, Pooled, Smooth
 TermNames = str | Sequence[str]
 
 
-def _covariance(term: Fixed | Pooled, basis: Array | None = None) -> Array:
-    """Of the columns of X times the basis, over the rows."""
-    summary, n = summarise(term.X.values), term.X.shape[0]
-    columns = Columns([centred(term.X.values, summary.mean, summary.sd, basis)], n)
-    if basis is None:
-        return dense(columns.cross(columns)) / n
-    R = columns.r_factor()[0]
-    return R.T @ R / n
+@dataclass(frozen=True, eq=False)
+class Variances:
+    """What each term adds to the outcome's variance, by its name in the posterior. The first axis is the draw."""
+
+    expected: dict[str, Array]
+    """The variance that a term's scales imply. Such terms are independent of all others a priori."""
+    fitted: dict[str, Array]
+    """The centred X b of what has no such variance, in coordinates whose sum of squares is its variance."""
+
+    def of(self, names: Collection[str]) -> Array:
+        """The variance of these terms' sum, in which their fitted values may cancel or add to each other."""
+        variance = np.sum([self.expected[name] for name in names], axis=0)
+        fitted = [self.fitted[name] for name in names if name in self.fitted]
+        return variance + np.sum(np.sum(fitted, axis=0) ** 2, axis=1) if fitted else variance
 
 
-def _quadratic(b: Array, covariance: Array) -> Array:
-    return np.einsum("si,si->s", b @ covariance, b).clip(0)
+@dataclass(frozen=True, eq=False)
+class _Fitted:
+    """A term's columns times the basis, if it has one, times coefficients as (draw, column)."""
+
+    name: str
+    term: Fixed | Pooled
+    coefficients: Array
+    basis: Array | None = None
 
 
-def _fixed(term: Fixed, position: int, b: Array, design: Design | None) -> Array:
-    """The variance of X b."""
-    if design is None or not design.fixed.intercept.any():
-        return _quadratic(b, _covariance(term))
-    fixed, place = design.fixed, design.fixed.places[position]
-    left = fixed.summary.mean[place] - fixed.center[place]
-    R = design.fixed_factor[:, place] - np.outer(design.fixed_factor @ fixed.intercept, left)
-    R[:, fixed.summary.sd[place] == 0] = 0
-    return np.sum((b @ R.T) ** 2, axis=1) / design.n
+def _centred_factor(parts: Sequence[_Fitted], design: Design | None) -> Array:
+    """An R for which RᵀR has the cross-products of all the parts' centred columns."""
+    if design is not None and design.fixed.intercept.any() and all(isinstance(part.term, Fixed) for part in parts):
+        fixed, count = design.fixed, len(design.fixed.summary.mean)
+        left = fixed.summary.mean - fixed.center[:count]
+        R = design.fixed_factor[:, :count] - np.outer(design.fixed_factor @ fixed.intercept, left)
+        return np.where(fixed.summary.sd == 0, 0, R)
+    columns = []
+    for part in parts:
+        summary = summarise(part.term.X.values)
+        columns.append(centred(part.term.X.values, summary.mean, summary.sd, part.basis))
+    return Columns(columns, parts[0].term.X.shape[0]).r_factor()[0]
 
 
 def _spread(term: Pooled, position: int, design: Design | None) -> float:
@@ -57,10 +73,8 @@ def _spread(term: Pooled, position: int, design: Design | None) -> float:
     return float(np.sum(Columns([centred(term.X.values, summary.mean, summary.sd)], n).norms(root) ** 2)) / n
 
 
-def _unshrunk(result: Result, term: Pooled, position: int) -> Array | float:
-    """The variance that comes of the block's mean, and of the directions that its penalty leaves free."""
-    if term.mean == 0 and term.penalty is None:
-        return 0.0
+def _unshrunk(result: Result, term: Pooled, position: int) -> _Fitted:
+    """The block's mean, and the directions that its penalty leaves free."""
     names, k = result.posterior.inputs.names[position], term.X.shape[1]
     weights, basis = block_mean(term, names, result.draws_of), np.ones((k, 1))
     if term.penalty is not None:
@@ -68,29 +82,50 @@ def _unshrunk(result: Result, term: Pooled, position: int) -> Array | float:
         free = b.reshape(-1, k) @ term.penalty.null - weights * term.penalty.null.sum(axis=0)
         weights = np.hstack([np.broadcast_to(weights, (len(free), 1)), free])
         basis = np.hstack([basis, term.penalty.null])
-    return _quadratic(weights, _covariance(term, basis))
+    return _Fitted(names.value, term, weights, basis)
 
 
-def variances(result: Result) -> dict[str, Array]:
+def _level_variances(term: Grouped) -> Array | float:
+    """Each row's diagonal entry of the known covariance, once that is centred over the rows.
+
+    What all the rows' levels share moves the outcome's mean, and adds nothing to its variance.
+    """
+    if term.covariance is None:
+        return 1.0
+    K, codes = term.covariance.matrix, term.groups.codes
+    frequencies = np.bincount(codes, minlength=len(K)) / len(codes)
+    with_mean = K @ frequencies
+    return (np.diag(K) - 2 * with_mean + frequencies @ with_mean).clip(0)[codes]
+
+
+def variances(result: Result) -> Variances:
     posterior, total = result.posterior, math.prod(result.shape)
-    inputs, parts = posterior.inputs, {}
+    inputs, expected, parts = posterior.inputs, {}, []
     # The precompute serves if it is done and unweighted. Otherwise a pass over the rows costs less than it would.
     design = posterior.design if "regression" in vars(posterior) and inputs.noise.root_weight is None else None
     for i, (term, names) in enumerate(zip(inputs.terms, inputs.names, strict=True)):
-        if isinstance(term, Fixed):
-            parts[names.value] = _fixed(term, i, result.draws_of(names.value).reshape(total, -1), design)
-            continue
-        if isinstance(term, Smooth):  # its prior's variance lies mostly in the smoothest curves, whatever the data show
-            parts[names.value] = _quadratic(result.draws_of(names.value).reshape(total, -1), _covariance(term))
+        # A smooth's prior variance lies mostly in the smoothest curves, whatever the data show, so it is not used.
+        if isinstance(term, Fixed | Smooth):
+            expected[names.value] = np.zeros(total)
+            parts.append(_Fitted(names.value, term, result.draws_of(names.value).reshape(total, -1)))
             continue
         R = scale_factor(term, names, result.draws_of, total)
         if isinstance(term, Grouped):
             X = term.X.values
-            own = 1.0 if term.covariance is None else np.diag(term.covariance.matrix)[term.groups.codes]
-            parts[names.value] = np.einsum("sij,sij->s", R @ ((X.T * own) @ X), R) / len(X)
-        else:
-            parts[names.value] = R[:, 0, 0] ** 2 * _spread(term, i, design) + _unshrunk(result, term, i)
-    return parts | {"sigma": np.broadcast_to(row_noise(inputs.noise, result.draws_of).mean_variance(), total)}
+            expected[names.value] = np.einsum("sij,sij->s", R @ ((X.T * _level_variances(term)) @ X), R) / len(X)
+            continue
+        expected[names.value] = R[:, 0, 0] ** 2 * _spread(term, i, design)
+        if term.mean != 0 or term.penalty is not None:
+            parts.append(_unshrunk(result, term, i))
+    expected["sigma"] = np.broadcast_to(row_noise(inputs.noise, result.draws_of).mean_variance(), total)
+
+    fitted = {}
+    if parts:
+        factor = _centred_factor(parts, design) / np.sqrt(len(inputs.y))
+        ends = np.cumsum([part.coefficients.shape[1] for part in parts])
+        for part, own in zip(parts, np.split(factor, ends[:-1], axis=1), strict=True):
+            fitted[part.name] = np.broadcast_to(part.coefficients @ own.T, (total, len(factor)))
+    return Variances(expected, fitted)
 
 
 def _matched(given: TermNames, what: str, names: list[str], aliases: Mapping[str, str]) -> list[str]:
@@ -110,14 +145,14 @@ def variance_shares(
         raise InputError(f"sums must map a new row's name to its terms, as in {{'genetic': 'chr*'}}, not {sums!r}.")
     inputs, parts = result.posterior.inputs, variances(result)
     aliases = {term.name: names.value for term, names in zip(inputs.terms, inputs.names, strict=True)}
-    for name in _matched(exclude, "exclude", list(parts), aliases):
-        del parts[name]
-    if not np.all(whole := sum(parts.values())):
+    excluded = _matched(exclude, "exclude", list(parts.expected), aliases)
+    kept = [name for name in parts.expected if name not in excluded]
+    if not np.all(whole := parts.of(kept)):
         raise InputError("exclude leaves no variance to share. Keep sigma, or a term that varies.")
-    shares = {name: part / whole for name, part in parts.items()}
+    shares = {name: parts.of([name]) / whole for name in kept}
     for name, members in (sums or {}).items():
-        if name in parts or not (terms := _matched(members, f"sums[{name!r}]", list(parts), aliases)):
+        if name in kept or not (terms := _matched(members, f"sums[{name!r}]", kept, aliases)):
             raise InputError(f"sums[{name!r}] must have a name that no term has, and at least one term.")
-        shares[name] = np.sum([shares[term] for term in terms], axis=0)
+        shares[name] = parts.of(terms) / whole
     table = interval_table(np.column_stack(list(shares.values())), prob)
     return table.set_axis(pd.Index(list(shares), name="term"))
