@@ -238,15 +238,16 @@ class Fit:
     ) -> pd.DataFrame:
         """Split the outcome's variance among the terms and the noise: the ICC, R² and heritability.
 
-        A `Fixed` term's variance is that of X b over the rows. A `Grouped` term's is the rows' mean prior variance, and
-        a `Pooled` term's is the same with its columns centred. The shares are taken draw by draw.
+        A `Fixed` term's or a smooth's variance is that of X b over the rows, and several have that of their sum. A
+        `Grouped` or `Pooled` term's is the rows' mean prior variance, with a known covariance or the block's columns
+        centred. The shares are taken draw by draw.
 
         Parameters
         ----------
         prob : float, default 0.9
             The mass of the central interval.
         sums : mapping, optional
-            Further rows, each the sum of some terms' shares. A term is given by name, or by a pattern such as "chr*".
+            Further rows, each the share of some terms' sum. A term is given by name, or by a pattern such as "chr*".
         exclude : str or list of str, optional
             Terms to leave out of the whole, as the fixed effects are for an adjusted ICC or a heritability.
 

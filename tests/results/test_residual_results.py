@@ -50,7 +50,7 @@ def test_the_fitted_rows_match_the_twin(residuals):
         N, mu = twin.noise_covariance(values), full.posterior["mu"].values[0, i]
         expected = held_out(np.linalg.inv(N), twin.y - mu, np.arange(30))
         np.testing.assert_allclose(full.log_likelihood["y"].values[0, i], expected, rtol=1e-6)
-        assert shares.variances(fit._result)["sigma"][i] == pytest.approx(np.diag(N).mean())
+        assert shares.variances(fit._result).expected["sigma"][i] == pytest.approx(np.diag(N).mean())
         own = (
             float(full.log_prior[name].values[0, i].sum()) for name in values.keys() & {"b_sigma", "rho", "cor_sigma"}
         )
