@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Sequence
 
 from marginalstan.cli.options import parser
+from marginalstan.cli.wording import with_flags
 from marginalstan.errors import EngineError, InputError
 
 
@@ -16,7 +17,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace", **({} if sys.stdout.isatty() else {"encoding": "utf-8"}))
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_: print(f"Warning: {message}", file=sys.stderr)
+            warnings.showwarning = lambda message, *_: print(f"Warning: {with_flags(message)}", file=sys.stderr)
             from marginalstan.cli import commands
 
             getattr(commands, options.command)(options)
@@ -25,7 +26,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains again as it exits
         return 141
     except (InputError, EngineError, OSError) as error:
-        print(f"Error: {error}", file=sys.stderr)
+        print(f"Error: {with_flags(error)}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     except MemoryError:
         print("Error: out of memory. Take fewer draws, or use --method quadrature --draws 0.", file=sys.stderr)

@@ -202,6 +202,7 @@ def predict(options: Namespace) -> None:
         seed=options.seed,
         group_effects=not options.no_group_effects,
         read_options=parsing.read_options(options),
+        **parsing.row_noise(options),
     )
     values = draws.to_numpy()
     columns = {"mean": values, "sd": float("nan")}  # a fit without draws gives means alone

@@ -107,6 +107,8 @@ def parser() -> ArgumentParser:
     predict.add_argument("file", metavar="FILE", nargs="?", help="new rows (default: the fitted ones)")
     predict.add_argument("--no-noise", action="store_true", help="predict the mean of the outcome")
     predict.add_argument("--no-group-effects", action="store_true", help="leave the group effects out")
+    predict.add_argument("--weights", metavar="COLUMN", help="the rows' weights, if not in the fit's own column")
+    predict.add_argument("--se", metavar="COLUMN", help="the rows' standard errors, if not in the fit's own column")
     _reading(predict)
 
     means = add_on_fit("means", "print the marginal means of a saved fit")

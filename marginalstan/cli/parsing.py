@@ -65,6 +65,23 @@ def read_options(options: Namespace) -> dict[str, Any]:
     return {name: value for name in names if (value := getattr(options, name)) is not None}
 
 
+def row_noise(options: Namespace) -> dict[str, Any]:
+    """The new rows' weights and standard errors, from the columns that are named for them."""
+    from marginalstan.io.column import tidy
+    from marginalstan.io.opening import opened
+    from marginalstan.io.source import Role
+    from marginalstan.io.table import complete_rows
+
+    columns = {key: tidy(name) for key in ("weights", "se") if (name := getattr(options, key)) is not None}
+    if not columns:
+        return {}
+    if options.file is None:
+        raise InputError("--weights and --se name columns of the new rows. Give their FILE too.")
+    with opened(options.file, set(columns.values()), read_options(options)) as source:
+        table = complete_rows(source, {name: {Role.NUMBERS} for name in columns.values()}, [], fitted={})
+    return {key: table.numbers[name] for key, name in columns.items()}
+
+
 def _matrices(texts: list[str], flag: str, labelled: bool) -> dict[str, Any]:
     from marginalstan.io import read_matrix
 
