@@ -114,9 +114,11 @@ class Formula:
         """Whether a number makes a factor, as in C(round(x)), so that only the fitted values are sure of a level."""
         return any(one.coding and name in dict(one.uses) for terms in self._sums() for one in terms.variables.values())
 
-    def products(self) -> list[set[str]]:
-        """The predictors that meet in each term and each offset."""
-        terms = [[terms.variables[label] for label in term] for terms in self._sums() for term in terms.terms]
+    def products(self, pooled: bool = True) -> list[set[str]]:
+        """The predictors that meet in each plain term, smooth and offset, and if `pooled` in each pooled term."""
+        curves = [part.content for part in self._syntax.parts if isinstance(part, Curve)]
+        sums = self._sums() if pooled else [self._syntax.fixed, *(one for one in curves if isinstance(one, Sum))]
+        terms = [[terms.variables[label] for label in term] for terms in sums for term in terms.terms]
         terms += [[offset] for offset in self._syntax.offsets]
         return [{name for one in term for name, _ in one.uses} for term in terms]
 
@@ -163,6 +165,17 @@ class Formula:
         """Keep a smooth's basis for new rows."""
         self._learned.arguments |= {f"{term.name} #{key}": values for key, values in term.basis.state().items()}
 
+    def with_every_line(self) -> "Formula":
+        """The formula whose smooths also give new rows the straight lines that they have left to other terms."""
+        arguments = dict(self._learned.arguments)
+        for part in self._syntax.parts:
+            if isinstance(part, Curve):
+                key = f"{part.name} #has_line"
+                arguments[key] = np.ones_like(arguments[key])
+        other = replace(self, _learned=replace(self._learned, arguments=arguments))
+        vars(other)["_syntax"] = self._syntax  # a long formula is slow to parse again
+        return other
+
     def _curve_columns(self, part: Curve, table: Table) -> Matrix:
         (x, by), prefix = self.curve_inputs(part, table), f"{part.name} #"
         state = {key.removeprefix(prefix): values for key, values in self._learned.arguments.items()}
@@ -178,7 +191,12 @@ class Formula:
                 raise InputError(
                     "sigma(...) has no columns on these data, as its factors have one level. Leave it out."
                 )
-            yield Sigma(Matrix(X.values[:, first:], X.labels[first:]))
+            factors = {
+                one.column or label: factor_of(one, table, self._learned)
+                for label, one in part.variables.items()
+                if one.coding or (one.column and label in self._learned.levels)
+            }
+            yield Sigma(Matrix(X.values[:, first:], X.labels[first:])).made_from(factors)
 
     def _correlation(self, part: Within, table: Table) -> Residual:
         rows = np.arange(len(table.rows))

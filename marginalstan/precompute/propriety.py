@@ -7,46 +7,45 @@ import numpy as np
 
 from marginalstan.errors import InputError, listing, warn
 from marginalstan.linalg.arrays import Array, r_factor, safe_inverse
+from marginalstan.precompute.estimability import (
+    COLLINEAR,
+    column_sizes,
+    involved,
+    null_space,
+    uncentred_lengths,
+    unpenalised_null_space,
+)
 from marginalstan.precompute.regression import SIGMA, Key, Regression
 from marginalstan.precompute.statistics import Statistics
 
-COLLINEAR = 1e-9
-"""Unit columns with a combination shorter than this count as collinear."""
-
-
-def _null_space(columns: Array) -> tuple[Array, Array]:
-    norms = np.linalg.norm(columns, axis=0)
-    norms = np.where(norms > 0, norms, 1.0)
-    _, values, Vt = np.linalg.svd(r_factor(columns / norms))
-    return Vt[values < COLLINEAR].T, norms
-
 
 def _rank(columns: Array) -> int:
-    return columns.shape[1] - _null_space(columns)[0].shape[1]
-
-
-def collinear(columns: Array, transform: Array, sizes: Array) -> list[int]:
-    """Which of the user's coefficients take part in a combination of the columns that is zero."""
-    null, norms = _null_space(columns)
-    shares = np.abs(transform @ (null / norms[:, None])) * sizes[:, None]
-    return np.flatnonzero((shares > 1e-7 * shares.max(axis=0, initial=0)).any(axis=1)).tolist()
+    return columns.shape[1] - null_space(columns).dimension
 
 
 def check_fixed(regression: Regression) -> None:
-    """Refuse flat coefficients that the data do not determine, and warn of collinear fixed columns."""
+    """Refuse flat coefficients that the data do not determine, and warn of collinear unpenalised columns."""
     fixed, design = regression.fixed, regression.design
-    labels, columns, own = fixed.labels, design.fixed_factor, len(design.fixed.summary.mean)
-    shear, flat = np.outer(design.fixed.intercept, design.fixed.center), slice(fixed.flat)
-    sizes, centring = np.linalg.norm(columns + columns @ shear, axis=0), np.eye(fixed.count) - shear
-    sizes[sizes == 0] = 1
-    if fixed.flat and (involved := collinear(columns @ fixed.to_columns[:, flat], fixed.transform[:, flat], sizes)):
-        raise InputError(
-            f"The posterior is improper: {listing(labels[i] for i in involved)} have flat priors, but their columns "
-            "are collinear, empty or more than the rows. Drop one of them, or give them Normal priors."
-        )
-    if own and (involved := collinear(columns[:, :own], centring[:own, :own], sizes[:own])):
+    null = unpenalised_null_space(design)
+    R = design.fixed_factor
+    lengths = np.where(null.empty, null.sizes, uncentred_lengths(design, R))
+
+    def labels(combinations: Array) -> list[str]:
+        """Of the coefficients that take part, given the combinations as the user's coefficients."""
+        return [fixed.labels[i] for i in involved(combinations * lengths[:, None])]
+
+    if fixed.flat:
+        flat_columns = fixed.to_columns[:, : fixed.flat]
+        flat_null = null_space(R @ flat_columns, column_sizes(design, R) @ np.abs(flat_columns))
+        if undetermined := labels(fixed.transform[:, : fixed.flat] @ flat_null.coefficients):
+            raise InputError(
+                f"The posterior is improper: {listing(undetermined)} have flat priors, but their columns "
+                "are collinear, empty or more than the rows. Drop one of them, or give them Normal priors."
+            )
+    if null.dimension:
+        uncentred = null.coefficients - np.outer(design.fixed.intercept, design.fixed.center @ null.coefficients)
         warn(
-            f"The fixed columns {listing((labels[i] for i in involved), 20)} are collinear, constant or empty, so only "
+            f"The fixed columns {listing(labels(uncentred), 20)} are collinear, constant or empty, so only "
             "their priors tell their coefficients apart. Predictions for rows like these are not affected. "
             "To read the coefficients, drop a redundant column."
         )

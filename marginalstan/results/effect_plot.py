@@ -3,12 +3,14 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
-from marginalstan.errors import InputError
+from marginalstan.errors import InputError, listing
 from marginalstan.inference.result import Result
 from marginalstan.linalg.arrays import Index
-from marginalstan.results.means import At, ReferenceGrid, Values, estimates, tabulated
+from marginalstan.results.means import estimates, tabulated
 from marginalstan.results.plots import literal
+from marginalstan.results.reference_grid import At, Cells, ReferenceGrid, Values
 from marginalstan.spec.levels import Factor, positions, spelling
 
 if TYPE_CHECKING:
@@ -39,6 +41,20 @@ def _set_values(grid: ReferenceGrid, x: str, by: str | None) -> None:
         grid.at[by] = distinct if few else np.unique(np.quantile(column, [0.1, 0.5, 0.9], method="nearest"))
 
 
+def _places(cells: Cells, x: str, by: str | None, along: Values, curves: Values) -> Index:
+    """Each cell's place among all the points of all the curves. Nested factors leave some places empty."""
+    places = pd.Index(along).get_indexer(pd.Index(cells.labels[x]))
+    if by is not None:
+        places += len(along) * pd.Index(curves).get_indexer(pd.Index(cells.labels[by]))
+    if len(set(places)) < len(places):
+        outer = [name for name in cells.labels if name not in (x, by)]
+        raise InputError(
+            f"A nested factor reuses its labels within {listing(outer)}, so two means would share a place in the plot. "
+            "Choose one level of that with at=."
+        )
+    return places
+
+
 def plot_effect(result: Result, x: str, by: str | None, at: At | None, prob: float, ax: "Axes | None") -> "Figure":
     from matplotlib import pyplot as plt
 
@@ -50,8 +66,9 @@ def plot_effect(result: Result, x: str, by: str | None, at: At | None, prob: flo
     along, curves = grid.values(x, True), np.zeros(1) if by is None else grid.values(by, True)
     if len(curves) > MOST_CURVES:
         raise InputError(f"{by!r} has {len(curves)} levels, and a plot holds {MOST_CURVES}. Choose some with at=.")
-    cells, matrices = grid.cells(named)
-    table = tabulated(cells, estimates(result, matrices), prob).iloc[:, len(named) :]
+    cells = grid.cells(named)
+    table = tabulated(cells.labels, estimates(result, grid, cells), prob).iloc[:, len(cells.labels) :]
+    table = table.set_axis(_places(cells, x, by, along, curves)).reindex(range(len(curves) * len(along)))
     column, rng = grid.fitted(x), np.random.default_rng(0)
     rows = rng.permutation(len(inputs.y))[:MOST_POINTS]
     curve_of = np.zeros(len(inputs.y), dtype=np.intp) if by is None else _nearest(grid.fitted(by), curves)

@@ -1,15 +1,17 @@
 """A residual sd that depends on covariates."""
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from marginalstan.errors import InputError, listing
 from marginalstan.linalg.arrays import Array, Index
+from marginalstan.spec.levels import Factor, spelling
 from marginalstan.spec.matrix import Matrix, as_matrix
 from marginalstan.spec.priors import Normal
 from marginalstan.spec.residuals import Parameter, Place, Residual, State, Stated, distinct_rows
@@ -17,6 +19,7 @@ from marginalstan.spec.terms import FAR
 
 WIDTH = 2.0
 """The default prior sd of the change in log sd between a column's two values, or else over two of its sds."""
+MOST_NAMED = 6
 
 
 class Sigma(Residual):
@@ -44,6 +47,8 @@ class Sigma(Residual):
     X: Matrix
     implied: int
     """This many of the first columns mark the visits of an `Unstructured`, and were not given by the user."""
+    factors: Mapping[str, Factor]
+    """Those from which the columns were made, if they are known. A message can then name a reference level."""
 
     def __init__(
         self, X: ArrayLike | pd.DataFrame | Matrix, prior: Normal | Sequence[Normal | None] | None = None
@@ -51,7 +56,7 @@ class Sigma(Residual):
         matrix = as_matrix(X, "X of Sigma")
         values = np.array(matrix.dense())
         values.flags.writeable = False
-        self._start(len(values), X, X=Matrix(values, matrix.columns), implied=0)
+        self._start(len(values), X, X=Matrix(values, matrix.columns), implied=0, factors={})
         self._state_prior(prior)
 
     @classmethod
@@ -59,6 +64,11 @@ class Sigma(Residual):
         sigma = cls(X, prior)
         vars(sigma)["implied"] = implied
         return sigma
+
+    def made_from(self, factors: Mapping[str, Factor]) -> Self:
+        other = copy.copy(self)
+        vars(other)["factors"] = {**self.factors, **factors}
+        return other
 
     def state(self) -> State:
         codes, rows = self.strata
@@ -82,6 +92,35 @@ class Sigma(Residual):
     def _sd(self) -> Array:
         return self.X.values.std(axis=0)
 
+    def description(self, rows: Index) -> str:
+        """What some rows have in common, for a message."""
+        facts = [
+            f"{name} is {spelling(factor.levels[factor.codes[rows[0]]])!r}"
+            for name, factor in self.factors.items()
+            if np.ptp(factor.codes[rows]) == 0
+        ]
+        X = self.X.values[rows]
+        constant = np.flatnonzero(np.ptp(X, axis=0) == 0)
+        marked = constant[X[0, constant] != 0]
+        of_columns = [
+            f"column {self.X.labels[j]!r} of the sd is {X[0, j]:g}" for j in (marked if len(marked) else constant)
+        ]
+        return " and ".join(facts or of_columns[:MOST_NAMED])
+
+    def free_strata(self, learns_sigma: bool) -> Iterator[Index]:
+        """The sets of rows whose sd can shrink while that of all the others stays as it is."""
+        codes, rows = self.strata
+        basis = span(rows, learns_sigma)
+        seen = set()
+        for members in _candidate_sets(rows):
+            if not members.any() or (key := np.packbits(members).tobytes()) in seen:
+                continue
+            seen.add(key)
+            # The set's indicator lies in the span just if its projection keeps all its length.
+            projection = members @ basis
+            if projection @ projection > np.count_nonzero(members) * (1 - 1e-9):
+                yield np.flatnonzero(members[codes])
+
     def check(self, place: Place) -> None:
         codes, rows = self.strata
         if constant := [self.X.labels[j] for j in np.flatnonzero(np.ptp(rows, axis=0) == 0)]:
@@ -93,8 +132,9 @@ class Sigma(Residual):
         alone = (np.bincount(codes) == 1) & (np.sum(span(rows) ** 2, axis=1) > 1 - 1e-9)
         if len(lone := np.flatnonzero(alone[codes])):
             marks = [label for label, x in zip(self.X.labels, self.X.values[lone[0]], strict=True) if x == 1]
+            stratum = listing(marks, 3) or f"where {self.description(lone[:1])}, the reference level"
             raise InputError(
-                f"A stratum of the residual sd ({listing(marks, 3) or 'the reference level'}) has only one row, "
+                f"A stratum of the residual sd ({stratum}) has only one row, "
                 f"{place(int(lone[0]))}{f', as have {len(lone) - 1:,} more' * (len(lone) > 1)}. One row cannot show "
                 "a spread. Merge its level with another, or drop the row."
             )
@@ -132,18 +172,29 @@ class Sigma(Residual):
         return -float(away @ mean), float(np.linalg.norm(away * sd))
 
     def cautions(self, stated: Stated, learns_sigma: bool) -> list[str]:
-        rows, notes = self.strata[1], []
-        if span(rows, learns_sigma).shape[1] < rows.shape[1] + learns_sigma:
-            notes.append(
-                f"The columns of the residual sd, {listing(self.X.labels)}, are collinear with each other or with "
-                "the intercept, which is sigma, so only their priors tell them apart. Drop a redundant column."
-            )
+        notes = []
         if far := [self.X.labels[j] for j in np.flatnonzero(np.abs(self.totals) / self.n > FAR * self._sd)]:
             notes.append(
                 f"In the residual sd, {listing(far)} lies over {FAR} sds from 0, where sigma applies. "
                 "Centre the column, as with sigma(center(x)) in a formula."
             )
         return notes
+
+
+def _candidate_sets(rows: Array) -> Iterator[NDArray[np.bool_]]:
+    """Sets of these distinct rows that may be the levels or the cells of factors, however those were coded."""
+    # A factor's columns have no more values than it has levels.
+    coded = [column for column in rows.T if len(pd.unique(column)) <= rows.shape[1] + 1]
+    marked = np.zeros(len(rows), dtype=bool)
+    for column in coded:
+        yield from (column == value for value in np.unique(column))
+        # A reference level is what is left by a run of columns that never mark the same row.
+        marked = (column != 0) if (marked & (column != 0)).any() else marked | (column != 0)
+        yield ~marked
+    if coded:
+        cell, cells = distinct_rows(np.column_stack(coded))
+        if len(cells) <= rows.shape[1] + 1:
+            yield from (cell == i for i in range(len(cells)))
 
 
 def span(X: Array, intercept: bool = True) -> Array:

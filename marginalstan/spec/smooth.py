@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from marginalstan.arguments import whole
 from marginalstan.errors import InputError, listing, warn
-from marginalstan.linalg.arrays import Array
+from marginalstan.linalg.arrays import Array, Index, dense, safe_inverse
 from marginalstan.linalg.columns import Columns, Part, centred, summarise
+from marginalstan.linalg.nesting import Grouping, factor_nest
 from marginalstan.resources import require_memory
 from marginalstan.spec.alignment import first_labelled
 from marginalstan.spec.levels import Factor, as_factor, positions, spelling
@@ -40,6 +41,11 @@ class Basis:
     @property
     def curves(self) -> int:
         return len(self.has_line) * (len(self.spline.knots) - 2)
+
+    @property
+    def is_kept(self) -> NDArray[np.bool_]:
+        """Which columns it has, of those that it would have with a line for every level."""
+        return np.append(np.ones(self.curves, dtype=bool), self.has_line)
 
     def columns(self, x: Array, by: Factor | None) -> Matrix:
         values, count, rows = self.spline(x), len(self.spline.knots) - 2, np.arange(len(x))
@@ -183,7 +189,40 @@ def _check_levels(term: Smooth, by: Factor, place: Place) -> None:
         )
 
 
-def _identified(term: Smooth, known: list[Part], groups: list[Factor], place: Place) -> Smooth:
+def _is_a_line(column: Array, line: Array, level: Index) -> bool:
+    """Whether, wherever it is not 0, the column is a straight line in x within each level. So are x:f and f itself."""
+    rows = np.flatnonzero(column)
+    codes, values = level[rows], column[rows]
+    levels = Grouping(codes, int(level.max()) + 1, np.column_stack([np.ones(len(rows)), line[rows]]))
+    Q = factor_nest([levels])[0].spread()
+    return bool(np.linalg.norm(values - Q @ (Q.T @ values)) <= SPANNED * np.linalg.norm(values))
+
+
+def _warn_of_aliased_lines(term: Smooth, dropped: Array, holders: Array, known: list[Part], labels: list[str]) -> None:
+    """A line that passes to other lines in x is only written elsewhere. One that passes to other variables is lost.
+
+    `holders` has the columns of the R factor for `known`, then for the lines that are kept. `dropped` has the rest.
+    """
+    n, lengths = term.X.shape[0], np.linalg.norm(holders, axis=0)
+    shares = np.linalg.lstsq(holders * safe_inverse(lengths), dropped / np.linalg.norm(dropped, axis=0), rcond=1e-10)[0]
+    used = np.flatnonzero((np.abs(shares[: len(labels)]) > SPANNED).any(axis=1))
+    line = term.X.values[:, term.basis.curves :].sum(axis=1)
+    level = np.zeros(n, dtype=np.intp) if term.by is None else term.by.codes
+    columns = [(part.values, j) for part in known for j in range(part.width)]
+    foreign = []
+    for i in used:
+        values, j = columns[i]
+        if not _is_a_line(np.asarray(dense(values[:, j : j + 1]), dtype=float)[:, 0], line, level):
+            foreign.append(i)
+    if foreign and (_left_over(dropped, np.delete(holders, foreign, axis=1)) > SPANNED).any():
+        warn(
+            f"The straight line of {term!r} is collinear with {listing(labels[i] for i in foreign)}, and was left to "
+            "them. The data cannot tell these trends apart, so the slope of each is arbitrary. Predictions for rows "
+            "like these are not affected. To read the trends, drop a redundant term."
+        )
+
+
+def _identified(term: Smooth, known: list[Part], labels: list[str], groups: list[Factor], place: Place) -> Smooth:
     n, k = term.X.shape
     by, curves = term.by, term.basis.curves
     if by is not None and term.basis.has_line.all():
@@ -205,7 +244,11 @@ def _identified(term: Smooth, known: list[Part], groups: list[Factor], place: Pl
     kept = np.zeros(k - curves, dtype=bool)
     for j in reversed(range(len(kept))):  # so that the first level is the reference
         kept[j] = _left_over(own[:, curves + j, None], np.hstack([others, own[:, curves:][:, kept]]))[0] > SPANNED
-    return term if kept.all() else term.with_lines(kept)
+    if kept.all():
+        return term
+    lines = own[:, curves:]
+    _warn_of_aliased_lines(term, lines[:, ~kept], np.hstack([others, lines[:, kept]]), known, labels)
+    return term.with_lines(kept)
 
 
 def identified(terms: Sequence[Term], place: Place = by_position) -> tuple[Term, ...]:
@@ -215,13 +258,18 @@ def identified(terms: Sequence[Term], place: Place = by_position) -> tuple[Term,
     if all(isinstance(term, Smooth) for term in terms):
         warn("A smooth averages 0 over the rows, and no term takes up the outcome's mean. Add an intercept.")
     known, result = [Part(np.ones((terms[0].X.shape[0], 1)))], list(terms)
-    for X in (term.X.values for term in terms if isinstance(term, Fixed)):
-        summary = summarise(X)
-        known.append(centred(X, summary.mean, summary.sd))
+    labels = ["Intercept"]
+    for term in terms:
+        if isinstance(term, Fixed):
+            summary = summarise(term.X.values)
+            known.append(centred(term.X.values, summary.mean, summary.sd))
+            labels += [label if isinstance(label, str) else f"{term.name}[{label}]" for label in term.X.labels]
     groups = [term.groups for term in terms if isinstance(term, Grouped)]
     # A curve for all rows keeps its line, whichever comes first, and curves by level then depart from it.
     for i in sorted(range(len(terms)), key=lambda i: getattr(terms[i], "by", None) is not None):
         if isinstance(term := terms[i], Smooth):
-            result[i] = smooth = _identified(term, known, groups, place)
-            known += [Part(smooth.X.values[:, smooth.basis.curves :])] * bool(smooth.basis.has_line.any())
+            result[i] = smooth = _identified(term, known, labels, groups, place)
+            if smooth.basis.has_line.any():
+                known.append(Part(smooth.X.values[:, smooth.basis.curves :]))
+                labels += [f"{smooth.name}[{label}]" for label in smooth.X.labels[smooth.basis.curves :]]
     return tuple(result)

@@ -105,6 +105,10 @@ class Unstructured(Correlation):
 
     def with_visits(self, stated: Sigma | None) -> Sigma:
         """The residual sd by visit, and by the stated columns too. If those span the visits, they stand alone."""
+        factors = {} if stated is None else stated.factors
+        return self._sd_columns(stated).made_from({self.label: self.visit, **factors})
+
+    def _sd_columns(self, stated: Sigma | None) -> Sigma:
         levels = self.visit.levels
         labels = [f"C({self.label})[T.{spelling(level)}]" for level in levels[1:]]
         own = Sigma.implying(len(labels), Matrix(np.eye(len(levels))[self.visit.codes, 1:], labels), self.sd_prior)

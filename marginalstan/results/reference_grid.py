@@ -1,0 +1,229 @@
+"""The reference grid of marginal means: the values at which the predictors stand, and the averages over them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+
+from marginalstan.arguments import one_or_more
+from marginalstan.errors import InputError, listing, nearest
+from marginalstan.linalg.arrays import Array, Index
+from marginalstan.linalg.columns import summarise
+from marginalstan.posterior import Posterior
+from marginalstan.resources import require_memory
+from marginalstan.results.nested_factors import find_nesting
+from marginalstan.results.predictors import predictors
+from marginalstan.spec import Pooled, Smooth
+from marginalstan.spec.levels import Factor, positions
+from marginalstan.spec.matrix import as_vector
+
+Columns = str | Sequence[str]
+At = Mapping[str, ArrayLike]
+Values = NDArray[Any]
+"""A column's levels or numbers."""
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """The rows of a table of means. The matrices have a row for each."""
+
+    labels: dict[str, Values]
+    matrices: list[Array]
+    """What multiplies each term's coefficients."""
+    offset: Array
+    dropped_lines: Array
+    """What would multiply those of the lines that the smooths have left to other terms."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Points:
+    """Points of the grid, cell by cell."""
+
+    places: dict[str, Index]
+    """Each point's place among each column's values."""
+    cell: Index
+    weight: Array
+    """They add up to 1 in each cell."""
+
+    def split(self, name: str, allowed: NDArray[np.bool_]) -> "_Points":
+        """Each point once for each value that it allows of one more column, with its weight shared equally."""
+        point, place = np.nonzero(allowed)
+        places = {other: own[point] for other, own in self.places.items()} | {name: place}
+        return _Points(places, self.cell[point], self.weight[point] / allowed.sum(axis=1)[point])
+
+
+def level_position(level: object, levels: Values, name: str) -> int:
+    if (where := int(positions([level], levels)[0])) < 0:
+        raise InputError(f"{name!r} has no level {level!r} here.{nearest(level, levels)} It has {listing(levels, 20)}.")
+    return where
+
+
+class ReferenceGrid:
+    def __init__(self, posterior: Posterior, at: At | None) -> None:
+        if (formula := posterior.inputs.formula) is None:
+            raise InputError(
+                "Marginal means need a model from a formula. For one from arrays, use predict(noise=False)."
+            )
+        if not isinstance(at, Mapping | None):
+            raise InputError(f"at must map columns to their values, as in {{'x': [0, 1]}}, not {at!r}.")
+        self.inputs, self.formula, self.data = posterior.inputs, formula.with_every_line(), predictors(posterior.inputs)
+        terms = {term.name: term for term in self.inputs.terms if isinstance(term, Pooled)}
+        self.blocks = {name: terms[name].X for name in formula.blocks}
+        self.levels = formula.predictors()
+        self.levels |= {label: None for X in self.blocks.values() for label in X.labels if label not in self.levels}
+        self.at = {
+            name: self._chosen(name, (at or {})[name]) for name in self.columns(list(at or ()), "The keys of at")
+        }
+        factors = {name: column for name, column in self.data.items() if isinstance(column, Factor)}
+        self.nesting = find_nesting(factors, formula.products(pooled=False))
+        self._follow_chosen_inner_levels()
+
+    def columns(self, names: Columns | None, what: str) -> list[str]:
+        for name in [names] if isinstance(names, str) else names if isinstance(names, Sequence) else ():
+            if isinstance(name, str) and name not in self.levels:
+                raise InputError(
+                    f"{what} must be among the model's predictors, which are {listing(self.levels, 20) or 'none'}, not "
+                    f"{name!r}.{nearest(name, self.levels)} Name the column itself. Group effects stand at 0."
+                )
+        return one_or_more(() if names is None else names, what, self.levels)
+
+    def _chosen(self, name: str, given: ArrayLike) -> Values:
+        values = list(given) if np.ndim(given) else [given]  # type: ignore[arg-type]
+        if not values:
+            raise InputError(f"at[{name!r}] has no values.")
+        if (levels := self.levels[name]) is None:
+            return pd.unique(as_vector(np.array(values, dtype=object), f"at[{name!r}]"))
+        return levels[np.unique([level_position(value, levels, name) for value in values])]
+
+    def _follow_chosen_inner_levels(self) -> None:
+        """An outer factor keeps only the levels that hold a chosen inner one, unless its own were chosen too."""
+        for nesting in reversed(self.nesting.values()):
+            if nesting.inner not in self.at:
+                continue
+            is_chosen = nesting.places(nesting.inner, self.at[nesting.inner]) >= 0
+            for name in nesting.outer:
+                outer = nesting.occurring[name]
+                self.at.setdefault(name, outer.levels[np.unique(outer.codes[is_chosen])])
+
+    def fitted(self, name: str) -> Array | Factor:
+        for X in self.blocks.values():
+            if name in X.labels:
+                return np.asarray(X.values[:, X.labels.index(name)], dtype=float)
+        if name not in self.data:
+            raise InputError(f"This fit was saved without the column {name!r}. Fit again, or give its value in at=.")
+        return self.data[name]
+
+    def values(self, name: str, named: bool) -> Values:
+        """A number stands at its mean, unless it is asked for by name and has just two values."""
+        if (chosen := self.at.get(name, self.levels[name])) is not None:
+            return chosen
+        column = np.asarray(self.fitted(name))
+        return distinct if named and len(distinct := np.unique(column)) == 2 else column.mean(keepdims=True)
+
+    def with_outer(self, named: Sequence[str]) -> list[str]:
+        """The columns, with each nested factor followed by the factors that hold it, unless they are named too."""
+        columns = []
+        for name in named:
+            outer = self.nesting[name].outer if name in self.nesting else []
+            added = [other for other in outer if other not in named and other not in columns]
+            columns += [name, *sorted(added, key=self._depth, reverse=True)]
+        return columns
+
+    def _depth(self, name: str) -> int:
+        return len(self.nesting[name].outer) if name in self.nesting else 0
+
+    def _allowed(self, points: _Points, values: Mapping[str, Values], name: str) -> NDArray[np.bool_]:
+        """(point, value): whether the point goes with that value of one more column."""
+        shape, columns = (len(points.cell), len(values[name])), [*points.places, name]
+        count = shape[0] * shape[1]
+        require_memory(
+            4 * count * len(columns), f"{count:,} combinations of {listing(columns)}", "Choose levels with at=."
+        )
+        return self.nesting[name].allowed(values, points.places) if name in self.nesting else np.ones(shape, dtype=bool)
+
+    def _combinations(self, values: Mapping[str, Values], named: list[str]) -> _Points:
+        """A cell for each combination that the nesting allows, with the first column changing fastest."""
+        points = _Points({}, np.zeros(1, dtype=np.intp), np.ones(1))
+        for name in sorted(named, key=self._depth):
+            points = points.split(name, self._allowed(points, values, name))
+            if not len(points.cell):
+                raise InputError(
+                    f"{name!r} is nested in {listing(self.nesting[name].outer)}, and none of its chosen levels occurs "
+                    "with theirs. Choose other levels with at=."
+                )
+        order = np.lexsort([points.cell, *(points.places[name] for name in named)])
+        return _Points({name: points.places[name][order] for name in named}, np.arange(len(order)), np.ones(len(order)))
+
+    def _matrices(self, columns: Mapping[str, Values], count: int) -> list[Array]:
+        """Each term's columns at these rows, with every line of a smooth, and then the offset."""
+        new = self.formula.new_rows(pd.DataFrame(columns, range(count)), groups=False, blocks=False)
+        offset = np.zeros(count) if new.offset is None else new.offset
+        return [np.zeros((count, 0)) if X is None else X.dense() for X in new.inputs] + [offset[:, None]]
+
+    def _averaged(self, values: Mapping[str, Values], cells: _Points, over: set[str]) -> list[Array]:
+        """The matrices' averages in each cell. A column that is neither named nor in `over` has its first value."""
+        points = cells
+        for name in sorted(sorted(over), key=self._depth):
+            allowed = self._allowed(points, values, name)
+            # Outer levels that hold no inner one are an empty cell. It keeps its weight, and is found inestimable.
+            allowed[~allowed.any(axis=1)] = True
+            points = points.split(name, allowed)
+        first = np.zeros(len(points.cell), dtype=np.intp)
+        columns = {name: own[points.places.get(name, first)] for name, own in values.items()}
+        starts = np.searchsorted(points.cell, cells.cell)
+        return [np.add.reduceat(X * points.weight[:, None], starts) for X in self._matrices(columns, len(first))]
+
+    def _linked(self, averaged: set[str]) -> list[set[str]]:
+        """The columns in sets, such that no term and no nesting joins two sets."""
+        nests = [{nesting.inner, *nesting.outer} for nesting in self.nesting.values()]
+        linked: list[set[str]] = []
+        for columns in [*self.formula.products(), *nests]:
+            if together := averaged & columns:
+                touching = [other for other in linked if other & together]
+                linked = [other for other in linked if other not in touching] + [together.union(*touching)]
+        return linked
+
+    def _dropped_lines(self, matrices: list[Array]) -> Array:
+        lines = [np.zeros((len(matrices[0]), 0))]
+        for term, X in zip(self.inputs.terms, matrices, strict=False):
+            if isinstance(term, Smooth):
+                lines.append(X[:, ~term.basis.is_kept])
+        return np.hstack(lines)
+
+    def fitted_dropped_lines(self) -> Array:
+        """The fitted rows of the lines that the smooths have left to other terms."""
+        columns = {name: own.levels[own.codes] if isinstance(own, Factor) else own for name, own in self.data.items()}
+        return self._dropped_lines(self._matrices(columns, len(self.inputs.y)))
+
+    def cells(self, named: list[str]) -> Cells:
+        """Each combination of the named columns, averaged over the others.
+
+        Predictors that share no term are averaged one set at a time, so the whole grid is never formed.
+        """
+        if len(set(named)) < len(named):
+            raise InputError(f"A column is named twice among {listing(named)}. Name each once.")
+        named = self.with_outer(named)
+        values = {name: self.values(name, name in named) for name in [*self.formula.predictors(), *self.at, *named]}
+        cells = self._combinations(values, named)
+        labels = {name: values[name][cells.places[name]] for name in named}
+
+        varying = {name for name in values if len(values[name]) > 1}
+        outer = {name for nesting in self.nesting.values() for name in nesting.outer}
+        matrices = first = self._averaged(values, cells, set())
+        for over in self._linked((varying | outer) - set(named)):
+            moved = self._averaged(values, cells, over)
+            matrices = [total + (other - base) for total, other, base in zip(matrices, moved, first, strict=True)]
+
+        dropped_lines, offset = self._dropped_lines(matrices), matrices.pop()[:, 0]
+        for i, term in enumerate(self.inputs.terms):
+            if isinstance(term, Smooth):
+                matrices[i] = matrices[i][:, term.basis.is_kept]
+            elif isinstance(term, Pooled) and term.name in self.blocks:
+                matrices[i] = np.tile(summarise(term.X.values).mean, (len(offset), 1))
+                for j, label in enumerate(term.X.labels):
+                    if label in values:
+                        matrices[i][:, j] = labels[label] if label in labels else values[label].astype(float).mean()
+        return Cells(labels, matrices, offset, dropped_lines)
