@@ -8,11 +8,13 @@ from marginalstan.errors import InputError
 from marginalstan.inputs import Inputs
 from marginalstan.posterior.search import Search, find_modes
 from marginalstan.posterior.space import Space
+from marginalstan.precompute.confounding import warn_if_confounded
 from marginalstan.precompute.defaults import with_defaults
 from marginalstan.precompute.design import Design
 from marginalstan.precompute.fixed_columns import intercept_is_centred
 from marginalstan.precompute.propriety import check_fixed, check_near_zero, moment_limits
 from marginalstan.precompute.regression import Key, Regression, regression_of
+from marginalstan.precompute.spread import check_spread
 from marginalstan.precompute.statistics import Statistics, statistics_of
 from marginalstan.resources import threads_for
 from marginalstan.solvers.choice import choose_solver
@@ -35,6 +37,8 @@ class Posterior:
         """Do the precompute, and refuse an improper posterior. A large dense part waits for a method that needs it."""
         with threads_for(len(self.inputs.y) * sum(term.X.shape[1] for term in self.inputs.terms) ** 2):
             _ = (self._independent_stats if self.design.is_small else self.regression), self.moment_limits
+            check_spread(self.regression, self.inputs.target)
+            warn_if_confounded(self.inputs, self.design)
         self.seconds, self.earlier_design = time.perf_counter() - started, None
         return self
 

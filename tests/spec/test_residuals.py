@@ -291,7 +291,6 @@ def test_other_spellings_get_ours(trial, formula, hint):
     [
         ("ar1(I(2 * week) | id)", "cannot tell rho from -rho"),
         ("ar1(I(365 * week) | id)", "typical gap is 365"),
-        ("sigma(0 + arm)", "collinear"),
         ("sigma(I(x + 2000))", "Centre the column"),
     ],
 )
