@@ -12,7 +12,7 @@ from marginalstan.formula.algebra import Sum
 from marginalstan.formula.encoding import vector
 from marginalstan.formula.expressions import Learned, column_of
 from marginalstan.formula.fitted import VERSION, Formula, by_column
-from marginalstan.formula.syntax import Bar, Curve, Patterns, Pool, Syntax, interpret, matching_columns
+from marginalstan.formula.syntax import Bar, Curve, Patterns, Pool, Syntax, Within, interpret, matching_columns
 from marginalstan.formula.tree import names_in, sides, unquoted_text
 from marginalstan.io.column import PLAIN_NAME, Mask, tidy
 from marginalstan.io.numbers import Floats, is_missing
@@ -100,6 +100,14 @@ def _understood(formula: str, source: Source, noise: list[str]) -> tuple[Syntax,
         raise
     if unquoted:
         warn(f"{unquoted} was read as part of the formula, not as a name. {hint}")
+    for part in syntax.residuals:
+        if isinstance(part, Within) and part.is_nested:
+            warn(
+                f"{part.function}(... | {' / '.join(part.groups)}) has one covariance for all groups, whereas R's mmrm "
+                f"would give each level of {part.groups[0]!r} its own. For an sd by level, add "
+                f"sigma(C({part.groups[0]})), and for correlations too, fit the levels apart. "
+                f"To keep one covariance without this warning, write {':'.join(part.groups)}."
+            )
     outcome = syntax.outcome
     of_noise = (part.variables if isinstance(part, Sum) else [part.position.label] for part in syntax.residuals)
     smoothed = [part.x.label for part in syntax.parts if isinstance(part, Curve)]
@@ -172,7 +180,6 @@ def _terms(
     design: Formula, syntax: Syntax, table: Table, covariances: Mapping[str, Any], penalties: Mapping[str, Any]
 ) -> tuple[Term, ...]:
     terms: list[Term] = []
-    varying: set[tuple[frozenset[str], str]] = set()
     for part, X, factor in design.encoded(syntax, table):
         if part is None:
             terms.append(Fixed("b", X))
@@ -183,12 +190,7 @@ def _terms(
             terms.append(Pooled(part.name, X, covariance=covariances.get(part.name), penalty=penalties.get(part.name)))
         elif isinstance(part, Bar) and factor is not None:
             covariance, groups = covariances.get(part.name), factor
-            if covariance is None:
-                effects = {(frozenset(part.groups), label) for label in (X.labels if X else ["Intercept"])}
-                for _, label in sorted(effects & varying)[:1]:
-                    warn(f"{label} varies by {':'.join(part.groups)} in two terms, which the data cannot tell apart.")
-                varying |= effects
-            elif len(part.groups) > 1 or part.groups[0] in table.categorical:
+            if covariance is not None and (len(part.groups) > 1 or part.groups[0] in table.categorical):
                 groups = pd.Categorical.from_codes(factor.codes, factor.levels)  # keeps its order beside K's levels
             independent: dict[str, Any] = {} if part.correlated else {"correlation": None}
             terms.append(Grouped(part.name, groups, X, covariance=covariance, **independent))

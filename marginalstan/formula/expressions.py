@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from marginalstan.errors import InputError, listing, nearest
+from marginalstan.errors import InputError, listing
 from marginalstan.formula import functions
 from marginalstan.formula.functions import CONSTANTS, CONTRASTS, FACTORS, LOGIC, MATHS, OPERATORS, TRANSFORMS
-from marginalstan.formula.hints import hint
+from marginalstan.formula.hints import correction, hint
 from marginalstan.formula.tree import PYTHON, Node
 from marginalstan.io.column import quoted, tidy
 from marginalstan.io.numbers import Floats
@@ -265,8 +265,8 @@ class _Compiler:
         if (advice := hint(name)) and (name not in TRANSFORMS or any(arg.kind == "|" for arg in call.args)):
             raise InputError(f"The formula cannot use {call}. {advice}")
         if name not in TRANSFORMS or not call.args:
-            known = [*MATHS, *TRANSFORMS, "C", "pooled", "offset", "sigma", "ar1"]
-            fault = "needs an argument." if name in known else f"is not among its functions.{nearest(name, known)}"
+            known = [*MATHS, *TRANSFORMS, *FACTORS, "pooled", "offset", "sigma", "ar1"]
+            fault = "needs an argument." if name in known else f"is not among its functions.{correction(name, known)}"
             raise self._refusal(f"{name} {fault} Anything else must be computed as a column of the data.")
         self.transforms += 1
         key = f"{self.label} #{self.transforms}"

@@ -1,9 +1,16 @@
 """What other tools' spellings are called here."""
 
+import difflib
+from collections.abc import Iterable
+
 from marginalstan.errors import InputError
 from marginalstan.formula.tree import Node
 
 _SMOOTH = "s(x), or s(x, k=20, by=f)"
+CYCLIC = (
+    'For bs="cc" write pooled(cc(month, df=10, lower_bound=0.5, upper_bound=12.5)), with bounds that are one whole '
+    "period apart. The curve is equal at its bounds, which are otherwise the least and the greatest value."
+)
 _FUNCTIONS = {
     "ar AR AR1 ar1 car1 ou corAR1 corCAR1 cor_ar corExp": "For residuals that correlate over time, add ar1(time | g).",
     "arma ma corARMA cor_arma cor_ma toep toeph ad adh": (
@@ -26,15 +33,49 @@ _FUNCTIONS = {
         "A smooth has one variable: add s(x) + s(z), s(x, by=f), or for a surface pooled(cr(x, df=5):cr(z, df=5))."
     ),
     "gr": 'Write (1 | g), and give its known covariance as covariances={"g": K}.',
+    "cbind mvbind": (
+        "A model has one normal outcome. For several, stack them in one column and add us(trait | id). "
+        "Counts of successes and failures need a binomial model, which is not fitted here. Predictors are joined by +."
+    ),
+    "Surv cens trunc trials": "Only the normal family is fitted, with no censoring or truncation.",
+    "matern Matern mat exp_cov gau sp_exp corGaus corSpher corLin corRatio car sar icar bym bym2 besag": (
+        "For effects that correlate in space, write (1 | site) and give their known covariance as "
+        'covariances={"site": K}.'
+    ),
+    "mm mmc": 'For multiple membership, make a column of weights for each level, and add pooled("weight_*").',
+    "me mi": "Predictors are taken as exact, and rows with a missing value are dropped. Write the column alone.",
+    "mo ordered": "For ordered levels write C(f, Poly), or C(f, Diff) for the steps between them.",
+    "relevel": 'For another reference level, write C(f, Treatment("v")).',
+    "interaction": "For the combinations of two factors, write f:h.",
+    "Error": "For error strata, add group terms such as (1 | block/plot).",
     "diag pdDiag": "For effects that are independent within a group, add (1 + x || g).",
 }
 _HINTS = {name: hint for names, hint in _FUNCTIONS.items() for name in names.split()}
+_SYNONYMS = {"pmin": "minimum", "pmax": "maximum", "ceiling": "ceil", "qlogis": "logit", "ln": "log"}
+_SYNONYMS |= {f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")}
 OWN_TERMS = ("sigma", "ar1", "us", "s")
 
 
 def hint(function: str) -> str | None:
     own = f"{function}(...) is a term of its own, and cannot be crossed, bracketed or part of a calculation. "
     return own * (function in OWN_TERMS) + _HINTS[function] if function in _HINTS else None
+
+
+def correction(function: str, known: Iterable[str]) -> str:
+    """A sentence that names the function that was probably meant, with a leading space, or nothing.
+
+    Only a slip of the keyboard counts. Function names are short, so most that merely look alike are unrelated.
+    """
+    if function in _SYNONYMS:
+        return f" Did you mean {_SYNONYMS[function]!r}?"
+    spelled = {name.casefold(): name for name in known}
+    typed = function.casefold()
+    longer = [name for name in spelled if len(name) > 2]
+    swaps = {typed[:i] + typed[i + 1] + typed[i] + typed[i + 2 :] for i in range(len(typed) - 1)}
+    slips = [name for name in (typed, *sorted(swaps.intersection(longer))) if name in spelled]
+    # A name that adds to the front of ours, as cumsum does to sum, is another function.
+    near = [name for name in difflib.get_close_matches(typed, longer, cutoff=0.8) if name[0] == typed[0]]
+    return next((f" Did you mean {spelled[name]!r}?" for name in [*slips, *near]), "")
 
 
 def refuse_additions(left: Node) -> None:

@@ -7,7 +7,7 @@ from marginalstan.errors import InputError, listing, warn
 from marginalstan.formula.algebra import Sum, expand, pattern_key
 from marginalstan.formula.expressions import Expression, as_labels, column_of, expression
 from marginalstan.formula.functions import FACTORS
-from marginalstan.formula.hints import OWN_TERMS, hint, refuse_additions
+from marginalstan.formula.hints import CYCLIC, OWN_TERMS, hint, refuse_additions
 from marginalstan.formula.tree import Node
 from marginalstan.io.source import Role, matching
 
@@ -48,6 +48,8 @@ class Within:
     function: str
     position: Expression
     groups: tuple[str, ...]
+    is_nested: bool = False
+    """Whether the groups were written with a slash, to which R's mmrm gives another meaning."""
     apart: bool = False
     """Whether each row is a group of its own, as new rows may be. Then only the visit matters, for its sd."""
 
@@ -206,7 +208,7 @@ def _curve(call: Node, version: int) -> Curve:
             case _:
                 raise InputError(
                     f"s(...) cannot have {argument}. It is a natural cubic spline, whose options are a whole number k "
-                    'and a column by. For bs="re" write (1 | g), and for bs="cc" pooled(cc(x, df=10)).'
+                    f'and a column by. For bs="re" write (1 | g). {CYCLIC}'
                 )
     if len(unnamed) != 1:
         raise InputError(f"The formula cannot have {call}. {hint('te')}")
@@ -235,10 +237,10 @@ def _operators(node: Node) -> Iterator[Node]:
 
 def _within(call: Node) -> Within:
     what, nodes = "time" if call.text == "ar1" else "visit", [arg.unbracketed() for arg in call.args]
-    position, groups = None, tuple[str, ...]()
+    position, groupings = None, [tuple[str, ...]()]
     match nodes:
         case [Node("|", _, [left, right])] if right.unbracketed().kind in ("name", "call", ":", "/"):
-            position, groups = left.unbracketed(), _groupings(right, call)[-1]
+            position, groupings = left.unbracketed(), _groupings(right, call)
         case [series] if call.text == "ar1":
             position = series
     if position is not None and position.kind in ("name", "call", "{") and (one := expression(position)).uses:
@@ -246,7 +248,8 @@ def _within(call: Node) -> Within:
             raise InputError(f"In {call}, the visit must be a column. Compute it as one.")
         if call.text == "ar1" and one.coding is not None:
             raise InputError(f"In {call}, the time must be a number, not a factor.")
-        return Within(call.text, as_labels(one) if call.text == "us" else one, tuple(dict.fromkeys(groups)))
+        groups = tuple(dict.fromkeys(groupings[-1]))
+        return Within(call.text, as_labels(one) if call.text == "us" else one, groups, is_nested=len(groupings) > 1)
     raise InputError(
         f"The formula cannot have {call}. Write {call.text}({what} | g), where one column gives each row's {what} "
         "within its group. It describes the residuals: effects that vary by group are written (1 + x | g)."

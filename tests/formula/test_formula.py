@@ -315,8 +315,6 @@ def test_a_huge_fixed_factor_is_refused_before_it_is_built():
 def test_terms_that_say_nothing_new_warn(data):
     with pytest.warns(DataWarning, match="one level 'u'"):
         assert build("y ~ x + f", data.assign(f="u")).terms[0].X.labels == ["Intercept", "x"]
-    with pytest.warns(DataWarning, match="Intercept varies by a in two terms"):
-        build("y ~ (1 | a) + (x | a)", data)
 
 
 def test_an_empty_interaction_cell_is_a_column_of_zeros():
