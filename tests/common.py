@@ -91,6 +91,7 @@ def log_jacobian(model, space, x):
         parts = [
             v if not name.startswith("cor") else v.reshape(d := round(len(v) ** 0.5), d)[np.tril_indices(d, -1)]
             for name, v in values.items()
+            if name != "rho_gap"  # the twin's priors are on rho
         ]
         return np.concatenate([[], *parts])
 

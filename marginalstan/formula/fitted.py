@@ -203,6 +203,8 @@ class Formula:
         groups = Factor(rows, rows) if part.apart else None
         if part.groups and not part.apart:
             groups = crossed([table.factors[name] for name in part.groups])
+        if part.is_timed_by_column and not part.apart:
+            return AR1(table.times[str(part.position.column)], groups)
         if part.function == "ar1":
             return AR1(0 * rows if part.apart else self._measured(part.position, table, "a time"), groups)
         visit = factor_of(part.position, table, self._learned)

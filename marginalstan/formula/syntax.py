@@ -54,8 +54,15 @@ class Within:
     """Whether each row is a group of its own, as new rows may be. Then only the visit matters, for its sd."""
 
     @property
+    def is_timed_by_column(self) -> bool:
+        """Whether the time is a column as it stands, which may then hold dates."""
+        return self.function == "ar1" and self.position.column is not None and self.position.coding is None
+
+    @property
     def uses(self) -> Iterator[tuple[str, Role]]:
-        if not self.apart or self.function == "us":
+        if self.is_timed_by_column and not self.apart:
+            yield str(self.position.column), Role.TIMES
+        elif not self.apart or self.function == "us":
             yield from self.position.uses
         if not self.apart:
             yield from ((name, Role.LABELS) for name in self.groups)

@@ -19,6 +19,7 @@ class Role(Enum):
     NUMBERS = auto()
     LABELS = auto()
     EITHER = auto()
+    TIMES = auto()
 
 
 Uses = Mapping[str, set[Role]]

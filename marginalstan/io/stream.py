@@ -120,7 +120,10 @@ class Stream(Source):
 
     def gather(self, uses: Uses, blocks: Blocks) -> Cells:
         """Text takes many times the room of numbers, so a column is converted chunk by chunk while it can be."""
-        as_text = {*self.index, *self.positions(name for name, roles in uses.items() if Role.LABELS in roles)}
+        as_text = {
+            *self.index,
+            *self.positions(name for name, roles in uses.items() if roles & {Role.LABELS, Role.TIMES}),
+        }
         while (cells := self._pass(uses, blocks, as_text)) is None:
             continue
         return cells

@@ -15,6 +15,7 @@ from marginalstan.io.labels import labels, labels_like
 from marginalstan.io.numbers import Floats, numbers
 from marginalstan.io.plink_codes import warn_of_codes_in_blocks, without_codes
 from marginalstan.io.source import Blocks, Role, Source, Uses
+from marginalstan.io.times import times
 from marginalstan.spec.alignment import RowIndex
 from marginalstan.spec.levels import Factor
 from marginalstan.spec.native import native
@@ -26,6 +27,7 @@ class Table:
 
     rows: RowLabels
     numbers: dict[str, Floats]
+    times: dict[str, Floats]
     factors: dict[str, Factor]
     blocks: list[Any]
     vectors: dict[str, Floats]
@@ -85,8 +87,9 @@ def complete_rows(
         if Role.LABELS in uses[name] or name in textual:
             factors[name] = labels_like(column, fitted[name]) if fitted and name in fitted else labels(column)
     values, factors = without_codes(source, uses, values, factors)
+    timed = {name: times(column) for name, column in cells.columns.items() if Role.TIMES in uses[name]}
     beside = {name: _vector(name, given, source, rows) for name, given in (vectors or {}).items()}
-    lacking = [(name, np.isnan(vector)) for name, vector in (*values.items(), *beside.items())]
+    lacking = [(name, np.isnan(vector)) for name, vector in (*values.items(), *timed.items(), *beside.items())]
     lacking += [(name, factor.codes < 0) for name, factor in factors.items()]
     counts = {name: int(mask.sum()) for name, mask in lacking if mask.any()}
     for names, block in zip(blocks, cells.blocks, strict=True):
@@ -106,6 +109,7 @@ def complete_rows(
     return Table(
         rows.take(keep) if counts else rows,
         {name: vector[index] for name, vector in values.items()},
+        {name: vector[index] for name, vector in timed.items()},
         {name: _taken(factor, keep) for name, factor in factors.items()} if counts else factors,
         pooled,
         {name: vector[index] for name, vector in beside.items()},

@@ -23,19 +23,20 @@ def _scale(name: str, scale: Scale | None, given: Scale | None) -> tuple[str, st
 
 
 def _structure(resolved: Structure, given: Structure) -> list[tuple[str, str, str]]:
-    table, learned = [], {parameter.name: parameter for parameter in resolved.parameters}
+    table = []
     for name, stated in given.priors.items():
-        if name not in learned:
+        parameter = resolved.parts[name].parameter(resolved.priors[name])
+        if parameter is None:
             table.append((name, f"fixed at {stated:g}", ""))
-        elif isinstance(prior := learned[name].prior, tuple):
-            (labels,), each = (
-                learned[name].coords.values(),
-                stated if isinstance(stated, tuple) else [None] * len(prior),
-            )
-            for label, one, before in zip(labels, prior, each, strict=True):
+        elif isinstance(parameter.prior, tuple):
+            (labels,) = parameter.coords.values()
+            each = stated if isinstance(stated, tuple) else [None] * len(parameter.prior)
+            for label, one, before in zip(labels, parameter.prior, each, strict=True):
                 table.append((f"{name}[{label}]", repr(one), "default" * (before is None)))
+        elif stated is None:
+            table.append((parameter.name, str(parameter.prior), ", ".join(filter(None, ["default", parameter.note]))))
         else:
-            table.append((name, str(prior), "default" * (stated is None)))
+            table.append((name, str(parameter.prior), ""))
     return table
 
 

@@ -44,29 +44,21 @@ class _Interval:
     count = 1
 
     def __init__(self, parameter: Parameter) -> None:
-        prior = parameter.prior
-        assert isinstance(prior, Bounded)
-        self.prior, self.middle, self.half = prior, (prior.lower + prior.upper) / 2, (prior.upper - prior.lower) / 2
-        self.normal = None
-        if math.isfinite(prior.sd):
-            from scipy import stats  # which is slow to import
-
-            ends = (np.array([prior.lower, prior.upper]) - prior.mean) / prior.sd
-            self.normal = stats.truncnorm(*ends, prior.mean, prior.sd)
+        assert isinstance(parameter.prior, Bounded)
+        self.prior = parameter.prior
+        self.lower, self.upper = self.prior.range
 
     def decode(self, x: Array) -> tuple[Array, Array]:
-        values, log_prior = self.middle + self.half * np.tanh(x), lkj_log_density(x[:, 0], 1.0)[0]
-        return values, log_prior + (
-            0 if self.normal is None else self.normal.logpdf(values[:, 0]) + math.log(2 * self.half)
-        )
+        width = self.upper - self.lower
+        values = self.lower + width * special.expit(2 * x)
+        log_jacobian = math.log(width) + lkj_log_density(x[:, 0], 1.0)[0]
+        return values, self.prior.parameter_log_density(values[:, 0]) + log_jacobian
 
     def locate(self, values: Array) -> Array:
-        return np.arctanh((values - self.middle) / self.half)
+        return special.logit((values - self.lower) / (self.upper - self.lower)) / 2
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
-        if self.normal is None:
-            return self.locate(rng.uniform(self.prior.lower, self.prior.upper, (count, 1)))
-        return self.locate(self.normal.rvs((count, 1), random_state=rng))
+        return self.locate(self.prior.draw(rng, (count, 1)))
 
 
 class _Correlation:

@@ -44,6 +44,8 @@ class Scales:
     def variables(self, regression: Regression) -> dict[str, Array]:
         """By their names in the posterior, as (node, element)."""
         named = {"sigma": self.sigma[:, None], **self.noise}
+        for parameter in regression.noise_parameters:
+            named |= {name: function(self.noise[parameter.name]) for name, function in parameter.derived.items()}
         for block, sd, root in zip(regression.blocks, self.sds, self.roots, strict=True):
             named[block.sd_name] = sd
             if block.eta:

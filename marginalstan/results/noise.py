@@ -9,7 +9,7 @@ from scipy import sparse
 from marginalstan.errors import InputError, warn
 from marginalstan.linalg.arrays import Array, Index
 from marginalstan.spec.noise import Noise
-from marginalstan.spec.residuals import Correlation
+from marginalstan.spec.residuals import Correlation, Residual
 from marginalstan.spec.sigma import Sigma
 
 Draws = Callable[[str], Array]
@@ -87,10 +87,10 @@ class RowNoise:
         return white.reshape(values.shape), log_det.reshape(values.shape[:3]).sum(axis=2)
 
 
-def _parameter(model: Noise, draws: Draws, name: str | None) -> Array:
-    if model.structure is None or name is None or name not in model.structure.priors:
+def _parameter(model: Noise, draws: Draws, part: Residual | None) -> Array:
+    if model.structure is None or part is None or (name := part.value_name) is None:
         return np.empty((1, 0))
-    if isinstance(fixed := model.structure.priors[name], float):
+    if isinstance(fixed := model.structure.priors.get(name), float):
         return np.array([[fixed]])
     values = draws(name)
     return values.reshape(values.shape[0] * values.shape[1], -1)
@@ -100,9 +100,7 @@ def row_noise(model: Noise, draws: Draws, rows: Noise | None = None) -> RowNoise
     """`rows` has the weights, se and structure of new rows. Without it, the rows are the fitted ones."""
     rows = rows or model
     spread, correlation = (rows.structure.sigma, rows.structure.correlation) if rows.structure else (None, None)
-    b_sigma, parameter = (
-        _parameter(model, draws, part.parameter_name if part else None) for part in (spread, correlation)
-    )
+    b_sigma, parameter = _parameter(model, draws, spread), _parameter(model, draws, correlation)
     if rows.se is not None:
         return RowNoise(np.ones(1), rows.se, None, b_sigma, correlation, parameter)
     if model.se is not None:

@@ -186,6 +186,8 @@ def _with_priors(inputs: Inputs, priors: dict[str, Any]) -> Inputs:
         for term, own in zip(inputs.terms, priors["terms"], strict=True)
     )
     if (structure := inputs.noise.structure) is not None:
-        structure = structure.overridden({name: _unpack_prior(entry) for name, entry in priors["residuals"].items()})
+        stated = {name: _unpack_prior(entry) for name, entry in priors["residuals"].items()}
+        # The structure keeps the parameter that was saved, whichever these priors would be given today.
+        structure = replace(structure, priors=structure.overridden(stated).priors)
     noise = replace(inputs.noise, sigma=_unpack_prior(priors["sigma"]), structure=structure)
     return replace(inputs, terms=terms, noise=noise)

@@ -29,10 +29,7 @@ MOST_COLUMNS = 50
 
 def _log_density(prior: Prior | Bounded | float | None, values: Array) -> Array:
     if isinstance(prior, Bounded):
-        if math.isinf(prior.sd):
-            return np.full_like(values, -math.log(prior.upper - prior.lower))
-        ends = ((end - prior.mean) / prior.sd for end in (prior.lower, prior.upper))
-        return stats.truncnorm.logpdf(values, *ends, prior.mean, prior.sd)
+        return prior.log_density(values)
     if isinstance(prior, Normal):
         return stats.norm.logpdf(values, prior.mean, prior.sd)
     return prior.log_density(values) if isinstance(prior, ScalePrior) else np.zeros_like(values)
@@ -79,7 +76,7 @@ def _log_prior(result: Result) -> xr.Dataset:
         if isinstance(one.prior, LKJ):
             add_correlation(one.name, one.prior)
         else:
-            add(one.name, one.prior if isinstance(one.prior, tuple) else (one.prior,))
+            add(one.prior_name, one.prior if isinstance(one.prior, tuple) else (one.prior,))
     return group
 
 

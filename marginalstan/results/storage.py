@@ -22,7 +22,7 @@ from marginalstan.results.groups import own_groups
 from marginalstan.results.packing import Packer
 from marginalstan.spec.variables import Variable
 
-FORMAT = 2
+FORMAT = 3
 OWN_PREFIX = "marginalstan__"
 """Of our variables in constant_data. ArviZ 0.23 drops a subgroup, and warns of a group that it does not know."""
 FORMAT_1_GROUP = "observed_data/marginalstan"

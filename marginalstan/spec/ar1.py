@@ -1,6 +1,6 @@
 """Residuals whose correlation decays with the time between them."""
 
-from dataclasses import dataclass
+import copy
 from functools import cached_property
 from typing import Self
 
@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from marginalstan.errors import InputError
-from marginalstan.linalg.arrays import EPS, Array, Index
+from marginalstan.errors import InputError, warn
+from marginalstan.linalg.arrays import Array, Index
 from marginalstan.linalg.products import Pairs
 from marginalstan.spec.alignment import first_labelled
+from marginalstan.spec.gaps import Steps, in_days, in_units, rounding_of
 from marginalstan.spec.levels import Factor
 from marginalstan.spec.matrix import as_vector
 from marginalstan.spec.priors import Flat, Normal, Uniform, is_number
@@ -30,21 +31,6 @@ from marginalstan.spec.residuals import (
     saved_factor,
 )
 
-ODD_UNIT = 30
-"""A typical gap beyond this factor of 1 leaves the default prior on rho far from uniform on what the data show."""
-
-
-@dataclass(frozen=True, eq=False)
-class Steps:
-    """From each row to the next of its group."""
-
-    earlier: Index
-    later: Index
-    lag: Index
-    gaps: Array
-    """By lag. Gaps that differ only by the rounding of the times are one."""
-    counts: Index
-
 
 class AR1(Correlation):
     """Residuals that correlate by `rho` to the power of their gap in time, within a group, and keep their sd.
@@ -52,12 +38,15 @@ class AR1(Correlation):
     Parameters
     ----------
     time : array_like
-        Each row's time. Rows may come in any order, and the gaps may be uneven.
+        Each row's time: a number, or a date or duration, which counts in days. Rows may come in any order, and the
+        gaps may be uneven.
     groups : array_like, optional
         Each row's series, such as its subject. By default all rows are one series.
     rho : Uniform, Normal or float, optional
         The prior on the correlation at a gap of 1, or the number at which it is fixed. A Normal is truncated to the
-        range of `rho`, on which the default is uniform: (-1, 1), or (0, 1) if some gap is not a whole number.
+        range of `rho`: (-1, 1), or (0, 1) if some gap is not a whole number. The default is uniform on the correlation
+        at the typical gap, so the unit of time does not matter. Unless that gap is 1, the fit has that correlation
+        too, as `rho_gap`.
 
     Examples
     --------
@@ -75,34 +64,66 @@ class AR1(Correlation):
     def __init__(
         self, time: ArrayLike | pd.Series, groups: Column | None = None, rho: Uniform | Normal | float | None = None
     ) -> None:
-        values = as_vector(time, "The time of AR1")
+        values = as_vector(in_days(time), "The time of AR1")
         labelled = first_labelled("AR1", time=time, groups=groups)
         factor = checked_groups(groups, len(values), "AR1", "time")
         self._start(len(values), labelled, time=values, position=values, groups=factor)
         self._state_prior(rho)
 
     def state(self) -> State:
-        return {"time": self.time} | factor_state("groups", self.groups)
+        return {"time": self.time, "unit": np.array(self.unit)} | factor_state("groups", self.groups)
 
     @classmethod
     def from_state(cls, state: State) -> Self:
-        return cls(state["time"], saved_factor("groups", state))
+        return cls(state["time"], saved_factor("groups", state))._in_unit(float(state.get("unit", 1)))
 
     @cached_property
     def steps(self) -> Steps:
-        order = np.lexsort((self.time, self.groups.codes))
-        joined = np.diff(self.groups.codes[order]) == 0
-        earlier, later = order[:-1][joined], order[1:][joined]
-        rounding = _rounding(self.time)
-        codes, gaps = pd.factorize(_snapped(self.time[later] - self.time[earlier], rounding), sort=True)
-        starts = np.diff(gaps, prepend=-np.inf) > rounding
-        lag = (np.cumsum(starts) - 1)[codes]
-        return Steps(earlier, later, lag, gaps[starts], np.bincount(lag))
+        return Steps.of(self.time, self.groups.codes)
 
     @cached_property
+    def unit(self) -> float:
+        """The gap at which the correlation is a parameter. At a gap far from the data's it could round to 0 or 1."""
+        return self._unit_under(self.stated)
+
+    def _unit_under(self, prior: Stated) -> float:
+        if prior is None:
+            return self.steps.typical
+        # A stated prior may allow a negative rho at long gaps, and its axis has digits enough near 1.
+        return 1.0 if isinstance(prior, float) else min(self.steps.typical, 1.0)
+
+    def _in_unit(self, unit: float) -> Self:
+        other = copy.copy(self)
+        vars(other).update(unit=unit)
+        return other
+
+    def under(self, prior: Stated) -> Self:
+        unit = self._unit_under(prior)
+        return self if unit == self.unit else self._in_unit(unit)
+
+    @property
+    def spans(self) -> Array:
+        """The distinct gaps, in units."""
+        return self.steps.in_units(self.unit)
+
+    @property
+    def value_name(self) -> str:
+        return "rho" if self.unit == 1 else "rho_gap"
+
+    @property
     def lowest(self) -> float:
-        """A negative rho has no fractional power."""
-        return 0.0 if (self.steps.gaps % 1).any() else -1.0
+        """Of rho. A negative number has no fractional power."""
+        return -1.0 if self.steps.are_whole(1) else 0.0
+
+    @property
+    def rho_has_sign(self) -> bool:
+        """Whether a negative correlation at the typical gap is a power of one at a gap of 1."""
+        return self.unit % 2 == 1
+
+    def rho(self, at_unit: Array) -> Array:
+        """The correlation at a gap of 1, or its size if it can have no sign."""
+        size = np.abs(at_unit) ** (1 / self.unit)
+        return np.copysign(size, at_unit) if self.rho_has_sign else size
 
     def check(self, place: Place) -> None:
         steps = self.steps
@@ -132,26 +153,33 @@ class AR1(Correlation):
         )
 
     def resolved(self, stated: Stated) -> Stated:
-        return Uniform(self.lowest, 1) if stated is None else stated
+        """No prior on rho says what the default does, unless the typical gap is 1."""
+        return Uniform(self.lowest, 1) if stated is None and self.unit == 1 else stated
 
     def parameter(self, stated: Stated) -> Parameter | None:
-        prior = self.resolved(stated)
-        if isinstance(prior, Normal):
-            return Parameter("rho", {}, Bounded(self.lowest, 1.0, *prior.numbers().values()))
-        return Parameter("rho", {}, Bounded(prior.lower, prior.upper)) if isinstance(prior, Uniform) else None
+        if isinstance(stated, Normal):
+            prior = Bounded(self.lowest, 1.0, float(np.asarray(stated.mean)), float(np.asarray(stated.sd)), self.unit)
+        elif isinstance(stated, Uniform):
+            prior = Bounded(stated.lower, stated.upper, power=self.unit)
+        elif stated is None:
+            prior = Bounded(-1.0 if self.steps.are_whole(self.unit) else 0.0, 1.0)
+        else:
+            return None
+        if self.unit == 1:
+            return Parameter("rho", {}, prior)
+        note = f"the correlation at a gap of {self.unit:.6g}"
+        return Parameter("rho_gap", {}, prior, derived={"rho": self.rho}, note=note)
 
     def cautions(self, stated: Stated, learns_sigma: bool) -> list[str]:
-        steps, parameter = self.steps, self.parameter(stated)
-        typical = steps.gaps[np.searchsorted(np.cumsum(steps.counts), len(steps.lag) / 2)]
-        remedy = f"Change the unit of time, as with ar1(I(time / {typical:.3g}) | g), or state a prior on rho"
-        if parameter and isinstance(prior := parameter.prior, Bounded):
-            if prior.lower < 0 < prior.upper and not (steps.gaps % 2).any():
-                return [f"Every gap in time is even, so the data cannot tell rho from -rho. {remedy} that is positive."]
-            if stated is None and not 1 / ODD_UNIT <= typical <= ODD_UNIT:
-                claim = f"neighbours correlate {'hardly at all' if typical > 1 else 'almost fully'}"
-                fact = f"rho is the correlation at a gap of 1, but the typical gap is {typical:.3g}"
-                return [f"{fact}, so its uniform prior says that {claim}. {remedy}."]
-        return []
+        if stated is None and self.under(None) is not self:
+            fact = "This model was saved when rho's default was uniform at a gap of 1, whatever the data's gaps."
+            return [f"{fact} For today's default, use replace(priors={{'rho': None}})."]
+        parameter = self.parameter(stated)
+        either_sign = parameter and isinstance(prior := parameter.prior, Bounded) and prior.lower < 0 < prior.upper
+        if not either_sign or self.steps.show_sign(self.unit):
+            return []
+        fact = "All or nearly all the gaps in time are even, so the data can hardly tell rho from -rho."
+        return [f"{fact} State a prior on rho that is positive, or use the default."]
 
     @cached_property
     def _entries(self) -> tuple[Pairs, Index, Index]:
@@ -171,17 +199,20 @@ class AR1(Correlation):
 
     def weights(self, value: Array) -> tuple[Array, Array]:
         # A step with correlation r adds r² / (1 - r²) to the 1 at each of its ends, and joins them by -r / (1 - r²).
-        r, left = decay(value[:, 0], self.steps.gaps[:, None])
+        r, left = decay(value[:, 0], self.spans[:, None])
         _, one, other = self._entries
         ends = np.vstack([r * r / left, np.zeros(len(value))])
         return np.vstack([1 + ends[one] + ends[other], -r / left]), self.steps.counts.astype(float) @ np.log(left)
 
     def like(self, position: Array, groups: Factor) -> Self:
-        return type(self)(position, groups)
+        return type(self)(position, groups)._in_unit(self.unit)
+
+    def matched(self, new: Self) -> Self:
+        return new._in_unit(self.unit)
 
     def draw(self, rng: np.random.Generator, value: Array) -> Array:
         steps, values = self.steps, rng.standard_normal((self.n, len(value)))
-        r, left = _checked_decay(value, steps.gaps)
+        r, left = _checked_decay(value, self.spans)
         counter = np.arange(len(steps.lag))
         continues = np.append(False, steps.earlier[1:] == steps.later[:-1])[: len(counter)]
         depth = counter - np.maximum.accumulate(np.where(continues, 0, counter))
@@ -192,20 +223,20 @@ class AR1(Correlation):
 
     def whitened(self, values: Array, value: Array) -> tuple[Array, Array]:
         steps, white, log_det = self.steps, values.copy(), np.zeros(values.shape[:2])
-        r, left = (part[steps.lag].T[..., None] for part in decay(value[:, 0], steps.gaps[:, None]))
+        r, left = (part[steps.lag].T[..., None] for part in decay(value[:, 0], self.spans[:, None]))
         white[:, steps.later] = (values[:, steps.later] - r * values[:, steps.earlier]) / np.sqrt(left)
         log_det[:, steps.later] = np.log(left[..., 0])
         return white, log_det
 
     def _around(self, time: Array, codes: Index) -> tuple[Index, Array]:
-        """The rows just before and just after each new one, and the gaps, which are infinite where there is none."""
+        """The rows just before and just after each new one, and the gaps in units, infinite where there is none."""
         times, groups = np.append(self.time, time), np.append(self.groups.codes, codes)
         order = np.lexsort((times, groups))
         is_own, before = order < self.n, np.empty(len(time), dtype=np.intp)
         before[order[~is_own] - self.n] = np.cumsum(is_own)[~is_own] - 1
         places = np.array([before, before + 1])
         rows = order[is_own][places.clip(0, self.n - 1)]
-        gaps = _snapped(np.abs(self.time[rows] - time), _rounding(times))
+        gaps = in_units(np.abs(self.time[rows] - time), self.unit, rounding_of(times))
         return rows, np.where((places >= 0) & (places < self.n) & (self.groups.codes[rows] == codes), gaps, np.inf)
 
     def neighbours(self, position: Array, codes: Index) -> tuple[Index, NDArray[np.bool_]]:
@@ -220,24 +251,19 @@ class AR1(Correlation):
         return (r * right * residuals[rows[0]] + s * left * residuals[rows[1]]) / total, left * right / total
 
 
-def _rounding(times: Array) -> float:
-    return 0.0 if (times % 1 == 0).all() else 64 * EPS * float(np.abs(times).max())
-
-
-def _snapped(gaps: Array, rounding: float) -> Array:
-    return np.where(np.abs(gaps - gaps.round()) <= rounding, gaps.round(), gaps)
-
-
 def decay(rho: Array, gap: Array) -> tuple[Array, Array]:
-    """r = rho ** gap, and 1 - r² with all its digits."""
+    """r = rho ** gap, and 1 - r² with all its digits. A negative rho takes its sign from the nearest whole gap."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        return rho**gap, np.where(gap == 0, 0.0, -np.expm1(2 * gap * np.log(np.abs(rho))))
+        r = np.abs(rho) ** gap
+        if (rho < 0).any():
+            r = np.where((rho < 0) & (gap.round() % 2 == 1), -r, r)
+        return r, np.where(gap == 0, 0.0, -np.expm1(2 * gap * np.log(np.abs(rho))))
 
 
 def _checked_decay(value: Array, gaps: Array) -> tuple[Array, Array]:
-    if (fractional := gaps != np.floor(gaps)).any() and (value < 0).any():
-        raise InputError(
-            f"The new rows make a gap of {gaps[fractional][0]:g} in time, and rho may be negative, which has no "
-            "fractional power. Predict at whole gaps, set noise=False, or fit with the prior Uniform(0, 1) on rho."
+    if (gaps != np.floor(gaps)).any() and (value < 0).any():
+        warn(
+            "Some new times lie between the steps of the fitted schedule, and neighbours may correlate negatively. "
+            "Such a time takes the sign of the nearest step. To rule that out, fit with the prior Uniform(0, 1) on rho."
         )
     return decay(value[:, 0], gaps[:, None])

@@ -48,7 +48,7 @@ class Precision:
         w, log_det = None, np.zeros(nodes)
         with np.errstate(all="ignore"):
             if self.correlation is not None:
-                name = self.correlation.parameter_name
+                name = self.correlation.value_name
                 w, log_det = self.correlation.weights(values[name] if name else np.empty((nodes, 0)))
             if self.sigma is not None:
                 (_, inner, which, sums), b = self._kinds, values["b_sigma"]
@@ -133,4 +133,9 @@ class Structure:
         if self.sigma is not None:
             each = zip(self.sigma.X.labels, self.sigma.checked_prior(priors["b_sigma"]), strict=True)
             priors["b_sigma"] = self.sigma.checked_prior([given.get(f"b_sigma[{label}]", one) for label, one in each])
-        return replace(self, priors=priors)
+        correlation = self.correlation
+        if correlation is not None and correlation.parameter_name and correlation.parameter_name in given:
+            correlation = correlation.under(priors[correlation.parameter_name])
+        return Structure(
+            self.precision if correlation is self.correlation else Precision(self.sigma, correlation), priors
+        )

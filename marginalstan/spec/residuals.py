@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
@@ -34,12 +35,47 @@ def by_position(i: int) -> str:
 
 @dataclass(frozen=True)
 class Bounded:
-    """A normal prior truncated to two bounds, which is uniform if its sd is infinite."""
+    """A normal prior truncated to two bounds, which is uniform if its sd is infinite.
+
+    It is the prior of a number whose `power` is the parameter. The number is not negative unless that power is 1.
+    """
 
     lower: float
     upper: float
     mean: float = 0.0
     sd: float = math.inf
+    power: float = 1.0
+
+    @property
+    def range(self) -> tuple[float, float]:
+        """Of the parameter."""
+        return self.lower**self.power, self.upper**self.power
+
+    @cached_property
+    def _normal(self) -> Any:
+        if math.isinf(self.sd):
+            return None
+        from scipy import stats  # which is slow to import
+
+        ends = ((end - self.mean) / self.sd for end in (self.lower, self.upper))
+        return stats.truncnorm(*ends, self.mean, self.sd)
+
+    def log_density(self, numbers: Array) -> Array:
+        if self._normal is None:
+            return np.full_like(numbers, -math.log(self.upper - self.lower))
+        return self._normal.logpdf(numbers.clip(self.lower, self.upper))
+
+    def parameter_log_density(self, values: Array) -> Array:
+        if self.power == 1:
+            return self.log_density(values)
+        log_jacobian = (1 / self.power - 1) * np.log(values) - math.log(self.power)
+        return self.log_density(values ** (1 / self.power)) + log_jacobian
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+        """Values of the parameter."""
+        if self._normal is None:
+            return rng.uniform(self.lower, self.upper, shape) ** self.power
+        return self._normal.rvs(shape, random_state=rng) ** self.power
 
     def __str__(self) -> str:
         bounds = f"({self.lower:.6g}, {self.upper:.6g})"
@@ -55,6 +91,14 @@ class Parameter:
     prior: tuple[Normal, ...] | LKJ | Bounded
     unit: Array | float = 1.0
     """For a vector, the change in each element that matters about as much as a factor of e in a scale."""
+    derived: Mapping[str, Callable[[Array], Array]] = field(default_factory=dict)
+    """Variables of the same shape that follow from this one."""
+    note: str = ""
+
+    @property
+    def prior_name(self) -> str:
+        """The variable that the prior is stated for."""
+        return next(iter(self.derived)) if isinstance(self.prior, Bounded) and self.prior.power != 1 else self.name
 
 
 class Residual:
@@ -77,6 +121,11 @@ class Residual:
 
     def __repr__(self) -> str:
         return type(self).__name__
+
+    @property
+    def value_name(self) -> str | None:
+        """The variable that the methods take as `value`. Priors go by `parameter_name`."""
+        return self.parameter_name
 
     def state(self) -> State:
         """Its data, for saving."""
@@ -122,6 +171,10 @@ class Correlation(Residual):
     def weights(self, value: Array) -> tuple[Array, Array]:
         """The weights of `pairs` as (kind, node), and log det C."""
         raise NotImplementedError
+
+    def under(self, prior: Stated) -> Self:
+        """The same structure, with the parameter that suits this prior."""
+        return self
 
     def like(self, position: NDArray[Any], groups: Factor) -> Self:
         """The same structure on other rows."""

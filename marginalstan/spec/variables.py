@@ -41,7 +41,7 @@ def name_terms(terms: Sequence[Term], noise: Noise) -> tuple[Names, ...]:
     plain = [term.name.replace("/", "_") for term in terms]
     taken, derived = set(RESERVED), []
     if noise.structure is not None:
-        taken.update(noise.structure.parts, *(parameter.coords for parameter in noise.structure.parameters))
+        taken.update(noise.structure.parts, *([one.name, *one.coords] for one in noise.structure.parameters))
     for term, name in zip(terms, plain, strict=True):
         derived.append([unused(f"{prefix}_{name}", taken) for prefix in ("sd", "mu", "cor")])
         if not isinstance(term, Fixed):
@@ -78,5 +78,6 @@ def list_variables(
             if term.correlation is not None:
                 scales.append(Variable(name.cor, columns | {f"{name.value}_column2": term.X.labels}))
     scales += [Variable("sigma")] if noise.learns_sigma else []
-    scales += [Variable(one.name, one.coords) for one in noise.structure.parameters] if noise.structure else []
+    for one in noise.structure.parameters if noise.structure else ():
+        scales += [Variable(name, one.coords) for name in (*one.derived, one.name)]
     return {v.name: v for v in [*fixed, *means, *scales, *effects]}, [v.name for v in scales]

@@ -122,7 +122,8 @@ def test_new_rows_continue_a_fitted_series_or_start_afresh(kind, tmp_path):
     np.testing.assert_allclose(fit.predict(new.drop(columns=["week", "arm"]), noise=False)[0, 0], mu[m:], atol=1e-7)
     with pytest.raises(ms.InputError, match="'week'"):
         fit.predict(new.drop(columns="week"))
-    with pytest.raises(ms.InputError, match="fractional power" if kind == "ar1" else "unknown level"):
+    between_steps = pytest.warns(ms.DataWarning, match="between the steps")
+    with between_steps if kind == "ar1" else pytest.raises(ms.InputError, match="unknown level"):
         fit.predict(new.assign(week=new.week + 0.5))
     fit.save(tmp_path / "fit.nc")
     np.testing.assert_array_equal(ms.load(tmp_path / "fit.nc").predict(new, seed=1), fit.predict(new, seed=1))

@@ -53,8 +53,11 @@ def test_the_pairs_and_weights_are_the_inverse_of_the_twins_covariance(residuals
     noise, n = pickle.loads(pickle.dumps(from_arrays(twin.y, twin.terms, **twin.options))).noise, len(twin.y)
     structure, rng = noise.structure, np.random.default_rng(seed)
     nodes = [twin.residuals.random_values(rng) for _ in range(3)]
-    assert {one.name for one in structure.parameters} == set(nodes[0])
-    w, log_det = structure.weights({name: np.array([np.ravel(v[name]) for v in nodes]) for name in nodes[0]}, 3)
+    assert {one.prior_name for one in structure.parameters} == set(nodes[0])
+    named = {name: np.array([np.ravel(v[name]) for v in nodes]) for name in nodes[0]}
+    if "uneven" in residuals:
+        named["rho_gap"] = named["rho"] ** structure.correlation.unit
+    w, log_det = structure.weights(named, 3)
     pairs, root = structure.pairs, np.ones(n) if noise.root_weight is None else noise.root_weight
     assert set(pairs.kind) == set(range(len(w)))
     assert len(set(zip(pairs.first, pairs.second, strict=True))) == len(pairs.first)
@@ -134,7 +137,10 @@ def test_priors_are_stated_whole_or_by_element_and_printed(trial):
     assert printed(inputs)["rho"] == ("Normal(0.2, 0.3) within (-1, 1)", "")
     fixed = inputs.with_priors({"rho": 0})
     assert (printed(fixed)["rho"][0], fixed.scale_names) == ("fixed at 0", ["sigma", "b_sigma"])
-    assert printed(from_formula("y ~ ar1(I(week / 2) | id)", trial))["rho"][0] == "Uniform(0, 1)"
+    assert printed(from_formula("y ~ ar1(I(week / 2) | id)", trial))["rho_gap"] == (
+        "Uniform(-1, 1)",
+        "default, the correlation at a gap of 0.5",
+    )
     assert printed(from_formula("y ~ us(week | id)", trial, {"cor_sigma": ms.LKJ(3)}))["cor_sigma"] == ("LKJ(3)", "")
     assert heading(from_arrays(trial.y, residuals=ms.AR1(trial.week, trial.id))).endswith("(32 rows, with AR1)")
 
@@ -276,7 +282,7 @@ def test_bad_input_is_named(trial, message):
         ("y | se(s) ~ x", 'se="column"'),
         ("y | weights(s) ~ x", 'weights="column"'),
         ("y ~ ns(x, 3)", "cr(x, df=4, "),
-        ("y ~ ar1(arm | id)", "must hold numbers to be a time"),
+        ("y ~ ar1(arm | id)", "must hold numbers or dates to be a time"),
         ("y ~ te(x, week)", "s(x) + s(z)"),
     ],
 )
@@ -287,13 +293,12 @@ def test_other_spellings_get_ours(trial, formula, hint):
 
 
 @pytest.mark.parametrize(
-    ("term", "message"),
+    ("term", "priors", "message"),
     [
-        ("ar1(I(2 * week) | id)", "cannot tell rho from -rho"),
-        ("ar1(I(365 * week) | id)", "typical gap is 365"),
-        ("sigma(I(x + 2000))", "Centre the column"),
+        ("ar1(I(2 * week) | id)", {"rho": ms.Uniform(-1, 1)}, "hardly tell rho from -rho"),
+        ("sigma(I(x + 2000))", None, "Centre the column"),
     ],
 )
-def test_a_doubtful_structure_gets_a_warning(trial, term, message):
+def test_a_doubtful_structure_gets_a_warning(trial, term, priors, message):
     with pytest.warns(ms.DataWarning, match=message):
-        printed(from_formula(f"y ~ x + {term}", trial))
+        printed(from_formula(f"y ~ x + {term}", trial, priors))

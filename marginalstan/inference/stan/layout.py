@@ -8,7 +8,7 @@ from typing import Any
 from scipy import sparse
 
 from marginalstan.inference.stan.names import identifiers
-from marginalstan.inference.stan.noise import correlation_name
+from marginalstan.inference.stan.noise import correlation_name, serial_view
 from marginalstan.posterior import Posterior
 from marginalstan.precompute.regression import NOISE, SIGMA, Block, Key
 from marginalstan.spec import Grouped
@@ -112,8 +112,10 @@ class Layout:
         for parameter in self.regression.noise_parameters:
             name, prior = parameter.name, parameter.prior
             if isinstance(prior, Bounded):
-                fields = ("lower", "upper", "mean", "sd") if math.isfinite(prior.sd) else ("lower", "upper")
-                self.numbers |= {f"{name}_{field}_": float(getattr(prior, field)) for field in fields}
+                self.numbers |= {f"{name}_lower_": prior.range[0], f"{name}_upper_": prior.range[1]}
+                if math.isfinite(prior.sd):
+                    stated = parameter.prior_name
+                    self.numbers |= {f"{stated}_mean_": float(prior.mean), f"{stated}_sd_": float(prior.sd)}
             if isinstance(prior, LKJ):
                 self.numbers[f"{name}_eta_"] = prior.eta
                 self.parameters.append(Declaration(f"{name}_chol_", (NOISE, 0), correlation=True))
@@ -165,6 +167,7 @@ class Layout:
             "structured": structure is not None,
             "varying_sd": structure is not None and structure.sigma is not None,
             "correlation": correlation_name(structure),
+            "serial": serial_view(structure),
         }
 
     @property

@@ -1,5 +1,6 @@
 """The data of a residual structure, under the names that noise.stan.jinja declares."""
 
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,13 @@ def correlation_name(structure: Structure | None) -> str:
     if isinstance(correlation, KnownCorrelation):
         return "dense" if len(correlation.pairs.first) > DENSE_SHARE * correlation.n**2 else "sparse"
     return "" if correlation is None else {AR1: "ar1", Unstructured: "us"}[type(correlation)]
+
+
+def serial_view(structure: Structure | None) -> SimpleNamespace | None:
+    """Of AR(1) residuals: the name of their parameter, whether rho has a sign, and whether the prior is on rho."""
+    if structure is None or not isinstance(ar1 := structure.correlation, AR1):
+        return None
+    return SimpleNamespace(name=ar1.value_name, signed=ar1.rho_has_sign, stated=structure.priors["rho"] is not None)
 
 
 def _lags(ar1: AR1) -> Index:
@@ -50,7 +58,8 @@ def _shared(posterior: Posterior, structure: Structure) -> dict[str, Any]:
         data |= {"b_sigma_size_": count, "b_sigma_mean_": mean, "b_sigma_sd_": sd}
         data["b_sigma_unit_"] = axes.decode(np.ones((1, count)))[0][0]
     if isinstance(correlation := structure.correlation, AR1):
-        data |= {"lags_": len(correlation.steps.gaps), "gap_": correlation.steps.gaps}
+        data |= {"lags_": len(correlation.steps.gaps), "gap_": correlation.spans}
+        data |= {} if correlation.unit == 1 else {"gap_unit_": correlation.unit}
     return data
 
 

@@ -54,7 +54,7 @@ def read_template(path: str | os.PathLike[str] | None) -> UserTemplate | None:
     if not isinstance(path, str | os.PathLike) or "{%" in str(path):
         raise InputError("template must be the path of a file that starts with {% extends parent %}, not its text.")
     try:
-        template = UserTemplate(Path(path), Path(path).read_text(encoding="utf-8-sig"), frozenset())
+        template = UserTemplate(Path(path), Path(path).expanduser().read_text(encoding="utf-8-sig"), frozenset())
     except (OSError, UnicodeError) as error:
         raise InputError(f"The template {path} cannot be read as UTF-8 text: {error}") from None
     try:
