@@ -1,20 +1,21 @@
-"""What every method says of its posterior: infinite moments, lost digits, and priors that fight the data."""
+"""What every method says of its posterior: infinite moments, lost digits, several modes, and priors in conflict."""
 
 from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
-from marginalstan.errors import AccuracyWarning, DataWarning, listing, warn
+from marginalstan.errors import AccuracyWarning, DataWarning, SamplingWarning, listing, warn
 from marginalstan.inference.result import Result
 from marginalstan.linalg.arrays import Array
 from marginalstan.posterior import Posterior
-from marginalstan.posterior.search import find_modes, guesses
+from marginalstan.posterior.search import find_modes
 from marginalstan.posterior.space import Space
+from marginalstan.posterior.starts import usual_scales
 from marginalstan.precompute.least_squares import WIDER
 from marginalstan.precompute.regression import SIGMA, Key, Regression
 from marginalstan.solvers.choice import choose_solver
-from marginalstan.spec import Fixed
+from marginalstan.spec import AR1, Fixed
 from marginalstan.spec.priors import HalfCauchy
 
 SURPRISING = 1e-3
@@ -22,11 +23,14 @@ SURPRISING = 1e-3
 
 
 def cautioned(result: Result) -> Result:
-    """Warn, and add each conflict to the result's problems. A template's own priors on the scales are not judged."""
+    """Warn of the method's problems, and add the model's own. A template's own priors on the scales are not judged."""
     posterior, own_priors = result.posterior, result.report.changed_model
+    for problem in result.report.problems:
+        warn(problem, AccuracyWarning if result.report.method == "quadrature" else SamplingWarning)
     if not own_priors:
         _warn_of_infinite_moments(posterior)
     conflicts = _coefficient_conflicts(posterior) + ([] if own_priors else _scale_conflicts(result))
+    conflicts += _hidden_sign(result) + ([] if own_priors else _several_modes(result))
     for conflict in conflicts:
         warn(conflict, DataWarning)
     if posterior.loses_digits:
@@ -46,6 +50,29 @@ def _warn_of_infinite_moments(posterior: Posterior) -> None:
             "its coefficients' sds. Read quantiles, or use a prior with a lighter tail, such as HalfNormal.",
             AccuracyWarning,
         )
+
+
+def _several_modes(result: Result) -> list[str]:
+    """Chains that do not weigh the modes have said so already."""
+    rivals = result.posterior.rivals
+    if rivals is None or result.report.method not in ("importance", "quadrature"):
+        return []
+    remedy = "The draws weigh them, but a mean and an sd mislead. Plot the draws, and ask what the model leaves out."
+    return [f"{rivals} {remedy}"]
+
+
+def _hidden_sign(result: Result) -> list[str]:
+    structure = result.posterior.regression.structure
+    if structure is None or not isinstance(ar1 := structure.correlation, AR1) or ar1.rho_has_sign:
+        return []
+    mean, sd = map(float, result.moments("rho_gap"))
+    if mean + 2 * sd > 0:
+        return []
+    hidden = (
+        f"Residuals that are {ar1.unit:.3g} apart in time correlate negatively, by {mean:.2f}, and 'rho' shows only "
+        f"the size of that. Read 'rho_gap', or count time in steps, as with ar1(I(time / {ar1.unit:.6g}) | g)."
+    )
+    return [hidden]
 
 
 def _scale_conflicts(result: Result) -> list[str]:
@@ -72,7 +99,7 @@ def _scale_conflicts(result: Result) -> list[str]:
 def _least_left_to_the_data(regression: Regression, key: Key) -> float:
     """Three sds below a block's scale at the mode, once its prior is wide."""
     blocks, block = list(regression.blocks), regression.blocks[key[0]]
-    wide = HalfCauchy(guesses(Space(regression))[0][key])
+    wide = HalfCauchy(usual_scales(Space(regression))[key])
     blocks[key[0]] = replace(block, scales=(*block.scales[: key[1]], wide, *block.scales[key[1] + 1 :]))
     search = find_modes(choose_solver(replace(regression, blocks=tuple(blocks)), for_grid=False), ratios=False)
     axis, mode = [axis.key if axis.prior else None for axis in search.density.space.axes].index(key), search.modes[0]

@@ -6,9 +6,9 @@ from typing import Protocol
 
 import numpy as np
 
-from marginalstan.errors import warn
 from marginalstan.inference.diagnostics import bulk_ess
-from marginalstan.inference.request import SLOW_SECONDS, OutpacedError, Request
+from marginalstan.inference.pace import LONGEST_SECONDS
+from marginalstan.inference.request import ESS_SHARE, USUAL_DRAWS, Request
 from marginalstan.inference.result import CHAINS
 from marginalstan.linalg.arrays import Array, Index
 from marginalstan.posterior.space import Space
@@ -22,6 +22,10 @@ LONGEST_TIME = 400
 WARM_TIMES = 3
 """Autocorrelation times that must have passed before the first draw that is kept."""
 MARGIN = 1.12
+HOPELESS = 3
+"""A run stops at once if it would need this many times its greatest length."""
+CONTRAST_SHARE = 0.4
+"""Of the ESS that a scale must have, for the slowest of all contrasts of the effects. That is 400 in 4,000 draws."""
 
 
 class Ensemble(Protocol):
@@ -37,6 +41,10 @@ class Ensemble(Protocol):
     def fixed(self) -> Array:
         """The fixed coefficients, as (coefficient, chain)."""
 
+    @property
+    def contrasts(self) -> Array:
+        """Any combinations of the effects that may mix slowly, as (chain, contrast)."""
+
     def sweep(self) -> None: ...
 
     def latent(self) -> list[Array]:
@@ -45,7 +53,7 @@ class Ensemble(Protocol):
 
 def watched(chains: Ensemble) -> Array:
     """What must reach the ESS, as (chain, value)."""
-    return np.hstack([chains.x, (chains.space.regression.fixed.transform @ chains.fixed).T])
+    return np.hstack([chains.x, (chains.space.regression.fixed.transform @ chains.fixed).T, chains.contrasts])
 
 
 class KeptSweeps:
@@ -59,6 +67,7 @@ class KeptSweeps:
         self._chains, self._request, self.each, self.length = chains, request, -(-request.total // count), 0
         self._places = np.arange(count * self.each).reshape(count, self.each).T
         self._watched, self.collector = np.empty((self._places.size, watched(chains).shape[1])), self._new_collector()
+        self._named, self._ess = self._watched.shape[1] - chains.contrasts.shape[1], np.zeros(0)
 
     def _new_collector(self) -> Collector:
         chains = self._chains
@@ -99,39 +108,55 @@ class KeptSweeps:
     def _store(self, buffer: list[list[Array]], places: Index) -> None:
         self.collector.add([np.hstack(values) for values in zip(*buffer, strict=True)], self.scales(places).sds, places)
 
+    @property
+    def x(self) -> Array:
+        return self._watched[:, : self._chains.x.shape[1]]
+
     def scales(self, places: Index | slice = slice(None)) -> Scales:
-        return self._chains.space.decode(self._watched[places, : self._chains.x.shape[1]])
+        return self._chains.space.decode(self.x[places])
 
     def least_ess(self) -> float:
-        """As the result will show it, and by the chains themselves, which show a drift that they share."""
+        """As the result will show it, and by the chains themselves, which show a drift that they share.
+
+        That of a contrast is over CONTRAST_SHARE, so that one target serves for all.
+        """
         as_four = self._watched[: self._request.total].reshape(CHAINS, self._request.total // CHAINS, -1)
-        layouts = as_four, self._watched[self._places.T]
-        return float(min(np.nan_to_num(bulk_ess(draws), nan=np.inf).min(initial=np.inf) for draws in layouts))
+        self._ess = np.fmin(bulk_ess(as_four), bulk_ess(self._watched[self._places.T]))
+        shares = np.where(np.arange(len(self._ess)) < self._named, 1, CONTRAST_SHARE)
+        return float(np.nan_to_num(self._ess / shares, nan=np.inf).min(initial=np.inf))
 
-
-def sample(
-    chains: Ensemble, request: Request, sweeps: float, seconds_a_sweep: float, most: float = math.inf
-) -> KeptSweeps:
-    """Until the ESS is reached, unless that needs over `most` more sweeps. `sweeps` guesses what a draw costs."""
-    kept, count, announced = KeptSweeps(chains, request), len(chains.x), False
-    longest = max(math.ceil(LONGEST_TIME * request.ess / count), kept.each)
-    # The longest of several estimated times errs high, and more sweeps follow if these are too few.
-    wanted, too_early = int(np.clip(math.ceil(0.8 * sweeps * request.ess / count), kept.each, longest)), 0
-    while True:
-        if not announced and (seconds := (wanted - kept.length) * seconds_a_sweep) > SLOW_SECONDS:
-            announced = True
-            warn(
-                f"The blocks are hard to tell apart, so the chains need about {seconds / 60:.0f} more minutes. "
-                "Fewer draws are quicker, as with fit(draws=1000).",
-                UserWarning,
+    def problems(self) -> list[str]:
+        """What the last `least_ess` showed, and the result's own draws of the scales may not."""
+        wanted = ESS_SHARE * min(self._request.total, USUAL_DRAWS)
+        named, contrasts = (np.fmin.reduce(part, initial=np.inf) for part in np.split(self._ess, [self._named]))
+        if named < wanted / 2:
+            return ["The chains have not mixed, so the estimates may be wrong. Use another method, or tighter priors."]
+        if contrasts < CONTRAST_SHARE * wanted:
+            slow = (
+                f"Some contrasts between the effects mix slowly, with an effective sample size of {int(contrasts)}. "
+                'So their means and sds may be wrong. Use fit(method="importance") or fit(method="kernels").'
             )
+            return [slow]
+        return []
+
+
+def sample(chains: Ensemble, request: Request, sweeps: float, seconds_a_sweep: float) -> KeptSweeps:
+    """Until the ESS is reached, or is out of reach. `sweeps` guesses what an effective draw costs."""
+    kept, count = KeptSweeps(chains, request), len(chains.x)
+    longest = max(math.ceil(min(LONGEST_TIME * request.ess / count, LONGEST_SECONDS / seconds_a_sweep)), kept.each)
+    # The longest of several estimated times errs high, and more sweeps follow if these are too few.
+    needed, too_early = 0.8 * sweeps * request.ess / count, 0
+    wanted = int(np.clip(math.ceil(needed), kept.each, longest))
+    while True:
+        request.pace.expect((min(needed, longest) - kept.length) * seconds_a_sweep)
         kept.extend(wanted, too_early)
         least = kept.least_ess()
         # Warm-up's short stages can understate the autocorrelation time, so the draws themselves are asked.
         too_early = min(int(WARM_TIMES * count * kept.length / least) - (chains.sweeps - kept.length), kept.length // 2)
-        if kept.length >= longest or (least >= 1.03 * request.ess and too_early <= kept.length / kept.each):
+        if least >= 1.03 * request.ess and too_early <= kept.length / kept.each:
             return kept
-        if kept.length * (request.ess / least - 1) > most:
-            raise OutpacedError
+        needed = kept.length * request.ess / least
+        if kept.length >= longest or needed > HOPELESS * longest:
+            return kept
         growth = min(max(MARGIN * request.ess / least, 1.1), 3) if least < 1.03 * request.ess else 1
         wanted = min(math.ceil(kept.length * growth), longest)

@@ -1,90 +1,130 @@
-"""The methods by name, and the choice among them. A new method is a function like these, and a line in METHODS."""
+"""The methods by name, and the choice among them. A new method is a function, an estimate, and a line in METHODS."""
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 
-from marginalstan.errors import InputError, SamplingWarning, warn
+from marginalstan.errors import EngineError, InputError
 from marginalstan.inference import importance, kernels, quadrature, sweep
-from marginalstan.inference.request import SLOW_SECONDS, OutpacedError, Request
-from marginalstan.inference.result import CHAINS, Result
+from marginalstan.inference.pace import LONGEST_SECONDS, SLOW_SECONDS, OutpacedError, Pace
+from marginalstan.inference.request import Request
+from marginalstan.inference.result import Result
 from marginalstan.inference.stan import sampling
 from marginalstan.posterior import Posterior
 from marginalstan.resources import reuse_freed_memory
 from marginalstan.solvers.draws import require_room
 
-Method = Callable[[Posterior, Request], Result]
-LONGEST_SECONDS = 900
-PATIENCE = 2.0
-"""A sturdier method is preferred until it would take this many times as long as another."""
+PATIENCE = 1.5
+"""A method that is under way goes on unless the rest of its work would take this many times as long as another's."""
+SECOND_TRY, SECOND_TRY_SECONDS = 3.0, 10.0
+"""Once there is a result with a problem, others are tried for this many times as long as it took, or these seconds."""
 
 
-def _quadrature(posterior: Posterior, request: Request) -> Result:
-    return quadrature.run(posterior, request.draws, request.seed, omit=request.omit)
+@dataclass(frozen=True)
+class Method:
+    run: Callable[[Posterior, Request], Result]
+    seconds: Callable[[Posterior, Request], float]
+    """Roughly how long it would take, from the model's sizes alone. It is infinite if the method cannot run."""
+    handicap: float = 1.0
+    """The automatic choice multiplies its time by this, to favour the sturdier methods and those that give more."""
 
 
-def _stan(marginalize: bool) -> Method:
-    def run(posterior: Posterior, request: Request) -> Result:
-        return sampling.run(posterior, request.total // CHAINS, CHAINS, request.seed, marginalize=marginalize)
-
-    return run
-
-
-METHODS: dict[str, Method] = {
-    "quadrature": _quadrature,
-    "marginal": _stan(marginalize=True),
-    "full": _stan(marginalize=False),
-    "importance": importance.run,
-    "sweep": sweep.run,
-    "kernels": kernels.run,
+METHODS = {
+    "quadrature": Method(quadrature.fit, quadrature.seconds),
+    "marginal": Method(partial(sampling.fit, True), partial(sampling.seconds, True), 1.5),
+    "full": Method(partial(sampling.fit, False), partial(sampling.seconds, False), 10.0),
+    "importance": Method(importance.run, importance.seconds),
+    "sweep": Method(sweep.run, sweep.seconds, 1.5),
+    "kernels": Method(kernels.run, kernels.seconds, 1.5),
 }
-_SECONDS = {"importance": importance.seconds, "sweep": sweep.seconds, "kernels": kernels.seconds}
+OWN = ("importance", "sweep", "kernels")
+"""The methods that only `fit` has."""
 
 
-def _candidates(posterior: Posterior, request: Request) -> Iterator[tuple[str, Request]]:
-    """The quickest first, and then those that are sturdier where it fails."""
-    count, blocks, small = posterior.space.parameters, posterior.regression.blocks, posterior.design.is_small
-    direct, by_blocks, together = (estimate(posterior, request) for estimate in _SECONDS.values())
+def _estimates(posterior: Posterior, request: Request) -> dict[str, float]:
+    """Each method that the automatic choice may take, with its seconds times its handicap."""
+    estimates = {name: method.handicap * method.seconds(posterior, request) for name, method in METHODS.items()}
     if len(sweep.partition(posterior.design)) == 1 and posterior.regression.structure is None:
-        together = math.inf  # the sweep takes a lone unit whole, and needs no dense factor of it
-    affordable = direct < LONGEST_SECONDS or not blocks
-    if count <= quadrature.MOST_PARAMETERS and small and not (request.draws and count):
-        yield "quadrature", request
-    # Only the sweep's time depends much on the data, so it alone gives way to a rival.
-    if blocks and PATIENCE * by_blocks < (rival := min(direct, together)):
-        yield "sweep", replace(request, rival_seconds=rival) if rival < LONGEST_SECONDS else request
-    if PATIENCE * together < direct:
-        yield "kernels", request
-    if affordable and count:
-        yield "importance", request
-    if affordable and count < quadrature.MOST_PARAMETERS and (small or not count):
-        yield "quadrature", request  # with one more parameter, a hard posterior takes it minutes
-    if together < LONGEST_SECONDS:
-        yield "kernels", request
-    if blocks:
-        yield "sweep", request
+        del estimates["kernels"]  # it would factor densely what the others take whole
+    if not posterior.space.parameters and posterior.design.is_small:
+        estimates["quadrature"] = 0  # its one node is exact
+    elif request.draws:
+        estimates["quadrature"] = max(estimates["quadrature"], 1.01 * estimates["importance"] * PATIENCE)
+    elif posterior.design.is_small:
+        estimates["quadrature"] /= quadrature.WORTH_OF_EXACT_MOMENTS
+    return {name: seconds for name, seconds in estimates.items() if seconds < math.inf}
 
 
 def applicable(posterior: Posterior, request: Request) -> list[str]:
     """The methods that can fit this model, less those of `fit`'s own that would be far slower than another."""
-    seconds = {name: estimate(posterior, request) for name, estimate in _SECONDS.items()}
+    seconds = {name: METHODS[name].seconds(posterior, request) for name in OWN}
     bearable, several = max(SLOW_SECONDS, min(seconds.values())), len(sweep.partition(posterior.design)) > 1
     fits = {
         "quadrature": posterior.space.parameters <= quadrature.MOST_PARAMETERS,
-        "importance": posterior.space.parameters and seconds["importance"] <= bearable,
+        "importance": seconds["importance"] <= bearable,
         "sweep": several,
         "kernels": several and seconds["kernels"] <= bearable,
     }
     return [name for name in METHODS if fits.get(name, True)]
 
 
-def _warn_if_slow(posterior: Posterior, request: Request, method: str, chosen: bool) -> None:
-    if method in _SECONDS and SLOW_SECONDS < (seconds := _SECONDS[method](posterior, request)) < math.inf:
-        quicker = next(_candidates(posterior, request))[0] != method and chosen
-        remedy = (
-            "fit() would choose a quicker method" if quicker else "Fewer draws are quicker, as with fit(draws=1000)"
-        )
-        warn(f'The method "{method}" may take {seconds / 60:,.0f} minutes on this model. {remedy}.', UserWarning)
+def _run(name: str, posterior: Posterior, request: Request, pace: Pace, seconds: float) -> Result:
+    try:
+        pace.expect(seconds)
+        return METHODS[name].run(posterior, replace(request, pace=pace))
+    finally:
+        posterior.forget_large_factors()
+
+
+def _named(posterior: Posterior, name: str, request: Request) -> Result:
+    pace, seconds = Pace(name), METHODS[name].seconds(posterior, request)
+    if SLOW_SECONDS < seconds < math.inf and min(_estimates(posterior, request).values()) < seconds / 2:
+        pace.remedy = "fit() would choose a quicker method"
+    return _run(name, posterior, request, pace, seconds)
+
+
+def _automatic(posterior: Posterior, request: Request) -> Result:
+    """Start the method that seems quickest. If its first steps show it to be slow, choose again with that knowledge.
+
+    If a result has a problem, the next methods are tried for a limited time.
+    """
+    estimates, piloted = _estimates(posterior, request), set[str]()
+    results, refusals, allowance = list[Result](), list[Exception](), math.inf
+    while estimates:
+        name = min(estimates, key=estimates.__getitem__)
+        handicap, rival = METHODS[name].handicap, min((s for n, s in estimates.items() if n != name), default=math.inf)
+        estimates.pop(name)
+        seconds = METHODS[name].seconds(posterior, request)
+        if seconds > allowance:
+            continue
+        gives_way = name not in piloted and rival < LONGEST_SECONDS
+        pace = Pace(name, min(allowance, max(PATIENCE * rival / handicap, seconds) if gives_way else math.inf), True)
+        try:
+            results.append(_run(name, posterior, request, pace, seconds))
+        except OutpacedError as outpaced:
+            if not results and name not in piloted:
+                estimates[name] = handicap * min(outpaced.seconds, LONGEST_SECONDS)
+                piloted.add(name)
+            continue
+        except (InputError, EngineError) as refusal:
+            refusals.append(refusal)
+            # The direct methods keep every digit, so their refusal of a small model holds for all.
+            if posterior.design.is_small and name in ("importance", "quadrature"):
+                refusals.reverse()
+                break
+            allowance = min(allowance, LONGEST_SECONDS) if results else allowance
+            estimates = {other: s for other, s in estimates.items() if s < LONGEST_SECONDS}
+            continue
+        if not results[-1].report.problems:
+            break
+        taken = max(seconds, pace.longest)
+        allowance = max(SECOND_TRY * taken, SECOND_TRY_SECONDS) if len(results) == 1 else allowance - taken
+    if not results:
+        raise refusals[0]
+    best = min(results, key=lambda result: len(result.report.problems))
+    best.report.timings["total"] += sum(r.report.timings["total"] - posterior.seconds for r in results if r is not best)
+    return best
 
 
 def _without(result: Result, request: Request) -> Result:
@@ -92,38 +132,15 @@ def _without(result: Result, request: Request) -> Result:
     dropped = [name for name in result.draws if name in request.omit or not request.draws]
     moments = {name: result.moments(name) for name in dropped}
     draws = {name: values for name, values in result.draws.items() if name not in dropped}
-    return replace(result, draws=draws, kept_moments=moments | dict(result.kept_moments))
+    stats = result.sample_stats if draws else {}
+    return replace(result, draws=draws, sample_stats=stats, kept_moments=moments | dict(result.kept_moments))
 
 
 def fit(posterior: Posterior, method: str, request: Request) -> Result:
     regression = posterior.regression
-    if method == "sweep" and not regression.blocks:
-        raise InputError('The method "sweep" needs a Pooled or Grouped term. Use method="auto".')
     if not request.draws:
         request = replace(request, omit=frozenset(block.name for block in regression.blocks))
     require_room(regression, request.total, "Take fewer draws, or name the largest terms in omit=.", request.omit)
     reuse_freed_memory()
-    results: list[Result] = []
-    plan = list(dict.fromkeys(_candidates(posterior, request))) if method == "auto" else [(method, request)]
-    for name, own in plan:
-        _warn_if_slow(posterior, request, name, chosen=method != "auto")
-        try:
-            results.append(METHODS[name](posterior, own))
-        except OutpacedError:
-            continue
-        except InputError:
-            if results:
-                break
-            # The direct methods keep every digit, so their refusal of a small model holds for all.
-            if (posterior.design.is_small and name in ("importance", "quadrature")) or (name, own) == plan[-1]:
-                raise
-            continue
-        finally:
-            posterior.forget_large_factors()
-        if not results[-1].report.problems:
-            break
-    best = min(results, key=lambda result: len(result.report.problems))
-    best.report.timings["total"] += sum(r.report.timings["total"] - posterior.seconds for r in results if r is not best)
-    for problem in best.report.problems if best.report.method in _SECONDS else ():  # the others have warned
-        warn(problem, SamplingWarning)
-    return _without(best, request)
+    result = _automatic(posterior, request) if method == "auto" else _named(posterior, method, request)
+    return _without(result, request)

@@ -1,13 +1,13 @@
 """What `Model.fit` asks of a method, and whether the method delivered it."""
 
-import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from marginalstan.errors import listing
 from marginalstan.inference.diagnostics import bulk_ess
+from marginalstan.inference.pace import Pace
 from marginalstan.inference.result import Report, Result, in_chains, in_shapes, timings
 from marginalstan.linalg.arrays import Array
 from marginalstan.posterior import Posterior
@@ -16,8 +16,6 @@ from marginalstan.solvers.draws import Collector
 USUAL_DRAWS = 4000
 ESS_SHARE = 0.25
 """Each scale, correlation and fixed coefficient should have a bulk ESS of this share of the draws."""
-SLOW_SECONDS = 90
-"""Work that is expected to take longer is announced."""
 FEWEST_JUDGED = 400
 """The ESS of fewer draws than this is too rough to find fault with."""
 
@@ -28,18 +26,13 @@ def least_ess(draws: Array) -> float:
     return float(np.nan_to_num(bulk_ess(distinct)).min(initial=np.inf))
 
 
-class OutpacedError(Exception):
-    pass
-
-
 @dataclass(frozen=True)
 class Request:
     draws: int
     """A multiple of CHAINS. With 0, the moments alone are kept."""
     seed: int
     omit: frozenset[str] = frozenset()
-    rival_seconds: float = math.inf
-    """What another method is expected to take. One that finds itself much slower raises `OutpacedError`."""
+    pace: Pace = field(default_factory=Pace)
 
     @property
     def total(self) -> int:

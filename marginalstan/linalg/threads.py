@@ -25,9 +25,12 @@ def in_threads(function: Callable[[Piece], Done], pieces: Sequence[Piece], wante
 
     under_way = deque[Future[Done]]()
     with one_blas_thread(), ThreadPoolExecutor(threads) as pool:
-        for piece in pieces:
-            under_way.append(pool.submit(copy_context().run, alone, piece))  # the context holds np.errstate
-            if len(under_way) > threads:
+        try:
+            for piece in pieces:
+                under_way.append(pool.submit(copy_context().run, alone, piece))  # the context holds np.errstate
+                if len(under_way) > threads:
+                    yield under_way.popleft().result()
+            while under_way:
                 yield under_way.popleft().result()
-        while under_way:
-            yield under_way.popleft().result()
+        finally:
+            pool.shutdown(cancel_futures=True)  # after Ctrl-C, no further piece starts

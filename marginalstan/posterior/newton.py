@@ -1,18 +1,40 @@
-"""The climb to a mode."""
+"""Newton's method for the modes of a log density, from many starting points at once.
+
+The derivatives are finite differences. All the climbers' points go to the density together, since a call costs far more
+than a node does.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import combinations
+from functools import cache
+from itertools import pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 
-from marginalstan.linalg.arrays import Array
+from marginalstan.linalg.arrays import Array, Index
+
+LogDensity = Callable[[Array, Index], Array]
+"""From nodes as (climber, node, axis), and those climbers' numbers, to the log densities as (climber, node)."""
+Mask = NDArray[np.bool_]
 
 THIN = 0.1
 """A mode is a thin ridge if some axis has this share of its sd left once the others are known."""
-
-SHORTEST = 1e-10
-"""Rounding looks like curvature to a short step, which would then shrink without end."""
+SHORTEST, LONGEST = 1e-10, 0.01
+"""The finite differences' steps. To a shorter one rounding looks like curvature, and it would shrink without end."""
+FLATTEST = 1e-3
+"""The least curvature that is credited to any direction."""
+ARRIVED = 0.02
+"""A climber stops when the rest of its way is under this, in squared sds."""
+FAR = 10.0
+"""Past this many squared sds from its mode, a climber does not expect the log density to be quadratic."""
+MET = 2.0
+"""A climber that is headed to within this many squared sds of a higher one's goal leaves the rest to that one."""
+FIRST_RADIUS, LARGEST_RADIUS = 3.0, 16.0
+MOST_STEPS = 200
+MOST_CROSSED = 16
+"""With more axes, a step measures the curvature along each axis alone, and learns the rest from the steps before."""
+MEMORY = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,49 +42,188 @@ class Mode:
     x: Array
     log_density: float
     precision: Array
-    sigma: float = 1.0
-    """Its mean there."""
+    measured: bool = True
+    """Whether the precision is the density's curvature, and not the quasi-Newton estimate of it."""
 
     @property
     def log_mass(self) -> float:
+        """By Laplace's approximation, less a constant that all modes share."""
         return self.log_density - float(np.linalg.slogdet(self.precision)[1]) / 2
 
 
-def climb(density: Callable[[Array], tuple[Array, Array]], x: Array, rotate: bool) -> Mode:
-    """Newton's method with finite differences, inside a trust region. `density` gives its log, and sigma."""
-    d = len(x)
-    pairs = np.array(list(combinations(range(d), 2)), dtype=int).reshape(-1, 2)
-    stencil = np.vstack([np.zeros(d), np.eye(d), -np.eye(d), np.eye(d)[pairs].sum(axis=1)])
-    order = np.lexsort(stencil.T[::-1])
-    steps, radius, best, move = 0.01 * np.eye(d), 2.0, Mode(x, -np.inf, np.eye(d)), np.zeros(d)
-    for _ in range(200):
-        f = np.empty(len(stencil))
-        f[order], sigma = density(best.x + move + stencil[order] @ steps)
-        if not (np.isfinite(f).all() and f[0] >= best.log_density - 1e-6):
-            move, radius = move / 4, np.abs(move).max() / 2
-            if radius < 1e-9:
-                break
-            continue
-        above, below = f[1 : d + 1] - f[0], f[d + 1 : 2 * d + 1] - f[0]
-        curvature, per_step = -np.diag(above + below), np.linalg.inv(steps)
-        curvature[*pairs.T] = curvature[*pairs.T[::-1]] = above[pairs].sum(axis=1) + f[0] - f[2 * d + 1 :]
-        values, vectors = np.linalg.eigh(per_step @ curvature @ per_step.T)
-        gradient, values = per_step @ (above - below) / 2, np.maximum(np.abs(values), 1e-3)
-        best = Mode(best.x + move, float(f[0]), (vectors * values) @ vectors.T, float(sigma[order.argmin()]))
-        # Steps along the axes share the solver's work, but on a thin ridge they would all cross it.
-        unit = np.diag(best.precision) ** -0.5
-        thin = (THIN * np.sqrt(vectors**2 @ (1 / values)) > unit).any() and rotate
-        coarse = thin and np.einsum("ij,jk,ik->i", steps, best.precision, steps).max() > 0.01
-        steps = (
-            (vectors * np.clip(0.02 / np.sqrt(values), SHORTEST, 0.01)).T
-            if thin
-            else np.diag(np.clip(0.1 * unit, SHORTEST, 0.01))
-        )
-        move = vectors @ (vectors.T @ gradient / values)
-        if move @ gradient < 0.02 and not coarse:
-            break
-        longest = np.abs(move).max()
-        # On the wall of a density such as exp(-s²), Newton's steps are all of length one half.
-        move *= radius / longest if longest > radius or (move @ gradient > 1e3 and longest > 0.4) else 1
-        radius = min(2 * radius, 16)
-    return best
+@cache
+def _stencil(d: int, crossed: bool) -> tuple[Array, Index, Index]:
+    """The centre, a step each way along each axis, and if `crossed`, a step along each pair of axes. Also the pairs."""
+    first, second = np.triu_indices(d if crossed else 0, 1)
+    axes = np.eye(d)
+    return np.vstack([np.zeros(d), axes, -axes, axes[first] + axes[second]]), first, second
+
+
+def derivatives(
+    density: LogDensity, x: Array, climbers: Index, steps: Array, crossed: bool = True
+) -> tuple[Array, Array, Array]:
+    """At each row of x: the log density, its gradient and minus its Hessian. A climber's `steps` are rows too.
+
+    Unless `crossed`, the Hessian is taken to be diagonal in the steps. The log density is NaN if any node has none.
+    """
+    d = x.shape[1]
+    stencil, first, second = _stencil(d, crossed)
+    order = np.lexsort(stencil.T[::-1])  # neighbours then have the same leading axes, and may share the solver's work
+    values = np.empty((len(x), len(stencil)))
+    values[:, order] = density(x[:, None] + stencil[order] @ steps, climbers)
+    usable = np.isfinite(values).all(axis=1)
+    rises = np.where(usable[:, None], values - values[:, :1], 0)
+    ahead, behind = rises[:, 1 : d + 1], rises[:, d + 1 : 2 * d + 1]
+    curvature = -(ahead + behind)[:, :, None] * np.eye(d)
+    curvature[:, first, second] = curvature[:, second, first] = (
+        ahead[:, first] + ahead[:, second] - rises[:, 2 * d + 1 :]
+    )
+    per_step = np.linalg.inv(steps)
+    gradient = np.einsum("cij,cj->ci", per_step, (ahead - behind) / 2)
+    return np.where(usable, values[:, 0], np.nan), gradient, per_step @ curvature @ per_step.mT
+
+
+def _next_steps(precision: Array, values: Array, vectors: Array, rotate: bool) -> tuple[Array, Mask]:
+    """And which climbers are on a thin ridge. Steps along the axes share the solver's work, but would all cross it."""
+    conditional_sd = np.einsum("cii->ci", precision) ** -0.5
+    along_axes = np.clip(0.1 * conditional_sd, SHORTEST, LONGEST)[:, :, None] * np.eye(values.shape[1])
+    marginal_sd = np.sqrt(np.einsum("cij,cj->ci", vectors**2, 1 / values))
+    thin = (THIN * marginal_sd > conditional_sd).any(axis=1) & rotate
+    if not thin.any():
+        return along_axes, thin
+    along_ridge = np.clip(0.02 / np.sqrt(values), SHORTEST, LONGEST)[:, :, None] * vectors.mT
+    return np.where(thin[:, None, None], along_ridge, along_axes), thin
+
+
+def _as_for_variances(move: Array) -> Array:
+    """Newton's step for the log of a scale, corrected to be exact if the scale's likelihood is that of a normal's sd.
+
+    From far below such a mode every plain step has the length one half, and from far above it overshoots.
+    """
+    return -np.log(np.maximum(1 - 2 * move, 1e-3)) / 2
+
+
+def _precisions(curvature: Array) -> tuple[Array, Array, Array]:
+    """With any direction that curves upward turned over. Also their eigenvalues and eigenvectors."""
+    values, vectors = np.linalg.eigh(curvature)
+    values = np.maximum(np.abs(values), FLATTEST)
+    return (vectors * values[:, None]) @ vectors.mT, values, vectors
+
+
+def _quasi_newton(diagonal: Array, history: list[tuple[Array, Array]]) -> Array:
+    """The BFGS updates of a diagonal precision, from the last few points and their gradients."""
+    precision = np.diag(np.maximum(np.abs(diagonal), FLATTEST))
+    for (before, slope_before), (after, slope_after) in pairwise(history):
+        step, fall = after - before, slope_before - slope_after
+        expected = precision @ step
+        if step @ fall > 1e-3 * (step @ expected) > 0:
+            precision += np.outer(fall, fall) / (step @ fall) - np.outer(expected, expected) / (step @ expected)
+    return precision
+
+
+def precisions_at(density: LogDensity, x: Array, conditional_sd: Array) -> Array:
+    """At each row of x, given a rough size for each axis."""
+    steps = np.tile(np.diag(np.clip(0.02 * conditional_sd, SHORTEST, LONGEST)), (len(x), 1, 1))
+    return _precisions(derivatives(density, x, np.arange(len(x)), steps)[2])[0]
+
+
+def curvature_at(density: LogDensity, mode: Mode) -> Mode:
+    return Mode(mode.x, mode.log_density, precisions_at(density, mode.x[None], np.diag(mode.precision) ** -0.5)[0])
+
+
+class Climbers:
+    """Each row of the arrays is a climber, at the highest point that it has reached."""
+
+    def __init__(
+        self, density: LogDensity, starts: Array, log_scales: Mask, rotate: bool = True, anchor: Array | None = None
+    ) -> None:
+        """`log_scales` says which axes are the logs of scales, and `rotate` lets the steps follow a thin ridge.
+
+        A start that has no density is drawn toward the `anchor`.
+        """
+        count, d = starts.shape
+        self._density, self._log_scales, self._rotate = density, log_scales, rotate
+        self.x = starts.astype(float) if anchor is None else np.tile(anchor, (count, 1))
+        self.log_density = np.full(count, -np.inf)
+        self.precision = np.tile(np.eye(d), (count, 1, 1))
+        self.going, self.overtaken = np.ones(count, dtype=bool), np.zeros(count, dtype=bool)
+        self._crossed = True
+        self._steps = LONGEST * self.precision
+        self._move = starts - self.x
+        self._next_try = self._move / 2
+        self._radius = np.full(count, FIRST_RADIUS)
+        self._left = np.full(count, np.inf)
+        """The rest of the way to the mode, in squared sds."""
+        self._history: list[list[tuple[Array, Array]]] = [[] for _ in starts]
+
+    def climb(self, steps: int = MOST_STEPS, few: int = MOST_CROSSED, merge: bool = True) -> "Climbers":
+        """With more than `few` axes, the steps are quasi-Newton. With `merge`, those that meet become one."""
+        self._crossed = self.x.shape[1] <= few
+        with np.errstate(all="ignore"):
+            for _ in range(steps):
+                if not self.going.any():
+                    break
+                self._step()
+                if merge and len(self.x) > 1:
+                    self._merge()
+        return self
+
+    def modes(self) -> list[Mode]:
+        """Of those that were not overtaken, in their own order."""
+        kept = np.flatnonzero(~self.overtaken)
+        return [Mode(self.x[i], float(self.log_density[i]), self.precision[i], self._crossed) for i in kept]
+
+    def _step(self) -> None:
+        going = np.flatnonzero(self.going)
+        x = self.x[going] + self._move[going]
+        value, gradient, curvature = derivatives(self._density, x, going, self._steps[going], self._crossed)
+        rose = value >= self.log_density[going] - 1e-6
+        if not rose.all():
+            self._retreat(going[~rose])
+        if rose.any():
+            self._advance(going[rose], x[rose], value[rose], gradient[rose], curvature[rose])
+
+    def _retreat(self, climbers: Index) -> None:
+        self._move[climbers] = self._next_try[climbers]
+        self._next_try[climbers] /= 4
+        longest = np.abs(self._move[climbers]).max(axis=1)
+        started = np.isfinite(self.log_density[climbers])
+        self._radius[climbers] = np.where(started, 2 * longest, FIRST_RADIUS)
+        self.going[climbers] = longest > np.where(started, 1e-9, 0.01)
+
+    def _advance(self, climbers: Index, x: Array, value: Array, gradient: Array, curvature: Array) -> None:
+        for place, climber in enumerate(() if self._crossed else climbers):
+            self._history[climber] = [*self._history[climber][-MEMORY:], (x[place], gradient[place])]
+            curvature[place] = _quasi_newton(np.diag(curvature[place]), self._history[climber])
+        precision, values, vectors = _precisions(curvature)
+        newton = np.einsum("cij,cj->ci", vectors, np.einsum("cji,cj->ci", vectors, gradient) / values)
+        left = np.einsum("ci,ci->c", newton, gradient)
+
+        steps, thin = _next_steps(precision, values, vectors, self._rotate and self._crossed)
+        last_steps = self._steps[climbers]
+        too_coarse = thin & ((last_steps @ precision * last_steps).sum(axis=2).max(axis=1) > 0.01)
+
+        radius = self._radius[climbers]
+        corrected = np.where(self._log_scales, _as_for_variances(newton), newton)
+        correct = (left > FAR) & (np.einsum("ci,ci->c", corrected, gradient) > 0)
+        self._move[climbers] = _within(np.where(correct[:, None], corrected, newton), radius)
+        self._next_try[climbers] = _within(newton, radius) / np.where(correct, 2, 4)[:, None]
+
+        self.x[climbers], self.log_density[climbers], self.precision[climbers] = x, value, precision
+        self._steps[climbers], self._left[climbers] = steps, left
+        self._radius[climbers] = np.minimum(2 * radius, LARGEST_RADIUS)
+        self.going[climbers] = (left >= ARRIVED) | too_coarse
+
+    def _merge(self) -> None:
+        """Stop each climber that is headed for the same mode as a higher one."""
+        goal = self.x + self._move
+        leaders = np.flatnonzero((self._left < FAR) & ~self.overtaken)
+        away = goal - goal[leaders, None]
+        squares = (away @ self.precision[leaders] * away).sum(axis=2)
+        rank = np.argsort(np.argsort(-self.log_density))
+        self.overtaken |= ((squares < MET) & (rank[leaders, None] < rank)).any(axis=0)
+        self.going &= ~self.overtaken
+
+
+def _within(moves: Array, radius: Array) -> Array:
+    return moves * (radius / np.maximum(np.abs(moves).max(axis=1), radius))[:, None]

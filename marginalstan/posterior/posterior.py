@@ -4,8 +4,11 @@ import time
 from dataclasses import dataclass, field
 from functools import cached_property
 
+import numpy as np
+
 from marginalstan.errors import InputError
 from marginalstan.inputs import Inputs
+from marginalstan.posterior.rivals import Rivals, rivals
 from marginalstan.posterior.search import Search, find_modes
 from marginalstan.posterior.space import Space
 from marginalstan.precompute.confounding import warn_if_confounded
@@ -32,6 +35,8 @@ class Posterior:
     """The time that making the model took."""
     loses_digits: bool = False
     """Whether a search found that even its sturdiest solver does. Only a residual structure has none that cannot."""
+    rivals: Rivals | None = None
+    """The modes that matter, if the last search found several."""
 
     def prepared(self, started: float) -> "Posterior":
         """Do the precompute, and refuse an improper posterior. A large dense part waits for a method that needs it."""
@@ -85,6 +90,8 @@ class Posterior:
 
     def _checked(self, search: Search) -> Search:
         self.loses_digits |= search.density.solver.loses_digits(search.scales) if self.regression.structure else False
+        with np.errstate(all="ignore"):
+            self.rivals = rivals(search)
         return search
 
     def _solver(self, for_grid: bool) -> Solver:

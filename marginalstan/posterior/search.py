@@ -2,177 +2,203 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from marginalstan.errors import InputError
-from marginalstan.linalg.arrays import Array, r_factor, r_factor_of_gram
+from marginalstan.linalg.arrays import Array, Index
 from marginalstan.posterior.density import FURTHEST, Density
-from marginalstan.posterior.newton import Mode, climb
-from marginalstan.posterior.shear import EffectShear, LinearShear, Shear, apply_all, axes_of, factor_of
-from marginalstan.posterior.space import Space, can_use_ratios, is_regular
+from marginalstan.posterior.newton import MOST_CROSSED, Climbers, LogDensity, Mode, curvature_at
+from marginalstan.posterior.shear import EffectShear, LinearShear, Shear, apply_all, factor_of
+from marginalstan.posterior.space import Space, can_use_ratios
+from marginalstan.posterior.starts import starts
 from marginalstan.precompute.propriety import exact_fit_error
-from marginalstan.precompute.regression import NOISE, SIGMA, Key
+from marginalstan.precompute.regression import NOISE, SIGMA
 from marginalstan.precompute.scales import Scales
 from marginalstan.solvers.protocol import Solver
 
 COSTLY = 3e7
-"""Above this work a node, the search spends fewer nodes on looking for other modes."""
+"""Above this work a node, the scans along the axes are coarser."""
 DEPTH = 40.0
 """Modes whose log density is this far below the highest are forgotten."""
-
-CONFLICT = 4.0
-"""A prior whose log density at a scale is this far below its usual value is fighting the data."""
 RIDGE = 0.8
 """The partial correlation of two log scales past which their axes are sheared."""
-
-COLLINEAR = 0.1
-"""A varying column with under this share of its length apart from the earlier ones gets a start of its own."""
+FEW_AXES = 5
+"""With up to this many, every start climbs along all the axes. With more, the correlations wait for the best starts."""
+SCOUTING_STEPS = 15
+"""After this many steps, a climber goes on only if a valley parts it from those that are higher."""
+MOST_MODES = 8
+MORE_STARTS = 32
+MOST_CURVED = 120
+"""With more axes than this, the curvature at a mode is the quasi-Newton estimate, and is not measured."""
 
 _NEAR = np.array([2, 3.5, 5, 6.5, 8, 10, 13, 17, 24, 35, 50, 80, 140, 300, 1000])
 _NEAR_COSTLY = np.array([4, 7, 12, 30, 200])
+"""A scan's distances from the mode, in conditional sds."""
 _FAR = np.array([*np.arange(0.75, 8, 0.75), 9, 11, 13, 16, 20, 25, 32])
+_FAR_COSTLY = np.array([1.5, 3, 5, 8])
+"""And its distances in the axes' own units."""
+_BETWEEN = np.linspace(0, 1, 9)[1:-1]
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """The density along axes through a mode. The arrays are (axis, step), and the middle step is the mode itself."""
+
+    offsets: Array
+    points: Array
+    log_density: Array
+    sigma: Array
+    """Its mean at each point."""
+    doubtful: bool
+    """Whether the rule for sigma is in doubt at some point that matters."""
+
+    @classmethod
+    def through(cls, density: Density, mode: Mode, axes: Index) -> "Scan":
+        near, far = (_NEAR_COSTLY, _FAR_COSTLY) if density.solver.work > COSTLY else (_NEAR, _FAR)
+        near = np.minimum(np.outer(np.diag(mode.precision)[axes] ** -0.5, near), 2 * FURTHEST)
+        outward = np.sort(np.hstack([near, np.tile(far, (len(axes), 1))]), axis=1)
+        offsets = np.hstack([-outward[:, ::-1], np.zeros((len(axes), 1)), outward])
+        points = mode.x + offsets[:, :, None] * np.eye(len(mode.x))[axes, None]
+        values = density(points.reshape(offsets.size, len(mode.x)))
+        doubtful = values.doubtful[values.log_density > mode.log_density - DEPTH].any()
+        shape = offsets.shape
+        return cls(offsets, points, values.log_density.reshape(shape), values.sigma.reshape(shape), bool(doubtful))
+
+    def other_peaks(self, mode: Mode) -> Array:
+        """The highest few points that stand above both their neighbours, and are clear of the mode."""
+        points, inner = self.points[:, 1:-1], self.log_density[:, 1:-1]
+        peaks = (inner > self.log_density[:, :-2]) & (inner >= self.log_density[:, 2:])
+        peaks &= (points - mode.x) ** 2 @ np.diag(mode.precision) > 1
+        return points[peaks][np.argsort(-inner[peaks])[:MOST_MODES]]
 
 
 @dataclass(frozen=True, eq=False)
 class Search:
-    """The modes, highest first, and the density along each axis through the highest."""
-
     density: Density
     modes: list[Mode]
-    offsets: Array
-    """(axis, step), increasing."""
-    slices: Array
-    slice_sigma: Array
-    doubtful: bool
+    """The highest first."""
+    sigma: float
+    """Its mean at the highest mode."""
+    scan: Scan
+    """Through the highest mode."""
 
     @property
     def scales(self) -> Scales:
         """At the highest mode."""
-        return self.density.space.decode(self.modes[0].x[None]).rescaled(np.array([self.modes[0].sigma]))
+        return self.density.space.decode(self.modes[0].x[None]).rescaled(np.array([self.sigma]))
 
     def growth(self, offsets: Array, sigma: Array) -> Array:
         """The log of a scale over its value at the mode, from its axis's offset. A ratio may grow as sigma shrinks."""
         with np.errstate(all="ignore"):
-            return (
-                np.nan_to_num(offsets + np.log(sigma / self.modes[0].sigma)) if self.density.space.ratios else offsets
-            )
+            return np.nan_to_num(offsets + np.log(sigma / self.sigma)) if self.density.space.ratios else offsets
 
 
-def _climb(density: Density, x: Array) -> Mode:
-    return climb(lambda nodes: ((here := density(nodes)).log_density, here.sigma), x, density.solver.work < COSTLY)
+def batched(density: Density) -> LogDensity:
+    return lambda nodes, _: density(nodes.reshape(-1, nodes.shape[2])).log_density.reshape(nodes.shape[:2])
 
 
-def _scan(density: Density, x: Array, offsets: Array) -> tuple[Any, ...]:
-    """Along each axis from x: the points, their log densities, sigma's means, and which are doubtful."""
-    d, steps = offsets.shape
-    points = x + offsets[:, :, None] * np.eye(d)[:, None, :]
-    values = density(points.reshape(-1, d))
-    return points, *(each.reshape(d, steps) for each in (values.log_density, values.sigma, values.doubtful))
+def valleys(density: Density, modes: list[Mode]) -> Array:
+    """For each two modes, how far the straight way between them falls below the lower one."""
+    x, heights = np.array([mode.x for mode in modes]), np.array([mode.log_density for mode in modes])
+    first, second = np.triu_indices(len(modes), 1)
+    depths = np.zeros((len(modes), len(modes)))
+    if len(first):
+        between = x[first, None] + _BETWEEN[:, None] * (x[second] - x[first])[:, None]
+        lowest = batched(density)(between, first).min(axis=1)
+        depths[first, second] = depths[second, first] = np.minimum(heights[first], heights[second]) - lowest
+    return depths
 
 
-def guesses(space: Space) -> list[dict[Key, float]]:
-    """Scales from the data, from the priors, and with all of the outcome put down to the noise or to one block."""
-    regression = space.regression
-    fixed, fit, noise = regression.fixed, regression.least_squares, regression.rough_sigma
-    spread = float(np.linalg.norm(regression.weighted_y) / np.sqrt(regression.n)) or 1.0
-    away = np.linalg.solve(fit.root, fit.estimate - np.append(np.zeros(fixed.flat), fixed.prior_mean))
-    from_prior = fit.spread * float(np.sqrt(1 + away @ away / regression.n))
-    unit = {SIGMA: 1.0}
-    for i, block in enumerate(regression.blocks):
-        sizes = np.sqrt(regression.design.squares(block.position) / regression.n)
-        unit |= {(i, a): float(size) or 1.0 for a, size in enumerate(sizes) if (i, a) in space.priors}
-    data = {key: spread / 2 / size for key, size in unit.items()} | {SIGMA: noise}
-    prior = {key: (space.priors[key].typical if key in space.priors else None) or data[key] for key in data}
-    large = max(spread, from_prior)
-    return [
-        data,
-        prior,
-        *({k: large / unit[k] if k == key else min(prior[k], data[k]) / 10 for k in data} for key in space.priors),
-    ]
+def _distinct(density: Density, modes: list[Mode], depth: float = DEPTH) -> list[Mode]:
+    """The highest first, less those that are far down, or on the same hill as a higher one."""
+    modes = sorted(modes, key=lambda mode: -mode.log_density)
+    modes = modes[:1] + [mode for mode in modes[1:] if mode.log_density > modes[0].log_density - depth]
+    modes = modes[: 2 * MOST_MODES]
+    depths, kept = valleys(density, modes), list[int]()
+    for i, mode in enumerate(modes):
+        away = [(mode.x - modes[j].x) @ modes[j].precision @ (mode.x - modes[j].x) for j in kept]
+        if (depths[i, kept] > 0).all() and min(away, default=np.inf) > 1:
+            kept.append(i)
+    return [modes[i] for i in kept[:MOST_MODES]]
 
 
-def shared_guess(space: Space) -> Array:
-    """Where chains start: the first guess, shrunk if many scales must share the outcome.
+def _climbers(density: Density, x: Array, axes: Index, anchor: Array) -> Climbers:
+    """From the rows of x. They move along these axes, and stay as they are along the others."""
+    whole_density = batched(density)
 
-    Uncentred slopes start as if centred. From there a chain can reach a slope's sd of 0, but not the other way round.
-    """
-    shrink = max(len(space.priors) / 4, 1) ** -0.5
-    start = space.encode({key: value * (1 if key == SIGMA else shrink) for key, value in guesses(space)[0].items()})
-    return [*_uncentred_start(space, start), start][0]
+    def along_axes(nodes: Array, climbers: Index) -> Array:
+        whole = x[climbers, None].repeat(nodes.shape[1], axis=1)
+        whole[:, :, axes] = nodes
+        return whole_density(whole, climbers)
 
-
-def _scales(density: Density, mode: Mode) -> dict[Key, float]:
-    point = density.space.decode(mode.x[None])
-    return {key: float(point.scale(key)[0] / point.sigma[0] * mode.sigma) for key in density.space.priors}
+    rotate = density.solver.work < COSTLY
+    return Climbers(along_axes, x[:, axes], density.space.is_log_scale[axes], rotate, anchor[axes])
 
 
-def _in_conflict(space: Space, scales: dict[Key, float]) -> bool:
-    """Whether some scale is far out in its prior, other than by being small where the prior is level."""
-    for key, prior in space.priors.items():
-        with np.errstate(all="ignore"):
-            here, usual = prior.log_density(np.array([scales[key], prior.typical or scales[key]]))
-        if not here > usual - CONFLICT:
-            return True
-    return False
+def _scouted_axes(space: Space) -> Index:
+    every = np.arange(len(space.axes))
+    return every if len(every) <= FEW_AXES or space.is_correlation.all() else every[~space.is_correlation]
 
 
-def _distinct(modes: list[Mode]) -> list[Mode]:
-    kept: list[Mode] = []
-    for mode in sorted(modes, key=lambda mode: -mode.log_density):
-        apart = all((mode.x - other.x) @ other.precision @ (mode.x - other.x) > 1 for other in kept)
-        if apart and (not kept or mode.log_density > kept[0].log_density - DEPTH):
-            kept.append(mode)
-    return kept
+def modes_from(density: Density, x: Array, known: Sequence[Mode] = ()) -> list[Mode]:
+    """The modes that are reached from the rows of x, and those that were known."""
+    d, axes, anchor = x.shape[1], _scouted_axes(density.space), known[0].x if known else x[0]
+    scouts = _climbers(density, x, axes, anchor).climb(SCOUTING_STEPS, few=FEW_AXES)
+    reached, unfinished = [], []
+    for i in np.flatnonzero(~scouts.overtaken):
+        point, precision = x[i].copy(), np.eye(d)
+        point[axes], precision[np.ix_(axes, axes)] = scouts.x[i], scouts.precision[i]
+        reached.append(Mode(point, float(scouts.log_density[i]), precision))
+        if scouts.going[i] or d > FEW_AXES:
+            unfinished.append(reached[-1])
+    # A climber that has not arrived may yet gain any amount, so none is too far down.
+    promising = _distinct(density, [*known, *reached], np.inf if unfinished else DEPTH)
+    finished = [mode for mode in promising if mode not in unfinished]
+    if left := [mode.x for mode in promising if mode in unfinished]:
+        finished += _climbers(density, np.array(left), np.arange(d), anchor).climb().modes()
+    return _distinct(density, finished) if unfinished else finished
 
 
-def _uncentred_start(space: Space, start: Array) -> list[Array]:
-    """Where a block's columns are nearly collinear, the effects that would be independent if they were orthogonal."""
-    x, regression = start.copy(), space.regression
-    for i, place in space.full_covariances.items():
-        X = regression.design.groupings[regression.blocks[i].position].X
-        R = r_factor_of_gram(X.T @ X) / np.sqrt(np.einsum("ij,ij->j", X, X).clip(1e-300))
-        if 1e-7 < np.abs(np.diag(R)).min() < COLLINEAR:
-            L = r_factor(np.linalg.inv(R).T * np.exp(start[place][: len(R)])).T
-            x[place] = axes_of((L * np.sign(np.diag(L)))[None])[0]
-    return [] if np.array_equal(x, start) or space.shears else [x]
+def search_nodes(space: Space) -> int:
+    """Roughly what a search of a posterior with one mode takes."""
+    d, scouted = len(space.axes), len(_scouted_axes(space))
+    scouting = (2 * scouted + 3) * 6 * (1 + 2 * scouted + (scouted <= FEW_AXES) * scouted * (scouted - 1) // 2)
+    last_climb = 0 if d <= FEW_AXES else 3 * d * d if d <= MOST_CROSSED else 60 * d + (d <= MOST_CURVED) * d * d // 2
+    return scouting + last_climb + 2 * (len(_NEAR) + len(_FAR)) * scouted
 
 
-def _search(density: Density, known: Sequence[Array] = ()) -> Search:
+def _among(modes: list[Mode]) -> Array:
+    """More starts, for a posterior that has two modes and so may have more. Each takes its axes from several modes."""
+    x, rng = np.array([mode.x for mode in modes]), np.random.default_rng(0)
+    shape = MORE_STARTS, x.shape[1]
+    one, other = (np.take_along_axis(x, rng.integers(len(x), size=shape), axis=0) for _ in range(2))
+    return one + rng.uniform(-0.25, 1.25, shape) * (other - one) + rng.normal(0, 0.5, shape)
+
+
+def _search(density: Density, x: Array | None = None) -> Search:
+    """From the rows of x, or by default from all over the range."""
     space = density.space
-    d, costly, regression = len(space.axes), density.solver.work > COSTLY, space.regression
+    d = len(space.axes)
     if not d:
         only = density(np.zeros((1, 0)))
-        mode = Mode(np.zeros(0), only.log_density[0], np.zeros((0, 0)), only.sigma[0])
-        return Search(density, [mode], mode.precision, mode.precision, mode.precision, only.doubtful[0])
-    starts, far = guesses(space), np.zeros(0) if costly else _FAR
-    start = space.encode(starts[0])
-    known = [*known, *_uncentred_start(space, start)]
-    if not costly:
-        points, values, *_ = _scan(density, start, np.tile(np.concatenate([-far[::-1], [0], far]), (d, 1)))
-        best = points[range(d), values.argmax(axis=1)]
-        candidates = np.vstack([best, np.diag(best)])
-        start = candidates[density(candidates).log_density.argmax() if d > 1 else 0]
-    modes = _distinct([_climb(density, x) for x in [*known, start]])
-    # A scan covers a single axis. With more, a deep valley between modes takes few rows, or a prior in conflict.
-    surprise = np.abs(regression.least_squares.estimate[regression.fixed.flat :] - regression.fixed.prior_mean)
-    plain = space.ratios or costly or (is_regular(regression) and surprise.max(initial=0) < 2)
-    if d > 1 and (not plain or _in_conflict(space, starts[0]) or _in_conflict(space, _scales(density, modes[0]))):
-        modes = _distinct(modes + [_climb(density, space.encode(guess)) for guess in starts[1:8]])
-    for _ in range(10):
+        none = np.zeros((0, 0))
+        scan = Scan(none, none, none, none, bool(only.doubtful[0]))
+        return Search(density, [Mode(np.zeros(0), only.log_density[0], none)], only.sigma[0], scan)
+    modes = modes_from(density, starts(space) if x is None else x)
+    if len(modes) > 1:
+        modes = modes_from(density, _among(modes), modes)
+    for _ in range(MOST_MODES):
         top = modes[0]
-        near = np.outer(np.diag(top.precision) ** -0.5, _NEAR_COSTLY if costly else _NEAR)
-        outward = np.sort(np.hstack([np.minimum(near, 2 * FURTHEST), np.tile(far, (d, 1))]), axis=1)
-        offsets = np.hstack([-outward[:, ::-1], np.zeros((d, 1)), outward])
-        points, values, sigma, doubtful = _scan(density, top.x, offsets)
-        inner, relevant = values[:, 1:-1], values > top.log_density - DEPTH
-        peaks = (inner > values[:, :-2]) & (inner >= values[:, 2:]) & (values[:, 1:-1] > top.log_density - 5 * DEPTH)
-        peaks &= np.abs(offsets[:, 1:-1]) > near[:, :1] / 2
-        modes = _distinct(modes + [_climb(density, point) for point in points[:, 1:-1][peaks][:6]])
+        scan = Scan.through(density, top, _scouted_axes(space))
+        if len(peaks := scan.other_peaks(top)):
+            modes = modes_from(density, peaks, modes)
         if modes[0].log_density < top.log_density + 0.1:
             break
-    return Search(density, modes, offsets, values, sigma, bool(doubtful[relevant].any()))
+    if d <= MOST_CURVED:
+        modes = [mode if mode.measured else curvature_at(batched(density), mode) for mode in modes]
+    sigma = float(scan.sigma[0, scan.sigma.shape[1] // 2])
+    return Search(density, modes, sigma, scan)
 
 
 def find_modes(solver: Solver, ratios: bool = True) -> Search:
@@ -184,10 +210,10 @@ def find_modes(solver: Solver, ratios: bool = True) -> Search:
         while solver.loses_digits(search.scales) and (sturdier := solver.sturdier()):
             solver = sturdier
             search = _search(Density(space, solver))
-    if search.doubtful:
+    if search.scan.doubtful:
         search = _search(Density(Space(regression), solver))
     top = search.modes[0]
-    if SIGMA in space.priors and space.priors[SIGMA].zero_power < np.inf and top.sigma < regression.rounding:
+    if SIGMA in space.priors and space.priors[SIGMA].zero_power < np.inf and search.sigma < regression.rounding:
         raise exact_fit_error()
     if not np.isfinite(top.log_density) or np.abs(top.x).max(initial=0) > FURTHEST - 10:
         raise InputError(
@@ -218,14 +244,15 @@ def sheared(search: Search, shears: tuple[Shear, ...]) -> Search:
     """The same posterior on other axes."""
     space = search.density.space
     known = apply_all(shears, np.array([mode.x for mode in search.modes]), back=True)[0]
-    return _search(Density(Space(space.regression, space.ratios, shears), search.density.solver), list(known))
+    return _search(Density(Space(space.regression, space.ratios, shears), search.density.solver), known)
 
 
 def direct_mode(search: Search) -> tuple[Space, Mode]:
-    """The highest mode in coordinates where sigma has an axis of its own."""
-    space, top = search.density.space, search.modes[0]
+    """The mode with most mass, in coordinates where sigma has an axis of its own."""
+    space, top = search.density.space, max(search.modes, key=lambda mode: mode.log_mass)
     if not space.ratios:
         return space, top
     direct = Space(space.regression, ratios=False)
-    shift = np.log(top.sigma) * np.array([axis.prior is not None for axis in direct.axes])
-    return direct, _climb(Density(direct, search.density.solver), np.append(top.x, 0) + shift)
+    shift = np.log(search.density(top.x[None]).sigma) * direct.is_log_scale
+    start = np.append(top.x, 0) + shift
+    return direct, modes_from(Density(direct, search.density.solver), start[None])[0]

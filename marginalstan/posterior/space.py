@@ -7,8 +7,10 @@ has no axis: `sigma_axis` integrates it out at each node.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import logit
 
 from marginalstan.linalg.arrays import Array
@@ -16,7 +18,7 @@ from marginalstan.posterior.noise_axes import NoiseAxes, lkj_log_density, noise_
 from marginalstan.posterior.shear import Shear, apply_all
 from marginalstan.precompute.regression import NOISE, SIGMA, Key, Regression
 from marginalstan.precompute.scales import Scales
-from marginalstan.spec.priors import ScalePrior
+from marginalstan.spec.priors import LKJ, ScalePrior
 
 RATIO_ROWS = 25
 """With fewer rows than this beyond the fixed columns, sigma's density is too skewed for its quick rule."""
@@ -96,6 +98,19 @@ class Space:
     @property
     def parameters(self) -> int:
         return len(self.axes) + self.ratios
+
+    @cached_property
+    def is_log_scale(self) -> NDArray[np.bool_]:
+        """For each axis."""
+        return np.array([axis.prior is not None for axis in self.axes], dtype=bool)
+
+    @cached_property
+    def is_correlation(self) -> NDArray[np.bool_]:
+        """For each axis, whether it belongs to a correlation matrix."""
+        found = np.array([axis.prior is None and axis.block != NOISE for axis in self.axes], dtype=bool)
+        for parameter in self.regression.noise_parameters:
+            found[self.noise[parameter.name][0]] = isinstance(parameter.prior, LKJ)
+        return found
 
     @property
     def full_covariances(self) -> dict[int, slice]:

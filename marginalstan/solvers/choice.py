@@ -8,7 +8,7 @@ from marginalstan.precompute.statistics import Statistics, statistics_of
 from marginalstan.solvers.balanced import BalancedSolver, balance_of
 from marginalstan.solvers.gram import GramSolver
 from marginalstan.solvers.independent import gram_solver
-from marginalstan.solvers.protocol import Solver
+from marginalstan.solvers.protocol import WORK_SECONDS, Solver
 from marginalstan.solvers.staged import StagedSolver
 from marginalstan.solvers.structured import structured_solver
 
@@ -40,4 +40,6 @@ def node_seconds(regression: Regression) -> tuple[float, float]:
         return 2e-10 * levels**3, levels * width * (2e-9 * width * (m + width) + 3e-11 * (levels + m * m))
     if regression.structure is not None:
         rows = min(regression.structure.pairs.kinds, regression.n) + 3 * sum(b.size * b.width for b in leading)
-    return 0.0, m * m * (5e-9 + 1e-11 * rows) + m**3 * 1e-11
+    outer = sum(b.size * b.width for b in leading[1:]) * sum(b.width for b in leading) * m
+    inner = min(leading[0].size, 1000 * leading[0].width ** 2) * leading[0].width ** 3 if leading else 0
+    return 0.0, WORK_SECONDS * (m**3 / 3 + m * m * (400 + rows) + 200 * (outer + rows) + 40 * inner)

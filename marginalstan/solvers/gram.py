@@ -22,7 +22,7 @@ from marginalstan.precompute.scales import Scales
 from marginalstan.solvers.fixed import FixedStage
 from marginalstan.solvers.mixtures import Effects, Runs
 from marginalstan.solvers.protocol import Solver
-from marginalstan.solvers.schur import FactoredStage, cholesky, scale_rows
+from marginalstan.solvers.schur import SOUND, FactoredStage, cholesky, scale_rows
 
 BATCH_CELLS = 2**18
 DRAW_CELLS = 2**22
@@ -212,7 +212,8 @@ class GramConditional:
     @cached_property
     def fixed(self) -> FixedStage:
         remainder = self._schur.remainder @ self.solver.inverse_basis
-        log_det = np.where(self._tier_error() < UNSOUND, self.log_det + self._schur.log_det, np.inf)
+        keeps_digits = self._schur.remainder[:, -1, -1] ** 2 >= SOUND * self._before[:, -1]
+        log_det = np.where(keeps_digits & (self._tier_error() < UNSOUND), self.log_det + self._schur.log_det, np.inf)
         return FixedStage(self.solver.regression, remainder, log_det)
 
     def mixture(

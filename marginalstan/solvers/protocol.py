@@ -11,6 +11,9 @@ from marginalstan.precompute.scales import Scales
 from marginalstan.solvers.fixed import FixedStage
 from marginalstan.solvers.mixtures import Effects
 
+WORK_SECONDS = 4e-11
+"""What a unit of `Solver.work` takes on one ordinary core. On 13 models it was from 3e-11 to 10e-11."""
+
 
 class Conditional(Protocol):
     """The normal posterior of the coefficients at each of some nodes."""
@@ -62,5 +65,7 @@ def gains_by_threads(work: float) -> bool:
 
 
 def piece_size(work: float) -> int:
-    """Nodes that are worth handing to a thread. It is the same on every machine, so a seed gives the same draws."""
-    return max(int(6e8 / work), 24) if gains_by_threads(work) else 2**31
+    """Nodes that are worth handing to a thread, and take under a second.
+
+    It is the same on every machine, so a seed gives the same draws."""
+    return max(int(6e8 / work), min(24, int(1e10 / work))) if gains_by_threads(work) else 2**31

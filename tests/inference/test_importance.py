@@ -11,8 +11,11 @@ from twin import SCALE_PRIORS, random_twin
 
 import marginalstan as ms
 from marginalstan.inference.diagnostics import bulk_ess
+from marginalstan.inference.importance import reach
+from marginalstan.inference.importance.mixture import Mixture
 from marginalstan.inference.importance.weights import pareto_k, resampled
 from marginalstan.inference.proposal import Proposal
+from marginalstan.posterior.newton import Mode
 
 pytestmark = pytest.mark.filterwarnings("ignore::marginalstan.DataWarning")
 
@@ -95,6 +98,39 @@ def test_a_proposal_that_misses_the_posterior_is_reported(monkeypatch):
     monkeypatch.setattr(Proposal, "around", narrow)
     monkeypatch.setattr(Proposal, "fitted", lambda *_: narrow(model._posterior.quick_search.modes[0]))
     model = ms.Model.from_formula("y ~ x + (1 | g) + (1 | f)", table())
+    monkeypatch.setattr(reach, "STEPS", 1)
     with pytest.warns(ms.SamplingWarning):
-        assert model.fit(method="importance", draws=400).problems
+        assert "Pareto k" in " ".join(model.fit(method="importance", draws=400).problems)
     assert model.fit(draws=400).method == "quadrature"
+
+
+def test_a_mixture_draws_from_the_density_that_it_reports():
+    parts = [Proposal.around(Mode(np.array([centre]), 0, np.eye(1) * 25)) for centre in (-3.0, 3.0)]
+    mixture, grid = Mixture(parts, np.array([0.85, 0.15])), np.linspace(-40, 0, 400_001)
+    below = np.trapezoid(np.exp(mixture.log_density(grid[:, None])), grid)
+    assert below == pytest.approx(0.85, abs=0.01)
+    assert_near((mixture.draw(np.random.default_rng(0), 10_000) < 0).mean(), below, np.sqrt(0.85 * 0.15 / 10_000))
+
+
+@pytest.fixture(scope="module")
+def ridge_model():
+    """As rho nears 1, sigma takes over the groups' variance, along a thin ridge that bends."""
+    rng, (g, t) = np.random.default_rng(40), np.divmod(np.arange(180), 6)
+    root = np.linalg.cholesky(0.9 ** np.abs(t[:6, None] - t[:6]))
+    y = 10 * rng.normal(size=30)[g] + (rng.normal(size=(30, 6)) @ root.T).ravel()
+    return ms.Model(y, [ms.Fixed("b", np.ones(180)), ms.Grouped("g", g)], residuals=ms.AR1(t, g))
+
+
+def test_the_proposal_reaches_along_a_ridge_that_its_own_draws_miss(ridge_model):
+    """The mean of ten runs shows a bias that is too small to see in one."""
+    exact = ridge_model.integrate(draws=0, tol=1e-3)
+    means = [ridge_model.fit(method="importance", seed=seed).mean("sigma") for seed in range(10)]
+    assert_near(np.mean(means), exact.mean("sigma"), exact.sd("sigma") / np.sqrt(10 * 1000))
+
+
+def test_a_ridge_that_the_proposal_cannot_follow_is_reported(ridge_model, monkeypatch):
+    for name, value in {"MOST_PARTS": 0, "STEPS": 30}.items():
+        monkeypatch.setattr(reach, name, value)
+    monkeypatch.setattr(Mixture, "refitted", lambda self, *_: self)
+    with pytest.warns(ms.SamplingWarning):
+        assert "long ridge" in " ".join(ridge_model.fit(method="importance", draws=400).problems)

@@ -1,5 +1,7 @@
 """The method "kernels" against the dense twin, and against methods that find the determinant."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from chance import assert_near
@@ -11,6 +13,8 @@ from marginalstan.inference.kernels import covariance, subspace
 from marginalstan.inference.kernels.axes import SignedAxes
 from marginalstan.inference.kernels.run import _remainder
 from marginalstan.inference.kernels.warm_up import _settled
+from marginalstan.inference.methods import METHODS
+from marginalstan.inference.outset import Outset
 from marginalstan.precompute.design import Design
 
 pytestmark = pytest.mark.filterwarnings("ignore::marginalstan.DataWarning")
@@ -36,14 +40,33 @@ def twin_of(seed, case, **options):
     return random_twin(seed, [kind for kind in case if kind != structure], residuals=structure, **options)
 
 
+def settled(posterior):
+    axes, outset = SignedAxes(posterior.space, _remainder(posterior)), Outset.of(posterior, np.inf)
+    with np.errstate(all="ignore"):
+        return _settled(axes, outset, 6, np.random.default_rng(0), lambda _: None)
+
+
+@pytest.mark.parametrize("kinds", [["wide", "wide"], ["pooled", "intercepts"]], ids="+".join)
+def test_z_cancels_the_determinant_exactly_when_every_scale_grows_alike(kinds):
+    """With flat priors V is then a multiple of itself, so the density given any z is the marginal one."""
+    twin = random_twin(0, kinds, noise="plain", fixed="flat", priors=SCALE_PRIORS[2:3])
+    chains = settled((model := twin.model())._posterior)
+    ours, right = [], []
+    for log_factor in (0.0, 0.4):
+        x = chains.x + log_factor
+        weights, energy = chains.target.weighed(chains.axes.from_plain(x))
+        form = np.linalg.solve(np.einsum("cg,gij->cij", weights, chains.V.images(np.eye(len(chains.V.y)))), chains.V.y)
+        ours.append(-energy - form @ chains.V.y / 2)
+        dense = [twin.log_likelihood(v) + twin.log_prior(v) for v in values_at(model, chains.space, x)]
+        right.append(dense + x.sum(axis=1))
+    np.testing.assert_allclose(np.diff(ours, axis=0), np.diff(right, axis=0), atol=1e-3)
+
+
 @pytest.mark.parametrize("seed", range(3 * len(CASES)))
 def test_the_covariance_gives_the_dense_likelihood(seed):
     twin = twin_of(seed, CASES[seed % len(CASES)])
     posterior = (model := twin.model())._posterior
-    with np.errstate(all="ignore"):
-        chains = _settled(
-            SignedAxes(posterior.space, _remainder(posterior)), 6, np.random.default_rng(0), lambda _: None
-        )
+    chains = settled(posterior)
     V, weights, variances = chains.V, chains.weights, chains.axes.variances(chains.t)
     matrices = np.einsum("cg,gij->cij", weights, V.images(np.eye(len(V.y), dtype=V.dtype)), dtype=float)
     forms = np.linalg.solve(matrices, V.y) @ V.y
@@ -93,7 +116,7 @@ def test_scales_far_from_the_first_guess_and_effects_far_tighter_than_their_prio
 def test_noise_that_rounding_would_hide_is_refused_and_left_to_another_method(monkeypatch):
     with pytest.raises(ms.InputError, match="cannot tell the noise from rounding"):
         uneven(1e-7).fit(method="kernels")
-    monkeypatch.setitem(ms.inference.methods._SECONDS, "kernels", lambda *_: 0)
+    monkeypatch.setitem(METHODS, "kernels", replace(METHODS["kernels"], handicap=0.001))
     fit = uneven(1e-7).fit()
     assert fit.method == "importance"
     assert_near(fit.mean("sigma") / 1e-7, 1, 1 / np.sqrt(2 * 20))

@@ -3,6 +3,7 @@
 import gc
 import tracemalloc
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,9 @@ from common import assert_fits_agree, assert_same_moments, example, ridge, simul
 
 import marginalstan as ms
 from marginalstan.inference import methods
-from marginalstan.inference.request import OutpacedError, Request
+from marginalstan.inference.pace import OutpacedError, Pace
+from marginalstan.inference.request import Request
+from marginalstan.inference.stan.engines import cmdstan, embedded
 from marginalstan.precompute.design import Design
 
 FORMULA = "y ~ x + (1 | g) + (1 | f)"
@@ -77,6 +80,28 @@ def test_no_draws_gives_moments_for_any_number_of_scales():
     assert_same_moments(fit, model.fit(), 2**0.5 * USUAL_ERROR, {"g": "g", "sigma": "sigma"})
 
 
+def repeated_measures(subjects, visits):
+    rng, (subject, visit) = np.random.default_rng(0), np.divmod(np.arange(subjects * visits), visits)
+    y = rng.normal(size=subjects)[subject] + rng.normal(size=len(visit))
+    return ms.Model(y, [ms.Fixed("b", np.ones(len(y)))], residuals=ms.Unstructured(visit, subject))
+
+
+def test_dozens_of_parameters_go_to_stan_unless_it_cannot_run(monkeypatch):
+    fit = repeated_measures(200, 9).fit()
+    assert (fit.method, fit.engine, fit.problems) == ("marginal", "embedded", ())
+    assert fit.summary(["cor_sigma"]).ess_bulk.min() >= 1000
+
+    change(monkeypatch, "marginal", handicap=1e-3)
+    for engine in (embedded, cmdstan):
+        monkeypatch.setattr(engine, "obstacle", lambda: "It is not installed.")
+    assert repeated_measures(200, 3).fit().method == "importance"
+
+
+def test_moments_alone_take_quadrature_only_where_it_is_quick():
+    frame = table(21, 3).assign(t=np.arange(21) // 3)
+    assert ms.Model.from_formula("y ~ x + (1 | g) + sigma(x) + ar1(t | g)", frame).fit(draws=0).method == "importance"
+
+
 def test_the_choice_follows_the_model():
     X, y = simulate(30, 3)
     assert ridge(X, y).fit().method == "importance"
@@ -133,13 +158,17 @@ def test_traits_with_missing_rows_take_the_kernels_chain():
     assert abs(fit.mean("cor_sigma")[0, 1] - 0.8) < 5 * fit.sd("cor_sigma")[0, 1]
 
 
+def change(monkeypatch, name, **fields):
+    monkeypatch.setitem(methods.METHODS, name, replace(methods.METHODS[name], **fields))
+
+
 def test_a_method_that_fails_gives_way_to_a_sturdier_one(monkeypatch):
     def doubtful(*arguments):
         result = real(*arguments)
         return replace(result, report=replace(result.report, problems=("In doubt.",)))
 
-    real, model = methods.METHODS["importance"], ridge(*simulate(30, 3))
-    monkeypatch.setitem(methods.METHODS, "importance", doubtful)
+    real, model = methods.METHODS["importance"].run, ridge(*simulate(30, 3))
+    change(monkeypatch, "importance", run=doubtful)
     fit = model.fit()
     assert (fit.method, fit.problems) == ("quadrature", ())
     with pytest.warns(ms.SamplingWarning, match="In doubt"):
@@ -153,20 +182,58 @@ def slow_to_mix():
 
 
 def test_a_sweep_that_mixes_slowly_says_so_or_gives_way(monkeypatch):
-    monkeypatch.setattr("marginalstan.inference.sweep.chains.SETTLING", 1)
-    monkeypatch.setitem(methods.sweep.run.__globals__, "LONGEST_STAGE", 32)
+    monkeypatch.setattr("marginalstan.inference.sweep.warm_up.LONGEST_STAGE", 32)
     monkeypatch.setattr("marginalstan.inference.ensemble.LONGEST_TIME", 10)
-    with pytest.warns(ms.SamplingWarning, match="effective sample size"):
+    with pytest.warns(ms.SamplingWarning, match="effective sample size|have not mixed"):
         assert slow_to_mix().fit(method="sweep", draws=2000).problems
-    monkeypatch.setattr(methods, "PATIENCE", 0)
-    assert next(methods._candidates(slow_to_mix()._posterior, Request(4000, 0)))[0] == "sweep"
-    assert slow_to_mix().fit().method != "sweep"
+    change(monkeypatch, "sweep", handicap=1e-3)
+    fit = slow_to_mix().fit()
+    assert (fit.method, fit.problems) == ("importance", ())
 
 
 def test_a_sweep_that_warm_up_misjudged_still_gives_way(monkeypatch):
-    monkeypatch.setitem(methods.sweep.run.__globals__, "_warm_up", lambda chains, _: chains.start() or 1.0)
+    monkeypatch.setitem(methods.sweep.run.__globals__, "warm_up", lambda *_: 1.0)
     with pytest.raises(OutpacedError):
-        methods.sweep.run(slow_to_mix()._posterior, Request(4000, 0, rival_seconds=0.1))
+        methods.sweep.run(slow_to_mix()._posterior, Request(4000, 0, pace=Pace(limit=0.5)))
+
+
+def scripted(monkeypatch, **scripts):
+    """Only these methods apply. Each has its seconds by size, those that its pilot shows, and its problems."""
+    model, log = ridge(*simulate(30, 3)), []
+    result = model.fit(draws=4)._result
+
+    def run(name, posterior, request):
+        log.append(name)
+        _, piloted, problems = scripts[name]
+        request.pace.expect(piloted)
+        return replace(result, report=replace(result.report, method=name, problems=problems))
+
+    for name in methods.METHODS:
+        seconds = scripts.get(name, [np.inf])[0]
+        change(monkeypatch, name, run=partial(run, name), seconds=lambda *_, seconds=seconds: seconds, handicap=1)
+    return methods.fit(model._posterior, "auto", Request(4, 0)).report.method, log
+
+
+def test_a_pilot_overrules_the_sizes(monkeypatch):
+    assert scripted(monkeypatch, importance=(1, 30, ()), marginal=(5, 5, ())) == (
+        "marginal",
+        ["importance", "marginal"],
+    )
+
+
+def test_a_method_that_gave_way_resumes_if_the_other_proves_slower(monkeypatch):
+    chosen, log = scripted(monkeypatch, importance=(1, 10, ()), marginal=(5, 50, ()))
+    assert (chosen, log) == ("importance", ["importance", "marginal", "importance"])
+
+
+def test_a_second_try_has_a_budget(monkeypatch):
+    chosen, log = scripted(monkeypatch, importance=(1, 1, ("In doubt.",)), marginal=(2, 50, ()), full=(50, 50, ()))
+    assert (chosen, log) == ("importance", ["importance", "marginal"])
+
+
+def test_a_long_run_is_announced_by_its_pilot(monkeypatch):
+    with pytest.warns(UserWarning, match='"importance" may take 5 minutes'):
+        scripted(monkeypatch, importance=(1, 300, ()))
 
 
 class StoppedError(Exception):
@@ -176,7 +243,7 @@ class StoppedError(Exception):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda model: model.integrate(), r"Quadrature may take \d+ minutes.* fit\(\)"),
+        (lambda model: model.integrate(), r".quadrature. may take \d+ minutes.* fit\(\)"),
         (lambda model: model.fit(method="importance"), r'"importance" may take \d+ minutes.* fit\(\) would choose'),
     ],
 )

@@ -226,6 +226,7 @@ def test_sheared_axes_give_the_same_integral_on_fewer_nodes(monkeypatch):
     model = ms.Model.from_formula("y ~ x + (1 + x | g)", frame)
     sheared = model.integrate(seed=1)
     monkeypatch.setitem(refine.__globals__, "straightening", lambda *_: ())
+    monkeypatch.setitem(refine.__globals__, "PATIENT_NODES", 10**6)
     plain = model.integrate(draws=0)
     assert (
         len(sheared._result.exact_covariance.integral.grid.keys)

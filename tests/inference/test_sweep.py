@@ -1,14 +1,17 @@
 """The sweep against methods that take all the blocks at once."""
 
 import numpy as np
+import pandas as pd
 import pytest
-from chance import assert_near, assert_standard_normal
+from chance import assert_draws_agree, assert_draws_match, assert_near, assert_standard_normal
 from common import assert_fits_agree, simulate
 from twin import SCALE_PRIORS, random_twin
 
 import marginalstan as ms
 from marginalstan.inference import sweep
+from marginalstan.inference.diagnostics import bulk_ess
 from marginalstan.inference.sweep import residuals
+from marginalstan.inference.sweep.chains import Chains
 from marginalstan.inference.sweep.moves import Mover
 
 pytestmark = pytest.mark.filterwarnings("ignore::marginalstan.DataWarning")
@@ -59,13 +62,12 @@ def crossed(noise):
 
 @pytest.mark.parametrize("omit", [(), "second"])
 def test_a_warm_up_that_was_too_short_is_made_up_for(omit, monkeypatch):
-    def no_warm_up(chains, _):
-        chains.start()
+    def no_warm_up(chains, *_):
         chains.x[:, :2] += 6
         chains.sweep("hold")
         return 1.0
 
-    monkeypatch.setitem(sweep.run.__globals__, "_warm_up", no_warm_up)
+    monkeypatch.setitem(sweep.run.__globals__, "warm_up", no_warm_up)
     X, y = simulate(40, 8, noise=3)
     model = ms.Model(
         y, [ms.Pooled("first", X[:, :4], ms.LogNormal(0, 1)), ms.Pooled("second", X[:, 3:], ms.LogNormal(0, 1))]
@@ -83,3 +85,67 @@ def test_an_exact_fit_is_refused():
 def test_the_warm_up_reaches_tiny_noise():
     sigma = crossed(1e-4).fit(method="sweep", draws=40)._result.draws["sigma"]
     assert_near(sigma / 1e-4, 1, 1 / np.sqrt(3000 - 800))  # the data and the draw each add half of this variance
+
+
+def test_lost_digits_are_reported(monkeypatch):
+    """Rounding spoils a few steps here, and too few for a refusal."""
+    monkeypatch.setattr(Chains, "spoilt_share", lambda _: 0.01)
+    with pytest.warns(ms.SamplingWarning, match="the sweep loses digits"):
+        assert crossed(1).fit(method="sweep", draws=40).problems
+
+
+@pytest.mark.parametrize("rho", [0.7, -0.7])
+def test_the_white_part_of_correlated_noise_has_its_dense_distribution(rho):
+    rng, count, time = np.random.default_rng(0), 4000, np.array([0, 1, 2, 4, 5])
+    model = ms.Model(rng.normal(size=5), [ms.Grouped("g", time % 2, scale=1e-9)], 1.5, residuals=ms.AR1(time, rho=rho))
+    chains = Chains(model._posterior.space, np.zeros((count, 0)), rng)
+    unit, e = chains.units[0], model._posterior.regression.y
+    outcomes, point = unit.outcomes(chains.residuals.without(0), chains.sigma, rng), unit.decode(chains.x, chains.sigma)
+    remainder, white_sd = unit.share(point, outcomes, [-np.ones((1, count))], rng)
+    # The noise has the covariance V, of which the white part has W.
+    V, W = 1.5**2 * rho ** np.abs(time[:, None] - time), white_sd[0] ** 2 * np.eye(5)
+    away = e[:, None] - remainder - W @ np.linalg.solve(V, e)[:, None]
+    assert_standard_normal(np.linalg.solve(np.linalg.cholesky(W - W @ np.linalg.solve(V, W)), away))
+
+
+def in_parts(parts, linked=False):
+    """Levels of `a` meet only those of `c` that leave the same remainder on division by `parts`."""
+    rng, a = np.random.default_rng(0), np.repeat(np.arange(36), 8)
+    c = a % parts + parts * rng.integers(36 // parts, size=len(a))
+    c[:parts] = np.arange(parts) if linked else c[:parts]
+    x, weights = rng.normal(size=len(a)), rng.uniform(0.5, 2, len(a))
+    y = rng.normal(size=36)[a] + rng.normal(size=36)[c] * (1 + x) + 0.1 * rng.normal(size=len(a))
+    return pd.DataFrame({"y": y, "x": x, "a": a, "c": c, "w": weights})
+
+
+def contrast(fit, parts):
+    """Between the effects of the first part and those of the others."""
+    return np.einsum("cdl...,l->cd...", fit._result.draws["a"], (np.arange(36) % parts == 0) * parts - 1.0)
+
+
+@pytest.mark.parametrize(
+    ("formula", "parts"),
+    [
+        ("y ~ x + (1 | a) + (1 | c)", 2),
+        ("y ~ 0 + (1 | a) + (1 | c)", 1),
+        ("y ~ 1 + (1 + x | a) + (1 + x | c)", 3),
+    ],
+)
+def test_parts_that_never_meet_are_shifted_against_each_other(formula, parts):
+    model = ms.Model.from_formula(formula, in_parts(parts), {"sigma": 0.1}, weights="w")
+    fit, right = (model.fit(method=method, draws=2000) for method in ("sweep", "importance"))
+    assert fit.problems == right.problems
+    assert_draws_agree(contrast(fit, max(parts, 2)), contrast(right, max(parts, 2)))
+    assert_fits_agree(fit, right, ["a", "c"])
+
+
+def test_parts_that_barely_meet_are_sampled_for_longer_or_reported(monkeypatch):
+    """The scales are known, so nothing but a contrast of the effects can show the slow mixing."""
+    model = ms.Model.from_formula("y ~ x + (1 | a) + (1 | c)", in_parts(2, linked=True), {"sigma": 0.1, "sd": 1})
+    fit, right = model.fit(method="sweep", draws=2000), contrast(model.integrate(draws=40_000), 2)
+    assert not fit.problems
+    assert_draws_match(contrast(fit, 2), right.mean(), right.std())
+    assert bulk_ess(contrast(fit, 2)) > 150
+    monkeypatch.setattr("marginalstan.inference.ensemble.LONGEST_TIME", 5)
+    with pytest.warns(ms.SamplingWarning, match="contrasts between the effects mix slowly"):
+        assert model.fit(method="sweep", draws=2000).problems

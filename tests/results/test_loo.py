@@ -119,3 +119,10 @@ def test_leave_one_out_of_wide_blocks_integrates_them_all(seed, kind, monkeypatc
     assert loo._route(fit._result)[0] == "rows"
     draw = {name: values[2, 1] for name, values in fit._result.draws.items()}
     np.testing.assert_allclose(loo.leave_one_out(fit._result)[0][2, 1], twin.held_out(draw), atol=1e-7)
+
+
+def test_a_row_whose_density_rounding_spoils_is_named():
+    frame = table().assign(only=lambda d: d.index == 5)
+    fit = ms.Model.from_formula("y ~ only", frame, {"b": ms.Normal(0, 1e8)}).integrate(draws=40)
+    with pytest.warns(ms.AccuracyWarning, match="rows '5'.*few correct digits"):
+        loo.leave_one_out(fit._result)

@@ -2,13 +2,22 @@
 
 import math
 import time
-from dataclasses import dataclass
+from collections.abc import Callable
 
 import numpy as np
-from scipy.special import logsumexp
 
 from marginalstan.errors import InputError
-from marginalstan.inference.importance.weights import effective_size, normalised, pareto_k, resampled, truncated
+from marginalstan.inference.importance.mixture import Mixture
+from marginalstan.inference.importance.reach import extended
+from marginalstan.inference.importance.weights import (
+    effective_size,
+    log_mean,
+    normalised,
+    pareto_k,
+    resampled,
+    truncated,
+)
+from marginalstan.inference.pace import LONGEST_SECONDS, OutpacedError
 from marginalstan.inference.proposal import Proposal
 from marginalstan.inference.request import Request, least_ess
 from marginalstan.inference.result import Result, in_chains
@@ -17,7 +26,8 @@ from marginalstan.linalg.threads import in_threads
 from marginalstan.posterior import Posterior
 from marginalstan.posterior.chord import Chord
 from marginalstan.posterior.density import Density
-from marginalstan.posterior.search import Search, straightening
+from marginalstan.posterior.search import Search, search_nodes, straightening
+from marginalstan.posterior.space import Space
 from marginalstan.progress import progress_bar
 from marginalstan.resources import threads_for
 from marginalstan.solvers.choice import node_seconds
@@ -36,43 +46,12 @@ WORTH, COSTLY_WORTH = 1.7, 1.35
 WORST_K = 0.7
 GOOD = 0.25
 """A proposal of this efficiency needs only one more fit."""
-
-
-@dataclass(frozen=True, eq=False)
-class Mixture:
-    """A proposal for each mode, and perhaps for each set of axes."""
-
-    parts: list[Proposal]
-    shares: Array
-
-    @classmethod
-    def of(cls, parts: list[Proposal]) -> "Mixture":
-        return cls(parts, np.full(len(parts), 1 / len(parts)))
-
-    def draw(self, rng: np.random.Generator, count: int) -> Array:
-        if len(self.parts) == 1:
-            return self.parts[0].draw(rng, count)
-        counts = rng.multinomial(count, self.shares)
-        return rng.permutation(np.vstack([part.draw(rng, n) for part, n in zip(self.parts, counts, strict=True)]))
-
-    def _joint(self, x: Array) -> Array:
-        return np.fmax([part.log_density(x) for part in self.parts] + np.log(self.shares)[:, None], -np.inf)
-
-    def log_density(self, x: Array) -> Array:
-        return np.logaddexp.reduce(self._joint(x))
-
-    def refitted(self, x: Array, weight: Array) -> "Mixture":
-        """One step of expectation and maximisation. A part with too few draws stays as it is."""
-        if len(self.parts) == 1:
-            return Mixture([Proposal.fitted(x, weight, self.parts[0].shears)], self.shares)
-        joint = self._joint(x)
-        weights = np.nan_to_num(np.exp(joint - logsumexp(joint, axis=0))) * weight / weight.sum()
-        parts = [
-            Proposal.fitted(x, own, part.shears) if own.sum() > 1e-3 and effective_size(own) > 30 else part
-            for part, own in zip(self.parts, weights, strict=True)
-        ]
-        shares = weights.sum(axis=1) + 0.05
-        return Mixture(parts, shares / shares.sum())
+GAIN = 2.0
+"""The most that one more fit is expected to multiply the efficiency by."""
+MOST_EXTENSIONS = 2
+"""The most times that the proposal is fitted again after it was made to reach further."""
+AXIS_SECONDS, LEAST_SECONDS = 5e-7, 0.01
+"""What each axis adds to the time of a node, and what the method takes however small the model."""
 
 
 def _weighted(density: Density, proposal: Mixture, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -92,9 +71,10 @@ def _weighted(density: Density, proposal: Mixture, count: int, rng: np.random.Ge
 class _Adapter:
     """Fits the proposal to all the weighted draws that it has been shown, counting each lot by what it is worth."""
 
-    def __init__(self, proposal: Mixture) -> None:
-        self.efficiency = 0.0
-        self.proposal, self._x, self._weights = proposal, list[Array](), list[Array]()
+    def __init__(self, search: Search, proposal: Mixture) -> None:
+        self.search, self.proposal = search, proposal
+        self.efficiency, self.reaches = 0.0, False
+        self._x, self._weights = list[Array](), list[Array]()
 
     def learn(self, x: Array, log_weight: Array) -> None:
         weight = normalised(log_weight)
@@ -103,54 +83,92 @@ class _Adapter:
         self._x.append(x)
         self._weights.append(steady / steady.sum() * np.sqrt(worth * effective_size(steady)))
         self.proposal = self.proposal.refitted(np.vstack(self._x), np.concatenate(self._weights))
-        self.efficiency = worth / len(x)
+        self.efficiency, self._last = worth / len(x), (x, log_weight)
+
+    def extend(self, rng: np.random.Generator) -> bool:
+        """Make the proposal reach what Markov steps from the last draws find. Tell whether it had to change."""
+        before = self.proposal
+        self.proposal, self.reaches = extended(before, self.search, *self._last, rng)
+        return self.proposal is not before
 
 
-def _adapted(search: Search, rng: np.random.Generator) -> _Adapter:
-    """If the likeliest axes give a poor proposal, others join it. Each covers tails that the rest miss."""
+def _adapted(search: Search, expect: Callable[[float], None], rng: np.random.Generator) -> _Adapter:
+    """If the likeliest axes give a poor proposal, others join it. `expect` is told the efficiency that is in sight."""
     space, most = search.density.space, max(mode.log_mass for mode in search.modes)
     modes = [mode for mode in search.modes if mode.log_mass > most - RIVAL]
     count, shears = 400 + 100 * len(space.axes), [straightening(space, mode) for mode in modes]
-    adapter = _Adapter(Mixture.of(list(map(Proposal.around, modes, shears))))
+    adapter = _Adapter(search, Mixture.of(list(map(Proposal.around, modes, shears))))
     for rounds in range(MOST_ROUNDS):
         last = adapter.efficiency
         adapter.learn(*_weighted(search.density, adapter.proposal, int(count * 1.3**rounds), rng))
         if adapter.efficiency > GOOD or (rounds > 1 and 0.1 < adapter.efficiency < 1.2 * last):
             break
-        if not rounds:
+        if rounds:
+            expect(adapter.efficiency * GAIN ** (MOST_ROUNDS - rounds))
+        else:
             others = [Proposal.around(mode) for mode, own in zip(modes, shears, strict=True) if own]
             others += [Proposal.around(modes[0], (chord,))] if (chord := Chord.through(space, modes[0])) else []
             adapter.proposal = Mixture.of(adapter.proposal.parts + others)
+    for _ in range(MOST_EXTENSIONS):
+        if not adapter.extend(rng):
+            return adapter
+        adapter.learn(*_weighted(search.density, adapter.proposal, 2 * count, rng))
+    adapter.extend(rng)
     return adapter
+
+
+def _least_worth(posterior: Posterior, space: Space, x: Array, weight: Array, chosen: Index) -> float:
+    """The least effective sample size: in the bulk of the resampled draws, or for the mean of a variable.
+
+    The mean of a scale with a long tail depends on a few draws, whose weights the bulk ESS hardly sees.
+    """
+    named = space.decode(x).variables(space.regression)
+    resampled_draws = in_chains(posterior, {name: values[chosen] for name, values in named.items()})
+    values = np.hstack([named[name] for name in resampled_draws])[weight > 0]
+    weight = weight[weight > 0]
+    squares = (values - weight @ values) ** 2
+    varies = np.ptp(values, axis=0) > 0
+    for_means = (weight @ squares)[varies] / (weight**2 @ squares)[varies]
+    return float(np.fmin.reduce(for_means, initial=min(map(least_ess, resampled_draws.values()))))
 
 
 def _weighted_draws(
     posterior: Posterior, search: Search, request: Request, rng: np.random.Generator
-) -> tuple[Array, Array, Index]:
-    """Draws from one fixed proposal, their log weights, and those of them that resampling chose."""
-    adapter = _adapted(search, rng)
+) -> tuple[Array, Array, Index, bool]:
+    """Draws from one fixed proposal, their log weights, those that resampling chose, and whether it reaches."""
+    density, node = search.density, _node_seconds(posterior)
     # Where nodes are cheap, each draw may as well have its own.
-    costly = search.density.solver.work > WORTH_SHARING
+    costly = density.solver.work > WORTH_SHARING
     worth, fresh_starts = (COSTLY_WORTH if costly else WORTH) * max(request.ess, 250), 0
     first = int(worth / 0.8 if costly else max(request.total, 1000))
-    most, (x, log_weight) = worth / LEAST_EFFICIENCY, _weighted(search.density, adapter.proposal, first, rng)
+    most = max(min(worth / LEAST_EFFICIENCY, LONGEST_SECONDS / node), 2 * first)
+
+    def expect(efficiency: float, done: int = 0) -> None:
+        if worth / efficiency > most and request.pace.limit < math.inf:
+            raise OutpacedError(math.inf)
+        request.pace.expect(node * (min(worth / efficiency, most) - done + request.total))
+
+    adapter = _adapted(search, expect, rng)
+    x, log_weight = _weighted(density, adapter.proposal, first, rng)
     while True:
         weight = normalised(log_weight)
         chosen, short = resampled(weight, request.total, rng), worth / effective_size(weight)
         if short <= 1 and request.is_judged:
-            named = search.density.space.decode(x[chosen]).variables(search.density.space.regression)
-            short = 1.1 * request.ess / min(map(least_ess, in_chains(posterior, named).values()))
+            short = 1.1 * request.ess / _least_worth(posterior, density.space, x, weight, chosen)
         doubtful = _is_heavy(weight)
         if (doubtful or short * len(x) > 3 * max(len(x), request.total)) and fresh_starts < FRESH_STARTS:
+            expect(worth / (short * len(x)) * GAIN ** (FRESH_STARTS - fresh_starts))
             adapter.learn(x, log_weight)
+            adapter.extend(rng)
             fresh_starts += 1
-            x, log_weight = _weighted(search.density, adapter.proposal, min(len(x), first * 2**fresh_starts), rng)
+            x, log_weight = _weighted(density, adapter.proposal, min(len(x), first * 2**fresh_starts), rng)
         elif (doubtful or short > 1) and len(x) < most:
+            expect(worth / (max(short, 1) * len(x)), len(x))
             more = int(min(len(x) * (1 if doubtful else min(1.1 * short - 1, 2)), most - len(x))) + 200
-            lot = _weighted(search.density, adapter.proposal, more, rng)
+            lot = _weighted(density, adapter.proposal, more, rng)
             x, log_weight = np.vstack([x, lot[0]]), np.concatenate([log_weight, lot[1]])
         else:
-            return x, log_weight, chosen
+            return x, log_weight, chosen, adapter.reaches
 
 
 def _is_heavy(weight: Array) -> bool:
@@ -158,10 +176,22 @@ def _is_heavy(weight: Array) -> bool:
     return bool(weight.max() > 0.005 and pareto_k(weight) > WORST_K)
 
 
+def _node_seconds(posterior: Posterior) -> float:
+    """To propose a node and weigh it."""
+    return node_seconds(posterior.regression)[1] + AXIS_SECONDS * posterior.space.parameters
+
+
+def search_seconds(posterior: Posterior) -> float:
+    setup, node = node_seconds(posterior.regression)
+    return setup + (node + AXIS_SECONDS * posterior.space.parameters / 2) * search_nodes(posterior.space)
+
+
 def seconds(posterior: Posterior, request: Request) -> float:
-    """Roughly how long the method would take, from the model's sizes alone."""
-    (setup, node), d = node_seconds(posterior.regression), posterior.space.parameters
-    return setup + node * (request.total * (2 + (d / 10) ** 2) + 10 * d * d)
+    """Roughly how long the method would take. With many axes, the proposal's efficiency falls."""
+    if not (d := posterior.space.parameters):
+        return math.inf
+    nodes = request.total * (2 + (d / 12) ** 3)
+    return LEAST_SECONDS + search_seconds(posterior) + nodes * _node_seconds(posterior)
 
 
 def run(posterior: Posterior, request: Request) -> Result:
@@ -173,17 +203,22 @@ def run(posterior: Posterior, request: Request) -> Result:
     density, searched, problems = search.density, time.perf_counter(), []
     with np.errstate(all="ignore"):
         with threads_for(100 * density.solver.work):
-            x, log_weight, chosen = _weighted_draws(posterior, search, request, rng)
+            x, log_weight, chosen, reaches = _weighted_draws(posterior, search, request, rng)
         if _is_heavy(weight := normalised(log_weight)):
             problems.append(
                 f"The importance weights have a heavy tail (Pareto k is {pareto_k(weight):.2f}), so part of the "
                 "posterior may be under-represented. Compare with sample(), or use tighter priors on the scales."
             )
+        if not reaches:
+            problems.append(
+                "The posterior has a long ridge that importance sampling could not follow, so a tail may be "
+                "under-represented. Compare with sample(), or use tighter priors on the scales."
+            )
         kept, nodes = np.unique(chosen, return_inverse=True)
         scales, weighed = density.space.decode(x[kept]), time.perf_counter()
         collector = Collector(regression, draws, request.omit, rng)
         collector.draw(density.solver, scales, nodes)
-    evidence = float(logsumexp(log_weight) - math.log(len(x))) if regression.is_proper else None
+    evidence = log_mean(log_weight) if regression.is_proper else None
     return request.result(
         posterior,
         "importance",

@@ -10,6 +10,11 @@ def normalised(log_weight: Array) -> Array:
     return weight / weight.sum()
 
 
+def log_mean(log_weight: Array) -> float:
+    top = log_weight.max()
+    return float(top + np.log(np.exp(log_weight - top).mean()))
+
+
 def effective_size(weight: Array) -> float:
     return float(weight.sum() ** 2 / (weight @ weight))
 

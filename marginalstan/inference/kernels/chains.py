@@ -83,5 +83,10 @@ class Chains:
         return self._latent
 
     @property
+    def contrasts(self) -> Array:
+        """None is slow, since the effects are drawn all together."""
+        return np.zeros((len(self.t), 0))
+
+    @property
     def fixed(self) -> Array:
         return self.latent()[-1][-1 - self.space.regression.fixed.count : -1]

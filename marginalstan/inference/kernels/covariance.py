@@ -21,7 +21,7 @@ SINGLE_RANGE = 1e6
 """The ratio of a row's variance to the noise's up to which single precision serves."""
 SOLVED = 4e-6
 """The mean square of a solution's error over the rows, in posterior sds. Past 2,000 rows their sum stays as it is."""
-MOST_STEPS = 150
+MOST_STEPS, ROUGH_STEPS = 150, 20
 
 
 def _dots(a: Floats, b: Floats) -> Floats:
@@ -77,6 +77,8 @@ class Covariance:
         self.kernels = list(map(Kernel, ((W * unit[:, None]).astype(self.dtype) for W in blocks), roots, places))
         self.tolerance, self.products = SOLVED * min(count, 2000), 0.0
         """The products that the last solve took, on average over the chains."""
+        self.is_rough = False
+        """Whether a solve may stop before it has converged, which only the search for the mode allows."""
 
     def weights(self, variances: Array) -> Array:
         return variances @ self._to_weights
@@ -117,11 +119,13 @@ class Covariance:
         x, direction, gained = np.zeros_like(right), np.zeros_like(right), np.zeros(len(right))
         last = last_error = np.ones_like(right, shape=len(right))
         rate = 0.02 * last
-        for _ in range(MOST_STEPS):
+        for attempt in range(MOST_STEPS):
             guess, error = right * shrink, _dots(right, right * precision)
             energy, rate = _dots(right, guess), np.maximum(rate, error / last_error) if steps else rate
             direction = guess + (energy / last)[:, None] * direction
-            if (done := error * (rate.clip(max=1) if steps else 1) <= self.tolerance).any():
+            done = error * (rate.clip(max=1) if steps else 1) <= self.tolerance
+            done |= self.is_rough and attempt == ROUGH_STEPS
+            if done.any():
                 solution[going[done]], form[going[done]] = x[done] + guess[done], gained[done] + energy[done]
                 state = going, weights, shrink, precision, right, x, direction, gained, energy, error, rate
                 going, weights, shrink, precision, right, x, direction, gained, energy, error, rate = (

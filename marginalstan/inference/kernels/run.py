@@ -11,6 +11,7 @@ from marginalstan.inference.kernels.axes import SignedAxes
 from marginalstan.inference.kernels.remainder import MOST_WIDTH, Remainder
 from marginalstan.inference.kernels.rows import shapes
 from marginalstan.inference.kernels.warm_up import warmed_up
+from marginalstan.inference.outset import Outset
 from marginalstan.inference.request import Request
 from marginalstan.inference.result import Result
 from marginalstan.posterior import Posterior
@@ -59,9 +60,11 @@ def run(posterior: Posterior, request: Request) -> Result:
     enough = request.enough_to_judge()
     with np.errstate(all="ignore"):
         axes = SignedAxes(posterior.space, _remainder(posterior))
-        chains = warmed_up(axes, CHAINS if enough.total >= 2000 else FEW_CHAINS, rng)
+        outset = Outset.of(posterior, seconds(posterior, enough))
+        chains = warmed_up(axes, outset, CHAINS if enough.total >= 2000 else FEW_CHAINS, rng)
         warmed, each = time.perf_counter(), _costs(posterior)[1] * len(chains.t) / 2
         kept = sample(chains, enough, USUAL_TIME, each)
+        problems = outset.problems(posterior.space.locate(kept.scales())) + kept.problems()
     times = {"warmup": warmed - started, "sampling": time.perf_counter() - warmed}
     scales = kept.scales().variables(posterior.regression)
-    return request.result(posterior, "kernels", scales, kept.collector, started, times, [])
+    return request.result(posterior, "kernels", scales, kept.collector, started, times, problems)

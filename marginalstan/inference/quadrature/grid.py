@@ -6,15 +6,19 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from marginalstan.inference.pace import Pace
 from marginalstan.linalg.arrays import Array
 from marginalstan.posterior.density import Density, Values
 from marginalstan.posterior.search import Search
+from marginalstan.solvers.protocol import WORK_SECONDS
 
 Keys = NDArray[np.int64]
 BITS = 15
 """A node's key packs up to four coordinates, so sorted keys put nodes that share leading axes side by side."""
 MIDDLE = 1 << (BITS - 1)
 MOST_NODES = 3_000_000
+NODE_SECONDS = 3e-6
+"""What a node takes beside its factorisation."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,9 +56,9 @@ def fit_stretch(search: Search, cut: float, powers: Array) -> Stretch:
     sd = np.min([np.diag(mode.precision) ** -0.5 for mode in modes], axis=0).clip(max=1.0)
     away = (np.array([mode.x for mode in modes]) - top.x) / sd
     bulk, reach = plain + np.stack([-away.min(axis=0), away.max(axis=0)]), np.zeros((2, len(sd)))
-    for i, (offsets, values) in enumerate(zip(search.offsets, search.slices, strict=True)):
+    for i, (offsets, values) in enumerate(zip(search.scan.offsets, search.scan.log_density, strict=True)):
         height = np.maximum(
-            values + np.maximum(search.growth(offsets, search.slice_sigma[i]), 0) * powers[i] - top.log_density + cut,
+            values + np.maximum(search.growth(offsets, search.scan.sigma[i]), 0) * powers[i] - top.log_density + cut,
             -1e6,
         )
         for side, (o, h) in enumerate([(-offsets[::-1], height[::-1]), (offsets, height)]):
@@ -133,14 +137,18 @@ def _first_keys(search: Search, stretch: Stretch, step: Array, cut: float, coars
 
 
 def lay_grid(
-    search: Search, density: Density, stretch: Stretch, step: Array, powers: Array, coarser: Grid | None
+    search: Search, density: Density, stretch: Stretch, step: Array, powers: Array, coarser: Grid | None, pace: Pace
 ) -> Grid:
     d, cut = len(step), density.cut
     keys, table = np.zeros(0, dtype=np.int64), np.zeros((0, 6 + d))
     # On a small grid a round costs more than its nodes do, so a margin that saves a round pays.
     margin = 0 if density.solver.work > 1e5 else {1: 4, 2: 1}.get(d, 0)
+    # With ratios, most nodes share their neighbours' factors. The first grid is followed by a larger one.
+    node = NODE_SECONDS + (not density.space.ratios) * WORK_SECONDS * density.solver.work
+    node *= 1 if coarser else 1 + 1.5**d
     fresh = _with_neighbours(_first_keys(search, stretch, step, cut, coarser), d, margin)
     while True:
+        pace.expect(node * (len(keys) + len(fresh)))
         x, log_jacobian = stretch(unpack(fresh, d) * step)
         here = density(x)
         log_weight = here.log_density + log_jacobian + np.log(step).sum()

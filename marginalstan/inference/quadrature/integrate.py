@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from marginalstan.errors import AccuracyWarning, warn
+from marginalstan.inference.pace import Pace
 from marginalstan.inference.quadrature.grid import MOST_NODES, Grid, fit_stretch, lay_grid
 from marginalstan.inference.quadrature.moments import coefficient_moments, scale_moments
 from marginalstan.linalg.arrays import EPS, Array
@@ -78,7 +78,7 @@ def _difference(a: tuple[float, Array, Array], b: tuple[float, Array, Array]) ->
     return max(abs(a[0] - b[0]), changes[np.isfinite(changes)].max(initial=EPS))
 
 
-def _refine_on(search: Search, tolerance: float, limits: dict[Key, float]) -> tuple[Grid, float]:
+def _refine_on(search: Search, tolerance: float, limits: dict[Key, float], pace: Pace) -> tuple[Grid, float]:
     space, solver = search.density.space, search.density.solver
     d = len(space.axes)
     cut = -math.log(tolerance) + (18 if d <= 1 else 8 if space.parameters <= 3 else 5.5)
@@ -92,7 +92,7 @@ def _refine_on(search: Search, tolerance: float, limits: dict[Key, float]) -> tu
         step = np.array([trapezoid_step(sd, aim) / sd for sd in stretch.sd])
         if grid is not None and len(grid.keys) * np.prod(grid.step / step) > MOST_NODES and error < math.inf:
             break
-        grid = lay_grid(search, Density(space, solver, max(aim, 1e-20), cut), stretch, step, powers, grid)
+        grid = lay_grid(search, Density(space, solver, max(aim, 1e-20), cut), stretch, step, powers, grid, pace)
         summary = _summary(grid, limits)
         error, last = math.inf if last is None else max(_difference(last, summary), grid.lost), summary
         if error <= max(tolerance, 2 * grid.lost, 100 * EPS) or grid.values.doubtful[grid.matters].any():
@@ -105,28 +105,25 @@ def _refine_on(search: Search, tolerance: float, limits: dict[Key, float]) -> tu
     return grid, error
 
 
-def _refine(search: Search, tolerance: float, limits: dict[Key, float]) -> tuple[Grid, float]:
+def _refine(search: Search, tolerance: float, limits: dict[Key, float], pace: Pace) -> tuple[Grid, float]:
     """The priors are smooth only on the plain axes, which converge faster if their grid can resolve the ridge."""
     space, top = search.density.space, search.modes[0]
     shears, tried = straightening(space, top), []
     if not straightening(space, top, PLAIN_RIDGE):
-        tried.append(_refine_on(search, tolerance, limits))
+        tried.append(_refine_on(search, tolerance, limits, pace))
     if shears and not (tried and tried[0][1] <= tolerance):
-        tried.append(_refine_on(sheared(search, shears), tolerance, limits))
+        tried.append(_refine_on(sheared(search, shears), tolerance, limits, pace))
     return min(tried, key=lambda pair: pair[1])
 
 
-def integrate(search: Search, tolerance: float | None) -> Integral:
-    solver = search.density.solver
+def integrate(search: Search, tolerance: float | None, pace: Pace | None = None) -> Integral:
+    solver, pace = search.density.solver, pace or Pace("quadrature")
     tolerance = tolerance or DEFAULT_TOLERANCE[search.density.space.parameters]
     limits = moment_limits(solver.regression)
-    grid, error = _refine(search, tolerance, limits)
+    grid, error = _refine(search, tolerance, limits, pace)
     if grid.values.doubtful[grid.matters].any():
         search = find_modes(solver, ratios=False)
-        grid, error = _refine(search, tolerance, limits)
+        grid, error = _refine(search, tolerance, limits, pace)
     if error > tolerance and (sturdier := search.density.solver.sturdier()):
-        grid, error = _refine(find_modes(sturdier, search.density.space.ratios), tolerance, limits)
-    integral = Integral(grid, error, tolerance, limits)
-    for problem in integral.problems:
-        warn(problem, AccuracyWarning)
-    return integral
+        grid, error = _refine(find_modes(sturdier, search.density.space.ratios), tolerance, limits, pace)
+    return Integral(grid, error, tolerance, limits)

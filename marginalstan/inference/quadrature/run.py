@@ -1,22 +1,30 @@
 """The method "quadrature"."""
 
+import math
 import time
 from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
 
-from marginalstan.errors import InputError, warn
+from marginalstan.errors import InputError
+from marginalstan.inference.pace import Pace
+from marginalstan.inference.quadrature.grid import NODE_SECONDS
 from marginalstan.inference.quadrature.integrate import MOST_PARAMETERS, Integral, integrate
 from marginalstan.inference.quadrature.rejection import draw
-from marginalstan.inference.request import SLOW_SECONDS
+from marginalstan.inference.request import Request
 from marginalstan.inference.result import Report, Result, in_chains, in_shapes, timings
 from marginalstan.linalg.arrays import Array
 from marginalstan.posterior import Posterior
+from marginalstan.posterior.space import can_use_ratios
 from marginalstan.solvers.draws import require_room
 
 NODES = (1, 30, 100, 500, 30_000)
 """Roughly the nodes that share no work, by the number of parameters."""
+ALL_NODES = (1, 1, 300, 5000, 100_000, 1_000_000)
+"""Roughly the nodes of all the grids, by the number of parameters, or one more if sigma needs an axis."""
+WORTH_OF_EXACT_MOMENTS = 2.0
+"""With no draws wanted, `fit` takes quadrature unless it would take this many times as long as another method."""
 
 
 @dataclass
@@ -34,19 +42,34 @@ class ExactCovariance:
         return covariance
 
 
-def _warn_if_slow(posterior: Posterior, draws: int) -> None:
+def _seconds(posterior: Posterior, draws: int) -> float:
     """From the sizes alone, before any work."""
     regression, count = posterior.regression, posterior.space.parameters
+    if count > MOST_PARAMETERS:
+        return math.inf
     m, rows = regression.dense_columns, sum(b.size * b.width**2 for b in regression.blocks[: regression.leading])
     dense_rows = sum(b.size for b in regression.blocks[: regression.leading] if b.rotation is not None)
-    node = 2.5e-11 * (m + dense_rows) * m**2 + 1e-9 * rows * (min(m, 24) + 4) ** 2
-    if (seconds := node * (1.3 * draws + NODES[count])) > SLOW_SECONDS:
-        remedy = "fit() is likely to be much quicker" + (", and so is draws=0" if draws > NODES[count] else "")
-        warn(f"Quadrature may take {seconds / 60:,.0f} minutes on this model. {remedy}.", UserWarning)
+    factoring = 2.5e-11 * (m + dense_rows) * m**2 + 1e-9 * min(rows, 1000) * (min(m, 24) + 4) ** 2
+    every = ALL_NODES[count + (count > 0 and not can_use_ratios(regression))]
+    unshared = every if regression.structure else NODES[count]
+    return factoring * (1.3 * draws + unshared) + NODE_SECONDS * (every + draws)
+
+
+def seconds(posterior: Posterior, request: Request) -> float:
+    return _seconds(posterior, request.draws)
+
+
+def fit(posterior: Posterior, request: Request) -> Result:
+    return run(posterior, request.draws, request.seed, omit=request.omit, pace=request.pace)
 
 
 def run(
-    posterior: Posterior, draws: int, seed: int, tolerance: float | None = None, omit: Collection[str] = ()
+    posterior: Posterior,
+    draws: int,
+    seed: int,
+    tolerance: float | None = None,
+    omit: Collection[str] = (),
+    pace: Pace | None = None,
 ) -> Result:
     started, regression = time.perf_counter(), posterior.regression
     if (count := posterior.space.parameters) > MOST_PARAMETERS:
@@ -55,9 +78,11 @@ def run(
             "Use fit() (or --method auto), which has no such limit."
         )
     posterior.design.require_dense_room()
-    _warn_if_slow(posterior, draws)
+    if pace is None:
+        pace = Pace("quadrature", remedy="fit() is likely to be much quicker")
+        pace.expect(_seconds(posterior, draws))
     require_room(regression, draws, "Take fewer draws, or draws=0 for the moments alone.", omit)
-    integral = integrate(posterior.search, tolerance)
+    integral = integrate(posterior.search, tolerance, pace)
     moments, integrated = integral.moments(), time.perf_counter()
     drawn = draw(integral.grid, draws, np.random.default_rng(seed), omit) if draws else {}
     for solver in (posterior.solver, integral.grid.density.solver):

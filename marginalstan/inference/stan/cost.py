@@ -7,12 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from marginalstan.errors import warn
+from marginalstan.inference.importance import search_seconds
+from marginalstan.inference.pace import SLOW_SECONDS, spoken
 from marginalstan.inference.stan.cross_products import MOST_PRODUCTS
 from marginalstan.posterior import Posterior
-from marginalstan.resources import cores
 from marginalstan.spec import Grouped
 
-SLOW_SECONDS = 60
 WORTH_SAYING = 10
 """The marginal program's seconds, below which it does not matter that the full one is quicker."""
 QUICKER = 3
@@ -56,22 +56,15 @@ def _full_gradient(posterior: Posterior) -> float:
     return nanoseconds
 
 
-def _search(posterior: Posterior) -> float:
-    """The search for the mode, which both programs start from, factors the dense part at each of its nodes."""
-    design = posterior.design
-    scales = sum(design.width(i) * (design.width(i) + 1) // 2 for i in design.terms)
-    return (50 + 8 * scales**2) * 0.06 * float(design.dense_width) ** 3
+def step_seconds(posterior: Posterior, marginalize: bool, chains: int) -> float:
+    """For one leapfrog step of every chain. Two run at once, whatever the machine, so that a seed fixes the method."""
+    return -(-chains // 2) * (_marginal_gradient(posterior) if marginalize else _full_gradient(posterior)) / 1e9
 
 
 def seconds(posterior: Posterior, marginalize: bool, chains: int, iterations: int) -> float:
-    gradient = _marginal_gradient(posterior) if marginalize else _full_gradient(posterior)
-    return (_search(posterior) + -(-chains // cores()) * iterations * STEPS[marginalize] * gradient) / 1e9
-
-
-def _spoken(seconds: float) -> str:
-    units = (("days", 86400), ("hours", 3600), ("minutes", 60))
-    unit, size = next(((unit, size) for unit, size in units if seconds >= 2 * size), ("seconds", 1))
-    return f"{max(float(f'{seconds / size:.1g}'), 2):,.0f} {unit}"
+    """Both programs start from the search for the mode."""
+    steps = STEPS[marginalize] * max(posterior.space.parameters / 10, 1) ** 0.25
+    return search_seconds(posterior) + iterations * steps * step_seconds(posterior, marginalize, chains)
 
 
 def warn_if_slow(posterior: Posterior, marginalize: bool, chains: int, iterations: dict[bool, int], own: bool) -> None:
@@ -81,11 +74,11 @@ def warn_if_slow(posterior: Posterior, marginalize: bool, chains: int, iteration
     if taken < SLOW_SECONDS and not switch:
         return
     names = {True: "marginal", False: "full"}
-    message = f"Sampling the {names[marginalize]} program may take about {_spoken(taken)}."
+    message = f"Sampling the {names[marginalize]} program may take about {spoken(taken)}."
     if switch:
         message += (
             f" The {names[not marginalize]} program would be quicker: "
-            f"sample(marginalize={not marginalize}) may take about {_spoken(other)}."
+            f"sample(marginalize={not marginalize}) may take about {spoken(other)}."
         )
     message += " model.fit() takes any model, and is usually much quicker" + (", but runs no template." if own else ".")
     warn(message, UserWarning)

@@ -1,17 +1,22 @@
 """The methods "marginal" and "full": run a program, and collect the model's variables from it."""
 
+import math
 import time
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 
-from marginalstan.errors import InputError, SamplingWarning, warn
+from marginalstan.errors import InputError
 from marginalstan.inference.diagnostics import sampling_problems
-from marginalstan.inference.result import Report, Result, in_chains, timings
-from marginalstan.inference.stan import engines, tuning
-from marginalstan.inference.stan.cost import warn_if_slow
+from marginalstan.inference.outset import UNWEIGHED
+from marginalstan.inference.pace import Pace
+from marginalstan.inference.request import Request
+from marginalstan.inference.result import CHAINS, Report, Result, in_chains, timings
+from marginalstan.inference.stan import cost, engines, tuning
 from marginalstan.inference.stan.program import Program
 from marginalstan.inference.stan.render import UserTemplate
 from marginalstan.linalg.arrays import Array
@@ -28,18 +33,18 @@ MOST_IN_MEMORY = 2**24
 """The embedded engine writes no files, so it draws plain group effects up to this many values in all."""
 WORST_LOSS = 1e11
 """The log density is then off by about 1e-4."""
-RIVAL = 5.0
-"""A second mode matters if its log mass is within this of the first's."""
+WORTH_A_PILOT = 5.0
+"""Seconds."""
+PILOT_WARMUP, PILOT_DRAWS = 20, 5
+SETUP_SECONDS, COMPILE_SECONDS = 0.5, 30.0
+"""To render and translate a program, and what CmdStan adds to that."""
 
 
 def _doubts(program: Program) -> list[str]:
     """What the search for the mode shows, and the sampler's diagnostics may not."""
-    doubts, (first, *others) = [], program.start.search.modes
-    if not program.own_priors and any(mode.log_mass > first.log_mass - RIVAL for mode in others):
-        doubts.append(
-            "The posterior of the scales has more than one mode, and the chains may all stay in one, unseen by "
-            "R-hat. Use integrate(), which weighs every mode, and check whether a prior conflicts with the data."
-        )
+    doubts = []
+    if program.start.rivals and not program.own_priors:
+        doubts.append(f"{program.start.rivals} {UNWEIGHED}")
     if program.layout.marginalize and not program.cross_products.loss < WORST_LOSS:
         doubts.append(
             "The noise is so small beside the effects that the marginal program may lose digits. "
@@ -69,6 +74,21 @@ def _draws(program: Program, run: engines.Run, seed: int) -> dict[str, Array]:
     return draws | {name: values for name, values in run.variables.items() if name not in program.layout.outputs}
 
 
+def _pilot(
+    program: Program,
+    settings: engines.Settings,
+    sample: Callable[[engines.Settings], engines.Run],
+    length: int,
+    pace: Pace,
+) -> None:
+    """If the run may be long, a few iterations count the leapfrog steps that each takes."""
+    marginalize = program.layout.marginalize
+    step = cost.step_seconds(program.posterior, marginalize, settings.chains)
+    if length * cost.STEPS[marginalize] * step > WORTH_A_PILOT:
+        short = replace(settings, chains=2, warmup=PILOT_WARMUP, draws=PILOT_DRAWS, progress=False)
+        pace.expect(length * float(tuning.plain_run(program, short, sample).stats["n_steps"].mean()) * step)
+
+
 def run(
     posterior: Posterior,
     draws: int,
@@ -83,6 +103,7 @@ def run(
     warmup: int | None = None,
     adapt_delta: float | None = None,
     progress: bool | None = None,
+    pace: Pace | None = None,
 ) -> Result:
     """`draws` and `warmup` are for each chain. A `warmup` or `adapt_delta` of None is chosen here."""
     settings = engines.Settings(draws, WARMUP if warmup is None else warmup, chains, seed, progress)
@@ -94,7 +115,8 @@ def run(
     can_tune = warmup is None and not changed
     lengths = {False: settings.warmup, True: tuning.WARMUP if can_tune else settings.warmup}
     lengths = {which: length + settings.draws for which, length in lengths.items()}
-    warn_if_slow(posterior, marginalize, settings.chains, lengths, template is not None)
+    if pace is None:
+        cost.warn_if_slow(posterior, marginalize, settings.chains, lengths, template is not None)
     regression, total = posterior.regression, settings.chains * settings.draws
     require_room(regression, total, "Take fewer draws, or use model.fit(omit=...).")
 
@@ -102,11 +124,11 @@ def run(
     program = Program(posterior, marginalize, template, needed or _quicker_in_stan(regression, engine, total))
     program.warn_of_forgotten_scales()
     data, doubts = program.data(centered, extra_data), _doubts(program)
-    for doubt in doubts:
-        warn(doubt, SamplingWarning)
     if adapt_delta is None:
         settings = replace(settings, adapt_delta=program.start.adapt_delta(marginalize and not changed))
     sample = partial(engines.run, engine, program.body, data)
+    if pace is not None and program.layout.parameters:
+        _pilot(program, settings, sample, lengths[marginalize], pace)
     if marginalize and can_tune and program.layout.parameters:
         sampled = tuning.tuned_run(program, settings, sample, keep_delta=adapt_delta is not None)
     else:
@@ -117,8 +139,6 @@ def run(
     drawn = set(posterior.inputs.variables) - set(posterior.inputs.scale_names) if marginalize else set()
     watched = {name: values for name, values in kept.items() if name not in drawn}
     problems = sampling_problems(watched, sampled.stats, settings.max_treedepth)
-    for problem in problems:
-        warn(problem, SamplingWarning)
     report = Report(
         method="marginal" if marginalize else "full",
         engine=sampled.engine,
@@ -130,3 +150,26 @@ def run(
     )
     constants = {name: data[name] for name in extra_data or ()}
     return Result(posterior, report, kept, sampled.stats, constants, stan_data=data)
+
+
+def seconds(marginalize: bool, posterior: Posterior, request: Request) -> float:
+    """For `Model.fit`. Looking for CmdStan would take longer than a small fit does, so it is assumed to be there."""
+    if not posterior.space.parameters:
+        return math.inf
+    iterations = request.total // CHAINS + (tuning.WARMUP if marginalize else WARMUP)
+    setup = SETUP_SECONDS + COMPILE_SECONDS * (not _has_embedded_engine())
+    return setup + cost.seconds(posterior, marginalize, CHAINS, iterations)
+
+
+@cache
+def _has_embedded_engine() -> bool:
+    return find_spec("stanli") is not None
+
+
+def fit(marginalize: bool, posterior: Posterior, request: Request) -> Result:
+    """As a method of `Model.fit`. One that was chosen for its speed takes the engine that needs no compiler."""
+    engine = "embedded" if request.pace.is_chosen and _has_embedded_engine() else "auto"
+    each = request.total // CHAINS
+    result = run(posterior, each, CHAINS, request.seed, marginalize=marginalize, engine=engine, pace=request.pace)
+    problems = result.report.problems or tuple(request.shortfall(posterior, result.draws) * request.pace.is_chosen)
+    return replace(result, report=replace(result.report, problems=problems))

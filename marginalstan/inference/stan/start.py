@@ -7,6 +7,7 @@ import numpy as np
 
 from marginalstan.linalg.arrays import Array, r_factor, solve_upper
 from marginalstan.posterior import Posterior
+from marginalstan.posterior.rivals import Rivals
 from marginalstan.posterior.search import Search, direct_mode
 from marginalstan.precompute.scales import Scales
 from marginalstan.solvers.staged import fixed_factor
@@ -23,6 +24,7 @@ class Start:
     search: Search
     mode: Array
     covariance: Array
+    rivals: Rivals | None
 
     @classmethod
     def of(cls, posterior: Posterior) -> "Start":
@@ -30,7 +32,7 @@ class Start:
         search = posterior.quick_search if posterior.regression.structure else posterior.search
         _, mode = direct_mode(search)
         values, vectors = np.linalg.eigh(mode.precision)
-        return cls(posterior, search, mode.x, (vectors / values.clip(min=1.0)) @ vectors.T)
+        return cls(posterior, search, mode.x, (vectors / values.clip(min=1.0)) @ vectors.T, posterior.rivals)
 
     @cached_property
     def scales(self) -> Scales:

@@ -1,24 +1,30 @@
 """Many chains of the sweep, which advance together so that each step is one matrix product."""
 
-from functools import partial
+import copy
+from functools import partial, reduce
+from typing import Literal
 
 import numpy as np
 
 from marginalstan.inference.sweep.moves import Mover
 from marginalstan.inference.sweep.noise import NoiseUnit
 from marginalstan.inference.sweep.residuals import Residuals
+from marginalstan.inference.sweep.shifts import shift, shifts_of
 from marginalstan.inference.sweep.units import Unit, units_of
 from marginalstan.linalg.arrays import Array, Index
 from marginalstan.linalg.columns import Columns, Part
-from marginalstan.posterior.search import shared_guess
+from marginalstan.posterior.density import FURTHEST
+from marginalstan.posterior.newton import Climbers
 from marginalstan.posterior.space import Space
 from marginalstan.precompute.regression import SIGMA
 from marginalstan.solvers.gram import Outcomes
 
 WORST_ROUNDING = 0.05
-SETTLING = 3
-"""Sweeps in which the scales go straight to their conditional modes."""
-LONGEST_DESCENT = 1024
+SETTLING_STEPS = 12
+"""Newton's steps toward a conditional mode, in one sweep."""
+CONTRASTS = 2
+Moves = Literal["move", "hold", "settle"]
+"""What a sweep does with the scales: draw them, leave them, or take them to their conditional modes."""
 
 
 def _log_density(unit: Unit, outcomes: Outcomes, sigma: Array, x: Array) -> Array:
@@ -27,16 +33,20 @@ def _log_density(unit: Unit, outcomes: Outcomes, sigma: Array, x: Array) -> Arra
 
 
 class Chains:
-    def __init__(self, space: Space, count: int, rng: np.random.Generator) -> None:
+    def __init__(self, space: Space, starts: Array, rng: np.random.Generator) -> None:
         regression = space.regression
         self.space, self.rng, fit = space, rng, regression.least_squares
         columns = regression.fixed_columns(weighted=False)
         F = Columns([Part(columns @ fit.root)], regression.n, regression.design.root_weight)
         self.units = [NoiseUnit(regression, F)] if regression.structure else list[Unit]()
         self.units += units_of(regression, F)
-        self.residuals = Residuals(self.units, F, regression.y - columns @ fit.estimate, count)
+        self.residuals = Residuals(self.units, F, regression.y - columns @ fit.estimate, len(starts))
         self.movers = [Mover(self._axes(unit), SIGMA in unit.space.priors, rng) for unit in self.units]
-        self.x = np.tile(shared_guess(space), (count, 1))
+        self._shifts = shifts_of(regression, self.units, F)
+        self.x = starts.copy()
+        self.precisions = [np.tile(np.eye(len(mover.axes)), (len(starts), 1, 1)) for mover in self.movers]
+        """For each unit, that of each chain's scales when they last settled."""
+        self._directions = [np.zeros((unit.U.width, 0)) for unit in self.units]
         self.sigma, self._fixed = space.decode(self.x).sigma, np.zeros(0)
         self._effects: list[list[Array]] = [[] for _ in self.units]
         self.sweeps = self._spoilt = self._steps = 0
@@ -48,28 +58,44 @@ class Chains:
             [np.flatnonzero(np.equal(blocks, i)) for i in [*unit.blocks, *own]] or [np.zeros(0, dtype=np.intp)]
         )
 
-    def start(self) -> None:
-        """The effects first catch up with the starting scales, or the first unit would claim the whole outcome."""
-        for _ in range(2):
-            self.sweep("hold")
-        for _ in range(SETTLING):
-            before = self.sigma
-            self.sweep("settle")
-            self.sweep("move")
-        # Tiny noise is approached by a few percent a sweep, and a short trace would mistake that for slow mixing.
-        while self.spoilt_share() < 1 and np.mean(self.sigma < before) > 0.9 and self.sweeps < LONGEST_DESCENT:
-            before = self.sigma
-            for _ in range(8):
-                self.sweep()
+    def of_chains(self, chains: Index, rng: np.random.Generator) -> "Chains":
+        """A copy of these chains, which may repeat. It has no effects until it has swept."""
+        other = copy.copy(self)
+        other.rng, other.x, other.sigma = rng, self.x[chains], self.sigma[chains]
+        other.units, other.residuals = [unit.of_chains(chains) for unit in self.units], self.residuals.of_chains(chains)
+        other.precisions = [precision[chains] for precision in self.precisions]
+        vars(other).update(_effects=[[] for _ in self.units], _spoilt=0, _steps=0)
+        return other
 
-    def sweep(self, scales: str = "move") -> None:
+    def _settled(self, i: int, outcomes: Outcomes, x: Array) -> Array:
+        """Each chain's conditional mode of unit i's scales."""
+        unit = self.units[i]
+
+        def log_density(nodes: Array, climbers: Index) -> Array:
+            """The solver takes every chain, so those that have arrived stand still."""
+            every = x[:, None].repeat(nodes.shape[1], axis=1)
+            every[climbers] = nodes.clip(-FURTHEST, FURTHEST)
+            return _log_density(unit, outcomes, self.sigma, every)[climbers]
+
+        climbers = Climbers(log_density, x, unit.space.is_log_scale).climb(SETTLING_STEPS, merge=False)
+        self.precisions[i] = climbers.precision
+        return climbers.x
+
+    @property
+    def conditional_sd(self) -> Array:
+        """Of each axis, as (chain, axis), when the scales last settled."""
+        sd = np.ones_like(self.x)
+        for mover, precision in zip(self.movers, self.precisions, strict=True):
+            sd[:, mover.axes] = np.einsum("cii->ci", precision) ** -0.5
+        return sd
+
+    def sweep(self, scales: Moves = "move") -> None:
         self.sweeps += 1
         for i, (unit, mover) in enumerate(zip(self.units, self.movers, strict=True)):
             residual, x = self.residuals.without(i), self.x[:, mover.axes]
-            if scales == "settle" and x.size:
-                one = unit.outcomes(residual.of_first_chain(), self.sigma, self.rng)
-                x = mover.scatter(mover.settle(partial(_log_density, unit, one, self.sigma[:1]), x[0]), len(x))
             outcomes = unit.outcomes(residual, self.sigma, self.rng)
+            if scales == "settle" and x.size:
+                x = self._settled(i, outcomes, x)
             if scales == "move" and x.size:
                 x = mover(partial(_log_density, unit, outcomes, self.sigma), x)
             self.x[:, mover.axes], point = x, unit.decode(x, self.sigma)
@@ -81,6 +107,34 @@ class Chains:
             error = 0 if unit.is_saturated else self.residuals.rounding_error(self.sigma)
             self._spoilt += int(np.count_nonzero(~(conditional.rounding_error + error < WORST_ROUNDING)))
             self._steps += len(x)
+        if self._shifts:
+            point = self.space.decode(self.x)
+            for sides in self._shifts:
+                shift(sides, self._effects, self.residuals.a, point, self.rng)
+
+    def watch_slowest_contrasts(self, sweeps: int) -> None:
+        """Find the combinations of the effects that the chains move least, by the power method.
+
+        Given the scales, a sweep is linear in the effects, plus noise. So two copies of a chain that start apart, and
+        get the same random numbers, come to differ along the slowest direction alone.
+        """
+        if len(self.units) == 1 and self.units[0].keeps_rows:
+            return
+        seed, some = self.rng.integers(2**63), np.arange(CONTRASTS)
+        plain, disturbed = (self.of_chains(some, np.random.default_rng(seed)) for _ in range(2))
+        for i, a in enumerate(disturbed.residuals.a):
+            disturbed.residuals.without(i)
+            disturbed.residuals.put(i, a + disturbed.sigma * self.rng.standard_normal(a.shape))
+        for _ in range(sweeps):
+            plain.sweep("hold")
+            disturbed.sweep("hold")
+        pairs = zip(disturbed.residuals.a, plain.residuals.a, strict=True)
+        self._directions = [np.nan_to_num(one - other) for one, other in pairs]
+
+    @property
+    def contrasts(self) -> Array:
+        each = (a.T @ direction for a, direction in zip(self.residuals.a, self._directions, strict=True))
+        return reduce(np.add, each)
 
     def spoilt_share(self) -> float:
         """Of the steps since the last call, those whose density rounding may have spoilt."""

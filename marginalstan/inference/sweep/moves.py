@@ -7,7 +7,6 @@ import numpy as np
 from marginalstan.inference.proposal import Proposal
 from marginalstan.linalg.arrays import Array, Index
 from marginalstan.posterior.density import FURTHEST
-from marginalstan.posterior.newton import climb
 
 LogDensity = Callable[[Array], Array]
 """From (chain, candidate, axis) to (chain, candidate)."""
@@ -69,15 +68,13 @@ class Mover:
         self._can_hold, self._steps, self._goes_far = has_sigma and len(axes) > 1, 0, False
         self._far: list[_Far] = []
 
-    def settle(self, log_density: LogDensity, x: Array) -> Array:
-        """The conditional mode for one chain, whose curvature sets the near step."""
-        mode = climb(lambda nodes: (log_density(nodes[None])[0], np.ones(len(nodes))), x, rotate=True)
-        values, vectors = np.linalg.eigh(mode.precision)
-        self._step = (vectors / np.sqrt(np.maximum(values, 1.0))).T * min(1.2, 2 / np.sqrt(len(x)))
-        return mode.x
+    def take_steps_from(self, precision: Array) -> None:
+        """The curvature at a conditional mode sets the near step."""
+        values, vectors = np.linalg.eigh(precision)
+        self._step = (vectors / np.sqrt(np.maximum(values, 1.0))).T * min(1.2, 2 / np.sqrt(len(values)))
 
-    def scatter(self, x: Array, chains: int) -> Array:
-        return x + self.rng.standard_normal((chains, len(x))) @ self._step
+    def scatter(self, x: Array) -> Array:
+        return x + self.rng.standard_normal(x.shape) @ self._step
 
     def learn(self, trace: Array) -> None:
         """From warm-up draws of every axis."""

@@ -1,5 +1,6 @@
 """Each unit's partial residual, kept up to date as the others change: by rows, or by the units' cross-products."""
 
+import copy
 from itertools import combinations
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from marginalstan.inference.sweep.units import PartialResidual, Unit
-from marginalstan.linalg.arrays import EPS, Array, dense
+from marginalstan.linalg.arrays import EPS, Array, Index, dense
 from marginalstan.linalg.columns import Columns, Part
 from marginalstan.resources import require_memory
 
@@ -59,12 +60,9 @@ class Residuals:
         require_memory(self.cost / 2, "The sweep's products", "Use fewer columns or levels.")
         self._rows: list[Any] = [unit.U.whole() for unit in units] if by_rows < by_products else []
         self._products: list[dict[int, Any]] = [{} for _ in units]
+        self._dense_rows = any(not sparse.issparse(U) for U in self._rows)
         if self._rows:
-            self._e = (
-                np.tile(weighted.T, (chains, 1)).T
-                if any(not sparse.issparse(U) for U in self._rows)
-                else np.tile(weighted, chains)
-            )
+            self._e = np.tile(weighted.T, (chains, 1)).T if self._dense_rows else np.tile(weighted, chains)
             return
         self._y = [dense(unit.U.cross(outcome)) for unit in units]
         for (i, a), (j, b) in combinations(enumerate(units), 2):
@@ -74,6 +72,15 @@ class Residuals:
             else:
                 self._products[i][j] = dense(product)
                 self._products[j][i] = self._products[i][j].T
+
+    def of_chains(self, chains: Index) -> "Residuals":
+        """A copy with these chains' columns, which may repeat."""
+        other = copy.copy(self)
+        state = {name: vars(self)[name][..., chains] for name in ("_fixed", "_squares")}
+        if self._rows:
+            state["_e"] = np.array(self._e[:, chains], order="F" if self._dense_rows else "C")
+        vars(other).update(state, a=[np.ascontiguousarray(a[:, chains]) for a in self.a])
+        return other
 
     def rounding_error(self, sigma: Array | float, single: bool | None = None) -> Array | float:
         """Roughly what the residual's rounding does to a log density."""

@@ -4,11 +4,12 @@ A unit's share of the fit is U a, for an orthonormal U. Given the other units it
 whose outcome is the partial residual r. That model needs only Uᵀr, Fᵀr and rᵀr, where F are the fixed columns.
 """
 
+import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from marginalstan.linalg.arrays import Array, dense, r_factor_of_gram, safe_inverse
+from marginalstan.linalg.arrays import Array, Index, dense, r_factor_of_gram, safe_inverse
 from marginalstan.linalg.columns import Columns, Part
 from marginalstan.linalg.nesting import Tier
 from marginalstan.linalg.normals import standard_normals
@@ -31,9 +32,6 @@ class PartialResidual:
     u: Array
     fixed: Array
     squares: Array
-
-    def of_first_chain(self) -> "PartialResidual":
-        return PartialResidual(self.u[:, :1], self.fixed[:, :1], self.squares[:1])
 
 
 class Unit:
@@ -74,6 +72,10 @@ class Unit:
     def is_saturated(self) -> bool:
         """Then no residual is left to be found by subtraction, so sigma may come as near to 0 as it likes."""
         return self._spare is not None
+
+    def of_chains(self, chains: Index) -> "Unit":
+        """For a copy of these chains. Only a unit that keeps something of each chain needs a copy of its own."""
+        return self
 
     def outcomes(self, residual: PartialResidual, sigma: Array, rng: np.random.Generator) -> Outcomes:
         return self._outcomes(residual.u, residual.fixed, residual.squares, self.space.regression.n)
@@ -163,6 +165,11 @@ class KroneckerUnit(Unit):
         self._effects: Array | None = None
         super()._lead_with(G[:, :, None] * values, self._rotated(self._pooled(self._seen, C)), tiers)
 
+    def of_chains(self, chains: Index) -> "Unit":
+        other = copy.copy(self)
+        vars(other).update(_effects=None if self._effects is None else self._effects[:, :, chains])
+        return other
+
     @staticmethod
     def _pooled(rows: Array, values: Array) -> Array:
         return np.einsum("acj,ajn->cjn", rows, values.reshape(len(rows), rows.shape[2], values.shape[-1]))
@@ -173,9 +180,9 @@ class KroneckerUnit(Unit):
     def outcomes(self, residual: PartialResidual, sigma: Array, rng: np.random.Generator) -> Outcomes:
         pooled, squares = self._pooled(self._seen, residual.u), residual.squares
         if self._lacks.any():
-            v = standard_normals(rng, pooled.shape) * sigma[: len(squares)] * self._lacks[:, :, None]
+            v = standard_normals(rng, pooled.shape) * sigma * self._lacks[:, :, None]
             if self._effects is not None:
-                v += np.einsum("aej,ejn->ajn", self._missing_rows, self._effects[:, :, : len(squares)])
+                v += np.einsum("aej,ejn->ajn", self._missing_rows, self._effects)
             pooled, squares = pooled + self._pooled(self._missing, v), squares + np.einsum("ajn,ajn->n", v, v)
         return self._outcomes(
             self._rotated(pooled), residual.fixed, squares, self.space.regression.n + int(self._lacks.sum())

@@ -1,0 +1,99 @@
+"""Where the chains of the sweep and of the method "kernels" start, so that they do not all stay in a lesser mode.
+
+If the marginal density is cheap, the usual search finds the modes. If not, a few scouts start in the corners, and each
+climbs by the chain's own steps. The marginal density is then needed only if they end in different places.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from marginalstan.errors import InputError
+from marginalstan.inference.importance import search_seconds
+from marginalstan.inference.pace import SLOW_SECONDS
+from marginalstan.linalg.arrays import Array, Index
+from marginalstan.posterior import Posterior
+from marginalstan.posterior.density import Density
+from marginalstan.posterior.newton import Mode
+from marginalstan.posterior.rivals import VALLEY
+from marginalstan.posterior.search import valleys
+from marginalstan.posterior.starts import starts
+from marginalstan.solvers.choice import choose_solver, node_seconds
+
+SEARCH_SHARE, CHEAP_SECONDS = 0.3, 0.25
+"""The search is used if it would take this share of the chains' time, or these seconds."""
+MOST_SCOUTS = 48
+MET = 5.0
+"""Two scouts have met if they are within this many conditional sds along every axis."""
+FAR_BELOW = 12.0
+"""A place is ruled out if its log density is this far below another's, and one more for each axis."""
+
+UNWEIGHED = 'The chains do not weigh them, so the estimates may be wrong. Use fit(method="importance"), which does.'
+IN_SEVERAL_PLACES = (
+    f"Chains from different starts settle in different places: the posterior has more than one mode. {UNWEIGHED}"
+)
+STRAYED = 'The chains left the main mode for a lesser one, so the estimates are wrong. Use fit(method="importance").'
+
+
+def apart(x: Array, conditional_sd: Array) -> Index:
+    """The scouts that have met no earlier one. Both arrays are (scout, axis)."""
+    allowed = MET * np.minimum(conditional_sd[:, None], conditional_sd)
+    met, kept = (np.abs(x[:, None] - x) < allowed).all(axis=2), list[int]()
+    for i in np.flatnonzero(np.isfinite(x + conditional_sd).all(axis=1)):
+        if not met[i, kept].any():
+            kept.append(int(i))
+    return np.array(kept or [0])
+
+
+@dataclass(eq=False)
+class Outset:
+    posterior: Posterior
+    x: Array
+    """The starts, as (start, axis). The best is first."""
+    density: Density | None
+    """The marginal density, if the starts are its modes. Otherwise they are for scouts."""
+    seconds: float
+    """What the chains themselves are expected to take."""
+    disagree: bool = False
+
+    @classmethod
+    def of(cls, posterior: Posterior, seconds: float) -> "Outset":
+        if search_seconds(posterior) > max(SEARCH_SHARE * seconds, CHEAP_SECONDS):
+            return cls(posterior, starts(posterior.space)[:MOST_SCOUTS], None, seconds)
+        search = posterior.quick_search
+        return cls(posterior, max(search.modes, key=lambda mode: mode.log_mass).x[None], search.density, seconds)
+
+    @property
+    def needs_scouts(self) -> bool:
+        return self.density is None
+
+    def judge(self, x: Array, all_start: bool = True) -> Index:
+        """Which of the scouts' places may matter, the best first. All may, if the marginal density costs too much.
+
+        If chains will start at all of them, their own diagnostics will show whether the places differ.
+        """
+        self.disagree = len(x) > 1 and not all_start
+        setup, node = node_seconds(self.posterior.regression)
+        if len(x) == 1 or setup + len(x) * node > max(self.seconds, SLOW_SECONDS):
+            return np.arange(len(x))
+        try:
+            density = Density(self.posterior.space, choose_solver(self.posterior.regression, for_grid=False))
+        except InputError:  # the dense part does not fit in memory
+            return np.arange(len(x))
+        heights = density(x).log_density
+        order = np.argsort(-heights)
+        order = order[heights[order] >= heights[order[0]] - FAR_BELOW - x.shape[1]]
+        best, *others = (Mode(x[i], heights[i], np.eye(x.shape[1])) for i in order)
+        # A scout stands somewhat off its mode, so the valley seems shallower from there, and never deeper.
+        self.disagree = any(valleys(density, [best, other])[0, 1] >= VALLEY for other in others)
+        return order
+
+    def problems(self, draws: Array) -> list[str]:
+        """Given the chains' draws on the plain axes."""
+        if self.density is None:
+            return [IN_SEVERAL_PLACES] * self.disagree
+        if rivals := self.posterior.rivals:
+            return [f"{rivals} {UNWEIGHED}"]
+        some = draws[:: max(len(draws) // 20, 1)]
+        start, *heights = self.density(np.vstack([self.x, some])).log_density
+        return [STRAYED] * bool(np.median(heights) < start - FAR_BELOW - draws.shape[1])

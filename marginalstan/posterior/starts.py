@@ -1,0 +1,94 @@
+"""Where the climbs to the modes start.
+
+A second mode arises where two parts of a model can explain the same thing: a slope or the groups, a smooth or the
+noise, one stratum or another. So the starts include the corners of the scales' range, where one part takes all of the
+outcome, or none of it.
+"""
+
+import numpy as np
+
+from marginalstan.linalg.arrays import Array, r_factor, r_factor_of_gram
+from marginalstan.posterior.shear import apply_all, axes_of
+from marginalstan.posterior.space import Space
+from marginalstan.precompute.regression import SIGMA, Key
+
+ABOVE, BELOW = 3.0, 100.0
+"""At a corner, a scale is ABOVE times what would explain the whole outcome, or its usual guess over BELOW."""
+NOISE_REACH = 2.0
+"""The corners along the axes of a residual structure: a factor of e² in a stratum's sd, or a correlation of ±0.96."""
+COLLINEAR = 0.1
+"""A varying column with under this share of its length apart from the earlier ones gets a start of its own."""
+
+
+def _outcome_size(space: Space) -> float:
+    regression = space.regression
+    return float(np.linalg.norm(regression.weighted_y) / np.sqrt(regression.n)) or 1.0
+
+
+def _column_sizes(space: Space) -> dict[Key, float]:
+    """For each scale, the root mean square that its effects add to the rows when it is 1."""
+    regression, sizes = space.regression, {SIGMA: 1.0}
+    for i, block in enumerate(regression.blocks):
+        own = np.sqrt(regression.design.squares(block.position) / regression.n)
+        sizes |= {(i, a): float(size) or 1.0 for a, size in enumerate(own) if (i, a) in space.priors}
+    return sizes
+
+
+def usual_scales(space: Space) -> dict[Key, float]:
+    """A guess from the data, in which each scale explains a fair part of the outcome."""
+    half = _outcome_size(space) / 2
+    return {key: half / size for key, size in _column_sizes(space).items()} | {SIGMA: space.regression.rough_sigma}
+
+
+def _unexplained_at_prior_means(space: Space) -> float:
+    """The residuals' root mean square if the fixed coefficients were held near their priors."""
+    regression = space.regression
+    fixed, fit = regression.fixed, regression.least_squares
+    away = np.linalg.solve(fit.root, fit.estimate - np.append(np.zeros(fixed.flat), fixed.prior_mean))
+    return fit.spread * float(np.sqrt(1 + away @ away / regression.n))
+
+
+def _as_if_centred(space: Space, start: Array) -> Array:
+    """Where a block's columns are nearly collinear, the effects that would be independent if they were orthogonal."""
+    x, regression = start.copy(), space.regression
+    for i, place in space.full_covariances.items():
+        X = regression.design.groupings[regression.blocks[i].position].X
+        R = r_factor_of_gram(X.T @ X) / np.sqrt(np.einsum("ij,ij->j", X, X).clip(1e-300))
+        if 1e-7 < np.abs(np.diag(R)).min() < COLLINEAR:
+            L = r_factor(np.linalg.inv(R).T * np.exp(start[place][: len(R)])).T
+            x[place] = axes_of((L * np.sign(np.diag(L)))[None])[0]
+    return x
+
+
+def starts(space: Space) -> Array:
+    """As (start, axis). The first is the best guess, where the scales share the outcome."""
+    usual, sizes = usual_scales(space), _column_sizes(space)
+    typical = {key: (key in space.priors and space.priors[key].typical) or usual[key] for key in usual}
+    whole = max(_outcome_size(space), _unexplained_at_prior_means(space))
+    high = {key: ABOVE * whole / sizes[key] for key in usual}
+    low = {key: min(typical[key], usual[key]) / BELOW for key in usual}
+
+    shrink = max(len(space.priors) / 4, 1) ** -0.5
+    shared = space.encode({key: value * (1 if key == SIGMA else shrink) for key, value in usual.items()})
+    points = [_as_if_centred(space, shared), shared, space.encode(typical)]
+    for key in space.priors:
+        points.append(space.encode(low | {key: high[key]}))
+        points.append(space.encode(high | {key: low[key]}))
+    points += _noise_corners(space, space.encode(usual))
+    distinct = np.array(list(dict.fromkeys(map(tuple, points))))
+    with np.errstate(all="ignore"):
+        return apply_all(space.shears, distinct, back=True)[0]
+
+
+def _noise_corners(space: Space, centre: Array) -> list[Array]:
+    """Each stratum in turn is far more precise than the rest, or far less. A serial correlation nears each bound."""
+    corners = []
+    for parameter in space.regression.noise_parameters:
+        axes = np.arange(len(centre))[space.noise[parameter.name][0]]
+        if space.is_correlation[axes].any():
+            continue
+        moves = list(np.eye(len(centre))[axes])
+        if parameter.name == "b_sigma" and len(axes) > 1:
+            moves.append(np.sum(moves, axis=0))  # the first stratum has no coefficient of its own
+        corners += [centre + sign * NOISE_REACH * move for move in moves for sign in (1, -1)]
+    return corners

@@ -1,0 +1,190 @@
+"""Every method on data that the model fits badly, where the posterior may have several modes, against a dense grid."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from chance import assert_near
+from common import waves
+from scipy import special
+
+import marginalstan as ms
+from benchmarks import misfits
+from marginalstan.inference import outset
+from marginalstan.inference.sweep.moves import Mover
+
+pytestmark = pytest.mark.filterwarnings("ignore::marginalstan.DataWarning", "ignore::marginalstan.AccuracyWarning")
+WIDE = 100.0
+"""The sd of the coefficients' priors, and the scale of the half-Cauchy priors."""
+LOGS = np.arange(-9, 10, 0.04)
+
+
+class Case:
+    """A model with two parameters. Given the fixed coefficients its rows are independent, or a rotation of them is."""
+
+    def __init__(self, model, y, X, variances, log_prior):
+        self.model = model
+        moments, log_density = [], []
+        for u in LOGS:
+            precision = 1 / variances(u, LOGS[:, None])
+            A = (
+                np.einsum("ni,ijk->njk", precision, X[:, :, None] * X[:, None], optimize=True)
+                + np.eye(X.shape[1]) / WIDE**2
+            )
+            covariance, right = np.linalg.inv(A), precision @ (X * y[:, None])
+            mean = np.einsum("njk,nk->nj", covariance, right)
+            twice = (
+                np.log(precision).sum(axis=1) - np.linalg.slogdet(A)[1] - precision @ y**2 + (mean * right).sum(axis=1)
+            )
+            log_density.append(twice / 2 + log_prior(u, LOGS))
+            moments.append([mean, np.einsum("njj->nj", covariance)])
+        self.weight = special.softmax(np.ravel(log_density))
+        self.means, self.variances = (np.concatenate(part) for part in zip(*moments, strict=True))
+        constant = len(y) * np.log(2 * np.pi) / 2 + X.shape[1] * np.log(WIDE)
+        self.log_evidence = special.logsumexp(log_density) + 2 * np.log(0.04) - constant
+
+    def assert_agrees(self, fit):
+        """The share of each coefficient's draws below its mean, and one sd either side."""
+        draws, kept = fit._result.draws["b"], self.weight > 1e-12
+        weight, means, variances = self.weight[kept], self.means[kept], self.variances[kept]
+        mean = weight @ means
+        sd = np.sqrt(weight @ (variances + (means - mean) ** 2))
+        for level in (mean - sd, mean, mean + sd):
+            share = weight @ special.ndtr((level - means) / np.sqrt(variances))
+            error = np.sqrt(np.maximum(share * (1 - share), 0.02) / (draws[..., 0].size / 4))
+            assert_near((draws < level).mean(axis=(0, 1)), share, error)
+
+
+def half_cauchy(log_scale):
+    return np.log(2 / np.pi / WIDE) + log_scale - np.log1p(np.exp(2 * log_scale) / WIDE**2)
+
+
+def with_block(y, X, Z, term):
+    values, U = np.linalg.eigh(Z @ Z.T)
+    model = ms.Model(y, [ms.Fixed("b", X, ms.Normal(0, WIDE)), term], ms.HalfCauchy(WIDE))
+
+    def variances(log_sd, log_sigma):
+        return np.exp(2 * log_sd) * np.where(values > 1e-12 * values[-1], values, 0) + np.exp(2 * log_sigma)
+
+    return Case(model, U.T @ y, U.T @ X, variances, lambda u, v: half_cauchy(u) + half_cauchy(v))
+
+
+def with_groups(frame):
+    X, g = np.column_stack([np.ones(len(frame)), frame.filter(like="x")]), frame.g0.to_numpy()
+    return with_block(frame.y.to_numpy(), X, np.eye(g.max() + 1)[g], ms.Grouped("g", g, scale=ms.HalfCauchy(WIDE)))
+
+
+def confounded(rng):
+    return with_groups(misfits.confounded_slopes(rng)[1])
+
+
+def outlying(rng):
+    return with_groups(misfits.outlying_groups(rng)[1])
+
+
+def strata(rng):
+    frame = misfits.strata_that_disagree(rng, labs=2)[1]
+    y, second, one = frame.y.to_numpy(), (frame.lab == "lab1").to_numpy(float), np.ones((len(frame), 1))
+    terms = [ms.Fixed("b", one, ms.Normal(0, WIDE))]
+    model = ms.Model(y, terms, ms.HalfCauchy(WIDE), residuals=ms.Sigma(second, ms.Normal(0, 2)))
+
+    def log_prior(first, other):
+        return half_cauchy(first) - (other - first) ** 2 / 8 - np.log(8 * np.pi) / 2
+
+    return Case(model, y, one, lambda first, other: np.exp(2 * np.where(second, other, first)), log_prior)
+
+
+def uneven(rng):
+    frame = misfits.uneven_blocks(rng)[1]
+    Z = frame.filter(like="z0_").to_numpy()
+    Z = Z - Z.mean(axis=0)
+    return with_block(frame.y.to_numpy(), np.ones((len(Z), 1)), Z, ms.Pooled("beta", Z, ms.HalfCauchy(WIDE)))
+
+
+SEEDS = {confounded: [0, 1, 2], outlying: [0], strata: [0, 1, 2], uneven: [0, 1]}
+
+
+@pytest.mark.parametrize(("kind", "seed"), [(kind, seed) for kind in SEEDS for seed in SEEDS[kind]])
+def test_every_method_is_right_or_says_that_it_does_not_weigh_the_modes(kind, seed):
+    case = kind(np.random.default_rng(seed))
+    for method in ("importance", "quadrature"):
+        fit = case.model.fit(method=method)
+        case.assert_agrees(fit)
+        assert_near(fit.log_evidence, case.log_evidence, fit.error, slack=1e-3)
+    has_rivals = case.model._posterior.rivals is not None
+    assert has_rivals == any("more than one mode" in problem for problem in fit.problems)
+    for method in ("marginal", "full", *(() if kind is strata else ("sweep", "kernels"))):
+        fit = case.model.fit(method=method, draws=1200)
+        if has_rivals:
+            assert any("do not weigh" in problem for problem in fit.problems)
+        elif method != "full" or not fit.problems:
+            case.assert_agrees(fit)
+
+
+def two_slopes(levels, noise, between):
+    """x has the slope +1 between the levels of g, and -1 within them. The climb from the usual start finds +1."""
+    rng, g = np.random.default_rng(0), np.repeat(np.arange(levels), 3)
+    h, u, w = rng.integers(levels // 2, size=len(g)), between * rng.normal(size=levels), rng.normal(size=len(g))
+    y = u[g] - w + 0.1 * rng.normal(size=levels)[h] + noise * rng.normal(size=len(g))
+    return ms.Model.from_formula("y ~ x + (1 | g) + (1 | h)", pd.DataFrame({"y": y, "x": u[g] + w, "g": g, "h": h}))
+
+
+@pytest.fixture
+def scouting(monkeypatch):
+    """The chains find the modes by themselves, as on a model that is too large to search."""
+    monkeypatch.setattr(outset, "search_seconds", lambda _: np.inf)
+
+
+@pytest.mark.usefixtures("scouting")
+@pytest.mark.parametrize("method", ["sweep", "kernels"])
+@pytest.mark.parametrize(("noise", "between", "slope"), [(0.1, 10, -1), (1.5, 300, 1)])
+def test_scouts_find_the_main_mode_and_the_marginal_density_settles_it(method, noise, between, slope):
+    fit = two_slopes(80, noise, between).fit(method=method, draws=800)
+    assert not fit.problems
+    assert_near(fit.mean("b")[1], slope, fit.sd("b")[1])
+    assert fit.sd("b")[1] < 0.1
+
+
+@pytest.mark.usefixtures("scouting")
+@pytest.mark.parametrize("method", ["sweep", "kernels"])
+def test_scouts_that_cannot_be_judged_are_reported(method, monkeypatch):
+    monkeypatch.setattr(outset, "node_seconds", lambda _: (np.inf, 0))
+    monkeypatch.setattr("marginalstan.inference.sweep.warm_up.LONGEST_STAGE", 32)
+    monkeypatch.setattr("marginalstan.inference.ensemble.LONGEST_TIME", 10)
+    monkeypatch.setattr(Mover, "learn", lambda *_: None)  # a fitted proposal may carry a chain between the modes
+    problems = " ".join(two_slopes(80, 0.1, 10).fit(method=method, draws=800).problems)
+    assert ("have not mixed" if method == "sweep" else "different places") in problems
+
+
+@pytest.mark.usefixtures("scouting")
+def test_scouts_that_find_two_modes_of_like_height_are_reported(monkeypatch):
+    monkeypatch.setattr(outset, "FAR_BELOW", np.inf)
+    assert "different places" in two_slopes(80, 0.1, 10).fit(method="kernels", draws=400).problems[0]
+
+
+def test_chains_that_leave_the_main_mode_are_reported():
+    posterior = two_slopes(80, 0.3, 10)._posterior
+    start = outset.Outset.of(posterior, np.inf)
+    main, lesser = start.x, start.x + np.array([-5, 0, 2])
+    assert (start.problems(main), start.problems(lesser)) == ([], [outset.STRAYED])
+
+
+def test_modes_that_matter_are_described():
+    y = np.append(np.linspace(-1, 1, 30), 10 + np.linspace(-1, 1, 30))
+    priors = {"b": ms.Normal(5, 100), "sigma": ms.LogNormal(1, 30)}
+    model = ms.Model.from_formula(
+        "y ~ 1 + sigma(lab)", pd.DataFrame({"y": y, "lab": np.repeat(["a", "b"], 30)}), priors
+    )
+    with pytest.warns(
+        ms.DataWarning, match=r"'Intercept' is near (0\.0\d+|9\.9\d) at one.*roughly (49|50)% of the mass"
+    ):
+        fit = model.fit()
+    assert fit.method == "importance"
+    assert_near((fit.idata.posterior["b"] > 5).mean(), 0.5, 0.5 / np.sqrt(1000))
+
+
+def test_a_curved_ridge_is_one_mode():
+    posterior = ms.Model.from_formula(
+        "y ~ x + (1 + x | g)", waves(20_000, 2), {"sd_g": ms.Flat(), "sigma": ms.Flat()}
+    )._posterior
+    assert posterior.quick_search.modes
+    assert posterior.rivals is None
