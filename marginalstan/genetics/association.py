@@ -19,20 +19,26 @@ from marginalstan.genetics.relationship import checked_genotypes
 from marginalstan.inference.result import Result
 from marginalstan.inputs import Inputs
 from marginalstan.linalg.arrays import Array, Index, dense, side_by_side
-from marginalstan.linalg.columns import Columns
+from marginalstan.linalg.chunks import LARGE_CHUNK_CELLS
 from marginalstan.linalg.counts import Counts
-from marginalstan.linalg.rows import LARGE_CHUNK_CELLS, sweep_columns
+from marginalstan.linalg.rows import sweep_columns
 from marginalstan.precompute.fixed_columns import intercept_is_centred
 from marginalstan.precompute.regression import Regression
 from marginalstan.precompute.scales import Scales
 from marginalstan.resources import require_memory
 from marginalstan.results.fit import Fit, result_of
+from marginalstan.results.row_covariance import solver_at
+from marginalstan.solvers.dense_rows import DenseRows
+from marginalstan.solvers.protocol import RowProducts
+from marginalstan.solvers.row_columns import RowColumns
 from marginalstan.spec import Grouped, Term
 from marginalstan.spec.levels import Factor, as_factor, positions
 from marginalstan.spec.structure import label_order
 
 COLLINEAR = 1e-10
-"""A variant that keeps under this share of its information, once the fixed columns are fitted, is one of them."""
+"""A variant that keeps under this share of its information, once the fixed columns are fitted, counts as one of them.
+
+The information is a difference of sums over the individuals, so this leaves six of the 16 digits for rounding."""
 
 
 def _individuals(term: Term) -> Factor | None:
@@ -66,58 +72,30 @@ def _genotype_rows(inputs: Inputs, ids: pd.Index, chosen: str | None) -> Index:
 def _typical_scales(result: Result) -> Scales:
     """Each variance and correlation at its posterior mean."""
     regression = result.posterior.regression
-    sds, named = {"sigma", *(block.sd_name for block in regression.blocks)}, {}
+    sds = {"sigma", *(block.sd_name for block in regression.blocks)}
+    named = {}
     for name in result.posterior.inputs.scale_names:
         mean, sd = result.moments(name)
         named[name] = np.asarray(np.hypot(mean, sd) if name in sds else mean)
     return Scales.from_draws(regression, named, 1)
 
 
-def _noise_precision(result: Result) -> Any:
-    """Q, for weighted rows whose noise has the covariance sigma² Q⁻¹, at the posterior means of its parameters."""
-    n, structure = len(result.posterior.inputs.y), result.posterior.resolved.noise.structure
-    if structure is None:
-        return sparse.eye_array(n, format="csr")
-    values = {one.name: np.reshape(result.moments(one.name)[0], (1, -1)) for one in structure.parameters}
-    return structure.pairs.matrix(structure.weights(values, 1)[0][:, 0], n)
+def _precision(result: Result, individual: Index) -> RowProducts:
+    """[Z y]ᵀ P [Z y], with y less its prior mean."""
+    regression = result.posterior.regression
+    n, fixed, root_weight = regression.n, regression.fixed, regression.design.root_weight
+    Z = sparse.csr_array((np.ones(n) if root_weight is None else root_weight, (np.arange(n), individual)))
+    y = regression.weighted_y - regression.fixed_columns(weighted=True)[:, fixed.flat :] @ fixed.prior_mean
+    R = side_by_side([Z, y[:, None]])
 
+    effects = sum(block.size * block.width for block in regression.blocks)
+    factored = min(n, effects)
+    doubles = 3 * factored**2 + 3 * (factored + R.shape[1]) * R.shape[1]
+    require_memory(doubles, f"A scan of {n:,} rows with {effects:,} effects", "Fit fewer individuals or terms.")
 
-def _marginal_products(regression: Regression, scales: Scales, Q: Any, R: Any) -> Array:
-    """Rᵀ (Q⁻¹ + B Bᵀ)⁻¹ R, where B has the blocks' weighted columns times their scales' ratios to sigma."""
-    design, n = regression.design, regression.n
-    width = sum(block.size * block.width for block in regression.blocks)
-    doubles = 2 * min(n, width) ** 2 + 3 * (min(n, width) + R.shape[1]) * R.shape[1]
-    require_memory(doubles, f"A scan of {n:,} rows with {width:,} effects", "Fit fewer individuals or terms.")
-
-    def scaled(i: int) -> Any:
-        block, factor = regression.blocks[i], scales.factors[i][0]
-        columns = Columns([design.latent_columns(block.position)], n, design.root_weight).whole()
-        return columns * factor[0, 0] if block.width == 1 else columns @ sparse.kron(factor, sparse.eye(block.size))
-
-    blocks = map(scaled, range(len(regression.blocks)))
-    if width < n:  # Woodbury's identity
-        B = side_by_side([*blocks] or [np.zeros((n, 1))])
-        root = linalg.cholesky(dense(B.T @ (Q @ B)) + np.eye(B.shape[1]), lower=True)
-        explained = linalg.solve_triangular(root, dense(B.T @ (Q @ R)), lower=True)
-        return dense(R.T @ (Q @ R)) - explained.T @ explained
-    covariance = np.diag(1 / Q.diagonal()) if Q.nnz == n else linalg.inv(Q.toarray())
-    for B in blocks:
-        covariance += dense(B @ B.T)
-    whitened = linalg.solve_triangular(linalg.cholesky(covariance, lower=True, overwrite_a=True), dense(R), lower=True)
-    return whitened.T @ whitened
-
-
-def _precision(result: Result, individual: Index) -> tuple[Array, Array]:
-    """[Z y]ᵀ P [Z y], and the diagonal that ZᵀPZ would have if the fixed coefficients were known."""
-    regression, scales, Q = result.posterior.regression, _typical_scales(result), _noise_precision(result)
-    n, fixed, weight = regression.n, regression.fixed, regression.design.root_weight
-    Z = sparse.csr_array((np.ones(n) if weight is None else weight, (np.arange(n), individual)))
-    F, m = regression.fixed_columns(weighted=True), Z.shape[1] + 1
-    y = regression.weighted_y - F[:, fixed.flat :] @ fixed.prior_mean
-    products = _marginal_products(regression, scales, Q, side_by_side([Z, y[:, None], F])) / scales.sigma[0] ** 2
-    root = np.linalg.cholesky(products[m:, m:] + np.diag(np.arange(fixed.count) >= fixed.flat))
-    explained = np.linalg.solve(root, products[m:, :m])
-    return products[:m, :m] - explained.T @ explained, np.diag(products)[: m - 1]
+    scales = _typical_scales(result)
+    solver = DenseRows(regression) if effects >= n else solver_at(result.posterior, scales)
+    return solver.row_products(RowColumns(regression), scales, R)
 
 
 def _fitted_genotypes(
@@ -185,10 +163,13 @@ def scan(fit: Fit, genotypes: Genotypes | pd.DataFrame, *, term: str | None = No
     """
     if not isinstance(fit, Fit):
         raise InputError(f"fit must be a Fit, as model.fit() returns, not {type(fit).__name__}.")
-    result, (matrix, ids) = result_of(fit), checked_genotypes(genotypes)
+    result = result_of(fit)
+    matrix, ids = checked_genotypes(genotypes)
     inputs, regression = result.posterior.inputs, result.posterior.regression
     rows, individual = np.unique(_genotype_rows(inputs, ids, term), return_inverse=True)
-    P, unadjusted = _precision(result, individual)
+    precision = _precision(result, individual)
+    P = precision.products
+    unadjusted = precision.unadjusted[:-1]
     # A default prior on the intercept holds at the predictors' means, and so at the variant's too.
     centred = intercept_is_centred(inputs.terms, regression.design.fixed.intercept)
     share = np.bincount(individual) / len(individual) * centred
@@ -205,7 +186,8 @@ def scan(fit: Fit, genotypes: Genotypes | pd.DataFrame, *, term: str | None = No
         return [np.stack([Pg[:, -1], np.where(known, information, np.nan)])]
 
     score, information = np.hstack(sweep_columns(products, [values], "Scanning", cells=LARGE_CHUNK_CELLS))
-    effect, variance = score / information, 1 / information
+    effect = score / information
+    variance = 1 / information
     if len(regression.priors) == 1 + sum(block.width for block in regression.blocks):
         # A common factor of the variances has a posterior mean in proportion to yᵀPy / (degrees of freedom - 2).
         freedom = max(regression.n - regression.fixed.count, 4)

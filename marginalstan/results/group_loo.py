@@ -4,6 +4,9 @@ At each draw, the whitened rows are r = U z + W c + e, with e standard normal. T
 and are integrated out by whitening with I + U Uᵀ. The shared coefficients c then have a posterior precision L Lᵀ, and
 leave the residual e. With B = W L⁻ᵀ, a group's e given the others is normal(0, I - B Bᵀ) in its own rows. So only the
 scales are left to importance sampling, together with any block that is too large to be among c.
+
+This does not go through `RowSolver`. A group of m rows would need an m by m block of the rows' precision, at a cost of
+m³, where the low-rank form here is linear in m. And the density under the fit must treat a group's own effects as new.
 """
 
 import math
@@ -19,23 +22,27 @@ from marginalstan.errors import InputError, listing
 from marginalstan.inference.result import Result
 from marginalstan.inputs import Inputs
 from marginalstan.linalg.arrays import Array, Index, dense
-from marginalstan.linalg.columns import Columns, Part
+from marginalstan.linalg.chunks import chunks
 from marginalstan.linalg.nesting import Grouping, parent_of
 from marginalstan.precompute.regression import Block
 from marginalstan.progress import progress_bar
 from marginalstan.resources import require_memory
-from marginalstan.results.effects import block_mean, scale_factor
+from marginalstan.results.effects import scale_factor
 from marginalstan.results.noise import row_noise
 from marginalstan.results.predictors import predictors
-from marginalstan.spec import Grouped, Pooled
+from marginalstan.results.row_covariance import FEWEST_DRAWS, kept_draws, outcome_given
+from marginalstan.solvers.row_columns import RowColumns
+from marginalstan.spec import Grouped
 from marginalstan.spec.levels import Factor, as_factor
 
 SHARED_WORK = 5e8
-"""A block joins c while the rows times the square of c's size stay under this."""
+"""A block joins c while the rows times the square of c's size stay under this. That is the cost of one draw's QR
+factorisation, and bounds the fewest draws at about the work that `loo()` allows itself."""
 MOST_WORK = 2e9
-"""With more operations than this in all, the draws are thinned, to no fewer than FEWEST_DRAWS."""
-FEWEST_DRAWS = 400
-SLAB_CELLS = 2**22
+"""With more operations than this in all, the draws are thinned. It is far below the limit of `loo()`, because these
+operations are on many small matrices, and each takes far longer than in a large product."""
+SINGULAR = 1e-11
+"""An eigenvalue of I - B Bᵀ is a difference from 1, so below this it has at most five correct digits."""
 
 
 def held_out_groups(inputs: Inputs, group: str | ArrayLike) -> Factor:
@@ -80,7 +87,9 @@ class _Alike:
 
 
 def _alike(groups: Factor, within: list[Grouped]) -> list[_Alike]:
-    order, shapes = np.argsort(groups.codes, kind="stable"), dict[tuple[int, ...], list[tuple]]()
+    """The groups sorted by their shape, so that those of one shape can be stacked in one array."""
+    order = np.argsort(groups.codes, kind="stable")
+    shapes: dict[tuple[int, ...], list[tuple]] = {}
     for j, rows in enumerate(np.split(order, np.cumsum(np.bincount(groups.codes))[:-1])):
         members = [np.unique(term.groups.codes[rows], return_inverse=True)[1] for term in within]
         shapes.setdefault((len(rows), *(int(own.max()) for own in members)), []).append((j, rows, *members))
@@ -92,7 +101,8 @@ def _without_own_effects(U: Array, values: Array) -> tuple[Array, Array]:
     """(I + U Uᵀ)^(-1/2) values, and the log determinant of I + U Uᵀ."""
     squares = U.mT @ U
     squares, vectors = np.linalg.eigh(squares) if U.shape[-1] > 1 else (squares.sum(axis=-1), squares * 0 + 1)
-    root, U = np.sqrt(1 + squares.clip(0))[..., None], U @ vectors
+    root = np.sqrt(1 + squares.clip(0))[..., None]
+    U = U @ vectors
     return values - U @ (U.mT @ values / (root * (1 + root))), 2 * np.log(root).sum(axis=(-2, -1))
 
 
@@ -100,16 +110,24 @@ def _quadratic(B: Array, e: Array, sign: int) -> tuple[Array, Array]:
     """eᵀ S⁻¹ e for S = I + sign B Bᵀ, and the eigenvalues of S that may differ from 1."""
     tall = B.shape[-2] > B.shape[-1]
     squares, vectors = np.linalg.eigh(B.mT @ B if tall else B @ B.mT)
-    values, along = np.maximum(1 + sign * squares, 1e-300), (vectors.mT @ (B.mT @ e if tall else e))[..., 0] ** 2
-    return (e**2).sum(axis=(-2, -1)) - sign * (along * (1 if tall else squares) / values).sum(axis=-1), values
+    values = np.maximum(1 + sign * squares, 1e-300)  # only to keep the logarithm finite
+    along = (vectors.mT @ (B.mT @ e if tall else e))[..., 0] ** 2
+    correction = (along * (1 if tall else squares) / values).sum(axis=-1)  # by Woodbury's identity
+    return (e**2).sum(axis=(-2, -1)) - sign * correction, values
 
 
 class _Groups:
+    """The blocks sorted into those `within` the groups (z), those `shared` between them (c), and those left `drawn`."""
+
     def __init__(self, result: Result, groups: Factor) -> None:
-        posterior, self.total = result.posterior, math.prod(result.shape)
-        self.result, self.inputs, self.regression = result, posterior.resolved, posterior.regression
+        posterior = result.posterior
+        self.result = result
+        self.total = math.prod(result.shape)
+        self.inputs = posterior.resolved
+        self.regression = posterior.regression
         design, n, terms = posterior.design, len(groups.codes), self.inputs.terms
         whole = Grouping(groups.codes, len(groups.levels), np.ones((n, 1)))
+        columns = RowColumns(self.regression)
         self.within: dict[int, Grouped] = {}
         self.shared: dict[int, Array] = {}
         self.drawn: list[Block] = []
@@ -119,11 +137,12 @@ class _Groups:
             if isinstance(term, Grouped) and not term.covariance and parent_of(design.groupings[i], whole) is not None:
                 self.within[i] = term
             elif n * (self.size + block.size * block.width) ** 2 <= SHARED_WORK:
-                self.shared[i] = dense(Columns([design.latent_columns(i)], n).whole()).reshape(n, block.width, -1)
+                self.shared[i] = dense(columns.of_block(block, weighted=False)).reshape(n, block.width, -1)
                 self.size += block.size * block.width
             else:
                 self.drawn.append(block)
-        self.fixed, self.alike = self.regression.fixed_columns(weighted=False), _alike(groups, [*self.within.values()])
+        self.fixed = self.regression.fixed_columns(weighted=False)
+        self.alike = _alike(groups, [*self.within.values()])
         self.noise = row_noise(self.inputs.noise, result.draws_of)
         self.factors = {
             i: scale_factor(design.terms[i], self.inputs.names[i], result.draws_of, self.total)
@@ -133,28 +152,12 @@ class _Groups:
         own = max(sum(d * (int(m.max()) + 1) for d, m in zip(widths, a.members, strict=True)) for a in self.alike)
         self.columns = own + self.size + 1
 
-    def _outcome(self, draws: Index) -> Array:
-        """(draw, row), less the blocks that stay at their draws. Their means and free directions are among c."""
-        y, result = np.tile(self.regression.y, (len(draws), 1)), self.result
-        for block in self.drawn:
-            term, b = self.inputs.terms[block.position], result.draws_of(block.name).reshape(self.total, -1)[draws]
-            if isinstance(term, Pooled):
-                mean = block_mean(term, self.inputs.names[block.position], result.draws_of)
-                b = b - mean[draws % len(mean)]
-                b = b if block.null is None else b - b @ block.null @ block.null.T
-                part = Part(term.X.values, block.center)
-            else:
-                b = b.reshape(len(draws), -1, block.width).mT.reshape(len(draws), -1)
-                part = Part(self.regression.design.groupings[block.position].spread())
-            y -= Columns([part], self.regression.n).times(b.T).T
-        return y
-
     def _whitened(self, draws: Index) -> Iterator[tuple[Array, Array]]:
         """For each set of groups, [W r] as (draw, group, row, column), and the log determinant that this took."""
         count, n = len(draws), self.regression.n
         scaled = [(self.factors[i][draws, None] @ X).reshape(count, n, -1) for i, X in self.shared.items()]
         fixed = np.broadcast_to(self.fixed, (count, *self.fixed.shape))
-        joined = np.concatenate([fixed, *scaled, self._outcome(draws)[..., None]], axis=2)
+        joined = np.concatenate([fixed, *scaled, outcome_given(self.result, self.drawn, draws)[..., None]], axis=2)
         for alike in self.alike:
             own = []
             for (i, term), members in zip(self.within.items(), alike.members, strict=True):
@@ -168,39 +171,48 @@ class _Groups:
 
     def densities(self, draws: Index) -> Iterator[tuple[Index, Array, Array, Array]]:
         """Some groups, their log densities when held out and when fitted, and the least eigenvalue of I - B Bᵀ."""
-        whitened, fixed, q = list(self._whitened(draws)), self.regression.fixed, self.size
+        whitened = list(self._whitened(draws))
+        fixed = self.regression.fixed
+        q = self.size
+        # The posterior of c is that of least squares, with a further row for each normal prior.
         prior = np.column_stack([np.eye(q), np.pad(fixed.prior_mean, (fixed.flat, q - fixed.count))])[fixed.flat :]
         rows = [values.reshape(len(draws), -1, q + 1) for values, _ in whitened]
         stacked = np.concatenate([*rows, np.broadcast_to(prior, (len(draws), *prior.shape))], axis=1)
         R = np.asarray(np.linalg.qr(stacked, mode="r"))
-        inverse, projected = np.linalg.inv(R[:, None, :q, :q]), R[:, None, :q, q:]
+        inverse = np.linalg.inv(R[:, None, :q, :q])
+        projected = R[:, None, :q, q:]
         for alike, (values, log_det) in zip(self.alike, whitened, strict=True):
             B = (values[..., :q].reshape(len(draws), 1, alike.rows.size, q) @ inverse).reshape(*values.shape[:3], q)
-            e, constant = values[..., q:] - B @ projected, log_det + alike.rows.shape[1] * math.log(2 * math.pi)
-            (out, left), (kept, wider) = _quadratic(B, e, -1), _quadratic(B, e, 1)
-            held_out = -(constant + out - np.log(left).sum(axis=-1)) / 2
-            yield alike.groups, held_out, -(constant + kept + np.log(wider).sum(axis=-1)) / 2, left.min(-1, initial=1)
+            e = values[..., q:] - B @ projected
+            constant = log_det + alike.rows.shape[1] * math.log(2 * math.pi)
+            squares_out, eigenvalues_out = _quadratic(B, e, -1)
+            held_out = -(constant + squares_out - np.log(eigenvalues_out).sum(axis=-1)) / 2
+            squares_in, eigenvalues_in = _quadratic(B, e, 1)
+            fitted = -(constant + squares_in + np.log(eigenvalues_in).sum(axis=-1)) / 2
+            yield alike.groups, held_out, fitted, eigenvalues_out.min(axis=-1, initial=1)
 
 
 def leave_groups_out(result: Result, groups: Factor) -> tuple[Array, Array, int]:
     """The held-out log densities as (chain, draw, group), each group's log density under the fit, and the thinning."""
-    model, (chains, each), count = _Groups(result, groups), result.shape, len(groups.levels)
+    model = _Groups(result, groups)
+    count = len(groups.levels)
     cells = len(groups.codes) * model.columns
     require_memory(
         8 * cells, f"Leaving out groups with {model.columns:,} effects each", "Validate with log_predictive()."
     )
-    thin = max(min(math.ceil(cells * (model.columns + 50) * model.total / MOST_WORK), model.total // FEWEST_DRAWS), 1)
-    draws = np.arange(model.total).reshape(chains, each)[:, ::thin].ravel()
-    held_out, fitted, left = np.empty((3, len(draws), count))
-    step = max(SLAB_CELLS // cells, 1)
+    # A cell costs one operation for each column, and is allowed 50 more for being gathered, copied and whitened.
+    work = cells * (model.columns + 50) * model.total
+    thin = max(min(math.ceil(work / MOST_WORK), model.total // FEWEST_DRAWS), 1)
+    draws = kept_draws(result, thin)
+    held_out, fitted, least_eigenvalue = np.empty((3, len(draws), count))
     with progress_bar(len(draws), "Leaving out") as advance:
-        for some in (slice(start, start + step) for start in range(0, len(draws), step)):
+        for some in chunks(len(draws), 2 * cells):  # the columns, and their whitened copy
             for which, *values in model.densities(draws[some]):
-                held_out[some, which], fitted[some, which], left[some, which] = values
-            advance(len(draws[some]))
-    if (alone := np.median(left, axis=0) < 1e-11).any():
+                held_out[some, which], fitted[some, which], least_eigenvalue[some, which] = values
+            advance(some.stop - some.start)
+    if (alone := np.median(least_eigenvalue, axis=0) < SINGULAR).any():
         raise InputError(
             f"The groups {listing(groups.levels[alone])} alone determine a coefficient whose prior is flat, or as good "
             "as flat, so the others cannot predict them. Use Normal priors of the data's size."
         )
-    return held_out.reshape(chains, -1, count), logsumexp(fitted, axis=0) - math.log(len(draws)), thin
+    return held_out.reshape(result.shape[0], -1, count), logsumexp(fitted, axis=0) - math.log(len(draws)), thin

@@ -25,6 +25,7 @@ from marginalstan.solvers.gram import GramSolver
 from marginalstan.solvers.mixtures import Effects
 from marginalstan.solvers.protocol import Conditional, Solver
 from marginalstan.solvers.readout import coefficients
+from marginalstan.solvers.row_solve import RowsFromCoefficients
 from marginalstan.spec import Fixed, Grouped, Pooled, Term
 from marginalstan.spec.noise import Noise
 from marginalstan.spec.priors import Flat, Normal
@@ -105,7 +106,7 @@ class _Conditional:
         return [*latent[:leads], np.concatenate([*latent[leads:], *fixed, -np.ones((1, len(sigma)))])]
 
 
-class BalancedSolver:
+class BalancedSolver(RowsFromCoefficients):
     def __init__(
         self,
         regression: Regression,

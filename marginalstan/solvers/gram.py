@@ -22,6 +22,7 @@ from marginalstan.precompute.scales import Scales
 from marginalstan.solvers.fixed import FixedStage
 from marginalstan.solvers.mixtures import Effects, Runs
 from marginalstan.solvers.protocol import Solver
+from marginalstan.solvers.row_solve import RowsFromCoefficients
 from marginalstan.solvers.schur import SOUND, FactoredStage, cholesky, scale_rows
 
 BATCH_CELLS = 2**18
@@ -247,7 +248,7 @@ def rebased(regression: Regression, rows: Array) -> Array:
     return np.concatenate([rows[:, : -len(basis)], rows[:, -len(basis) :] @ basis], axis=1)
 
 
-class GramSolver:
+class GramSolver(RowsFromCoefficients):
     """The source's rows must have been `rebased`."""
 
     def __init__(self, regression: Regression, source: ProductSource, fallback: Solver | None = None) -> None:

@@ -1,7 +1,8 @@
-"""What every solver offers."""
+"""What every solver offers. A node is one value of all the scales and correlations."""
 
 from collections.abc import Iterator
-from typing import Protocol
+from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from marginalstan.precompute.regression import Regression
 from marginalstan.precompute.scales import Scales
 from marginalstan.solvers.fixed import FixedStage
 from marginalstan.solvers.mixtures import Effects
+from marginalstan.solvers.row_columns import RowColumns
 
 WORK_SECONDS = 4e-11
 """What a unit of `Solver.work` takes on one ordinary core. On 13 models it was from 3e-11 to 10e-11."""
@@ -32,7 +34,52 @@ class Conditional(Protocol):
         """The same values' distribution. A node has `weight`, and its (node, value) of `sigma` have `share` of that."""
 
 
-class Solver(Protocol):
+@dataclass(frozen=True, eq=False)
+class LeftOut:
+    """Each row's normal distribution given the other rows and the scales. The arrays are (row, node)."""
+
+    error: Array
+    """The row's outcome less that distribution's mean."""
+    variance: Array
+    noise_share: Array
+    """The share of the variance that would remain if the coefficients were known. It is one less the row's leverage."""
+
+    @classmethod
+    def of(cls, solved: Array, noise_share: Array, noise_diagonal: Array, sigma: Array) -> "LeftOut":
+        """In the symbols of `row_solve`, from sigma² P r, sigma² P_ii / Q_ii and Q_ii."""
+        noise_share = np.maximum(noise_share, 1e-15)  # anything smaller is rounding, and may even be negative
+        diagonal = noise_share * noise_diagonal
+        return cls(solved / diagonal, sigma**2 / diagonal, noise_share)
+
+    def unweighted(self, root_weight: Array | None) -> "LeftOut":
+        """The same for the rows as they were before being multiplied by `root_weight`."""
+        if root_weight is None:
+            return self
+        return LeftOut(self.error / root_weight[:, None], self.variance / root_weight[:, None] ** 2, self.noise_share)
+
+
+@dataclass(frozen=True, eq=False)
+class RowProducts:
+    products: Array
+    """Rᵀ P R."""
+    unadjusted: Array
+    """The diagonal before the coefficients' part was subtracted. Rounding errors are in proportion to it."""
+
+
+class RowSolver(Protocol):
+    """Solves with P, the precision of the weighted rows when every coefficient is integrated out.
+
+    A `Solver` gets both methods by inheriting from `RowsFromCoefficients`, in `row_solve`.
+    """
+
+    def left_out(self, columns: RowColumns, scales: Scales) -> Iterator[tuple[slice, LeftOut]]:
+        """Each weighted row given the others, for some of the nodes at a time."""
+
+    def row_products(self, columns: RowColumns, scales: Scales, R: Any) -> RowProducts:
+        """Rᵀ P R at a single node, for a dense or sparse R with n rows."""
+
+
+class Solver(RowSolver, Protocol):
     @property
     def regression(self) -> Regression: ...
 
@@ -60,12 +107,18 @@ class Solver(Protocol):
 
 
 def gains_by_threads(work: float) -> bool:
-    """With less work a node, threads wait for the interpreter. With more, BLAS has threads of its own."""
+    """Whether nodes that each take this much work should be spread over threads.
+
+    Below the range (about 25 µs a node), threads mostly wait for Python's interpreter lock. Above it (about 0.1 s), the
+    matrices are large enough for BLAS to use its own threads.
+    """
     return 6e5 < work < 3e9
 
 
 def piece_size(work: float) -> int:
-    """Nodes that are worth handing to a thread, and take under a second.
+    """How many nodes to hand to a thread at once, or in effect all of them if threads would not help.
 
-    It is the same on every machine, so a seed gives the same draws."""
+    A piece has about 25 ms of work, or up to 24 nodes if they take under 0.4 s together. The size is the same on every
+    machine, so that a seed gives the same draws.
+    """
     return max(int(6e8 / work), min(24, int(1e10 / work))) if gains_by_threads(work) else 2**31

@@ -16,6 +16,7 @@ from marginalstan.precompute.statistics import Nest, Spectrum, Statistics
 from marginalstan.solvers.fixed import FixedStage
 from marginalstan.solvers.mixtures import Effects, Runs
 from marginalstan.solvers.nest import NestStage
+from marginalstan.solvers.row_solve import RowsFromCoefficients
 from marginalstan.solvers.schur import Diagonalised, DiagonalStage, FactoredStage
 from marginalstan.solvers.spectrum import SpectrumStage
 
@@ -51,7 +52,7 @@ class Stages:
         return [*self.lead.effects(x, variance, weight, rng), Effects(x.transpose(1, 0, 2), weight)]
 
 
-class StagedSolver:
+class StagedSolver(RowsFromCoefficients):
     def __init__(self, stats: Statistics, squared: bool | None = None) -> None:
         self.stats, self.lead = stats, stats.lead
         self.squared = stats.columns > GRAM_COLUMNS if squared is None else squared

@@ -13,7 +13,7 @@ from twin import KINDS, random_twin
 import marginalstan as ms
 from marginalstan.inference.diagnostics import mcse_mean
 from marginalstan.precompute import design
-from marginalstan.results import loo
+from marginalstan.results import loo, row_covariance
 
 pytestmark = pytest.mark.filterwarnings("ignore::marginalstan.SamplingWarning", "ignore::marginalstan.DataWarning")
 
@@ -102,7 +102,7 @@ def test_loo_refuses_a_row_that_nothing_else_can_predict():
 def test_leave_one_out_of_a_large_model_is_given_the_smaller_blocks(other, structure, monkeypatch):
     twin = random_twin(0, ["independent", other], n=30, fixed="flat", noise="weights", residuals=structure)
     fit = twin.model().fit(draws=8)
-    for module, name in [(design, "SMALL_COLUMNS"), (loo, "MOST_WORK"), (loo, "MOST_ROWS")]:
+    for module, name in [(design, "SMALL_COLUMNS"), (row_covariance, "MOST_EXACT_WORK"), (row_covariance, "MOST_ROWS")]:
         monkeypatch.setattr(module, name, 1)
     draw, piece = {name: values[2, 1] for name, values in fit._result.draws.items()}, twin.pieces[2]
     # The twin knows the block's own share, and still integrates out its learned mean.
@@ -114,9 +114,9 @@ def test_leave_one_out_of_a_large_model_is_given_the_smaller_blocks(other, struc
 def test_leave_one_out_of_wide_blocks_integrates_them_all(seed, kind, monkeypatch):
     twin = random_twin(seed, ["wide", kind, "kinship"], n=24)
     fit = twin.model().fit(method="importance", draws=8)
-    for module, name in [(design, "SMALL_COLUMNS"), (loo, "MOST_WORK")]:
+    for module, name in [(design, "SMALL_COLUMNS"), (row_covariance, "MOST_EXACT_WORK")]:
         monkeypatch.setattr(module, name, 1)
-    assert loo._route(fit._result)[0] == "rows"
+    assert row_covariance.choose_route(fit._result)[0] == "rows"
     draw = {name: values[2, 1] for name, values in fit._result.draws.items()}
     np.testing.assert_allclose(loo.leave_one_out(fit._result)[0][2, 1], twin.held_out(draw), atol=1e-7)
 

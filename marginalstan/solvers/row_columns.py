@@ -1,0 +1,67 @@
+"""What each block adds to the rows: its columns, and the covariance that they imply.
+
+Cross-validation and the association scan get both from here, and from nowhere else.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from marginalstan.linalg.arrays import Array, dense, side_by_side
+from marginalstan.linalg.columns import Columns
+from marginalstan.precompute.regression import Block, Regression
+
+
+@dataclass(frozen=True, eq=False)
+class BlockKernel:
+    """A block gives rows i and j the covariance K_ij X_i Σ X_jᵀ, where Σ is that of one level's effects."""
+
+    K: Array
+    X: Array
+
+    def covariance(self, factor: Array) -> Array:
+        """The n by n matrix, for Σ = factor factorᵀ."""
+        loadings = self.X @ factor
+        # Without the copy, NumPy takes BLAS's symmetric product, which then has to fill in the other triangle.
+        covariance = np.dot(loadings, loadings.T.copy())
+        covariance *= self.K
+        return covariance
+
+
+@dataclass(frozen=True, eq=False)
+class RowColumns:
+    """The n rows of a regression's columns. They do not depend on the outcome, so they serve any outcome."""
+
+    regression: Regression
+
+    def of_block(self, block: Block, weighted: bool = True) -> Any:
+        """The dense or sparse columns that multiply the block's latent values."""
+        design = self.regression.design
+        root_weight = design.root_weight if weighted else None
+        return Columns([design.latent_columns(block.position)], design.n, root_weight).whole()
+
+    def kernel(self, block: Block) -> BlockKernel:
+        """The block's covariance between the weighted rows, apart from its scales."""
+        design = self.regression.design
+        grouping = design.groupings.get(block.position)
+        if grouping is None:
+            columns = self.of_block(block)
+            return BlockKernel(dense(columns @ columns.T), np.ones((design.n, 1)))
+        codes = grouping.codes
+        K = codes[:, None] == codes if block.root is None else (block.root @ block.root.T)[np.ix_(codes, codes)]
+        X = grouping.X if design.root_weight is None else grouping.X * design.root_weight[:, None]
+        return BlockKernel(K, X)
+
+    @cached_property
+    def by_part(self) -> list[Any]:
+        """The weighted columns for each part of `Conditional.mixture`: each leading block, and then all the rest."""
+        regression = self.regression
+        leading = [self.of_block(block) for block in regression.blocks[: regression.leading]]
+        trailing = [self.of_block(block) for block in regression.trailing]
+        return [*leading, side_by_side([*trailing, regression.fixed_columns(weighted=True)])]
+
+    @cached_property
+    def first_part_squared(self) -> Any:
+        return self.by_part[0] * self.by_part[0]
