@@ -22,6 +22,7 @@ from marginalstan.spec.priors import HalfNormal, LogNormal
 
 STAN_METHODS = ("marginal", "full")
 USUAL = {"warmup": None, "engine": "auto"}
+"""The defaults of these arguments of `compare`. Any other value is reported as unused if no method runs Stan."""
 
 
 def paper_model(n: int, k: int, seed: int | None = None) -> Model:
@@ -51,13 +52,16 @@ def fit_all(
     if methods is None:
         methods = STAN_METHODS if changed else applicable(posterior_of(model), Request(total, 0))
     methods = one_or_more(methods or [""], "methods", METHODS)
-    for method in set(methods) - set(STAN_METHODS) if changed else ():
+    without_stan = [method for method in methods if method not in STAN_METHODS]
+    if changed and without_stan:
+        method = without_stan[0]
         raise InputError(f"The template changes the model, and {method} cannot follow it. Leave {method} out.")
     if "full" not in methods:
         warn_unused('without the method "full"', centered=centered)
     if not set(STAN_METHODS) & set(methods):
         stan = {name: options.get(name) for name in ("template", "extra_data", "adapt_delta")}
-        warn_unused("where no method runs Stan", **stan, **{k: v for k in USUAL if (v := options.get(k)) != USUAL[k]})
+        stan |= {name: options.get(name) for name, default in USUAL.items() if options.get(name) != default}
+        warn_unused("where no method runs Stan", **stan)
     fits = {}
     for method in (method for method in METHODS if method in methods):
         posterior_of(model).forget_search()
@@ -73,7 +77,8 @@ def fit_all(
 
 def tabulate(fits: Mapping[str, Fit]) -> pd.DataFrame:
     results = {method: result_of(fit) for method, fit in fits.items()}
-    reference, rows = next(iter(results.values())), {}
+    reference = next(iter(results.values()))
+    rows = {}
     for method, result in results.items():
         report = result.report
         seconds = report.timings["total"] - report.timings.get("compile", 0)
@@ -88,9 +93,8 @@ def tabulate(fits: Mapping[str, Fit]) -> pd.DataFrame:
                 if method != "quadrature" or report.error is None
                 else report.error * float(sds[np.isfinite(sds)].max(initial=0))
             )
-        ess, rhats = (
-            pd.Series(np.concatenate([np.ravel(f(v)) for v in result.draws.values()])) for f in (bulk_ess, rhat)
-        )
+        ess = pd.Series(np.concatenate([np.ravel(bulk_ess(draws)) for draws in result.draws.values()]))
+        rhats = pd.Series(np.concatenate([np.ravel(rhat(draws)) for draws in result.draws.values()]))
         rows[method] = {
             "seconds": seconds,
             "max_error": error,

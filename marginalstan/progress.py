@@ -8,6 +8,7 @@ from contextvars import ContextVar
 from typing import Any
 
 QUIET_SECONDS = 1.5
+"""Work that ends sooner shows no bar, which would only flicker."""
 
 _wanted: ContextVar[bool | None] = ContextVar("progress", default=None)
 

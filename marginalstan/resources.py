@@ -19,6 +19,11 @@ from marginalstan.errors import InputError
 if TYPE_CHECKING:
     from threadpoolctl import LibController
 
+MEMORY_SHARE = 0.8
+"""Of the memory, for one piece of work. The rest is left for the data, the interpreter and the system."""
+UNCHECKED_DOUBLES = 2**24
+"""Work of up to 128 MB is always allowed, so that a small fit need not import psutil or read the limits."""
+
 _PROC = Path("/proc/self")
 
 _blas_lock = threading.Lock()
@@ -45,8 +50,8 @@ def memory_bytes() -> int:
 
 
 def require_memory(doubles: float, what: str, remedy: str) -> None:
-    """Refuse work that needs more than 80% of the memory. Up to 128 MB passes without a look."""
-    if doubles > 2**24 and 8 * doubles > 0.8 * (memory := memory_bytes()):
+    """Refuse work that needs more than its share of the memory."""
+    if doubles > UNCHECKED_DOUBLES and 8 * doubles > MEMORY_SHARE * (memory := memory_bytes()):
         raise InputError(
             f"{what} would need about {8 * doubles / 2**30:,.1f} GB of memory, "
             f"and this process can have {memory / 2**30:,.1f} GB. {remedy}"
@@ -150,11 +155,15 @@ def reuse_freed_memory() -> None:
 
     That halves the cost of NumPy's temporaries. The block is never touched, so it takes no memory.
     """
-    import_module("numpy").empty(2**22 - 2**10)
+    import_module("numpy").empty(2**22 - 2**10)  # just under 32 MB, the largest size to which glibc adapts
 
 
 def threads_for(work: float) -> AbstractContextManager[None]:
-    """Keep BLAS to one thread on small work. Its other threads would gain little, then spin while the chains start."""
+    """Keep BLAS to one thread on small work. Its other threads would gain little, then spin while the chains start.
+
+    `work` is in operations. The upper bound is about 10 ms of work. Below the lower one, BLAS is unlikely to start its
+    threads at all, and the setting is not worth its own cost.
+    """
     return one_blas_thread() if 1e5 < work < 3e8 else nullcontext()
 
 

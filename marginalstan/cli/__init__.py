@@ -1,4 +1,7 @@
-"""The command line. Results go to standard output, and everything else to standard error."""
+"""The command line. Results go to standard output, and everything else to standard error.
+
+Read `options.py` first, which declares the commands and their flags. `commands.py` has a function for each command.
+"""
 
 import os
 import sys
@@ -24,7 +27,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             sys.stdout.flush()
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains again as it exits
-        return 141
+        return 141  # as shells report SIGPIPE: 128 + 13
     except (InputError, EngineError, OSError) as error:
         print(f"Error: {with_flags(error)}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
@@ -33,5 +36,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 1
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
-        return 130
+        return 130  # as shells report SIGINT: 128 + 2
     return 0

@@ -25,7 +25,9 @@ PLOTS = ("trace", "forest", "pair", "energy", "scales")
 FIT_FILES = ("fit.nc", "summary.csv", "model.stan", "data.json", *(f"{name}.png" for name in PLOTS))
 STAN_FILES = ("marginal.stan", "marginal.json", "full.stan", "full.json")
 LONGEST_TABLE = 200
+"""A block with more coefficients is left out of the printed table, since it would fill several screens."""
 MOST_PLOTTED = {"forest": 40, "pair": 5}
+"""The most values in each plot, so that its labels stay readable on one page."""
 
 
 def _print(table: pd.DataFrame, form: str) -> None:
@@ -87,10 +89,15 @@ def _write_plots(result: Fit, folder: Path) -> None:
     ranked = [name for name in ranked if name in result_of(result).draws]
 
     def within(kind: str) -> list[str]:
+        """The variables, in order of interest, that fit in this kind of plot. A pair plot needs two values."""
         chosen: list[str] = []
+        total = 0
         for name in ranked:
-            chosen += [name] * (sum(sizes[other] for other in [*chosen, name]) <= MOST_PLOTTED[kind])
-        return chosen if sum(sizes[name] for name in chosen) > (kind == "pair") else []
+            if total + sizes[name] <= MOST_PLOTTED[kind]:
+                chosen.append(name)
+                total += sizes[name]
+        fewest = 2 if kind == "pair" else 1
+        return chosen if total >= fewest else []
 
     wanted: dict[str, Any] = {kind: names for kind in MOST_PLOTTED if (names := within(kind))}
     wanted |= {"trace": None} | ({"energy": None} if result.engine else {})

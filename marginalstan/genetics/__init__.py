@@ -1,6 +1,7 @@
 """Genetics from the field's own files: genotypes, relationship matrices and association scans.
 
 The models are the general ones. docs/genetics.md goes from PLINK files to heritability, predictions and a scan.
+Read `plink.py` first, for `Genotypes`. `relationship.py` makes and reads kinships, and `association.py` has the scan.
 """
 
 from marginalstan.genetics.association import scan

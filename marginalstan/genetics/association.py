@@ -190,6 +190,7 @@ def scan(fit: Fit, genotypes: Genotypes | pd.DataFrame, *, term: str | None = No
     variance = 1 / information
     if len(regression.priors) == 1 + sum(block.width for block in regression.blocks):
         # A common factor of the variances has a posterior mean in proportion to yᵀPy / (degrees of freedom - 2).
+        # The variant takes one degree of freedom. The floor of 4 keeps the factor below finite.
         freedom = max(regression.n - regression.fixed.count, 4)
         variance *= np.maximum(1 - score * effect / P[-1, -1], COLLINEAR) * (freedom - 2) / (freedom - 3)
     variants = genotypes.variants if isinstance(genotypes, Genotypes) else pd.DataFrame({"id": matrix.labels})

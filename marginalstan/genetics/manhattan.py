@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 COLORS = ("#0072B2", "#999999")
 LEVEL = 0.05
+"""The conventional family-wise error rate, for Bonferroni's line."""
 UNPLACED = "?"
 
 

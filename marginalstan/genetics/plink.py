@@ -24,7 +24,9 @@ from marginalstan.spec.structure import label_order
 
 MAGIC = b"\x6c\x1b\x01"
 CHECKED_VARIANTS = 2000
+"""The padding of this many variants is checked, so that opening a file reads only its start."""
 FEWEST_TELLING = 20
+"""A real individual with an even chance of two copies at each variant has them at all 20 once in a million times."""
 
 CONVERSIONS = {
     (".pgen", ".pvar", ".psam"): "plink2 --pfile {stem} --max-alleles 2",
@@ -157,7 +159,8 @@ class Genotypes(Counts):
 
 
 def _check_bed(path: Path, n: int, k: int) -> None:
-    width, size = -(-n // 4), path.stat().st_size - len(MAGIC)
+    width = (n + 3) // 4  # the bytes of one variant
+    size = path.stat().st_size - len(MAGIC)
     fam, bim = (path.with_suffix(suffix).name for suffix in (".fam", ".bim"))
     with path.open("rb") as file:
         start, body = file.read(len(MAGIC)), file.read(width * CHECKED_VARIANTS)
@@ -175,7 +178,8 @@ def _check_bed(path: Path, n: int, k: int) -> None:
             f"{path.name} has {size + 3:,} bytes, but the {n:,} individuals of {fam} and the {k:,} variants of {bim} "
             f"need {width * k + 3:,}. {cause}"
         )
-    # Four individuals share a byte, so a .fam can be a few lines out and leave the size right. The padding tells.
+    # Four individuals share a byte, so a .fam can be a few lines out and leave the size right. The unused bits of
+    # each variant's last byte show that: they should be the same in every variant.
     last = np.frombuffer(body, dtype=np.uint8)[width - 1 :: width] >> 2 * ((n - 1) % 4)
     if np.ptp(last >> 2):
         raise InputError(f"{path.name} has genotypes for more than the {n:,} individuals of {fam}, which lacks lines.")

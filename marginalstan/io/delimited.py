@@ -26,11 +26,15 @@ from marginalstan.io.stream import Chunk
 from marginalstan.spec.native import native
 
 MAX_LINE = 2**27
-FIRST_PIECE, PIECE = 2**15, 2**21
-"""In characters. A piece of long cells is up to twice as large."""
+"""In characters. It stops a file with no line ends from being read into memory whole."""
+FIRST_PIECE = 2**15
+"""In characters. The first piece holds the header, and so is read row by row, which is slow. Hence it is small."""
+PIECE = 2**21
+"""In characters, for the later pieces. It bounds the memory that the cells take as Python strings."""
 FEWEST_ROWS = 200
 """In a piece with fewer, pandas' cost for each column outweighs its speed."""
 _TOP_CHARACTERS = 2**19
+"""The top is parsed once for each possible delimiter, so a very wide file is judged by as few as five rows."""
 _COMMON_MISSING = ["", ".", "NA", "NaN", "nan", "N/A", "#N/A", "NULL"]
 _WORD = re.compile(r"(?!inf|nan|true|false)[^\W\d]", re.IGNORECASE)
 _EXACT = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
@@ -143,11 +147,13 @@ class Delimited(RecordFile):
             yield line.lstrip("\ufeff")
 
     def _top_lines(self, header: int) -> list[str]:
-        lines, size, filled = list[str](), 0, 0
+        lines: list[str] = []
+        size = filled = 0
         with self._text() as text:
             for line in self._lines(text):
                 lines.append(line if len(lines) + 1 >= header else "\n")
-                size, filled = size + len(lines[-1]), filled + bool(lines[-1].strip())
+                size += len(lines[-1])
+                filled += bool(lines[-1].strip())
                 if filled >= TOP_ROWS or (size > _TOP_CHARACTERS and filled >= 5):
                     break
         return lines
@@ -176,10 +182,13 @@ class Delimited(RecordFile):
                 return
 
     def chunks(self, columns: list[int], blocks: list[list[int]], as_text: Collection[int]) -> Iterator[Chunk]:
-        size, self._line, self.last = FIRST_PIECE, 1, (0, [])
+        size = FIRST_PIECE
+        self._line = 1
+        self.last = (0, [])
         with self._text() as text:
             while piece := (text.read(size) + next(self._lines(text), "")).lstrip("\ufeff"):
-                self.done, count = self._file.tell(), piece.count("\n") + (piece[-1] != "\n")
+                self.done = self._file.tell()
+                count = piece.count("\n") + (piece[-1] != "\n")
                 rows = piece.rstrip("\n") + "\n"
                 if self.last[0] and count >= FEWEST_ROWS and (chunk := self._parsed(rows, columns, blocks, as_text)):
                     self._line += count
@@ -187,7 +196,9 @@ class Delimited(RecordFile):
                 else:
                     records = self._records(chain(io.StringIO(piece), self._lines(text)), count)
                     yield from self.chunked(records, columns, blocks)
-                size = PIECE * (1 + (len(piece) > 4 * count * len(self.names)))
+                # Memory goes by the number of cells, so a piece may be longer if its cells are.
+                has_long_cells = len(piece) > 4 * count * len(self.names)
+                size = 2 * PIECE if has_long_cells else PIECE
 
     def _parsed(
         self, piece: str, columns: list[int], blocks: list[list[int]], as_text: Collection[int]

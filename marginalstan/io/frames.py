@@ -14,7 +14,7 @@ from marginalstan.io.column import Column, RowLabels, quoted, tidy
 from marginalstan.io.numbers import block_numbers
 from marginalstan.io.options import Dialect, Options
 from marginalstan.io.pooled import Gaps, PooledColumns
-from marginalstan.io.source import Blocks, Cells, Source, Uses
+from marginalstan.io.source import Blocks, Source, UsedCells, Uses
 from marginalstan.spec.native import is_wide_integer, native, native_index
 
 UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
@@ -67,10 +67,10 @@ class PandasFrame(Source):
     def _block(self, positions: list[int]) -> NDArray[Any]:
         return frame_cells(self.frame, positions)
 
-    def gather(self, uses: Uses, blocks: Blocks) -> Cells:
+    def gather(self, uses: Uses, blocks: Blocks) -> UsedCells:
         rows, dialect = RowLabels(self._rows()), self.dialect
         placed = zip(uses, self.positions(uses), strict=True)
-        return Cells(
+        return UsedCells(
             rows,
             {name: Column(name, self._column(position), rows, dialect) for name, position in placed},
             [_in_memory(block_numbers(self._block(self.positions(names)), names, rows, dialect)) for names in blocks],

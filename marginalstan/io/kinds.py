@@ -45,6 +45,7 @@ def holds_numbers(column: Column) -> bool:
 def _are_levels(name: str, words: dict[str, int], numbers: dict[str, int]) -> bool:
     """Whether words among numbers recur as the few numbers do. A typo is rare, and measurements are varied."""
     usual = sum(numbers.values()) / len(numbers)
+    # A word counts as a level if it comes at least twice, and at least a tenth as often as the average number does.
     recurring = [word for word, count in words.items() if count >= max(2, usual / 10)]
     if len(numbers) > FEW_NUMBERS or usual < 2 or all(_NO_LEVEL.fullmatch(w) and w[-1] != "+" for w in recurring):
         return False

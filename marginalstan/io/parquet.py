@@ -9,9 +9,11 @@ from marginalstan.io.arrow_metadata import categorical_columns, index_columns, r
 from marginalstan.io.frames import UNNAMED_INDEX, frame_cells, header_names
 from marginalstan.io.options import Options
 from marginalstan.io.stream import Chunk, Stream
+from marginalstan.linalg.chunks import chunk_size
 from marginalstan.spec.native import native
 
 CHUNK_CELLS = 2**22
+"""32 MB of doubles. Arrow has a cost for each column of each batch, so a batch also has at least 256 rows."""
 
 
 class Parquet(Stream):
@@ -61,7 +63,9 @@ class Parquet(Stream):
         with self.explained():
             pooled = [[self._headers[i] for i in block] for block in blocks]
             used = list(dict.fromkeys(header for group in (plain, *pooled) for header in group))
-            for batch in self._file.iter_batches(max(CHUNK_CELLS // max(len(used), 16), 256), columns=used):
+            # A few columns count as 16, since they may be text, which takes far more room than numbers do.
+            rows_each = chunk_size(max(len(used), 16), CHUNK_CELLS, least=256)
+            for batch in self._file.iter_batches(rows_each, columns=used):
                 cells = [self._cells(batch, position, start) for position in columns]
                 start += batch.num_rows
                 self.done = start

@@ -1,4 +1,4 @@
-"""Dask data frames. The few plain columns come home, and blocks stay where they are."""
+"""Dask data frames. The few plain columns are gathered, and pooled blocks stay on the workers."""
 
 import hashlib
 from functools import partial
@@ -14,7 +14,7 @@ from marginalstan.io.frames import frame_cells, header_names
 from marginalstan.io.numbers import block_numbers
 from marginalstan.io.options import Dialect, Options
 from marginalstan.io.pooled import Gaps, PooledColumns
-from marginalstan.io.source import Blocks, Cells, Source, Uses
+from marginalstan.io.source import Blocks, Source, UsedCells, Uses
 from marginalstan.io.stream import joined
 from marginalstan.spec.native import native
 
@@ -46,7 +46,7 @@ class DaskFrame(Source):
     def __init__(self, frame: Any, options: Options) -> None:
         self.frame, self.names, self.dialect = frame, header_names(frame.columns), Dialect(options)
 
-    def gather(self, uses: Uses, blocks: Blocks) -> Cells:
+    def gather(self, uses: Uses, blocks: Blocks) -> UsedCells:
         import dask
         import dask.array as da
 
@@ -77,4 +77,4 @@ class DaskFrame(Source):
             if isinstance(declared.dtype, pd.CategoricalDtype) and declared.cat.known:
                 pieces.insert(0, pd.Categorical([], dtype=declared.dtype))
             columns[name] = Column(name, joined(pieces), rows, dialect)
-        return Cells(rows, columns, lazy)
+        return UsedCells(rows, columns, lazy)

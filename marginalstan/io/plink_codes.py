@@ -9,6 +9,7 @@ from marginalstan.errors import listing, warn
 from marginalstan.io.numbers import Floats
 from marginalstan.io.options import setting
 from marginalstan.io.source import Blocks, Role, Source, Uses
+from marginalstan.linalg.chunks import chunks
 from marginalstan.spec.levels import Factor, spelling
 
 MISSING_NUMBER = -9
@@ -85,7 +86,7 @@ def warn_of_codes_in_blocks(source: Source, names: Blocks, blocks: Sequence[Any]
     if not (_may_have_codes(source) and _is_plink_file(source)):
         return
     for own, block in zip(names, blocks, strict=True):
-        if any((row == MISSING_NUMBER).any() for row in np.array_split(block, max(block.size // 2**22, 1))):
+        if any((block[rows] == MISSING_NUMBER).any() for rows in chunks(*block.shape)):
             warn(
                 f"The pooled columns {listing(own, 3)} of {source.title} have {MISSING_NUMBER}, which PLINK writes for "
                 f"a missing value. It was used as a number. To drop such rows, {setting('missing', '-9')}."

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from marginalstan.io.column import Mask
 
 MEMORY_BYTES = 2**24
+"""A block of up to 16 MB stays in memory, so that an ordinary data set needs no temporary file."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,4 @@
-"""RowLabels of cells with a header somewhere near the top: what text files and sheets have in common."""
+"""Rows of cells with a header somewhere near the top: what text files and sheets have in common."""
 
 import re
 from abc import abstractmethod
@@ -13,15 +13,17 @@ from marginalstan.errors import InputError, warn
 from marginalstan.io.column import tidied, tidy
 from marginalstan.io.numbers import decimal_marks, is_number
 from marginalstan.io.options import setting
-from marginalstan.io.source import Blocks, Cells, Uses
+from marginalstan.io.source import Blocks, UsedCells, Uses
 from marginalstan.io.stream import Chunk, Stream
+from marginalstan.linalg.chunks import CHUNK_CELLS, chunk_size
 
 Record = tuple[int, list[Any]]
 """A row's number in the file, counting from 1, and its cells. An empty cell is ""."""
 
 TOP_ROWS = 100
-CHUNK_CELLS = 2**17
+"""The header is sought in this many rows, which leaves ample room for titles and notes above it."""
 MAX_COLUMNS = 5_000_000
+"""Enough for a dense panel of genetic markers. The names alone then take hundreds of MB."""
 
 _SUMMARY = re.compile(r"(?:grand )?totals?:?|sum|summe|gesamt|mean|average|合计|合計", re.IGNORECASE)
 
@@ -90,7 +92,7 @@ class RecordFile(Stream):
         while True:
             # One flat list, because many live ones keep the garbage collector busy.
             lines, flat = list[int](), list[Any]()
-            for line, row in islice(body, max(CHUNK_CELLS // len(self.names), 1)):
+            for line, row in islice(body, chunk_size(len(self.names), CHUNK_CELLS)):
                 lines.append(line)
                 flat += row
             if not lines:
@@ -106,7 +108,7 @@ class RecordFile(Stream):
             labels = pd.Index(text_of(labels))
         return labels if (labels != "").any() else None
 
-    def gather(self, uses: Uses, blocks: Blocks) -> Cells:
+    def gather(self, uses: Uses, blocks: Blocks) -> UsedCells:
         cells, (line, last) = super().gather(uses, blocks), self.last
         if _SUMMARY.fullmatch(word := next(filter(None, text_of(last)), "")):
             warn(f"Row {line}, the last of {self.title}, starts with {word!r}. If it sums up the others, delete it.")

@@ -27,7 +27,7 @@ Blocks = Sequence[Sequence[str]]
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class UsedCells:
     rows: RowLabels
     columns: dict[str, Column]
     blocks: list[PooledColumns]
@@ -44,7 +44,7 @@ class Source(ABC):
     """What else to check when a column is not there."""
 
     @abstractmethod
-    def gather(self, uses: Uses, blocks: Blocks) -> Cells: ...
+    def gather(self, uses: Uses, blocks: Blocks) -> UsedCells: ...
 
     def adopt(self, wanted: Collection[str]) -> None:
         """Give a wanted name to the one other column that has it in another letter case."""

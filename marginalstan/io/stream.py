@@ -17,10 +17,11 @@ from marginalstan.io.kinds import FEW_NUMBERS, holds_numbers
 from marginalstan.io.numbers import block_numbers, is_missing, is_number, numbers
 from marginalstan.io.options import Dialect, Options
 from marginalstan.io.pooled import Spool
-from marginalstan.io.source import Blocks, Cells, Role, Source, Uses
+from marginalstan.io.source import Blocks, Role, Source, UsedCells, Uses
 from marginalstan.progress import progress_bar
 
 MAX_ROWS = 500_000_000
+"""Each plain column is held in memory, and at this length takes 4 GB."""
 
 
 class Chunk(NamedTuple):
@@ -118,7 +119,7 @@ class Stream(Source):
         if rows > MAX_ROWS:
             raise InputError(f"{self.title} has more than {MAX_ROWS:,} rows, the limit. Use part of it, or Dask.")
 
-    def gather(self, uses: Uses, blocks: Blocks) -> Cells:
+    def gather(self, uses: Uses, blocks: Blocks) -> UsedCells:
         """Text takes many times the room of numbers, so a column is converted chunk by chunk while it can be."""
         as_text = {
             *self.index,
@@ -128,7 +129,7 @@ class Stream(Source):
             continue
         return cells
 
-    def _pass(self, uses: Uses, blocks: Blocks, as_text: set[int]) -> Cells | None:
+    def _pass(self, uses: Uses, blocks: Blocks, as_text: set[int]) -> UsedCells | None:
         """The cells, or None if a column that began as numbers has joined `as_text`, and must be read again."""
         positions, count, self.done = self.positions(uses), 0, 0
         spools = [self.cleanup.enter_context(closing(Spool(len(names)))) for names in blocks]
@@ -159,4 +160,4 @@ class Stream(Source):
         lines = None if parts[0].lines is None else joined([part.lines for part in parts])
         rows = RowLabels(parts[0].labels.append([part.labels for part in parts[1:]]), self.title, lines)
         columns = {name: Column(name, joined(pieces.pop(name)), rows, self.dialect) for name in uses}
-        return Cells(rows, columns, [spool.columns() for spool in spools])
+        return UsedCells(rows, columns, [spool.columns() for spool in spools])

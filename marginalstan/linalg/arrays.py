@@ -46,6 +46,7 @@ def solve_upper(T: Array, B: Array, transposed: bool = False) -> Array:
     """T⁻¹B, or T⁻ᵀB, for a stack of upper triangular T."""
     size = T.shape[-1]
     X = np.empty((len(T), size, B.shape[-1]))
+    # Loop in Python over the matrices or over their rows, whichever are fewer. Tiny ones do not repay importing SciPy.
     if size > len(T) and size > 8:
         from scipy.linalg import solve_triangular
 

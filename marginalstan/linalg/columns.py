@@ -10,7 +10,13 @@ from scipy import sparse
 
 from marginalstan.errors import InputError
 from marginalstan.linalg.arrays import Array, dense, r_factor, side_by_side
-from marginalstan.linalg.rows import CHUNK_CELLS, LARGE_CHUNK_CELLS, goes_by_column, sweep, sweep_columns
+from marginalstan.linalg.chunks import CHUNK_CELLS, LARGE_CHUNK_CELLS
+from marginalstan.linalg.rows import goes_by_column, sweep, sweep_columns
+
+SMALLEST_SQUARES = 1e-150
+"""A sum of squares below this would come near underflow, at 1e-308, when it is squared again."""
+FAR_FROM_ZERO = 30
+"""In sds. Centring a column after its products are formed loses (mean / sd)² in precision: three digits at this."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +75,7 @@ def _summarise_rows(values: Any, first_column: int) -> ColumnSummary:
         return np.stack([np.ones(len(away)) @ away, np.einsum("ij,ij->j", away, away), other])
 
     total, squares, other = sweep(sums, [values], "Measuring columns")
-    if (tiny := np.flatnonzero((total != 0) & (squares < 1e-150))).size:
+    if (tiny := np.flatnonzero((total != 0) & (squares < SMALLEST_SQUARES))).size:
         raise InputError(
             f"Column {first_column + tiny[0]} of a term (counting from 0) varies by less than 1e-75. Change its units."
         )
@@ -80,7 +86,7 @@ def centred(values: Any, center: Array, sd: Array, basis: Array | None = None) -
     """A sparse matrix stays sparse, by gaining a column of ones, unless that would cancel its digits."""
     if not center.any():
         return Part(values, None, basis)
-    if not sparse.issparse(values) or (np.abs(center) > 30 * sd).any():
+    if not sparse.issparse(values) or (np.abs(center) > FAR_FROM_ZERO * sd).any():
         return Part(values, center, basis)
     subtract = sparse.vstack([sparse.eye_array(len(center)), sparse.csr_array(-center[None])], format="csr")
     return Part(
@@ -140,7 +146,7 @@ class Columns:
         return np.concatenate([part.back(product) for part, product in zip(self.parts, products, strict=True)])
 
     def times(self, coefficients: Array) -> Array:
-        """A B."""
+        """A B, where A is these columns and B the coefficients."""
         pieces = self._split(coefficients)
         columns = coefficients.size // max(len(coefficients), 1)
 
@@ -192,7 +198,8 @@ class Columns:
         def products(chunks: list[Any], _: None) -> list[Any]:
             return [chunks[i].T @ chunks[j if same else count + j] for i, j in pairs]
 
-        both, cells = self if same else self + other, _cells(other.width)
+        both = self if same else self + other
+        cells = _cells(other.width)
         found = dict(zip(pairs, both._sweep(products, "Cross-products", merge=_add, cells=cells), strict=True))
         found = {(i, j): other.parts[j].back(self.parts[i].back(G).T).T for (i, j), G in found.items()}
         rows = [
@@ -216,12 +223,14 @@ class Columns:
         def merge(a: list[Any], b: list[Any]) -> list[Any]:
             return [np.linalg.qr(np.vstack([a[0], b[0]]), mode="r"), *_add(a[1:], b[1:])]
 
-        both, cells = self if less is None else self + less, max(_cells(self.width), 4 * self.width**2)
+        both = self if less is None else self + less
+        # With four times as many rows as columns in a chunk, merging the triangles is the lesser part of the work.
+        cells = max(_cells(self.width), 4 * self.width**2)
         R, *cross = both._sweep(factor, "Factoring", merge=merge, width=self.width, cells=cells)
         return R if len(R) == self.width else r_factor(R), None if less is None else less._join(cross)
 
     def whole(self) -> Any:
-        """A itself."""
+        """The columns as one matrix, which is sparse if any part is."""
         loaded = []
         for part in self.parts:
             values = part.values if sparse.issparse(part.values) else np.asarray(part.values)
@@ -242,4 +251,5 @@ def _times_alone(part: Part, piece: Array) -> Array:
 
 
 def _cells(columns: int) -> int:
+    """A product with a few vectors is limited by memory, and so wants chunks that stay in the cache."""
     return CHUNK_CELLS if columns <= 4 else LARGE_CHUNK_CELLS

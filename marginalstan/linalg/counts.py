@@ -10,10 +10,12 @@ from numpy.typing import DTypeLike, NDArray
 
 from marginalstan.errors import InputError
 from marginalstan.linalg.arrays import Array, Index
+from marginalstan.linalg.chunks import chunks
 
 GAP = -127
+"""The code for a missing count, as bed-reader gives it in int8."""
 READ_CELLS = 2**24
-"""The most cells to decode at once."""
+"""The most cells to decode at once. At a byte each they take 16 MB."""
 VARIANT_FIELDS = ("chromosome", "id", "position", "allele_1", "allele_2")
 
 _SHIFTS = np.arange(0, 8, 2, dtype=np.uint8)
@@ -127,8 +129,7 @@ class Counts:
             ) from None
 
     def _spans(self) -> list[slice]:
-        step = max(READ_CELLS // len(self.store.row_labels), 1)
-        return [slice(start, start + step) for start in range(0, self.shape[1], step)]
+        return chunks(self.shape[1], len(self.store.row_labels), READ_CELLS)
 
     def _read(self, span: slice) -> tuple[NDArray[np.int8], Array]:
         """The counts of some columns, and their means."""

@@ -17,7 +17,9 @@ from marginalstan.linalg.columns import Columns
 from marginalstan.linalg.svd import checked_eigh, truncated_svd
 
 QR_WORK = 2e8
-"""Up to this n m², and for any n with few columns, W is factored by QR."""
+"""Up to this n m², W is factored by QR, which is stable and here takes only some tens of milliseconds."""
+QR_COLUMNS = 24
+"""With no more columns, QR is used for any n: reading the rows is then much of the cost of either way."""
 
 PASSES = 8
 """The most passes of iterative refinement. Each gains at least four digits, and two are nearly always enough."""
@@ -60,16 +62,21 @@ class Factorisation:
         """u, v and rss. The residual is formed row by row and projected again until nothing more comes out."""
         lead, both, k = self.lead, self.lead.Z + self.W, self.lead.Z.width
         u, v = np.zeros(lead.rows), np.zeros(len(self.R))
-        coefficients, last = None, np.inf
+        coefficients = None
+        last = np.inf
         for _ in range(PASSES):
             squares, products = both.residual(y, coefficients)
             du = lead.coordinates(products[:k])
             dv = self.R_inverse.T @ (products[k:] - self.C.T @ du)
-            u, v, moved = u + du, v + dv, du @ du + dv @ dv
+            u = u + du
+            v = v + dv
+            moved = du @ du + dv @ dv
+            # Stop when the step is a millionth of the residual's length, or no longer shrinks tenfold in a pass.
             if coefficients is not None and (moved <= 1e-12 * squares or moved > last / 100):
                 break
             b = self.R_inverse @ v
-            coefficients, last = np.concatenate([lead.coefficients(u - self.C @ b), b]), moved
+            coefficients = np.concatenate([lead.coefficients(u - self.C @ b), b])
+            last = moved
         return u, v, max(squares - moved, 0.0)
 
 
@@ -78,7 +85,7 @@ def factorise(lead: Leading, W: Columns) -> Factorisation:
     if m == 0:
         return Factorisation(lead, W, np.zeros((lead.rows, 0)), np.zeros((0, 0)), np.zeros((0, 0)))
     C = lead.coordinates(lead.Z.cross(W)) if lead.rows else np.zeros((0, m))
-    quick = _by_gram(lead, W, C) if m > 24 and W.n * m * m > QR_WORK else None
+    quick = _by_gram(lead, W, C) if m > QR_COLUMNS and W.n * m * m > QR_WORK else None
     C, norms, values, V = quick or _by_qr(lead, W, C)
     values, V = values[values > 0], V[:, values > 0]
     # An empty column has the norm 0, which clears the rounding that the SVD left in its place.
@@ -86,6 +93,8 @@ def factorise(lead: Leading, W: Columns) -> Factorisation:
 
 
 def _by_gram(lead: Leading, W: Columns, C: Any) -> tuple[Any, Array, Array, Array] | None:
+    """C, the lengths of W's columns, and the SVD of R scaled by them, from WᵀW. None if that lacks the digits."""
+    # C was divided by λ, so a spread of 1e4 in λ would cost the difference WᵀW - CᵀC up to eight digits.
     if lead.values is not None and (lead.values[lead.values > 0] < 1e-4 * lead.values.max(initial=0)).any():
         return None
     gram = dense(W.cross(W))
@@ -100,6 +109,7 @@ def _by_gram(lead: Leading, W: Columns, C: Any) -> tuple[Any, Array, Array, Arra
 
 
 def _by_qr(lead: Leading, W: Columns, C: Any) -> tuple[Any, Array, Array, Array]:
+    """The same by QR of W less its projection on Z, with iterative refinement of C."""
     last = np.inf
     for _ in range(PASSES):
         R, products = W.r_factor(lead.Z, lead.coefficients(C)) if lead.rows else W.r_factor()
@@ -109,7 +119,9 @@ def _by_qr(lead: Leading, W: Columns, C: Any) -> tuple[Any, Array, Array, Array]
         if lead.values is None or not lead.rows:
             break
         correction = lead.coordinates(products)
-        C, moved = C + correction, np.linalg.norm(correction, axis=0)
+        C = C + correction
+        moved = np.linalg.norm(correction, axis=0)
+        # A correction of 1e-8 of a column changes its squared length by rounding alone. Stop too if progress has.
         if (moved <= np.maximum(1e-8 * left, 100 * EPS * norms)).all() or (moved / norms).max() > last / 10:
             break
         last = (moved / norms).max()

@@ -1,4 +1,7 @@
-"""Grouping factors that nest, and the QR factorisation of their columns within each innermost level."""
+"""Grouping factors that nest, and the QR factorisation of their columns within each innermost level.
+
+A nest is a chain of factors, each inside the next, such as pupils in classes in schools. Each factor is one tier of it.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -38,6 +41,7 @@ class Tier:
 
 
 def parent_of(inner: Grouping, outer: Grouping) -> Index | None:
+    """The outer level that holds each inner level, or None if the factors do not nest."""
     parent = np.zeros(inner.levels, dtype=np.intp)
     parent[inner.codes] = outer.codes
     return parent if np.array_equal(parent[inner.codes], outer.codes) else None
@@ -74,8 +78,10 @@ def nest_columns(nest: list[Grouping]) -> tuple[list[Array], tuple[Tier, ...]]:
 def factor_nest(nest: list[Grouping]) -> tuple[Grouping, Array, tuple[Tier, ...]]:
     """Q, R and the tiers. In level j of the innermost factor, the nest's distinct columns are Q_j R[:, :, j]."""
     distinct, tiers = nest_columns(nest)
-    codes, levels, D = nest[0].codes, nest[0].levels, len(distinct)
-    Q, R = np.array(distinct), np.zeros((D, D, levels))
+    codes, levels = nest[0].codes, nest[0].levels
+    D = len(distinct)
+    Q = np.array(distinct)
+    R = np.zeros((D, D, levels))
     for b in range(D):
         length = before = np.sqrt(np.bincount(codes, Q[b] ** 2, levels))
         for a in [*range(b), *range(b)]:  # Gram-Schmidt, twice, is orthogonal to rounding

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 FEW = 2048
+"""With fewer numbers, the overhead of the dozen array operations below would use up what they save."""
 
 
 def standard_normals(rng: np.random.Generator, shape: tuple[int, ...]) -> NDArray[np.floating]:
@@ -14,6 +15,7 @@ def standard_normals(rng: np.random.Generator, shape: tuple[int, ...]) -> NDArra
         return rng.standard_normal(shape)
     half = (count + 1) // 2
     bits = rng.bit_generator.random_raw(half).view(np.int32).astype(np.float32).reshape(2, half)
+    # The first row becomes uniform on (0, 1] and gives the radius. The second becomes an angle between -π and π.
     radius = np.abs(bits[0])
     radius += 0.5
     radius *= 2.0**-31

@@ -14,13 +14,18 @@ from marginalstan.linalg.arrays import Array, Index
 from marginalstan.linalg.stacked import triangle_index
 
 MOST_PRODUCTS = 2**25
-"""Past this many stored products, the total is formed from the rows each time."""
+"""Past this many stored products, which take 256 MB, the total is formed from the rows each time."""
 DENSE_SHARE = 0.15
+"""The levels' products are stored densely if more than this share of the (level, kind) pairs occur. `work` counts a
+sparse entry as ten dense ones, which would break even at 0.1. The margin is for the dense array's memory."""
 
 
 @dataclass(frozen=True, eq=False)
 class Pairs:
-    """The entries of Q, in both triangles: Q[first, second] = w[kind] * coefficient. Every kind occurs."""
+    """The entries of Q, in both triangles: Q[first, second] = w[kind] * coefficient.
+
+    A pair is one entry, and its kind is the k of the Q_k that holds it. Every kind occurs.
+    """
 
     first: Index
     second: Index
@@ -50,6 +55,11 @@ class _Cells:
 
     def sums(self, X: Array, count: int, triangular: bool) -> Array:
         """Of each of the first `count` columns of X with every column, or with those from it on, as (entry, cell)."""
+        if triangular and len(self.starts) < count:
+            # With more columns than cells, one matrix product for each cell is far quicker than a pass for each column.
+            upper = np.triu_indices(count, m=X.shape[1])
+            spans = map(slice, self.starts, [*self.starts[1:], len(self.first)])
+            return np.column_stack([(X[self.first[span], :count].T @ (self.second[span] @ X))[upper] for span in spans])
         right = np.ascontiguousarray((self.second @ X).T)
         sums = [np.add.reduceat(X[self.first, a] * right[a * triangular :], self.starts, axis=1) for a in range(count)]
         return np.concatenate(sums)
@@ -69,20 +79,26 @@ class Products:
     """X has D columns whose effects vary by `level`, and then others. Q joins no rows of different levels."""
 
     def __init__(self, X: Array, D: int, pairs: Pairs, level: Index | None, levels: int) -> None:
-        self.X, self.D, self.pairs, self.levels = X, D, pairs, levels
+        self.X = X
+        self.D = D
+        self.pairs = pairs
+        self.levels = levels
         others, kinds = X.shape[1] - D, pairs.kinds
-        self._by_kind, self._unpack = _Cells(pairs, pairs.kind, len(X)), triangle_index(others)
+        self._by_kind = _Cells(pairs, pairs.kind, len(X))
+        self._unpack = triangle_index(others)
         stored = kinds * others**2 / 2 <= MOST_PRODUCTS
         self._total = self._by_kind.sums(X[:, D:], others, True) if stored else None
         self._by_level = None if level is None else _Cells(pairs, level[pairs.first] * kinds + pairs.kind, len(X))
         self.work = kinds * others**2 if stored else 2 * len(X) * others**2
         if self._by_level is not None:
-            sums, (self._level, self._kind) = self._by_level.sums(X, D, False), divmod(self._by_level.cell, kinds)
+            sums = self._by_level.sums(X, D, False)
+            self._level, self._kind = divmod(self._by_level.cell, kinds)
             self._each: Any
             if sums.shape[1] > DENSE_SHARE * levels * kinds:
                 each = np.zeros((len(sums), levels, kinds))
                 each[:, self._level, self._kind] = sums
-                self._each, self.work = each.reshape(-1, kinds), self.work + 2 * each.size
+                self._each = each.reshape(-1, kinds)
+                self.work += 2 * each.size
             else:
                 rows = (levels * np.arange(len(sums))[:, None] + self._level).ravel()
                 entries = (sums.ravel(), (rows, np.tile(self._kind, len(sums))))
@@ -131,7 +147,8 @@ class Products:
         self, products: tuple[Array | None, Array], w: Array, sums: tuple[Array | None, Array], some: slice
     ) -> None:
         """In place. The nodes are an equal number for each of `some` of the outcomes in turn."""
-        (each, total), by_kind = products, sums[1][some]
+        each, total = products
+        by_kind = sums[1][some]
         w = w.reshape(len(w), len(by_kind), -1)
         total[-1] = total[:, -1] = (by_kind @ w.swapaxes(0, 1)).swapaxes(0, 1).reshape(len(total), -1)
         if each is not None and sums[0] is not None:

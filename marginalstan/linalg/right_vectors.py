@@ -10,6 +10,7 @@ from numpy.typing import DTypeLike
 
 from marginalstan.errors import InputError
 from marginalstan.linalg.arrays import Array, dense
+from marginalstan.linalg.chunks import chunks
 from marginalstan.linalg.rows import is_dask, slab_cells, sweep_columns
 from marginalstan.resources import require_memory
 
@@ -61,10 +62,10 @@ class RightVectors:
         """reduce(V B), for a function that treats each row alone. Only some rows of V B exist at a time."""
         k, n = len(self), len(self.U)
         if self._formed is not None:
-            step = slab_cells(n) // n
-            return np.concatenate([reduce(self._formed[start : start + step] @ B) for start in range(0, k, step)])
+            return np.concatenate([reduce(self._formed[some] @ B) for some in chunks(k, n, slab_cells(n))])
         scaled = self.U * self.root_weight[:, None] / self.values
-        right, first_vector = scaled @ B, scaled[:, 0].copy()
+        right = scaled @ B
+        first_vector = scaled[:, 0].copy()
         result = None if is_dask(self.X) else np.empty((k, *reduce(B[:1]).shape[1:]))
 
         def product(first: int, chunk: Any, center: Array) -> list[tuple[float, Array | None]]:
@@ -76,6 +77,7 @@ class RightVectors:
             return [(squares, None)]
 
         pieces = sweep_columns(product, [self.X, self.center], "Singular vectors", cells=slab_cells(n))
+        # The first singular vector has length 1, to the nine digits that `GRAM_TOLERANCE` keeps, unless X has changed.
         if not abs(sum(squares for squares, _ in pieces) - 1) < 1e-7:
             raise InputError(
                 f"The {n:,} by {k:,} X of a Pooled term has changed since its model was made, and a large X is not "

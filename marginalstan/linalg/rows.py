@@ -12,20 +12,21 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from marginalstan.linalg.chunks import CHUNK_CELLS, LARGE_CHUNK_CELLS, chunk_size
 from marginalstan.linalg.counts import READ_CELLS, Counts
 from marginalstan.linalg.threads import in_threads
 from marginalstan.progress import progress_bar
 
-CHUNK_CELLS = 2**17
-"""Cells in a chunk that is only multiplied by a few vectors. It stays in the processor's cache."""
-
-LARGE_CHUNK_CELLS = 2**23
-"""Cells in a chunk that is factored or multiplied by a matrix."""
-
 FAN_IN = 8
+"""How many chunks' results one Dask task merges. It bounds the results that a worker must hold at once."""
+
+FEWEST_ROWS = 16
+"""In a chunk, however wide the rows, so that a chunk's result is not as large as the chunk."""
 
 THREADED_ROWS = 2000
-"""Up to this many rows, loading a chunk of columns is much of the work, so threads each take their own chunks."""
+"""Up to this many rows, loading a chunk of columns is much of the work, so threads each take their own chunks.
+
+Each thread holds an n by n result, of 32 MB at this size."""
 
 Merge = Callable[[Any, Any], Any]
 
@@ -80,7 +81,11 @@ def sweep_columns(
 
 
 def slab_cells(n: int) -> int:
-    """Cells in a chunk of columns that is multiplied by its transpose: enough to pay for adding the n by n result."""
+    """The cells in a chunk of columns that is multiplied by its own transpose.
+
+    Each chunk's n by n product is added to a total. With thousands of columns in a chunk, that costs little beside the
+    product itself. With n / 2 of them, the chunk takes half the memory of the total.
+    """
     return max(n * max(2048, n // 2), CHUNK_CELLS)
 
 
@@ -118,12 +123,12 @@ def _sweep_locally(
 ) -> Any:
     present = [array for array in arrays if array is not None]
     n = present[0].shape[0]
-    # A chunk returns a value for every column of a sparse array, which has to be worth its while.
+    # A chunk returns a value for every column of a sparse array, so it should read several entries for each column.
     cells = max([cells, *(8 * array.shape[1] for array in present if sparse.issparse(array))])
     # Counts are stored by column, so each chunk of their rows costs a pass over the store.
     cells = max([cells, *(READ_CELLS for array in present if isinstance(array, Counts))])
     stored = sum((array.nnz if sparse.issparse(array) else array.size) for array in present) // max(n, 1)
-    step = max(cells // max(stored, width), 16)
+    step = chunk_size(max(stored, width), cells, least=FEWEST_ROWS)
     if n <= step:
         return function(first, *(_take(array, slice(0, n)) for array in arrays))
 

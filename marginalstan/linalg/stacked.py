@@ -6,6 +6,7 @@ from marginalstan.linalg.arrays import Array
 
 
 def times(a: Array, b: Array) -> Array:
+    """The matrix product of each pair."""
     return a[:, :1] * b[0] if len(b) == 1 else np.einsum("ik...,kj...->ij...", a, b)
 
 
@@ -34,7 +35,8 @@ def inverse_triangle(M: Array) -> tuple[Array, Array]:
         np.divide(M[0, 1], -det, out=upper[1])
         np.divide(M[0, 0], det, out=upper[2])
         return upper, det
-    (X, det), start = inverse_root(M), 0
+    X, det = inverse_root(M)
+    start = 0
     for a in range(d):
         np.einsum("k...,kj...->j...", X[a:, a], X[a:, a:], out=upper[start : start + d - a])
         start += d - a

@@ -12,16 +12,18 @@ from marginalstan.linalg.rows import is_dask, slab_cells, sweep_columns
 from marginalstan.resources import require_memory
 
 RANK_TOLERANCE = 1e-12
-"""A singular value under this share of the largest is rounding, and is set to zero."""
+"""A singular value under this share of the largest is set to zero. Rounding leaves a true zero at a multiple of
+1e-16 that grows with the matrix, and this allows a multiple of some thousands."""
 
 GRAM_TOLERANCE = 1e-7
-"""An eigenvalue above this share of the largest keeps nine digits."""
+"""An eigenvalue above this share of the largest keeps nine digits, since its error is about 1e-16 of the largest."""
 
 SMALL_WORK = 2e7
 """Below this n k², the stable route takes about a millisecond, and is always taken."""
 
 DIRECT_CELLS = 2**26
-"""A wide matrix whose Gram matrix lacks the digits is factored whole up to this size, and in chunks beyond."""
+"""A wide matrix whose Gram matrix lacks the digits is factored whole up to this size, which is 512 MB, and in
+chunks beyond it."""
 
 
 def truncated_svd(matrix: Array, largest: float | None = None) -> tuple[Array, Array]:
@@ -70,8 +72,10 @@ def wide_svd(X: Any, centre: bool, root_weight: Array | None) -> tuple[Array, Ar
 
     One pass over the columns nearly always does, and leaves V unformed.
     """
-    (n, k), remote = X.shape, is_dask(X)
-    weight, cells = np.ones(n) if root_weight is None else root_weight, slab_cells(n)
+    n, k = X.shape
+    remote = is_dask(X)
+    weight = np.ones(n) if root_weight is None else root_weight
+    cells = slab_cells(n)
 
     def products(_: int, chunk: Any) -> list[Any]:
         away, center = _centred(chunk, centre)
@@ -110,8 +114,10 @@ def wide_svd(X: Any, centre: bool, root_weight: Array | None) -> tuple[Array, Ar
         values, V = truncated_svd((away * weight).T)
         V = V[:, values > 0]
     else:
-        (values, U), center = quick, np.concatenate(centers)
-        U, kept = U[:, values > 0], values[values > 0]
+        values, U = quick
+        center = np.concatenate(centers)
+        U = U[:, values > 0]
+        kept = values[values > 0]
         V = RightVectors(X, center, weight, U, kept, (image * weight) @ U / kept)
     if not values.any():
         return center, np.zeros(1), np.eye(k, 1)  # a block is never empty

@@ -1,4 +1,4 @@
-"""Independent pieces of work on several cores. NumPy lets go of the interpreter while it computes."""
+"""Independent pieces of work on several cores. NumPy releases the interpreter lock while it computes."""
 
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
@@ -11,6 +11,7 @@ from marginalstan.resources import cores, one_blas_thread
 Piece = TypeVar("Piece")
 Done = TypeVar("Done")
 MOST_THREADS = 8
+"""Each thread holds a piece's temporary arrays, so this bounds the memory on a machine with many cores."""
 
 
 def in_threads(function: Callable[[Piece], Done], pieces: Sequence[Piece], wanted: bool) -> Generator[Done, None, None]:

@@ -13,7 +13,6 @@ f and covariance H. Woodbury's identity gives
 `RowsFromCoefficients` does this for any solver. `dense_rows` factors the n by n covariance instead.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import Any
 
@@ -25,7 +24,7 @@ from marginalstan.linalg.chunks import chunks
 from marginalstan.precompute.regression import Regression
 from marginalstan.precompute.scales import Scales
 from marginalstan.solvers.mixtures import Effects
-from marginalstan.solvers.protocol import Conditional, LeftOut, RowProducts
+from marginalstan.solvers.protocol import Conditional, LeftOut, RowProducts, Solver
 from marginalstan.solvers.row_columns import RowColumns
 
 
@@ -42,17 +41,10 @@ def noise_precisions(regression: Regression, scales: Scales) -> Iterator[Any]:
         yield Q
 
 
-class RowsFromCoefficients(ABC):
+class RowsFromCoefficients:
     """Gives a solver the methods of `RowSolver`, from its posterior of the coefficients."""
 
-    regression: Regression
-
-    @abstractmethod
-    def batches(
-        self, scales: Scales, share: bool = False, effects: bool = False
-    ) -> Iterator[tuple[slice, Conditional]]: ...
-
-    def left_out(self, columns: RowColumns, scales: Scales) -> Iterator[tuple[slice, LeftOut]]:
+    def left_out(self: Solver, columns: RowColumns, scales: Scales) -> Iterator[tuple[slice, LeftOut]]:
         regression = self.regression
         # A node has a root of H with a column for each dense column, and typically up to four for the leading blocks.
         for chunk in chunks(len(scales), regression.n * (regression.dense_columns + 4)):
@@ -61,7 +53,7 @@ class RowsFromCoefficients(ABC):
                 parts = _coefficients(conditional, scales[nodes])
                 yield nodes, _left_out(regression, columns, parts, scales[nodes])
 
-    def row_products(self, columns: RowColumns, scales: Scales, R: Any) -> RowProducts:
+    def row_products(self: Solver, columns: RowColumns, scales: Scales, R: Any) -> RowProducts:
         [(_, conditional)] = self.batches(scales, effects=True)
         [Q] = noise_precisions(self.regression, scales)
         QR = Q @ R
