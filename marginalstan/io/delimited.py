@@ -268,7 +268,8 @@ class _Reading:
 
     def __init__(self, lines: list[str], delimiter: str, wanted: Collection[str], stated: int | None) -> None:
         self.delimiter = delimiter
-        self.line, self.merit = 0, ((-2, 0), False, 0.0, 0)
+        self.line = 0
+        self.merit = ((-2, 0), False, 0.0, 0)  # below that of any reading which finds a row
         self.header: list[str] = []
         top: list[Record] = []
         reader, line = _reader(lines, delimiter), 1
@@ -279,7 +280,8 @@ class _Reading:
         if not top:
             return
         i, named = find_header(top, wanted, stated)
-        (self.line, self.header), self.body = top[i], top[i + 1 :]
+        self.line, self.header = top[i]
+        self.body = top[i + 1 :]
         if _has_row_names(self.header, self.body, delimiter) and (len(self.header) > 1 or delimiter != ","):
             self.header = ["", *self.header]
         width = _span(text_of(self.header))
@@ -288,4 +290,7 @@ class _Reading:
         # Spaces also stand between the words of titles and names, so they must split nearly every row alike.
         doubtful = delimiter == " " and even < 0.9
         unsplit = sum(any(mark in "".join(cells) for mark in ";\t|") for _, cells in self.body) / max(len(self.body), 1)
-        self.merit = ((-1, 0) if doubtful else named, width > 1 and even >= 0.5, even - unsplit, -(delimiter == " "))
+        is_table = width > 1 and even >= 0.5  # most rows fit the header
+        # Readings are compared on each of these in turn: the wanted names that the header has, whether there is a
+        # table at all, how evenly and fully the rows were split, and last a preference for any delimiter over spaces.
+        self.merit = ((-1, 0) if doubtful else named, is_table, even - unsplit, -(delimiter == " "))

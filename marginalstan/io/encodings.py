@@ -40,6 +40,8 @@ def detect_encoding(stream: IO[bytes], title: str, wanted: Collection[str]) -> t
             return encoding, False
     if b"\0" in top:
         even, odd = top[::2].count(0), top[1::2].count(0)
+        # In UTF-16, every ASCII character has a zero byte on the same side. So zeros must be common, at over a tenth
+        # of the bytes, and lopsided, which those of a binary file seldom are.
         if max(even, odd) > len(top) / 10 + 4 * min(even, odd):
             return "utf-16-be" if even > odd else "utf-16-le", False
         raise InputError(

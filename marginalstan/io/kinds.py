@@ -34,6 +34,7 @@ def holds_numbers(column: Column) -> bool:
     if plain_numbers(column) is None and not _mostly_numbers(column):
         return False
     suspect = is_number if column.dialect.typed else _ZERO_PADDED.fullmatch
+    # This only looks for a reason to warn, so the top of a long column is enough.
     if cell := next((cell for cell in column.cells[:1000] if isinstance(cell, str) and suspect(cell)), None):
         warn(
             f"Column {column.name!r} holds text such as {cell!r}, which was read as numbers. "

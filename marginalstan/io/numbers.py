@@ -110,6 +110,7 @@ def _spelled_numbers(column: Column) -> Floats:
     codes, values = column.distinct
     present = present_values(column)
     cells = [values[i] for i in present]
+    # A column of truth values has only a few distinct spellings, so one with more is read as numbers.
     read: list[Any] = [TRUTH.get(tidy(str(cell)).lower()) for cell in cells[:9]]
     if None in read or len(cells) > len(read):
         readings = {mark: [number(cell, mark) for cell in cells] for mark in column.dialect.options.decimal or ".,"}

@@ -23,6 +23,7 @@ class Parquet(Stream):
         import pyarrow.parquet
 
         # Unbuffered, pyarrow would hold a whole row group, which can be the whole file.
+        # Each column that is read gets a buffer, and there may be very many columns, so the buffers are small.
         self._file = pyarrow.parquet.ParquetFile(file, buffer_size=2**14, pre_buffer=False)
         self.size = self._file.metadata.num_rows
         self.require_room(self.size)
