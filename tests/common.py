@@ -49,10 +49,10 @@ def waves(subjects, count):
     return pd.DataFrame({"g": g, "x": x, "y": effects[g, 0] + effects[g, 1] * x + rng.normal(size=len(g))})
 
 
-def fit_by(model, method, engine="embedded", draws=500):
+def fit_by(model, method, engine="embedded", draws=500, **options):
     if method == "quadrature":
         return model.integrate(draws=4 * draws, seed=1)
-    return model.sample(marginalize=method == "marginal", engine=engine, seed=1, draws=draws, warmup=400)
+    return model.sample(marginalize=method == "marginal", engine=engine, seed=1, draws=draws, warmup=400, **options)
 
 
 def exact(formula, data, **options):

@@ -85,7 +85,7 @@ class Outset:
         order = order[heights[order] >= heights[order[0]] - FAR_BELOW - x.shape[1]]
         best, *others = (Mode(x[i], heights[i], np.eye(x.shape[1])) for i in order)
         # A scout stands somewhat off its mode, so the valley seems shallower from there, and never deeper.
-        self.disagree = any(valleys(density, [best, other])[0, 1] >= VALLEY for other in others)
+        self.disagree = bool((valleys(density, best, others) >= VALLEY).any())
         return order
 
     def problems(self, draws: Array) -> list[str]:

@@ -103,7 +103,7 @@ def rivals(search: Search) -> Rivals | None:
     distances = np.hstack([along_axes, in_coefficients])
 
     matters = (shares >= LEAST_SHARE) | (shares * distances.max(axis=1) ** 2 >= LEAST_VARIANCE)
-    matters &= valleys(density, modes)[0] >= VALLEY
+    matters &= np.append(0, valleys(density, modes[0], modes[1:])) >= VALLEY
     for i in np.flatnonzero(matters):
         matters[i] = lowest_pass(density, modes[0], modes[i]) >= VALLEY
     if not matters.any():

@@ -8,14 +8,14 @@ import numpy as np
 from marginalstan.errors import InputError
 from marginalstan.linalg.arrays import Array, Index
 from marginalstan.posterior.density import FURTHEST, Density
-from marginalstan.posterior.newton import MOST_CROSSED, Climbers, LogDensity, Mode, curvature_at
+from marginalstan.posterior.newton import MOST_CROSSED, MOST_STEPS, Climbers, LogDensity, Mode, curvature_at
 from marginalstan.posterior.shear import EffectShear, LinearShear, Shear, apply_all, factor_of
 from marginalstan.posterior.space import Space, can_use_ratios
 from marginalstan.posterior.starts import starts
 from marginalstan.precompute.propriety import exact_fit_error
 from marginalstan.precompute.regression import NOISE, SIGMA
 from marginalstan.precompute.scales import Scales
-from marginalstan.solvers.protocol import Solver
+from marginalstan.solvers.protocol import Solver, keeping_digits
 
 COSTLY = 3e7
 """Above this work a node, the scans along the axes are coarser."""
@@ -25,10 +25,11 @@ RIDGE = 0.8
 """The partial correlation of two log scales past which their axes are sheared."""
 FEW_AXES = 5
 """With up to this many, every start climbs along all the axes. With more, the correlations wait for the best starts."""
-SCOUTING_STEPS = 15
+SCOUTING_STEPS = 9
 """After this many steps, a climber goes on only if a valley parts it from those that are higher."""
 MOST_MODES = 8
 MORE_STARTS = 32
+MOST_QUASI_STEPS = 50
 MOST_CURVED = 120
 """With more axes than this, the curvature at a mode is the quasi-Newton estimate, and is not measured."""
 
@@ -69,6 +70,7 @@ class Scan:
         """The highest few points that stand above both their neighbours, and are clear of the mode."""
         points, inner = self.points[:, 1:-1], self.log_density[:, 1:-1]
         peaks = (inner > self.log_density[:, :-2]) & (inner >= self.log_density[:, 2:])
+        peaks &= inner > mode.log_density - 5 * DEPTH
         peaks &= (points - mode.x) ** 2 @ np.diag(mode.precision) > 1
         return points[peaks][np.argsort(-inner[peaks])[:MOST_MODES]]
 
@@ -98,29 +100,26 @@ def batched(density: Density) -> LogDensity:
     return lambda nodes, _: density(nodes.reshape(-1, nodes.shape[2])).log_density.reshape(nodes.shape[:2])
 
 
-def valleys(density: Density, modes: list[Mode]) -> Array:
-    """For each two modes, how far the straight way between them falls below the lower one."""
-    x, heights = np.array([mode.x for mode in modes]), np.array([mode.log_density for mode in modes])
-    first, second = np.triu_indices(len(modes), 1)
-    depths = np.zeros((len(modes), len(modes)))
-    if len(first):
-        between = x[first, None] + _BETWEEN[:, None] * (x[second] - x[first])[:, None]
-        lowest = batched(density)(between, first).min(axis=1)
-        depths[first, second] = depths[second, first] = np.minimum(heights[first], heights[second]) - lowest
-    return depths
+def valleys(density: Density, mode: Mode, others: Sequence[Mode]) -> Array:
+    """How far the straight way from a mode to each of the others falls below the lower of the two."""
+    if not others:
+        return np.zeros(0)
+    ends = np.array([other.x for other in others])
+    between = mode.x + _BETWEEN[:, None] * (ends - mode.x)[:, None]
+    lowest = batched(density)(between, np.arange(len(others))).min(axis=1)
+    return np.minimum(mode.log_density, [other.log_density for other in others]) - lowest
 
 
 def _distinct(density: Density, modes: list[Mode], depth: float = DEPTH) -> list[Mode]:
     """The highest first, less those that are far down, or on the same hill as a higher one."""
-    modes = sorted(modes, key=lambda mode: -mode.log_density)
-    modes = modes[:1] + [mode for mode in modes[1:] if mode.log_density > modes[0].log_density - depth]
-    modes = modes[: 2 * MOST_MODES]
-    depths, kept = valleys(density, modes), list[int]()
-    for i, mode in enumerate(modes):
-        away = [(mode.x - modes[j].x) @ modes[j].precision @ (mode.x - modes[j].x) for j in kept]
-        if (depths[i, kept] > 0).all() and min(away, default=np.inf) > 1:
-            kept.append(i)
-    return [modes[i] for i in kept[:MOST_MODES]]
+    best, *left = sorted(modes, key=lambda mode: -mode.log_density)
+    kept, left = [best], [mode for mode in left if mode.log_density > best.log_density - depth]
+    while left and len(kept) < MOST_MODES:
+        last = kept[-1]
+        left = [mode for mode in left if (mode.x - last.x) @ last.precision @ (mode.x - last.x) > 1]
+        left = [mode for mode, valley in zip(left, valleys(density, last, left), strict=True) if valley > 0]
+        kept, left = kept + left[:1], left[1:]
+    return kept
 
 
 def _climbers(density: Density, x: Array, axes: Index, anchor: Array) -> Climbers:
@@ -144,9 +143,10 @@ def _scouted_axes(space: Space) -> Index:
 def modes_from(density: Density, x: Array, known: Sequence[Mode] = ()) -> list[Mode]:
     """The modes that are reached from the rows of x, and those that were known."""
     d, axes, anchor = x.shape[1], _scouted_axes(density.space), known[0].x if known else x[0]
+    x = np.vstack([*(mode.x for mode in known), x])  # a climber that heads for a known mode can then stop early
     scouts = _climbers(density, x, axes, anchor).climb(SCOUTING_STEPS, few=FEW_AXES)
     reached, unfinished = [], []
-    for i in np.flatnonzero(~scouts.overtaken):
+    for i in len(known) + np.flatnonzero(~scouts.overtaken[len(known) :]):
         point, precision = x[i].copy(), np.eye(d)
         point[axes], precision[np.ix_(axes, axes)] = scouts.x[i], scouts.precision[i]
         reached.append(Mode(point, float(scouts.log_density[i]), precision))
@@ -156,7 +156,8 @@ def modes_from(density: Density, x: Array, known: Sequence[Mode] = ()) -> list[M
     promising = _distinct(density, [*known, *reached], np.inf if unfinished else DEPTH)
     finished = [mode for mode in promising if mode not in unfinished]
     if left := [mode.x for mode in promising if mode in unfinished]:
-        finished += _climbers(density, np.array(left), np.arange(d), anchor).climb().modes()
+        climbers = _climbers(density, np.array(left[: 1 if d > MOST_CURVED else None]), np.arange(d), anchor)
+        finished += climbers.climb(MOST_STEPS if d <= MOST_CROSSED else MOST_QUASI_STEPS).modes()
     return _distinct(density, finished) if unfinished else finished
 
 
@@ -207,7 +208,7 @@ def find_modes(solver: Solver, ratios: bool = True) -> Search:
     space = Space(regression, ratios and can_use_ratios(regression))
     search = _search(Density(space, solver))
     with np.errstate(all="ignore"):
-        while solver.loses_digits(search.scales) and (sturdier := solver.sturdier()):
+        while (sturdier := keeping_digits(solver, search.scales)) is not solver and len(space.axes) <= MOST_CURVED:
             solver = sturdier
             search = _search(Density(space, solver))
     if search.scan.doubtful:

@@ -26,7 +26,7 @@ from marginalstan.precompute.statistics import statistics_of
 from marginalstan.resources import require_memory
 from marginalstan.solvers.choice import choose_solver
 from marginalstan.solvers.dense_rows import DenseRows
-from marginalstan.solvers.protocol import LeftOut, Solver
+from marginalstan.solvers.protocol import LeftOut, Solver, keeping_digits
 from marginalstan.solvers.row_columns import RowColumns
 
 MOST_CELLS = 2**27
@@ -48,9 +48,7 @@ def solver_at(posterior: Posterior, scales: Scales) -> Solver:
     if posterior.design.is_small:
         return posterior.solver
     # For a large dense part, the search for the mode behind `posterior.solver` would take longer than the solves.
-    solver = choose_solver(posterior.regression, True, lambda: posterior.stats)
-    sturdier = solver.sturdier()
-    return sturdier if sturdier is not None and solver.loses_digits(scales[:1]) else solver
+    return keeping_digits(choose_solver(posterior.regression, True, lambda: posterior.stats), scales[:1])
 
 
 def outcome_given(result: Result, blocks: Sequence[Block], draws: Index) -> Array:

@@ -106,6 +106,13 @@ class Solver(RowSolver, Protocol):
         """Drop any factorisations that were kept for reuse."""
 
 
+def keeping_digits(solver: Solver, scales: Scales) -> Solver:
+    """This solver, or the first of its sturdier forms that keeps its digits at one node. The last is taken as it is."""
+    while solver.loses_digits(scales) and (sturdier := solver.sturdier()):
+        solver = sturdier
+    return solver
+
+
 def gains_by_threads(work: float) -> bool:
     """Whether nodes that each take this much work should be spread over threads.
 

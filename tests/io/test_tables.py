@@ -141,7 +141,9 @@ def test_degenerate_models_agree_in_every_method(formula, rows, method):
         key: ms.Gamma(4, 4) for key in ("sd_one", "sd_each", "sd_beta") if key[3:] in formula.replace("pooled", "beta")
     }
     model = ms.Model.from_formula(formula, frame, scales | {"sigma": ms.Gamma(4, 4)})
-    assert_fit_matches(fit_by(model, method), model.integrate(draws=0))
+    # With one row a level the full program has a funnel, in which long steps sometimes stick.
+    options = {"adapt_delta": 0.99} if "each" in formula else {}
+    assert_fit_matches(fit_by(model, method, **options), model.integrate(draws=0))
     assert np.isfinite(ms.Model.from_formula(formula, frame).integrate(draws=400).summary()).all(axis=None)
 
 
