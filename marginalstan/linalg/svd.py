@@ -1,6 +1,7 @@
 """Singular values and right vectors: from the Gram matrix where a check shows that to be safe, else by QR."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from marginalstan.linalg.arrays import Array, dense, r_factor
 from marginalstan.linalg.columns import Columns
 from marginalstan.linalg.right_vectors import RightVectors
 from marginalstan.linalg.rows import is_dask, slab_cells, sweep_columns
+from marginalstan.linalg.threads import interruptibly
 from marginalstan.resources import require_memory
 
 RANK_TOLERANCE = 1e-12
@@ -27,7 +29,7 @@ chunks beyond it."""
 
 
 def truncated_svd(matrix: Array, largest: float | None = None) -> tuple[Array, Array]:
-    _, values, Vt = np.linalg.svd(matrix, full_matrices=False)
+    _, values, Vt = interruptibly(partial(np.linalg.svd, full_matrices=False), matrix)
     return np.where(values > RANK_TOLERANCE * (largest or values.max(initial=0)), values, 0), Vt.T
 
 
@@ -36,7 +38,7 @@ def checked_eigh(gram: Array, apply: Callable[[Array], Array], largest: float = 
 
     The Gram matrix cannot tell a small singular value from zero, so each doubtful direction is put through A itself.
     """
-    values, V = np.linalg.eigh(gram)
+    values, V = interruptibly(np.linalg.eigh, gram)
     largest = max(largest, values[-1])
     doubtful = values <= GRAM_TOLERANCE * largest
     if (values[doubtful] > RANK_TOLERANCE * largest).any():

@@ -1,10 +1,14 @@
 """Independent pieces of work on several cores. NumPy releases the interpreter lock while it computes."""
 
+import threading
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextvars import copy_context
 from typing import TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
 
 from marginalstan.resources import cores, one_blas_thread
 
@@ -12,11 +16,36 @@ Piece = TypeVar("Piece")
 Done = TypeVar("Done")
 MOST_THREADS = 8
 """Each thread holds a piece's temporary arrays, so this bounds the memory on a machine with many cores."""
+SLOW_CELLS = 1000**2
+"""A matrix with fewer cells is factored in under a second."""
+
+
+def interruptibly(factor: Callable[[NDArray[np.float64]], Done], matrix: NDArray[np.float64]) -> Done:
+    """`factor(matrix)`, which Ctrl-C can leave at once.
+
+    LAPACK heeds no signal until it has finished. So a large matrix is factored on another thread while this one waits,
+    and after Ctrl-C that thread's result is dropped.
+    """
+    if matrix.size < SLOW_CELLS:
+        return factor(matrix)
+    done = Future[Done]()
+
+    def work() -> None:
+        try:
+            done.set_result(factor(matrix))
+        except BaseException as error:
+            done.set_exception(error)
+
+    worker = threading.Thread(target=copy_context().run, args=(work,), daemon=True)
+    worker.start()
+    while worker.is_alive():
+        worker.join(0.2)  # on Windows, a wait with no limit heeds no signal either
+    return done.result()
 
 
 def in_threads(function: Callable[[Piece], Done], pieces: Sequence[Piece], wanted: bool) -> Generator[Done, None, None]:
     """`map`, with a few pieces under way at once if that is `wanted`. Each has one BLAS thread."""
-    if not wanted or (threads := min(len(pieces), cores(), MOST_THREADS)) < 2:
+    if not wanted or len(pieces) < 2 or (threads := min(len(pieces), cores(), MOST_THREADS)) < 2:
         yield from map(function, pieces)
         return
 

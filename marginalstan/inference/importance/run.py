@@ -117,10 +117,11 @@ def _adapted(search: Search, expect: Callable[[float], None], rng: np.random.Gen
     return adapter
 
 
-def _least_worth(posterior: Posterior, space: Space, x: Array, weight: Array, chosen: Index) -> float:
-    """The least effective sample size: in the bulk of the resampled draws, or for the mean of a variable.
+def _least_worth(posterior: Posterior, space: Space, x: Array, weight: Array, chosen: Index, wanted: float) -> float:
+    """The least effective sample size: for the mean of a variable, or in the bulk of its resampled draws.
 
-    The mean of a scale with a long tail depends on a few draws, whose weights the bulk ESS hardly sees.
+    The mean of a scale with a long tail depends on a few draws, whose weights the bulk ESS hardly sees. The bulk ESS
+    is slow to find, and the result checks it anyway. So it is left out if the weights are worth twice as much.
     """
     named = space.decode(x).variables(space.regression)
     resampled_draws = in_chains(posterior, {name: values[chosen] for name, values in named.items()})
@@ -129,7 +130,8 @@ def _least_worth(posterior: Posterior, space: Space, x: Array, weight: Array, ch
     squares = (values - weight @ values) ** 2
     varies = np.ptp(values, axis=0) > 0
     for_means = (weight @ squares)[varies] / (weight**2 @ squares)[varies]
-    return float(np.fmin.reduce(for_means, initial=min(map(least_ess, resampled_draws.values()))))
+    least = float(np.fmin.reduce(for_means, initial=effective_size(weight)))
+    return least if least > 2 * wanted else min(least, *map(least_ess, resampled_draws.values()))
 
 
 def _weighted_draws(
@@ -154,7 +156,7 @@ def _weighted_draws(
         weight = normalised(log_weight)
         chosen, short = resampled(weight, request.total, rng), worth / effective_size(weight)
         if short <= 1 and request.is_judged:
-            short = 1.1 * request.ess / _least_worth(posterior, density.space, x, weight, chosen)
+            short = 1.1 * request.ess / _least_worth(posterior, density.space, x, weight, chosen, request.ess)
         doubtful = _is_heavy(weight)
         if (doubtful or short * len(x) > 3 * max(len(x), request.total)) and fresh_starts < FRESH_STARTS:
             expect(worth / (short * len(x)) * GAIN ** (FRESH_STARTS - fresh_starts))
