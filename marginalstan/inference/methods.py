@@ -35,8 +35,8 @@ METHODS = {
     "marginal": Method(partial(sampling.fit, True), partial(sampling.seconds, True), 1.5),
     "full": Method(partial(sampling.fit, False), partial(sampling.seconds, False), 10.0),
     "importance": Method(importance.run, importance.seconds),
-    "sweep": Method(sweep.run, sweep.seconds, 1.5),
-    "kernels": Method(kernels.run, kernels.seconds, 1.5),
+    "sweep": Method(sweep.run, sweep.seconds, 2.0),
+    "kernels": Method(kernels.run, kernels.seconds, 2.0),
 }
 OWN = ("importance", "sweep", "kernels")
 """The methods that only `fit` has."""
