@@ -24,7 +24,7 @@ from marginalstan.posterior.describe import heading, prior_table
 from marginalstan.progress import showing_progress
 from marginalstan.results import display, storage
 from marginalstan.results.fit import DataFrame, Fit, StanValue
-from marginalstan.spec import Fixed, Term
+from marginalstan.spec import Term
 from marginalstan.spec.error_covariance import CovarianceLike
 from marginalstan.spec.priors import Prior, Scale
 from marginalstan.spec.residuals import Residual
@@ -281,7 +281,7 @@ class Model:
         if not isinstance(method, str):
             raise InputError(f"method must be one name, not {method!r}. To try several, use compare().")
         (method,), inputs = one_or_more(method, "method", ["auto", *methods.METHODS]), self._posterior.inputs
-        blocks = [pair for pair in zip(inputs.terms, inputs.names, strict=True) if not isinstance(pair[0], Fixed)]
+        blocks = [pair for pair in zip(inputs.terms, inputs.names, strict=True) if pair[0].scales]
         variables = {key: names.value for term, names in blocks for key in (term.name, names.value)}
         omitted = frozenset(variables[name] for name in one_or_more(omit, "omit", variables))
         request = Request(_in_all(draws), chosen_seed(seed), omitted)

@@ -9,10 +9,11 @@ import pandas as pd
 
 from marginalstan.errors import InputError, listing, nearest, warn
 from marginalstan.formula.algebra import Sum
+from marginalstan.formula.calls import TERMS
 from marginalstan.formula.encoding import vector
 from marginalstan.formula.expressions import Learned, column_of
 from marginalstan.formula.fitted import VERSION, Formula, by_column
-from marginalstan.formula.syntax import Bar, Curve, Patterns, Pool, Syntax, Within, interpret, matching_columns
+from marginalstan.formula.syntax import Bar, Call, Curve, Patterns, Pool, Syntax, Within, interpret, matching_columns
 from marginalstan.formula.tree import names_in, sides, unquoted_text
 from marginalstan.io.column import PLAIN_NAME, Mask, tidy
 from marginalstan.io.numbers import Floats, is_missing
@@ -60,7 +61,7 @@ def build(
     with showing_progress(progress):
         with opened(data, names_in(formula) | set(noise.values()), read_options) as source:
             syntax, patterns, uses = _understood(formula, source, list(noise.values()))
-            parts = [part for part in syntax.parts if not isinstance(part, Curve)]
+            parts = [part for part in syntax.parts if not isinstance(part, Curve | Call)]
             _check_keys("covariances", covariances, [part.name for part in parts])
             _check_keys("penalties", penalties, [part.name for part in parts if isinstance(part, Pool)])
             vectors = {key: value for key, value in given.items() if key not in noise}
@@ -111,6 +112,8 @@ def _understood(formula: str, source: Source, noise: list[str]) -> tuple[Syntax,
     outcome = syntax.outcome
     of_noise = (part.variables if isinstance(part, Sum) else [part.position.label] for part in syntax.residuals)
     smoothed = [part.x.label for part in syntax.parts if isinstance(part, Curve)]
+    calls = [part.arguments for part in (*syntax.parts, *syntax.residuals) if isinstance(part, Call | Within)]
+    smoothed += [column.label for arguments in calls if arguments for column in arguments.columns]
     if any(outcome.label in names for names in (syntax.fixed.variables, *syntax.blocks, *of_noise, smoothed)):
         raise InputError(f"The outcome {outcome.label!r} is also on the right side of the formula. Remove it there.")
     return syntax, patterns, uses
@@ -183,6 +186,8 @@ def _terms(
     for part, X, factor in design.encoded(syntax, table):
         if part is None:
             terms.append(Fixed("b", X))
+        elif isinstance(part, Call) and X is not None:
+            terms.append(TERMS[part.function].from_formula(part.name, X.values, factor, **part.arguments.options))
         elif isinstance(part, Curve):
             x, by = design.curve_inputs(part, table)
             terms.append(Smooth(part.name, x, part.k, by))
@@ -198,6 +203,6 @@ def _terms(
         raise InputError(f"The formula {design.formula!r} has no columns to fit on these data.")
     final = identified(terms, table.rows.place)
     for term in final:
-        if isinstance(term, Smooth):
+        if term.kept_columns is not None:
             design.learn(term)
     return final

@@ -11,16 +11,17 @@ from numpy.typing import NDArray
 
 from marginalstan.errors import InputError
 from marginalstan.formula.algebra import Sum
+from marginalstan.formula.calls import STRUCTURES, Arguments
 from marginalstan.formula.encoding import encode, factor_of, vector
 from marginalstan.formula.expressions import Expression, Learned
 from marginalstan.formula.groups import crossed
-from marginalstan.formula.syntax import Bar, Curve, Patterns, Pool, Syntax, Within, interpret
+from marginalstan.formula.syntax import Bar, Call, Curve, Patterns, Pool, Syntax, Within, interpret, is_group_effect
 from marginalstan.formula.tree import sides
 from marginalstan.io.numbers import Floats
 from marginalstan.io.opening import opened
 from marginalstan.io.source import Role, Source
 from marginalstan.io.table import Table, complete_rows
-from marginalstan.spec import AR1, Sigma, Smooth, Unstructured
+from marginalstan.spec import AR1, Sigma, Term, Unstructured
 from marginalstan.spec.levels import Factor, positions
 from marginalstan.spec.matrix import Matrix
 from marginalstan.spec.residuals import Residual
@@ -35,7 +36,10 @@ _ARRAYS = ("patterns", "labels", "levels", "transforms", "columns")
 @dataclass(frozen=True)
 class NewRows:
     inputs: tuple[Any, ...]
-    """One a term: a Matrix, or for a Grouped term (labels, Matrix or None), or None if it is not wanted."""
+    """One a term: a Matrix, or for a Grouped term (labels, Matrix or None), or None if it is not wanted.
+
+    A term of calls.py gets its columns as an array, or (labels, array) if it has a bar.
+    """
     offset: Floats | None
     weights: Floats | None
     se: Floats | None
@@ -94,7 +98,7 @@ class Formula:
         return [part.name for part in self._syntax.parts if isinstance(part, Pool) and isinstance(part.content, list)]
 
     def _sums(self) -> list[Sum]:
-        pooled = (part.content for part in self._syntax.parts if isinstance(part, Pool))
+        pooled = (part.content for part in self._syntax.parts if isinstance(part, Pool) and not is_group_effect(part))
         return [self._syntax.fixed, *(content for content in pooled if isinstance(content, Sum))]
 
     def _role(self, name: str, role: Role) -> Role:
@@ -116,11 +120,18 @@ class Formula:
 
     def products(self, pooled: bool = True) -> list[set[str]]:
         """The predictors that meet in each plain term, smooth and offset, and if `pooled` in each pooled term."""
-        curves = [part.content for part in self._syntax.parts if isinstance(part, Curve)]
+        parts = [part for part in self._syntax.parts if not is_group_effect(part)]
+        curves = [part.content for part in parts if isinstance(part, Curve | Call)]
         sums = self._sums() if pooled else [self._syntax.fixed, *(one for one in curves if isinstance(one, Sum))]
         terms = [[terms.variables[label] for label in term] for terms in sums for term in terms.terms]
         terms += [[offset] for offset in self._syntax.offsets]
         return [{name for one in term for name, _ in one.uses} for term in terms]
+
+    def columns_of(self, name: str) -> set[str]:
+        """Those that one term reads one by one."""
+        parts = [part for part in self._syntax.parts if part.name == name]
+        alone = replace(self._syntax, fixed=Sum({}, [], self._version), offsets=[], parts=parts, residuals=[])
+        return {column for column, _ in alone.uses()}
 
     def with_columns(self, table: Table, truths: Collection[str]) -> "Formula":
         columns, plain = {}, set(self._syntax.fixed.terms)
@@ -142,6 +153,9 @@ class Formula:
             if isinstance(part, Bar):
                 X = None if part.slopes.terms == [()] else encode(part.slopes, table, self._learned)
                 yield part, X, crossed([table.factors[name] for name in part.groups])
+            elif isinstance(part, Call):
+                groups = crossed([table.factors[name] for name in part.groups]) if part.groups else None
+                yield part, Matrix(self._call_columns(part.arguments, table), None), groups
             elif isinstance(part, Curve):
                 yield part, self._curve_columns(part, table) if table.new else None, None
             elif isinstance(part.content, Sum):
@@ -157,13 +171,16 @@ class Formula:
             )
         return vector(expression, table, self._learned, role)
 
+    def _call_columns(self, arguments: Arguments, table: Table) -> Floats:
+        return np.column_stack([self._measured(column, table, "a position") for column in arguments.columns])
+
     def curve_inputs(self, part: Curve, table: Table) -> tuple[Floats, Factor | None]:
         x = self._measured(part.x, table, "smoothed")
         return x, None if part.by is None else factor_of(part.by, table, self._learned)
 
-    def learn(self, term: Smooth) -> None:
+    def learn(self, term: Term) -> None:
         """Keep a smooth's basis for new rows."""
-        self._learned.arguments |= {f"{term.name} #{key}": values for key, values in term.basis.state().items()}
+        self._learned.arguments |= {f"{term.name} #{key}": values for key, values in term.state()["basis"].items()}
 
     def with_every_line(self) -> "Formula":
         """The formula whose smooths also give new rows the straight lines that they have left to other terms."""
@@ -203,6 +220,9 @@ class Formula:
         groups = Factor(rows, rows) if part.apart else None
         if part.groups and not part.apart:
             groups = crossed([table.factors[name] for name in part.groups])
+        if (arguments := part.arguments) is not None:
+            at = np.zeros((len(rows), len(arguments.columns))) if part.apart else self._call_columns(arguments, table)
+            return STRUCTURES[part.function].from_formula(at, groups, **arguments.options)
         if part.is_timed_by_column and not part.apart:
             return AR1(table.times[str(part.position.column)], groups)
         if part.function == "ar1":
@@ -234,7 +254,7 @@ class Formula:
         `residuals` for their structures. If `groups` is False and the data lack a structure's groups, each row is one.
         """
         parts = self._syntax.parts
-        wanted = [part for part in parts if isinstance(part, Pool) or groups is True or part.name in (groups or ())]
+        wanted = [part for part in parts if not is_group_effect(part) or groups is True or part.name in (groups or ())]
         syntax = replace(
             self._syntax,
             parts=[part for part in wanted if blocks or part.name not in self.blocks],
@@ -250,7 +270,10 @@ class Formula:
             noise = {key: name for key, name in self._noise.items() if name in source}
             uses += [(name, Role.NUMBERS) for name in noise.values()]
             table = complete_rows(source, by_column(uses), syntax.blocks, fitted=self._labels)
-        made = {part: X if g is None else (g.levels[g.codes], X) for part, X, g in self.encoded(syntax, table)}
+        made = {}
+        for part, X, factor in self.encoded(syntax, table):
+            own = X.values if isinstance(part, Call) and X is not None else X
+            made[part] = own if factor is None else (factor.levels[factor.codes], own)
         inputs = tuple(made.get(part) for part in [None] * (None in made) + parts)
         weights, se = (table.numbers[noise[key]] if key in noise else None for key in ("weights", "se"))
         y = vector(syntax.outcome, table, self._learned) if outcome else None

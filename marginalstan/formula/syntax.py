@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from marginalstan.errors import InputError, listing, warn
 from marginalstan.formula.algebra import Sum, expand, pattern_key
+from marginalstan.formula.calls import STRUCTURES, TERMS, Arguments, arguments_of
 from marginalstan.formula.expressions import Expression, as_labels, column_of, expression
 from marginalstan.formula.functions import FACTORS
 from marginalstan.formula.hints import CYCLIC, OWN_TERMS, hint, refuse_additions
@@ -42,6 +43,19 @@ class Curve(Pool):
 
 
 @dataclass(frozen=True, eq=False)
+class Call(Pool):
+    """One of the terms in calls.py. Its content is the product of the predictors that it reads."""
+
+    function: str
+    arguments: Arguments
+    groups: tuple[str, ...]
+
+
+def is_group_effect(part: Bar | Pool) -> bool:
+    return isinstance(part, Bar) or (isinstance(part, Call) and TERMS[part.function].is_group_effect)
+
+
+@dataclass(frozen=True, eq=False)
 class Within:
     """A correlation of the residuals within groups, such as ar1(time | g)."""
 
@@ -52,6 +66,8 @@ class Within:
     """Whether the groups were written with a slash, to which R's mmrm gives another meaning."""
     apart: bool = False
     """Whether each row is a group of its own, as new rows may be. Then only the visit matters, for its sd."""
+    arguments: Arguments | None = None
+    """Of one of the structures in calls.py. `position` is then the first of their columns."""
 
     @property
     def is_timed_by_column(self) -> bool:
@@ -60,7 +76,10 @@ class Within:
 
     @property
     def uses(self) -> Iterator[tuple[str, Role]]:
-        if self.is_timed_by_column and not self.apart:
+        if self.arguments is not None:
+            for column in () if self.apart else self.arguments.columns:
+                yield from column.uses
+        elif self.is_timed_by_column and not self.apart:
             yield str(self.position.column), Role.TIMES
         elif not self.apart or self.function == "us":
             yield from self.position.uses
@@ -91,7 +110,7 @@ class Syntax:
                 yield from terms.uses
             elif isinstance(terms, Sum):
                 yield from (use for variable in terms.variables.values() for use in variable.uses)
-        yield from ((name, Role.LABELS) for part in self.parts if isinstance(part, Bar) for name in part.groups)
+        yield from ((name, Role.LABELS) for part in self.parts if isinstance(part, Bar | Call) for name in part.groups)
 
 
 def _is_bar(node: Node) -> bool:
@@ -122,7 +141,7 @@ def _claimed(right: Node) -> Iterator[Node]:
             yield node.unbracketed().args[1]
         elif node.calls("ar1", "us"):
             yield from (bar.args[1] for bar in node.args if bar.kind == "|")
-        elif node.calls("s"):
+        elif node.calls("s", *TERMS, *STRUCTURES):
             yield from (arg for arg in node.args if arg.kind != "=")
         elif node.calls("pooled", "offset"):
             yield right if any(pattern.kind == "." for pattern in _patterns(node)) else node
@@ -226,6 +245,28 @@ def _curve(call: Node, version: int) -> Curve:
     return Curve(f"s_{x.label}", Sum(variables, [tuple(variables)], version), x, by, k)
 
 
+def _call_groups(arguments: Arguments, call: Node) -> tuple[str, ...]:
+    return () if arguments.bar is None else tuple(dict.fromkeys(_groupings(arguments.bar, call)[-1]))
+
+
+def _term_call(call: Node, version: int) -> Call:
+    """It is named by its function and its columns."""
+    kind = TERMS[call.text]
+    arguments = arguments_of(call, kind.from_formula)
+    read = list(arguments.columns)
+    if arguments.bar is not None and not kind.is_group_effect:
+        read += [as_labels(expression(node)) for node in arguments.bar.walk() if node.kind == "name"]
+    variables = {one.label: one for one in read}
+    name = "_".join([call.text, *(one.label for one in arguments.columns)])
+    content = Sum(variables, [tuple(variables)], version)
+    return Call(name, content, call.text, arguments, _call_groups(arguments, call))
+
+
+def _structure_call(call: Node) -> Within:
+    arguments = arguments_of(call, STRUCTURES[call.text].from_formula)
+    return Within(call.text, arguments.columns[0], _call_groups(arguments, call), arguments=arguments)
+
+
 def _sigma(call: Node, version: int) -> Sum:
     if len(call.args) != 1 or any(node.kind in ("|", "=", "u~", ".") for node in _operators(call.args[0])):
         raise InputError(f"The formula cannot have {call}. sigma(...) takes a sum of plain terms, as in sigma(f + z).")
@@ -274,7 +315,7 @@ def _named(parts: list[Bar | Pool]) -> list[Bar | Pool]:
     for part in parts:
         name = base = part.name or "beta"
         count = 1
-        while name in given or ((name != part.name or isinstance(part, Curve)) and name in reserved):
+        while name in given or ((name != part.name or isinstance(part, Curve | Call)) and name in reserved):
             count += 1
             name = f"{base}_{count}"
         given.add(name)
@@ -288,7 +329,7 @@ def interpret(left: Node, right: Node, patterns: Patterns, version: int) -> Synt
         raise InputError(f"The outcome must be one column or function. For arithmetic, write I({left}).")
     plain, offsets, parts, residuals = [], [], list[Bar | Pool](), list[Sum | Within]()
     for added, node in right.summands(signed=version == 1):
-        own = node.calls("pooled", *OWN_TERMS) or (node.calls("offset") and len(node.args) == 1)
+        own = node.calls("pooled", *OWN_TERMS, *TERMS, *STRUCTURES) or (node.calls("offset") and len(node.args) == 1)
         if not (own or _is_bar(node)):
             plain.append((added, node))
         elif not added:
@@ -299,6 +340,10 @@ def interpret(left: Node, right: Node, patterns: Patterns, version: int) -> Synt
             parts.append(_pool(node, patterns, version))
         elif node.calls("s"):
             parts.append(_curve(node, version))
+        elif node.calls(*TERMS):
+            parts.append(_term_call(node, version))
+        elif node.calls(*STRUCTURES):
+            residuals.append(_structure_call(node))
         elif node.calls("sigma", "ar1", "us"):
             residuals.append(_sigma(node, version) if node.calls("sigma") else _within(node))
         else:

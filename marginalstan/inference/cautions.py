@@ -15,8 +15,7 @@ from marginalstan.posterior.starts import usual_scales
 from marginalstan.precompute.least_squares import WIDER
 from marginalstan.precompute.regression import SIGMA, Key, Regression
 from marginalstan.solvers.choice import choose_solver
-from marginalstan.spec import AR1, Fixed
-from marginalstan.spec.priors import HalfCauchy
+from marginalstan.spec.priors import HalfCauchy, ScalePrior
 
 SURPRISING = 1e-3
 """The tail probability past which a prior is said to fight the data."""
@@ -30,7 +29,7 @@ def cautioned(result: Result) -> Result:
     if not own_priors:
         _warn_of_infinite_moments(posterior)
     conflicts = _coefficient_conflicts(posterior) + ([] if own_priors else _scale_conflicts(result))
-    conflicts += _hidden_sign(result) + ([] if own_priors else _several_modes(result))
+    conflicts += _remarks_on_the_noise(result) + ([] if own_priors else _several_modes(result))
     for conflict in conflicts:
         warn(conflict, DataWarning)
     if posterior.loses_digits:
@@ -44,7 +43,13 @@ def cautioned(result: Result) -> Result:
 
 
 def _warn_of_infinite_moments(posterior: Posterior) -> None:
-    if heavy := [posterior.regression.scale_name(key) for key, limit in posterior.moment_limits.items() if limit <= 2]:
+    regression = posterior.regression
+    heavy = [regression.scale_name(key) for key, limit in posterior.moment_limits.items() if limit <= 2]
+    # The likelihood levels off as a length grows, so its posterior has the tail of its prior.
+    for parameter in regression.own_parameters:
+        if isinstance(parameter.prior, ScalePrior) and parameter.prior.tail_power <= 2:
+            heavy.append(parameter.name)
+    if heavy:
         warn(
             f"The posterior of {listing(heavy)} has so heavy a tail that its sd is infinite. So may be its mean, and "
             "its coefficients' sds. Read quantiles, or use a prior with a lighter tail, such as HalfNormal.",
@@ -61,18 +66,9 @@ def _several_modes(result: Result) -> list[str]:
     return [f"{rivals} {remedy}"]
 
 
-def _hidden_sign(result: Result) -> list[str]:
+def _remarks_on_the_noise(result: Result) -> list[str]:
     structure = result.posterior.regression.structure
-    if structure is None or not isinstance(ar1 := structure.correlation, AR1) or ar1.rho_has_sign:
-        return []
-    mean, sd = map(float, result.moments("rho_gap"))
-    if mean + 2 * sd > 0:
-        return []
-    hidden = (
-        f"Residuals that are {ar1.unit:.3g} apart in time correlate negatively, by {mean:.2f}, and 'rho' shows only "
-        f"the size of that. Read 'rho_gap', or count time in steps, as with ar1(I(time / {ar1.unit:.6g}) | g)."
-    )
-    return [hidden]
+    return structure.correlation.remarks(result.moments) if structure and structure.correlation else []
 
 
 def _scale_conflicts(result: Result) -> list[str]:
@@ -139,7 +135,7 @@ def _coefficient_conflicts(posterior: Posterior) -> list[str]:
     if regression.design.is_small:
         estimate, sd = _left_to_the_data(regression)
     away, sd, places = np.abs(estimate[normal] - fixed.prior_mean), sd[normal], fixed.order[normal]
-    given = [prior for term in posterior.inputs.terms if isinstance(term, Fixed) for prior in term.prior]
+    given = [prior for term in posterior.inputs.terms for prior in term.prior]
     default = np.array([j < len(given) and given[j] is None for j in places])
     # A default is only worth a warning if it also moves the estimate by half a standard error.
     fights = (away > limit * np.hypot(1, sd)) & (~default | (away * sd / (1 + sd**2) > 0.5))

@@ -63,7 +63,7 @@ def applicable(posterior: Posterior, request: Request) -> list[str]:
     fits = {
         "quadrature": posterior.space.parameters <= quadrature.MOST_PARAMETERS,
         "importance": seconds["importance"] <= bearable,
-        "sweep": several,
+        "sweep": several and seconds["sweep"] < math.inf,
         "kernels": several and seconds["kernels"] <= bearable,
     }
     return [name for name in METHODS if fits.get(name, True)]

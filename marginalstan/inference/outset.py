@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from marginalstan.errors import InputError
+from marginalstan.errors import InputError, listing
 from marginalstan.inference.importance import search_seconds
 from marginalstan.inference.pace import SLOW_SECONDS
 from marginalstan.linalg.arrays import Array, Index
@@ -33,6 +33,15 @@ IN_SEVERAL_PLACES = (
     f"Chains from different starts settle in different places: the posterior has more than one mode. {UNWEIGHED}"
 )
 STRAYED = 'The chains left the main mode for a lesser one, so the estimates are wrong. Use fit(method="importance").'
+
+
+def require_fixed_covariances(posterior: Posterior, method: str) -> None:
+    """These chains factor each block's covariance once, before they start."""
+    if varying := posterior.regression.varying_blocks:
+        raise InputError(
+            f'The method "{method}" cannot fit {listing(varying)}, whose covariance depends on parameters. '
+            'Use method="auto".'
+        )
 
 
 def apart(x: Array, conditional_sd: Array) -> Index:

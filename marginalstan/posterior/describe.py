@@ -1,11 +1,13 @@
 """A model in words: every prior as it was resolved."""
 
+from collections.abc import Mapping
+from dataclasses import replace
+
 import numpy as np
 
 from marginalstan.inputs import Inputs
 from marginalstan.posterior.posterior import Posterior
-from marginalstan.spec import Fixed, Pooled, Smooth
-from marginalstan.spec.precision import Structure
+from marginalstan.spec.parameters import Declared, Stated
 from marginalstan.spec.priors import Scale
 
 
@@ -13,7 +15,7 @@ def heading(inputs: Inputs) -> str:
     terms = " + ".join(repr(term) for term in inputs.terms)
     text = inputs.formula.formula if inputs.formula else f"{inputs.outcome} ~ {terms}"
     structure = None if inputs.formula else inputs.noise.structure
-    extras = [repr(part) for part in structure.parts.values()] if structure else []
+    extras = [repr(part) for part in structure.parts] if structure else []
     extras += inputs.noise.notes() + ["offset"] * (inputs.offset is not None)
     return f"{text}  ({len(inputs.y):,} rows{''.join(f', with {name}' for name in extras)})"
 
@@ -22,12 +24,15 @@ def _scale(name: str, scale: Scale | None, given: Scale | None) -> tuple[str, st
     return name, f"fixed at {scale:g}" if isinstance(scale, float) else repr(scale), "default" * (given is None)
 
 
-def _structure(resolved: Structure, given: Structure) -> list[tuple[str, str, str]]:
+def _own_parameters(
+    declared: Mapping[str, Declared], resolved: Mapping[str, Stated], given: Mapping[str, Stated]
+) -> list[tuple[str, str, str]]:
     table = []
-    for name, stated in given.priors.items():
-        parameter = resolved.parts[name].parameter(resolved.priors[name])
+    for name, stated in given.items():
+        parameter = declared[name].parameter(resolved[name])
         if parameter is None:
-            table.append((name, f"fixed at {stated:g}", ""))
+            numbers = np.array(stated, dtype=float).ravel()
+            table.append((name, f"fixed at {', '.join(f'{number:g}' for number in numbers)}", ""))
         elif isinstance(parameter.prior, tuple):
             (labels,) = parameter.coords.values()
             each = stated if isinstance(stated, tuple) else [None] * len(parameter.prior)
@@ -46,27 +51,24 @@ def prior_table(posterior: Posterior) -> list[tuple[str, str, str]]:
     centred = fixed.center.any() or posterior.design.centers
     for i, (term, before, name) in enumerate(zip(resolved.terms, given.terms, given.names, strict=True)):
         labels = term.X.labels
-        if isinstance(term, Fixed) and isinstance(before, Fixed):
+        if not term.scales:
             members = fixed.intercept[fixed.places[i]] != 0
             at_means = centred and all(before.prior[j] is None for j in np.flatnonzero(members))
             for label, prior, stated, member in zip(labels, term.prior, before.prior, members, strict=True):
                 note = "" if stated else "default, at the predictors' means" if member and at_means else "default"
                 table.append((f"{name.value}[{label}]", repr(prior), note))
-        elif isinstance(term, Pooled) and isinstance(before, Pooled):
-            mean = f"{term.mean:g}" if isinstance(term.mean, float) else name.mu
-            structure = ", known covariance" * bool(term.covariance) + ", penalised" * bool(term.penalty)
-            if isinstance(term, Smooth):
-                structure = f", {len(term.basis.spline.knots)} knots" + ", flat on its line" * bool(term.penalty)
-            table.append((name.value, f"Normal({mean}, {name.sd})", f"{len(labels):,} coefficients{structure}"))
-            table += [] if isinstance(term.mean, float) else [(name.mu, repr(term.mean), "")]
-            table.append(_scale(name.sd, term.scale, before.scale))
-        elif not isinstance(term, Fixed | Pooled) and not isinstance(before, Fixed | Pooled):
-            note = f"{len(term.groups.levels):,} levels" + ", known covariance" * bool(term.covariance)
-            table.append((name.value, f"Normal(0, {name.sd}{f', {name.cor}' * bool(term.correlation)})", note))
-            for label, scale, stated_scale in zip(labels, term.scale, before.scale, strict=True):
-                table.append(_scale(name.sd + f"[{label}]" * (len(labels) > 1), scale, stated_scale))
-            table += [(name.cor, repr(term.correlation), "")] if term.correlation else []
+            continue
+        mean = f"{term.mean:g}" if isinstance(term.mean, float) else name.mu
+        table.append((name.value, f"Normal({mean}, {name.sd}{f', {name.cor}' * bool(term.correlation)})", term.note))
+        table += [] if isinstance(term.mean, float) else [(name.mu, repr(term.mean), "")]
+        for label, scale, stated_scale in zip(labels, term.scales, before.scales, strict=False):
+            table.append(_scale(name.sd + f"[{label}]" * (len(term.scales) > 1), scale, stated_scale))
+        table += [(name.cor, repr(term.correlation), "")] if term.correlation else []
+        for short, own in name.own.items():
+            declared = replace(term.declared[short], name=own)
+            table += _own_parameters({own: declared}, {own: term.stated[short]}, {own: before.stated[short]})
     table += [_scale("sigma", resolved.noise.sigma, given.noise.sigma)] if given.noise.has_sigma else []
     if resolved.noise.structure and given.noise.structure:
-        table += _structure(resolved.noise.structure, given.noise.structure)
+        structure = resolved.noise.structure
+        table += _own_parameters(structure.declared, structure.priors, given.noise.structure.priors)
     return table

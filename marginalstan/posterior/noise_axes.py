@@ -1,14 +1,15 @@
-"""Unconstrained axes for the parameters of a residual structure."""
+"""Unconstrained axes for the parameters that terms and residual structures have of their own."""
 
 import math
+from typing import Protocol
 
 import numpy as np
 from scipy import special
 
 from marginalstan.linalg.arrays import Array
 from marginalstan.posterior.shear import axes_of, factor_of
-from marginalstan.spec.priors import HALF_LOG_2PI, LKJ
-from marginalstan.spec.residuals import Bounded, Parameter
+from marginalstan.spec.parameters import Bounded, Parameter
+from marginalstan.spec.priors import HALF_LOG_2PI, LKJ, ScalePrior
 
 
 def lkj_log_density(value: Array, shape: float) -> tuple[Array, Array]:
@@ -17,8 +18,50 @@ def lkj_log_density(value: Array, shape: float) -> tuple[Array, Array]:
     return math.lgamma(shape + 0.5) - math.lgamma(shape) - math.log(math.pi) / 2 - 2 * shape * log_cosh, log_cosh
 
 
+class NoiseAxes(Protocol):
+    """The axes of one parameter. A search starts where they are all 0."""
+
+    count: int
+    in_stan: tuple[float, float]
+    """Stan's unconstrained value is the first number plus the second times the axis."""
+
+    def decode(self, x: Array) -> tuple[Array, Array]:
+        """The values as (node, element), and their log prior density on these axes."""
+
+    def locate(self, values: Array) -> Array:
+        """The inverse of `decode`."""
+
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        """Places on the axes, from the prior."""
+
+
+class _Positive:
+    """The axis is the log of the value over its prior's typical one, so it has no units."""
+
+    count = 1
+
+    def __init__(self, parameter: Parameter) -> None:
+        assert isinstance(parameter.prior, ScalePrior)
+        self.prior = parameter.prior
+        self.origin = math.log(self.prior.typical or 1.0)
+        self.in_stan = (self.origin, 1.0)
+
+    def decode(self, x: Array) -> tuple[Array, Array]:
+        logs = x + self.origin
+        values = np.exp(logs)
+        return values, (self.prior.log_density(values) + logs)[:, 0]
+
+    def locate(self, values: Array) -> Array:
+        return np.log(np.maximum(values, 1e-300)) - self.origin
+
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        return self.locate(self.prior.draw(rng, count)[:, None])
+
+
 class _Vector:
     """Each axis is an element in its own unit."""
+
+    in_stan = (0.0, 1.0)
 
     def __init__(self, parameter: Parameter) -> None:
         assert isinstance(parameter.prior, tuple)
@@ -39,30 +82,33 @@ class _Vector:
 
 
 class _Interval:
-    """The axis is the inverse hyperbolic tangent of the value's place between its bounds."""
+    """An element's axis is the inverse hyperbolic tangent of its place between the bounds, or half its logit."""
 
-    count = 1
+    in_stan = (0.0, 2.0)
 
     def __init__(self, parameter: Parameter) -> None:
         assert isinstance(parameter.prior, Bounded)
         self.prior = parameter.prior
+        self.count = math.prod(map(len, parameter.coords.values()))
         self.lower, self.upper = self.prior.range
 
     def decode(self, x: Array) -> tuple[Array, Array]:
         width = self.upper - self.lower
         values = self.lower + width * special.expit(2 * x)
-        log_jacobian = math.log(width) + lkj_log_density(x[:, 0], 1.0)[0]
-        return values, self.prior.parameter_log_density(values[:, 0]) + log_jacobian
+        log_jacobian = math.log(width) + lkj_log_density(x, 1.0)[0]
+        return values, (self.prior.parameter_log_density(values) + log_jacobian).sum(axis=1)
 
     def locate(self, values: Array) -> Array:
         return special.logit((values - self.lower) / (self.upper - self.lower)) / 2
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
-        return self.locate(self.prior.draw(rng, (count, 1)))
+        return self.locate(self.prior.draw(rng, (count, self.count)))
 
 
 class _Correlation:
     """The axes of a block's correlations."""
+
+    in_stan = (0.0, 1.0)
 
     def __init__(self, parameter: Parameter) -> None:
         assert isinstance(parameter.prior, LKJ)
@@ -84,9 +130,9 @@ class _Correlation:
         return special.logit(rng.beta(self.shapes, self.shapes, (count, self.count))) / 2
 
 
-NoiseAxes = _Vector | _Interval | _Correlation
-
-
 def noise_axes(parameter: Parameter) -> NoiseAxes:
-    kinds: dict[type, type[NoiseAxes]] = {tuple: _Vector, Bounded: _Interval, LKJ: _Correlation}
-    return kinds[type(parameter.prior)](parameter)
+    if isinstance(parameter.prior, ScalePrior):
+        return _Positive(parameter)
+    if isinstance(parameter.prior, Bounded):
+        return _Interval(parameter)
+    return _Correlation(parameter) if isinstance(parameter.prior, LKJ) else _Vector(parameter)

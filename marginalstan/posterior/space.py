@@ -29,7 +29,7 @@ class Axis:
     block: int
     column: int
     prior: ScalePrior | None = None
-    """None for the noise's axes, and for a correlation, which is that of `column` with the earlier column `other`."""
+    """None for an own parameter, and for a correlation: that of `column` with the earlier column `other`."""
     other: int = 0
 
     @property
@@ -88,7 +88,7 @@ class Space:
             self.axes += [Axis(i, a, self.priors[i, a]) for a in range(block.width) if (i, a) in self.priors]
             self.axes += [Axis(i, a, None, b) for a in range(block.width if block.eta else 0) for b in range(a)]
         self.noise: dict[str, tuple[slice, NoiseAxes]] = {}
-        for parameter in regression.noise_parameters:
+        for parameter in regression.own_parameters:
             own, first = noise_axes(parameter), len(self.axes)
             self.axes += [Axis(NOISE, j) for j in range(own.count)]
             self.noise[parameter.name] = slice(first, len(self.axes)), own
@@ -108,7 +108,7 @@ class Space:
     def is_correlation(self) -> NDArray[np.bool_]:
         """For each axis, whether it belongs to a correlation matrix."""
         found = np.array([axis.prior is None and axis.block != NOISE for axis in self.axes], dtype=bool)
-        for parameter in self.regression.noise_parameters:
+        for parameter in self.regression.own_parameters:
             found[self.noise[parameter.name][0]] = isinstance(parameter.prior, LKJ)
         return found
 

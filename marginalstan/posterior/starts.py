@@ -15,7 +15,7 @@ from marginalstan.precompute.regression import SIGMA, Key
 ABOVE, BELOW = 3.0, 100.0
 """At a corner, a scale is ABOVE times what would explain the whole outcome, or its usual guess over BELOW."""
 NOISE_REACH = 2.0
-"""The corners along the axes of a residual structure: a factor of e² in a stratum's sd, or a correlation of ±0.96."""
+"""The corners along an own parameter's axes: a factor of e² in a length or a stratum's sd, or a correlation ±0.96."""
 COLLINEAR = 0.1
 """A varying column with under this share of its length apart from the earlier ones gets a start of its own."""
 
@@ -81,9 +81,12 @@ def starts(space: Space) -> Array:
 
 
 def _noise_corners(space: Space, centre: Array) -> list[Array]:
-    """Each stratum in turn is far more precise than the rest, or far less. A serial correlation nears each bound."""
+    """Each stratum in turn is far more precise than the rest, or far less.
+
+    A length is in turn long and short, and a bounded parameter nears each bound.
+    """
     corners = []
-    for parameter in space.regression.noise_parameters:
+    for parameter in space.regression.own_parameters:
         axes = np.arange(len(centre))[space.noise[parameter.name][0]]
         if space.is_correlation[axes].any():
             continue

@@ -15,15 +15,14 @@ from marginalstan.linalg.nesting import Grouping
 from marginalstan.linalg.right_vectors import RightVectors
 from marginalstan.precompute.design import Design
 from marginalstan.precompute.estimability import COLLINEAR
-from marginalstan.spec import AR1, Grouped, Pooled, Unstructured
 from marginalstan.spec.noise import Noise
+from marginalstan.spec.parameters import NUDGE, nudged_values
+from marginalstan.spec.residuals import symmetric_form
+from marginalstan.spec.terms import Term
 from marginalstan.spec.variables import Names
 
 Rows = Index | slice
 """Some of the rows, or a slice of them that needs no copy."""
-
-TYPICAL_CORRELATION = 0.6
-"""Where the covariance is not linear in a parameter, it is differentiated at a point with nothing special about it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,12 +52,6 @@ def _level_totals(grouping: Grouping, probes: Array) -> Array:
     return np.reshape(totals, (-1, grouping.levels, count))
 
 
-def _covariance_form(one: Array, other: Array) -> Array:
-    """For the covariance of two effects of a level, from their totals."""
-    product = one.T @ other
-    return (product + product.T) / 2
-
-
 def _root_size(totals: Array, length: float) -> float:
     """The square root of the size of totalsᵀ totals, for totals whose rounding is about EPS times this length."""
     return float(np.sqrt(length * np.linalg.norm(totals)))
@@ -72,23 +65,45 @@ def _orthonormal(X: Array) -> Array:
     return basis
 
 
-def _grouped(term: Grouped, names: Names, rows: Rows, probes: Array) -> Iterator[Component]:
+def _own_parameters(term: Term, names: Names, totals: Array, size: float) -> Iterator[Component]:
+    """`totals` has the probes' products with the columns of the term's effects, as (effect, probe)."""
+    for name, ends in nudged_values(term.declared, term.stated):
+        below, above = term.dense_root(ends).mT @ totals
+        yield Component(names.own[name], (above.T @ above - below.T @ below) / (2 * NUDGE), size)
+
+
+def _varying_columns(term: Term, names: Names, part: Part, probes: Array) -> Iterator[Component]:
+    assert term.typical_covariance is not None
+    totals = Columns([Part(probes)], len(probes)).cross(Columns([part], len(probes))).T
+    root = term.typical_covariance.root
+    whitened = root.T @ totals
+    size = _root_size(whitened, float(np.linalg.norm(Columns([part], len(probes)).norms(root)))) ** 2
+    if _is_learned(term.scales[0]):
+        yield Component(names.sd, whitened.T @ whitened, size)
+    yield from _own_parameters(term, names, totals, size)
+
+
+def _grouped(term: Term, names: Names, rows: Rows, probes: Array) -> Iterator[Component]:
+    assert term.groups is not None
+    covariance = term.typical_covariance
     X, codes = term.X.values[rows], term.groups.codes[rows]
-    if term.correlation is not None and all(map(_is_learned, term.scale)):
+    if term.correlation is not None and all(map(_is_learned, term.scales)):
         X = _orthonormal(X)  # a free covariance matrix is the same model in any basis, and this one keeps its digits
-    if term.covariance is None:
+    if covariance is None:
         present, codes = np.unique(codes, return_inverse=True)
         totals = _level_totals(Grouping(codes, len(present), X), probes)
         lengths = np.linalg.norm(X, axis=0)
     else:
-        totals = term.covariance.root.T @ _level_totals(Grouping(codes, len(term.groups.levels), X), probes)
-        lengths = np.sqrt(np.diag(term.covariance.matrix)[codes].clip(0) @ X**2)
+        by_level = _level_totals(Grouping(codes, len(term.groups.levels), X), probes)
+        totals = covariance.root.T @ by_level
+        lengths = np.sqrt(covariance.variances[codes].clip(0) @ X**2)
+        yield from _own_parameters(term, names, by_level[0], _root_size(totals[0], lengths[0]) ** 2)
     sizes = [_root_size(own, length) for own, length in zip(totals, lengths, strict=True)]
-    for a, scale in enumerate(term.scale):
+    for a, scale in enumerate(term.scales):
         if _is_learned(scale):
             yield Component(names.sd, totals[a].T @ totals[a], sizes[a] ** 2)
         for b in range(a if term.correlation is not None else 0):
-            yield Component(names.cor, _covariance_form(totals[a], totals[b]), sizes[a] * sizes[b])
+            yield Component(names.cor, symmetric_form(totals[a], totals[b]), sizes[a] * sizes[b])
 
 
 def _pooled(design: Design, position: int, name: str, rows: Rows, probes: Array, rng: np.random.Generator) -> Component:
@@ -100,48 +115,6 @@ def _pooled(design: Design, position: int, name: str, rows: Rows, probes: Array,
     totals = Columns([Part(extended)], len(probes)).cross(Columns([part_at(part, rows)], len(probes))).T
     totals, length = totals[:, :-1], float(np.linalg.norm(totals[:, -1]))
     return Component(name, totals.T @ totals, _root_size(totals, length) ** 2)
-
-
-def _decayed_sums(steps: Array, values: Array) -> Array:
-    """The sums s[i] = values[i] + steps[i] s[i - 1], where steps[0] is 0. Each pass doubles how far back they reach."""
-    sums, carried, reach = values.copy(), steps.copy(), 1
-    while carried.any():
-        sums[reach:] += carried[reach:, None] * sums[:-reach]
-        carried[reach:] = carried[reach:] * carried[:-reach]
-        reach *= 2
-    return sums
-
-
-def _serial(series: AR1, rho: object, rows: Rows, probes: Array) -> tuple[Array, list[Array]]:
-    """C P, and the form of C's derivative if rho is learned."""
-    order = np.lexsort((series.time[rows], series.groups.codes[rows]))
-    time, codes, ordered = series.time[rows][order], series.groups.codes[rows][order], probes[order]
-    continues = np.append(False, codes[1:] == codes[:-1])
-    gaps = np.where(continues, np.diff(time, prepend=time[0]), 0)
-    if not isinstance(rho, float):
-        gaps = gaps / (np.median(gaps[continues]) if continues.any() else 1)
-    value = rho if isinstance(rho, float) else TYPICAL_CORRELATION
-    steps = np.where(continues, value ** (gaps.round() if value < 0 else gaps), 0)
-    from_earlier = _decayed_sums(steps, ordered)
-    from_later = _decayed_sums(np.roll(steps, -1)[::-1], ordered[::-1])[::-1]
-    correlated = np.empty(probes.shape)
-    correlated[order] = from_earlier + from_later - ordered
-    if isinstance(rho, float):
-        return correlated, []
-    # The derivative in log rho multiplies each entry of C by its gap, which is the sum of the gaps between.
-    derivative = _decayed_sums(steps, gaps[:, None] * (from_earlier - ordered))
-    return correlated, [_covariance_form(ordered, derivative)]
-
-
-def _by_visit(visits: Unstructured, rows: Rows, probes: Array, rng: np.random.Generator) -> tuple[Array, list[Array]]:
-    """C P, and the form of each correlation."""
-    count, visit = len(visits.visit.levels), visits.visit.codes[rows]
-    present, group = np.unique(visits.groups.codes[rows], return_inverse=True)
-    totals = np.zeros((count, len(present), probes.shape[1]))
-    totals[visit, group] = probes
-    upper = np.triu(rng.uniform(0.5, 1, (count, count)) * TYPICAL_CORRELATION, 1)
-    correlated = np.tensordot(np.eye(count) + upper + upper.T, totals, 1)[visit, group]
-    return correlated, [_covariance_form(totals[a], totals[b]) for a in range(count) for b in range(a)]
 
 
 def _noise(noise: Noise, rows: Rows, probes: Array, rng: np.random.Generator) -> Iterator[Component]:
@@ -157,19 +130,16 @@ def _noise(noise: Noise, rows: Rows, probes: Array, rng: np.random.Generator) ->
         sd = sd * np.exp(log_sd / max(np.ptp(log_sd), 1))
     scaled, size = probes * sd[:, None], float(sd @ sd)
 
-    correlated, forms, name = scaled, list[Array](), ""
-    if structure is not None and isinstance(structure.correlation, AR1):
-        (correlated, forms), name = _serial(structure.correlation, structure.priors["rho"], rows, scaled), "rho"
-    elif structure is not None and isinstance(structure.correlation, Unstructured):
-        (correlated, forms), name = _by_visit(structure.correlation, rows, scaled, rng), "cor_sigma"
-
+    correlated, forms = scaled, list[tuple[str, Array]]()
+    if structure is not None and structure.correlation is not None:
+        correlated, forms = structure.correlation.derivatives(structure.priors, rows, scaled, rng)
     if noise.learns_sigma:
-        yield Component("sigma", _covariance_form(scaled, correlated), size)
+        yield Component("sigma", symmetric_form(scaled, correlated), size)
     for column in predictors.T:
         used = np.flatnonzero(column)
-        form = _covariance_form(scaled[used] * column[used, None], correlated[used])
+        form = symmetric_form(scaled[used] * column[used, None], correlated[used])
         yield Component("b_sigma", form, float(np.abs(column) @ sd**2))
-    yield from (Component(name, form, size) for form in forms)
+    yield from (Component(name, form, size) for name, form in forms)
 
 
 def component_count(inputs: Inputs) -> int:
@@ -182,8 +152,10 @@ def components(inputs: Inputs, design: Design, rows: Rows, probes: Array, rng: n
     """On some of the rows. The probes have a row for each of those."""
     found: list[Component] = []
     for i, (term, names) in enumerate(zip(inputs.terms, inputs.names, strict=True)):
-        if isinstance(term, Grouped):
+        if term.groups is not None:
             found += _grouped(term, names, rows, probes)
-        elif isinstance(term, Pooled) and _is_learned(term.scale):
+        elif term.declared:
+            found += _varying_columns(term, names, part_at(design.columns(i).parts[0], rows), probes)
+        elif term.scales and _is_learned(term.scales[0]):
             found.append(_pooled(design, i, names.sd, rows, probes, rng))
     return [*found, *_noise(inputs.noise, rows, probes, rng)]

@@ -13,7 +13,7 @@ from marginalstan.linalg.columns import Columns, summarise
 from marginalstan.precompute.design import Design
 from marginalstan.spec.noise import Noise
 from marginalstan.spec.priors import Exponential, HalfStudentT, LogNormal, Normal, Scale
-from marginalstan.spec.terms import FAR, Fixed, Pooled, Term, with_priors
+from marginalstan.spec.terms import FAR, Term, with_priors
 
 WIDTH = 2.5
 DF = 3
@@ -24,8 +24,13 @@ UNDERSTATED = 0.7
 def with_defaults(inputs: Inputs, design: Design) -> Inputs:
     """The inputs with every prior that is None filled in."""
     defaults = _Defaults(design, inputs.target, inputs.noise)
-    terms = tuple(defaults.term(i, term) for i, term in enumerate(inputs.terms))
+    terms = tuple(defaults.term(i, _with_own_defaults(term)) for i, term in enumerate(inputs.terms))
     return replace(inputs, terms=terms, noise=defaults.noise())
+
+
+def _with_own_defaults(term: Term) -> Term:
+    resolved = {name: one.resolved(term.stated[name]) for name, one in term.declared.items()}
+    return with_priors(term, **resolved) if resolved else term
 
 
 def _unit(mean: Array, sd: Array) -> Array:
@@ -77,9 +82,8 @@ class _Defaults:
     def noise(self) -> Noise:
         noise, shift, spread = self.given, 0.0, 0.0
         if (structure := noise.structure) is not None:
-            for name, part in structure.parts.items():
-                for caution in part.cautions(structure.priors[name], noise.learns_sigma):
-                    warn(caution)
+            for caution in structure.cautions(noise.learns_sigma):
+                warn(caution)
             noise = replace(noise, structure=structure.resolved())
             shift, spread = structure.sigma.extrapolation(structure.priors["b_sigma"]) if structure.sigma else (0, 0)
         if noise.sigma is not None or not noise.has_sigma:
@@ -93,28 +97,26 @@ class _Defaults:
 
     def term(self, position: int, term: Term) -> Term:
         design = self.design
-        if isinstance(term, Fixed):
+        if not term.scales:
             columns = range(len(design.fixed.center))[design.fixed.places[position]]
             return with_priors(
                 term, prior=[p or self._coefficient(j) for p, j in zip(term.prior, columns, strict=True)]
             )
-        if isinstance(term, Pooled):
-            if term.scale:
-                return term
+        if None not in term.scales:
+            return term
+        if term.groups is None:
             total_weight = design.n if design.root_weight is None else design.root_weight @ design.root_weight
             return with_priors(
                 term, scale=self._scale(float(np.sqrt(design.squares(position)[0] / total_weight)) or 1.0)
             )
-        if None not in term.scale:
-            return term
         summary = summarise(term.X.values)
         unit = _unit(summary.mean, summary.sd)
         # Varying intercepts apply where the other columns are 0, and the slopes may have far to carry them there.
         distance = np.max(np.abs(summary.mean) * safe_inverse(summary.sd))
         unit = np.where((summary.sd == 0) & (distance > FAR), unit / max(distance, 1), unit)
-        if term.covariance is not None:
-            unit = unit * np.sqrt(np.diag(term.covariance.matrix).mean())
-        return with_priors(term, scale=[s or self._scale(size) for s, size in zip(term.scale, unit, strict=True)])
+        if term.typical_covariance is not None:
+            unit = unit * np.sqrt(term.typical_covariance.variances.mean())
+        return with_priors(term, scale=[s or self._scale(size) for s, size in zip(term.scales, unit, strict=True)])
 
     def _coefficient(self, j: int) -> Normal:
         fixed = self.design.fixed

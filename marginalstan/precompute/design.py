@@ -15,7 +15,7 @@ from marginalstan.linalg.right_vectors import RightVectors
 from marginalstan.linalg.svd import svd, wide_svd
 from marginalstan.precompute.fixed_columns import fixed_columns, intercept_is_centred, with_free_directions
 from marginalstan.resources import require_memory
-from marginalstan.spec import Fixed, Grouped, Pooled, Term
+from marginalstan.spec import Term
 from marginalstan.spec.noise import Noise
 from marginalstan.spec.precision import Structure
 
@@ -24,8 +24,9 @@ SMALL_COLUMNS = 300
 TOO_DENSE = "Use model.fit(), which takes the blocks one at a time."
 
 
-def structure_root(term: Pooled | Grouped) -> Array | None:
-    structure = term.covariance or (term.penalty if isinstance(term, Pooled) else None)
+def structure_root(term: Term) -> Array | None:
+    """The fixed root of a term's covariance. One that depends on parameters is applied later, by the solver."""
+    structure = term.covariance or term.penalty
     return None if structure is None else structure.root
 
 
@@ -42,18 +43,19 @@ class Design:
 
     def __init__(self, terms: Sequence[Term], n: int, noise: Noise) -> None:
         self.n, self.root_weight = n, noise.root_weight
-        self.terms = {i: term for i, term in enumerate(terms) if not isinstance(term, Fixed)}
+        self.terms = {i: term for i, term in enumerate(terms) if term.scales}
         fixed = fixed_columns(terms, n)
         centre = intercept_is_centred(terms, fixed.intercept)
-        pooled = {i: term for i, term in self.terms.items() if isinstance(term, Pooled)}
-        wide = {i: self._wide(t, centre) for i, t in pooled.items() if t.X.shape[1] > n and structure_root(t) is None}
+        pooled = {i: term for i, term in self.terms.items() if term.groups is None}
+        plain = {i: term for i, term in pooled.items() if structure_root(term) is None and not term.declared}
+        wide = {i: self._wide(term, centre) for i, term in plain.items() if term.X.shape[1] > n}
         self._summaries = {i: summarise(term.X.values) for i, term in pooled.items() if centre and i not in wide}
         self.centers = {i: wide[i][0] if i in wide else self._summaries[i].mean for i in pooled if centre}
         self.fixed = with_free_directions(fixed, terms, self.centers, n)
         self.groupings = {
             i: Grouping(term.groups.codes, len(term.groups.levels), term.X.values)
             for i, term in self.terms.items()
-            if isinstance(term, Grouped)
+            if term.groups is not None
         }
         self._parts: dict[int, Part] = {}
         self._squares: dict[int, float] = {}
@@ -62,7 +64,7 @@ class Design:
         self.order, self.leading = (*lead, *(i for i in self.terms if i not in lead)), len(lead)
         self.dense_width = sum(self._rank_bound(i) for i in self.order[self.leading :])
 
-    def _wide(self, term: Pooled, centre: bool) -> tuple[Array, Array, Array | RightVectors]:
+    def _wide(self, term: Term, centre: bool) -> tuple[Array, Array, Array | RightVectors]:
         """A wide block's centers come from the same pass as its λ and V."""
         require_memory(6 * self.n**2, f"The SVD of {term!r}, which has {self.n:,} rows,", "Use fewer rows.")
         center, values, V = wide_svd(term.X.values, centre, self.root_weight)
@@ -72,8 +74,8 @@ class Design:
 
     def fits(self, terms: Sequence[Term]) -> bool:
         """Whether the same terms with other priors can use this design."""
-        learned = {i for i, term in enumerate(terms) if isinstance(term, Pooled) and not isinstance(term.mean, float)}
-        pooled = any(isinstance(term, Pooled) for term in terms)
+        learned = {i for i, term in enumerate(terms) if not isinstance(term.mean, float)}
+        pooled = any(term.scales and term.groups is None for term in terms)
         same_centring = not pooled or bool(self.centers) == intercept_is_centred(terms, self.fixed.intercept)
         return learned == set(self.fixed.mean_at) and same_centring
 
@@ -92,10 +94,12 @@ class Design:
         return self.groupings[i].levels if i in self.groupings else self.terms[i].X.shape[1]
 
     def _nests(self, i: int) -> bool:
-        return i in self.groupings and self.terms[i].covariance is None
+        return i in self.groupings and self.terms[i].covariance is None and not self.terms[i].declared
 
     def _may_lead(self, i: int, structure: Structure | None) -> bool:
         """A structure changes the weights with its parameters, which only a factor that holds its groups can follow."""
+        if self.terms[i].declared:
+            return False  # a leading block is factored once, and this one's covariance changes from node to node
         if structure is None or not self._nests(i):
             return structure is None
         if (groups := structure.groups) is None:
@@ -103,7 +107,7 @@ class Design:
         return parent_of(Grouping(groups, int(groups.max()) + 1, np.zeros((0, 0))), self.groupings[i]) is not None
 
     def has_svd(self, i: int) -> bool:
-        return not self._nests(i) and self.width(i) == 1
+        return not self._nests(i) and self.width(i) == 1 and not self.terms[i].declared
 
     def _rank_bound(self, i: int) -> int:
         return min(self.size(i), self.n) if self.has_svd(i) else self.size(i) * self.width(i)
@@ -164,14 +168,17 @@ class Design:
 
     def squares(self, i: int) -> Array:
         """For each scale, the prior variance that the block gives the weighted rows, in all, when it is 1."""
+        covariance = self.terms[i].typical_covariance
         if i not in self.groupings:
+            if self.terms[i].declared and covariance is not None:
+                return np.array([np.sum(self.columns(i).norms(covariance.root) ** 2)])
             if i not in self._squares:
                 has_values = i in self._svds or i in self.order[: self.leading]
                 self._squares[i] = np.sum(self.svd(i)[0] ** 2) if has_values else self.columns(i).sum_of_squares()
             return np.array([self._squares[i]])
-        grouping, covariance = self.groupings[i], self.terms[i].covariance
+        grouping = self.groupings[i]
         weight = np.ones(self.n) if self.root_weight is None else self.root_weight**2
-        return (weight if covariance is None else weight * np.diag(covariance.matrix)[grouping.codes]) @ grouping.X**2
+        return (weight if covariance is None else weight * covariance.variances[grouping.codes]) @ grouping.X**2
 
     @cached_property
     def fixed_factor(self) -> Array:

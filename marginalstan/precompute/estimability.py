@@ -13,7 +13,7 @@ import numpy as np
 from marginalstan.linalg.arrays import EPS, Array, r_factor
 from marginalstan.linalg.columns import Columns, Part
 from marginalstan.precompute.design import Design
-from marginalstan.spec import Fixed, Pooled, Term
+from marginalstan.spec import Term
 from marginalstan.spec.smooth import SPANNED
 
 COLLINEAR = 1e-9
@@ -103,12 +103,12 @@ def unpenalised_rows(design: Design, terms: Sequence[Term], matrices: Sequence[A
     fixed = design.fixed
     rows = np.zeros((len(matrices[0]), len(fixed.center)))
     for i, term in enumerate(terms):
-        if isinstance(term, Fixed):
+        if not term.scales:
             rows[:, fixed.places[i]] = matrices[i]
     ones = rows @ fixed.intercept
     rows -= np.outer(ones, fixed.center)
     for i, term in enumerate(terms):
-        if not isinstance(term, Pooled):
+        if not term.scales or term.groups is not None:
             continue
         centred = matrices[i] - np.outer(ones, design.centers[i]) if i in design.centers else matrices[i]
         if i in fixed.mean_at:

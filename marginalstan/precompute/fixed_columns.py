@@ -7,7 +7,7 @@ import numpy as np
 
 from marginalstan.linalg.arrays import Array
 from marginalstan.linalg.columns import Columns, ColumnSummary, Part, centred, summarise
-from marginalstan.spec import Fixed, Pooled, Term
+from marginalstan.spec import Term
 from marginalstan.spec.priors import Flat
 
 
@@ -29,7 +29,7 @@ class FixedColumns:
 
 def intercept_is_centred(terms: Sequence[Term], intercept: Array) -> bool:
     """A default prior on the intercept holds at the predictors' means, and a flat one holds anywhere."""
-    priors = [prior for term in terms if isinstance(term, Fixed) for prior in term.prior]
+    priors = [prior for term in terms for prior in term.prior]
     members = [priors[i] for i in np.flatnonzero(intercept)]
     return bool(members) and (all(prior is None for prior in members) or all(isinstance(p, Flat) for p in members))
 
@@ -52,7 +52,7 @@ def _find_intercept(raw: Columns, summary: ColumnSummary) -> Array:
 
 
 def fixed_columns(terms: Sequence[Term], n: int) -> FixedColumns:
-    values = {i: term.X.values for i, term in enumerate(terms) if isinstance(term, Fixed)}
+    values = {i: term.X.values for i, term in enumerate(terms) if not term.scales}
     each = [summarise(X) for X in values.values()]
     summary = ColumnSummary(
         *(np.concatenate([[], *(getattr(s, name) for s in each)]) for name in ("mean", "sd", "binary"))
@@ -68,7 +68,7 @@ def fixed_columns(terms: Sequence[Term], n: int) -> FixedColumns:
 def with_free_directions(fixed: FixedColumns, terms: Sequence[Term], centers: dict[int, Array], n: int) -> FixedColumns:
     parts, mean_at, null_at, count = list(fixed.parts), {}, {}, len(fixed.center)
     for i, term in enumerate(terms):
-        if not isinstance(term, Pooled):
+        if not term.scales or term.groups is not None:
             continue
         directions = np.ones((term.X.shape[1], 0 if isinstance(term.mean, float) else 1))
         if directions.size:

@@ -1,7 +1,7 @@
 """The model as a regression on latent values: its blocks, its fixed coefficients and the centred outcome."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -13,17 +13,40 @@ from marginalstan.linalg.columns import Columns, Part
 from marginalstan.linalg.right_vectors import RightVectors
 from marginalstan.precompute.design import Design, structure_root
 from marginalstan.precompute.least_squares import LeastSquares, least_squares
-from marginalstan.spec import Fixed, Grouped, Pooled, Term
+from marginalstan.spec import Term
+from marginalstan.spec.parameters import Parameter, Values, fixed_values
 from marginalstan.spec.precision import Structure
 from marginalstan.spec.priors import Flat, Normal, Scale, ScalePrior
-from marginalstan.spec.residuals import Parameter
-from marginalstan.spec.variables import Names
+from marginalstan.spec.variables import Names, term_parameters
 
 Key = tuple[int, int]
 """A scale, as (block, column)."""
 SIGMA: Key = (-1, 0)
 NOISE = -2
-"""Stands in for the block on the axes of a residual structure."""
+"""Stands in for the block on the axes of the parameters that a term or a residual structure has of its own."""
+
+
+@dataclass(frozen=True, eq=False)
+class VaryingRoot:
+    """The root of a block's covariance, where that depends on its term's own parameters."""
+
+    term: Term
+    names: Names
+
+    @cached_property
+    def parameters(self) -> list[Parameter]:
+        """Those that are learned."""
+        return term_parameters(self.term, self.names)
+
+    def values(self, learned: Values, nodes: int) -> Values:
+        """Every parameter under the name that the term declared, from the learned ones under the posterior's."""
+        fixed = fixed_values(self.term.stated, nodes)
+        return {name: fixed[name] if name in fixed else learned[own] for name, own in self.names.own.items()}
+
+    def __call__(self, learned: Values, nodes: int) -> Array:
+        """As (node, effect, effect), or as (node, effect) if it is diagonal."""
+        with np.errstate(all="ignore"):
+            return self.term.root(self.values(learned, nodes))
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +73,10 @@ class Block:
     null_at: int = 0
     center: Array | None = None
     """What was subtracted from the columns. The intercept gives center'coefficients back."""
+    varying: VaryingRoot | None = None
+    """If it has one, z is not independent a priori, but has this root. It then has no other root and no rotation."""
+    precision: Any = None
+    """The sparse inverse of root rootᵀ, if that is how the term gave its covariance."""
 
     @property
     def width(self) -> int:
@@ -143,6 +170,17 @@ class Regression:
         return () if self.structure is None else self.structure.parameters
 
     @property
+    def own_parameters(self) -> tuple[Parameter, ...]:
+        """Those that the terms learn, and then those of the residual structure."""
+        of_terms = (one for block in self.blocks if block.varying for one in block.varying.parameters)
+        return (*of_terms, *self.noise_parameters)
+
+    @property
+    def varying_blocks(self) -> list[str]:
+        """The names of those whose covariance depends on parameters."""
+        return [block.name for block in self.blocks if block.varying]
+
+    @property
     def coefficients(self) -> int:
         return self.fixed.count + sum(block.count * block.width for block in self.blocks)
 
@@ -181,22 +219,26 @@ class Regression:
         return dense(columns.whole()) @ self.fixed.to_columns
 
 
-def _block(design: Design, position: int, term: Pooled | Grouped, names: Names) -> Block:
+def _block(design: Design, position: int, term: Term, names: Names) -> Block:
     rotation = design.rotation(position)
-    scales: tuple[Any, ...] = term.scale if isinstance(term, Grouped) else (term.scale,)
-    size = design.size(position) if rotation is None else rotation.shape[1]
-    block = Block(
-        position, names.value, names.sd, names.cor, size, scales, root=structure_root(term), rotation=rotation
-    )
-    if isinstance(term, Grouped):
-        return replace(block, eta=None if term.correlation is None else term.correlation.eta)
-    return replace(
-        block,
+    scales: tuple[Any, ...] = term.scales
+    return Block(
+        position,
+        names.value,
+        names.sd,
+        names.cor,
+        design.size(position) if rotation is None else rotation.shape[1],
+        scales,
+        eta=None if term.correlation is None else term.correlation.eta,
+        root=structure_root(term),
+        rotation=rotation,
         mean=term.mean if isinstance(term.mean, float) else 0.0,
         mean_at=design.fixed.mean_at.get(position),
         null=term.penalty.null if term.penalty is not None else None,
         null_at=design.fixed.null_at.get(position, 0),
         center=design.centers.get(position),
+        varying=VaryingRoot(term, names) if term.declared else None,
+        precision=term.covariance.state().get("precision") if term.covariance else None,
     )
 
 
@@ -207,14 +249,14 @@ def _fixed_priors(
     priors: list[Any] = [Flat()] * len(fixed.center)
     labels, places = [""] * len(priors), {}
     for i, (term, name) in enumerate(zip(terms, names, strict=True)):
-        if isinstance(term, Fixed):
+        if not term.scales:
             place = places[name.value] = fixed.places[i]
             priors[place] = term.prior
             labels[place] = [c if isinstance(c, str) else f"{name.value}[{c}]" for c in term.X.labels]
-        if isinstance(term, Pooled) and i in fixed.mean_at:
+        if i in fixed.mean_at:
             at = fixed.mean_at[i]
             priors[at], labels[at], places[name.mu] = term.mean, name.mu, slice(at, at + 1)
-        if isinstance(term, Pooled) and term.penalty is not None:
+        if term.penalty is not None:
             for j in range(term.penalty.null.shape[1]):
                 labels[fixed.null_at[i] + j] = f"unpenalised direction {j + 1} of {name.value}"
     return priors, labels, places
@@ -241,10 +283,10 @@ def regression_of(design: Design, inputs: Inputs, centred_intercept: bool) -> Re
     y, n, root_weight, terms = inputs.target, design.n, design.root_weight, inputs.terms
     rounding = 30 * EPS * float(np.linalg.norm(y if root_weight is None else y * root_weight) / np.sqrt(n))
     for i, term in enumerate(terms):
-        if isinstance(term, Pooled) and isinstance(term.mean, float) and term.mean:
+        if isinstance(term.mean, float) and term.mean:
             y = y - Columns([Part(term.X.values, design.centers.get(i))], n).times(np.full(term.X.shape[1], term.mean))
     level = y.mean() if design.fixed.intercept.any() else 0.0
-    blocks = tuple(_block(design, i, terms[i], inputs.names[i]) for i in design.order)  # type: ignore[arg-type]
+    blocks = tuple(_block(design, i, terms[i], inputs.names[i]) for i in design.order)
     fixed = _fixed_part(design, inputs, level, centred_intercept)
     return Regression(
         design, y - level, inputs.noise.scale, inputs.noise.structure, blocks, design.leading, fixed, rounding

@@ -19,7 +19,7 @@ class Scales:
     roots: list[Array]
     """The Cholesky factors of the correlation matrices."""
     noise: dict[str, Array]
-    """The parameters of a residual structure, as (node, element)."""
+    """The learned parameters that the terms and the residual structure have of their own, as (node, element)."""
 
     def __len__(self) -> int:
         return len(self.sigma)
@@ -44,7 +44,7 @@ class Scales:
     def variables(self, regression: Regression) -> dict[str, Array]:
         """By their names in the posterior, as (node, element)."""
         named = {"sigma": self.sigma[:, None], **self.noise}
-        for parameter in regression.noise_parameters:
+        for parameter in regression.own_parameters:
             named |= {name: function(self.noise[parameter.name]) for name, function in parameter.derived.items()}
         for block, sd, root in zip(regression.blocks, self.sds, self.roots, strict=True):
             named[block.sd_name] = sd
@@ -68,5 +68,5 @@ class Scales:
             for block in regression.blocks
         ]
         sds = [scales(block.sd_name, block.scales) for block in regression.blocks]
-        noise = {one.name: draws[one.name].reshape(count, -1) for one in regression.noise_parameters}
+        noise = {one.name: draws[one.name].reshape(count, -1) for one in regression.own_parameters}
         return cls(scales("sigma", (regression.sigma,))[:, 0], sds, roots, noise)

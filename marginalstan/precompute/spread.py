@@ -9,8 +9,7 @@ from marginalstan.linalg.nesting import Grouping, factor_nest
 from marginalstan.precompute.components import part_at
 from marginalstan.precompute.estimability import COLLINEAR, involved, null_space
 from marginalstan.precompute.regression import SIGMA, Regression
-from marginalstan.spec import Unstructured
-from marginalstan.spec.levels import spelling
+from marginalstan.spec.levels import Factor, spelling
 
 NO_SPREAD = 1e-11
 """Residuals under this share of the outcome's spread are rounding, perhaps of larger numbers that were subtracted."""
@@ -64,10 +63,10 @@ def _fits_exactly(regression: Regression, rows: Index, grouping: Grouping | None
     return freedom > 0
 
 
-def _check_visits(regression: Regression, visits: Unstructured, rounding: float) -> None:
+def _check_visits(regression: Regression, groups: Factor, visit: Factor, rounding: float) -> None:
     """Refuse a visit that has no spread given the others. Their correlation matrix would collapse."""
-    row_at = np.full((len(visits.groups.levels), len(visits.visit.levels)), -1)
-    row_at[visits.groups.codes, visits.visit.codes] = np.arange(regression.n)
+    row_at = np.full((len(groups.levels), len(visit.levels)), -1)
+    row_at[groups.codes, visit.codes] = np.arange(regression.n)
     complete = regression.y[row_at[(row_at >= 0).all(axis=1)]]
     if len(complete) <= complete.shape[1]:
         return
@@ -82,7 +81,7 @@ def _check_visits(regression: Regression, visits: Unstructured, rounding: float)
         length, rank = _least_squares(np.tensordot(weights, X, 1), regression.y[rows] @ weights)
         if length <= rounding * np.sqrt(rows.size) and len(rows) > rank + 1:
             raise InputError(
-                f"The outcome has no spread at one of the visits {listing(map(spelling, visits.visit.levels[used]))}, "
+                f"The outcome has no spread at one of the visits {listing(map(spelling, visit.levels[used]))}, "
                 "given the others, so their correlations collapse. Drop a visit that is a copy or a total of others, "
                 "and do not centre the outcome within each group."
             )
@@ -101,5 +100,6 @@ def check_spread(regression: Regression, target: Array) -> None:
                     "fits them exactly, so their residual sd collapses to 0. Drop these rows, as one does the baseline "
                     "of a change score, or merge their level with another."
                 )
-    if isinstance(visits := regression.structure.correlation, Unstructured):
-        _check_visits(regression, visits, rounding)
+    correlation = regression.structure.correlation
+    if correlation is not None and correlation.visit is not None:
+        _check_visits(regression, correlation.groups, correlation.visit, rounding)

@@ -12,9 +12,11 @@ from marginalstan.inference.result import Result
 from marginalstan.linalg.arrays import Array
 from marginalstan.precompute.estimability import unpenalised_null_space, unpenalised_rows
 from marginalstan.resources import require_memory
+from marginalstan.results.linear_predictor import LinearPredictor
 from marginalstan.results.reference_grid import At, Cells, Columns, ReferenceGrid, Values, level_position
 from marginalstan.results.summary import interval_table
 from marginalstan.spec.levels import spelling
+from marginalstan.spec.terms import NewInput
 from marginalstan.spec.variables import unused
 
 STATISTICS = ("mean", "sd", "lower", "upper", "contrast", "p_positive")
@@ -40,11 +42,19 @@ def estimates(result: Result, grid: ReferenceGrid, cells: Cells) -> Estimates:
     inputs, design = result.posterior.inputs, result.posterior.design
     total, mean = math.prod(result.shape), cells.offset
     require_memory(4 * total * len(mean), f"{total:,} draws of {len(mean):,} means", "Choose levels with at=.")
-    draws = np.tile(mean, (total, 1))
-    for names, X in zip(inputs.names, cells.matrices, strict=True):
-        if X.shape[1]:
-            draws += result.draws_of(names.value).reshape(total, -1) @ X.T
-            mean = mean + X @ result.moments(names.value)[0]
+    count = len(mean)
+
+    def exact_means(name: str) -> Array:
+        return np.asarray(result.moments(name)[0])[None, None]
+
+    given = [NewInput(X) if X.shape[1] else None for X in cells.matrices]
+    draws = mean + LinearPredictor(inputs, result.draws_of, total, given).mean(slice(None), count).T
+    mean = mean + LinearPredictor(inputs, exact_means, 1, given).mean(slice(None), count)[:, 0]
+    for position, (points, weights) in cells.conditioned.items():
+        alone = [points if i == position else None for i in range(len(given))]
+        predictor = LinearPredictor(inputs, result.draws_of, total, alone)
+        draws += (weights @ predictor.draw(weights.shape[1], result.report.seed)).T
+        mean = mean + weights @ predictor.mean(slice(None), weights.shape[1]).mean(axis=1)
     null = unpenalised_null_space(design, grid.fitted_dropped_lines() if cells.dropped_lines.size else None)
     functions = np.hstack([unpenalised_rows(design, inputs.terms, cells.matrices), cells.dropped_lines])
     return Estimates(mean, draws, *null.outside(functions))

@@ -8,10 +8,10 @@ import numpy as np
 from marginalstan.errors import InputError, listing
 from marginalstan.inputs import Inputs
 from marginalstan.linalg.arrays import Array, Index
-from marginalstan.linalg.columns import Columns, Part
 from marginalstan.resources import require_memory
+from marginalstan.results.linear_predictor import LinearPredictor, fitted_input
 from marginalstan.results.noise import Draws, RowNoise, row_noise
-from marginalstan.spec import Grouped, Sigma
+from marginalstan.spec import Sigma
 from marginalstan.spec.levels import Factor, positions
 from marginalstan.spec.precision import Structure
 from marginalstan.spec.residuals import Correlation, Residual
@@ -34,7 +34,7 @@ def new_structure(fitted: Structure, given: Sequence[Residual], n: int) -> Struc
     """That of n new rows. A known covariance says nothing of them, so they are independent."""
     parts = {type(part): part for part in given}
     needed: list[type[Residual]] = [Sigma] if fitted.sigma and fitted.sigma.implied < fitted.sigma.X.shape[1] else []
-    needed += [type(fitted.correlation)] if fitted.correlation and fitted.correlation.parameter_name else []
+    needed += [type(fitted.correlation)] if fitted.correlation and not fitted.correlation.is_known else []
     if len(given) != len(needed) or set(parts) != set(needed) or any(part.n != n for part in given):
         wanted = ", ".join(f"{kind.__name__}(...)" for kind in needed)
         raise InputError(
@@ -54,13 +54,8 @@ def _residuals(model: Inputs, draws: Draws, total: int, rows: Index) -> Array:
     require_memory(
         6 * len(rows) * total, f"The residuals of {len(rows):,} fitted rows", "Predict fewer rows at a time."
     )
-    left = np.repeat(model.target[rows, None], total, axis=1)
-    for term, names in zip(model.terms, model.names, strict=True):
-        X, b = term.X.values[rows], draws(names.value).reshape(total, -1, term.X.shape[1])
-        if isinstance(term, Grouped):
-            left -= np.einsum("nd,snd->ns", X, b[:, term.groups.codes[rows]])
-        else:
-            left -= Columns([Part(X)], len(rows)).times(b[:, 0].T)
+    predictor = LinearPredictor(model, draws, total, [fitted_input(term) for term in model.terms])
+    left = model.target[rows, None] - predictor.mean(rows, len(rows))
     return left / row_noise(model.noise, draws).sd(rows)
 
 
@@ -91,7 +86,7 @@ class Sequel:
         """Their noise. A joint draw with the fitted rows is moved by the regression on what it missed there."""
         past, own, value = self.past, self.own, self.noise.parameters(np.arange(self.residuals.shape[1]))
         groups = Factor(np.append(past.groups.codes, own.groups.codes), past.groups.levels)
-        joint = past.like(np.append(past.position, own.position), groups).draw(rng, value)
+        joint = past.like(np.concatenate([past.position, own.position]), groups).draw(rng, value)
         return self.noise.sd(self.rows) * (joint[past.n :] + self._given(self.residuals - joint[: past.n])[0])
 
 

@@ -9,6 +9,7 @@ from scipy import sparse
 from marginalstan.errors import InputError, warn
 from marginalstan.linalg.arrays import Array, Index
 from marginalstan.spec.noise import Noise
+from marginalstan.spec.parameters import fixed_values
 from marginalstan.spec.residuals import Correlation, Residual
 from marginalstan.spec.sigma import Sigma
 
@@ -88,12 +89,16 @@ class RowNoise:
 
 
 def _parameter(model: Noise, draws: Draws, part: Residual | None) -> Array:
-    if model.structure is None or part is None or (name := part.value_name) is None:
+    """The part's parameters side by side, as (draw, element). There is one draw if none is learned."""
+    if model.structure is None or part is None or not part.value_names:
         return np.empty((1, 0))
-    if isinstance(fixed := model.structure.priors.get(name), float):
-        return np.array([[fixed]])
-    values = draws(name)
-    return values.reshape(values.shape[0] * values.shape[1], -1)
+    values = fixed_values(model.structure.priors, 1)
+    for name in (name for name in part.value_names if name not in values):
+        drawn = draws(name)
+        values[name] = drawn.reshape(drawn.shape[0] * drawn.shape[1], -1)
+    own = [values[name] for name in part.value_names]
+    total = max(map(len, own))
+    return np.hstack([np.broadcast_to(one, (total, one.shape[1])) for one in own])
 
 
 def row_noise(model: Noise, draws: Draws, rows: Noise | None = None) -> RowNoise:

@@ -9,23 +9,23 @@ from scipy import sparse
 
 from marginalstan.inputs import Inputs
 from marginalstan.linalg.counts import VARIANT_FIELDS, Counts, Packed
-from marginalstan.spec import Fixed, Grouped, Pooled, Smooth, Term
-from marginalstan.spec.levels import Factor, plain_labels
+from marginalstan.spec import Term
+from marginalstan.spec.levels import plain_labels
 from marginalstan.spec.matrix import Matrix
 from marginalstan.spec.noise import Noise
+from marginalstan.spec.parameters import State
 from marginalstan.spec.precision import Structure
 from marginalstan.spec.priors import PRIORS, Prior
-from marginalstan.spec.residuals import Correlation, State
+from marginalstan.spec.residuals import CORRELATIONS
 from marginalstan.spec.sigma import Sigma
-from marginalstan.spec.smooth import Basis
-from marginalstan.spec.structure import factored_covariance
-from marginalstan.spec.terms import with_priors
+from marginalstan.spec.terms import KINDS, priors_of, with_priors
 
 INLINE = 16
 """An array of up to this many numbers stands in the JSON. netCDF's writers differ on scalars and empty arrays."""
 
-_PRIOR_ARGUMENTS = {"Fixed": ("prior",), "Pooled": ("scale", "mean"), "Grouped": ("scale", "correlation")}
-_PRIOR_ARGUMENTS["Smooth"] = ("scale",)
+
+NESTED = "basis"
+"""The one entry of a term's state that is a state itself, and not an array."""
 
 
 class Packer:
@@ -123,42 +123,33 @@ class Packer:
             return None
         states = {name: self._unpack_state(state) for name, state in entry.items()}
         sigma = Sigma.from_state(states.pop("Sigma")) if "Sigma" in states else None
-        kinds = {kind.__name__: kind for kind in Correlation.__subclasses__()}
-        return Structure.of(sigma, next((kinds[name].from_state(state) for name, state in states.items()), None))
+        return Structure.of(sigma, next((CORRELATIONS[name].from_state(state) for name, state in states.items()), None))
 
     def _pack_term(self, term: Term) -> dict[str, Any]:
+        state: dict[str, Any] = {"covariance": None, "penalty": None if term.penalty is None else term.penalty.matrix}
+        if term.covariance is not None:
+            state |= term.covariance.state()
+        if term.groups is not None:
+            state |= {"codes": term.groups.codes, "levels": term.groups.levels}
         entry = {
             "kind": type(term).__name__,
             "name": term.name,
             "X": self.pack(term.X.values),
             "columns": term.X.columns,
         }
-        for name in ("covariance", "penalty"):
-            entry[name] = self.pack(getattr(getattr(term, name, None), "matrix", None))
-        if isinstance(term, Grouped):
-            entry |= {"codes": self.pack(term.groups.codes), "levels": self.pack(term.groups.levels)}
-        if isinstance(term, Smooth):
-            entry |= {
-                "penalty": None,
-                "basis": self._pack_state(term.basis.state()),
-                "levels": self.pack(term.basis.levels),
-            }
+        for name, values in (state | dict(term.state())).items():
+            assert name not in entry, f"the state of {term!r} cannot use the name {name!r}"
+            entry[name] = self._pack_state(values) if name == NESTED else self.pack(values)
         return entry
 
     def _unpack_term(self, entry: dict[str, Any]) -> Term:
-        name, X, K = entry["name"], Matrix(self.unpack(entry["X"]), entry["columns"]), self.unpack(entry["covariance"])
-        covariance = None if K is None else factored_covariance(K, f"The saved covariance of {name!r}")
-        if entry["kind"] == "Fixed":
-            return Fixed(name, X)
-        if entry["kind"] == "Smooth":
-            return Smooth.restored(
-                name, X, Basis.from_state(self._unpack_state(entry["basis"]), self.unpack(entry["levels"]))
-            )
-        if entry["kind"] == "Pooled":
-            return Pooled(name, X, covariance=covariance, penalty=self.unpack(entry["penalty"]))
-        return Grouped(
-            name, Factor(self.unpack(entry["codes"]), self.unpack(entry["levels"])), X, covariance=covariance
-        )
+        state = {
+            name: self._unpack_state(packed) if name == NESTED else self.unpack(packed)
+            for name, packed in entry.items()
+            if name not in ("kind", "name", "X", "columns")
+        }
+        X = Matrix(self.unpack(entry["X"]), entry["columns"])
+        return KINDS[entry["kind"]].from_state(entry["name"], X, state)
 
 
 def _pack_prior(prior: Any) -> Any:
@@ -174,7 +165,7 @@ def _unpack_prior(entry: Any) -> Any:
 
 
 def _pack_priors(inputs: Inputs) -> dict[str, Any]:
-    terms = [{name: _pack_prior(getattr(t, name)) for name in _PRIOR_ARGUMENTS[type(t).__name__]} for t in inputs.terms]
+    terms = [{name: _pack_prior(prior) for name, prior in priors_of(term).items()} for term in inputs.terms]
     structure = inputs.noise.structure
     residuals = structure and {name: _pack_prior(prior) for name, prior in structure.priors.items()}
     return {"sigma": _pack_prior(inputs.noise.sigma), "terms": terms, "residuals": residuals}

@@ -16,7 +16,6 @@ from marginalstan.posterior.space import Axis, Space
 from marginalstan.precompute.regression import SIGMA
 from marginalstan.results.arviz_layer import trace_figure
 from marginalstan.results.summary import distinct_elements, element_names
-from marginalstan.spec import Fixed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -135,7 +134,7 @@ def plot_trace(result: Result, names: str | Sequence[str] | None) -> "Figure":
     inputs, elements = result.posterior.inputs, dict[str, Array]()
     if names is None:
         pairs = list(zip(inputs.terms, inputs.names, strict=True))
-        fixed = [own.value if isinstance(term, Fixed) else own.mu for term, own in pairs]
+        fixed = [own.mu if term.scales else own.value for term, own in pairs]
         names = [name for name in (*inputs.scale_names, *fixed) if name in result.draws]
     shape = result.shape
     for name in (result.variable(name).name for name in ([names] if isinstance(names, str) else names)):

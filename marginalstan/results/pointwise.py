@@ -17,11 +17,10 @@ from marginalstan.results.groups import by_draw, outcome_name, unique_rows
 from marginalstan.results.noise import row_noise
 from marginalstan.results.prediction import predict, rows_for
 from marginalstan.results.predictors import predictors
-from marginalstan.spec import Fixed, Grouped, Pooled
 from marginalstan.spec.levels import Factor
+from marginalstan.spec.parameters import Bounded
 from marginalstan.spec.priors import LKJ, Normal, Prior, ScalePrior
-from marginalstan.spec.residuals import Bounded
-from marginalstan.spec.variables import unused
+from marginalstan.spec.variables import term_parameters, unused
 
 MOST_COLUMNS = 50
 """A wider matrix stays out of `constant_data`."""
@@ -60,23 +59,25 @@ def _log_prior(result: Result) -> xr.Dataset:
     def add_correlation(name: str, prior: LKJ) -> None:
         group[name] = by_draw((prior.eta - 1) * np.linalg.slogdet(result.draws_of(name))[1].clip(-700), {})
 
+    parameters = list(inputs.noise.structure.parameters if inputs.noise.structure else ())
     for i, (term, names) in enumerate(zip(inputs.terms, inputs.names, strict=True)):
-        if isinstance(term, Fixed):
+        if not term.scales:
             add(names.value, term.prior, fixed[i])
-        elif isinstance(term, Pooled):
+            continue
+        if not isinstance(term.mean, float):
             add(names.mu, (term.mean,))
-            add(names.sd, (term.scale,))
-        else:
-            add(names.sd, term.scale)
-            if term.correlation is not None:
-                add_correlation(names.cor, term.correlation)
+        add(names.sd, term.scales)
+        if term.correlation is not None:
+            add_correlation(names.cor, term.correlation)
+        parameters += term_parameters(term, names)
     if inputs.noise.learns_sigma:
         add("sigma", (inputs.noise.sigma,))
-    for one in inputs.noise.structure.parameters if inputs.noise.structure else ():
+    for one in parameters:
         if isinstance(one.prior, LKJ):
             add_correlation(one.name, one.prior)
         else:
-            add(one.prior_name, one.prior if isinstance(one.prior, tuple) else (one.prior,))
+            size = math.prod(map(len, one.coords.values()))
+            add(one.prior_name, one.prior if isinstance(one.prior, tuple) else (one.prior,) * size)
     return group
 
 
@@ -84,7 +85,7 @@ def _constants(inputs: Inputs) -> dict[str, Array]:
     """One value a row. Numbers come first, since `plot_lm` takes the first variable for its x."""
     columns = predictors(inputs)
     for term, names in zip(inputs.terms, inputs.names, strict=True):
-        if isinstance(term, Grouped):
+        if term.groups is not None:
             columns.setdefault(term.name, term.groups)
         elif inputs.formula is None and term.X.shape[1] <= MOST_COLUMNS:
             for label, column in zip(term.X.labels, np.asarray(dense(term.X.values)).T, strict=True):

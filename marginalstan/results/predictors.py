@@ -4,7 +4,6 @@ import numpy as np
 
 from marginalstan.inputs import Inputs
 from marginalstan.linalg.arrays import Array
-from marginalstan.spec import Fixed
 from marginalstan.spec.levels import Factor
 
 
@@ -13,7 +12,7 @@ def predictors(inputs: Inputs) -> dict[str, Array | Factor]:
     if (formula := inputs.formula) is None:
         return {}
     X = inputs.terms[0].X
-    plain = {label: j for j, label in enumerate(X.labels)} if isinstance(inputs.terms[0], Fixed) else {}
+    plain = {label: j for j, label in enumerate(X.labels)} if not inputs.terms[0].scales else {}
     columns: dict[str, Array | Factor] = {}
     for name, levels in formula.predictors().items():
         values = formula.columns.get(name, X.values[:, plain[name]] if levels is None and name in plain else None)

@@ -1,24 +1,25 @@
 """The reference grid of marginal means: the values at which the predictors stand, and the averages over them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
 
 from marginalstan.arguments import one_or_more
 from marginalstan.errors import InputError, listing, nearest
-from marginalstan.linalg.arrays import Array, Index
+from marginalstan.linalg.arrays import Array, Index, dense
 from marginalstan.linalg.columns import summarise
 from marginalstan.posterior import Posterior
 from marginalstan.resources import require_memory
 from marginalstan.results.nested_factors import find_nesting
 from marginalstan.results.predictors import predictors
-from marginalstan.spec import Pooled, Smooth
 from marginalstan.spec.levels import Factor, positions
-from marginalstan.spec.matrix import as_vector
+from marginalstan.spec.matrix import Matrix, as_vector
+from marginalstan.spec.terms import NewInput
 
 Columns = str | Sequence[str]
 At = Mapping[str, ArrayLike]
@@ -36,6 +37,8 @@ class Cells:
     offset: Array
     dropped_lines: Array
     """What would multiply those of the lines that the smooths have left to other terms."""
+    conditioned: dict[int, tuple[NewInput, Any]] = field(default_factory=dict)
+    """By position, the terms whose value at a point is a new level's effect: the points, and each cell's weights."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +73,7 @@ class ReferenceGrid:
         if not isinstance(at, Mapping | None):
             raise InputError(f"at must map columns to their values, as in {{'x': [0, 1]}}, not {at!r}.")
         self.inputs, self.formula, self.data = posterior.inputs, formula.with_every_line(), predictors(posterior.inputs)
-        terms = {term.name: term for term in self.inputs.terms if isinstance(term, Pooled)}
+        terms = {term.name: term for term in self.inputs.terms}
         self.blocks = {name: terms[name].X for name in formula.blocks}
         self.levels = formula.predictors()
         self.levels |= {label: None for X in self.blocks.values() for label in X.labels if label not in self.levels}
@@ -161,10 +164,18 @@ class ReferenceGrid:
         """Each term's columns at these rows, with every line of a smooth, and then the offset."""
         new = self.formula.new_rows(pd.DataFrame(columns, range(count)), groups=False, blocks=False)
         offset = np.zeros(count) if new.offset is None else new.offset
-        return [np.zeros((count, 0)) if X is None else X.dense() for X in new.inputs] + [offset[:, None]]
+        matrices = []
+        for term, given in zip(self.inputs.terms, new.inputs, strict=True):
+            if given is None or term.groups is not None:
+                matrices.append(np.zeros((count, 0)))
+            else:
+                matrices.append(given.dense() if isinstance(given, Matrix) else dense(term.new_input(given).X))
+        return [*matrices, offset[:, None]]
 
-    def _averaged(self, values: Mapping[str, Values], cells: _Points, over: set[str]) -> list[Array]:
-        """The matrices' averages in each cell. A column that is neither named nor in `over` has its first value."""
+    def _points(
+        self, values: Mapping[str, Values], cells: _Points, over: set[str]
+    ) -> tuple[_Points, dict[str, Values]]:
+        """Each cell's points, and their columns. A column that is neither named nor in `over` has its first value."""
         points = cells
         for name in sorted(sorted(over), key=self._depth):
             allowed = self._allowed(points, values, name)
@@ -173,8 +184,27 @@ class ReferenceGrid:
             points = points.split(name, allowed)
         first = np.zeros(len(points.cell), dtype=np.intp)
         columns = {name: own[points.places.get(name, first)] for name, own in values.items()}
+        return points, columns
+
+    def _averaged(self, values: Mapping[str, Values], cells: _Points, over: set[str]) -> list[Array]:
+        """The matrices' averages in each cell."""
+        points, columns = self._points(values, cells, over)
         starts = np.searchsorted(points.cell, cells.cell)
-        return [np.add.reduceat(X * points.weight[:, None], starts) for X in self._matrices(columns, len(first))]
+        return [np.add.reduceat(X * points.weight[:, None], starts) for X in self._matrices(columns, len(points.cell))]
+
+    def _conditioned(
+        self, values: Mapping[str, Values], cells: _Points, linked: list[set[str]]
+    ) -> dict[int, tuple[NewInput, Any]]:
+        found = {}
+        for i, term in enumerate(self.inputs.terms):
+            if term.groups is None or term.is_group_effect:
+                continue
+            own = self.formula.columns_of(term.name)
+            points, columns = self._points(values, cells, set().union(*(over for over in linked if over & own)))
+            count = len(points.cell)
+            new = self.formula.new_rows(pd.DataFrame(columns, range(count)), groups=False, blocks=False)
+            found[i] = term.new_input(new.inputs[i]), sparse.csr_array((points.weight, (points.cell, np.arange(count))))
+        return found
 
     def _linked(self, averaged: set[str]) -> list[set[str]]:
         """The columns in sets, such that no term and no nesting joins two sets."""
@@ -189,8 +219,8 @@ class ReferenceGrid:
     def _dropped_lines(self, matrices: list[Array]) -> Array:
         lines = [np.zeros((len(matrices[0]), 0))]
         for term, X in zip(self.inputs.terms, matrices, strict=False):
-            if isinstance(term, Smooth):
-                lines.append(X[:, ~term.basis.is_kept])
+            if term.kept_columns is not None:
+                lines.append(X[:, ~term.kept_columns])
         return np.hstack(lines)
 
     def fitted_dropped_lines(self) -> Array:
@@ -213,17 +243,18 @@ class ReferenceGrid:
         varying = {name for name in values if len(values[name]) > 1}
         outer = {name for nesting in self.nesting.values() for name in nesting.outer}
         matrices = first = self._averaged(values, cells, set())
-        for over in self._linked((varying | outer) - set(named)):
+        linked = self._linked((varying | outer) - set(named))
+        for over in linked:
             moved = self._averaged(values, cells, over)
             matrices = [total + (other - base) for total, other, base in zip(matrices, moved, first, strict=True)]
 
         dropped_lines, offset = self._dropped_lines(matrices), matrices.pop()[:, 0]
         for i, term in enumerate(self.inputs.terms):
-            if isinstance(term, Smooth):
-                matrices[i] = matrices[i][:, term.basis.is_kept]
-            elif isinstance(term, Pooled) and term.name in self.blocks:
+            if term.kept_columns is not None:
+                matrices[i] = matrices[i][:, term.kept_columns]
+            elif term.name in self.blocks:
                 matrices[i] = np.tile(summarise(term.X.values).mean, (len(offset), 1))
                 for j, label in enumerate(term.X.labels):
                     if label in values:
                         matrices[i][:, j] = labels[label] if label in labels else values[label].astype(float).mean()
-        return Cells(labels, matrices, offset, dropped_lines)
+        return Cells(labels, matrices, offset, dropped_lines, self._conditioned(values, cells, linked))

@@ -14,10 +14,12 @@ from marginalstan.inference.result import Result
 from marginalstan.linalg.arrays import Array
 from marginalstan.linalg.columns import Columns, centred, summarise
 from marginalstan.precompute.design import Design, structure_root
-from marginalstan.results.effects import block_mean, scale_factor
+from marginalstan.results.effects import block_mean, roots_by_draw, scale_factor
 from marginalstan.results.noise import row_noise
 from marginalstan.results.summary import interval_table
-from marginalstan.spec import Fixed, Grouped, Pooled, Smooth
+from marginalstan.spec import Term
+from marginalstan.spec.levels import Factor
+from marginalstan.spec.structure import KnownCovariance
 
 TermNames = str | Sequence[str]
 
@@ -43,14 +45,14 @@ class _Fitted:
     """A term's columns times the basis, if it has one, times coefficients as (draw, column)."""
 
     name: str
-    term: Fixed | Pooled
+    term: Term
     coefficients: Array
     basis: Array | None = None
 
 
 def _centred_factor(parts: Sequence[_Fitted], design: Design | None) -> Array:
     """An R for which RᵀR has the cross-products of all the parts' centred columns."""
-    if design is not None and design.fixed.intercept.any() and all(isinstance(part.term, Fixed) for part in parts):
+    if design is not None and design.fixed.intercept.any() and all(not part.term.scales for part in parts):
         fixed, count = design.fixed, len(design.fixed.summary.mean)
         left = fixed.summary.mean - fixed.center[:count]
         R = design.fixed_factor[:, :count] - np.outer(design.fixed_factor @ fixed.intercept, left)
@@ -62,7 +64,7 @@ def _centred_factor(parts: Sequence[_Fitted], design: Design | None) -> Array:
     return Columns(columns, parts[0].term.X.shape[0]).r_factor()[0]
 
 
-def _spread(term: Pooled, position: int, design: Design | None) -> float:
+def _spread(term: Term, position: int, design: Design | None) -> float:
     """The rows' mean prior variance when the scale is 1, with the columns centred."""
     n, root = term.X.shape[0], structure_root(term)
     if design is not None and position in design.centers and design.rotation(position) is not None:
@@ -73,7 +75,7 @@ def _spread(term: Pooled, position: int, design: Design | None) -> float:
     return float(np.sum(Columns([centred(term.X.values, summary.mean, summary.sd)], n).norms(root) ** 2)) / n
 
 
-def _unshrunk(result: Result, term: Pooled, position: int) -> _Fitted:
+def _unshrunk(result: Result, term: Term, position: int) -> _Fitted:
     """The block's mean, and the directions that its penalty leaves free."""
     names, k = result.posterior.inputs.names[position], term.X.shape[1]
     weights, basis = block_mean(term, names, result.draws_of), np.ones((k, 1))
@@ -85,17 +87,36 @@ def _unshrunk(result: Result, term: Pooled, position: int) -> _Fitted:
     return _Fitted(names.value, term, weights, basis)
 
 
-def _level_variances(term: Grouped) -> Array | float:
+def _level_variances(covariance: KnownCovariance | None, groups: Factor) -> Array | float:
     """Each row's diagonal entry of the known covariance, once that is centred over the rows.
 
     What all the rows' levels share moves the outcome's mean, and adds nothing to its variance.
     """
-    if term.covariance is None:
+    if covariance is None:
         return 1.0
-    K, codes = term.covariance.matrix, term.groups.codes
-    frequencies = np.bincount(codes, minlength=len(K)) / len(codes)
-    with_mean = K @ frequencies
-    return (np.diag(K) - 2 * with_mean + frequencies @ with_mean).clip(0)[codes]
+    frequencies = np.bincount(groups.codes, minlength=len(groups.levels)) / len(groups.codes)
+    with_mean = covariance.times(frequencies)
+    return (covariance.variances - 2 * with_mean + frequencies @ with_mean).clip(0)[groups.codes]
+
+
+def _varying_moments(result: Result, term: Term, position: int) -> Array:
+    """For a term whose covariance has parameters: the rows' mean of x xᵀ times their centred prior variance.
+
+    It is (draw, column, column), for the columns x that have a scale each.
+    """
+    n, X = term.X.shape[0], term.X.values
+    roots = roots_by_draw(term, result.posterior.inputs.names[position], result.draws_of)
+    if term.groups is None:
+        R = _centred_factor([_Fitted(term.name, term, np.zeros(0))], None)
+        squares = [np.sum((R * root if root.ndim == 1 else R @ root) ** 2) for root in roots]
+        return np.reshape(squares, (-1, 1, 1)) / n
+    codes, moments = term.groups.codes, []
+    frequencies = np.bincount(codes, minlength=len(term.groups.levels)) / n
+    for root in roots:
+        whole = np.diag(root) if root.ndim == 1 else root
+        by_level = np.sum((whole - frequencies @ whole) ** 2, axis=1)
+        moments.append((X.T * by_level[codes]) @ X / n)
+    return np.array(moments)
 
 
 def variances(result: Result) -> Variances:
@@ -104,17 +125,19 @@ def variances(result: Result) -> Variances:
     # The precompute serves if it is done and unweighted. Otherwise a pass over the rows costs less than it would.
     design = posterior.design if "regression" in vars(posterior) and inputs.noise.root_weight is None else None
     for i, (term, names) in enumerate(zip(inputs.terms, inputs.names, strict=True)):
-        # A smooth's prior variance lies mostly in the smoothest curves, whatever the data show, so it is not used.
-        if isinstance(term, Fixed | Smooth):
+        if term.shares_by_fitted_values:
             expected[names.value] = np.zeros(total)
             parts.append(_Fitted(names.value, term, result.draws_of(names.value).reshape(total, -1)))
             continue
         R = scale_factor(term, names, result.draws_of, total)
-        if isinstance(term, Grouped):
+        if term.declared:
+            moments = _varying_moments(result, term, i)
+        elif term.groups is not None:
             X = term.X.values
-            expected[names.value] = np.einsum("sij,sij->s", R @ ((X.T * _level_variances(term)) @ X), R) / len(X)
-            continue
-        expected[names.value] = R[:, 0, 0] ** 2 * _spread(term, i, design)
+            moments = (X.T * _level_variances(term.covariance, term.groups)) @ X / len(X)
+        else:
+            moments = np.array([[_spread(term, i, design)]])
+        expected[names.value] = np.einsum("sij,sij->s", R @ moments, R)
         if term.mean != 0 or term.penalty is not None:
             parts.append(_unshrunk(result, term, i))
     expected["sigma"] = np.broadcast_to(row_noise(inputs.noise, result.draws_of).mean_variance(), total)

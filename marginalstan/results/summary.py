@@ -11,7 +11,6 @@ from marginalstan.arguments import fraction
 from marginalstan.inference.diagnostics import bulk_ess, rhat, tail_ess
 from marginalstan.inference.result import Result
 from marginalstan.linalg.arrays import Array
-from marginalstan.spec import Fixed
 from marginalstan.spec.variables import Variable
 
 PROB = 0.9
@@ -72,7 +71,7 @@ def brief(result: Result, longest: int, elsewhere: str, prob: float = PROB) -> t
     facts += ["{} chains of {:,} draws".format(*result.shape)] if result.draws else []
     facts += [f"error {report.error:.0e}"] if report.error is not None else []
     facts += [f"log evidence {report.log_evidence:.2f}"] if report.log_evidence is not None else []
-    fixed = [name.value for term, name in zip(inputs.terms, inputs.names, strict=True) if isinstance(term, Fixed)]
+    fixed = [name.value for term, name in zip(inputs.terms, inputs.names, strict=True) if not term.scales]
     sizes = {name: math.prod(variable.shape) for name, variable in result.variables.items()}
     shown = [name for name, size in sizes.items() if size <= longest or name in fixed or name in inputs.scale_names]
     hidden = [f"{name} ({size:,} values)" for name, size in sizes.items() if name not in shown]

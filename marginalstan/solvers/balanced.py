@@ -46,6 +46,8 @@ class Balance:
 
 def balance_of(regression: Regression) -> Balance | None:
     """None if the model is not of this kind, or has a quicker solver."""
+    if regression.varying_blocks:
+        return None
     design, blocks, structure = regression.design, regression.blocks, regression.structure
     grouped = {i: design.groupings[b.position] for i, b in enumerate(blocks) if b.position in design.groupings}
     related = [i for i in grouped if blocks[i].root is not None]

@@ -21,9 +21,10 @@ from marginalstan.precompute.regression import Regression
 from marginalstan.precompute.scales import Scales
 from marginalstan.solvers.fixed import FixedStage
 from marginalstan.solvers.mixtures import Effects, Runs
+from marginalstan.solvers.prior_roots import prior_roots, scale_rows
 from marginalstan.solvers.protocol import Solver
 from marginalstan.solvers.row_solve import RowsFromCoefficients
-from marginalstan.solvers.schur import SOUND, FactoredStage, cholesky, scale_rows
+from marginalstan.solvers.schur import SOUND, FactoredStage, cholesky
 
 BATCH_CELLS = 2**18
 DRAW_CELLS = 2**22
@@ -118,7 +119,7 @@ class GramConditional:
             if tier.parent is not None:
                 each = _by_parent(each - times(done.E[:, :D].swapaxes(0, 1), done.E), tier.parent)
         self.system, self._before = total.transpose(2, 0, 1), before
-        self._blocks = list(zip(scales.factors[regression.leading :], regression.trailing_places, strict=True))
+        self._blocks = prior_roots(regression, scales)
 
     def _tier_error(self) -> Array:
         """What the subtractions within the nest may cost the log likelihood."""
@@ -134,15 +135,16 @@ class GramConditional:
         diagonal = np.einsum("Nii->Ni", gram)
         if self._blocks:
             scale_rows(self._blocks, scale_rows(self._blocks, gram, True).mT, True)
-            for factor, place in self._blocks:
-                sizes = before[:, place].reshape(len(gram), factor.shape[1], -1)
-                before[:, place] = (factor.mT**2 @ sizes).reshape(len(gram), -1) + 1
-                diagonal[:, place] += 1
+            for root in self._blocks:
+                before[:, root.place] = root.scaled_squares(before[:, root.place]) + 1
+                diagonal[:, root.place] += 1
         fixed = slice(-len(solver.prior_gram), None)
         prior = scales.sigma[:, None, None] ** 2 * solver.prior_gram
         gram[:, fixed, fixed] += prior
         before[:, fixed] += np.einsum("Nii->Ni", prior)
         error = self._tier_error()
+        for root in self._blocks:
+            error = np.where(root.is_finite, error, np.inf)
         error[~np.isfinite(diagonal).all(axis=1)] = np.inf
         gram[~(error < UNSOUND)] = np.eye(gram.shape[1])
         diagonal += 8 * EPS * np.nan_to_num(before, posinf=0)  # so that rounding seldom fails a whole batch
@@ -207,8 +209,7 @@ class GramConditional:
 
     @cached_property
     def _schur(self) -> FactoredStage:
-        factors, places = [factor for factor, _ in self._blocks], self.solver.regression.trailing_places
-        return FactoredStage(self.system, Runs.find([], len(self.scales), share=False), factors, places, True)
+        return FactoredStage(self.system, Runs.find([], len(self.scales), share=False), self._blocks, True)
 
     @cached_property
     def fixed(self) -> FixedStage:

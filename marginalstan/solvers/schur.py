@@ -7,6 +7,7 @@ from scipy import linalg
 
 from marginalstan.linalg.arrays import EPS, Array, r_factor, r_factor_of_gram, safe_inverse, solve_upper
 from marginalstan.solvers.mixtures import Runs, fewer
+from marginalstan.solvers.prior_roots import PriorRoot, scale_rows
 from marginalstan.solvers.system import compress
 
 SOUND = 1e-11
@@ -65,11 +66,9 @@ class DiagonalStage:
 class FactoredStage:
     """Any blocks. With coefficients Λ e, the R factor T has TᵀT = I + ΛᵀSΛ in its first rows."""
 
-    def __init__(
-        self, system: Array, runs: Runs, factors: list[Array], places: tuple[slice, ...], squared: bool
-    ) -> None:
-        self.runs, self.blocks = runs, list(zip(factors, places, strict=True))
-        k = places[-1].stop if places else 0
+    def __init__(self, system: Array, runs: Runs, roots: list[PriorRoot], squared: bool) -> None:
+        self.runs, self.blocks = runs, roots
+        k = roots[-1].place.stop if roots else 0
         if not k:
             self.T, self.log_det = np.zeros((len(runs.of), 0, 0)), np.zeros(len(runs.of))
             self.remainder = runs.expand(r_factor_of_gram(system) if squared else system)
@@ -90,6 +89,8 @@ class FactoredStage:
             )
             self.T, self.cross, self.remainder = whole[:, :k, :k], whole[:, :k, k:], whole[:, k:, k:]
         self.log_det = np.where(usable, 2 * np.log(np.abs(np.einsum("bii->bi", self.T))).sum(axis=1), np.inf)
+        for root in roots:
+            self.log_det = np.where(root.is_finite, self.log_det, np.inf)
 
     def extend(self, x: Array, variance: Array, weight: Array, rng: np.random.Generator | None) -> Array:
         """From the fixed coefficients at each node to all the columns' coefficients in each run of the lead."""
@@ -102,18 +103,6 @@ class FactoredStage:
                 right += sd * rng.standard_normal(right.shape)
             x = np.concatenate([scale_rows(self.blocks, solve_upper(self.T, right)), x], axis=1)
         return fewer(self.runs.mix(x, weight))
-
-
-def scale_rows(blocks: list[tuple[Array, slice]], matrices: Array, transposed: bool = False) -> Array:
-    """Multiply each block's rows from the left by its Λ or Λᵀ, in place."""
-    for factor, place in blocks:
-        rows = matrices[:, place]
-        if factor.shape[1] == 1:
-            rows *= factor
-        else:
-            by_column = rows.reshape(len(rows), factor.shape[1], -1)
-            rows[:] = ((factor.mT if transposed else factor) @ by_column).reshape(rows.shape)
-    return matrices
 
 
 def cholesky(matrices: Array) -> tuple[Array, Array | bool]:

@@ -16,6 +16,7 @@ from marginalstan.precompute.statistics import Nest, Spectrum, Statistics
 from marginalstan.solvers.fixed import FixedStage
 from marginalstan.solvers.mixtures import Effects, Runs
 from marginalstan.solvers.nest import NestStage
+from marginalstan.solvers.prior_roots import prior_roots
 from marginalstan.solvers.row_solve import RowsFromCoefficients
 from marginalstan.solvers.schur import Diagonalised, DiagonalStage, FactoredStage
 from marginalstan.solvers.spectrum import SpectrumStage
@@ -75,7 +76,7 @@ class StagedSolver(RowsFromCoefficients):
     def batches(self, scales: Scales, share: bool = False, effects: bool = False) -> Iterator[tuple[slice, Stages]]:
         stats, factors, nodes = self.stats, scales.factors, len(scales)
         runs = Runs.find(factors[: stats.leading], nodes, share)
-        diagonal = share and len(stats.trailing) == 1 and stats.trailing[0].width == 1
+        diagonal = share and len(stats.trailing) == 1 and stats.trailing[0].width == 1 and not stats.varying_blocks
         keep, crowded = diagonal and stats.columns > LARGE_COLUMNS, nodes >= 4 * len(runs.first)
         p = stats.fixed.count
         cells = 30.0 * (p + 2) + stats.columns * (p + 2 if diagonal and crowded else stats.columns)
@@ -99,7 +100,8 @@ class StagedSolver(RowsFromCoefficients):
                         del self._kept[next(iter(self._kept))]
                 schur = DiagonalStage(svd, lead.runs, trailing[0])
             else:
-                schur = FactoredStage(lead.system, lead.runs, trailing, stats.trailing_places, self.squared)
+                roots = prior_roots(stats, scales, slice(start, stop))
+                schur = FactoredStage(lead.system, lead.runs, roots, self.squared)
             fixed = FixedStage(stats, schur.remainder, lead.runs.expand(lead.log_det) + schur.log_det)
             yield slice(start, stop), Stages(lead, schur, fixed, scales.sigma[start:stop])
             start = stop

@@ -1,8 +1,10 @@
 """Residuals whose correlation decays with the time between them."""
 
 import copy
+from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Self
+from types import SimpleNamespace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -15,20 +17,20 @@ from marginalstan.spec.alignment import first_labelled
 from marginalstan.spec.gaps import Steps, in_days, in_units, rounding_of
 from marginalstan.spec.levels import Factor
 from marginalstan.spec.matrix import as_vector
+from marginalstan.spec.parameters import Bounded, Parameter, State, Stated
 from marginalstan.spec.priors import Flat, Normal, Uniform, is_number
 from marginalstan.spec.residuals import (
-    Bounded,
+    TYPICAL_CORRELATION,
     Column,
     Correlation,
-    Parameter,
     Place,
-    State,
-    Stated,
     checked_groups,
     distinct_pairs,
+    example_rows,
     factor_state,
     repeat_error,
     saved_factor,
+    symmetric_form,
 )
 
 
@@ -109,6 +111,10 @@ class AR1(Correlation):
     @property
     def value_name(self) -> str:
         return "rho" if self.unit == 1 else "rho_gap"
+
+    @property
+    def value_names(self) -> list[str]:
+        return [self.value_name]
 
     @property
     def lowest(self) -> float:
@@ -249,6 +255,85 @@ class AR1(Correlation):
         (r, left), (s, right) = (_checked_decay(value, side) for side in gaps)
         total = left + right - left * right
         return (r * right * residuals[rows[0]] + s * left * residuals[rows[1]]) / total, left * right / total
+
+    def derivatives(
+        self, priors: Mapping[str, Stated], rows: Index | slice, probes: Array, rng: np.random.Generator
+    ) -> tuple[Array, list[tuple[str, Array]]]:
+        rho = priors["rho"]
+        order = np.lexsort((self.time[rows], self.groups.codes[rows]))
+        time, codes, ordered = self.time[rows][order], self.groups.codes[rows][order], probes[order]
+        continues = np.append(False, codes[1:] == codes[:-1])
+        gaps = np.where(continues, np.diff(time, prepend=time[0]), 0)
+        if not isinstance(rho, float):
+            gaps = gaps / (np.median(gaps[continues]) if continues.any() else 1)
+        value = rho if isinstance(rho, float) else TYPICAL_CORRELATION
+        steps = np.where(continues, value ** (gaps.round() if value < 0 else gaps), 0)
+        from_earlier = _decayed_sums(steps, ordered)
+        from_later = _decayed_sums(np.roll(steps, -1)[::-1], ordered[::-1])[::-1]
+        correlated = np.empty(probes.shape)
+        correlated[order] = from_earlier + from_later - ordered
+        if isinstance(rho, float):
+            return correlated, []
+        # The derivative in log rho multiplies each entry of C by its gap, which is the sum of the gaps between.
+        derivative = _decayed_sums(steps, gaps[:, None] * (from_earlier - ordered))
+        return correlated, [("rho", symmetric_form(ordered, derivative))]
+
+    def remarks(self, moments: Callable[[str], Any]) -> list[str]:
+        if self.rho_has_sign:
+            return []
+        mean, sd = map(float, moments("rho_gap"))
+        if mean + 2 * sd > 0:
+            return []
+        hidden = (
+            f"Residuals that are {self.unit:.3g} apart in time correlate negatively, by {mean:.2f}, and 'rho' shows "
+            f"only the size of that. Read 'rho_gap', or count time in steps, as with "
+            f"ar1(I(time / {self.unit:.6g}) | g)."
+        )
+        return [hidden]
+
+    @property
+    def stan_branch(self) -> str:
+        return "ar1"
+
+    def stan_context(self, priors: Mapping[str, Stated]) -> dict[str, Any]:
+        """The name of the parameter, whether rho has a sign, and whether the prior is on rho."""
+        is_stated = priors["rho"] is not None
+        return {"serial": SimpleNamespace(name=self.value_name, signed=self.rho_has_sign, stated=is_stated)}
+
+    def _lags(self) -> Index:
+        """Those of the steps before and after each row. One past the last lag is none."""
+        lags = np.full((2, self.n), len(self.steps.gaps))
+        lags[0, self.steps.later] = lags[1, self.steps.earlier] = self.steps.lag
+        return lags
+
+    def _gap_data(self) -> dict[str, Any]:
+        data = {"lags_": len(self.steps.gaps), "gap_": self.spans}
+        return data if self.unit == 1 else data | {"gap_unit_": self.unit}
+
+    def marginal_stan_data(self, pairs: Pairs) -> dict[str, Any]:
+        i, j = example_rows(pairs)
+        before, after = self._lags()
+        diagonal = i == j
+        own, *sides = distinct_pairs(before[i[diagonal]], after[i[diagonal]])
+        place = len(sides[0]) + before[np.where(self.time[i] > self.time[j], i, j)]
+        place[diagonal] = own
+        data = {"steps_": self.steps.counts, "diagonal_": len(sides[0]), "place_": place + 1}
+        return self._gap_data() | data | {"before_": sides[0] + 1, "after_": sides[1] + 1}
+
+    def full_stan_data(self) -> dict[str, Any]:
+        previous = np.arange(self.n)
+        previous[self.steps.later] = self.steps.earlier
+        return self._gap_data() | {"previous_": previous + 1, "lag_": self._lags()[0] + 1}
+
+
+def _decayed_sums(steps: Array, values: Array) -> Array:
+    """The sums s[i] = values[i] + steps[i] s[i - 1], where steps[0] is 0. Each pass doubles how far back they reach."""
+    sums, carried, reach = values.copy(), steps.copy(), 1
+    while carried.any():
+        sums[reach:] += carried[reach:, None] * sums[:-reach]
+        carried[reach:] = carried[reach:] * carried[:-reach]
+        reach *= 2
+    return sums
 
 
 def decay(rho: Array, gap: Array) -> tuple[Array, Array]:

@@ -16,7 +16,8 @@ from marginalstan.spec.alignment import RowIndex
 from marginalstan.spec.levels import Factor, positions
 from marginalstan.spec.matrix import LARGEST
 from marginalstan.spec.native import native_index
-from marginalstan.spec.residuals import Correlation, Place, State
+from marginalstan.spec.parameters import State
+from marginalstan.spec.residuals import Correlation, Place
 from marginalstan.spec.structure import ASYMMETRY
 
 CovarianceLike: TypeAlias = ArrayLike | pd.DataFrame | sparse.sparray | sparse.spmatrix
@@ -25,9 +26,14 @@ SINGULAR = 1e-10
 """A row whose variance, given the others, is under this share of its own counts as a combination of them."""
 
 
+DENSE_SHARE = 0.15
+"""A known correlation whose inverse has this share of its entries goes to the full Stan program as a matrix."""
+
+
 class KnownCorrelation(Correlation):
     """A correlation matrix with nothing to learn. Its groups are the sets of rows that it connects."""
 
+    is_known = True
     matrix: sparse.csr_array
     blocks: list[tuple[Index, Array]]
     """For each size of group, the rows as (group, row), and their correlations."""
@@ -106,6 +112,21 @@ class KnownCorrelation(Correlation):
             L = np.linalg.cholesky(C)
             white[:, rows], log_det[:, rows] = np.linalg.inv(L) @ values[:, rows], 2 * np.log(L.diagonal(0, 1, 2))
         return white, log_det
+
+    @property
+    def stan_branch(self) -> str:
+        return "dense" if len(self.pairs.first) > DENSE_SHARE * self.n**2 else "sparse"
+
+    def marginal_stan_data(self, pairs: Pairs) -> dict[str, Any]:
+        """There are none, since the program's rows have been whitened."""
+        return {}
+
+    def full_stan_data(self) -> dict[str, Any]:
+        pairs = self.pairs
+        if self.stan_branch == "dense":
+            return {"inverse_": pairs.matrix(np.ones(1), self.n).toarray()}
+        data = {"pairs_": len(pairs.first), "inverse_": pairs.coefficient}
+        return data | {"left_": pairs.first + 1, "right_": pairs.second + 1}
 
 
 def _aligned(V: pd.DataFrame) -> pd.DataFrame:

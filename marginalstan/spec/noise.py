@@ -10,13 +10,12 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from marginalstan.errors import InputError
-from marginalstan.spec.error_covariance import CovarianceLike, KnownCorrelation, split_covariance
+from marginalstan.spec.error_covariance import CovarianceLike, split_covariance
 from marginalstan.spec.matrix import row_values
 from marginalstan.spec.precision import Structure
 from marginalstan.spec.priors import Array, Scale, checked_scale
 from marginalstan.spec.residuals import Correlation, Place, Residual, by_position
 from marginalstan.spec.sigma import Sigma
-from marginalstan.spec.unstructured import Unstructured
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +55,7 @@ class Noise:
 
     def notes(self) -> list[str]:
         """What a formula does not show."""
-        if self.structure and isinstance(self.structure.correlation, KnownCorrelation):
+        if self.structure and self.structure.correlation and self.structure.correlation.is_known:
             return ["error_covariance"]
         return [name for name in ("weights", "se") if getattr(self, name) is not None]
 
@@ -81,7 +80,7 @@ def _structure(parts: Sequence[Residual], n: int, has_se: bool, place: Place) ->
     for part in parts:
         if part.n != n:
             raise InputError(f"{part!r} has {part.n} rows, but y has {n}. They must agree.")
-        if has_se and isinstance(part, Sigma | Unstructured):
+        if has_se and part.learns_sds:
             raise InputError(
                 f"se states each row's sd, so it cannot be combined with {part!r}, which learns them. "
                 "If the sds are known only up to a factor, give weights = 1 / se**2."
@@ -89,8 +88,7 @@ def _structure(parts: Sequence[Residual], n: int, has_se: bool, place: Place) ->
     sigma, correlation = next(iter(sigmas), None), next(iter(correlations), None)
     if correlation is not None:
         correlation.check(place)
-    if isinstance(correlation, Unstructured):
-        sigma = correlation.with_visits(sigma)
+        sigma = correlation.with_sds(sigma)
     if sigma is not None:
         sigma.check(place)
     return Structure.of(sigma, correlation) if parts else None

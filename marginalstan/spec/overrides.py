@@ -7,7 +7,7 @@ from typing import Any
 from marginalstan.errors import InputError, listing, nearest
 from marginalstan.spec.noise import Noise
 from marginalstan.spec.priors import Flat, ScalePrior, checked_scale, is_number
-from marginalstan.spec.terms import Fixed, Grouped, Pooled, Term, with_priors
+from marginalstan.spec.terms import Term, with_priors
 from marginalstan.spec.variables import Names
 
 EVERY_SD = "sd"
@@ -19,16 +19,17 @@ def _targets(terms: Sequence[Term], names: Sequence[Names]) -> dict[str, list[tu
     whole: dict[str, list[tuple[int, str, int | None]]] = {}
     labelled: dict[str, list[tuple[int, str, int | None]]] = {}
     for i, (term, name) in enumerate(zip(terms, names, strict=True)):
-        variable, argument = (name.value, "prior") if isinstance(term, Fixed) else (name.sd, "scale")
+        variable, argument = (name.sd, "scale") if term.scales else (name.value, "prior")
         whole[variable] = [(i, argument, None)]
-        if isinstance(term, Pooled):
+        whole |= {own: [(i, parameter, None)] for parameter, own in name.own.items()}
+        if term.scales and term.groups is None:
             whole[name.mu] = [(i, "mean", None)]
             continue
-        if isinstance(term, Grouped) and len(term.scale) > 1:
+        if len(term.scales) > 1:
             whole[name.cor] = [(i, "correlation", None)]
         for j, label in enumerate(term.X.labels):
             whole[f"{variable}[{label}]"] = [(i, argument, j)]
-            if isinstance(term, Fixed):
+            if not term.scales:
                 labelled.setdefault(str(label), []).append((i, argument, j))
     return labelled | whole
 
@@ -50,7 +51,7 @@ def overridden(terms: Sequence[Term], names: Sequence[Names], noise: Noise, prio
     if noise.structure is not None:
         own += noise.structure.keys
         noise = replace(noise, structure=noise.structure.overridden(priors))
-    edits, grouped = [], [i for i, term in enumerate(terms) if isinstance(term, Grouped)]
+    edits, grouped = [], [i for i, term in enumerate(terms) if term.is_group_effect]
     for key, prior in priors.items():
         if key in own:
             continue

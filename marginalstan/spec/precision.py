@@ -8,7 +8,8 @@ import numpy as np
 
 from marginalstan.linalg.arrays import Array, Index
 from marginalstan.linalg.products import Pairs
-from marginalstan.spec.residuals import Correlation, Parameter, Residual, Stated, Values, distinct_pairs, distinct_rows
+from marginalstan.spec.parameters import Declared, Parameter, Stated, Values, fixed_values
+from marginalstan.spec.residuals import Correlation, Residual, distinct_pairs, distinct_rows
 from marginalstan.spec.sigma import Sigma
 
 ABSURD = 300
@@ -48,8 +49,8 @@ class Precision:
         w, log_det = None, np.zeros(nodes)
         with np.errstate(all="ignore"):
             if self.correlation is not None:
-                name = self.correlation.value_name
-                w, log_det = self.correlation.weights(values[name] if name else np.empty((nodes, 0)))
+                own = [values[name] for name in self.correlation.value_names]
+                w, log_det = self.correlation.weights(np.hstack([np.empty((nodes, 0)), *own]))
             if self.sigma is not None:
                 (_, inner, which, sums), b = self._kinds, values["b_sigma"]
                 exponent = sums @ b.T
@@ -76,7 +77,7 @@ class Structure:
 
     @classmethod
     def of(cls, sigma: Sigma | None, correlation: Correlation | None) -> "Structure":
-        priors = {part.parameter_name: part.stated for part in (sigma, correlation) if part and part.parameter_name}
+        priors = {name: prior for part in (sigma, correlation) if part for name, prior in part.stated_priors.items()}
         return cls(Precision(sigma, correlation), priors)
 
     @property
@@ -88,14 +89,26 @@ class Structure:
         return self.precision.correlation
 
     @property
-    def parts(self) -> dict[str, Residual]:
-        """Those that have a parameter, by its name."""
-        return {part.parameter_name: part for part in (self.sigma, self.correlation) if part and part.parameter_name}
+    def parts(self) -> list[Residual]:
+        """Those that have parameters."""
+        return [part for part in (self.sigma, self.correlation) if part and part.declared]
+
+    @property
+    def declared(self) -> dict[str, Declared]:
+        """Every part's parameters, by the names that priors go by."""
+        return {name: one for part in self.parts for name, one in part.declared.items()}
+
+    def cautions(self, learns_sigma: bool) -> list[str]:
+        """What to warn of before a fit."""
+        stated = (self.priors.get(part.parameter_name or "") for part in self.parts)
+        return [
+            note for part, prior in zip(self.parts, stated, strict=True) for note in part.cautions(prior, learns_sigma)
+        ]
 
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
         """Those that are learned, with any default prior filled in."""
-        return tuple(filter(None, (part.parameter(self.priors[name]) for name, part in self.parts.items())))
+        return tuple(filter(None, (part.parameter(self.priors[name]) for name, part in self.declared.items())))
 
     @property
     def groups(self) -> Index | None:
@@ -109,25 +122,24 @@ class Structure:
 
     def with_fixed(self, values: Values, nodes: int) -> Values:
         """The values, and those of the parameters that a number fixes."""
-        fixed = {name: np.full((nodes, 1), prior) for name, prior in self.priors.items() if isinstance(prior, float)}
-        return {**values, **fixed}
+        return {**values, **fixed_values(self.priors, nodes)}
 
     def weights(self, values: Values, nodes: int) -> tuple[Array, Array]:
         """The weights of `pairs` as (kind, node), and log det Q⁻¹ by node. Both are NaN at an absurd node."""
         return self.precision.weights(self.with_fixed(values, nodes), nodes)
 
     def resolved(self) -> "Structure":
-        return replace(self, priors={name: part.resolved(self.priors[name]) for name, part in self.parts.items()})
+        return replace(self, priors={name: part.resolved(self.priors[name]) for name, part in self.declared.items()})
 
     @property
     def keys(self) -> list[str]:
         """Those of `priors` that are for this."""
-        return [*self.parts, *(f"b_sigma[{label}]" for label in (self.sigma.X.labels if self.sigma else ()))]
+        return [*self.declared, *(f"b_sigma[{label}]" for label in (self.sigma.X.labels if self.sigma else ()))]
 
     def overridden(self, given: Mapping[str, object]) -> "Structure":
         """With the priors among `given` that are its own. An element's key beats the vector's."""
         priors = dict(self.priors)
-        for name, part in self.parts.items():
+        for name, part in self.declared.items():
             if name in given:
                 priors[name] = None if given[name] is None else part.checked_prior(given[name])
         if self.sigma is not None:

@@ -1,9 +1,6 @@
 """What every residual structure has. A new one is a subclass of `Correlation` in a file of its own."""
 
-import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
@@ -15,16 +12,13 @@ from marginalstan.linalg.arrays import Array, Index
 from marginalstan.linalg.products import Pairs
 from marginalstan.spec.alignment import index_of
 from marginalstan.spec.levels import Factor, as_factor, spelling
-from marginalstan.spec.priors import LKJ, Normal, Prior
+from marginalstan.spec.parameters import Declared, Parameter, State, Stated
+from marginalstan.spec.stan_function import StanFunction
 
 Column: TypeAlias = pd.Series | pd.Index | pd.Categorical | NDArray[Any] | list[Any] | Factor
 """One value a row."""
-Values = Mapping[str, Array]
-"""Each parameter's values as (node, flattened element), by its name."""
-Stated = Prior | float | tuple[Normal | None, ...] | None
-"""A prior as the user states it. None is the default, and a number fixes the parameter."""
-State = Mapping[str, Any]
-"""Arrays of numbers or text, dense or sparse, by name."""
+TYPICAL_CORRELATION = 0.6
+"""Where the covariance is not linear in a parameter, it is differentiated at a point with nothing special about it."""
 Place = Callable[[int], str]
 """What a message calls the row at a position."""
 
@@ -33,78 +27,20 @@ def by_position(i: int) -> str:
     return f"row {i} (counting from 0)"
 
 
-@dataclass(frozen=True)
-class Bounded:
-    """A normal prior truncated to two bounds, which is uniform if its sd is infinite.
-
-    It is the prior of a number whose `power` is the parameter. The number is not negative unless that power is 1.
-    """
-
-    lower: float
-    upper: float
-    mean: float = 0.0
-    sd: float = math.inf
-    power: float = 1.0
-
-    @property
-    def range(self) -> tuple[float, float]:
-        """Of the parameter."""
-        return self.lower**self.power, self.upper**self.power
-
-    @cached_property
-    def _normal(self) -> Any:
-        if math.isinf(self.sd):
-            return None
-        from scipy import stats  # which is slow to import
-
-        ends = ((end - self.mean) / self.sd for end in (self.lower, self.upper))
-        return stats.truncnorm(*ends, self.mean, self.sd)
-
-    def log_density(self, numbers: Array) -> Array:
-        if self._normal is None:
-            return np.full_like(numbers, -math.log(self.upper - self.lower))
-        return self._normal.logpdf(numbers.clip(self.lower, self.upper))
-
-    def parameter_log_density(self, values: Array) -> Array:
-        if self.power == 1:
-            return self.log_density(values)
-        log_jacobian = (1 / self.power - 1) * np.log(values) - math.log(self.power)
-        return self.log_density(values ** (1 / self.power)) + log_jacobian
-
-    def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
-        """Values of the parameter."""
-        if self._normal is None:
-            return rng.uniform(self.lower, self.upper, shape) ** self.power
-        return self._normal.rvs(shape, random_state=rng) ** self.power
-
-    def __str__(self) -> str:
-        bounds = f"({self.lower:.6g}, {self.upper:.6g})"
-        return f"Uniform{bounds}" if math.isinf(self.sd) else f"{Normal(self.mean, self.sd)} within {bounds}"
-
-
-@dataclass(frozen=True, eq=False)
-class Parameter:
-    """A vector with a Normal for each element, a correlation matrix, or a bounded number."""
-
-    name: str
-    coords: dict[str, Any]
-    prior: tuple[Normal, ...] | LKJ | Bounded
-    unit: Array | float = 1.0
-    """For a vector, the change in each element that matters about as much as a factor of e in a scale."""
-    derived: Mapping[str, Callable[[Array], Array]] = field(default_factory=dict)
-    """Variables of the same shape that follow from this one."""
-    note: str = ""
-
-    @property
-    def prior_name(self) -> str:
-        """The variable that the prior is stated for."""
-        return next(iter(self.derived)) if isinstance(self.prior, Bounded) and self.prior.power != 1 else self.name
+CORRELATIONS: dict[str, type["Correlation"]] = {}
+"""Every class of correlation, by the name under which it is saved."""
 
 
 class Residual:
-    """The data of one structure, which has at most one parameter. The priors in force are the `Structure`'s."""
+    """The data of one structure. The priors in force are the `Structure`'s.
+
+    A structure lists its parameters in `declared`. If its one parameter needs rules that `Positive` and `Interval` do
+    not have, it sets `parameter_name` instead, and is itself the declaration.
+    """
 
     parameter_name: ClassVar[str | None] = None
+    learns_sds: ClassVar[bool] = False
+    """Whether it gives the rows sds of their own."""
     n: int
     stated: Stated
     index: pd.Index | None
@@ -123,9 +59,19 @@ class Residual:
         return type(self).__name__
 
     @property
-    def value_name(self) -> str | None:
-        """The variable that the methods take as `value`. Priors go by `parameter_name`."""
-        return self.parameter_name
+    def declared(self) -> Mapping[str, Declared]:
+        """Its parameters, by the names that priors go by."""
+        return {self.parameter_name: self} if self.parameter_name else {}
+
+    @property
+    def stated_priors(self) -> Mapping[str, Stated]:
+        """Those that were given when it was made."""
+        return dict.fromkeys(self.declared, self.stated)
+
+    @property
+    def value_names(self) -> list[str]:
+        """The variables that the methods take, side by side, as `value`."""
+        return list(self.declared)
 
     def state(self) -> State:
         """Its data, for saving."""
@@ -156,12 +102,20 @@ class Residual:
 class Correlation(Residual):
     """A correlation matrix C of the rows that joins none of different groups.
 
-    Fitting needs `pairs` and `weights`, and the results need the rest. `value` is the parameter as (node, element).
+    Fitting needs `pairs` and `weights`, and the results need the rest. `value` has the parameters as (node, element).
+    A subclass of `CorrelationFunction` gets all these methods from one function.
     """
 
     groups: Factor
     position: NDArray[Any]
     """Where each row lies within its group."""
+    visit: Factor | None = None
+    """Each row's visit, if C is any correlation matrix over a few of them."""
+    is_known: ClassVar[bool] = False
+    """Whether the user stated C, in error_covariance."""
+
+    def __init_subclass__(cls) -> None:
+        CORRELATIONS[cls.__name__] = cls
 
     @property
     def pairs(self) -> Pairs:
@@ -171,6 +125,48 @@ class Correlation(Residual):
     def weights(self, value: Array) -> tuple[Array, Array]:
         """The weights of `pairs` as (kind, node), and log det C."""
         raise NotImplementedError
+
+    def derivatives(
+        self, priors: Mapping[str, Stated], rows: Index | slice, probes: Array, rng: np.random.Generator
+    ) -> tuple[Array, list[tuple[str, Array]]]:
+        """On some rows, at typical values: C P for the probes P, and Pᵀ dC P for each learned element, with its name.
+
+        They show whether the data can tell the parameters apart. The size of each derivative does not matter.
+        """
+        return probes, []
+
+    def with_sds(self, stated: Any) -> Any:
+        """The `Sigma` that goes with this correlation, given the one that the user stated, if any."""
+        return stated
+
+    def remarks(self, moments: Callable[[str], Any]) -> list[str]:
+        """What to warn of after a fit, given a function from a variable's name to its mean and sd."""
+        return []
+
+    @property
+    def stan_branch(self) -> str:
+        """The branch of structure.stan.jinja that holds its Stan text. The branch "own" calls `stan_function`."""
+        return "own"
+
+    def stan_function(self) -> StanFunction:
+        """It returns one vector: what `weights` gives for each kind of pair, and then log det C."""
+        raise NotImplementedError
+
+    def stan_context(self, priors: Mapping[str, Stated]) -> dict[str, Any]:
+        """Any further variables that its branch of the template reads."""
+        return {}
+
+    def marginal_stan_data(self, pairs: Pairs) -> dict[str, Any]:
+        """`pairs` are those of the whole precision. They are in the order of `self.pairs`, but may be of more kinds."""
+        assert (self.pairs.coefficient == 1).all(), "the marginal program gives each pair the weight of its kind"
+        place = np.empty(pairs.kinds, dtype=np.intp)
+        place[pairs.kind] = self.pairs.kind
+        return {"entries_": self.pairs.kinds, "place_": place + 1}
+
+    def full_stan_data(self) -> dict[str, Any]:
+        pairs = self.pairs
+        data = {"entries_": pairs.kinds, "pairs_": len(pairs.first), "place_": pairs.kind + 1}
+        return data | {"left_": pairs.first + 1, "right_": pairs.second + 1}
 
     def under(self, prior: Stated) -> Self:
         """The same structure, with the parameter that suits this prior."""
@@ -251,3 +247,17 @@ def distinct_rows(X: Array) -> tuple[Index, Array]:
     example = np.empty(codes.max(initial=-1) + 1, dtype=np.intp)
     example[codes] = np.arange(len(X))
     return codes, X[example]
+
+
+def example_rows(pairs: Pairs) -> tuple[Index, Index]:
+    """The two rows of one pair of each kind."""
+    first, second = np.empty((2, pairs.kinds), dtype=np.intp)
+    first[pairs.kind] = pairs.first
+    second[pairs.kind] = pairs.second
+    return first, second
+
+
+def symmetric_form(one: Array, other: Array) -> Array:
+    """The symmetric part of oneᵀ other."""
+    product = one.T @ other
+    return (product + product.T) / 2

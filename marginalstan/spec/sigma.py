@@ -13,8 +13,9 @@ from marginalstan.errors import InputError, listing
 from marginalstan.linalg.arrays import Array, Index
 from marginalstan.spec.levels import Factor, spelling
 from marginalstan.spec.matrix import Matrix, as_matrix
+from marginalstan.spec.parameters import Parameter, State, Stated
 from marginalstan.spec.priors import Normal
-from marginalstan.spec.residuals import Parameter, Place, Residual, State, Stated, distinct_rows
+from marginalstan.spec.residuals import Place, Residual, distinct_rows
 from marginalstan.spec.terms import FAR
 
 WIDTH = 2.0
@@ -44,6 +45,7 @@ class Sigma(Residual):
     """
 
     parameter_name = "b_sigma"
+    learns_sds = True
     X: Matrix
     implied: int
     """This many of the first columns mark the visits of an `Unstructured`, and were not given by the user."""

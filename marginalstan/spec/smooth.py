@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -18,11 +18,12 @@ from marginalstan.resources import require_memory
 from marginalstan.spec.alignment import first_labelled
 from marginalstan.spec.levels import Factor, as_factor, positions, spelling
 from marginalstan.spec.matrix import Matrix, as_vector
+from marginalstan.spec.parameters import State
 from marginalstan.spec.priors import Scale
 from marginalstan.spec.residuals import Column, Place, by_position
 from marginalstan.spec.spline import Spline, candidates, fitted_spline
 from marginalstan.spec.structure import Penalty
-from marginalstan.spec.terms import Fixed, Grouped, Pooled, Term
+from marginalstan.spec.terms import NewInput, Pooled, Term
 
 KNOTS = 10
 MOST_KNOTS = 1000
@@ -73,7 +74,6 @@ class Basis:
         return cls(spline, levels, state["has_line"] > 0)
 
 
-@dataclass(frozen=True, eq=False, init=False, repr=False)
 class Smooth(Pooled):
     """A curve in x whose smoothness is learned: a natural cubic spline, penalised by its second derivative.
 
@@ -104,6 +104,9 @@ class Smooth(Pooled):
     array([ 1., -1.])
     """
 
+    prior_arguments = ("scale",)
+    # A smooth's prior variance lies mostly in the smoothest curves, whatever the data show, so it is not used.
+    shares_by_fitted_values = True
     basis: Basis
     by: Factor | None
     """Of the fitted rows, until the term is saved."""
@@ -140,12 +143,28 @@ class Smooth(Pooled):
             raise InputError(f"The coefficients of {self!r} have the mean 0, which cannot be changed.")
         super()._set_priors(**priors)
 
+    @property
+    def note(self) -> str:
+        knots = len(self.basis.spline.knots)
+        return f"{self.X.shape[1]:,} coefficients, {knots} knots" + ", flat on its line" * bool(self.penalty)
+
+    @property
+    def kept_columns(self) -> NDArray[np.bool_]:
+        return self.basis.is_kept
+
+    def new_input(self, given: Any) -> NewInput:
+        return super().new_input(given if isinstance(given, Matrix) else self.new_columns(given))
+
+    def state(self) -> State:
+        return {"penalty": None, "basis": self.basis.state(), "levels": self.basis.levels}
+
     @classmethod
-    def restored(cls, name: str, X: Matrix, basis: Basis) -> "Smooth":
+    def from_state(cls, name: str, X: Matrix, state: State) -> Self:
         term = cls.__new__(cls)
         term._start(name, X, None)
-        term._set(covariance=None, by=None, mean=0.0, scale=None)
-        term._set_basis(basis, term.X)
+        term._set(by=None)
+        term._set_priors(scale=None)
+        term._set_basis(Basis.from_state(state["basis"], state["levels"]), term.X)
         return term
 
     def with_lines(self, kept: NDArray[np.bool_]) -> "Smooth":
@@ -260,11 +279,11 @@ def identified(terms: Sequence[Term], place: Place = by_position) -> tuple[Term,
     known, result = [Part(np.ones((terms[0].X.shape[0], 1)))], list(terms)
     labels = ["Intercept"]
     for term in terms:
-        if isinstance(term, Fixed):
+        if not term.scales:
             summary = summarise(term.X.values)
             known.append(centred(term.X.values, summary.mean, summary.sd))
             labels += [label if isinstance(label, str) else f"{term.name}[{label}]" for label in term.X.labels]
-    groups = [term.groups for term in terms if isinstance(term, Grouped)]
+    groups = [term.groups for term in terms if term.groups is not None]
     # A curve for all rows keeps its line, whichever comes first, and curves by level then depart from it.
     for i in sorted(range(len(terms)), key=lambda i: getattr(terms[i], "by", None) is not None):
         if isinstance(term := terms[i], Smooth):

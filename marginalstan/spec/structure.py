@@ -2,15 +2,18 @@
 
 import re
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import linalg, sparse
 
 from marginalstan.errors import InputError, listing, warn
 from marginalstan.linalg.arrays import Index
+from marginalstan.resources import require_memory
 from marginalstan.spec.levels import Factor, as_factor, listed, positions, spelling
 from marginalstan.spec.matrix import as_matrix
 from marginalstan.spec.priors import Array
@@ -31,6 +34,86 @@ class Covariance:
 
     matrix: Array
     root: Array
+
+    @property
+    def variances(self) -> Array:
+        """K's diagonal."""
+        return np.diag(self.matrix)
+
+    def times(self, values: Array) -> Array:
+        return self.matrix @ values
+
+    def state(self) -> dict[str, Any]:
+        return {"covariance": self.matrix}
+
+
+def root_of_precision(Q: Any) -> Array:
+    """A root of Q⁻¹. This is the one place where a sparse precision becomes dense."""
+    count = Q.shape[0]
+    require_memory(4 * count**2, f"The covariance of {count:,} related effects", "Use fewer levels.")
+    try:
+        upper = linalg.cholesky(Q.toarray(), check_finite=False)
+    except linalg.LinAlgError:
+        return np.full(Q.shape, np.nan)
+    return linalg.solve_triangular(upper, np.eye(count), check_finite=False)
+
+
+@dataclass(frozen=True, eq=False)
+class SparsePrecision:
+    """A covariance K that is known by its inverse, which is sparse and in the order of the term's effects."""
+
+    precision: sparse.csr_array
+
+    @cached_property
+    def root(self) -> Array:
+        root = root_of_precision(self.precision)
+        if not np.isfinite(root).all():
+            raise InputError("A precision matrix must be positive definite, and this one is not. Check its entries.")
+        return root
+
+    @property
+    def variances(self) -> Array:
+        return np.einsum("ij,ij->i", self.root, self.root)
+
+    def times(self, values: Array) -> Array:
+        return self.root @ (self.root.T @ values)
+
+    def state(self) -> dict[str, Any]:
+        return {"precision": self.precision}
+
+
+KnownCovariance = Covariance | SparsePrecision
+
+
+def root_of_covariance(K: Array) -> Array:
+    """A square root of each matrix in a stack. They may be singular, as a smooth process's is to rounding."""
+    try:
+        return np.asarray(np.linalg.cholesky(K), dtype=float)
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(np.nan_to_num(K))
+        roots = vectors * np.sqrt(values.clip(0))[..., None, :]
+        return np.where(np.isfinite(K), roots, np.nan)
+
+
+@dataclass(frozen=True, eq=False)
+class Unseen:
+    """The effects of new levels, given those of the fitted ones, when the term's scale is 1."""
+
+    weights: Any
+    """Their mean is this matrix, dense or sparse, times the fitted effects."""
+    variances: Array
+    root: Callable[[], Array]
+    """Gives a root of their covariance. Only joint draws need it, and it may be slow."""
+
+    @classmethod
+    def by_kriging(cls, fitted: Array, cross: Array, new: Array) -> "Unseen":
+        """From the prior covariances of the fitted levels, of the new with the fitted, and of the new."""
+        try:
+            weights = linalg.cho_solve(linalg.cho_factor(fitted), cross.T).T
+        except linalg.LinAlgError:
+            weights = np.linalg.lstsq(fitted, cross.T)[0].T
+        variances = np.diag(new) - np.einsum("ij,ij->i", weights, cross)
+        return cls(weights, variances.clip(0), lambda: root_of_covariance(new - weights @ cross.T))
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,9 +212,9 @@ def label_order(wanted: Any, among: Any, place: str, what: str) -> Index:
     return where
 
 
-def column_covariance(given: Any, columns: list[Any] | None, k: int, place: str) -> Covariance:
+def column_covariance(given: Any, columns: list[Any] | None, k: int, place: str) -> KnownCovariance:
     """K for a block's columns: matched by label when both have labels, else taken in order."""
-    if isinstance(given, Covariance):
+    if isinstance(given, KnownCovariance):
         return given
     K = _square(given, place)
     if isinstance(given, pd.DataFrame) and columns is not None and not isinstance(given.columns, pd.RangeIndex):
@@ -142,9 +225,9 @@ def column_covariance(given: Any, columns: list[Any] | None, k: int, place: str)
     return factored_covariance(K, place)
 
 
-def level_covariance(given: Any, factor: Factor, ordered: bool, place: str) -> tuple[Covariance, Factor]:
+def level_covariance(given: Any, factor: Factor, ordered: bool, place: str) -> tuple[KnownCovariance, Factor]:
     """K for a factor's levels, and the factor widened to the levels that only K has."""
-    if isinstance(given, Covariance):
+    if isinstance(given, KnownCovariance):
         return given, factor
     if not isinstance(given, pd.DataFrame):
         raise InputError(
@@ -174,3 +257,10 @@ def as_penalty(given: Any, columns: list[Any] | None, k: int, place: str) -> Pen
     if not P.any():
         raise InputError(f"{place} is all zeros. For coefficients with no penalty, use Fixed(..., prior=Flat()).")
     return Penalty(P)
+
+
+def saved_covariance(state: Any, place: str) -> KnownCovariance | None:
+    """The inverse of a known covariance's `state`."""
+    if state.get("precision") is not None:
+        return SparsePrecision(state["precision"])
+    return None if state.get("covariance") is None else factored_covariance(state["covariance"], place)

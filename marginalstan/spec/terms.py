@@ -1,22 +1,41 @@
-"""The three kinds of term. Each checks its input once, and is immutable afterwards."""
+"""What every term has, and the three kinds that the others build on. A term checks its input once, and is immutable.
+
+docs/development.md shows how to add a term.
+"""
 
 import copy
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, TypeAlias, TypeVar
+from collections.abc import Mapping, Sequence
+from dataclasses import FrozenInstanceError
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
-from marginalstan.errors import InputError, warn
+from marginalstan.errors import InputError, listing, nearest, warn
+from marginalstan.linalg.arrays import Array, Index
+from marginalstan.linalg.counts import Counts
 from marginalstan.spec.alignment import first_labelled, index_of
-from marginalstan.spec.levels import Factor, as_factor
+from marginalstan.spec.levels import Factor, as_factor, positions
 from marginalstan.spec.matrix import Matrix, as_matrix, warn_of_missing_code
+from marginalstan.spec.parameters import Interval, Positive, State, Stated, Values, typical_values
 from marginalstan.spec.priors import LKJ, Flat, Normal, Scale, checked_scale, is_number
-from marginalstan.spec.structure import Covariance, Penalty, as_penalty, column_covariance, level_covariance
+from marginalstan.spec.stan_function import StanFunction
+from marginalstan.spec.structure import (
+    Covariance,
+    KnownCovariance,
+    Penalty,
+    Unseen,
+    as_penalty,
+    column_covariance,
+    level_covariance,
+    root_of_precision,
+    saved_covariance,
+)
+from marginalstan.spec.variants import like_fitted
 
 MatrixLike: TypeAlias = ArrayLike | pd.DataFrame | sparse.sparray | sparse.spmatrix | Matrix
 
@@ -28,12 +47,54 @@ _NOT_NORMAL = (
 )
 
 
-@dataclass(frozen=True, eq=False, init=False, repr=False)
-class _Term:
+class NewInput(NamedTuple):
+    """What a term needs of the rows that are to be predicted."""
+
+    X: Any
+    groups: Factor | None = None
+    """A level whose label is not among the fitted ones is unseen."""
+    places: Any = None
+    """Whatever else `Term.unseen` needs to know of the levels, such as their coordinates."""
+
+
+KINDS: dict[str, type["Term"]] = {}
+"""Every class of term, by the name under which it is saved."""
+
+
+class Term:
+    """All that the rest of the package knows of a term. The defaults are those of a term that lacks the thing.
+
+    Without `groups`, the term adds X b to the rows, and b is normal(mean, sd² K). With them, each level has an effect
+    for each column of X, and the effects of two levels covary by K times the covariance of one level's effects.
+    K is the identity, or `covariance`, or is given by `root` for each value of the `declared` parameters.
+    """
+
     name: str
     X: Matrix
+    groups: Factor | None = None
+    prior: tuple[Normal | Flat | None, ...] = ()
+    """One for each column, if the coefficients have no scale to learn."""
+    scales: tuple[Scale | None, ...] = ()
+    """Otherwise the prior of the one scale, or with groups that of each column's."""
+    correlation: LKJ | None = None
+    mean: float | Normal | Flat = 0.0
+    covariance: KnownCovariance | None = None
+    penalty: Penalty | None = None
+    declared: Mapping[str, Positive | Interval] = {}
+    """The parameters of K. In the posterior, each has the term's name after its own."""
+    stated: Mapping[str, Stated] = {}
+    """Their priors."""
+    prior_arguments: ClassVar[tuple[str, ...]] = ()
+    """The attributes that hold its other priors."""
+    is_group_effect: ClassVar[bool] = False
+    """Whether `group_effects=False` leaves it out, and the prior for "sd" applies to it."""
+    shares_by_fitted_values: ClassVar[bool] = False
+    """Whether its share of the variance is that of its fitted values, and not the one that its prior implies."""
     _index: pd.Index | None
     """The row labels that the input came with, for noticing inputs that are in different orders."""
+
+    def __init_subclass__(cls) -> None:
+        KINDS[cls.__name__] = cls
 
     def _start(self, name: str, X: Any, labelled: Any) -> None:
         if not isinstance(name, str) or not name.strip():
@@ -44,15 +105,111 @@ class _Term:
     def _set(self, **values: Any) -> None:
         self.__dict__.update(values)
 
+    def _declare(self, parameter: Positive | Interval, prior: object = None) -> None:
+        """Give K one more parameter."""
+        if self.covariance is not None or self.penalty is not None:
+            raise InputError(f"{self!r} learns its covariance, so it cannot have a known one, or a penalty.")
+        self._set(declared={**self.declared, parameter.name: parameter})
+        self._set_own_priors({parameter.name: prior})
+
+    def _set_own_priors(self, priors: Mapping[str, object]) -> None:
+        for name, prior in priors.items():
+            checked = None if prior is None else self.declared[name].checked_prior(prior)
+            self._set(stated={**self.stated, name: checked})
+
     def _set_priors(self, **priors: Any) -> None:
         raise NotImplementedError
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise FrozenInstanceError(f"{self!r} is immutable. Make another.")
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.name!r})"
 
+    @classmethod
+    def from_formula(cls, name: str, columns: Array, groups: Factor | None) -> "Term":
+        """The term for a call such as f(x, z | g, k=3). An override adds the options, each with a default."""
+        raise NotImplementedError
 
-@dataclass(frozen=True, eq=False, init=False, repr=False)
-class Fixed(_Term):
+    def root(self, values: Values) -> Array:
+        """A square L with L Lᵀ = K as (node, effect, effect), or its diagonal as (node, effect) if it has no more.
+
+        A node whose root is not finite has no density. A term gives either this or `precision`.
+        """
+        nodes = len(next(iter(values.values())))
+        precisions = (self.precision({name: own[node] for name, own in values.items()}) for node in range(nodes))
+        return np.array([root_of_precision(Q) for Q in precisions])
+
+    def precision(self, value: Mapping[str, Array]) -> Any:
+        """K⁻¹ at one node, as a sparse matrix."""
+        raise NotImplementedError
+
+    def dense_root(self, values: Values) -> Array:
+        """`root` as (node, effect, effect), even if it is diagonal."""
+        root = self.root(values)
+        return root if root.ndim == 3 else root[:, :, None] * np.eye(root.shape[1])
+
+    @cached_property
+    def typical_covariance(self) -> KnownCovariance | None:
+        """K, at typical values of any parameters. The default prior of the scale and the search's starts go by it."""
+        if not self.declared:
+            return self.covariance
+        root = self.dense_root(typical_values(self.declared))[0]
+        return Covariance(root @ root.T, root)
+
+    def stan_root(self) -> StanFunction:
+        """A Stan function that returns a square root of K as a matrix. It need not be the same root as `root`."""
+        raise InputError(f"{self!r} has no Stan text. Use model.fit() or integrate().")
+
+    @property
+    def note(self) -> str:
+        """What the printed model says of it, beside its prior."""
+        size = f"{self.X.shape[1]:,} coefficients" if self.groups is None else f"{len(self.groups.levels):,} levels"
+        learned = ", learned covariance" * bool(self.declared)
+        return size + ", known covariance" * bool(self.covariance) + learned + ", penalised" * bool(self.penalty)
+
+    @property
+    def kept_columns(self) -> NDArray[np.bool_] | None:
+        """If it has left some columns to other terms, which it has of those that it would have alone."""
+        return None
+
+    def new_input(self, given: Any) -> NewInput:
+        """For new rows, from what the user or the formula gave."""
+        place, k = f"The new X of {self!r}", self.X.shape[1]
+        if isinstance(given, Counts):
+            given = like_fitted(self.X, given, place)
+        elif isinstance(given, pd.DataFrame) and self.X.columns is not None:
+            where = positions(self.X.labels, given.columns)
+            if absent := [label for label, i in zip(self.X.labels, where, strict=True) if i < 0]:
+                raise InputError(f"{place} lacks the columns {listing(absent)}.{nearest(absent[0], given.columns)}")
+            given = given.iloc[:, where]
+        values = as_matrix(given, place).values
+        if self.scales and self.groups is None:
+            warn_of_missing_code(values, place)
+        if values.shape[1] != k:
+            raise InputError(
+                f"{place} has {values.shape[1]} columns, but the model has {k}. One row has the shape (1, {k})."
+            )
+        return NewInput(values)
+
+    def unseen(self, new: NewInput, levels: Index, value: Mapping[str, Array]) -> Unseen | None:
+        """How these levels of `new.groups` depend on the fitted ones, at one value of the parameters.
+
+        None makes them independent of all others.
+        """
+        return None
+
+    def state(self) -> State:
+        """Arrays that `from_state` needs, other than X, the groups, a known covariance and a penalty."""
+        return {}
+
+    @classmethod
+    def from_state(cls, name: str, X: Matrix, state: State) -> Self:
+        """A saved term, whose priors are set afterwards. `state` also has what every term saves."""
+        raise NotImplementedError
+
+
+class Fixed(Term):
     """Fixed effects: coefficients whose priors are known.
 
     Parameters
@@ -73,7 +230,8 @@ class Fixed(_Term):
     array([252.,  10.])
     """
 
-    prior: tuple[Normal | Flat | None, ...]
+    prior_arguments = ("prior",)
+    shares_by_fitted_values = True
 
     def __init__(
         self, name: str, X: MatrixLike, prior: Normal | Flat | Sequence[Normal | Flat | None] | None = None
@@ -97,9 +255,12 @@ class Fixed(_Term):
                 raise InputError(f"The prior {one!r} on a coefficient of {self!r} {_NOT_NORMAL}")
         self._set(prior=each)
 
+    @classmethod
+    def from_state(cls, name: str, X: Matrix, state: State) -> Self:
+        return cls(name, X)
 
-@dataclass(frozen=True, eq=False, init=False, repr=False)
-class Pooled(_Term):
+
+class Pooled(Term):
     """Coefficients that share one learned scale, as in ridge regression: they are normal(mean, sd² K).
 
     Parameters
@@ -127,10 +288,8 @@ class Pooled(_Term):
     2
     """
 
+    prior_arguments: ClassVar[tuple[str, ...]] = ("scale", "mean")
     scale: Scale | None
-    mean: float | Normal | Flat
-    covariance: Covariance | None
-    penalty: Penalty | None
 
     def __init__(
         self,
@@ -138,7 +297,7 @@ class Pooled(_Term):
         X: MatrixLike,
         scale: Scale | None = None,
         mean: float | Normal | Flat = 0,
-        covariance: MatrixLike | Covariance | None = None,
+        covariance: MatrixLike | KnownCovariance | None = None,
         penalty: MatrixLike | Penalty | None = None,
     ) -> None:
         self._start(name, X, X)
@@ -155,7 +314,8 @@ class Pooled(_Term):
 
     def _set_priors(self, **priors: Any) -> None:
         if "scale" in priors:
-            self._set(scale=checked_scale(priors["scale"], f"The scale of {self!r}"))
+            scale = checked_scale(priors["scale"], f"The scale of {self!r}")
+            self._set(scale=scale, scales=(scale,))
         if "mean" in priors:
             mean = priors["mean"]
             known = is_number(mean) and math.isfinite(mean)
@@ -166,9 +326,15 @@ class Pooled(_Term):
                 )
             self._set(mean=float(mean) if known else mean)
 
+    @classmethod
+    def from_state(cls, name: str, X: Matrix, state: State) -> Self:
+        term = cls.__new__(cls)
+        covariance = saved_covariance(state, f"The saved covariance of {name!r}")
+        Pooled.__init__(term, name, X, covariance=covariance, penalty=state["penalty"])
+        return term
 
-@dataclass(frozen=True, eq=False, init=False, repr=False)
-class Grouped(_Term):
+
+class Grouped(Term):
     """Random effects: one for each level of `groups` and each column of X.
 
     Parameters
@@ -196,10 +362,10 @@ class Grouped(_Term):
     (18, 2)
     """
 
+    prior_arguments = ("scale", "correlation")
+    is_group_effect = True
     groups: Factor
     scale: tuple[Scale | None, ...]
-    correlation: LKJ | None
-    covariance: Covariance | None
 
     def __init__(
         self,
@@ -208,7 +374,7 @@ class Grouped(_Term):
         X: MatrixLike | None = None,
         scale: Scale | Sequence[Scale | None] | None = None,
         correlation: LKJ | None = LKJ(1),  # noqa: B008 (immutable)
-        covariance: pd.DataFrame | Covariance | None = None,
+        covariance: pd.DataFrame | KnownCovariance | None = None,
     ) -> None:
         factor = as_factor(groups, f"The group of Grouped({name!r})")
         labelled = first_labelled(f"Grouped({name!r})", groups=groups, X=X)
@@ -230,27 +396,57 @@ class Grouped(_Term):
             each = tuple(scale) if isinstance(scale, list | tuple | np.ndarray) else (scale,) * d
             if len(each) != d:
                 raise InputError(f"{self!r} has {d} columns, but {len(each)} scales. Give one, or one a column.")
-            self._set(scale=tuple(checked_scale(one, f"The scale of {self!r}") for one in each))
+            scales = tuple(checked_scale(one, f"The scale of {self!r}") for one in each)
+            self._set(scale=scales, scales=scales)
         if "correlation" in priors:
             correlation = priors["correlation"]
             if not (correlation is None or isinstance(correlation, LKJ)):
                 raise InputError(f"The correlation of {self!r} must be LKJ(eta) or None, not {correlation!r}.")
             self._set(correlation=correlation if d > 1 else None)
 
+    def new_input(self, given: Any) -> NewInput:
+        paired = isinstance(given, tuple) and len(given) == 2 and not np.isscalar(given[0])
+        groups, X = given if paired else (given, None)
+        factor = as_factor(groups, f"The new group of {self!r}")
+        if X is None and not (self.X.values == 1).all():
+            raise InputError(f"{self!r} has varying slopes, so its new input is the pair (groups, X).")
+        if X is None:
+            values = np.ones((len(factor.codes), self.X.shape[1]))
+        else:
+            values = as_matrix(super().new_input(X).X, "X").dense()
+        if len(values) != len(factor.codes):
+            raise InputError(
+                f"{self!r} has {len(factor.codes)} new group labels, but its new X has {len(values)} rows."
+            )
+        return NewInput(values, factor)
+
+    @classmethod
+    def from_state(cls, name: str, X: Matrix, state: State) -> Self:
+        term = cls.__new__(cls)
+        covariance = saved_covariance(state, f"The saved covariance of {name!r}")
+        Grouped.__init__(term, name, Factor(state["codes"], state["levels"]), X, covariance=covariance)
+        return term
+
 
 def _is_scalar_normal(prior: Any) -> bool:
     return isinstance(prior, Normal) and np.ndim(prior.mean) == np.ndim(prior.sd) == 0
 
 
-Term = Fixed | Pooled | Grouped
 AnyTerm = TypeVar("AnyTerm", bound=Term)
 
 
 def with_priors(term: AnyTerm, **priors: Any) -> AnyTerm:
     """A term with other priors that shares this one's data."""
     other = copy.copy(term)
-    other._set_priors(**priors)
+    other._set_own_priors({name: priors.pop(name) for name in term.declared if name in priors})
+    if priors:
+        other._set_priors(**priors)
     return other
+
+
+def priors_of(term: Term) -> dict[str, Any]:
+    """All of them, as `with_priors` takes them."""
+    return {name: getattr(term, name) for name in term.prior_arguments} | dict(term.stated)
 
 
 def row_labels(term: Term) -> pd.Index | None:

@@ -1,9 +1,9 @@
 """Residuals with any covariance over a few visits."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -16,19 +16,20 @@ from marginalstan.linalg.stacked import inverse_triangle, triangle_index
 from marginalstan.spec.alignment import first_labelled
 from marginalstan.spec.levels import Factor, as_factor, positions, spelling
 from marginalstan.spec.matrix import Matrix
+from marginalstan.spec.parameters import Parameter, State, Stated
 from marginalstan.spec.priors import LKJ, Normal
 from marginalstan.spec.residuals import (
+    TYPICAL_CORRELATION,
     Column,
     Correlation,
-    Parameter,
     Place,
-    State,
-    Stated,
     checked_groups,
     distinct_rows,
+    example_rows,
     factor_state,
     repeat_error,
     saved_factor,
+    symmetric_form,
 )
 from marginalstan.spec.sigma import Sigma, span
 
@@ -77,6 +78,7 @@ class Unstructured(Correlation):
     """
 
     parameter_name = "cor_sigma"
+    learns_sds = True
     visit: Factor
     label: str
     """What the visits are called."""
@@ -103,7 +105,7 @@ class Unstructured(Correlation):
     def from_state(cls, state: State) -> Self:
         return cls(saved_factor("visit", state), saved_factor("groups", state))
 
-    def with_visits(self, stated: Sigma | None) -> Sigma:
+    def with_sds(self, stated: Sigma | None) -> Sigma:
         """The residual sd by visit, and by the stated columns too. If those span the visits, they stand alone."""
         factors = {} if stated is None else stated.factors
         return self._sd_columns(stated).made_from({self.label: self.visit, **factors})
@@ -240,3 +242,43 @@ class Unstructured(Correlation):
             mean[new] = np.einsum("san,nas->ns", slopes[..., position[new]], residuals[rows[group[new]]])
             variance[new] = 1 - np.einsum("sak,sak->ks", slopes, R[:, visits])[position[new]]
         return mean, variance
+
+    def derivatives(
+        self, priors: Mapping[str, Stated], rows: Index | slice, probes: Array, rng: np.random.Generator
+    ) -> tuple[Array, list[tuple[str, Array]]]:
+        count, visit = len(self.visit.levels), self.visit.codes[rows]
+        present, group = np.unique(self.groups.codes[rows], return_inverse=True)
+        totals = np.zeros((count, len(present), probes.shape[1]))
+        totals[visit, group] = probes
+        upper = np.triu(rng.uniform(0.5, 1, (count, count)) * TYPICAL_CORRELATION, 1)
+        correlated = np.tensordot(np.eye(count) + upper + upper.T, totals, 1)[visit, group]
+        forms = [("cor_sigma", symmetric_form(totals[a], totals[b])) for a in range(count) for b in range(a)]
+        return correlated, forms
+
+    @property
+    def stan_branch(self) -> str:
+        return "us"
+
+    def _stan_patterns(self) -> tuple[Array, Index, Index]:
+        """Which visits each pattern has, each group's pattern, and each row's group. Groups go in order of pattern."""
+        group = np.unique(self.groups.codes, return_inverse=True)[1]
+        seen = np.zeros((group.max() + 1, len(self.visit.levels)))
+        seen[group, self.visit.codes] = 1
+        patterns, pattern = np.unique(seen, axis=0, return_inverse=True)
+        order = np.argsort(pattern.ravel(), kind="stable")
+        return patterns, pattern.ravel()[order], np.argsort(order)[group]
+
+    def marginal_stan_data(self, pairs: Pairs) -> dict[str, Any]:
+        i, j = example_rows(pairs)
+        seen, pattern, group = self._stan_patterns()
+        visit, count = self.visit.codes, seen.shape[1]
+        place = (pattern[group[i]] * count + visit[i]) * count + visit[j]
+        data = {"patterns_": len(seen), "visits_": count, "seen_": seen}
+        return data | {"groups_": np.bincount(pattern), "place_": place + 1}
+
+    def full_stan_data(self) -> dict[str, Any]:
+        seen, pattern, group = self._stan_patterns()
+        row = np.full((len(pattern), seen.shape[1]), self.n)
+        row[group, self.visit.codes] = np.arange(self.n)
+        data = {"patterns_": len(seen), "visits_": seen.shape[1], "seen_": seen}
+        return data | {"ends_": np.append(0, np.cumsum(np.bincount(pattern))), "row_": row.ravel() + 1}

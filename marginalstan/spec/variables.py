@@ -1,11 +1,12 @@
 """The names, dimensions and labels of a model's posterior variables."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from marginalstan.spec.noise import Noise
-from marginalstan.spec.terms import Fixed, Grouped, Pooled, Term
+from marginalstan.spec.parameters import Parameter
+from marginalstan.spec.terms import Term
 
 RESERVED = ("sigma", "chain", "draw", "row")
 
@@ -18,6 +19,8 @@ class Names:
     sd: str
     mu: str
     cor: str
+    own: dict[str, str] = field(default_factory=dict)
+    """The variable for each parameter that the term declares."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,19 +42,27 @@ def unused(name: str, taken: Collection[str]) -> str:
 def name_terms(terms: Sequence[Term], noise: Noise) -> tuple[Names, ...]:
     """A term keeps its name unless a scale, a dimension or an earlier term has it. netCDF forbids a slash."""
     plain = [term.name.replace("/", "_") for term in terms]
-    taken, derived = set(RESERVED), []
+    taken, derived, own = set(RESERVED), [], []
     if noise.structure is not None:
-        taken.update(noise.structure.parts, *([one.name, *one.coords] for one in noise.structure.parameters))
+        taken.update(noise.structure.declared, *([one.name, *one.coords] for one in noise.structure.parameters))
     for term, name in zip(terms, plain, strict=True):
         derived.append([unused(f"{prefix}_{name}", taken) for prefix in ("sd", "mu", "cor")])
-        if not isinstance(term, Fixed):
+        if term.scales:
             taken.update(derived[-1])
+        own.append({prefix: unused(f"{prefix}_{name}", taken) for prefix in term.declared})
+        taken.update(own[-1].values(), (f"{variable}_element" for variable in own[-1].values()))
         taken.update(f"{name}_{suffix}" for suffix in ("level", "column", "column2"))
     names = []
-    for name, others in zip(plain, derived, strict=True):
-        names.append(Names(unused(name, taken), *others))
+    for name, (sd, mu, cor), variables in zip(plain, derived, own, strict=True):
+        names.append(Names(unused(name, taken), sd, mu, cor, variables))
         taken.add(names[-1].value)
     return tuple(names)
+
+
+def term_parameters(term: Term, names: Names) -> list[Parameter]:
+    """Those of the term's own parameters that are learned, under their names in the posterior."""
+    each = (replace(one, name=names.own[name]).parameter(term.stated[name]) for name, one in term.declared.items())
+    return [parameter for parameter in each if parameter is not None]
 
 
 def list_variables(
@@ -64,19 +75,19 @@ def list_variables(
     fixed, scales, means, effects = [], [], [], []
     for term, name in zip(terms, names, strict=True):
         columns = {f"{name.value}_column": term.X.labels}
-        if isinstance(term, Fixed):
+        if not term.scales:
             fixed.append(Variable(name.value, columns))
-        elif isinstance(term, Pooled):
-            effects.append(Variable(name.value, columns))
-            scales += [] if isinstance(term.scale, float) else [Variable(name.sd)]
-            means += [] if isinstance(term.mean, float) else [Variable(name.mu)]
-        elif isinstance(term, Grouped):
-            columns = columns if len(term.scale) > 1 else {}
-            effects.append(Variable(name.value, {f"{name.value}_level": term.groups.levels} | columns))
-            if not all(isinstance(scale, float) for scale in term.scale):
-                scales.append(Variable(name.sd, columns))
-            if term.correlation is not None:
-                scales.append(Variable(name.cor, columns | {f"{name.value}_column2": term.X.labels}))
+            continue
+        by_scale = columns if len(term.scales) > 1 else {}
+        coords = columns if term.groups is None else {f"{name.value}_level": term.groups.levels} | by_scale
+        effects.append(Variable(name.value, coords))
+        if not isinstance(term.mean, float):
+            means.append(Variable(name.mu))
+        if not all(isinstance(scale, float) for scale in term.scales):
+            scales.append(Variable(name.sd, by_scale))
+        if term.correlation is not None:
+            scales.append(Variable(name.cor, columns | {f"{name.value}_column2": term.X.labels}))
+        scales += [Variable(one.name, one.coords) for one in term_parameters(term, name)]
     scales += [Variable("sigma")] if noise.learns_sigma else []
     for one in noise.structure.parameters if noise.structure else ():
         scales += [Variable(name, one.coords) for name in (*one.derived, one.name)]

@@ -13,7 +13,7 @@ from marginalstan.formula import build
 from marginalstan.inputs import checked_inputs, formula_inputs
 from marginalstan.posterior import Posterior
 from marginalstan.posterior.describe import heading, prior_table
-from marginalstan.spec.residuals import Bounded
+from marginalstan.spec.parameters import Bounded
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -10,7 +10,6 @@ from marginalstan.linalg.nesting import Grouping
 from marginalstan.linalg.stacked import inverse_root
 from marginalstan.precompute.scales import Scales
 from marginalstan.spec.precision import Structure
-from marginalstan.spec.unstructured import Unstructured
 
 MOST_WIDTH = 8
 
@@ -33,7 +32,7 @@ class Remainder:
             return None
         if correlation is None:
             return cls(kinds, pd.Series(kinds).groupby(kinds).cumcount().to_numpy(), X)
-        if not isinstance(correlation, Unstructured):
+        if correlation.visit is None:
             return None
         by_visit = np.zeros(len(correlation.visit.levels), dtype=np.intp)
         by_visit[visits := correlation.visit.codes] = kinds

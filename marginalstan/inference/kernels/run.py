@@ -11,7 +11,7 @@ from marginalstan.inference.kernels.axes import SignedAxes
 from marginalstan.inference.kernels.remainder import MOST_WIDTH, Remainder
 from marginalstan.inference.kernels.rows import shapes
 from marginalstan.inference.kernels.warm_up import warmed_up
-from marginalstan.inference.outset import Outset
+from marginalstan.inference.outset import Outset, require_fixed_covariances
 from marginalstan.inference.request import Request
 from marginalstan.inference.result import Result
 from marginalstan.posterior import Posterior
@@ -27,6 +27,8 @@ def _remainder(posterior: Posterior) -> Remainder | None:
 
 def applies(posterior: Posterior) -> bool:
     regression = posterior.regression
+    if regression.varying_blocks:
+        return False
     narrow = regression.blocks and all(block.width <= MOST_WIDTH for block in regression.blocks)
     return bool(narrow and posterior.space.parameters and (regression.structure is None or _remainder(posterior)))
 
@@ -50,6 +52,7 @@ def seconds(posterior: Posterior, request: Request) -> float:
 
 
 def run(posterior: Posterior, request: Request) -> Result:
+    require_fixed_covariances(posterior, "kernels")
     if not applies(posterior):
         raise InputError(
             'The method "kernels" needs a Pooled or Grouped term and a scale to learn. It takes up to '

@@ -51,7 +51,7 @@ def _seconds(posterior: Posterior, draws: int) -> float:
     dense_rows = sum(b.size for b in regression.blocks[: regression.leading] if b.rotation is not None)
     factoring = 2.5e-11 * (m + dense_rows) * m**2 + 1e-9 * min(rows, 1000) * (min(m, 24) + 4) ** 2
     every = ALL_NODES[count + (count > 0 and not can_use_ratios(regression))]
-    unshared = every if regression.structure else NODES[count]
+    unshared = every if regression.structure or regression.varying_blocks else NODES[count]
     return factoring * (1.3 * draws + unshared) + NODE_SECONDS * (every + draws)
 
 

@@ -11,13 +11,18 @@ from marginalstan.inference.importance import search_seconds
 from marginalstan.inference.pace import SLOW_SECONDS, spoken
 from marginalstan.inference.stan.cross_products import MOST_PRODUCTS
 from marginalstan.posterior import Posterior
-from marginalstan.spec import Grouped
 
 WORTH_SAYING = 10
 """The marginal program's seconds, below which it does not matter that the full one is quicker."""
 QUICKER = 3
 STEPS = {True: 10, False: 60}
 """Leapfrog steps in an iteration of the marginal and of the full program."""
+
+
+def _roots_gradient(posterior: Posterior) -> float:
+    """A covariance that depends on parameters is built and factored at each step, at the cost of the dense part's."""
+    sizes = [posterior.design.size(i) for i, term in posterior.design.terms.items() if term.declared]
+    return sum(15 * size**2 + 0.15 * size**3 for size in sizes)
 
 
 def _marginal_gradient(posterior: Posterior) -> float:
@@ -41,7 +46,7 @@ def _marginal_gradient(posterior: Posterior) -> float:
         nanoseconds += 20 * kinds * d**3 + (0.6 * products if summed else 0.8 * (levels * d * d + m) * m * m)
     for outer in design.order[0 if structure else 1 : design.leading]:
         nanoseconds += design.size(outer) * (300 + design.width(outer) * m * m)
-    return nanoseconds + 15 * m * m + 0.15 * m**3
+    return nanoseconds + 15 * m * m + 0.15 * m**3 + _roots_gradient(posterior)
 
 
 def _full_gradient(posterior: Posterior) -> float:
@@ -50,10 +55,10 @@ def _full_gradient(posterior: Posterior) -> float:
         nanoseconds += 30 * n + 3 * len(noise.pairs.first)
     for term in posterior.inputs.terms:
         X = term.X.values
-        nanoseconds += 60 * X.nnz if sparse.issparse(X) else (6 if isinstance(term, Grouped) else 0.5) * n * X.shape[1]
-        if structure := getattr(term, "covariance", None):
-            nanoseconds += 0.5 * structure.root.size * (X.shape[1] if isinstance(term, Grouped) else 1)
-    return nanoseconds
+        nanoseconds += 60 * X.nnz if sparse.issparse(X) else (0.5 if term.groups is None else 6) * n * X.shape[1]
+        if structure := term.typical_covariance:
+            nanoseconds += 0.5 * structure.root.size * (len(term.scales))
+    return nanoseconds + _roots_gradient(posterior)
 
 
 def step_seconds(posterior: Posterior, marginalize: bool, chains: int) -> float:

@@ -21,7 +21,6 @@ from marginalstan.linalg.nesting import nest_columns
 from marginalstan.posterior import Posterior
 from marginalstan.precompute.statistics import Statistics
 from marginalstan.resources import require_memory
-from marginalstan.spec.error_covariance import KnownCorrelation
 from marginalstan.spec.precision import Structure
 
 JSON_DOUBLES = 12
@@ -129,7 +128,7 @@ class Rows:
     def _structured(self, structure: Structure) -> tuple[Array, list[RowPairs]]:
         """The n rows themselves, weighted. The design chose the nest so that no pair joins two of its levels."""
         regression, design, n = self.regression, self.regression.design, self.regression.n
-        known = structure.correlation if isinstance(structure.correlation, KnownCorrelation) else None
+        known = structure.correlation if structure.correlation and structure.correlation.is_known else None
         own = structure.pairs
         pairs = RowPairs.within(np.arange(n)[None], 0) if known else RowPairs(own.first, own.second, own.kind)
         self._require_memory(n, (4 * len(pairs.left) + JSON_DOUBLES * 2 * own.kinds) * (self.K + self.starts[-1]))
@@ -148,6 +147,9 @@ class Rows:
         (height, width), column = tables[0].shape, self.starts[-1]
         for t, block in enumerate(self.regression.blocks[self.leads :]):
             size = block.width * block.size
+            if block.varying:  # the program applies its prior after the sums
+                column += size
+                continue
             prior, own = np.zeros((size, width)), np.tile(np.arange(block.size), block.width)
             if t < len(self.outer):
                 prior[range(size), self.starts[t] + np.arange(size) // block.size] = 1
@@ -190,7 +192,8 @@ class CrossProducts:
         origin, basis = np.pad(origin, (trailing, 0)), linalg.block_diag(np.eye(trailing), basis)
         offsets = [np.zeros((block.width * block.size, rows.K)) for block in rows.outer]
         plain = cls(rows, start, Axes(origin, basis, offsets, np.tile(np.eye(d), (kinds, 1, 1))))
-        if plain.loss < PLAIN_LOSS:
+        # A root that varies must find its block's columns as they are.
+        if plain.loss < PLAIN_LOSS or rows.regression.varying_blocks:
             return plain
         rest = start.latent[-1]
         Q, R = np.linalg.qr(rest[:, 1:].T)
@@ -227,7 +230,9 @@ class CrossProducts:
         # Inverting R factors loses half the digits that inverting the covariances would.
         stacked = np.concatenate([G.mT, np.broadcast_to(np.eye(G.shape[1]), G.shape)], axis=1)
         root = np.linalg.inv(r_factor(stacked))
-        W, priors = root @ root.mT, [np.linalg.inv(f[0]) for f in scales.factors[self.rows.leads :]]
+        W = root @ root.mT
+        others = list(zip(self.rows.regression.blocks, scales.factors, strict=True))[self.rows.leads :]
+        priors = [np.linalg.inv(factor[0]) for block, factor in others if not block.varying]
         structure = self.rows.regression.structure
         own = structure.weights(scales.noise, 1)[0] if structure else W.transpose(1, 2, 0)
         weights = np.concatenate([own.ravel(), *((prior.T @ prior).ravel() for prior in priors)])

@@ -12,7 +12,6 @@ from marginalstan.inference.stan.start import Start
 from marginalstan.linalg.arrays import Array, Index
 from marginalstan.linalg.columns import Columns, Part
 from marginalstan.resources import require_memory
-from marginalstan.spec import Grouped
 
 Data = dict[str, Any]
 PADDING = 1.3
@@ -78,6 +77,8 @@ def marginal_data(layout: Layout, sums: CrossProducts) -> Data:
     for i, (block, view) in enumerate(zip(regression.blocks, layout.blocks, strict=True)):
         if layout.draws_coefficients or layout.one_block or i >= layout.leads:
             data[f"{view.id}_size_"] = block.size
+    before = zip(layout.trailing, regression.trailing_places, strict=True)
+    data |= {f"{view.id}_first_": place.start + 1 for view, place in before if view.varying}
     if layout.draws_coefficients:
         data |= _coefficients(layout, axes.origin, axes.basis)
     if layout.one_block:
@@ -144,7 +145,7 @@ def full_data(layout: Layout, start: Start, centered: bool | None) -> Data:
         X, sd = term.X.values, start.scales.sds[i][0]
         centred = start.is_centred(i) if centered is None else centered
         data |= _prefixed(view.id, centered=int(centred), unit=sd if block.width > 1 else sd[0])
-        if isinstance(term, Grouped):
+        if term.groups is not None:
             data |= _prefixed(view.id, level=term.groups.codes + 1)
             data |= _prefixed(view.id, X=X if block.width > 1 else X[:, 0]) if view.slopes else {}
         elif view.sparse:

@@ -6,7 +6,6 @@ from typing import Any
 from marginalstan.inference.stan.layout import Layout
 from marginalstan.inference.stan.names import identifiers
 from marginalstan.posterior.describe import heading, prior_table
-from marginalstan.spec import Grouped
 
 _HARMLESS = re.compile(r"""[\w .,:~+\-*/^%|&!=<>()\[\]'"`$]*""")
 
@@ -29,7 +28,7 @@ def header_context(layout: Layout, own_priors: set[str] | None) -> dict[str, Any
         known = prior.startswith("fixed at")
         if own_priors is not None and variable in scales and not known:
             prior, note = "the template's prior", "within the bounds declared below" * prior.startswith("Uniform")
-        elif own_priors and structure and variable in own_priors & set(structure.parts) and not known:
+        elif own_priors and structure and variable in own_priors & set(structure.declared) and not known:
             note = "times what the template adds"
         label = name[len(variable) + 1 : -1]
         # The arguments of a prior are numbers and the names of other variables.
@@ -38,7 +37,7 @@ def header_context(layout: Layout, own_priors: set[str] | None) -> dict[str, Any
         shown = layout.ids[variable] + (f"[{_harmless(label)}]" if name != variable else "")
         priors.append((shown, ("is " if known else "~ ") + _harmless(prior), note))
     terms = [
-        f"{'Z' if isinstance(term, Grouped) else 'X'}_{layout.ids[names.value]} * {layout.ids[names.value]}"
+        f"{'X' if term.groups is None else 'Z'}_{layout.ids[names.value]} * {layout.ids[names.value]}"
         for term, names in zip(inputs.terms, inputs.names, strict=True)
     ]
     return {

@@ -1,19 +1,19 @@
 """What the templates are told of a model: its structure and its identifiers, but no size and no number."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import SimpleNamespace
 from typing import Any
 
 from scipy import sparse
 
+from marginalstan.inference.stan.calls import Call
 from marginalstan.inference.stan.names import identifiers
-from marginalstan.inference.stan.noise import correlation_name, serial_view
 from marginalstan.posterior import Posterior
 from marginalstan.precompute.regression import NOISE, SIGMA, Block, Key
-from marginalstan.spec import Grouped
+from marginalstan.spec.parameters import Bounded, Declared, Stated, fixed_values
+from marginalstan.spec.precision import Structure
 from marginalstan.spec.priors import LKJ, Scale, ScalePrior, Uniform
-from marginalstan.spec.residuals import Bounded
 
 
 @dataclass(frozen=True)
@@ -34,11 +34,13 @@ class Declaration:
     size: int = 1
     bounds: tuple[str, str] | None = None
     correlation: bool = False
+    is_own: bool = False
+    """Whether it is instead a parameter that a term or a residual structure declared."""
 
     @property
     def of_noise(self) -> bool:
         """Whether it is a residual structure's instead, which structure.stan.jinja declares."""
-        return self.key[0] == NOISE
+        return self.key[0] == NOISE and not self.is_own
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,8 @@ class BlockView:
     grouped: bool
     slopes: bool
     sparse: bool
+    varying: str
+    """The call that gives the root of its covariance, if that depends on parameters."""
 
 
 class Layout:
@@ -69,8 +73,13 @@ class Layout:
         self.posterior, self.marginalize, self.draws_coefficients = posterior, marginalize, draws_coefficients
         regression = self.regression = posterior.regression
         sd_names = (block.sd_name for block in regression.blocks)
-        parts = regression.structure.parts if regression.structure else ()
-        self.ids = identifiers(dict.fromkeys(["sigma", *parts, *posterior.inputs.variables, *sd_names]))
+        of_noise = regression.structure.declared if regression.structure else ()
+        of_terms = (own for names in posterior.inputs.names for own in names.own.values())
+        self.ids = identifiers(dict.fromkeys(["sigma", *of_noise, *posterior.inputs.variables, *sd_names, *of_terms]))
+        self.calls: dict[str, Call] = {}
+        """Those of the Stan functions that the terms and the noise bring, by the term's name or "sigma"."""
+        self.own_priors: list[str] = []
+        """The statements for the parameters that those functions take."""
         self.numbers: dict[str, float] = {}
         self.scales: list[ScaleView] = []
         self.parameters: list[Declaration] = []
@@ -81,6 +90,14 @@ class Layout:
             if block.eta:
                 self.numbers[f"{self.ids[block.name]}_eta_"] = block.eta
                 self.parameters.append(Declaration(f"{self.ids[block.name]}_chol_", (i, 0), block.width, None, True))
+        for block in regression.blocks:
+            if block.varying is not None:
+                term, own = block.varying.term, block.varying.names.own
+                arguments = [
+                    self._add_own(own[name], replace(one, name=own[name]), term.stated[name])
+                    for name, one in term.declared.items()
+                ]
+                self.calls[block.name] = Call(term.stan_root(), self.ids[block.name], arguments)
         self._add_structure()
         self._add_scales("sigma", SIGMA[0], (regression.sigma,))
         self.blocks = [self._view(block) for block in regression.blocks]
@@ -106,16 +123,53 @@ class Layout:
             self.assembled[variable] = elements
         self.parameters += parameters
 
+    def _add_own(self, variable: str, declared: Declared, stated: Stated) -> str:
+        """Declare a `Positive` or an `Interval`, and return the expression for it."""
+        name, parameter = self.ids[variable], declared.parameter(stated)
+        if parameter is None:
+            numbers = fixed_values({name: stated}, 1)[name][0].tolist()
+            elements = [name] if len(numbers) == 1 else [f"{name}_element{j + 1}_" for j in range(len(numbers))]
+            self.numbers |= zip(elements, numbers, strict=True)
+            return name if len(numbers) == 1 else f"[{', '.join(elements)}]'"
+        prior, bounds = parameter.prior, None
+        if isinstance(prior, Bounded):
+            bounds = f"{name}_lower_", f"{name}_upper_"
+            self.numbers |= zip(bounds, map(float, prior.range), strict=True)
+            if math.isfinite(prior.sd):
+                self.numbers |= {f"{name}_mean_": prior.mean, f"{name}_sd_": prior.sd}
+                self.own_priors.append(f"{name} ~ normal({name}_mean_, {name}_sd_);")
+        else:
+            assert isinstance(prior, ScalePrior)
+            names = {field: f"{name}_{field}_" for field in prior.numbers()}
+            self.numbers |= {names[field]: value for field, value in prior.numbers().items()}
+            self.own_priors.append(f"{name} ~ {prior.stan.format(**names)};")
+        size = math.prod(map(len, parameter.coords.values()))
+        self.parameters.append(Declaration(name, (NOISE, 0), size, bounds, is_own=True))
+        return name
+
     def _add_structure(self) -> None:
-        if structure := self.regression.structure:
-            self.numbers |= {name: prior for name, prior in structure.priors.items() if isinstance(prior, float)}
-        for parameter in self.regression.noise_parameters:
+        if (structure := self.regression.structure) is None:
+            return
+        correlation = structure.correlation
+        own = correlation.declared if correlation and correlation.stan_branch == "own" else {}
+        self._add_branch_parameters(structure, [name for name in structure.priors if name not in own])
+        if correlation and correlation.stan_branch == "own":
+            arguments = [self._add_own(name, one, structure.priors[name]) for name, one in own.items()]
+            self.calls["sigma"] = Call(correlation.stan_function(), "sigma", arguments)
+
+    def _add_branch_parameters(self, structure: Structure, names: list[str]) -> None:
+        """Those that structure.stan.jinja declares itself."""
+        for key in names:
+            stated = structure.priors[key]
+            if isinstance(stated, float):
+                self.numbers[key] = stated
+            if (parameter := structure.declared[key].parameter(stated)) is None:
+                continue
             name, prior = parameter.name, parameter.prior
             if isinstance(prior, Bounded):
                 self.numbers |= {f"{name}_lower_": prior.range[0], f"{name}_upper_": prior.range[1]}
                 if math.isfinite(prior.sd):
-                    stated = parameter.prior_name
-                    self.numbers |= {f"{stated}_mean_": float(prior.mean), f"{stated}_sd_": float(prior.sd)}
+                    self.numbers |= {f"{key}_mean_": float(prior.mean), f"{key}_sd_": float(prior.sd)}
             if isinstance(prior, LKJ):
                 self.numbers[f"{name}_eta_"] = prior.eta
                 self.parameters.append(Declaration(f"{name}_chol_", (NOISE, 0), correlation=True))
@@ -139,9 +193,10 @@ class Layout:
             learned_mean=bool(learned),
             null=block.null is not None and block.null.size > 0,
             center=block.center is not None,
-            grouped=isinstance(term, Grouped),
-            slopes=isinstance(term, Grouped) and not (term.X.values == 1).all(),
+            grouped=term.groups is not None,
+            slopes=term.groups is not None and not (term.X.values == 1).all(),
             sparse=sparse.issparse(term.X.values),
+            varying=self.calls[block.name].expression if block.varying else "",
         )
 
     @property
@@ -162,12 +217,15 @@ class Layout:
     @property
     def noise(self) -> dict[str, Any]:
         structure = self.regression.structure
+        correlation = structure.correlation if structure else None
         return {
             "weighted": self.regression.design.root_weight is not None,
             "structured": structure is not None,
             "varying_sd": structure is not None and structure.sigma is not None,
-            "correlation": correlation_name(structure),
-            "serial": serial_view(structure),
+            "correlation": correlation.stan_branch if correlation else "",
+            "own_precision": self.calls["sigma"].expression if "sigma" in self.calls else "",
+            "serial": None,
+            **(correlation.stan_context(structure.priors) if structure and correlation else {}),
         }
 
     @property
@@ -191,6 +249,9 @@ class Layout:
             "draws_coefficients": self.draws_coefficients,
             "numbers": list(self.numbers),
             "scales": self.scales,
+            "calls": list(self.calls.values()),
+            "definitions": list(dict.fromkeys(call.definition for call in self.calls.values())),
+            "own_priors": self.own_priors,
             "parameters": self.parameters,
             "assembled": self.assembled,
             "blocks": self.blocks,

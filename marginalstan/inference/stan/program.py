@@ -17,8 +17,8 @@ from marginalstan.inference.stan.render import Rendered, UserTemplate, render, r
 from marginalstan.inference.stan.start import Start
 from marginalstan.linalg.arrays import Array
 from marginalstan.posterior import Posterior
+from marginalstan.precompute.regression import NOISE
 from marginalstan.spec.priors import LKJ
-from marginalstan.spec.residuals import Bounded
 
 _NAME = re.compile(r"//[^\n]*|/\*.*?\*/|(\w+)", re.DOTALL)
 """The names in Stan code. A comment holds none."""
@@ -74,6 +74,8 @@ class Program:
             data = marginal_data(self.layout, self.cross_products)
         else:
             data = full_data(self.layout, self.start, centered)
+        for call in self.layout.calls.values():
+            data |= call.data
         return data if extra_data is None else data | self._checked(extra_data, data)
 
     def _checked(self, extra_data: Any, own: Data) -> Data:
@@ -94,19 +96,20 @@ class Program:
 
     def initial(self, x: Array, covariance: Array) -> Initial:
         """Start each chain's scales and correlations at its row of x, which is on the axes of `Posterior.space`."""
-        space, stretch, values = self.posterior.space, np.ones(x.shape[1]), {}
+        space, values = self.posterior.space, {}
+        shift, stretch = np.zeros(x.shape[1]), np.ones(x.shape[1])
         scales = space.decode(x)
-        for own in space.regression.noise_parameters:
+        for own in space.regression.own_parameters:
             value = scales.noise[own.name].reshape(len(x), *map(len, own.coords.values()))
             if isinstance(own.prior, LKJ):
                 values[f"{own.name}_chol_"] = np.linalg.cholesky(value)
             else:
-                values[own.name] = value
-            if isinstance(own.prior, Bounded):  # Stan's logit is twice the inverse hyperbolic tangent
-                stretch[space.noise[own.name][0]] = 2
+                values[self.layout.ids[own.name]] = value
+            place, axes = space.noise[own.name]
+            shift[place], stretch[place] = axes.in_stan
         for parameter in self.layout.parameters:
             block = parameter.key[0]
-            if parameter.of_noise:
+            if block == NOISE:
                 continue
             if parameter.correlation:
                 values[parameter.id] = scales.roots[block]
@@ -115,7 +118,7 @@ class Program:
         design = self.posterior.design
         latent = len(design.fixed.center) + sum(design.size(i) * design.width(i) for i in design.terms)
         others = None if self.own_parameters else 0 if self.layout.marginalize else latent
-        return Initial(values, x * stretch, covariance * np.outer(stretch, stretch), others)
+        return Initial(values, shift + x * stretch, covariance * np.outer(stretch, stretch), others)
 
     def warn_of_forgotten_scales(self) -> None:
         learned = dict.fromkeys(scale.id.partition("[")[0] for scale in self.layout.scales if not scale.flat)

@@ -55,7 +55,7 @@ def _doubts(program: Program) -> list[str]:
 
 def _quicker_in_stan(regression: Regression, engine: str, draws: int) -> bool:
     """Whether Stan draws the coefficients sooner than NumPy would."""
-    plain = all(block.rotation is None and block.root is None for block in regression.blocks)
+    plain = all(block.rotation is None and block.root is None and not block.varying for block in regression.blocks)
     count = regression.coefficients
     return count <= MOST_IN_STAN or (engine == "embedded" and plain and count * draws <= MOST_IN_MEMORY)
 

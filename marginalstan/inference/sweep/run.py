@@ -7,7 +7,7 @@ import numpy as np
 
 from marginalstan.errors import InputError
 from marginalstan.inference.ensemble import sample
-from marginalstan.inference.outset import Outset
+from marginalstan.inference.outset import Outset, require_fixed_covariances
 from marginalstan.inference.pace import LONGEST_SECONDS
 from marginalstan.inference.request import Request
 from marginalstan.inference.result import CHAINS, Result
@@ -72,7 +72,7 @@ def _seconds(posterior: Posterior, request: Request, sweeps: float) -> float:
 def seconds(posterior: Posterior, request: Request) -> float:
     """Roughly how long the method would take. Factors mix quickly, and kernels or a structure's remainder do not."""
     design, regression = posterior.design, posterior.regression
-    if not regression.blocks:
+    if not regression.blocks or regression.varying_blocks:
         return math.inf
     kernels = [b.size for b in regression.blocks if b.root is not None or b.position not in design.groupings]
     if _has_related_slopes(posterior) and (len(partition(design)) > 1 or regression.structure):
@@ -86,6 +86,7 @@ def seconds(posterior: Posterior, request: Request) -> float:
 def run(posterior: Posterior, request: Request) -> Result:
     if not posterior.regression.blocks:
         raise InputError('The method "sweep" needs a Pooled or Grouped term. Use method="auto".')
+    require_fixed_covariances(posterior, "sweep")
     began, rng = time.perf_counter(), np.random.default_rng(request.seed)
     enough = request.enough_to_judge()
     count, outset = _chain_count(posterior, enough), Outset.of(posterior, seconds(posterior, enough))

@@ -8,7 +8,7 @@ from common import RADON, SLEEP, example, ridge, simulate, table
 from twin import KINDS, RESIDUALS, SCALE_PRIORS, assert_conditionally_normal, random_twin
 
 import marginalstan as ms
-from marginalstan.inference.stan import cross_products, noise
+from marginalstan.inference.stan import cross_products
 from marginalstan.inference.stan.engines import embedded
 from marginalstan.inference.stan.program import Program
 from marginalstan.posterior.density import Density
@@ -53,7 +53,7 @@ def vary_the_algebra(seed, monkeypatch):
         monkeypatch.setattr(cross_products.Rows, "sparse", True)
     if seed % 2:
         monkeypatch.setattr(cross_products, "PLAIN_LOSS", 0)
-    monkeypatch.setattr(noise, "DENSE_SHARE", seed % 2)
+    monkeypatch.setattr("marginalstan.spec.error_covariance.DENSE_SHARE", seed % 2)
 
 
 def integral(program, scales):
@@ -103,7 +103,7 @@ def test_numpy_draws_the_coefficients_where_stan_does_not(seed, monkeypatch):
 
 @pytest.mark.parametrize(("seed", "residuals"), list(enumerate([*RESIDUALS, *[None] * 5])))
 def test_the_full_program_is_the_marginal_times_the_conditional(seed, residuals, monkeypatch):
-    monkeypatch.setattr(noise, "DENSE_SHARE", seed // 8 % 2)
+    monkeypatch.setattr("marginalstan.spec.error_covariance.DENSE_SHARE", seed // 8 % 2)
     kinds = [KINDS[seed]] if residuals else KINDS[seed - len(RESIDUALS) :: 5]
     assert_has_numpys_density(random_twin(seed, kinds, residuals=residuals).model(), marginalize=False)
 

@@ -1,0 +1,155 @@
+"""The sum of the terms' contributions to some rows, under each draw. Every result that needs X b gets it here."""
+
+import hashlib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from marginalstan.errors import listing, warn
+from marginalstan.inputs import Inputs
+from marginalstan.linalg.arrays import Array, Index
+from marginalstan.linalg.columns import Columns, Part
+from marginalstan.linalg.nesting import Grouping
+from marginalstan.results.effects import own_values, scale_factor
+from marginalstan.results.noise import Draws
+from marginalstan.spec.levels import canonical, positions
+from marginalstan.spec.structure import Unseen
+from marginalstan.spec.terms import NewInput, Term
+from marginalstan.spec.variables import Names
+
+
+def fitted_input(term: Term) -> NewInput:
+    return NewInput(term.X.values, term.groups)
+
+
+def _at(X: Array, rows: slice | Index) -> Array:
+    """A matrix that is not in memory is left as it is, if all its rows are wanted."""
+    return X if isinstance(rows, slice) and rows == slice(None) else X[rows]
+
+
+class _Levels:
+    """A group term's effects at the levels that the rows have, some of which the fit may not have seen."""
+
+    def __init__(self, term: Term, names: Names, draws: Draws, total: int, given: NewInput) -> None:
+        assert term.groups is not None
+        assert given.groups is not None
+        self._term, self._names, self._draws, self._given = term, names, draws, given
+        self.X, self.groups = given.X, given.groups
+        levels, width = self.groups.levels, len(term.scales)
+        where = positions(levels, term.groups.levels)
+        self.new = np.flatnonzero(where < 0)
+        self.means = np.zeros((total, len(levels), width))
+        """(draw, level, column). Those of new levels are conditional on the fitted effects."""
+        self.variances = np.ones((total, len(self.new)))
+        """Of the new levels, as multiples of one level's covariance."""
+        if len(self.new) < len(levels):
+            self.means[:, where >= 0] = self._fitted()[:, where[where >= 0]]
+        if not len(self.new):
+            return
+        self.factor = scale_factor(term, names, draws, total)
+        is_conditioned = False
+        for some, unseen in self._conditionals():
+            is_conditioned = True
+            fitted = self._fitted()[some]
+            by_level = unseen.weights @ fitted.transpose(1, 0, 2).reshape(fitted.shape[1], -1)
+            self.means[some, self.new] = by_level.reshape(len(self.new), -1, width).transpose(1, 0, 2)
+            self.variances[some] = unseen.variances
+        if not is_conditioned:
+            self._count_as_unrelated(term.groups.levels)
+
+    def _fitted(self) -> Array:
+        return self._draws(self._names.value).reshape(len(self.means), -1, self.means.shape[2])
+
+    def _conditionals(self) -> Iterator[tuple[slice, Unseen]]:
+        """One for all the draws, or one for each if the term learns parameters. None if it has no such rule."""
+        values, count = own_values(self._term, self._names, self._draws)
+        for i in range(count):
+            unseen = self._term.unseen(self._given, self.new, {name: own[i] for name, own in values.items()})
+            if unseen is None:
+                return
+            yield slice(None) if count == 1 else slice(i, i + 1), unseen
+
+    def _count_as_unrelated(self, fitted_levels: Array) -> None:
+        term, levels = self._term, self.groups.levels
+        if term.typical_covariance is not None:
+            warn(
+                f"The levels {listing(levels[self.new])} are not in the covariance of {term!r}, so they count as "
+                "unrelated to every other. To use their relatives, fit again with them in the covariance."
+            )
+            self.factor = self.factor * np.sqrt(term.typical_covariance.variances.mean())
+        if len(self.new) == len(levels):
+            warn(
+                f"No new row matches a fitted level of {term!r}, so all count as unseen groups. The new labels are "
+                f"{listing(levels, 3)}, and the fitted ones {listing(fitted_levels, 3)}."
+            )
+
+    def spread(self, rows: slice | Index) -> Array:
+        """The variance that the new levels add, as (row, draw)."""
+        codes = self.groups.codes[rows]
+        variance = np.zeros((len(codes), len(self.means)))
+        if (is_new := np.isin(codes, self.new)).any():
+            unrelated = np.sum((self.factor @ self.X[rows][is_new].T) ** 2, axis=1)
+            variance[is_new] = (unrelated * self.variances[:, np.searchsorted(self.new, codes[is_new])]).T
+        return variance
+
+    def drawn(self, seed: int) -> Array:
+        """The effects with a draw for each new level. If unrelated, that depends on the seed and its label alone."""
+        if not len(self.new):
+            return self.means
+        total, _, width = self.means.shape
+        normals = np.empty((total, len(self.new), width))
+        for j, level in enumerate(self.groups.levels[self.new]):
+            stream = hashlib.sha256(f"{self._names.value}\0{canonical(level)}".encode()).digest()
+            normals[:, j] = np.random.default_rng([seed, *stream[:16]]).standard_normal((total, width))
+        for some, unseen in self._conditionals():
+            normals[some] = unseen.root() @ normals[some]
+        effects = self.means.copy()
+        effects[:, self.new] += normals @ self.factor
+        return effects
+
+    def part(self, rows: slice | Index) -> Part:
+        return Part(Grouping(self.groups.codes[rows], len(self.groups.levels), self.X[rows]).spread())
+
+
+@dataclass(frozen=True, eq=False)
+class _Plain:
+    X: Array
+    coefficients: Array
+    """(column, draw)."""
+
+
+class LinearPredictor:
+    """`given` has an input for each term, or None for one that is left out. The results are (row, draw).
+
+    `rows` picks some of the inputs' rows, and `count` says how many that is.
+    """
+
+    def __init__(self, model: Inputs, draws: Draws, total: int, given: Sequence[NewInput | None]) -> None:
+        self._total = total
+        self._plain: list[_Plain] = []
+        self._grouped: list[_Levels] = []
+        for term, names, own in zip(model.terms, model.names, given, strict=True):
+            if own is not None and own.groups is not None:
+                self._grouped.append(_Levels(term, names, draws, total, own))
+            elif own is not None:
+                self._plain.append(_Plain(own.X, draws(names.value).reshape(total, -1).T))
+
+    def _sum(self, rows: slice | Index, count: int, effects: list[Array]) -> Array:
+        parts = [Part(_at(term.X, rows)) for term in self._plain] + [term.part(rows) for term in self._grouped]
+        if not parts:
+            return np.zeros((count, self._total))
+        coefficients = [term.coefficients for term in self._plain] + [own.T.reshape(-1, self._total) for own in effects]
+        return Columns(parts, count).times(np.vstack(coefficients))
+
+    def mean(self, rows: slice | Index, count: int) -> Array:
+        """With the effects of unseen levels integrated out."""
+        return self._sum(rows, count, [term.means for term in self._grouped])
+
+    def spread(self, rows: slice | Index, count: int) -> Array:
+        """The variance that unseen levels add to `mean`."""
+        return sum((term.spread(rows) for term in self._grouped), np.zeros((count, self._total)))
+
+    def draw(self, count: int, seed: int) -> Array:
+        """For all the rows, with the effects of unseen levels drawn jointly."""
+        return self._sum(slice(None), count, [term.drawn(seed) for term in self._grouped])
