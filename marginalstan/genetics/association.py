@@ -31,7 +31,7 @@ from marginalstan.results.row_covariance import solver_at
 from marginalstan.solvers.dense_rows import DenseRows
 from marginalstan.solvers.protocol import RowProducts
 from marginalstan.solvers.row_columns import RowColumns
-from marginalstan.spec import Grouped, Term
+from marginalstan.spec import Term
 from marginalstan.spec.levels import Factor, as_factor, positions
 from marginalstan.spec.structure import label_order
 
@@ -42,7 +42,7 @@ The information is a difference of sums over the individuals, so this leaves six
 
 
 def _individuals(term: Term) -> Factor | None:
-    if isinstance(term, Grouped):
+    if term.groups is not None:
         used, codes = np.unique(term.groups.codes, return_inverse=True)
         return Factor(codes, term.groups.levels[used])
     return as_factor(term.X.values.index, "The id") if isinstance(term.X.values, Counts) else None
@@ -52,7 +52,7 @@ def _genotype_rows(inputs: Inputs, ids: pd.Index, chosen: str | None) -> Index:
     """Where each fitted row's individual stands among the ids."""
     factors = {term.name: factor for term in inputs.terms if (factor := _individuals(term)) is not None}
     if chosen is None:
-        names = [t.name for t in inputs.terms if isinstance(t, Grouped) and t.covariance is not None]
+        names = [t.name for t in inputs.terms if t.groups is not None and t.covariance is not None]
         names = names or [t.name for t in inputs.terms if isinstance(t.X.values, Counts)]
     else:
         names = one_or_more(chosen, "term", factors)

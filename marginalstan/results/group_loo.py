@@ -27,12 +27,12 @@ from marginalstan.linalg.nesting import Grouping, parent_of
 from marginalstan.precompute.regression import Block
 from marginalstan.progress import progress_bar
 from marginalstan.resources import require_memory
-from marginalstan.results.effects import scale_factor
+from marginalstan.results.effects import own_values, scale_factor
 from marginalstan.results.noise import row_noise
 from marginalstan.results.predictors import predictors
 from marginalstan.results.row_covariance import FEWEST_DRAWS, kept_draws, outcome_given
 from marginalstan.solvers.row_columns import RowColumns
-from marginalstan.spec import Grouped
+from marginalstan.spec import Term
 from marginalstan.spec.levels import Factor, as_factor
 
 SHARED_WORK = 5e8
@@ -49,11 +49,12 @@ def held_out_groups(inputs: Inputs, group: str | ArrayLike) -> Factor:
     """By a term's name, by a column of the formula, or as one label a row. Every level has rows."""
     correlation = inputs.noise.structure.correlation if inputs.noise.structure else None
     if isinstance(group, str):
-        pairs = [(t, names) for t, names in zip(inputs.terms, inputs.names, strict=True) if isinstance(t, Grouped)]
         named = {name: column for name, column in predictors(inputs).items() if isinstance(column, Factor)}
         if correlation and inputs.formula and inputs.formula.series:
             named[inputs.formula.series] = correlation.groups
-        named |= {t.name: t.groups for t, _ in pairs} | {names.value: t.groups for t, names in pairs}
+        named |= {term.name: term.groups for term in inputs.terms if term.groups is not None}
+        pairs = zip(inputs.terms, inputs.names, strict=True)
+        named |= {names.value: term.groups for term, names in pairs if term.groups is not None}
         if not named:
             raise InputError(f"The model has no factor {group!r}, nor any other. Give group one label a row.")
         factor = named[one_or_more(group, "group", named)[0]]
@@ -86,12 +87,12 @@ class _Alike:
     """For each such term, the row's level as counted within its group."""
 
 
-def _alike(groups: Factor, within: list[Grouped]) -> list[_Alike]:
+def _alike(groups: Factor, within: list[Index]) -> list[_Alike]:
     """The groups sorted by their shape, so that those of one shape can be stacked in one array."""
     order = np.argsort(groups.codes, kind="stable")
     shapes: dict[tuple[int, ...], list[tuple]] = {}
     for j, rows in enumerate(np.split(order, np.cumsum(np.bincount(groups.codes))[:-1])):
-        members = [np.unique(term.groups.codes[rows], return_inverse=True)[1] for term in within]
+        members = [np.unique(codes[rows], return_inverse=True)[1] for codes in within]
         shapes.setdefault((len(rows), *(int(own.max()) for own in members)), []).append((j, rows, *members))
     stacked = ([np.array(field) for field in zip(*same, strict=True)] for same in shapes.values())
     return [_Alike(numbers, rows, members) for numbers, rows, *members in stacked]
@@ -128,13 +129,14 @@ class _Groups:
         design, n, terms = posterior.design, len(groups.codes), self.inputs.terms
         whole = Grouping(groups.codes, len(groups.levels), np.ones((n, 1)))
         columns = RowColumns(self.regression)
-        self.within: dict[int, Grouped] = {}
+        self.within: dict[int, Term] = {}
         self.shared: dict[int, Array] = {}
         self.drawn: list[Block] = []
         self.size = self.regression.fixed.count
         for block in sorted(self.regression.blocks, key=lambda block: block.size * block.width):
             term, i = terms[block.position], block.position
-            if isinstance(term, Grouped) and not term.covariance and parent_of(design.groupings[i], whole) is not None:
+            has_independent_levels = term.groups is not None and term.typical_covariance is None
+            if has_independent_levels and parent_of(design.groupings[i], whole) is not None:
                 self.within[i] = term
             elif n * (self.size + block.size * block.width) ** 2 <= SHARED_WORK:
                 self.shared[i] = dense(columns.of_block(block, weighted=False)).reshape(n, block.width, -1)
@@ -142,20 +144,28 @@ class _Groups:
             else:
                 self.drawn.append(block)
         self.fixed = self.regression.fixed_columns(weighted=False)
-        self.alike = _alike(groups, [*self.within.values()])
+        self.alike = _alike(groups, [design.groupings[i].codes for i in self.within])
         self.noise = row_noise(self.inputs.noise, result.draws_of)
         self.factors = {
             i: scale_factor(design.terms[i], self.inputs.names[i], result.draws_of, self.total)
             for i in (*self.within, *self.shared)
         }
-        widths = [len(term.scale) for term in self.within.values()]
+        widths = [len(term.scales) for term in self.within.values()]
         own = max(sum(d * (int(m.max()) + 1) for d, m in zip(widths, a.members, strict=True)) for a in self.alike)
         self.columns = own + self.size + 1
+
+    def _shared_columns(self, i: int, draws: Index) -> Array:
+        """The block's columns for effects that are standard normal, as (draw, row, column, effect)."""
+        term, columns = self.inputs.terms[i], self.factors[i][draws, None] @ self.shared[i]
+        if not term.declared:
+            return columns
+        values, count = own_values(term, self.inputs.names[i], self.result.draws_of)
+        return columns @ term.dense_root({name: own[draws % count] for name, own in values.items()})[:, None]
 
     def _whitened(self, draws: Index) -> Iterator[tuple[Array, Array]]:
         """For each set of groups, [W r] as (draw, group, row, column), and the log determinant that this took."""
         count, n = len(draws), self.regression.n
-        scaled = [(self.factors[i][draws, None] @ X).reshape(count, n, -1) for i, X in self.shared.items()]
+        scaled = [self._shared_columns(i, draws).reshape(count, n, -1) for i in self.shared]
         fixed = np.broadcast_to(self.fixed, (count, *self.fixed.shape))
         joined = np.concatenate([fixed, *scaled, outcome_given(self.result, self.drawn, draws)[..., None]], axis=2)
         for alike in self.alike:

@@ -18,7 +18,7 @@ from marginalstan.precompute.regression import Regression
 from marginalstan.precompute.scales import Scales
 from marginalstan.resources import require_memory
 from marginalstan.solvers.protocol import LeftOut, RowProducts
-from marginalstan.solvers.row_columns import BlockKernel, RowColumns
+from marginalstan.solvers.row_columns import BlockKernel, RowColumns, VaryingKernel
 from marginalstan.solvers.row_solve import noise_precisions
 
 
@@ -65,7 +65,7 @@ class DenseRows:
         explained = directions[:, :-1].T @ whitened
         return RowProducts(total - explained.T @ explained, np.diag(total).copy())
 
-    def _cholesky(self, Q: Any, kernels: Iterable[BlockKernel], scales: Scales) -> Array:
+    def _cholesky(self, Q: Any, kernels: Iterable[BlockKernel | VaryingKernel], scales: Scales) -> Array:
         """L at one node."""
         from scipy.linalg import inv
         from scipy.linalg.lapack import dpotrf
@@ -73,7 +73,7 @@ class DenseRows:
         is_diagonal = Q.nnz == self.regression.n
         V = np.diag(1 / Q.diagonal()) if is_diagonal else inv(Q.toarray())
         for kernel, factor in zip(kernels, scales.factors, strict=True):
-            V += kernel.covariance(factor[0])
+            V += kernel.covariance(factor[0], scales.noise)
         L, failed = dpotrf(V.T, lower=True, overwrite_a=True)
         if failed:
             raise InputError(

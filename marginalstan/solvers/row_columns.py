@@ -11,7 +11,8 @@ import numpy as np
 
 from marginalstan.linalg.arrays import Array, dense, side_by_side
 from marginalstan.linalg.columns import Columns
-from marginalstan.precompute.regression import Block, Regression
+from marginalstan.precompute.regression import Block, Regression, VaryingRoot
+from marginalstan.spec.parameters import Values
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,13 +22,27 @@ class BlockKernel:
     K: Array
     X: Array
 
-    def covariance(self, factor: Array) -> Array:
+    def covariance(self, factor: Array, values: Values) -> Array:
         """The n by n matrix, for Σ = factor factorᵀ."""
         loadings = self.X @ factor
         # Without the copy, NumPy takes BLAS's symmetric product, which then has to fill in the other triangle.
         covariance = np.dot(loadings, loadings.T.copy())
         covariance *= self.K
         return covariance
+
+
+@dataclass(frozen=True, eq=False)
+class VaryingKernel:
+    """The same for a block whose covariance depends on its term's parameters."""
+
+    columns: Any
+    varying: VaryingRoot
+
+    def covariance(self, factor: Array, values: Values) -> Array:
+        """At one node, where the learned parameters have these values."""
+        root = self.varying.term.dense_root(self.varying.values(values, 1))[0]
+        loadings = self.columns @ np.kron(factor, root)
+        return loadings @ loadings.T
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +57,10 @@ class RowColumns:
         root_weight = design.root_weight if weighted else None
         return Columns([design.latent_columns(block.position)], design.n, root_weight).whole()
 
-    def kernel(self, block: Block) -> BlockKernel:
+    def kernel(self, block: Block) -> BlockKernel | VaryingKernel:
         """The block's covariance between the weighted rows, apart from its scales."""
+        if block.varying is not None:
+            return VaryingKernel(self.of_block(block), block.varying)
         design = self.regression.design
         grouping = design.groupings.get(block.position)
         if grouping is None:
