@@ -14,7 +14,7 @@ import pytest
 from marginalstan import arguments
 from marginalstan.inference.stan.engines import cmdstan, embedded
 
-pytest.register_assert_rewrite("chance", "common", "twin")
+pytest.register_assert_rewrite("chance", "common", "stan_checks", "twin")
 
 
 def pytest_addoption(parser):

@@ -61,6 +61,8 @@ class Piece:
     flat: np.ndarray = None
     """Directions with a flat prior."""
     learned: tuple = None
+    own_priors: dict = field(default_factory=dict)
+    """SciPy distributions by variable, if K is a function of the values of these."""
 
 
 @dataclass
@@ -119,7 +121,7 @@ class Twin:
         """The mean, covariance and flat directions of all coefficients, with learned means last, and their places."""
         means, covariances, flats, places, start = [], [], [], {}, 0
         for piece in self.pieces:
-            k, K = piece.X.shape[1], piece.K
+            k, K = piece.X.shape[1], piece.K(values) if callable(piece.K) else piece.K
             if piece.scales:
                 known = [s if isinstance(s, float) else np.nan for s in piece.scales]
                 sd = np.ravel(values.get(f"sd_{piece.name}", known))
@@ -175,6 +177,7 @@ class Twin:
         for piece in self.pieces:
             for a, scale in enumerate(piece.scales or ()):
                 total += scale[1].logpdf(np.ravel(values[f"sd_{piece.name}"])[a]) if isinstance(scale, tuple) else 0
+            total += sum(prior.logpdf(values[name]).sum() for name, prior in piece.own_priors.items())
             if piece.eta:
                 d = len(piece.scales)
                 total += (piece.eta - 1) * np.linalg.slogdet(np.reshape(values[f"cor_{piece.name}"], (d, d)))[1]

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import stanli
 from common import RADON, SLEEP, example, ridge, simulate, table
+from stan_checks import assert_has_numpys_density
 from twin import KINDS, RESIDUALS, SCALE_PRIORS, assert_conditionally_normal, random_twin
 
 import marginalstan as ms
@@ -14,7 +15,6 @@ from marginalstan.inference.stan.program import Program
 from marginalstan.posterior.density import Density
 from marginalstan.results.loo import leave_one_out
 from marginalstan.solvers.staged import StagedSolver
-from marginalstan.solvers.structured import structured_solver
 
 NESTS = [
     ["same_factor", "parent_slopes", "grandparent"],
@@ -54,26 +54,6 @@ def vary_the_algebra(seed, monkeypatch):
     if seed % 2:
         monkeypatch.setattr(cross_products, "PLAIN_LOSS", 0)
     monkeypatch.setattr("marginalstan.spec.error_covariance.DENSE_SHARE", seed % 2)
-
-
-def integral(program, scales):
-    """Given the scales the log density is a quadratic in any other parameters, so Laplace's method is exact."""
-    k = program.n_unconstrained - len(scales)
-    value, gradient = program.log_prob_grad(np.append(scales, np.zeros(k)))
-    precision = np.array([gradient - program.log_prob_grad(np.append(scales, e))[1] for e in np.eye(k)])
-    precision, gradient = precision.reshape(k, len(gradient))[:, len(scales) :], gradient[len(scales) :]
-    return value + (gradient @ np.linalg.solve(precision, gradient) - np.linalg.slogdet(precision)[1]) / 2
-
-
-def assert_has_numpys_density(model, marginalize):
-    posterior, space = model._posterior, model._posterior.space
-    solver = structured_solver(space.regression) if space.regression.structure else StagedSolver(posterior.stats)
-    x, program = np.random.default_rng(0).normal(0, 0.6, (3, len(space.axes))), Program(posterior, marginalize)
-    mir = embedded._translate(program.body)[0]  # which sampling the same program then reuses
-    for centered in [None] if marginalize else [True, False]:
-        compiled = stanli.Model(mir=mir, data=model.stan_data(marginalize, centered=centered))
-        found = [integral(compiled, scales) for scales in program.initial(x, np.eye(x.shape[1])).free]
-        assert np.ptp(found - Density(space, solver)(x).log_density) < (1e-9 if marginalize else 1e-7)
 
 
 def assert_draws_the_conditional_posterior(twin, model):
