@@ -6,6 +6,7 @@ from scipy import sparse
 import marginalstan as ms
 from marginalstan.spec.correlation_function import CorrelationFunction
 from marginalstan.spec.levels import Factor
+from marginalstan.spec.matrix import Matrix
 from marginalstan.spec.parameters import Interval, Positive
 from marginalstan.spec.stan_function import StanFunction
 from marginalstan.spec.structure import SparsePrecision, Unseen, root_of_covariance
@@ -93,6 +94,14 @@ class Waves(ms.Pooled):
 
     def new_input(self, given):
         return NewInput(self.basis(given, self.X.shape[1] // 2))
+
+
+class Members(ms.Pooled):
+    """A column of weights for each member. New rows may have further columns, for members that the fit lacks."""
+
+    def new_input(self, given):
+        k = self.X.shape[1]
+        return NewInput(given[:, :k], unseen_columns=Matrix(given[:, k:], None))
 
 
 def chain_precision(count, rho):

@@ -3,8 +3,10 @@
 import hashlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from marginalstan.errors import listing, warn
 from marginalstan.inputs import Inputs
@@ -14,6 +16,7 @@ from marginalstan.linalg.nesting import Grouping
 from marginalstan.results.effects import own_values, scale_factor
 from marginalstan.results.noise import Draws
 from marginalstan.spec.levels import canonical, positions
+from marginalstan.spec.matrix import Matrix
 from marginalstan.spec.structure import Unseen
 from marginalstan.spec.terms import NewInput, Term
 from marginalstan.spec.variables import Names
@@ -26,6 +29,15 @@ def fitted_input(term: Term) -> NewInput:
 def _at(X: Array, rows: slice | Index) -> Array:
     """A matrix that is not in memory is left as it is, if all its rows are wanted."""
     return X if isinstance(rows, slice) and rows == slice(None) else X[rows]
+
+
+def _normals(variable: str, labels: Any, seed: int, total: int, width: int) -> Array:
+    """Standard normal values as (draw, label, column). A label's depend on the seed, and not on the other labels."""
+    normals = np.empty((total, len(labels), width))
+    for j, label in enumerate(labels):
+        stream = hashlib.sha256(f"{variable}\0{canonical(label)}".encode()).digest()
+        normals[:, j] = np.random.default_rng([seed, *stream[:16]]).standard_normal((total, width))
+    return normals
 
 
 class _Levels:
@@ -98,10 +110,7 @@ class _Levels:
         if not len(self.new):
             return self.means
         total, _, width = self.means.shape
-        normals = np.empty((total, len(self.new), width))
-        for j, level in enumerate(self.groups.levels[self.new]):
-            stream = hashlib.sha256(f"{self._names.value}\0{canonical(level)}".encode()).digest()
-            normals[:, j] = np.random.default_rng([seed, *stream[:16]]).standard_normal((total, width))
+        normals = _normals(self._names.value, self.groups.levels[self.new], seed, total, width)
         for some, unseen in self._conditionals():
             normals[some] = unseen.root() @ normals[some]
         effects = self.means.copy()
@@ -119,6 +128,22 @@ class _Plain:
     """(column, draw)."""
 
 
+@dataclass(frozen=True, eq=False)
+class _UnseenColumns:
+    variable: str
+    columns: Matrix
+    sd: Array
+    """By draw."""
+
+    def spread(self, rows: slice | Index) -> Array:
+        X = sparse.csr_array(self.columns.values[rows])
+        return np.outer((X * X).sum(axis=1), self.sd**2)
+
+    def draw(self, seed: int) -> Array:
+        normals = _normals(self.variable, self.columns.labels, seed, len(self.sd), 1)[:, :, 0]
+        return self.columns.values @ normals.T * self.sd
+
+
 class LinearPredictor:
     """`given` has an input for each term, or None for one that is left out. The results are (row, draw).
 
@@ -129,11 +154,15 @@ class LinearPredictor:
         self._total = total
         self._plain: list[_Plain] = []
         self._grouped: list[_Levels] = []
+        self._unseen: list[_UnseenColumns] = []
         for term, names, own in zip(model.terms, model.names, given, strict=True):
             if own is not None and own.groups is not None:
                 self._grouped.append(_Levels(term, names, draws, total, own))
             elif own is not None:
                 self._plain.append(_Plain(own.X, draws(names.value).reshape(total, -1).T))
+                if own.unseen_columns is not None:
+                    sd = scale_factor(term, names, draws, total)[:, 0, 0]
+                    self._unseen.append(_UnseenColumns(names.value, own.unseen_columns, sd))
 
     def _sum(self, rows: slice | Index, count: int, effects: list[Array]) -> Array:
         parts = [Part(_at(term.X, rows)) for term in self._plain] + [term.part(rows) for term in self._grouped]
@@ -148,8 +177,12 @@ class LinearPredictor:
 
     def spread(self, rows: slice | Index, count: int) -> Array:
         """The variance that unseen levels add to `mean`."""
-        return sum((term.spread(rows) for term in self._grouped), np.zeros((count, self._total)))
+        terms: list[_Levels | _UnseenColumns] = [*self._grouped, *self._unseen]
+        return sum((term.spread(rows) for term in terms), np.zeros((count, self._total)))
 
     def draw(self, count: int, seed: int) -> Array:
         """For all the rows, with the effects of unseen levels drawn jointly."""
-        return self._sum(slice(None), count, [term.drawn(seed) for term in self._grouped])
+        values = self._sum(slice(None), count, [term.drawn(seed) for term in self._grouped])
+        for term in self._unseen:
+            values += term.draw(seed)
+        return values

@@ -60,16 +60,26 @@ def root_of_precision(Q: Any) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class SparsePrecision:
-    """A covariance K that is known by its inverse, which is sparse and in the order of the term's effects."""
+    """A covariance K that is known by its inverse Q, which is sparse."""
 
     precision: sparse.csr_array
+    levels: Any = None
+    """The labels of its rows. Without them, they are in the order of the term's effects."""
+    constraints: sparse.csr_array | None = None
+    """If Q is singular, rows that span its null space. Each times the effects is 0, and K is Q's pseudo-inverse."""
 
     @cached_property
     def root(self) -> Array:
-        root = root_of_precision(self.precision)
+        A = self.constraints
+        root = root_of_precision(self.precision if A is None else self.precision + A.T @ A)
         if not np.isfinite(root).all():
             raise InputError("A precision matrix must be positive definite, and this one is not. Check its entries.")
-        return root
+        return root if A is None else root - A.T @ np.linalg.solve((A @ A.T).toarray(), A @ root)
+
+    def in_order(self, order: Index) -> "SparsePrecision":
+        """With its rows in this order, which is that of a term's effects."""
+        constraints = None if self.constraints is None else self.constraints[:, order]
+        return SparsePrecision(self.precision[order][:, order], None, constraints)
 
     @property
     def variances(self) -> Array:
@@ -79,7 +89,7 @@ class SparsePrecision:
         return self.root @ (self.root.T @ values)
 
     def state(self) -> dict[str, Any]:
-        return {"precision": self.precision}
+        return {"precision": self.precision, "constraints": self.constraints}
 
 
 KnownCovariance = Covariance | SparsePrecision
@@ -103,7 +113,7 @@ class Unseen:
     """Their mean is this matrix, dense or sparse, times the fitted effects."""
     variances: Array
     root: Callable[[], Array]
-    """Gives a root of their covariance. Only joint draws need it, and it may be slow."""
+    """Gives a square root of their covariance. Only joint draws need it, and it may be slow."""
 
     @classmethod
     def by_kriging(cls, fitted: Array, cross: Array, new: Array) -> "Unseen":
@@ -214,6 +224,11 @@ def label_order(wanted: Any, among: Any, place: str, what: str) -> Index:
 
 def column_covariance(given: Any, columns: list[Any] | None, k: int, place: str) -> KnownCovariance:
     """K for a block's columns: matched by label when both have labels, else taken in order."""
+    if isinstance(given, SparsePrecision):
+        if (size := given.precision.shape[0]) != k:
+            raise InputError(f"{place} is {size} by {size}, but X has {k} columns. They must agree.")
+        if given.levels is not None and columns is not None:
+            return given.in_order(label_order(columns, given.levels, place, "column"))
     if isinstance(given, KnownCovariance):
         return given
     K = _square(given, place)
@@ -225,8 +240,21 @@ def column_covariance(given: Any, columns: list[Any] | None, k: int, place: str)
     return factored_covariance(K, place)
 
 
+def _widened(factor: Factor, labels: Any, ordered: bool, place: str) -> tuple[Index, Factor]:
+    """The factor with all these labels as its levels, and where each level stands among the labels."""
+    seen = label_order(factor.levels, labels, place, "level")
+    own = as_factor(labels, place)
+    order = np.argsort(own.codes)
+    if ordered or own.levels.dtype.kind != factor.levels.dtype.kind:
+        order = np.concatenate([seen, order[~np.isin(order, seen)]])
+    return order, Factor(np.argsort(order)[seen][factor.codes], own.levels[own.codes[order]])
+
+
 def level_covariance(given: Any, factor: Factor, ordered: bool, place: str) -> tuple[KnownCovariance, Factor]:
     """K for a factor's levels, and the factor widened to the levels that only K has."""
+    if isinstance(given, SparsePrecision) and given.levels is not None:
+        order, widened = _widened(factor, given.levels, ordered, place)
+        return given.in_order(order), widened
     if isinstance(given, KnownCovariance):
         return given, factor
     if not isinstance(given, pd.DataFrame):
@@ -235,14 +263,9 @@ def level_covariance(given: Any, factor: Factor, ordered: bool, place: str) -> t
             "pd.DataFrame(K, index=levels, columns=levels)."
         )
     K = _square(given, place)
-    seen = label_order(factor.levels, given.index, place, "level")
-    own = as_factor(given.index, place)
-    order = np.argsort(own.codes)
-    if ordered or own.levels.dtype.kind != factor.levels.dtype.kind:
-        order = np.concatenate([seen, order[~np.isin(order, seen)]])
-    levels = own.levels[own.codes[order]]
-    K = K[np.ix_(order, label_order(levels, given.columns, place, "level"))]
-    return factored_covariance(K, place), Factor(np.argsort(order)[seen][factor.codes], levels)
+    order, widened = _widened(factor, given.index, ordered, place)
+    K = K[np.ix_(order, label_order(widened.levels, given.columns, place, "level"))]
+    return factored_covariance(K, place), widened
 
 
 def as_penalty(given: Any, columns: list[Any] | None, k: int, place: str) -> Penalty:
@@ -262,5 +285,5 @@ def as_penalty(given: Any, columns: list[Any] | None, k: int, place: str) -> Pen
 def saved_covariance(state: Any, place: str) -> KnownCovariance | None:
     """The inverse of a known covariance's `state`."""
     if state.get("precision") is not None:
-        return SparsePrecision(state["precision"])
+        return SparsePrecision(state["precision"], None, state["constraints"])
     return None if state.get("covariance") is None else factored_covariance(state["covariance"], place)

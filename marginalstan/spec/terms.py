@@ -55,6 +55,8 @@ class NewInput(NamedTuple):
     """A level whose label is not among the fitted ones is unseen."""
     places: Any = None
     """Whatever else `Term.unseen` needs to know of the levels, such as their coordinates."""
+    unseen_columns: Matrix | None = None
+    """Without groups: the columns of coefficients that the fit lacks, which are independent and normal(0, sd²)."""
 
 
 KINDS: dict[str, type["Term"]] = {}

@@ -9,7 +9,8 @@ import pytest
 
 import marginalstan as ms
 from marginalstan.precompute import confounding
-from marginalstan.precompute.components import TYPICAL_CORRELATION, components
+from marginalstan.precompute.components import components
+from marginalstan.spec.residuals import TYPICAL_CORRELATION
 
 
 def trial(subjects=40, visits=4):

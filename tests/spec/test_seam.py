@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from chance import assert_near, assert_standard_normal
-from common import assert_fit_matches, log_jacobian, values_at
-from newcomers import Chain, LearnedChain, Nugget, Process, Waves, decay
-from scipy import linalg, special, stats
+from common import assert_fit_matches, assert_same_moments, log_jacobian, values_at
+from newcomers import Chain, LearnedChain, Members, Nugget, Process, Waves, decay
+from scipy import linalg, sparse, special, stats
 from stan_checks import assert_has_numpys_density
 from twin import Piece, Twin, assert_conditionally_normal, held_out
 
@@ -22,6 +22,7 @@ from marginalstan.results.prediction import draw_prior
 from marginalstan.results.shares import variances
 from marginalstan.solvers.choice import choose_solver
 from marginalstan.spec.levels import as_factor
+from marginalstan.spec.structure import SparsePrecision
 
 pytestmark = pytest.mark.filterwarnings(
     "error:.*no compiled path",
@@ -218,6 +219,47 @@ def test_new_levels_are_conditioned_on_the_fitted_effects(kind):
         densities.append(stats.norm.pdf(y, mean, np.sqrt(draw["sigma"] ** 2 + np.append(0, np.diag(left)))))
     assert_standard_normal(whitened)
     np.testing.assert_allclose(fit.log_predictive(given, y=y), np.log(np.mean(densities, axis=0)), atol=1e-9)
+
+
+def test_new_columns_get_coefficients_from_the_prior():
+    fit = brief_fit(ms.Model(Y, [Members("t", np.eye(9)[G])]), draws=150)
+    new = np.zeros((2, 11))
+    new[:, [0, 9, 10]] = [[0.5, 0.5, 0], [0.2, 0.4, 0.4]]
+    draws = {name: values[0] for name, values in fit._result.draws.items()}
+    mean = draws["t"] @ new[:, :9].T
+    away = fit.predict({"t": new}, noise=False, seed=1).values[0] - mean
+    assert_standard_normal(np.linalg.solve(new[:, 9:], away.T) / draws["sd_t"])
+    sd = np.sqrt(draws["sigma"][:, None] ** 2 + np.outer(draws["sd_t"] ** 2, [0.25, 0.32]))
+    right = np.log(stats.norm.pdf([0.1, 0.2], mean, sd).mean(axis=0))
+    np.testing.assert_allclose(fit.log_predictive({"t": new}, y=[0.1, 0.2]), right)
+
+
+def test_a_labelled_singular_precision_is_its_pseudo_inverse(tmp_path):
+    """A random walk on ten levels, of which one has no rows, and whose labels are in another order than the data's."""
+    steps, levels = np.diff(np.eye(10), axis=0), np.random.default_rng(0).permutation(10)
+    Q = steps.T @ steps
+    given = SparsePrecision(sparse.csr_array(Q), levels, sparse.csr_array(np.ones((1, 10))))
+    ours, dense = (
+        ms.Model.from_formula("y ~ z + (1 | g)", FRAME, covariances={"g": K}).integrate(draws=0)
+        for K in (given, pd.DataFrame(np.linalg.pinv(Q, hermitian=True, rtol=1e-10), levels, levels))
+    )
+    assert_same_moments(ours, dense, 1e-5)
+    ours.save(tmp_path / "fit.nc")
+    [block] = ms.load(tmp_path / "fit.nc").model._posterior.regression.blocks
+    np.testing.assert_allclose(np.linalg.pinv(block.root @ block.root.T, 1e-10), block.precision.toarray(), atol=1e-9)
+
+
+def test_varying_blocks_may_be_centred_wide_weighted_and_several():
+    formula = "y ~ z + waves(z, k=20) + process(x) + (1 | g)"
+    model = ms.Model.from_formula(formula, FRAME, weights=1 + TIME)
+    for marginalize in (True, False):
+        assert_has_numpys_density(model, marginalize)
+    # Flat priors are the same model whether or not the columns are centred.
+    twin = twin_of("waves groups")
+    twin.terms[0], twin.pieces[0] = ms.Fixed("b", np.ones(N), ms.Flat()), Piece("b", np.ones((N, 1)), np.zeros((1, 1)))
+    twin.pieces[0].flat = np.ones((1, 1))
+    assert twin.model()._posterior.design.centers
+    assert_conditionally_normal(twin, brief_fit(twin.model()), count=30)
 
 
 def test_new_rows_continue_their_series_under_a_new_structure():
