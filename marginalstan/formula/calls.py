@@ -11,11 +11,11 @@ from typing import Any
 from marginalstan.errors import InputError, listing
 from marginalstan.formula.expressions import Expression, expression
 from marginalstan.formula.tree import Node
-from marginalstan.spec.correlation_function import CorrelationFunction
+from marginalstan.spec.residuals import Correlation
 from marginalstan.spec.terms import Term
 
 TERMS: dict[str, type[Term]] = {}
-STRUCTURES: dict[str, type[CorrelationFunction]] = {}
+STRUCTURES: dict[str, type[Correlation]] = {}
 
 
 @dataclass(frozen=True, eq=False)

@@ -90,7 +90,6 @@ class CorrelationFunction(Correlation):
 
     @classmethod
     def from_formula(cls, columns: Array, groups: Factor | None) -> Self:
-        """For a call such as f(x, z | g). An override may take the call's options as keyword arguments."""
         return cls(columns, groups)
 
     def parameters(self) -> list[Positive | Interval]:

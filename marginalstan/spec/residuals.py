@@ -117,6 +117,11 @@ class Correlation(Residual):
     def __init_subclass__(cls) -> None:
         CORRELATIONS[cls.__name__] = cls
 
+    @classmethod
+    def from_formula(cls, columns: Array, groups: Factor | None) -> Self:
+        """For a call such as f(x, z | g). An override adds the call's options, each with a default."""
+        raise NotImplementedError
+
     @property
     def pairs(self) -> Pairs:
         """The entries of C⁻¹, each listed once."""
