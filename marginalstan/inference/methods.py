@@ -1,7 +1,7 @@
 """The methods by name, and the choice among them. A new method is a function, an estimate, and a line in METHODS."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -9,7 +9,7 @@ from marginalstan.errors import EngineError, InputError
 from marginalstan.inference import importance, kernels, quadrature, sweep
 from marginalstan.inference.pace import LONGEST_SECONDS, SLOW_SECONDS, OutpacedError, Pace
 from marginalstan.inference.request import Request
-from marginalstan.inference.result import Result
+from marginalstan.inference.result import Report, Result
 from marginalstan.inference.stan import sampling
 from marginalstan.posterior import Posterior
 from marginalstan.resources import reuse_freed_memory
@@ -127,13 +127,24 @@ def _automatic(posterior: Posterior, request: Request) -> Result:
     return best
 
 
+def exact_covariance(posterior: Posterior, report: Report, draws: Collection[str]) -> quadrature.ExactCovariance | None:
+    """Quadrature gives a fit's covariances if it gave the fit, or if there are no draws and it can take the model."""
+    if report.method == "quadrature":
+        return quadrature.ExactCovariance(posterior, report.tolerance)
+    if draws or posterior.space.parameters > quadrature.MOST_PARAMETERS or not posterior.design.is_small:
+        return None
+    return quadrature.ExactCovariance(posterior, None)
+
+
 def _without(result: Result, request: Request) -> Result:
     """Drop the draws that are not wanted, if the method has not, and keep their moments."""
     dropped = [name for name in result.draws if name in request.omit or not request.draws]
     moments = {name: result.moments(name) for name in dropped}
     draws = {name: values for name, values in result.draws.items() if name not in dropped}
     stats = result.sample_stats if draws else {}
-    return replace(result, draws=draws, sample_stats=stats, kept_moments=moments | dict(result.kept_moments))
+    covariance = result.exact_covariance or exact_covariance(result.posterior, result.report, draws)
+    moments |= result.kept_moments
+    return replace(result, draws=draws, sample_stats=stats, kept_moments=moments, exact_covariance=covariance)
 
 
 def fit(posterior: Posterior, method: str, request: Request) -> Result:

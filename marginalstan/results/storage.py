@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from marginalstan.errors import InputError, listing
-from marginalstan.inference.quadrature import ExactCovariance
+from marginalstan.inference.methods import exact_covariance
 from marginalstan.inference.result import Report, Result
 from marginalstan.linalg.arrays import Array
 from marginalstan.posterior import Posterior
@@ -190,7 +190,7 @@ def _read(path: Path) -> tuple[Result, dict[str, xr.Dataset]]:
         },
         kept_moments={name: tuple(map(packer.unpack, both)) for name, both in kept.items()},
         stan_data=data and {name: packer.unpack(entry) for name, entry in data.items()},
-        exact_covariance=ExactCovariance(posterior, report.tolerance) if report.method == "quadrature" else None,
+        exact_covariance=exact_covariance(posterior, report, draws),
     )
     return result, groups
 

@@ -102,6 +102,13 @@ def test_moments_alone_take_quadrature_only_where_it_is_quick():
     assert ms.Model.from_formula("y ~ x + (1 | g) + sigma(x) + ar1(t | g)", frame).fit(draws=0).method == "importance"
 
 
+def test_moments_alone_have_covariances_whichever_method_gave_them(tmp_path):
+    model = ms.Model.from_formula(FORMULA, table())
+    model.fit(method="importance", draws=0).save(tmp_path / "fit.nc")
+    for fit in (model.fit(method="importance", draws=0), ms.load(tmp_path / "fit.nc")):
+        np.testing.assert_allclose(fit.cov("b"), model.integrate(draws=0).cov("b"))
+
+
 def test_the_choice_follows_the_model():
     X, y = simulate(30, 3)
     assert ridge(X, y).fit().method == "importance"
