@@ -88,11 +88,10 @@ def tabulate(fits: Mapping[str, Fit]) -> pd.DataFrame:
         sds = np.concatenate([np.ravel(reference.moments(name)[1]) for name in reference.variables])
         error = float(np.abs(gaps[np.isfinite(gaps)]).max(initial=0))
         if result is reference:
-            error = (
-                math.nan
-                if method != "quadrature" or report.error is None
-                else report.error * float(sds[np.isfinite(sds)].max(initial=0))
-            )
+            # The first row has nothing to differ from. Quadrature estimates its own error, in posterior sds.
+            error = math.nan
+            if method == "quadrature" and report.error is not None:
+                error = report.error * float(sds[np.isfinite(sds)].max(initial=0))
         ess = pd.Series(np.concatenate([np.ravel(bulk_ess(draws)) for draws in result.draws.values()]))
         rhats = pd.Series(np.concatenate([np.ravel(rhat(draws)) for draws in result.draws.values()]))
         rows[method] = {

@@ -182,7 +182,8 @@ class Model:
         >>> "Exponential(0.1)" in repr(model.replace(priors={"sd_Subject": ms.Exponential(0.1)}))
         True
         """
-        started, inputs = time.perf_counter(), self._posterior.inputs
+        started = time.perf_counter()
+        inputs = self._posterior.inputs
         inputs = (inputs if y is None else inputs.with_outcome(y)).with_priors(priors)
         return type(self)(Posterior(inputs, earlier_design=self._posterior.design).prepared(started))
 
@@ -233,7 +234,8 @@ class Model:
         >>> model = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv")
         >>> text = json.dumps(model.stan_data())
         """
-        marginalize, centered = switch(marginalize, "marginalize"), optional_switch(centered, "centered")
+        marginalize = switch(marginalize, "marginalize")
+        centered = optional_switch(centered, "centered")
         if marginalize:
             warn_unused("on the marginal program. Add marginalize=False", centered=centered)
         data = Program(self._posterior, marginalize).data(centered)
@@ -280,7 +282,8 @@ class Model:
         """
         if not isinstance(method, str):
             raise InputError(f"method must be one name, not {method!r}. To try several, use compare().")
-        (method,), inputs = one_or_more(method, "method", ["auto", *methods.METHODS]), self._posterior.inputs
+        (method,) = one_or_more(method, "method", ["auto", *methods.METHODS])
+        inputs = self._posterior.inputs
         blocks = [pair for pair in zip(inputs.terms, inputs.names, strict=True) if pair[0].scales]
         variables = {key: names.value for term, names in blocks for key in (term.name, names.value)}
         omitted = frozenset(variables[name] for name in one_or_more(omit, "omit", variables))
@@ -388,7 +391,8 @@ class Model:
         >>> round(fit.mean("sigma").item(), 1)
         31.2
         """
-        draws, tol = _in_all(draws), None if tol is None else fraction(tol, "tol")
+        draws = _in_all(draws)
+        tol = None if tol is None else fraction(tol, "tol")
         with showing_progress(optional_switch(progress, "progress")):
             return Fit(self, cautioned(quadrature.run(self._posterior, draws, chosen_seed(seed), tol)))
 

@@ -82,7 +82,8 @@ def _write_plots(result: Fit, folder: Path) -> None:
 
     from marginalstan.results.plots import scale_axes
 
-    variables, inputs = result_of(result).variables, posterior_of(result.model).inputs
+    variables = result_of(result).variables
+    inputs = posterior_of(result.model).inputs
     sizes = {name: int(np.prod(variable.shape)) for name, variable in variables.items()}
     scales = [name for name in inputs.scale_names if len(variables[name].shape) < 2]
     ranked = scales + [name for name, v in variables.items() if name not in scales and len(v.shape) < 2]
@@ -117,7 +118,8 @@ def _write_plots(result: Fit, folder: Path) -> None:
 def fit(options: Namespace) -> None:
     if options.out:
         output.check_folder(options.out, FIT_FILES, options.force)
-    prob, model = fraction(options.prob, "--prob"), parsing.model_from(options)
+    prob = fraction(options.prob, "--prob")
+    model = parsing.model_from(options)
     if options.method in comparison.STAN_METHODS:
         result = model.sample(marginalize=options.method == "marginal", **parsing.sampler_settings(options))
     elif options.template or options.extra_data:

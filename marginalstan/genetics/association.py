@@ -83,7 +83,9 @@ def _typical_scales(result: Result) -> Scales:
 def _precision(result: Result, individual: Index) -> RowProducts:
     """[Z y]ᵀ P [Z y], with y less its prior mean."""
     regression = result.posterior.regression
-    n, fixed, root_weight = regression.n, regression.fixed, regression.design.root_weight
+    n = regression.n
+    fixed = regression.fixed
+    root_weight = regression.design.root_weight
     Z = sparse.csr_array((np.ones(n) if root_weight is None else root_weight, (np.arange(n), individual)))
     y = regression.weighted_y - regression.fixed_columns(weighted=True)[:, fixed.flat :] @ fixed.prior_mean
     R = side_by_side([Z, y[:, None]])
@@ -115,7 +117,8 @@ def _fitted_genotypes(
     basis = linalg.orth(fixed / np.where(lengths > 0, lengths, 1))
     basis_sums = np.zeros((len(rows), basis.shape[1]))
     np.add.at(basis_sums, individual, basis)
-    rows_each, fitted = np.bincount(individual), genotypes[rows]
+    rows_each = np.bincount(individual)
+    fitted = genotypes[rows]
 
     def read(first: int, chunk: Array) -> Array:
         as_in_file = np.asarray(fitted[:, first : first + len(chunk)]).T
@@ -165,7 +168,8 @@ def scan(fit: Fit, genotypes: Genotypes | pd.DataFrame, *, term: str | None = No
         raise InputError(f"fit must be a Fit, as model.fit() returns, not {type(fit).__name__}.")
     result = result_of(fit)
     matrix, ids = checked_genotypes(genotypes)
-    inputs, regression = result.posterior.inputs, result.posterior.regression
+    inputs = result.posterior.inputs
+    regression = result.posterior.regression
     rows, individual = np.unique(_genotype_rows(inputs, ids, term), return_inverse=True)
     precision = _precision(result, individual)
     P = precision.products

@@ -56,7 +56,9 @@ def plot_manhattan(table: pd.DataFrame, *, ax: "Axes | None" = None) -> "Figure"
     if ax is None:
         _, ax = plt.subplots(figsize=(9, 3.2), layout="constrained")
     chromosomes = dict(list(table.groupby(table["chromosome"].astype(str).mask(table["position"] < 0, UNPLACED))))
-    names, start, middles = sorted(chromosomes, key=_natural), 0.0, []
+    names = sorted(chromosomes, key=_natural)
+    start = 0.0
+    middles = []
     places = {name: rows["position"].to_numpy(float) - rows["position"].min() for name, rows in chromosomes.items()}
     if not any(x.any() for x in places.values()):  # a file with no map
         places = {name: np.arange(len(x), dtype=float) for name, x in places.items()}

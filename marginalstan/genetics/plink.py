@@ -163,7 +163,8 @@ def _check_bed(path: Path, n: int, k: int) -> None:
     size = path.stat().st_size - len(MAGIC)
     fam, bim = (path.with_suffix(suffix).name for suffix in (".fam", ".bim"))
     with path.open("rb") as file:
-        start, body = file.read(len(MAGIC)), file.read(width * CHECKED_VARIANTS)
+        start = file.read(len(MAGIC))
+        body = file.read(width * CHECKED_VARIANTS)
     if start != MAGIC:
         raise InputError(
             f"{path.name} does not start as a PLINK .bed file in variant order does. Write it with plink --make-bed."
@@ -241,7 +242,8 @@ def read_plink(prefix: str | os.PathLike[str], *, family: bool = False) -> Genot
     if not Path(f"{stem}.bed").is_file():
         _refuse_other_formats(stem)
     bed, fam, bim = (existing(Path(f"{stem}.{ending}")) for ending in ("bed", "fam", "bim"))
-    samples, variants = read_samples(fam), read_variants(bim)
+    samples = read_samples(fam)
+    variants = read_variants(bim)
     _check_bed(bed, len(samples), len(variants))
     ids = individual_ids(samples["fid"], samples["iid"], switch(family, "family"), fam)
     return Genotypes.of(Bed(bed, _stamp(bed), samples, variants, ids, np.full(len(variants), np.nan)))

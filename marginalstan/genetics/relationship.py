@@ -61,7 +61,8 @@ def kinship(genotypes: Genotypes | pd.DataFrame | ArrayLike, standardize: bool =
     >>> kinship(counts).loc["ann"].round(6).tolist()
     [2.0, 0.0, -2.0]
     """
-    (matrix, ids), standardize = checked_genotypes(genotypes), switch(standardize, "standardize")
+    matrix, ids = checked_genotypes(genotypes)
+    standardize = switch(standardize, "standardize")
     n, k = matrix.shape
     require_memory(4 * n * n, f"The relationship matrix of {n:,} individuals", "Take a subset of them.")
 

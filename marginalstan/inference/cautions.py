@@ -17,13 +17,23 @@ from marginalstan.precompute.regression import SIGMA, Key, Regression
 from marginalstan.solvers.choice import choose_solver
 from marginalstan.spec.priors import HalfCauchy, ScalePrior
 
+# These thresholds are rules of thumb. They decide when to warn or to look more closely, and never change an estimate.
 SURPRISING = 1e-3
 """The tail probability past which a prior is said to fight the data."""
+NEAR_BOUND = 0.97
+"""A scale presses on its prior's upper bound if its mean is above this quantile, and within two sds of the bound."""
+SUSPECT_QUANTILE = 0.58
+"""A loosely determined scale whose mean is above this quantile of its prior is checked by a second search for the mode.
+
+A half-normal has its own mean at its 0.575 quantile, which is 2Φ(√(2/π)) - 1. So under that prior the check runs once
+the data have raised the mean at all.
+"""
 
 
 def cautioned(result: Result) -> Result:
     """Warn of the method's problems, and add the model's own. A template's own priors on the scales are not judged."""
-    posterior, own_priors = result.posterior, result.report.changed_model
+    posterior = result.posterior
+    own_priors = result.report.changed_model
     for problem in result.report.problems:
         warn(problem, AccuracyWarning if result.report.method == "quadrature" else SamplingWarning)
     if not own_priors:
@@ -58,7 +68,7 @@ def _warn_of_infinite_moments(posterior: Posterior) -> None:
 
 
 def _several_modes(result: Result) -> list[str]:
-    """Chains that do not weigh the modes have said so already."""
+    """Warn of several modes. A Markov chain cannot weigh them, and has already given a warning of its own."""
     rivals = result.posterior.rivals
     if rivals is None or result.report.method not in ("importance", "quadrature"):
         return []
@@ -72,18 +82,24 @@ def _remarks_on_the_noise(result: Result) -> list[str]:
 
 
 def _scale_conflicts(result: Result) -> list[str]:
-    regression, conflicts = result.posterior.regression, []
+    """A message for each scale whose prior conflicts with the data."""
+    regression = result.posterior.regression
+    conflicts = []
     for key, prior in regression.priors.items():
-        mean, sd = (float(np.ravel(moment)[key[1]]) for moment in result.moments(_variable(regression, key)))
+        means, sds = result.moments(_variable(regression, key))
+        mean = float(np.ravel(means)[key[1]])
+        sd = float(np.ravel(sds)[key[1]])
         if not 0 < sd < mean < np.inf:
             continue
-        at_bound = prior.cdf(mean) > 0.97 and mean + 2 * sd > prior.bounds[1]
+        at_bound = prior.cdf(mean) > NEAR_BOUND and mean + 2 * sd > prior.bounds[1]
         too_small = prior.zero_power > 1 and prior.cdf(mean + sd) < SURPRISING
-        # Another scale can take over this one's share, which leaves it only a little above where its prior has it.
-        suspect = sd > mean / 5 and prior.cdf(mean) > 0.58 and prior.tail_power > 3 and regression.design.is_small
-        if at_bound or too_small or prior.cdf(mean - sd) > 1 - SURPRISING:
+        too_large = prior.cdf(mean - sd) > 1 - SURPRISING
+        if at_bound or too_small or too_large:
             pull = f"pull it as far as {mean:.3g} ± {sd:.2g}"
-        elif suspect and key != SIGMA and prior.cdf(least := _least_left_to_the_data(regression, key)) > 1 - SURPRISING:
+        elif key != SIGMA and regression.design.is_small and _may_hide_a_conflict(prior, mean, sd):
+            least = _least_left_to_the_data(regression, key)
+            if not prior.cdf(least) > 1 - SURPRISING:
+                continue
             pull = f"by themselves put it above {least:.3g}"
         else:
             continue
@@ -92,14 +108,30 @@ def _scale_conflicts(result: Result) -> list[str]:
     return conflicts
 
 
+def _may_hide_a_conflict(prior: ScalePrior, mean: float, sd: float) -> bool:
+    """Whether a scale's posterior looks as it would if its prior were much too tight.
+
+    Another scale, such as sigma, then absorbs the variance, and this one's posterior is its prior moved up a little.
+    """
+    is_loose = sd > mean / 5
+    has_light_tail = prior.tail_power > 3  # the default half-t, with 3 degrees of freedom, gives way to the data
+    return bool(is_loose and has_light_tail and prior.cdf(mean) > SUSPECT_QUANTILE)
+
+
 def _least_left_to_the_data(regression: Regression, key: Key) -> float:
-    """Three sds below a block's scale at the mode, once its prior is wide."""
-    blocks, block = list(regression.blocks), regression.blocks[key[0]]
-    wide = HalfCauchy(usual_scales(Space(regression))[key])
-    blocks[key[0]] = replace(block, scales=(*block.scales[: key[1]], wide, *block.scales[key[1] + 1 :]))
-    search = find_modes(choose_solver(replace(regression, blocks=tuple(blocks)), for_grid=False), ratios=False)
-    axis, mode = [axis.key if axis.prior else None for axis in search.density.space.axes].index(key), search.modes[0]
-    return float(np.exp(mode.x[axis] - 3 * np.sqrt(np.linalg.inv(mode.precision)[axis, axis])))
+    """A lower limit for a block's scale under a wide prior: three sds below the mode, on the log scale."""
+    position, column = key
+    blocks = list(regression.blocks)
+    priors = list(blocks[position].scales)
+    priors[column] = HalfCauchy(usual_scales(Space(regression))[key])
+    blocks[position] = replace(blocks[position], scales=tuple(priors))
+    solver = choose_solver(replace(regression, blocks=tuple(blocks)), for_grid=False)
+    search = find_modes(solver, ratios=False)
+
+    axis = [axis.key if axis.prior else None for axis in search.density.space.axes].index(key)
+    mode = search.modes[0]
+    sd = np.sqrt(np.linalg.inv(mode.precision)[axis, axis])
+    return float(np.exp(mode.x[axis] - 3 * sd))
 
 
 def _variable(regression: Regression, key: Key) -> str:
@@ -107,7 +139,10 @@ def _variable(regression: Regression, key: Key) -> str:
 
 
 def _left_to_the_data(regression: Regression) -> tuple[Array, Array]:
-    """c and its sd at the mode of the scales, once its priors are far wider."""
+    """The fixed coefficients' means and sds at the mode of the scales, once their priors are far wider.
+
+    Both are in units of the original prior's sd.
+    """
     fixed = regression.fixed
     widen = np.where(np.arange(fixed.count) < fixed.flat, 1.0, WIDER)
     wide = replace(fixed, to_columns=fixed.to_columns * widen, prior_mean=fixed.prior_mean / WIDER)
@@ -119,26 +154,37 @@ def _left_to_the_data(regression: Regression) -> tuple[Array, Array]:
 
 
 def _coefficient_conflicts(posterior: Posterior) -> list[str]:
-    """A scale can grow to hide such a conflict from the posterior, so the data are asked without the prior."""
+    """A message that names the fixed coefficients whose priors conflict with the data, if any do.
+
+    The posterior may not show such a conflict, because a scale can grow to absorb it. So we compare each prior with an
+    estimate that does not use it. Distances are in units of the prior's sd.
+    """
     regression = posterior.regression
-    fixed, normal = regression.fixed, slice(regression.fixed.flat, None)
+    fixed = regression.fixed
+    normal = slice(regression.fixed.flat, None)
     if not len(fixed.prior_mean):
         return []
-    limit = -special.ndtri(SURPRISING / len(fixed.prior_mean))
-    # The sd allows for the error that a few shared effects would add.
+    limit = -special.ndtri(SURPRISING / len(fixed.prior_mean))  # a z score, with Bonferroni's correction
+    # Least squares takes the rows as independent. Inflate its sd as if there were one row for each level of the
+    # smallest block.
     fewest = min(map(regression.design.size, regression.design.order), default=regression.n)
-    estimate, root = regression.least_squares.estimate, regression.least_squares.root
+    estimate = regression.least_squares.estimate
+    root = regression.least_squares.root
     sd = np.linalg.norm(root, axis=1) * np.sqrt(max(regression.n / fewest, 1))
     # Least squares cannot tell a block's effects from the fixed ones, so it only says where a closer look is needed.
     if np.abs(estimate[normal] - fixed.prior_mean).max() < limit - 1:
         return []
     if regression.design.is_small:
         estimate, sd = _left_to_the_data(regression)
-    away, sd, places = np.abs(estimate[normal] - fixed.prior_mean), sd[normal], fixed.order[normal]
+    away = np.abs(estimate[normal] - fixed.prior_mean)
+    sd = sd[normal]
+    places = fixed.order[normal]
     given = [prior for term in posterior.inputs.terms for prior in term.prior]
     default = np.array([j < len(given) and given[j] is None for j in places])
     # A default is only worth a warning if it also moves the estimate by half a standard error.
-    fights = (away > limit * np.hypot(1, sd)) & (~default | (away * sd / (1 + sd**2) > 0.5))
+    shrinkage_in_errors = away * sd / (1 + sd**2)
+    is_surprising = away > limit * np.hypot(1, sd)
+    fights = is_surprising & (~default | (shrinkage_in_errors > 0.5))
     if not fights.any():
         return []
     names = listing(fixed.labels[j] for j in np.sort(places[fights]))

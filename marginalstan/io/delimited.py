@@ -82,10 +82,14 @@ def _has_row_names(header: list[str], body: list[Record], delimiter: str) -> boo
 
 
 class Delimited(RecordFile):
-    kind, usable = "text file", ("encoding", "delimiter", "header")
+    kind = "text file"
+    usable = ("encoding", "delimiter", "header")
 
     def open(self, file: IO[bytes], wanted: Collection[str], options: Options) -> None:
-        title, self._file, self._short, self._gaps = self.title, file, False, False
+        title = self.title
+        self._file = file
+        self._short = False
+        self._gaps = False
         self.size = file.seek(0, io.SEEK_END)
         file.seek(0)
         zipped = file.read(2) == b"\x1f\x8b"
@@ -95,7 +99,8 @@ class Delimited(RecordFile):
             (options.encoding, False) if options.encoding else detect_encoding(self._bytes, title, wanted)
         )
         lines = self._top_lines(options.header or 1)
-        top, marks = "".join(lines), options.delimiter or ",\t;| "
+        top = "".join(lines)
+        marks = options.delimiter or ",\t;| "
         absent = [mark for mark in marks if mark not in top]  # each of these reads one column, so the first will do
         readings = [_Reading(lines, mark, wanted, options.header) for mark in marks if mark not in absent[1:]]
         best = max(readings, key=lambda reading: reading.merit)
@@ -165,10 +170,12 @@ class Delimited(RecordFile):
 
     def _records(self, lines: Iterable[str], count: float) -> Iterator[Record]:
         """The rows that start in the next `count` lines."""
-        reader, first = _reader(lines, self._delimiter), self._line
+        reader = _reader(lines, self._delimiter)
+        first = self._line
         like_plink = self._delimiter == "\t" and has_plink_header(self.names)
         for cells in reader:
-            line, self._line = self._line, first + reader.line_num
+            line = self._line
+            self._line = first + reader.line_num
             if self._line > line + 1:
                 self._require_closed(line, cells)
             if like_plink and len(cells) != len(self.names):
@@ -204,7 +211,8 @@ class Delimited(RecordFile):
         self, piece: str, columns: list[int], blocks: list[list[int]], as_text: Collection[int]
     ) -> Chunk | None:
         """The piece as pandas reads it, unless that could differ from reading it row by row."""
-        used, doubtful = set(chain(columns, *blocks)), "." in piece and not self.dialect.trusts_points
+        used = set(chain(columns, *blocks))
+        doubtful = "." in piece and not self.dialect.trusts_points
         if doubtful or not used or not _is_even(piece, self._delimiter, len(self.names)):
             return None
         numeric = used.difference(as_text)
@@ -232,7 +240,8 @@ class Delimited(RecordFile):
         )
         if any(j in numeric and kind.kind not in "biuf" for j, kind in frame.dtypes.items()):
             # Looking for missing cells takes time, so it starts with the first piece that is not all numbers without.
-            looked, self._gaps = self._gaps, True
+            looked = self._gaps
+            self._gaps = True
             return None if looked else self._parsed(piece, columns, blocks, as_text)
         lines = self._line + np.arange(len(frame))
         self.last = (int(lines[-1]), last)
@@ -272,7 +281,8 @@ class _Reading:
         self.merit = ((-2, 0), False, 0.0, 0)  # below that of any reading which finds a row
         self.header: list[str] = []
         top: list[Record] = []
-        reader, line = _reader(lines, delimiter), 1
+        reader = _reader(lines, delimiter)
+        line = 1
         with suppress(csv.Error):
             for cells in reader:
                 top += [] if is_blank(cells) else [(line, cells)]

@@ -39,7 +39,8 @@ def detect_encoding(stream: IO[bytes], title: str, wanted: Collection[str]) -> t
         if top.startswith(mark):
             return encoding, False
     if b"\0" in top:
-        even, odd = top[::2].count(0), top[1::2].count(0)
+        even = top[::2].count(0)
+        odd = top[1::2].count(0)
         # In UTF-16, every ASCII character has a zero byte on the same side. So zeros must be common, at over a tenth
         # of the bytes, and lopsided, which those of a binary file seldom are.
         if max(even, odd) > len(top) / 10 + 4 * min(even, odd):

@@ -23,7 +23,10 @@ def _value(cell: Any) -> Any:
 
 
 class Workbook(RecordFile):
-    kind, extra, remedy, usable = "workbook", "excel", "Save it as .xlsx or CSV.", ("sheet", "header")
+    kind = "workbook"
+    extra = "excel"
+    remedy = "Save it as .xlsx or CSV."
+    usable = ("sheet", "header")
 
     def open(self, file: IO[bytes], wanted: Collection[str], options: Options) -> None:
         import openpyxl

@@ -52,7 +52,9 @@ def _in_memory(values: NDArray[Any]) -> PooledColumns:
 
 class PandasFrame(Source):
     def __init__(self, frame: pd.DataFrame, options: Options) -> None:
-        self.frame, self.names, self.dialect = frame, header_names(frame.columns), Dialect(options)
+        self.frame = frame
+        self.names = header_names(frame.columns)
+        self.dialect = Dialect(options)
         if any(frame.index.names):
             self.advice = " To use the index as a column, call reset_index() first."
 
@@ -68,7 +70,8 @@ class PandasFrame(Source):
         return frame_cells(self.frame, positions)
 
     def gather(self, uses: Uses, blocks: Blocks) -> UsedCells:
-        rows, dialect = RowLabels(self._rows()), self.dialect
+        rows = RowLabels(self._rows())
+        dialect = self.dialect
         placed = zip(uses, self.positions(uses), strict=True)
         return UsedCells(
             rows,
@@ -96,7 +99,8 @@ class PolarsFrame(PandasFrame):
 
     def __init__(self, frame: Any, options: Options) -> None:
         self.frame = frame.collect() if hasattr(frame, "collect") else frame
-        self.names, self.dialect = header_names(self.frame.columns), Dialect(options, stores_utc=True)
+        self.names = header_names(self.frame.columns)
+        self.dialect = Dialect(options, stores_utc=True)
 
     def _rows(self) -> pd.Index:
         return pd.RangeIndex(self.frame.height)

@@ -83,7 +83,8 @@ def _skeletons(texts: list[str]) -> list[str]:
 
 
 def _warn_of_lookalikes(column: Column, texts: list[str], factor: Factor) -> None:
-    skeletons, first = _skeletons(texts), dict[str, str]()
+    skeletons = _skeletons(texts)
+    first = dict[str, str]()
     for text, key in zip(texts, skeletons, strict=False) if len(set(skeletons)) < len(texts) else ():
         if key not in MISSING and (twin := first.setdefault(key, text)) != text:
             where = positions([twin, text] if column.dialect.typed else [tidy(twin), tidy(text)], factor.levels)
@@ -135,7 +136,8 @@ def labels_like(column: Column, fitted: NDArray[Any]) -> Factor:
         return Factor(np.append(merged, -1)[codes], fitted[used])
     unseen: list[Any] = [None] * len(cells)
     for i in np.flatnonzero(where < 0):
-        text, marks = spelling(cells[i]).strip(), dialect.options.missing
+        text = spelling(cells[i]).strip()
+        marks = dialect.options.missing
         absent = text.lower() in (NOT_AVAILABLE if dialect.typed else MISSING) if marks is None else text in marks
         if text and not absent:
             unseen[i] = cells[i] if isinstance(values[i], str) else values[i]

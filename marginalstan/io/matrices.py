@@ -52,7 +52,8 @@ def read_matrix(
         columns = names[row_names:] if headed else [str(j + 1) for j in range(len(names))]
         if not headed:
             source.header_line -= 1
-        labels, rows = [], []
+        labels = []
+        rows = []
         for line, cells in source.body(source.records()):
             labels += text_of(cells[:1])
             rows.append(_row((line, cells[row_names : len(names)]), columns, source.title, source.dialect))

@@ -85,9 +85,11 @@ def _settle(cells: list[Any], doubtful: Any, dialect: Dialect, name: str, place:
     if marks == dialect.decimals == {","}:
         return ","
     if len(dialect.decimals) == 1 and dialect.delimiter not in dialect.decimals:
-        (decimal,), reason = dialect.decimals, "as in other columns"
+        (decimal,) = dialect.decimals
+        reason = "as in other columns"
     elif marks == {","} and dialect.delimiter == ";" and all("," in cell for cell in cells):
-        decimal, reason = ",", "as is usual between semicolons"
+        decimal = ","
+        reason = "as is usual between semicolons"
     else:
         raise InputError(
             f"Column {name!r} has {doubtful!r} at {place}, which is {number(doubtful, '.'):g} if the decimal mark is "

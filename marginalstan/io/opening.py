@@ -24,7 +24,8 @@ from marginalstan.spec.alignment import RowIndex
 @contextmanager
 def opened(data: Any, wanted: Collection[str] = (), read_options: Mapping[str, Any] | None = None) -> Iterator[Source]:
     """`wanted` holds the names that will be asked for. They help to find the header, delimiter and encoding."""
-    options, wanted = checked_options(read_options), frozenset(wanted)
+    options = checked_options(read_options)
+    wanted = frozenset(wanted)
     with ExitStack() as cleanup:
         if isinstance(data, str | os.PathLike):
             source = _file(Path(data).expanduser(), wanted, options, cleanup)

@@ -17,7 +17,8 @@ CHUNK_CELLS = 2**22
 
 
 class Parquet(Stream):
-    kind, extra = "Parquet file", "parquet"
+    kind = "Parquet file"
+    extra = "parquet"
 
     def open(self, file: IO[bytes], wanted: Collection[str], options: Options) -> None:
         import pyarrow.parquet
@@ -29,7 +30,8 @@ class Parquet(Stream):
         self.require_room(self.size)
         schema = self._file.schema_arrow
         self._categorical = categorical_columns(schema, self._file.metadata.metadata)
-        self._headers, self.names = schema.names, header_names(schema.names)
+        self._headers = schema.names
+        self.names = header_names(schema.names)
         stored = index_columns(schema)
         self.index = [
             i for i, header in enumerate(self._headers) if header in stored or UNNAMED_INDEX.fullmatch(header)

@@ -44,13 +44,16 @@ def _kept(
 
 class DaskFrame(Source):
     def __init__(self, frame: Any, options: Options) -> None:
-        self.frame, self.names, self.dialect = frame, header_names(frame.columns), Dialect(options)
+        self.frame = frame
+        self.names = header_names(frame.columns)
+        self.dialect = Dialect(options)
 
     def gather(self, uses: Uses, blocks: Blocks) -> UsedCells:
         import dask
         import dask.array as da
 
-        dialect, headers = self.dialect, list(self.frame.columns)
+        dialect = self.dialect
+        headers = list(self.frame.columns)
         plain, *pooled = ([headers[i] for i in self.positions(names)] for names in (uses, *blocks))
         used = list(dict.fromkeys(header for group in (plain, *pooled) for header in group))
         parts = self.frame[used].to_delayed()
@@ -73,7 +76,8 @@ class DaskFrame(Source):
             lazy.append(PooledColumns(Gaps.stacked(gaps), partial(take, group, np.result_type(*set(dtypes)))))
         columns = {}
         for name, header in zip(uses, plain, strict=True):
-            pieces, declared = [native(frame[header]) for frame in frames], self.frame[header]
+            pieces = [native(frame[header]) for frame in frames]
+            declared = self.frame[header]
             if isinstance(declared.dtype, pd.CategoricalDtype) and declared.cat.known:
                 pieces.insert(0, pd.Categorical([], dtype=declared.dtype))
             columns[name] = Column(name, joined(pieces), rows, dialect)

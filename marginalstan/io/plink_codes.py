@@ -51,7 +51,8 @@ def without_codes(
     """The columns with PLINK's codes made missing, if this is one of its files. Another table gets only a warning."""
     if not _may_have_codes(source):
         return values, factors
-    values, factors = dict(values), dict(factors)
+    values = dict(values)
+    factors = dict(factors)
     for name in uses:
         distinct = _few_values(values[name]) if name in values else set(map(spelling, factors[name].levels))
         codes = _codes(name, distinct)

@@ -60,7 +60,8 @@ def _scratch() -> IO[bytes]:
 
 class Spool:
     def __init__(self, width: int) -> None:
-        self._file, self._width = _scratch(), width
+        self._file = _scratch()
+        self._width = width
         self._chunks: list[tuple[Mask, np.dtype[Any]]] = []
         self._gaps = Gaps.of(np.empty((0, width)))
 
@@ -80,7 +81,8 @@ class Spool:
 
     def _take(self, keep: Mask) -> NDArray[Any]:
         kinds = {kind for _, kind in self._chunks}
-        dtype, shape = np.result_type(*kinds), (int(keep.sum()), self._width)
+        dtype = np.result_type(*kinds)
+        shape = (int(keep.sum()), self._width)
         if len(kinds) > 1 or shape[0] < sum((~incomplete).sum() for incomplete, _ in self._chunks):
             self._rewrite(keep, dtype)
         self._file.flush()
@@ -90,7 +92,9 @@ class Spool:
         return np.memmap(self._file, dtype, "r", shape=shape)
 
     def _rewrite(self, keep: Mask, dtype: np.dtype[Any]) -> None:
-        old, self._file, start = self._file, _scratch(), 0
+        old = self._file
+        self._file = _scratch()
+        start = 0
         with old:
             old.seek(0)
             for incomplete, kind in self._chunks:

@@ -38,7 +38,8 @@ def is_blank(cells: Iterable[Any]) -> bool:
 
 def find_header(top: list[Record], wanted: Collection[str], stated: int | None) -> tuple[int, tuple[int, int]]:
     """The header's position among the top rows, and how many wanted names it holds: in any letter case, and exactly."""
-    rows, folded = [text_of(cells) for _, cells in top], {name.casefold() for name in wanted}
+    rows = [text_of(cells) for _, cells in top]
+    folded = {name.casefold() for name in wanted}
     named = [(len(folded.intersection(map(str.casefold, row))), len(set(row).intersection(wanted))) for row in rows]
     filled = [len(row) - row.count("") for row in rows]
     if stated is not None:
@@ -67,7 +68,8 @@ class RecordFile(Stream):
     def set_header(self, line: int, cells: list[Any]) -> None:
         if len(cells) > MAX_COLUMNS:
             raise InputError(f"{self.title} has more than {MAX_COLUMNS:,} columns, the limit. Keep those you need.")
-        self.header_line, self.names = line, text_of(cells)
+        self.header_line = line
+        self.names = text_of(cells)
         self.index = [] if self.names[0] else [0]
         self.advice = f" They were read from row {line}."
         if any(name and is_number(name) for name in self.names) or line > 1:
@@ -88,10 +90,12 @@ class RecordFile(Stream):
         return self.chunked(self.records(), columns, blocks)
 
     def chunked(self, records: Iterable[Record], columns: list[int], blocks: list[list[int]]) -> Iterator[Chunk]:
-        body, indices = self.body(records), [np.array(block) for block in blocks]
+        body = self.body(records)
+        indices = [np.array(block) for block in blocks]
         while True:
             # One flat list, because many live ones keep the garbage collector busy.
-            lines, flat = list[int](), list[Any]()
+            lines = list[int]()
+            flat = list[Any]()
             for line, row in islice(body, chunk_size(len(self.names), CHUNK_CELLS)):
                 lines.append(line)
                 flat += row
@@ -99,7 +103,8 @@ class RecordFile(Stream):
                 return
             self.last = (line, row)
             cells = np.fromiter(flat, object, len(flat)).reshape(len(lines), -1)
-            plain, pooled = [_shared(cells[:, j]) for j in columns], [cells.take(js, axis=1) for js in indices]
+            plain = [_shared(cells[:, j]) for j in columns]
+            pooled = [cells.take(js, axis=1) for js in indices]
             yield Chunk(len(lines), np.array(lines), plain, pooled)
 
     def row_labels(self, index: list[Any]) -> pd.Index | None:
@@ -109,7 +114,8 @@ class RecordFile(Stream):
         return labels if (labels != "").any() else None
 
     def gather(self, uses: Uses, blocks: Blocks) -> UsedCells:
-        cells, (line, last) = super().gather(uses, blocks), self.last
+        cells = super().gather(uses, blocks)
+        line, last = self.last
         if _SUMMARY.fullmatch(word := next(filter(None, text_of(last)), "")):
             warn(f"Row {line}, the last of {self.title}, starts with {word!r}. If it sums up the others, delete it.")
         return cells

@@ -48,7 +48,8 @@ class Source(ABC):
 
     def adopt(self, wanted: Collection[str]) -> None:
         """Give a wanted name to the one other column that has it in another letter case."""
-        absent, self._rivals = set(wanted).difference(self.names), {}
+        absent = set(wanted).difference(self.names)
+        self._rivals = {}
         cased: dict[str, list[int]] = {}
         for i, name in enumerate(self.names) if absent else ():
             if name and name not in wanted:
@@ -103,7 +104,8 @@ def matching(pattern: str, names: Sequence[str]) -> list[str]:
         return [pattern]
     if exact := list(filter(re.compile(fnmatch.translate(pattern)).match, names)):
         return exact
-    fits, cased = re.compile(fnmatch.translate(pattern), re.IGNORECASE).match, dict[str, str]()
+    fits = re.compile(fnmatch.translate(pattern), re.IGNORECASE).match
+    cased = dict[str, str]()
     loose = [name for name in names if fits(name) or name.casefold() == pattern.casefold()]
     for name in loose:
         if (twin := cased.setdefault(name.casefold(), name)) != name:

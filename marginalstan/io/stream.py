@@ -88,7 +88,9 @@ class Stream(Source):
 
     def __init__(self, file: IO[bytes], title: str, wanted: Collection[str], options: Options, cleanup: ExitStack):
         options.require_only(self.usable, f"the {self.kind} {title}")
-        self.title, self.cleanup, self.dialect = title, cleanup, Dialect(options)
+        self.title = title
+        self.cleanup = cleanup
+        self.dialect = Dialect(options)
         with self.explained():
             self.open(file, wanted, options)
 
@@ -131,7 +133,9 @@ class Stream(Source):
 
     def _pass(self, uses: Uses, blocks: Blocks, as_text: set[int]) -> UsedCells | None:
         """The cells, or None if a column that began as numbers has joined `as_text`, and must be read again."""
-        positions, count, self.done = self.positions(uses), 0, 0
+        positions = self.positions(uses)
+        count = 0
+        self.done = 0
         spools = [self.cleanup.enter_context(closing(Spool(len(names)))) for names in blocks]
         pieces: dict[str, list[Any]] = {name: [] for name in uses}
         parts: list[RowLabels] = []

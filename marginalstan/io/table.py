@@ -78,7 +78,9 @@ def complete_rows(
     rows = cells.rows
     if not len(rows):
         raise InputError("The data have no rows.")
-    values, factors, textual = dict[str, Floats](), dict[str, Factor](), set[str]()
+    values = dict[str, Floats]()
+    factors = dict[str, Factor]()
+    textual = set[str]()
     for name, column in cells.columns.items():
         if Role.NUMBERS in uses[name] or (Role.EITHER in uses[name] and holds_numbers(column)):
             values[name] = numbers(column)

@@ -27,7 +27,8 @@ def times(column: Column) -> Floats:
     """NaN where a value is missing."""
     if column.is_numeric:
         return numbers(column)
-    (codes, values), present = column.distinct, present_values(column)
+    codes, values = column.distinct
+    present = present_values(column)
     cells = [tidy(values[i]) if isinstance(values[i], str) else values[i] for i in present]
     if 2 * sum(map(is_number, cells)) >= len(cells):
         return numbers(column)

@@ -65,7 +65,8 @@ def _summarise_rows(values: Any, first_column: int) -> ColumnSummary:
     def sums(_: int, chunk: Any) -> Array:
         # Measuring from the first row keeps the digits of a column that is far from the origin.
         if sparse.issparse(chunk):
-            column, stored = chunk.indices, chunk.data
+            column = chunk.indices
+            stored = chunk.data
             absent = chunk.shape[0] - np.bincount(column, minlength=len(first))
             away = stored - first[column]
             total = np.stack([np.bincount(column, v, len(first)) for v in (away, away**2, stored * (stored - 1) != 0)])
@@ -161,7 +162,8 @@ class Columns:
 
     def norms(self, coefficients: Array) -> Array:
         """The length of each column of A B."""
-        pieces, columns = self._split(coefficients), coefficients.shape[1]
+        pieces = self._split(coefficients)
+        columns = coefficients.shape[1]
 
         def squares(chunks: list[Any], _: None) -> Array:
             image = _product(chunks, pieces)
@@ -192,7 +194,8 @@ class Columns:
 
     def cross(self, other: "Columns") -> Any:
         """AᵀB, sparse if the parts that meet are."""
-        same, count = other is self, len(self.parts)
+        same = other is self
+        count = len(self.parts)
         pairs = [(i, j) for i in range(count) for j in range(i if same else 0, len(other.parts))]
 
         def products(chunks: list[Any], _: None) -> list[Any]:
@@ -211,7 +214,8 @@ class Columns:
 
     def r_factor(self, less: "Columns | None" = None, coefficients: Array | None = None) -> tuple[Array, Any]:
         """The R of a QR factorisation of E = A - Z B, and ZᵀE. Without Z, E is A."""
-        bases, count = [part.basis for part in self.parts], len(self.parts)
+        bases = [part.basis for part in self.parts]
+        count = len(self.parts)
         pieces = [] if less is None else less._split(coefficients)
 
         def factor(chunks: list[Any], _: None) -> list[Any]:

@@ -133,7 +133,8 @@ class Counts:
 
     def _read(self, span: slice) -> tuple[NDArray[np.int8], Array]:
         """The counts of some columns, and their means."""
-        store, columns = self.store, self.column_at[span]
+        store = self.store
+        columns = self.column_at[span]
         if not np.isnan(store.means[columns]).any():
             return store.read(self.row_at, columns), store.means[columns]
         everyone = np.arange(len(store.row_labels))
@@ -166,7 +167,8 @@ class Counts:
     def packed(self) -> Packed:
         """A store of these rows and columns alone, which reads as they do."""
         n, k = self.shape
-        cells, means = np.zeros((k, -(-n // 4)), dtype=np.uint8), np.empty(k)
+        cells = np.zeros((k, -(-n // 4)), dtype=np.uint8)
+        means = np.empty(k)
         for span in self._spans():
             counts, means[span] = self._read(span)
             codes = np.minimum(counts.T.view(np.uint8), 3)

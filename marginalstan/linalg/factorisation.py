@@ -60,8 +60,11 @@ class Factorisation:
 
     def project(self, y: Array) -> tuple[Array, Array, float]:
         """u, v and rss. The residual is formed row by row and projected again until nothing more comes out."""
-        lead, both, k = self.lead, self.lead.Z + self.W, self.lead.Z.width
-        u, v = np.zeros(lead.rows), np.zeros(len(self.R))
+        lead = self.lead
+        both = self.lead.Z + self.W
+        k = self.lead.Z.width
+        u = np.zeros(lead.rows)
+        v = np.zeros(len(self.R))
         coefficients = None
         last = np.inf
         for _ in range(PASSES):
@@ -87,7 +90,9 @@ def factorise(lead: Leading, W: Columns) -> Factorisation:
     C = lead.coordinates(lead.Z.cross(W)) if lead.rows else np.zeros((0, m))
     quick = _by_gram(lead, W, C) if m > QR_COLUMNS and W.n * m * m > QR_WORK else None
     C, norms, values, V = quick or _by_qr(lead, W, C)
-    values, V = values[values > 0], V[:, values > 0]
+    positive = values > 0
+    values = values[positive]
+    V = V[:, positive]
     # An empty column has the norm 0, which clears the rounding that the SVD left in its place.
     return Factorisation(lead, W, C, values[:, None] * V.T * norms, V / values * safe_inverse(norms)[:, None])
 

@@ -78,7 +78,8 @@ def nest_columns(nest: list[Grouping]) -> tuple[list[Array], tuple[Tier, ...]]:
 def factor_nest(nest: list[Grouping]) -> tuple[Grouping, Array, tuple[Tier, ...]]:
     """Q, R and the tiers. In level j of the innermost factor, the nest's distinct columns are Q_j R[:, :, j]."""
     distinct, tiers = nest_columns(nest)
-    codes, levels = nest[0].codes, nest[0].levels
+    codes = nest[0].codes
+    levels = nest[0].levels
     D = len(distinct)
     Q = np.array(distinct)
     R = np.zeros((D, D, levels))

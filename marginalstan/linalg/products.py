@@ -24,13 +24,25 @@ sparse entry as ten dense ones, which would break even at 0.1. The margin is for
 class Pairs:
     """The entries of Q, in both triangles: Q[first, second] = w[kind] * coefficient.
 
-    A pair is one entry, and its kind is the k of the Q_k that holds it. Every kind occurs.
+    A pair is one entry, and its kind is the k of the Q_k that holds it. `Products` needs every kind to occur.
     """
 
     first: Index
     second: Index
     kind: Index
     coefficient: Array
+
+    @classmethod
+    def joined(cls, parts: list["Pairs"]) -> "Pairs":
+        return cls(
+            np.concatenate([part.first for part in parts]),
+            np.concatenate([part.second for part in parts]),
+            np.concatenate([part.kind for part in parts]),
+            np.concatenate([part.coefficient for part in parts]),
+        )
+
+    def select(self, which: Any) -> "Pairs":
+        return Pairs(self.first[which], self.second[which], self.kind[which], self.coefficient[which])
 
     @cached_property
     def kinds(self) -> int:
@@ -47,7 +59,8 @@ class _Cells:
         key = cell * n + pairs.first
         order = np.argsort(key)
         terms = np.flatnonzero(np.diff(key[order], prepend=-1))
-        self.first, cell = pairs.first[order[terms]], cell[order[terms]]
+        self.first = pairs.first[order[terms]]
+        cell = cell[order[terms]]
         self.starts = np.flatnonzero(np.diff(cell, prepend=-1))
         self.cell = cell[self.starts]
         entries = (pairs.coefficient[order], pairs.second[order], np.append(terms, len(order)))
@@ -75,6 +88,16 @@ class _Cells:
         return self.adder(X[self.first]) @ self.second
 
 
+def summed_products(X: Array, pairs: Pairs, cell: Index, count: int, triangular: bool) -> tuple[Array, Index]:
+    """Sum coefficient * X[first, a] * X[second, b] over the pairs that have the same `cell`.
+
+    a runs over the first `count` columns. b runs over all the columns, or from a on if `triangular`. Returns the sums
+    as (a and b, cell), and the cells that occur, in increasing order.
+    """
+    cells = _Cells(pairs, cell, len(X))
+    return cells.sums(X, count, triangular), cells.cell
+
+
 class Products:
     """X has D columns whose effects vary by `level`, and then others. Q joins no rows of different levels."""
 
@@ -83,7 +106,8 @@ class Products:
         self.D = D
         self.pairs = pairs
         self.levels = levels
-        others, kinds = X.shape[1] - D, pairs.kinds
+        others = X.shape[1] - D
+        kinds = pairs.kinds
         self._by_kind = _Cells(pairs, pairs.kind, len(X))
         self._unpack = triangle_index(others)
         stored = kinds * others**2 / 2 <= MOST_PRODUCTS

@@ -60,7 +60,8 @@ class RightVectors:
 
     def times(self, B: Array, reduce: Callable[[Array], Array]) -> Array:
         """reduce(V B), for a function that treats each row alone. Only some rows of V B exist at a time."""
-        k, n = len(self), len(self.U)
+        k = len(self)
+        n = len(self.U)
         if self._formed is not None:
             return np.concatenate([reduce(self._formed[some] @ B) for some in chunks(k, n, slab_cells(n))])
         scaled = self.U * self.root_weight[:, None] / self.values
@@ -70,7 +71,8 @@ class RightVectors:
 
         def product(first: int, chunk: Any, center: Array) -> list[tuple[float, Array | None]]:
             away = np.subtract(dense(chunk), center[:, None], dtype=float)
-            squares, rows = float(np.sum((away @ first_vector) ** 2)), reduce(away @ right)
+            squares = float(np.sum((away @ first_vector) ** 2))
+            rows = reduce(away @ right)
             if result is None:
                 return [(squares, rows)]
             result[first : first + len(rows)] = rows

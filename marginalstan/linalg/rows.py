@@ -135,7 +135,8 @@ def _sweep_locally(
     def part(start: int) -> Any:
         return function(first + start, *(_take(array, slice(start, min(start + step, n))) for array in arrays))
 
-    total, starts = None, range(0, n, step)
+    total = None
+    starts = range(0, n, step)
     with progress_bar(n, description) as advance, closing(in_threads(part, starts, threads)) as parts:
         for start in starts:
             total = next(parts) if total is None else merge(total, next(parts))

@@ -12,7 +12,8 @@ def times(a: Array, b: Array) -> Array:
 
 def inverse_root(M: Array) -> tuple[Array, Array]:
     """L⁻¹ for the lower triangular L with L Lᵀ = M, and det M. Both are NaN where M is not positive definite."""
-    X, det = np.zeros(M.shape), M[0, 0]
+    X = np.zeros(M.shape)
+    det = M[0, 0]
     np.divide(1, np.sqrt(det), out=X[0, 0])
     for a in range(1, len(M)):
         row = times(X[:a, :a], M[a, :a, None])

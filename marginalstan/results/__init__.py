@@ -1,1 +1,11 @@
-"""The Fit and what is computed from it."""
+"""The Fit and what is computed from it.
+
+Read `fit.py` first. Each method of `Fit` checks its arguments and hands the work to one of these modules:
+
+- `summary.py` and `display.py` make tables, and `plots.py` and `effect_plot.py` make figures.
+- `prediction.py`, `means.py` and `shares.py` give predictions, marginal means and shares of variance. Read
+  `linear_predictor.py`, which computes X b, and `noise.py` before them.
+- `loo.py`, `group_loo.py` and `new_density.py` score rows that were left out or are new.
+- `storage.py` saves and loads a fit, and `packing.py` turns its model into JSON and arrays.
+- `groups.py` and `pointwise.py` label the results for ArviZ, whose versions only `arviz_layer.py` knows.
+"""

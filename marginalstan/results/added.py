@@ -13,6 +13,7 @@ AS_JSON = "marginalstan json "
 
 
 def _fits(variable: xr.DataArray, own: xr.Dataset) -> bool:
+    """Whether the variable has the group's sizes and labels along every dimension that they share."""
     return all(
         own.sizes.get(dim, size) == size
         and (dim not in own.indexes or dim not in variable.indexes or own.indexes[dim].equals(variable.indexes[dim]))
@@ -24,7 +25,8 @@ def joined(own: Mapping[str, xr.Dataset], edited: Mapping[str, xr.Dataset]) -> d
     """The fit's own variables whole, even if `idata` was thinned, with all that was added to them."""
     groups = dict(edited)
     for name, group in own.items():
-        theirs, group = edited.get(name, group), group.copy()
+        theirs = edited.get(name, group)
+        group = group.copy()
         added = [key for key in theirs.variables if key not in group.variables]
         apart = [key for key in added if not _fits(theirs[key], group)]
         if misfits := [key for key in apart if key in theirs.data_vars]:
@@ -66,6 +68,7 @@ def _decoded(attrs: Mapping[Hashable, object]) -> dict[Hashable, object]:
 
 
 def for_netcdf(group: xr.Dataset) -> xr.Dataset:
+    """A copy in which every attribute has a type that netCDF can hold."""
     group = group.drop_encoding().copy()
     group.attrs = _encoded(group.attrs)
     for variable in group.variables.values():

@@ -6,6 +6,7 @@ from html import escape
 import pandas as pd
 
 MOST_ROWS = 60
+"""A longer table loses its middle rows. This is the length at which pandas shortens its own tables."""
 
 
 def _row(tag: str, cells: Iterable[object], labels: int) -> str:
@@ -27,7 +28,8 @@ def page(kind: str, heading: str, facts: str, table: pd.DataFrame, labels: int, 
         gap = (f"… {len(rows) - MOST_ROWS:,} more", *[""] * (table.shape[1] - 1))
         rows[MOST_ROWS // 2 : -MOST_ROWS // 2] = [gap]
     title = f"<p><b>{kind}:</b> <code>{escape(heading)}</code>{'<br>' * bool(facts)}{escape(facts)}</p>"
-    head, body = _row("th", table.columns, labels), "".join(_row("td", row, labels) for row in rows)
+    head = _row("th", table.columns, labels)
+    body = "".join(_row("td", row, labels) for row in rows)
     shown = f"<table><thead>{head}</thead><tbody>{body}</tbody></table>" if rows else ""
     ending = "".join(f"<p>{escape(note)}</p>" for note in notes)
     # MathJax would read a label such as "$5 to $9" as mathematics.

@@ -17,9 +17,13 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+# These numbers are rules of thumb for a legible figure. No estimate depends on them.
 STEPS = 100
+"""Points along a curve."""
 MOST_POINTS = 5000
+"""The most rows of data that are shown. They are chosen at random."""
 MOST_CURVES = 20
+"""The number of colours in Matplotlib's palette tab20."""
 FEW_VALUES = 5
 """A number with more values than this has curves at its 10th, 50th and 90th percentiles."""
 
@@ -58,28 +62,34 @@ def _places(cells: Cells, x: str, by: str | None, along: Values, curves: Values)
 def plot_effect(result: Result, x: str, by: str | None, at: At | None, prob: float, ax: "Axes | None") -> "Figure":
     from matplotlib import pyplot as plt
 
-    grid, inputs = ReferenceGrid(result.posterior, at), result.posterior.inputs
+    grid = ReferenceGrid(result.posterior, at)
+    inputs = result.posterior.inputs
     if not isinstance(x, str) or not isinstance(by, str | None):
         raise InputError(f"x must be one column's name, and so must by if it is given, not {x!r} and {by!r}.")
     named = [*grid.columns(x, "x"), *grid.columns(by, "by")]
     _set_values(grid, x, by)
-    along, curves = grid.values(x, True), np.zeros(1) if by is None else grid.values(by, True)
+    along = grid.values(x, True)
+    curves = np.zeros(1) if by is None else grid.values(by, True)
     if len(curves) > MOST_CURVES:
         raise InputError(f"{by!r} has {len(curves)} levels, and a plot holds {MOST_CURVES}. Choose some with at=.")
     cells = grid.cells(named)
     table = tabulated(cells.labels, estimates(result, grid, cells), prob).iloc[:, len(cells.labels) :]
     table = table.set_axis(_places(cells, x, by, along, curves)).reindex(range(len(curves) * len(along)))
-    column, rng = grid.fitted(x), np.random.default_rng(0)
+    column = grid.fitted(x)
+    rng = np.random.default_rng(0)
     rows = rng.permutation(len(inputs.y))[:MOST_POINTS]
     curve_of = np.zeros(len(inputs.y), dtype=np.intp) if by is None else _nearest(grid.fitted(by), curves)
     place = _nearest(column, along) if isinstance(column, Factor) else column
     rows = rows[place[rows] >= 0] if isinstance(column, Factor) else rows
 
     ax = ax or plt.subplots(figsize=(6.4, 4.2), layout="constrained")[1]
-    colors, drawn = plt.get_cmap("tab10" if len(curves) <= 10 else "tab20"), []
+    colors = plt.get_cmap("tab10" if len(curves) <= 10 else "tab20")
+    drawn = []
     dots = {"s": 12, "alpha": 0.45 if len(rows) < 1000 else 0.2, "lw": 0}
     for i in range(len(curves)):
-        own, points, color = table.iloc[i * len(along) : (i + 1) * len(along)], rows[curve_of[rows] == i], colors(i)
+        own = table.iloc[i * len(along) : (i + 1) * len(along)]
+        points = rows[curve_of[rows] == i]
+        color = colors(i)
         mean, lower, upper = (own[name].to_numpy() for name in ("mean", "lower", "upper"))
         if isinstance(column, Factor):
             width = 0.7 / len(curves)
@@ -95,7 +105,7 @@ def plot_effect(result: Result, x: str, by: str | None, at: At | None, prob: flo
             drawn += ax.plot(along[order], mean[order], color=color, lw=2)
     if isinstance(column, Factor):
         labels = [literal(spelling(level)) for level in along]
-        crowded = len(labels) * max(map(len, labels)) > 55
+        crowded = len(labels) * max(map(len, labels)) > 55  # about the characters that fit across the figure
         ax.set_xticks(range(len(along)), labels, rotation=45 * crowded, ha="right" if crowded else "center")
         ax.set_xlim(-0.6, len(along) - 0.4)
     if by is not None:

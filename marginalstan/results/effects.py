@@ -14,15 +14,17 @@ from marginalstan.spec.variables import Names
 def scale_factor(term: Term, names: Names, draws: Draws, total: int) -> Array:
     """R as (draw, column, column), where one level's effects, or one pooled coefficient, have covariance RᵀR."""
     scales = term.scales
-    d, known = len(scales), all(isinstance(scale, float) for scale in scales)
-    sd = (np.array(scales, dtype=float) if known else draws(names.sd)).reshape(-1, 1, d)
+    d = len(scales)
+    known = all(isinstance(scale, float) for scale in scales)
+    sd = np.array(scales, dtype=float) if known else draws(names.sd)
+    sd = sd.reshape(-1, 1, d)
     correlated = term.correlation is not None
     root = r_factor_of_gram(draws(names.cor).reshape(total, d, d)) if correlated else np.eye(d)
     return np.broadcast_to(sd * root, (total, d, d))
 
 
 def block_mean(term: Term, names: Names, draws: Draws) -> Array:
-    """(draw, 1), or (1, 1) if it is known."""
+    """The prior mean of a block's coefficients, as (draw, 1), or as (1, 1) if it is known."""
     return (np.array(term.mean) if isinstance(term.mean, float) else draws(names.mu)).reshape(-1, 1)
 
 

@@ -75,10 +75,17 @@ class Fit:
 
     def __init__(self, model: "Model", result: Result, groups: Mapping[str, xr.Dataset] | None = None) -> None:
         report = result.report
-        self.model, self.method, self.engine, self.seed = model, report.method, report.engine, report.seed
-        self.timings, self.problems = report.timings, report.problems
-        self.log_evidence, self.error = report.log_evidence, report.error
-        self._result, self._inputs, self._saved_groups = result, result.posterior.inputs, dict(groups or {})
+        self.model = model
+        self.method = report.method
+        self.engine = report.engine
+        self.seed = report.seed
+        self.timings = report.timings
+        self.problems = report.problems
+        self.log_evidence = report.log_evidence
+        self.error = report.error
+        self._result = result
+        self._inputs = result.posterior.inputs
+        self._saved_groups = dict(groups or {})
 
     @cached_property
     def idata(self) -> "Container":
@@ -127,10 +134,8 @@ class Fit:
         """
         from marginalstan.results.pointwise import with_pointwise
 
-        groups, seed = (
-            joined(own_groups(self._result), self._groups()),
-            self.seed if seed is None else chosen_seed(seed),
-        )
+        groups = joined(own_groups(self._result), self._groups())
+        seed = self.seed if seed is None else chosen_seed(seed)
         return arviz_layer.container(with_pointwise(self._result, groups, seed))
 
     def mean(self, name: str) -> xr.DataArray:
@@ -425,9 +430,11 @@ class Fit:
         >>> fit.predict(pd.DataFrame({"Days": [0, 9], "Subject": [308, 999]})).shape
         (4, 1000, 2)
         """
-        inputs, noise = self._result.posterior.resolved, switch(noise, "noise")
+        inputs = self._result.posterior.resolved
+        noise = switch(noise, "noise")
         rows = prediction.rows_for(inputs, new_data, group_effects, weights, se, offset, read_options, noise)
-        coords, seed = {"row": plain_labels(rows.labels)}, chosen_seed(seed)
+        coords = {"row": plain_labels(rows.labels)}
+        seed = chosen_seed(seed)
         if not noise and prediction.lacks_draws(self._result, rows):
             return labelled(prediction.predicted_means(self._result, rows), coords).rename(outcome_name(inputs))
         values = prediction.predict(inputs, self._result.draws_of, self._result.shape, rows, noise, seed)
@@ -505,13 +512,16 @@ class Fit:
         >>> fit.add_predictive(prior=True).prior_predictive["Reaction"].shape
         (1, 1000, 180)
         """
-        groups, seed, result = {}, chosen_seed(seed), self._result
+        groups = {}
+        seed = chosen_seed(seed)
+        result = self._result
         if switch(prior, "prior"):
             if result.report.changed_model:
                 raise InputError(
                     "The template changed the priors, so only Stan knows them. Draw from them in the template."
                 )
-            inputs, shape = result.posterior.resolved, (1, result.shape[1] if result.draws else 1000)
+            inputs = result.posterior.resolved
+            shape = (1, result.shape[1] if result.draws else 1000)
             draws = prediction.draw_prior(result.posterior, shape[1], seed)
             values = prediction.predict(inputs, draws.__getitem__, shape, prediction.rows_for(inputs), True, seed)
             groups["prior"] = dataset(result, draws)

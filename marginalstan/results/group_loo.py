@@ -66,7 +66,8 @@ def held_out_groups(inputs: Inputs, group: str | ArrayLike) -> Factor:
     if len(used) < 2:
         raise InputError("group has one level, so leaving it out would leave no rows.")
     if correlation is not None:
-        series, holder = correlation.groups.codes, np.empty(len(correlation.groups.levels), dtype=np.intp)
+        series = correlation.groups.codes
+        holder = np.empty(len(correlation.groups.levels), dtype=np.intp)
         holder[series] = codes
         for i in np.flatnonzero(holder[series] != codes)[:1]:
             raise InputError(
@@ -126,7 +127,9 @@ class _Groups:
         self.total = math.prod(result.shape)
         self.inputs = posterior.resolved
         self.regression = posterior.regression
-        design, n, terms = posterior.design, len(groups.codes), self.inputs.terms
+        design = posterior.design
+        n = len(groups.codes)
+        terms = self.inputs.terms
         whole = Grouping(groups.codes, len(groups.levels), np.ones((n, 1)))
         columns = RowColumns(self.regression)
         self.within: dict[int, Term] = {}
@@ -134,7 +137,8 @@ class _Groups:
         self.drawn: list[Block] = []
         self.size = self.regression.fixed.count
         for block in sorted(self.regression.blocks, key=lambda block: block.size * block.width):
-            term, i = terms[block.position], block.position
+            term = terms[block.position]
+            i = block.position
             has_independent_levels = term.groups is not None and term.typical_covariance is None
             if has_independent_levels and parent_of(design.groupings[i], whole) is not None:
                 self.within[i] = term
@@ -156,7 +160,8 @@ class _Groups:
 
     def _shared_columns(self, i: int, draws: Index) -> Array:
         """The block's columns for effects that are standard normal, as (draw, row, column, effect)."""
-        term, columns = self.inputs.terms[i], self.factors[i][draws, None] @ self.shared[i]
+        term = self.inputs.terms[i]
+        columns = self.factors[i][draws, None] @ self.shared[i]
         if not term.declared:
             return columns
         values, count = own_values(term, self.inputs.names[i], self.result.draws_of)
@@ -164,7 +169,8 @@ class _Groups:
 
     def _whitened(self, draws: Index) -> Iterator[tuple[Array, Array]]:
         """For each set of groups, [W r] as (draw, group, row, column), and the log determinant that this took."""
-        count, n = len(draws), self.regression.n
+        count = len(draws)
+        n = self.regression.n
         scaled = [self._shared_columns(i, draws).reshape(count, n, -1) for i in self.shared]
         fixed = np.broadcast_to(self.fixed, (count, *self.fixed.shape))
         joined = np.concatenate([fixed, *scaled, outcome_given(self.result, self.drawn, draws)[..., None]], axis=2)

@@ -36,7 +36,9 @@ def unique_rows(inputs: Inputs) -> NDArray[Any]:
 
 
 def own_groups(result: Result) -> dict[str, xr.Dataset]:
-    groups, inputs, report = {}, result.posterior.inputs, result.report
+    groups = {}
+    inputs = result.posterior.inputs
+    report = result.report
     if result.draws:
         groups["posterior"] = dataset(result, result.draws)
         stats = result.sample_stats or {"diverging": np.zeros(result.shape, dtype=bool)}

@@ -27,12 +27,15 @@ def fitted_input(term: Term) -> NewInput:
 
 
 def _at(X: Array, rows: slice | Index) -> Array:
-    """A matrix that is not in memory is left as it is, if all its rows are wanted."""
+    """Some rows of X. If all are wanted X is not indexed, so that a matrix on disk stays there."""
     return X if isinstance(rows, slice) and rows == slice(None) else X[rows]
 
 
 def _normals(variable: str, labels: Any, seed: int, total: int, width: int) -> Array:
-    """Standard normal values as (draw, label, column). A label's depend on the seed, and not on the other labels."""
+    """Standard normal values as (draw, label, column).
+
+    Each label has its own random stream, so its values do not depend on which other labels are present.
+    """
     normals = np.empty((total, len(labels), width))
     for j, label in enumerate(labels):
         stream = hashlib.sha256(f"{variable}\0{canonical(label)}".encode()).digest()
@@ -46,15 +49,20 @@ class _Levels:
     def __init__(self, term: Term, names: Names, draws: Draws, total: int, given: NewInput) -> None:
         assert term.groups is not None
         assert given.groups is not None
-        self._term, self._names, self._draws, self._given = term, names, draws, given
-        self.X, self.groups = given.X, given.groups
-        levels, width = self.groups.levels, len(term.scales)
+        self._term = term
+        self._names = names
+        self._draws = draws
+        self._given = given
+        self.X = given.X
+        self.groups = given.groups
+        levels = self.groups.levels
+        width = len(term.scales)
         where = positions(levels, term.groups.levels)
         self.new = np.flatnonzero(where < 0)
         self.means = np.zeros((total, len(levels), width))
         """(draw, level, column). Those of new levels are conditional on the fitted effects."""
         self.variances = np.ones((total, len(self.new)))
-        """Of the new levels, as multiples of one level's covariance."""
+        """The new levels' variances, as multiples of one level's covariance."""
         if len(self.new) < len(levels):
             self.means[:, where >= 0] = self._fitted()[:, where[where >= 0]]
         if not len(self.new):
@@ -74,7 +82,10 @@ class _Levels:
         return self._draws(self._names.value).reshape(len(self.means), -1, self.means.shape[2])
 
     def _conditionals(self) -> Iterator[tuple[slice, Unseen]]:
-        """One for all the draws, or one for each if the term learns parameters. None if it has no such rule."""
+        """The distribution of the new levels' effects given the fitted ones, and the draws to which it applies.
+
+        One serves all the draws, unless the term learns parameters. There is none if the term has no such rule.
+        """
         values, count = own_values(self._term, self._names, self._draws)
         for i in range(count):
             unseen = self._term.unseen(self._given, self.new, {name: own[i] for name, own in values.items()})
@@ -83,7 +94,8 @@ class _Levels:
             yield slice(None) if count == 1 else slice(i, i + 1), unseen
 
     def _count_as_unrelated(self, fitted_levels: Array) -> None:
-        term, levels = self._term, self.groups.levels
+        term = self._term
+        levels = self.groups.levels
         if term.typical_covariance is not None:
             warn(
                 f"The levels {listing(levels[self.new])} are not in the covariance of {term!r}, so they count as "
@@ -130,6 +142,8 @@ class _Plain:
 
 @dataclass(frozen=True, eq=False)
 class _UnseenColumns:
+    """Columns of a pooled term that only the new rows have. Their coefficients keep their prior."""
+
     variable: str
     columns: Matrix
     sd: Array
@@ -172,7 +186,7 @@ class LinearPredictor:
         return Columns(parts, count).times(np.vstack(coefficients))
 
     def mean(self, rows: slice | Index, count: int) -> Array:
-        """With the effects of unseen levels integrated out."""
+        """The linear predictor, with the effects of unseen levels integrated out."""
         return self._sum(rows, count, [term.means for term in self._grouped])
 
     def spread(self, rows: slice | Index, count: int) -> Array:
@@ -181,7 +195,7 @@ class LinearPredictor:
         return sum((term.spread(rows) for term in terms), np.zeros((count, self._total)))
 
     def draw(self, count: int, seed: int) -> Array:
-        """For all the rows, with the effects of unseen levels drawn jointly."""
+        """The linear predictor of all the rows, with the effects of unseen levels drawn jointly."""
         values = self._sum(slice(None), count, [term.drawn(seed) for term in self._grouped])
         for term in self._unseen:
             values += term.draw(seed)

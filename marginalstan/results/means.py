@@ -39,8 +39,11 @@ class Estimates:
 
 
 def estimates(result: Result, grid: ReferenceGrid, cells: Cells) -> Estimates:
-    inputs, design = result.posterior.inputs, result.posterior.design
-    total, mean = math.prod(result.shape), cells.offset
+    """The marginal mean of each cell: its posterior mean, its draws, and whether the data can estimate it."""
+    inputs = result.posterior.inputs
+    design = result.posterior.design
+    total = math.prod(result.shape)
+    mean = cells.offset
     require_memory(4 * total * len(mean), f"{total:,} draws of {len(mean):,} means", "Choose levels with at=.")
     count = len(mean)
 
@@ -50,6 +53,7 @@ def estimates(result: Result, grid: ReferenceGrid, cells: Cells) -> Estimates:
     given = [NewInput(X) if X.shape[1] else None for X in cells.matrices]
     draws = mean + LinearPredictor(inputs, result.draws_of, total, given).mean(slice(None), count).T
     mean = mean + LinearPredictor(inputs, exact_means, 1, given).mean(slice(None), count)[:, 0]
+    # Some terms give each point of the grid a new level. Its effect is drawn given the fitted ones, and then averaged.
     for position, (points, weights) in cells.conditioned.items():
         alone = [points if i == position else None for i in range(len(given))]
         predictor = LinearPredictor(inputs, result.draws_of, total, alone)
@@ -61,10 +65,12 @@ def estimates(result: Result, grid: ReferenceGrid, cells: Cells) -> Estimates:
 
 
 def tabulated(labels: Mapping[str, Values], values: Estimates, prob: float, signs: bool = False) -> pd.DataFrame:
+    """The user's table. With `signs` it has `p_positive` too. What the data cannot estimate is NaN."""
     table = interval_table(values.draws, prob).assign(mean=values.mean)
     if signs:
         table["p_positive"] = (values.draws > 0).mean(axis=0)
-    if (unknown := np.linalg.norm(values.outside, axis=0) > values.rounding).any():
+    unknown = np.linalg.norm(values.outside, axis=0) > values.rounding
+    if unknown.any():
         table.loc[unknown] = np.nan
         rows = (
             ", ".join(f"{name}={spelling(own[i])}" for name, own in labels.items()) or "the grand mean"
@@ -79,6 +85,7 @@ def tabulated(labels: Mapping[str, Values], values: Estimates, prob: float, sign
 
 
 def _apart(cells: Mapping[str, Values]) -> dict[str, Values]:
+    """Rename any column of labels that has the name of one of the table's statistics."""
     return {unused(name, STATISTICS): values for name, values in cells.items()}
 
 
@@ -114,10 +121,14 @@ def contrasts(
     result: Result, factor: str, by: Columns | None, at: At | None, against: object, prob: float
 ) -> pd.DataFrame:
     grid = ReferenceGrid(result.posterior, at)
-    if len(named := grid.columns(factor, "factor")) != 1:
+    named = grid.columns(factor, "factor")
+    if len(named) != 1:
         raise InputError(f"factor must be one column, not {factor!r}. To compare within the levels of others, use by=.")
-    factor, by = named[0], grid.columns(by, "by")
-    if (count := len(levels := grid.values(factor, True))) < 2:
+    factor = named[0]
+    by = grid.columns(by, "by")
+    levels = grid.values(factor, True)
+    count = len(levels)
+    if count < 2:
         raise InputError(f"{factor!r} stands at one value. Give those to compare, as in at={{{factor!r}: [0, 1]}}.")
     require_memory(
         4 * math.prod(result.shape) * count * (count if against is None else 2), "All pairs", "Use against=."
@@ -125,12 +136,14 @@ def contrasts(
     base = None if against is None else levels[level_position(against, levels, factor)]
     cells = grid.cells([factor, *by])
     within = _held_fixed(grid, cells, factor, by)
-    if not (pairs := _pairs(cells, factor, within, base)):
+    pairs = _pairs(cells, factor, within, base)
+    if not pairs:
         raise InputError(
             f"The factors are nested, and no level of {listing(within)} has two levels of {factor!r} to compare. "
             "Leave the inner factor out of by=, or choose other levels with at=."
         )
-    earlier, later = [i for i, _ in pairs], [j for _, j in pairs]
+    earlier = [i for i, _ in pairs]
+    later = [j for _, j in pairs]
     compared = cells.labels[factor]
     names = np.array([f"{spelling(compared[j])} - {spelling(compared[i])}" for i, j in pairs])
     labels = {"contrast": names} | _apart({name: cells.labels[name][later] for name in within})

@@ -53,7 +53,8 @@ def _combinations(factors: Mapping[str, Factor], names: Sequence[str]) -> Index:
 
 def _outer_factors(name: str, factors: Mapping[str, Factor], terms: Sequence[set[str]]) -> set[str]:
     """Those that hold this factor, by the data or by the formula."""
-    inner, own_terms = factors[name], [term for term in terms if name in term]
+    inner = factors[name]
+    own_terms = [term for term in terms if name in term]
     if not own_terms:
         return set()
     # Two factors that only rename each other's levels are confounded, and neither lies within the other.

@@ -13,25 +13,39 @@ from marginalstan.results.noise import row_noise
 from marginalstan.results.prediction import RowsToPredict, mean_and_spread
 
 FEWEST_EFFECTIVE = 20
-SLAB_CELLS = 2**23
+"""We warn if fewer effective draws than this carry a row's density. It is a rule of thumb: the log density then has a
+Monte Carlo error of over about 1 / √20, or 0.2."""
 
 
 def log_predictive(result: Result, rows: RowsToPredict, y: Array) -> Array:
     """The mean over the draws of a normal density. An unseen group's effects are integrated out, not drawn."""
-    inputs, total = result.posterior.resolved, math.prod(result.shape)
-    noise, density, effective = row_noise(inputs.noise, result.draws_of, rows.noise), np.empty(len(y)), np.empty(len(y))
-    later = sequel(inputs, result.draws_of, total, noise)
-    shift, left = later.moments(len(y)) if later else (np.zeros((len(y), 1)), np.ones((len(y), 1)))
-    for some, mean, spread in mean_and_spread(inputs, result.draws_of, total, rows, max(SLAB_CELLS // total, 1)):
+    inputs = result.posterior.resolved
+    total = math.prod(result.shape)
+    noise = row_noise(inputs.noise, result.draws_of, rows.noise)
+    # A row that continues a fitted series has noise with its own mean and variance, in units of the row's sd.
+    continuation = sequel(inputs, result.draws_of, total, noise)
+    if continuation:
+        noise_mean, noise_variance = continuation.moments(len(y))
+    else:
+        noise_mean = np.zeros((len(y), 1))
+        noise_variance = np.ones((len(y), 1))
+
+    log_sum = np.empty(len(y))
+    effective_draws = np.empty(len(y))
+    for some, mean, spread in mean_and_spread(inputs, result.draws_of, total, rows):
         sd = noise.sd(some)
-        mean, variance = mean + sd * shift[some], sd**2 * left[some] + spread
-        each = -(np.log(2 * math.pi * variance) + (y[some, None] - mean) ** 2 / variance) / 2
-        density[some] = logsumexp(each, axis=1)
-        effective[some] = np.exp(2 * density[some] - logsumexp(2 * each, axis=1))
-    if (unsure := effective < min(FEWEST_EFFECTIVE, total / 2)).any():
+        residual = y[some, None] - (mean + sd * noise_mean[some])
+        variance = sd**2 * noise_variance[some] + spread
+        log_densities = -(np.log(2 * math.pi * variance) + residual**2 / variance) / 2
+        log_sum[some] = logsumexp(log_densities, axis=1)
+        # The effective number of draws is (Σ p)² / Σ p².
+        effective_draws[some] = np.exp(2 * log_sum[some] - logsumexp(2 * log_densities, axis=1))
+
+    unsure = effective_draws < min(FEWEST_EFFECTIVE, total / 2)
+    if unsure.any():
         warn(
             f"The densities of the rows {listing(rows.labels[unsure])} each rest on fewer than {FEWEST_EFFECTIVE} "
             "draws, and may be far too low. Such a row is an outlier, or more precise than the fit. Take more draws.",
             AccuracyWarning,
         )
-    return density - math.log(total)
+    return log_sum - math.log(total)

@@ -18,7 +18,9 @@ from marginalstan.spec.residuals import Correlation, Residual
 
 
 def _sd_columns(fitted: Sigma, given: Sigma | None, correlation: Correlation | None) -> Sigma:
-    labels, parts = fitted.X.labels[fitted.implied :], []
+    """The new rows' columns of the log sd, in the fitted order: those that the visits imply, then the user's."""
+    labels = fitted.X.labels[fitted.implied :]
+    parts = []
     if fitted.implied and correlation is not None:
         parts.append(np.eye(fitted.implied + 1)[correlation.position, 1:])
     if given is not None:
@@ -31,10 +33,13 @@ def _sd_columns(fitted: Sigma, given: Sigma | None, correlation: Correlation | N
 
 
 def new_structure(fitted: Structure, given: Sequence[Residual], n: int) -> Structure | None:
-    """That of n new rows. A known covariance says nothing of them, so they are independent."""
+    """The residual structure of n new rows. A known covariance says nothing of them, so they are independent."""
     parts = {type(part): part for part in given}
-    needed: list[type[Residual]] = [Sigma] if fitted.sigma and fitted.sigma.implied < fitted.sigma.X.shape[1] else []
-    needed += [type(fitted.correlation)] if fitted.correlation and not fitted.correlation.is_known else []
+    needed: list[type[Residual]] = []
+    if fitted.sigma and fitted.sigma.implied < fitted.sigma.X.shape[1]:
+        needed.append(Sigma)
+    if fitted.correlation and not fitted.correlation.is_known:
+        needed.append(type(fitted.correlation))
     if len(given) != len(needed) or set(parts) != set(needed) or any(part.n != n for part in given):
         wanted = ", ".join(f"{kind.__name__}(...)" for kind in needed)
         raise InputError(
@@ -44,13 +49,14 @@ def new_structure(fitted: Structure, given: Sequence[Residual], n: int) -> Struc
     own = next((part for part in given if isinstance(part, Correlation)), None)
     correlation = fitted.correlation.matched(own) if fitted.correlation and own else None
     stated = next((part for part in given if isinstance(part, Sigma)), None)
-    return (
-        Structure.of(fitted.sigma and _sd_columns(fitted.sigma, stated, correlation), correlation) if needed else None
-    )
+    if not needed:
+        return None
+    sigma = _sd_columns(fitted.sigma, stated, correlation) if fitted.sigma else None
+    return Structure.of(sigma, correlation)
 
 
 def _residuals(model: Inputs, draws: Draws, total: int, rows: Index) -> Array:
-    """Of some fitted rows, in units of their sds, as (row, draw)."""
+    """The residuals of some fitted rows, in units of their sds, as (row, draw)."""
     require_memory(
         6 * len(rows) * total, f"The residuals of {len(rows):,} fitted rows", "Predict fewer rows at a time."
     )
@@ -64,12 +70,12 @@ class Sequel:
     """The new rows that lie in a fitted group, at a time or visit that it lacked."""
 
     noise: RowNoise
-    """Of all the new rows."""
+    """The noise of all the new rows."""
     rows: Index
     own: Correlation
-    """Theirs, with the fitted groups' codes."""
+    """The correlation of `rows`, with the fitted groups' codes."""
     past: Correlation
-    """That of the fitted rows which bear on them."""
+    """The correlation of the fitted rows which bear on them."""
     residuals: Array
 
     def _given(self, residuals: Array) -> tuple[Array, Array]:
@@ -78,20 +84,30 @@ class Sequel:
 
     def moments(self, n: int) -> tuple[Array, Array]:
         """The mean and variance of each of the n new rows' noise, in units of its sd, as (row, draw)."""
-        mean, variance = np.zeros((n, self.residuals.shape[1])), np.ones((n, self.residuals.shape[1]))
+        mean = np.zeros((n, self.residuals.shape[1]))
+        variance = np.ones((n, self.residuals.shape[1]))
         mean[self.rows], variance[self.rows] = self._given(self.residuals)
         return mean, variance
 
     def draw(self, rng: np.random.Generator) -> Array:
-        """Their noise. A joint draw with the fitted rows is moved by the regression on what it missed there."""
-        past, own, value = self.past, self.own, self.noise.parameters(np.arange(self.residuals.shape[1]))
+        """Draw these rows' noise given the fitted residuals, by conditioning by kriging.
+
+        We draw the fitted and the new rows together, without conditioning. Then we add to the new rows their regression
+        on the difference between the fitted rows' residuals and what was drawn for them.
+        """
+        past = self.past
+        own = self.own
+        value = self.noise.parameters(np.arange(self.residuals.shape[1]))
         groups = Factor(np.append(past.groups.codes, own.groups.codes), past.groups.levels)
         joint = past.like(np.concatenate([past.position, own.position]), groups).draw(rng, value)
-        return self.noise.sd(self.rows) * (joint[past.n :] + self._given(self.residuals - joint[: past.n])[0])
+        correction, _ = self._given(self.residuals - joint[: past.n])
+        return self.noise.sd(self.rows) * (joint[past.n :] + correction)
 
 
 def sequel(model: Inputs, draws: Draws, total: int, noise: RowNoise) -> Sequel | None:
-    fitted, new = model.noise.structure.correlation if model.noise.structure else None, noise.correlation
+    """The new rows that continue a fitted group, or None if there are none."""
+    fitted = model.noise.structure.correlation if model.noise.structure else None
+    new = noise.correlation
     if fitted is None or new is None:
         return None
     codes = positions(new.groups.levels, fitted.groups.levels)[new.groups.codes]

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from marginalstan.errors import InputError, warn
 from marginalstan.linalg.arrays import Array, Index
+from marginalstan.linalg.chunks import chunks
 from marginalstan.spec.noise import Noise
 from marginalstan.spec.parameters import fixed_values
 from marginalstan.spec.residuals import Correlation, Residual
@@ -16,25 +17,23 @@ from marginalstan.spec.sigma import Sigma
 Draws = Callable[[str], Array]
 """A variable's draws as (chain, draw, ...), by its name."""
 
-SLAB_CELLS = 2**22
-
 
 @dataclass(frozen=True, eq=False)
 class RowNoise:
     """The noise of some rows under each draw, chain after chain. An axis along which nothing varies has length 1."""
 
     sigma: Array
-    """By draw."""
+    """One for each draw."""
     unit: Array
     """By row: its sd when sigma is 1 and b_sigma is 0."""
     spread: Sigma | None
     b_sigma: Array
     correlation: Correlation | None
     parameter: Array
-    """The correlation's, as (draw, element)."""
+    """The correlation's parameters, as (draw, element)."""
 
     def sd(self, rows: slice | Index = slice(None), draws: slice | Index = slice(None)) -> Array:
-        """(row, draw). `rows` may have more axes."""
+        """The noise sds, as (row, draw). `rows` may have more axes."""
         unit = self.unit if len(self.unit) == 1 else self.unit[rows]
         sd = unit[..., None] * (self.sigma if len(self.sigma) == 1 else self.sigma[draws])
         return sd if self.spread is None else sd * np.exp(self.spread.X.values[rows] @ self.b_sigma[draws].T)
@@ -43,7 +42,7 @@ class RowNoise:
         return self.parameter[draws % len(self.parameter)]
 
     def log_density(self, residuals: Array) -> Array:
-        """Of each row's residual under each draw, given the other rows'."""
+        """The log density of each row's residual under each draw, given the other rows'."""
         sd = self.sd()
         z = residuals / sd
         if self.correlation is not None:
@@ -53,22 +52,27 @@ class RowNoise:
 
     def _given_the_others(self, correlation: Correlation, z: Array) -> tuple[Array, Array]:
         """With Q = C⁻¹, row i lies (Q z)_i / Q_ii from its conditional mean, and has the precision Q_ii."""
-        pairs, n, (away, precision) = correlation.pairs, len(z), np.empty((2, *z.shape))
-        count, own = len(pairs.first), pairs.first == pairs.second
-        adder = sparse.csr_array((pairs.coefficient, (pairs.first, np.arange(count))), shape=(n, count))
-        for some in np.array_split(np.arange(z.shape[1]), min(z.shape[1], -(-count * z.shape[1] // SLAB_CELLS))):
-            w = correlation.weights(self.parameters(some))[0][pairs.kind]
-            away[:, some], precision[:, some] = adder @ (w * z[:, some][pairs.second]), adder @ (w * own[:, None])
-        return away / np.sqrt(precision), precision
+        pairs = correlation.pairs
+        count = len(pairs.first)
+        on_diagonal = pairs.first == pairs.second
+        sum_by_row = sparse.csr_array((pairs.coefficient, (pairs.first, np.arange(count))), shape=(len(z), count))
+        Qz = np.empty(z.shape)
+        precision = np.empty(z.shape)
+        draws = np.arange(z.shape[1])
+        for some in chunks(len(draws), count):
+            weights = correlation.weights(self.parameters(draws[some]))[0][pairs.kind]
+            Qz[:, some] = sum_by_row @ (weights * z[pairs.second, some])
+            precision[:, some] = sum_by_row @ (weights * on_diagonal[:, None])
+        return Qz / np.sqrt(precision), precision
 
     def mean_variance(self) -> Array:
-        """Over the rows, by draw."""
+        """For each draw, the noise variance averaged over the rows."""
         if self.spread is None:
             return np.mean(self.unit**2) * self.sigma**2
         strata, X = self.spread.strata
         shares = np.bincount(strata, np.broadcast_to(self.unit**2, len(strata))) / len(strata)
-        slabs = np.array_split(self.b_sigma, -(-len(X) * len(self.b_sigma) // SLAB_CELLS))
-        return np.concatenate([np.exp(2 * b @ X.T) @ shares for b in slabs]) * self.sigma**2
+        factors = [np.exp(2 * self.b_sigma[some] @ X.T) @ shares for some in chunks(len(self.b_sigma), len(X))]
+        return np.concatenate(factors) * self.sigma**2
 
     def draw(self, rng: np.random.Generator, rows: int, draws: int) -> Array:
         if self.correlation is None:
@@ -81,7 +85,8 @@ class RowNoise:
         `rows` is (group, row), and `values` is (draw, group, row, column). The determinant is (draw, group).
         """
         sd = np.broadcast_to(np.moveaxis(self.sd(rows.ravel(), draws), 1, 0), (len(draws), rows.size))
-        white, log_det = values.reshape(*sd.shape, -1) / sd[..., None], 2 * np.log(sd)
+        white = values.reshape(*sd.shape, -1) / sd[..., None]
+        log_det = 2 * np.log(sd)
         if self.correlation is not None:
             white, more = self.correlation.take(rows.ravel()).whitened(white, self.parameters(draws))
             log_det = log_det + more
@@ -104,8 +109,10 @@ def _parameter(model: Noise, draws: Draws, part: Residual | None) -> Array:
 def row_noise(model: Noise, draws: Draws, rows: Noise | None = None) -> RowNoise:
     """`rows` has the weights, se and structure of new rows. Without it, the rows are the fitted ones."""
     rows = rows or model
-    spread, correlation = (rows.structure.sigma, rows.structure.correlation) if rows.structure else (None, None)
-    b_sigma, parameter = _parameter(model, draws, spread), _parameter(model, draws, correlation)
+    spread = rows.structure.sigma if rows.structure else None
+    correlation = rows.structure.correlation if rows.structure else None
+    b_sigma = _parameter(model, draws, spread)
+    parameter = _parameter(model, draws, correlation)
     if rows.se is not None:
         return RowNoise(np.ones(1), rows.se, None, b_sigma, correlation, parameter)
     if model.se is not None:

@@ -1,5 +1,6 @@
 """Pictures of the scales, the chains and the methods."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
@@ -21,13 +22,19 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+# These numbers are rules of thumb for a legible figure that is drawn in a second or so. No estimate depends on them.
 MESH = 60
+"""Points along each axis of the contour plot."""
 OTHER_NODES = {2: 0, 3: 24, 4: 12}
 """Nodes on each axis that is integrated out, by the number of parameters."""
 MOST_WORK = 1e10
+"""Past this many operations, the contours come from a kernel density estimate and not from the exact density."""
 MASSES = (0.99, 0.95, 0.8, 0.5)
+"""The posterior probability inside each contour."""
 MOST_POINTS = 1500
+"""The most draws that are shown over the contours."""
 MOST_TRACES = 30
+"""The most quantities in a trace plot."""
 COLORS = {
     "quadrature": "#009E73",
     "marginal": "#0072B2",
@@ -45,7 +52,8 @@ def literal(text: str) -> str:
 
 def scale_axes(result: Result) -> dict[str, Axis]:
     """The learned scales, by their names in the summary."""
-    regression, axes = result.posterior.regression, {}
+    regression = result.posterior.regression
+    axes = {}
     for axis in result.posterior.space.axes:
         if axis.prior is not None:
             name = "sigma" if axis.key == SIGMA else regression.blocks[axis.block].sd_name
@@ -54,26 +62,52 @@ def scale_axes(result: Result) -> dict[str, Axis]:
 
 
 def _exact_density(result: Result, space: Space, shown: list[int], mesh: list[Array], x: Array) -> Array:
-    """On the mesh, in the scales' own units, with the other parameters summed over the range of their draws."""
-    lines, log_jacobians = [], []
+    """The two scales' density on the mesh, up to a constant. Other parameters are summed over their draws' range."""
+    lines = []
+    log_jacobians = []
     for i, axis in enumerate(space.axes):
         if i in shown:
-            lines.append(axis.encode(mesh[shown.index(i)]))
-            log_jacobians.append(
-                np.log(np.gradient(lines[-1], mesh[shown.index(i)]) if axis.bounds else 1 / mesh[shown.index(i)])
-            )
+            values = mesh[shown.index(i)]
+            lines.append(axis.encode(values))
+            jacobian = np.gradient(lines[-1], values) if axis.bounds else 1 / values
+            log_jacobians.append(np.log(jacobian))
         else:
             lines.append(np.linspace(x[:, i].min(), x[:, i].max(), OTHER_NODES[len(space.axes)]))
     nodes = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
     log_density = Density(space, result.posterior.solver)(nodes.reshape(-1, len(lines))).log_density
     others = tuple(i for i in range(len(lines)) if i not in shown)
-    summed = (
-        special.logsumexp(log_density.reshape(nodes.shape[:-1]), axis=others)
-        if others
-        else log_density.reshape(MESH, MESH)
-    )
+    summed = log_density.reshape(nodes.shape[:-1])
+    if others:
+        summed = special.logsumexp(summed, axis=others)
     summed = summed + log_jacobians[0][:, None] + log_jacobians[1]
     return np.exp(summed - summed.max()).transpose(np.argsort(shown))
+
+
+def _mesh_line(draws: Array, axis: Axis) -> Array:
+    """The midpoints of `MESH` equal cells that cover nearly all of a scale's draws, with a margin within its bounds."""
+    low, high = np.quantile(draws, [0.001, 0.998])
+    lower, upper = axis.bounds or (0, np.inf)
+    margin = (high - low) / 8
+    edges = np.linspace(max(low - margin, lower), min(high + margin, upper), MESH + 1)
+    return (edges[1:] + edges[:-1]) / 2
+
+
+def _contour_heights(density: Array) -> dict[float, float]:
+    """The height of each highest-density region's contour, and the mass that it holds."""
+    ranked = np.sort(density, axis=None)[::-1]
+    cells_inside = np.searchsorted(np.cumsum(ranked), np.multiply(MASSES, ranked.sum()))
+    return dict(zip(ranked[cells_inside], MASSES, strict=True))
+
+
+def _scatter_draws(ax: "Axes", result: Result, draws: Array) -> None:
+    """Show evenly spaced draws of two scales, and mark every divergent one."""
+    step = math.ceil(draws.shape[1] / MOST_POINTS)
+    method = result.report.method
+    ax.scatter(draws[0, ::step], draws[1, ::step], s=5, alpha=0.3, lw=0, color=COLORS[method], label=f"{method} draws")
+    diverged = np.ravel(result.sample_stats.get("diverging", False))
+    if diverged.any():
+        ax.scatter(draws[0, diverged], draws[1, diverged], s=18, marker="x", color="crimson", label="divergences")
+    ax.legend(loc="upper right", markerscale=2)
 
 
 def plot_scales(result: Result, x: str | None, y: str | None, ax: "Axes | None") -> "Figure":
@@ -88,41 +122,26 @@ def plot_scales(result: Result, x: str | None, y: str | None, ax: "Axes | None")
         if name not in axes or x == y:
             raise InputError(f"x and y must be two different scales among {listing(axes)}.{nearest(name, axes)}")
     source = result if result.draws else quadrature.run(result.posterior, 1000, 0)
-    space, point = result.posterior.space, source.scales()
-    nodes, shown = space.locate(point), [space.axes.index(axes[name]) for name in (x, y)]
+    space = result.posterior.space
+    point = source.scales()
+    nodes = space.locate(point)
+    shown = [space.axes.index(axes[name]) for name in (x, y)]
     draws = np.array([point.scale(axes[name].key) for name in (x, y)])
-    mesh = []
-    for values, name in zip(draws, (x, y), strict=True):
-        (low, high), (lower, upper) = np.quantile(values, [0.001, 0.998]), axes[name].bounds or (0, np.inf)
-        edges = np.linspace(max(low - (high - low) / 8, lower), min(high + (high - low) / 8, upper), MESH + 1)
-        mesh.append((edges[1:] + edges[:-1]) / 2)
+    mesh = [_mesh_line(draws[0], axes[x]), _mesh_line(draws[1], axes[y])]
+
     others = OTHER_NODES.get(len(space.axes), np.inf) ** (len(space.axes) - 2)
     affordable = result.posterior.design.is_small and not result.report.changed_model
     exact = affordable and MESH**2 * others * result.posterior.solver.work < MOST_WORK
     if exact:
         density = _exact_density(result, space, shown, mesh, nodes)
     else:
-        density = stats.gaussian_kde(draws)(np.reshape(np.meshgrid(*mesh, indexing="ij"), (2, -1))).reshape(MESH, MESH)
-    ranked = np.sort(density, axis=None)[::-1]
-    heights = dict(
-        zip(ranked[np.searchsorted(np.cumsum(ranked), np.multiply(MASSES, ranked.sum()))], MASSES, strict=True)
-    )
+        points = np.reshape(np.meshgrid(*mesh, indexing="ij"), (2, -1))
+        density = stats.gaussian_kde(draws)(points).reshape(MESH, MESH)
+    heights = _contour_heights(density)
 
     ax = ax or plt.subplots(figsize=(5.5, 4.5), layout="constrained")[1]
     if result.draws:
-        step = -(-draws.shape[1] // MOST_POINTS)
-        ax.scatter(
-            draws[0, ::step],
-            draws[1, ::step],
-            s=5,
-            alpha=0.3,
-            lw=0,
-            color=COLORS[result.report.method],
-            label=f"{result.report.method} draws",
-        )
-        if (diverged := np.ravel(result.sample_stats.get("diverging", False))).any():
-            ax.scatter(draws[0, diverged], draws[1, diverged], s=18, marker="x", color="crimson", label="divergences")
-        ax.legend(loc="upper right", markerscale=2)
+        _scatter_draws(ax, result, draws)
     contours = ax.contour(*mesh, density.T, levels=list(heights), colors="black", linewidths=0.9)
     ax.clabel(contours, fmt={height: f"{mass:.0%}" for height, mass in heights.items()}, fontsize=8)
     ax.set(xlabel=literal(x), ylabel=literal(y), xlim=mesh[0][[0, -1]], ylim=mesh[1][[0, -1]])
@@ -131,7 +150,8 @@ def plot_scales(result: Result, x: str | None, y: str | None, ax: "Axes | None")
 
 
 def plot_trace(result: Result, names: str | Sequence[str] | None) -> "Figure":
-    inputs, elements = result.posterior.inputs, dict[str, Array]()
+    inputs = result.posterior.inputs
+    elements = dict[str, Array]()
     if names is None:
         pairs = list(zip(inputs.terms, inputs.names, strict=True))
         fixed = [own.mu if term.scales else own.value for term, own in pairs]

@@ -23,7 +23,7 @@ from marginalstan.spec.priors import LKJ, Normal, Prior, ScalePrior
 from marginalstan.spec.variables import term_parameters, unused
 
 MOST_COLUMNS = 50
-"""A wider matrix stays out of `constant_data`."""
+"""A wider matrix stays out of `constant_data`. It is a rule of thumb: nobody plots against so many columns."""
 
 
 def _log_density(prior: Prior | Bounded | float | None, values: Array) -> Array:
@@ -36,8 +36,10 @@ def _log_density(prior: Prior | Bounded | float | None, values: Array) -> Array:
 
 def _as_the_priors_see_them(result: Result) -> dict[int, Array]:
     """Each Fixed term's draws. A default prior on the intercept holds at the predictors' means."""
-    inputs, design = result.posterior.inputs, result.posterior.design
-    fixed, draws = design.fixed, [names.value for names in inputs.names]
+    inputs = result.posterior.inputs
+    design = result.posterior.design
+    fixed = design.fixed
+    draws = [names.value for names in inputs.names]
     b = {i: result.draws_of(draws[i]) for i in fixed.places}
     if not intercept_is_centred(inputs.terms, fixed.intercept):
         return b
@@ -47,8 +49,13 @@ def _as_the_priors_see_them(result: Result) -> dict[int, Array]:
 
 
 def _log_prior(result: Result) -> xr.Dataset:
-    """Of the priors that a user chooses, so not of the effects given their scales. Those of LKJ lack a constant."""
-    inputs, fixed, group = result.posterior.resolved, _as_the_priors_see_them(result), xr.Dataset()
+    """The log densities of the priors that a user chooses, so not of the effects given their scales.
+
+    Those of LKJ priors lack their normalising constant.
+    """
+    inputs = result.posterior.resolved
+    fixed = _as_the_priors_see_them(result)
+    group = xr.Dataset()
 
     def add(name: str, priors: tuple[Prior | Bounded | float | None, ...], values: Array | None = None) -> None:
         if name in result.draws:
@@ -57,7 +64,9 @@ def _log_prior(result: Result) -> xr.Dataset:
             group[name] = by_draw(each.reshape(result.draws[name].shape), result.variables[name].coords)
 
     def add_correlation(name: str, prior: LKJ) -> None:
-        group[name] = by_draw((prior.eta - 1) * np.linalg.slogdet(result.draws_of(name))[1].clip(-700), {})
+        # A singular draw would give -inf. exp(-700) is near the least positive double.
+        log_determinant = np.linalg.slogdet(result.draws_of(name))[1].clip(-700)
+        group[name] = by_draw((prior.eta - 1) * log_determinant, {})
 
     parameters = list(inputs.noise.structure.parameters if inputs.noise.structure else ())
     for i, (term, names) in enumerate(zip(inputs.terms, inputs.names, strict=True)):
@@ -82,7 +91,7 @@ def _log_prior(result: Result) -> xr.Dataset:
 
 
 def _constants(inputs: Inputs) -> dict[str, Array]:
-    """One value a row. Numbers come first, since `plot_lm` takes the first variable for its x."""
+    """The columns of `constant_data`. Numbers come first, since `plot_lm` takes the first variable for its x."""
     columns = predictors(inputs)
     for term, names in zip(inputs.terms, inputs.names, strict=True):
         if term.groups is not None:
@@ -100,14 +109,16 @@ def _constants(inputs: Inputs) -> dict[str, Array]:
 
 
 def with_pointwise(result: Result, groups: Mapping[str, xr.Dataset], seed: int) -> dict[str, xr.Dataset]:
-    inputs, shape = result.posterior.resolved, result.shape
-    n, total, outcome, row = len(inputs.y), math.prod(shape), outcome_name(inputs), {"row": unique_rows(inputs)}
+    inputs = result.posterior.resolved
+    shape = result.shape
+    n = len(inputs.y)
+    total = math.prod(shape)
+    outcome = outcome_name(inputs)
+    row = {"row": unique_rows(inputs)}
     what = f"Three groups of {total:,} draws for each of {n:,} rows"
     require_memory(6 * n * total, what, "Fit with fewer draws, or use fit.loo() and fit.idata.")
-    mu, noise = (
-        predict(inputs, result.draws_of, shape, rows_for(inputs), False, seed),
-        row_noise(inputs.noise, result.draws_of),
-    )
+    mu = predict(inputs, result.draws_of, shape, rows_for(inputs), False, seed)
+    noise = row_noise(inputs.noise, result.draws_of)
     by_row = mu.reshape(total, n).T
     pointwise = {
         "log_likelihood": noise.log_density(inputs.y[:, None] - by_row),

@@ -12,6 +12,7 @@ from marginalstan.errors import InputError, listing, nearest
 from marginalstan.inference.result import Result, in_chains
 from marginalstan.inputs import Inputs
 from marginalstan.linalg.arrays import Array
+from marginalstan.linalg.chunks import chunks
 from marginalstan.posterior import Posterior
 from marginalstan.resources import require_memory
 from marginalstan.results.linear_predictor import LinearPredictor, fitted_input
@@ -28,9 +29,10 @@ from marginalstan.spec.variables import term_parameters, unused
 
 @dataclass(frozen=True, eq=False)
 class RowsToPredict:
-    """For each term, its columns and its groups, or None if it is left out."""
+    """All that a prediction needs to know of some rows, whether they are fitted or new."""
 
     inputs: list[NewInput | None]
+    """For each term, its columns and its groups, or None if it is left out."""
     labels: pd.Index
     noise: Noise
     offset: Array | None
@@ -40,6 +42,7 @@ class RowsToPredict:
 
 
 def _from_mapping(model: Inputs, new_data: Any, wanted: list[bool]) -> list[Any]:
+    """Each term's new input, for a model that was made from arrays."""
     names = [term.name for term in model.terms]
     if not isinstance(new_data, Mapping):
         raise InputError(
@@ -71,6 +74,18 @@ def _chosen_groups(model: Inputs, group_effects: Any) -> list[int]:
     return [named[name] for name in one_or_more(group_effects, "group_effects", named)]
 
 
+def _checked_labels(model: Inputs, inputs: list[NewInput | None], labels: pd.Index | None) -> pd.Index:
+    """The rows' labels, which are 0, 1, 2, ... if none were given. Every term must have the same number of rows."""
+    heights = {term.name: entry[0].shape[0] for term, entry in zip(model.terms, inputs, strict=True) if entry}
+    if len(set(heights.values())) > 1 or (labels is None and not heights):
+        raise InputError(f"The new inputs must all have the same number of rows, but have {heights}.")
+    if labels is None:
+        labels = pd.RangeIndex(max(heights.values()))
+    if not len(labels):
+        raise InputError("new_data has no rows.")
+    return labels
+
+
 def rows_for(
     model: Inputs,
     new_data: Any = None,
@@ -83,7 +98,7 @@ def rows_for(
     outcome: bool = False,
     y: Any = None,
 ) -> RowsToPredict:
-    """With `outcome`, a formula reads y from the new rows too."""
+    """Check the arguments of `Fit.predict`, and gather the rows. With `outcome`, a formula reads their y too."""
     groups = _chosen_groups(model, group_effects)
     wanted = [i in groups or not term.is_group_effect for i, term in enumerate(model.terms)]
     if new_data is None or model.formula is None:
@@ -94,19 +109,22 @@ def rows_for(
         warn_unused("where the standard errors are known", weights=weights)
     inputs: list[NewInput | None]
     labels: pd.Index | None
-    structure, parts = model.noise.structure if noise else None, list[Residual]()
+    structure = model.noise.structure if noise else None
+    parts = list[Residual]()
     stated = {"weights": weights, "se": se, "offset": offset, "y": y}
     grouped = isinstance(group_effects, Iterable) or bool(group_effects)
     if new_data is None:
         inputs = [fitted_input(t) if w else None for t, w in zip(model.terms, wanted, strict=True)]
-        labels, index = model.rows, model.row_index
+        labels = model.rows
+        index = model.row_index
         own = {"weights": model.noise.weights, "se": model.noise.se, "offset": model.offset}
     else:
         if model.formula is None:
             if model.noise.structure is not None and isinstance(new_data, Mapping):
                 new_data = dict(new_data)
                 parts += listed_residuals(new_data.pop(unused("residuals", [t.name for t in model.terms]), None))
-            given, own = _from_mapping(model, new_data, wanted), {}
+            given = _from_mapping(model, new_data, wanted)
+            own = {}
             labels = shared_index(_indexes(new_data, parts))
         else:
             chosen = [model.terms[i].name for i in groups] if grouped else False
@@ -114,16 +132,12 @@ def rows_for(
                 new_data, groups=chosen, outcome=outcome, residuals=noise, read_options=read_options
             )
             parts += new.residuals
-            given, labels = list(new.inputs), new.rows
+            given = list(new.inputs)
+            labels = new.rows
             own = {"weights": new.weights, "se": new.se, "offset": new.offset, "y": new.y}
         index = RowIndex(labels)
         inputs = [t.new_input(x) if w else None for t, x, w in zip(model.terms, given, wanted, strict=True)]
-    heights = {term.name: entry[0].shape[0] for term, entry in zip(model.terms, inputs, strict=True) if entry}
-    if len(set(heights.values())) > 1 or (labels is None and not heights):
-        raise InputError(f"The new inputs must all have the same number of rows, but have {heights}.")
-    labels = pd.RangeIndex(max(heights.values())) if labels is None else labels
-    if not len(labels):
-        raise InputError("new_data has no rows.")
+    labels = _checked_labels(model, inputs, labels)
     for name, values in stated.items():
         if values is not None:
             own[name] = row_values(index.aligned(values, name), len(labels), name, positive=name in ("weights", "se"))
@@ -137,26 +151,28 @@ def rows_for(
 
 
 def mean_and_spread(
-    model: Inputs, draws: Draws, total: int, rows: RowsToPredict, step: int
+    model: Inputs, draws: Draws, total: int, rows: RowsToPredict
 ) -> Iterator[tuple[slice, Array, Array]]:
-    """For `step` rows at a time, as (row, draw): the mean over unseen groups, and the variance that those add."""
+    """For a chunk of rows at a time, as (row, draw): the mean over unseen groups, and the variance that those add."""
     predictor = LinearPredictor(model, draws, total, rows.inputs)
-    for start in range(0, len(rows.labels), step):
-        some = slice(start, min(start + step, len(rows.labels)))
-        count = some.stop - start
+    for some in chunks(len(rows.labels), total):
+        count = some.stop - some.start
         offset = 0 if rows.offset is None else rows.offset[some, None]
         yield some, predictor.mean(some, count) + offset, predictor.spread(some, count)
 
 
 def predict(model: Inputs, draws: Draws, shape: tuple[int, int], rows: RowsToPredict, noise: bool, seed: int) -> Array:
-    n, total = len(rows.labels), shape[0] * shape[1]
+    """Draws of the rows' outcomes, or of their means if there is no `noise`, as (chain, draw, row)."""
+    n = len(rows.labels)
+    total = shape[0] * shape[1]
     require_memory(3 * n * total, f"{total:,} draws for each of {n:,} rows", "Predict fewer rows at a time.")
     values = LinearPredictor(model, draws, total, rows.inputs).draw(n, seed)
     if rows.offset is not None:
         values += rows.offset[:, None]
     if noise:
         # The second entry keeps this stream apart from the one that drew the posterior with the same seed.
-        own, rng = row_noise(model.noise, draws, rows.noise), np.random.default_rng([seed, 1])
+        own = row_noise(model.noise, draws, rows.noise)
+        rng = np.random.default_rng([seed, 1])
         errors = own.draw(rng, n, total)
         if rows.continues and (later := sequel(model, draws, total, own)):
             errors[later.rows] = later.draw(rng)
@@ -172,7 +188,8 @@ def lacks_draws(result: Result, rows: RowsToPredict) -> bool:
 
 def predicted_means(result: Result, rows: RowsToPredict) -> Array:
     """The rows' posterior means, which are linear in the coefficients' means. An unrelated new group adds 0."""
-    model, n = result.posterior.resolved, len(rows.labels)
+    model = result.posterior.resolved
+    n = len(rows.labels)
     learned = {one.name for pair in zip(model.terms, model.names, strict=True) for one in term_parameters(*pair)}
 
     def means(name: str) -> Array:
@@ -188,7 +205,7 @@ def predicted_means(result: Result, rows: RowsToPredict) -> Array:
 
 
 def draw_prior(posterior: Posterior, count: int, seed: int) -> dict[str, Array]:
-    """Every variable as (1, draw, ...)."""
+    """Draws of every variable from the prior, as (1, draw, ...)."""
     regression = posterior.regression
     if regression.fixed.flat:
         raise InputError(

@@ -8,7 +8,10 @@ from marginalstan.spec.levels import Factor
 
 
 def predictors(inputs: Inputs) -> dict[str, Array | Factor]:
-    """Those of the plain terms, the offsets and the pooled expressions. A fit of format 1 kept only some of them."""
+    """The columns that the plain terms, the offsets and the pooled expressions read.
+
+    A fit saved in format 1 did not keep them, so it has only the numbers that stand unchanged in X.
+    """
     if (formula := inputs.formula) is None:
         return {}
     X = inputs.terms[0].X

@@ -36,7 +36,7 @@ class Cells:
     """What multiplies each term's coefficients."""
     offset: Array
     dropped_lines: Array
-    """What would multiply those of the lines that the smooths have left to other terms."""
+    """The columns for the straight lines that the smooths dropped, because other terms already have them."""
     conditioned: dict[int, tuple[NewInput, Any]] = field(default_factory=dict)
     """By position, the terms whose value at a point is a new level's effect: the points, and each cell's weights."""
 
@@ -65,6 +65,8 @@ def level_position(level: object, levels: Values, name: str) -> int:
 
 
 class ReferenceGrid:
+    """The values of each predictor, as in emmeans. Start with `cells`, which averages the design over them."""
+
     def __init__(self, posterior: Posterior, at: At | None) -> None:
         if (formula := posterior.inputs.formula) is None:
             raise InputError(
@@ -72,7 +74,9 @@ class ReferenceGrid:
             )
         if not isinstance(at, Mapping | None):
             raise InputError(f"at must map columns to their values, as in {{'x': [0, 1]}}, not {at!r}.")
-        self.inputs, self.formula, self.data = posterior.inputs, formula.with_every_line(), predictors(posterior.inputs)
+        self.inputs = posterior.inputs
+        self.formula = formula.with_every_line()
+        self.data = predictors(posterior.inputs)
         terms = {term.name: term for term in self.inputs.terms}
         self.blocks = {name: terms[name].X for name in formula.blocks}
         self.levels = formula.predictors()
@@ -124,7 +128,11 @@ class ReferenceGrid:
         if (chosen := self.at.get(name, self.levels[name])) is not None:
             return chosen
         column = np.asarray(self.fitted(name))
-        return distinct if named and len(distinct := np.unique(column)) == 2 else column.mean(keepdims=True)
+        if named:
+            distinct = np.unique(column)
+            if len(distinct) == 2:
+                return distinct
+        return column.mean(keepdims=True)
 
     def with_outer(self, named: Sequence[str]) -> list[str]:
         """The columns, with each nested factor followed by the factors that hold it, unless they are named too."""
@@ -140,7 +148,8 @@ class ReferenceGrid:
 
     def _allowed(self, points: _Points, values: Mapping[str, Values], name: str) -> NDArray[np.bool_]:
         """(point, value): whether the point goes with that value of one more column."""
-        shape, columns = (len(points.cell), len(values[name])), [*points.places, name]
+        shape = (len(points.cell), len(values[name]))
+        columns = [*points.places, name]
         count = shape[0] * shape[1]
         require_memory(
             4 * count * len(columns), f"{count:,} combinations of {listing(columns)}", "Choose levels with at=."
@@ -242,13 +251,17 @@ class ReferenceGrid:
 
         varying = {name for name in values if len(values[name]) > 1}
         outer = {name for nesting in self.nesting.values() for name in nesting.outer}
-        matrices = first = self._averaged(values, cells, set())
+        # The sets share no term, so their effects add. Start with every other column at its first value, and add the
+        # change from averaging over each set.
+        first = self._averaged(values, cells, set())
+        matrices = first
         linked = self._linked((varying | outer) - set(named))
         for over in linked:
             moved = self._averaged(values, cells, over)
             matrices = [total + (other - base) for total, other, base in zip(matrices, moved, first, strict=True)]
 
-        dropped_lines, offset = self._dropped_lines(matrices), matrices.pop()[:, 0]
+        dropped_lines = self._dropped_lines(matrices)
+        offset = matrices.pop()[:, 0]
         for i, term in enumerate(self.inputs.terms):
             if term.kept_columns is not None:
                 matrices[i] = matrices[i][:, term.kept_columns]

@@ -56,7 +56,8 @@ def outcome_given(result: Result, blocks: Sequence[Block], draws: Index) -> Arra
 
     A block's learned mean and unpenalised directions are not subtracted, since they are among the fixed coefficients.
     """
-    regression, inputs = result.posterior.regression, result.posterior.inputs
+    regression = result.posterior.regression
+    inputs = result.posterior.inputs
     chain, draw = np.divmod(draws, result.shape[1])
     y = np.tile(regression.y, (len(draws), 1))
     for block in blocks:
@@ -82,7 +83,8 @@ def kept_draws(result: Result, thin: int) -> Index:
 def choose_route(result: Result) -> tuple[Route, int]:
     """Which of the three choices to make, and how far to thin the draws."""
     regression = result.posterior.regression
-    n, m = regression.n, regression.dense_columns
+    n = regression.n
+    m = regression.dense_columns
     route: Route = "columns"
     work = (n + 2 * m) * m**2
     fewest = FEWEST_DRAWS
@@ -104,7 +106,8 @@ def rows_left_out(result: Result) -> tuple[int, Iterator[tuple[slice, LeftOut]]]
     The errors and sds are in the outcome's own units, so a row's predictive mean is its outcome less its `error`.
     """
     regression = result.posterior.regression
-    n, root_weight = regression.n, regression.design.root_weight
+    n = regression.n
+    root_weight = regression.design.root_weight
     route, thin = choose_route(result)
     scales = result.scales(thin)
     rotated_cells = sum(n * block.size for block in regression.blocks if block.rotation is not None)

@@ -53,7 +53,8 @@ class _Fitted:
 def _centred_factor(parts: Sequence[_Fitted], design: Design | None) -> Array:
     """An R for which RᵀR has the cross-products of all the parts' centred columns."""
     if design is not None and design.fixed.intercept.any() and all(not part.term.scales for part in parts):
-        fixed, count = design.fixed, len(design.fixed.summary.mean)
+        fixed = design.fixed
+        count = len(design.fixed.summary.mean)
         left = fixed.summary.mean - fixed.center[:count]
         R = design.fixed_factor[:, :count] - np.outer(design.fixed_factor @ fixed.intercept, left)
         return np.where(fixed.summary.sd == 0, 0, R)
@@ -66,7 +67,8 @@ def _centred_factor(parts: Sequence[_Fitted], design: Design | None) -> Array:
 
 def _spread(term: Term, position: int, design: Design | None) -> float:
     """The rows' mean prior variance when the scale is 1, with the columns centred."""
-    n, root = term.X.shape[0], structure_root(term)
+    n = term.X.shape[0]
+    root = structure_root(term)
     if design is not None and position in design.centers and design.rotation(position) is not None:
         return float(design.squares(position)[0]) / n
     summary = summarise(term.X.values)
@@ -76,9 +78,11 @@ def _spread(term: Term, position: int, design: Design | None) -> float:
 
 
 def _unshrunk(result: Result, term: Term, position: int) -> _Fitted:
-    """The block's mean, and the directions that its penalty leaves free."""
-    names, k = result.posterior.inputs.names[position], term.X.shape[1]
-    weights, basis = block_mean(term, names, result.draws_of), np.ones((k, 1))
+    """The part of a block that its scale does not govern: its mean, and the directions that its penalty leaves free."""
+    names = result.posterior.inputs.names[position]
+    k = term.X.shape[1]
+    weights = block_mean(term, names, result.draws_of)
+    basis = np.ones((k, 1))
     if term.penalty is not None:
         b = result.draws_of(names.value) if names.value in result.draws else result.moments(names.value)[0]
         free = b.reshape(-1, k) @ term.penalty.null - weights * term.penalty.null.sum(axis=0)
@@ -104,13 +108,15 @@ def _varying_moments(result: Result, term: Term, position: int) -> Array:
 
     It is (draw, column, column), for the columns x that have a scale each.
     """
-    n, X = term.X.shape[0], term.X.values
+    n = term.X.shape[0]
+    X = term.X.values
     roots = roots_by_draw(term, result.posterior.inputs.names[position], result.draws_of)
     if term.groups is None:
         R = _centred_factor([_Fitted(term.name, term, np.zeros(0))], None)
         squares = [np.sum((R * root if root.ndim == 1 else R @ root) ** 2) for root in roots]
         return np.reshape(squares, (-1, 1, 1)) / n
-    codes, moments = term.groups.codes, []
+    codes = term.groups.codes
+    moments = []
     frequencies = np.bincount(codes, minlength=len(term.groups.levels)) / n
     for root in roots:
         whole = np.diag(root) if root.ndim == 1 else root
@@ -120,9 +126,13 @@ def _varying_moments(result: Result, term: Term, position: int) -> Array:
 
 
 def variances(result: Result) -> Variances:
-    posterior, total = result.posterior, math.prod(result.shape)
-    inputs, expected, parts = posterior.inputs, {}, []
-    # The precompute serves if it is done and unweighted. Otherwise a pass over the rows costs less than it would.
+    """Each term's variance under each draw, by the definitions in docs/fits.md."""
+    posterior = result.posterior
+    total = math.prod(result.shape)
+    inputs = posterior.inputs
+    expected = {}
+    parts = []
+    # Reuse the precompute if it is already done and has no weights. Otherwise one pass over the rows is cheaper.
     design = posterior.design if "regression" in vars(posterior) and inputs.noise.root_weight is None else None
     for i, (term, names) in enumerate(zip(inputs.terms, inputs.names, strict=True)):
         if term.shares_by_fitted_values:
@@ -166,7 +176,8 @@ def variance_shares(
 ) -> pd.DataFrame:
     if not isinstance(sums, Mapping | None):
         raise InputError(f"sums must map a new row's name to its terms, as in {{'genetic': 'chr*'}}, not {sums!r}.")
-    inputs, parts = result.posterior.inputs, variances(result)
+    inputs = result.posterior.inputs
+    parts = variances(result)
     aliases = {term.name: names.value for term, names in zip(inputs.terms, inputs.names, strict=True)}
     excluded = _matched(exclude, "exclude", list(parts.expected), aliases)
     kept = [name for name in parts.expected if name not in excluded]

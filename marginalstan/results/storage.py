@@ -16,6 +16,7 @@ from marginalstan.errors import InputError, listing
 from marginalstan.inference.methods import exact_covariance
 from marginalstan.inference.result import Report, Result
 from marginalstan.linalg.arrays import Array
+from marginalstan.linalg.chunks import chunks
 from marginalstan.posterior import Posterior
 from marginalstan.results.added import for_netcdf, from_netcdf, joined
 from marginalstan.results.groups import own_groups
@@ -24,7 +25,8 @@ from marginalstan.spec.variables import Variable
 
 FORMAT = 3
 OWN_PREFIX = "marginalstan__"
-"""Of our variables in constant_data. ArviZ 0.23 drops a subgroup, and warns of a group that it does not know."""
+"""The prefix of our variables in constant_data. They go there because ArviZ 0.23 drops a subgroup, and warns of a
+group that it does not know."""
 FORMAT_1_GROUP = "observed_data/marginalstan"
 SEAL = b"\nmarginalstan sha256 "
 """The file ends with this and the digest of all before it. HDF5 ignores such bytes, and can hang on a damaged file."""
@@ -38,13 +40,14 @@ def _expanded(path: str | os.PathLike[str]) -> Path:
 def _digest(file: Any, size: int) -> bytes:
     digest = hashlib.sha256()
     file.seek(0)
-    for start in range(0, size, 2**24):
-        digest.update(file.read(min(2**24, size - start)))
+    for piece in chunks(size, 1):
+        digest.update(file.read(piece.stop - piece.start))
     return digest.hexdigest().encode()
 
 
 def _own_variables(result: Result) -> dict[str, xr.Variable]:
-    packer, data = Packer(), result.stan_data
+    packer = Packer()
+    data = result.stan_data
     description = {
         "format": FORMAT,
         "model": packer.pack_model(result.posterior.inputs, result.posterior.resolved),
@@ -148,7 +151,8 @@ def _draws(path: Path, posterior: xr.Dataset, name: str, variable: Variable | No
     """In the model's order, whatever another program has made of it."""
     if name not in posterior:
         raise _lost(path, f"no longer the draws of {name!r}")
-    values, coords = posterior[name], variable.coords if variable else {}
+    values = posterior[name]
+    coords = variable.coords if variable else {}
     if absent := {"chain", "draw", *coords}.difference(values.dims):
         raise _lost(path, f"{name!r} no longer has the dimension {listing(sorted(absent))}")
     for dim, labels in coords.items():
@@ -171,11 +175,14 @@ def _read(path: Path) -> tuple[Result, dict[str, xr.Dataset]]:
     _check_format(path, description.get("format", 1))
     posterior = Posterior(*packer.unpack_model(description["model"]))
     report = Report(**description["result"] | {"problems": tuple(description["result"]["problems"])})
-    drawn, variables = groups.get("posterior", xr.Dataset()), posterior.inputs.variables
+    drawn = groups.get("posterior", xr.Dataset())
+    variables = posterior.inputs.variables
     draws = {name: _draws(path, drawn, name, variables.get(name)) for name in description["variables"]}
-    stats, constants = groups.get("sample_stats", xr.Dataset()), groups.get("constant_data", xr.Dataset())
+    stats = groups.get("sample_stats", xr.Dataset())
+    constants = groups.get("constant_data", xr.Dataset())
     same_draws = all(stats.sizes.get(dim) == drawn.sizes.get(dim) for dim in ("chain", "draw"))
-    kept, data = description.get("moments") or description.get("exact") or {}, description.get("stan_data")
+    kept = description.get("moments") or description.get("exact") or {}
+    data = description.get("stan_data")
     result = Result(
         posterior,
         report,

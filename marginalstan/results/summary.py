@@ -14,9 +14,10 @@ from marginalstan.linalg.arrays import Array
 from marginalstan.spec.variables import Variable
 
 PROB = 0.9
+"""The default probability of an interval."""
 DECIMALS = {"ess_bulk": 0, "ess_tail": 0, "r_hat": 3, "p_positive": 3}
 SHORT = 12
-"""A block with more coefficients than this is left out of a brief summary."""
+"""A block with more coefficients than this is left out of a brief summary, so that it fits on a screen."""
 
 
 def element_names(variable: Variable) -> list[str]:
@@ -28,16 +29,19 @@ def element_names(variable: Variable) -> list[str]:
 def distinct_elements(result: Result, name: str) -> dict[str, int]:
     """A variable's elements and their flat positions. Those of a correlation matrix are the ones above its diagonal."""
     variable = result.variables[name]
-    names, shape = element_names(variable), variable.shape
+    names = element_names(variable)
+    shape = variable.shape
     is_correlation = name in result.posterior.inputs.scale_names and len(shape) == 2
-    return {names[i]: int(i) for i in np.flatnonzero(np.triu(np.ones(shape), 1) if is_correlation else np.ones(shape))}
+    is_distinct = np.triu(np.ones(shape), 1) if is_correlation else np.ones(shape)
+    return {names[i]: int(i) for i in np.flatnonzero(is_distinct)}
 
 
 def quantiles(draws: Array, prob: float = PROB) -> dict[str, Array]:
     """The median and the ends of the central interval, named by their percentages."""
     tail = (1 - fraction(prob, "prob")) / 2
     shares = [round(share, 14) for share in (tail, 0.5, 1 - tail)]
-    return dict(zip((f"q{100 * share:.12g}" for share in shares), np.quantile(draws, shares, axis=(0, 1)), strict=True))
+    names = [f"q{100 * share:.12g}" for share in shares]
+    return dict(zip(names, np.quantile(draws, shares, axis=(0, 1)), strict=True))
 
 
 def interval_table(draws: Array, prob: float) -> pd.DataFrame:
@@ -48,8 +52,10 @@ def interval_table(draws: Array, prob: float) -> pd.DataFrame:
 
 
 def _table(result: Result, variable: Variable, prob: float) -> pd.DataFrame:
-    columns = dict(zip(("mean", "sd"), map(np.ravel, result.moments(variable.name)), strict=True))
-    if (draws := result.draws.get(variable.name)) is not None:
+    mean, sd = result.moments(variable.name)
+    columns = {"mean": np.ravel(mean), "sd": np.ravel(sd)}
+    draws = result.draws.get(variable.name)
+    if draws is not None:
         draws = draws.reshape(*draws.shape[:2], -1).astype(float, copy=False)
         columns |= quantiles(draws, prob)
         columns |= {"ess_bulk": bulk_ess(draws), "ess_tail": tail_ess(draws), "r_hat": rhat(draws)}
@@ -57,20 +63,25 @@ def _table(result: Result, variable: Variable, prob: float) -> pd.DataFrame:
 
 
 def summarise(result: Result, names: str | Sequence[str] | None = None, prob: float = PROB) -> pd.DataFrame:
-    prob, chosen = (
-        fraction(prob, "prob"),
-        result.variables if names is None else [names] if isinstance(names, str) else names,
-    )
+    prob = fraction(prob, "prob")
+    if isinstance(names, str):
+        names = [names]
+    chosen = result.variables if names is None else names
     return pd.concat([_table(result, result.variable(name), prob) for name in chosen])
 
 
 def brief(result: Result, longest: int, elsewhere: str, prob: float = PROB) -> tuple[str, pd.DataFrame, list[str]]:
     """The facts of the run, the summary without its long blocks, and a note on where to find those."""
-    report, inputs = result.report, result.posterior.inputs
+    report = result.report
+    inputs = result.posterior.inputs
     facts = [report.method + (f" on the {report.engine} engine" if report.engine else "")]
-    facts += ["{} chains of {:,} draws".format(*result.shape)] if result.draws else []
-    facts += [f"error {report.error:.0e}"] if report.error is not None else []
-    facts += [f"log evidence {report.log_evidence:.2f}"] if report.log_evidence is not None else []
+    if result.draws:
+        facts.append("{} chains of {:,} draws".format(*result.shape))
+    if report.error is not None:
+        facts.append(f"error {report.error:.0e}")
+    if report.log_evidence is not None:
+        facts.append(f"log evidence {report.log_evidence:.2f}")
+
     fixed = [name.value for term, name in zip(inputs.terms, inputs.names, strict=True) if not term.scales]
     sizes = {name: math.prod(variable.shape) for name, variable in result.variables.items()}
     shown = [name for name, size in sizes.items() if size <= longest or name in fixed or name in inputs.scale_names]
@@ -101,7 +112,10 @@ def formatted(summary: pd.DataFrame) -> pd.DataFrame:
         decimals = 2 - math.floor(math.log10(sd))
         if -6 <= decimals <= 6:
             return f"{value:.{max(decimals, 0)}f}"
-        return f"{value:.{min(max(decimals + math.floor(math.log10(abs(value) or sd)), 0), 15)}e}"
+        # Very large and very small numbers take scientific notation, with no more digits than a double holds.
+        exponent = math.floor(math.log10(abs(value) or sd))
+        digits = min(max(decimals + exponent, 0), 15)
+        return f"{value:.{digits}e}"
 
     text = {c: [show(v, sd, str(c)) for v, sd in zip(summary[c], summary["sd"], strict=True)] for c in summary}
     return pd.DataFrame(text, index=summary.index)

@@ -14,7 +14,11 @@ from marginalstan.solvers.readout import WideMoments, block_values, coefficients
 
 @dataclass
 class RunningMoments:
-    """A running mean and a running sum of squares, or of products if `full`."""
+    """The mean and variance of a mixture of normals whose components arrive in batches.
+
+    If `full`, it keeps the whole covariance matrix. Batches are merged as in a pooled analysis of variance: the sums of
+    squares within them add, with one more term for the difference between their means.
+    """
 
     full: bool
     weight: float = 0.0
@@ -22,25 +26,33 @@ class RunningMoments:
     squares: Array | float = 0.0
 
     def add(self, effects: Effects) -> None:
-        columns, weight = effects.columns, effects.weight
-        total, first = weight.sum(), columns[:, weight.argmax(), 0]
-        away = columns[:, :, 0] - first[:, None]
-        shift = away @ weight / total
-        mean, share = first + shift, total / (self.weight + total)
-        products = self._products((away - shift[:, None])[..., None], weight)
+        """Add a batch. `columns` is (value, node, column): column 0 is a mean, and the rest a covariance's root."""
+        columns = effects.columns
+        weight = effects.weight
+        batch_weight = weight.sum()
+        # Measuring the means from that of the heaviest node avoids cancellation when they are large and alike.
+        reference = columns[:, weight.argmax(), 0]
+        deviations = columns[:, :, 0] - reference[:, None]
+        shift = deviations @ weight / batch_weight
+        batch_mean = reference + shift
+
+        # The variance of the conditional means, and then the mean of the conditional variances.
+        products = self._products((deviations - shift[:, None])[..., None], weight)
         if self.full and effects.local:
             products += self._products(columns[:, :, 1 : effects.local[0][0].start], weight)
+            # A local column stands for a separate standard normal in each level, so it links no two levels.
             for place, level in effects.local:
                 level = np.repeat(level, len(columns) // len(level))
                 products += self._products(columns[:, :, place], weight) * (level[:, None] == level)
         else:
             products += self._products(columns[:, :, 1:], weight)
-        products += self._products((mean - self.mean)[:, None, None], np.array([self.weight * share]))
-        self.squares, self.mean, self.weight = (
-            self.squares + products,
-            self.mean + share * (mean - self.mean),
-            self.weight + total,
-        )
+
+        share = batch_weight / (self.weight + batch_weight)
+        difference = batch_mean - self.mean
+        products += self._products(difference[:, None, None], np.array([self.weight * share]))
+        self.squares = self.squares + products
+        self.mean = self.mean + share * difference
+        self.weight = self.weight + batch_weight
 
     def _products(self, columns: Array, weight: Array) -> Array:
         if not self.full:
@@ -54,15 +66,18 @@ class RunningMoments:
 
 def scale_moments(grid: Grid, full: bool = False) -> dict[str, tuple[Array, Array]]:
     """The mean and the variance or covariance of each scale and correlation."""
-    space, kept = grid.density.space, grid.matters
-    point, named = space.decode(grid.x[kept]), {}
-    means, sds = (
-        point.rescaled(v[kept]).variables(space.regression) for v in (grid.values.sigma, grid.values.sigma_sd)
-    )
+    space = grid.density.space
+    kept = grid.matters
+    point = space.decode(grid.x[kept])
+    # At each node sigma has a conditional mean and sd. Every block's sd is a fixed multiple of sigma there.
+    means = point.rescaled(grid.values.sigma[kept]).variables(space.regression)
+    sds = point.rescaled(grid.values.sigma_sd[kept]).variables(space.regression)
+    named = {}
     with_sigma = {"sigma", *(block.sd_name for block in space.regression.blocks)}
     for name, mean in means.items():
         mixture = RunningMoments(full)
-        mixture.add(Effects(np.stack([mean.T, sds[name].T * (name in with_sigma)], axis=2), grid.weight[kept]))
+        sd = sds[name] * (name in with_sigma)  # a correlation is constant at a node
+        mixture.add(Effects(np.stack([mean.T, sd.T], axis=2), grid.weight[kept]))
         named[name] = mixture.result()
     return named
 
@@ -70,33 +85,40 @@ def scale_moments(grid: Grid, full: bool = False) -> dict[str, tuple[Array, Arra
 def coefficient_moments(
     grid: Grid, covariance_of: str | None = None
 ) -> tuple[dict[str, tuple[Array, Array]], dict[str, WideMoments]]:
-    """The mean and variance of every coefficient, or the mean and covariance of one variable. Implicit blocks apart."""
-    regression, full = grid.density.space.regression, covariance_of is not None
-    point, weight = grid.density.space.decode(grid.x[grid.matters]), grid.weight[grid.matters]
+    """The mean and variance of every coefficient, or the mean and covariance of the variable `covariance_of`.
+
+    An implicit block's coefficients are never formed here. Its moments are those of its latent values, and are returned
+    in the second dictionary.
+    """
+    regression = grid.density.space.regression
+    full = covariance_of is not None
+    point = grid.density.space.decode(grid.x[grid.matters])
+    weight = grid.weight[grid.matters]
     implicit = {block.name for block in regression.blocks if block.is_implicit} - {covariance_of}
     mixtures: dict[str, RunningMoments] = {}
-    own: Array | None = None
+    own: Array | None = None  # the variance of the part of each leading value that is independent of all others
     prior_variances = np.zeros(len(regression.blocks))
     # Sharing work between the tiers of a nest keeps each level's moments, but not those between levels.
-    share = not (
-        full
-        and regression.leading > 1
-        and covariance_of in [block.name for block in regression.blocks[: regression.leading]]
-    )
+    leading_names = [block.name for block in regression.blocks[: regression.leading]]
+    share = not (regression.leading > 1 and covariance_of in leading_names)
     with np.errstate(under="ignore"), progress_bar(len(weight), "Moments") as advance:
         for batch in grid.density.batches(point, share, effects=True):
-            rule, w = batch.rule, weight[batch.nodes]
+            rule = batch.rule
+            w = weight[batch.nodes]
             *leading, rest = batch.conditional.mixture(rule.sigma, rule.share, w)
             for name, effects in _read(regression, leading, rest, implicit).items():
                 if covariance_of in (None, name):
                     mixtures.setdefault(name, RunningMoments(full or name in implicit)).add(effects)
             if leading and leading[0].own is not None:
-                own = leading[0].own @ leading[0].weight + (0.0 if own is None else own)
+                in_batch = leading[0].own @ leading[0].weight
+                own = in_batch if own is None else own + in_batch
             rescale = w * (rule.sigma**2 * rule.share).sum(axis=1) / point.sigma[batch.nodes] ** 2
             prior_variances += [sd[batch.nodes, 0] ** 2 @ rescale for sd in point.sds]
             advance(len(w))
     named = {name: mixture.result() for name, mixture in mixtures.items()}
-    own, prior_variances = None if own is None else own / weight.sum(), prior_variances / weight.sum()
+    if own is not None:
+        own = own / weight.sum()
+    prior_variances = prior_variances / weight.sum()
     wide = {}
     for i, block in enumerate(regression.blocks):
         if block.name in implicit and block.name in named:
@@ -109,6 +131,8 @@ def coefficient_moments(
 
 
 def _read(regression: Regression, leading: list[Effects], rest: Effects, implicit: set[str]) -> dict[str, Effects]:
+    """Turn the solver's latent values into the model's coefficients, by name."""
+
     def flat(effects: Effects) -> Array:
         return effects.columns.reshape(len(effects.columns), -1)
 
@@ -129,6 +153,11 @@ def _read(regression: Regression, leading: list[Effects], rest: Effects, implici
 def _add_independent_parts(
     regression: Regression, named: dict[str, tuple[Array, Array]], own: Array | None, prior_variances: Array, full: bool
 ) -> None:
+    """Add, in place, the variance that the mixtures leave out.
+
+    It has two sources: `own`, and the directions of a wide block that the data do not reach, which keep their prior
+    variance. Both also reach the intercept if the block's columns were centred.
+    """
     for i, block in enumerate(regression.blocks):
         noise = own if i < regression.leading else None
         if noise is None and not block.is_wide:

@@ -11,7 +11,9 @@ from marginalstan.spec.stan_function import StanFunction
 
 
 @dataclass(frozen=True, eq=False)
-class Call:
+class StanCall:
+    """A Stan function with its arguments: first the parameters, and then the data that the function brings."""
+
     function: StanFunction
     owner: str
     """The names of the data start with this and two underscores, which no other name holds."""

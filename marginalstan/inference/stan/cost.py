@@ -1,6 +1,8 @@
 """How long each program would take, judged from the design's sizes before any of the work is done.
 
-The constants are rough nanoseconds of the embedded engine. They need only tell seconds from hours.
+The cost of a gradient is a sum of counts of operations, each times a rough number of nanoseconds in the embedded
+engine. Those numbers are rules of thumb. They choose a method and trigger a warning, so they need only tell seconds
+from hours.
 """
 
 import numpy as np
@@ -13,26 +15,38 @@ from marginalstan.inference.stan.cross_products import MOST_PRODUCTS
 from marginalstan.posterior import Posterior
 
 WORTH_SAYING = 10
-"""The marginal program's seconds, below which it does not matter that the full one is quicker."""
 QUICKER = 3
+"""We suggest the other program if it would be `QUICKER` times as fast, and the marginal one would take over
+`WORTH_SAYING` seconds. These rules of thumb keep the warning from firing on a gap that the estimates cannot resolve."""
 STEPS = {True: 10, False: 60}
-"""Leapfrog steps in an iteration of the marginal and of the full program."""
+"""A rule of thumb for the leapfrog steps in an iteration, keyed by `marginalize`, with up to ten parameters."""
+OVERHEAD = 2000.0
+"""The nanoseconds that a gradient takes, however small the model."""
+
+
+def _cholesky(size: int) -> float:
+    """The nanoseconds to fill a symmetric matrix, factor it, and differentiate through both."""
+    return 15 * size**2 + 0.15 * size**3
 
 
 def _roots_gradient(posterior: Posterior) -> float:
     """A covariance that depends on parameters is built and factored at each step, at the cost of the dense part's."""
     sizes = [posterior.design.size(i) for i, term in posterior.design.terms.items() if term.declared]
-    return sum(15 * size**2 + 0.15 * size**3 for size in sizes)
+    return sum(_cholesky(size) for size in sizes)
 
 
 def _marginal_gradient(posterior: Posterior) -> float:
+    """Nanoseconds for the weights, the cross-products, the outer factors, and the last Cholesky factor."""
     design = posterior.design
-    m, nanoseconds = design.dense_width + len(design.fixed.center) + 1, 2000.0
+    m = design.dense_width + len(design.fixed.center) + 1  # the columns of [X, y]
+    nanoseconds = OVERHEAD
     structure = posterior.inputs.noise.structure
     if structure:
-        kinds, pairs = structure.pairs.kinds, len(structure.pairs.first)
+        kinds = structure.pairs.kinds
+        pairs = len(structure.pairs.first)
         summed = kinds * m * m / 2 <= max(MOST_PRODUCTS, 2 * pairs * m)
-        nanoseconds += 30 * kinds + (0.3 * kinds if summed else 0.8 * (pairs + m)) * m * m
+        nanoseconds += 30 * kinds
+        nanoseconds += (0.3 * kinds if summed else 0.8 * (pairs + m)) * m * m
     elif design.leading:
         lead = design.order[0]
         d = design.width(lead)
@@ -43,38 +57,52 @@ def _marginal_gradient(posterior: Posterior) -> float:
             kinds = len(np.unique(np.bincount(grouping.codes, column**2)))
         products = kinds * d * d * m * m / 2
         summed = products <= max(MOST_PRODUCTS, 2 * levels * d * d * m)
-        nanoseconds += 20 * kinds * d**3 + (0.6 * products if summed else 0.8 * (levels * d * d + m) * m * m)
+        nanoseconds += 20 * kinds * d**3
+        nanoseconds += 0.6 * products if summed else 0.8 * (levels * d * d + m) * m * m
     for outer in design.order[0 if structure else 1 : design.leading]:
         nanoseconds += design.size(outer) * (300 + design.width(outer) * m * m)
-    return nanoseconds + 15 * m * m + 0.15 * m**3 + _roots_gradient(posterior)
+    return nanoseconds + _cholesky(m) + _roots_gradient(posterior)
 
 
 def _full_gradient(posterior: Posterior) -> float:
-    n, nanoseconds = posterior.design.n, 2000.0 + 10 * posterior.design.n
+    """Nanoseconds for the likelihood of the rows, and for each term's product with its coefficients."""
+    n = posterior.design.n
+    nanoseconds = OVERHEAD + 10 * n
     if noise := posterior.inputs.noise.structure:
         nanoseconds += 30 * n + 3 * len(noise.pairs.first)
     for term in posterior.inputs.terms:
         X = term.X.values
-        nanoseconds += 60 * X.nnz if sparse.issparse(X) else (0.5 if term.groups is None else 6) * n * X.shape[1]
+        if sparse.issparse(X):
+            nanoseconds += 60 * X.nnz
+        else:
+            per_cell = 0.5 if term.groups is None else 6
+            nanoseconds += per_cell * n * X.shape[1]
         if structure := term.typical_covariance:
             nanoseconds += 0.5 * structure.root.size * (len(term.scales))
     return nanoseconds + _roots_gradient(posterior)
 
 
 def step_seconds(posterior: Posterior, marginalize: bool, chains: int) -> float:
-    """For one leapfrog step of every chain. Two run at once, whatever the machine, so that a seed fixes the method."""
-    return -(-chains // 2) * (_marginal_gradient(posterior) if marginalize else _full_gradient(posterior)) / 1e9
+    """The time of one leapfrog step of every chain.
+
+    We assume that two chains run at once, whatever the machine, so that a seed gives the same method everywhere.
+    """
+    rounds = (chains + 1) // 2
+    nanoseconds = _marginal_gradient(posterior) if marginalize else _full_gradient(posterior)
+    return rounds * nanoseconds / 1e9
 
 
 def seconds(posterior: Posterior, marginalize: bool, chains: int, iterations: int) -> float:
-    """Both programs start from the search for the mode."""
+    """The time of a whole run, with the search for the mode from which both programs start."""
+    # Hamiltonian Monte Carlo needs a number of steps that grows as the fourth root of the dimension.
     steps = STEPS[marginalize] * max(posterior.space.parameters / 10, 1) ** 0.25
     return search_seconds(posterior) + iterations * steps * step_seconds(posterior, marginalize, chains)
 
 
 def warn_if_slow(posterior: Posterior, marginalize: bool, chains: int, iterations: dict[bool, int], own: bool) -> None:
     """`iterations` has a chain's length in either program. `own` says whether there is a template."""
-    taken, other = (seconds(posterior, which, chains, iterations[which]) for which in (marginalize, not marginalize))
+    taken = seconds(posterior, marginalize, chains, iterations[marginalize])
+    other = seconds(posterior, not marginalize, chains, iterations[not marginalize])
     switch = QUICKER * other < taken and taken > (WORTH_SAYING if marginalize else SLOW_SECONDS)
     if taken < SLOW_SECONDS and not switch:
         return

@@ -15,7 +15,8 @@ from marginalstan.resources import require_memory
 
 Data = dict[str, Any]
 PADDING = 1.3
-"""The most by which zeros lengthen a sparse sum."""
+"""A sparse sum is padded with zeros to a power of this. It is a rule of thumb: it wastes up to about 30% of the work,
+and leaves only nine distinct lengths for each factor of ten."""
 
 
 def _prefixed(name: str, **values: Any) -> Data:
@@ -24,7 +25,8 @@ def _prefixed(name: str, **values: Any) -> Data:
 
 def _coefficients(layout: Layout, origin: Array, basis: Array) -> Data:
     """What turns c and the latent values into coefficients. The fixed ones come last among origin + basis c."""
-    regression, fixed = layout.regression, layout.regression.fixed
+    regression = layout.regression
+    fixed = layout.regression.fixed
     data: Data = {}
     before = len(origin) - fixed.count
     if len(origin):
@@ -52,65 +54,103 @@ def _coefficients(layout: Layout, origin: Array, basis: Array) -> Data:
 
 
 def _fixed_prior(layout: Layout, origin: Array, basis: Array) -> tuple[Array, Array]:
-    """Rows and targets: each row times c is normal(target, 1)."""
+    """The fixed effects' prior as pseudo-observations: each row times c is normal(its target, 1)."""
     mean = layout.regression.fixed.prior_mean
     normal = slice(len(origin) - len(mean), None)
     return basis[normal], mean - origin[normal]
 
 
 def _in_runs(products: Array, entry: Index) -> Data:
-    """Each sum's nonzero terms, padded to one of a few lengths so that a run of sums is one matrix."""
+    """The nonzero terms of each sum, in a sliced ELLPACK layout.
+
+    Each sum is padded with zeros to one of a few lengths. The sums of one length form a run, which Stan treats as one
+    dense matrix.
+    """
     counts = np.count_nonzero(products, axis=1).clip(min=1)
-    length = np.ceil(PADDING ** np.ceil(np.log(counts) / np.log(PADDING))).astype(int).clip(counts, products.shape[1])
-    order, nonzero_first = np.argsort(length, kind="stable"), np.argsort(products == 0, axis=1, kind="stable")
-    lengths, sums = np.unique(length, return_counts=True)
+    power = np.ceil(np.log(counts) / np.log(PADDING))
+    length = np.ceil(PADDING**power).astype(int).clip(counts, products.shape[1])
+    lengths, sums_in_run = np.unique(length, return_counts=True)
+
+    nonzero_first = np.argsort(products == 0, axis=1, kind="stable")
     weight = np.concatenate([nonzero_first[length == one, :one].T.ravel() for one in lengths])
     row = np.concatenate([np.tile(np.flatnonzero(length == one), one) for one in lengths])
-    runs = np.column_stack([np.cumsum([0, *sums]), np.cumsum([0, *(sums * lengths)]), [*lengths, 0]])
-    data = {"terms_": len(row), "lengths_": len(lengths), "products_": products[row, weight], "weight_": weight + 1}
-    return data | {"runs_": runs, "entry_": np.argsort(order)[entry] + 1}
+    sums_before = np.cumsum([0, *sums_in_run])
+    terms_before = np.cumsum([0, *(sums_in_run * lengths)])
+    place_of_sum = np.argsort(np.argsort(length, kind="stable"))
+    return {
+        "terms_": len(row),
+        "lengths_": len(lengths),
+        "products_": products[row, weight],
+        "weight_": weight + 1,
+        "runs_": np.column_stack([sums_before, terms_before, [*lengths, 0]]),
+        "entry_": place_of_sum[entry] + 1,
+    }
 
 
 def marginal_data(layout: Layout, sums: CrossProducts) -> Data:
-    rows, axes, regression = sums.rows, sums.axes, layout.regression
+    """The data of the program that integrates the coefficients out. Stan counts from 1, so every index gains 1."""
+    rows = sums.rows
+    axes = sums.axes
+    regression = layout.regression
     data: Data = layout.numbers | marginal_noise(layout.posterior)
     for i, (block, view) in enumerate(zip(regression.blocks, layout.blocks, strict=True)):
         if layout.draws_coefficients or layout.one_block or i >= layout.leads:
             data[f"{view.id}_size_"] = block.size
-    before = zip(layout.trailing, regression.trailing_places, strict=True)
-    data |= {f"{view.id}_first_": place.start + 1 for view, place in before if view.varying}
+    for view, place in zip(layout.trailing, regression.trailing_places, strict=True):
+        if view.varying:
+            data[f"{view.id}_first_"] = place.start + 1
     if layout.draws_coefficients:
         data |= _coefficients(layout, axes.origin, axes.basis)
     if layout.one_block:
-        u, rest = np.split(rows.table[:, 0], [rows.lead_rows])
-        return data | {"n_": regression.n, "lambda_": rows.R[0, 0, rows.kind], "u_": u, "rss_": rest @ rest}
+        rotated_y, residual = np.split(rows.table[:, 0], [rows.lead_rows])
+        singular_values = rows.R[0, 0, rows.kind]
+        return data | {"n_": regression.n, "lambda_": singular_values, "u_": rotated_y, "rss_": residual @ residual}
 
     prior = np.column_stack(_fixed_prior(layout, axes.origin, axes.basis))
     # Adding 1 to y's sum of squares changes the log density by a constant, and keeps an exact fit's pivot from 0.
     prior = np.vstack([prior, np.eye(rows.K)[-1]])
     data |= {"m_": rows.K - 1, "k_": rows.weights, "prior_": prior.T @ prior}
+    data |= _sums_or_rows(sums)
+    data |= _outer_factors(layout, sums)
+    return data | (_leading_block(layout, sums) if layout.leads else {"n_": regression.n})
+
+
+def _sums_or_rows(sums: CrossProducts) -> Data:
+    """What the program makes [X, y]ᵀ V⁻¹ [X, y] from: dense sums, sparse sums, or the rows themselves."""
+    rows = sums.rows
     if rows.summed:
         products, entry = sums.products()
-        data |= _in_runs(products, entry) if rows.sparse else {"products_": products, "entry_": entry + 1}
+        return _in_runs(products, entry) if rows.sparse else {"products_": products, "entry_": entry + 1}
+    return {
+        "r_": len(sums.table),
+        "pairs_": len(rows.pairs.first),
+        "table_": sums.table[:, -rows.K :],
+        "left_": rows.pairs.first + 1,
+        "right_": rows.pairs.second + 1,
+        "weight_": rows.pairs.kind + 1,
+    }
+
+
+def _leading_block(layout: Layout, sums: CrossProducts) -> Data:
+    """Each kind of level's count and columns, and the rotated rows if the program draws the effects."""
+    rows = sums.rows
+    data: Data = {"q_": len(rows.count), "count_": rows.count}
+    if len(rows.R) > 1:
+        data["R_"] = sums.R.transpose(1, 0, 2)
     else:
-        pairs = rows.pairs
-        data |= {"r_": len(sums.table), "pairs_": len(pairs.left), "table_": sums.table[:, -rows.K :]}
-        data |= {"left_": pairs.left + 1, "right_": pairs.right + 1, "weight_": pairs.weight + 1}
-    data |= _outer_factors(layout, sums)
-    if not layout.leads:
-        return data | {"n_": regression.n}
-    data |= {"q_": len(rows.count), "count_": rows.count}
-    data |= {"R_": sums.R.transpose(1, 0, 2)} if len(rows.R) > 1 else {"lambda_": sums.R[:, 0, 0]}
+        data["lambda_"] = sums.R[:, 0, 0]
     if layout.draws_coefficients:
         data |= {"kind_": rows.kind + 1, "rows_": sums.table[: rows.lead_rows]}
     return data
 
 
 def _ends(levels: Index) -> Index:
+    """Where each level ends once the items are sorted by level, after a leading 0."""
     return np.append(0, np.cumsum(np.bincount(levels)))
 
 
 def _outer_factors(layout: Layout, sums: CrossProducts) -> Data:
+    """The sums of each factor that holds the leading one, and which of its levels holds each inner level."""
     rows = sums.rows
     data: Data = {}
     inside: list[Index] = []  # for the rows of each factor so far, their levels in the present one
@@ -131,18 +171,24 @@ def _outer_factors(layout: Layout, sums: CrossProducts) -> Data:
 
 
 def full_data(layout: Layout, start: Start, centered: bool | None) -> Data:
-    regression, fixed = layout.regression, layout.regression.fixed
+    """The data of the program that has every coefficient as a parameter."""
+    regression = layout.regression
+    fixed = layout.regression.fixed
     terms = [layout.posterior.resolved.terms[block.position] for block in regression.blocks]
-    cells = regression.n * fixed.count + sum(X.nnz if sparse.issparse(X := t.X.values) else X.size for t in terms)
+    matrices = [term.X.values for term in terms]
+    cells = regression.n * fixed.count + sum(X.nnz if sparse.issparse(X) else X.size for X in matrices)
     require_memory(JSON_DOUBLES * cells, "The full program's data", "Use the marginal program or model.fit().")
-    (origin, basis), F = start.fixed_axes, regression.fixed_columns(weighted=False)
-    data = layout.numbers | _coefficients(layout, origin, basis) | {"n_": regression.n, "y_": regression.y - F @ origin}
+    origin, basis = start.fixed_axes
+    F = regression.fixed_columns(weighted=False)
+    data: Data = layout.numbers | _coefficients(layout, origin, basis)
+    data |= {"n_": regression.n, "y_": regression.y - F @ origin}
     data |= full_noise(layout.posterior)
     if fixed.count:
         prior, mean = _fixed_prior(layout, origin, basis)
         data |= {"m_": fixed.count, "X_": F @ basis, "normal_": len(prior), "prior_": prior, "mean_": mean}
     for i, (block, view, term) in enumerate(zip(regression.blocks, layout.blocks, terms, strict=True)):
-        X, sd = term.X.values, start.scales.sds[i][0]
+        X = term.X.values
+        sd = start.scales.sds[i][0]
         centred = start.is_centred(i) if centered is None else centered
         data |= _prefixed(view.id, centered=int(centred), unit=sd if block.width > 1 else sd[0])
         if term.groups is not None:

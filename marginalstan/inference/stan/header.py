@@ -19,15 +19,18 @@ def _harmless(text: str) -> str:
 
 def header_context(layout: Layout, own_priors: set[str] | None) -> dict[str, Any]:
     """`own_priors` has the names in a template's priors block, if there is one."""
-    inputs, structure = layout.posterior.inputs, layout.regression.structure
+    inputs = layout.posterior.inputs
+    structure = layout.regression.structure
     groups = len(structure.correlation.groups.levels) if structure and structure.correlation else 0
     scales = {"sigma", *(names.sd for names in inputs.names)}
     priors = []
     for name, prior, note in prior_table(layout.posterior):
+        # A row such as sd_g[x] belongs to the variable with the longest name that it starts with.
         variable = max((v for v in [*layout.ids] if name == v or name.startswith(f"{v}[")), key=len)
         known = prior.startswith("fixed at")
         if own_priors is not None and variable in scales and not known:
-            prior, note = "the template's prior", "within the bounds declared below" * prior.startswith("Uniform")
+            note = "within the bounds declared below" if prior.startswith("Uniform") else ""
+            prior = "the template's prior"
         elif own_priors and structure and variable in own_priors & set(structure.declared) and not known:
             note = "times what the template adds"
         label = name[len(variable) + 1 : -1]

@@ -7,7 +7,7 @@ from typing import Any
 
 from scipy import sparse
 
-from marginalstan.inference.stan.calls import Call
+from marginalstan.inference.stan.calls import StanCall
 from marginalstan.inference.stan.names import identifiers
 from marginalstan.posterior import Posterior
 from marginalstan.precompute.regression import NOISE, SIGMA, Block, Key
@@ -70,14 +70,17 @@ class Layout:
     """One program's Stan names. `parameters` is in the order of the axes of `Posterior.space`."""
 
     def __init__(self, posterior: Posterior, marginalize: bool, draws_coefficients: bool = True) -> None:
-        self.posterior, self.marginalize, self.draws_coefficients = posterior, marginalize, draws_coefficients
-        regression = self.regression = posterior.regression
+        self.posterior = posterior
+        self.marginalize = marginalize
+        self.draws_coefficients = draws_coefficients
+        regression = posterior.regression
+        self.regression = regression
         sd_names = (block.sd_name for block in regression.blocks)
         of_noise = regression.structure.declared if regression.structure else ()
         of_terms = (own for names in posterior.inputs.names for own in names.own.values())
         self.ids = identifiers(dict.fromkeys(["sigma", *of_noise, *posterior.inputs.variables, *sd_names, *of_terms]))
-        self.calls: dict[str, Call] = {}
-        """Those of the Stan functions that the terms and the noise bring, by the term's name or "sigma"."""
+        self.calls: dict[str, StanCall] = {}
+        """The calls of the Stan functions that the terms and the noise bring, by the term's name or "sigma"."""
         self.own_priors: list[str] = []
         """The statements for the parameters that those functions take."""
         self.numbers: dict[str, float] = {}
@@ -92,18 +95,22 @@ class Layout:
                 self.parameters.append(Declaration(f"{self.ids[block.name]}_chol_", (i, 0), block.width, None, True))
         for block in regression.blocks:
             if block.varying is not None:
-                term, own = block.varying.term, block.varying.names.own
+                term = block.varying.term
+                own = block.varying.names.own
                 arguments = [
                     self._add_own(own[name], replace(one, name=own[name]), term.stated[name])
                     for name, one in term.declared.items()
                 ]
-                self.calls[block.name] = Call(term.stan_root(), self.ids[block.name], arguments)
+                self.calls[block.name] = StanCall(term.stan_root(), self.ids[block.name], arguments)
         self._add_structure()
         self._add_scales("sigma", SIGMA[0], (regression.sigma,))
         self.blocks = [self._view(block) for block in regression.blocks]
 
     def _add_scales(self, variable: str, block: int, scales: tuple[Scale, ...]) -> None:
-        several, parameters, elements = len(scales) > 1, [], []
+        """Add a block's scales: a known one as data, and a learned one as a parameter with a prior statement."""
+        several = len(scales) > 1
+        parameters = []
+        elements = []
         for column, scale in enumerate(scales):
             number = column + 1 if several else ""
             elements.append(f"{variable}_element{number}_" if several else variable)
@@ -125,13 +132,15 @@ class Layout:
 
     def _add_own(self, variable: str, declared: Declared, stated: Stated) -> str:
         """Declare a `Positive` or an `Interval`, and return the expression for it."""
-        name, parameter = self.ids[variable], declared.parameter(stated)
+        name = self.ids[variable]
+        parameter = declared.parameter(stated)
         if parameter is None:
             numbers = fixed_values({name: stated}, 1)[name][0].tolist()
             elements = [name] if len(numbers) == 1 else [f"{name}_element{j + 1}_" for j in range(len(numbers))]
             self.numbers |= zip(elements, numbers, strict=True)
             return name if len(numbers) == 1 else f"[{', '.join(elements)}]'"
-        prior, bounds = parameter.prior, None
+        prior = parameter.prior
+        bounds = None
         if isinstance(prior, Bounded):
             bounds = f"{name}_lower_", f"{name}_upper_"
             self.numbers |= zip(bounds, map(float, prior.range), strict=True)
@@ -155,17 +164,18 @@ class Layout:
         self._add_branch_parameters(structure, [name for name in structure.priors if name not in own])
         if correlation and correlation.stan_branch == "own":
             arguments = [self._add_own(name, one, structure.priors[name]) for name, one in own.items()]
-            self.calls["sigma"] = Call(correlation.stan_function(), "sigma", arguments)
+            self.calls["sigma"] = StanCall(correlation.stan_function(), "sigma", arguments)
 
     def _add_branch_parameters(self, structure: Structure, names: list[str]) -> None:
-        """Those that structure.stan.jinja declares itself."""
+        """Add the noise parameters that structure.stan.jinja declares itself."""
         for key in names:
             stated = structure.priors[key]
             if isinstance(stated, float):
                 self.numbers[key] = stated
             if (parameter := structure.declared[key].parameter(stated)) is None:
                 continue
-            name, prior = parameter.name, parameter.prior
+            name = parameter.name
+            prior = parameter.prior
             if isinstance(prior, Bounded):
                 self.numbers |= {f"{name}_lower_": prior.range[0], f"{name}_upper_": prior.range[1]}
                 if math.isfinite(prior.sd):
@@ -177,19 +187,32 @@ class Layout:
                 self.parameters.append(Declaration(name, (NOISE, 0)))
 
     def _view(self, block: Block) -> BlockView:
-        term, name = self.posterior.resolved.terms[block.position], self.ids[block.name]
-        root, rotated = block.root is not None, self.marginalize and block.rotation is not None
+        term = self.posterior.resolved.terms[block.position]
+        name = self.ids[block.name]
+        root = block.root is not None
+        rotated = self.marginalize and block.rotation is not None
         learned = [other for other, at in self.regression.fixed.places.items() if at.start == block.mean_at]
+        # The program has separate sizes only where a root or a rotation makes them differ.
+        size = f"{name}_size_"
+        count = f"{name}_count_" if root or rotated else size
+        rank = size
+        if rotated:
+            rank = f"{name}_rank_" if root else count
+        mean = ""
+        if learned:
+            mean = self.ids[learned[-1]]
+        elif block.mean:
+            mean = f"{name}_mean_"
         return BlockView(
             id=name,
             sd=self.ids[block.sd_name],
             cor=self.ids[block.cor_name] if block.eta else "",
             width=block.width,
-            count=f"{name}_count_" if root or rotated else f"{name}_size_",
-            rank=f"{name}_rank_" if root and rotated else f"{name}_count_" if rotated else f"{name}_size_",
+            count=count,
+            rank=rank,
             root=root,
             rotated=rotated,
-            mean=self.ids[learned[-1]] if learned else f"{name}_mean_" if block.mean else "",
+            mean=mean,
             learned_mean=bool(learned),
             null=block.null is not None and block.null.size > 0,
             center=block.center is not None,
@@ -241,7 +264,8 @@ class Layout:
         return {*self.ids.values(), *(parameter.id for parameter in self.parameters), *latent, "c_", "idle_"}
 
     def context(self) -> dict[str, Any]:
-        fixed, leading = self.regression.fixed, self.regression.leading
+        fixed = self.regression.fixed
+        leading = self.regression.leading
         means = {block.mean for block in self.blocks}
         variables = [SimpleNamespace(id=self.ids[name], scalar=self.ids[name] in means) for name in fixed.places]
         return {

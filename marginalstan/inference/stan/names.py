@@ -25,7 +25,8 @@ def identifiers(names: Iterable[str]) -> dict[str, str]:
         plain[name] = text if text[:1].isalpha() else f"v_{text}".strip("_")
     found: dict[str, str] = {}
     for name in sorted(plain, key=lambda name: plain[name] != name):
-        text, number = plain[name], 1
+        text = plain[name]
+        number = 1
         while text in _RESERVED or text.endswith(_RESERVED_ENDINGS) or text in found.values():
             number += 1
             text = f"{plain[name]}_{number}"

@@ -10,6 +10,7 @@ from marginalstan.spec.residuals import example_rows
 
 
 def _shared(posterior: Posterior, structure: Structure) -> dict[str, Any]:
+    """The prior and the units of `b_sigma`, which both programs need."""
     data: dict[str, Any] = {}
     if structure.sigma is not None:
         place, axes = posterior.space.noise["b_sigma"]
@@ -21,10 +22,11 @@ def _shared(posterior: Posterior, structure: Structure) -> dict[str, Any]:
 
 
 def marginal_noise(posterior: Posterior) -> dict[str, Any]:
-    """What makes the weight of each kind of pair, which is read off one pair of that kind."""
+    """The data from which Stan computes each distinct entry of V⁻¹. One pair of rows serves as the example of each."""
     if (structure := posterior.regression.structure) is None:
         return {}
-    pairs, correlation = structure.pairs, structure.correlation
+    pairs = structure.pairs
+    correlation = structure.correlation
     i, j = example_rows(pairs)
     data = _shared(posterior, structure) | {"q_": pairs.kinds}
     if structure.sigma is not None:
@@ -34,7 +36,8 @@ def marginal_noise(posterior: Posterior) -> dict[str, Any]:
 
 
 def full_noise(posterior: Posterior) -> dict[str, Any]:
-    root_weight, structure = posterior.design.root_weight, posterior.regression.structure
+    root_weight = posterior.design.root_weight
+    structure = posterior.regression.structure
     data: dict[str, Any] = {} if root_weight is None else {"noise_": 1 / root_weight}
     if structure is None:
         return data

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from marginalstan.errors import InputError, listing, warn
-from marginalstan.inference.stan.cross_products import CrossProducts, Rows
+from marginalstan.inference.stan.cross_products import CrossProducts, WeightedRows
 from marginalstan.inference.stan.data import Data, full_data, marginal_data
 from marginalstan.inference.stan.engines import Initial
 from marginalstan.inference.stan.header import header_context
@@ -25,7 +25,10 @@ _NAME = re.compile(r"//[^\n]*|/\*.*?\*/|(\w+)", re.DOTALL)
 
 
 class Program:
-    """The text needs no search for the mode. The data do."""
+    """A model's Stan code and its data.
+
+    Everything is computed on first use, because the data need a search for the posterior mode and the code does not.
+    """
 
     def __init__(
         self,
@@ -34,7 +37,8 @@ class Program:
         template: UserTemplate | None = None,
         draws_coefficients: bool = True,
     ) -> None:
-        self.posterior, self.template = posterior, template
+        self.posterior = posterior
+        self.template = template
         self.layout = Layout(posterior, marginalize, draws_coefficients)
         self.own_priors = template is not None and "priors" in template.blocks
         self.own_parameters = template is not None and "parameters" in template.blocks
@@ -44,8 +48,8 @@ class Program:
         return Start.of(self.posterior)
 
     @cached_property
-    def _rows(self) -> Rows:
-        return Rows(self.posterior, self.layout.leads)
+    def _rows(self) -> WeightedRows:
+        return WeightedRows(self.posterior, self.layout.leads)
 
     @cached_property
     def cross_products(self) -> CrossProducts:
@@ -54,7 +58,8 @@ class Program:
     @cached_property
     def _rendered(self) -> Rendered:
         summed = self.layout.marginalize and self._rows.summed
-        return render(self.layout.context() | {"summed": summed, "sparse": summed and self._rows.sparse}, self.template)
+        sparse = summed and self._rows.sparse
+        return render(self.layout.context() | {"summed": summed, "sparse": sparse}, self.template)
 
     @property
     def _in_priors(self) -> set[str]:
@@ -96,8 +101,10 @@ class Program:
 
     def initial(self, x: Array, covariance: Array) -> Initial:
         """Start each chain's scales and correlations at its row of x, which is on the axes of `Posterior.space`."""
-        space, values = self.posterior.space, {}
-        shift, stretch = np.zeros(x.shape[1]), np.ones(x.shape[1])
+        space = self.posterior.space
+        values = {}
+        shift = np.zeros(x.shape[1])
+        stretch = np.ones(x.shape[1])
         scales = space.decode(x)
         for own in space.regression.own_parameters:
             value = scales.noise[own.name].reshape(len(x), *map(len, own.coords.values()))
@@ -117,7 +124,10 @@ class Program:
                 values[parameter.id] = scales.sds[block] if parameter.size > 1 else scales.scale(parameter.key)
         design = self.posterior.design
         latent = len(design.fixed.center) + sum(design.size(i) * design.width(i) for i in design.terms)
-        others = None if self.own_parameters else 0 if self.layout.marginalize else latent
+        # The number of parameters besides the scales is not known if a template declares some of its own.
+        others = None
+        if not self.own_parameters:
+            others = 0 if self.layout.marginalize else latent
         return Initial(values, shift + x * stretch, covariance * np.outer(stretch, stretch), others)
 
     def warn_of_forgotten_scales(self) -> None:

@@ -112,6 +112,9 @@ def render(context: dict[str, Any], template: UserTemplate | None) -> Rendered:
 
 def _tidy(code: str) -> str:
     """Drop empty program blocks and stray blank lines."""
-    code = re.sub(r"(?m)^[a-z ]+ \{\s*\}\n", "", re.sub(r"[ \t]+\n", "\n", code))
-    code = re.sub(r"\{\n\n+", "{\n", re.sub(r"\n{3,}", "\n\n", code))
-    return re.sub(r"\n\n( *\})", r"\n\1", code).lstrip()
+    code = re.sub(r"[ \t]+\n", "\n", code)  # spaces at the end of a line
+    code = re.sub(r"(?m)^[a-z ]+ \{\s*\}\n", "", code)  # empty blocks
+    code = re.sub(r"\n{3,}", "\n\n", code)  # several blank lines in a row
+    code = re.sub(r"\{\n\n+", "{\n", code)  # a blank line after an opening brace
+    code = re.sub(r"\n\n( *\})", r"\n\1", code)  # and before a closing one
+    return code.lstrip()

@@ -26,18 +26,22 @@ from marginalstan.precompute.scales import Scales
 from marginalstan.solvers.draws import draw_coefficients, require_room
 
 WARMUP = 1000
-"""The default for the full program, and for a template that changes the model."""
+"""Stan's own default, which we keep for the full program and for a template that changes the model."""
 MOST_IN_STAN = 500
-"""Past this many coefficients, NumPy draws them sooner than CmdStan's files or a matrix product for each draw would."""
+"""Past this many coefficients NumPy draws them, because in Stan each draw costs a matrix product and, with CmdStan, a
+line of a file. It is a rule of thumb about speed: the distribution is the same."""
 MOST_IN_MEMORY = 2**24
-"""The embedded engine writes no files, so it draws plain group effects up to this many values in all."""
+"""The embedded engine writes no files, so it draws plain group effects up to this many values, which take 128 MB."""
 WORST_LOSS = 1e11
-"""The log density is then off by about 1e-4."""
+"""If rounding errors of about 1e-15 are magnified by this much, the log density is off by about 1e-4, and we warn."""
 WORTH_A_PILOT = 5.0
-"""Seconds."""
-PILOT_WARMUP, PILOT_DRAWS = 20, 5
-SETUP_SECONDS, COMPILE_SECONDS = 0.5, 30.0
-"""To render and translate a program, and what CmdStan adds to that."""
+PILOT_WARMUP = 20
+PILOT_DRAWS = 5
+"""A run that may take over `WORTH_A_PILOT` seconds is first timed by a pilot run of these lengths. They are rules of
+thumb that keep the pilot to a few percent of the run. Its draws are not used."""
+SETUP_SECONDS = 0.5
+COMPILE_SECONDS = 30.0
+"""Rough times to render and translate a program, and for CmdStan to compile it. They only help to choose a method."""
 
 
 def _doubts(program: Program) -> list[str]:
@@ -62,7 +66,9 @@ def _quicker_in_stan(regression: Regression, engine: str, draws: int) -> bool:
 
 def _draws(program: Program, run: engines.Run, seed: int) -> dict[str, Array]:
     """The model's variables, then the template's."""
-    posterior, ids, (chains, each) = program.posterior, program.layout.ids, run.stats["lp"].shape
+    posterior = program.posterior
+    ids = program.layout.ids
+    chains, each = run.stats["lp"].shape
     draws = {name: run.variables[ids[name]] for name in posterior.inputs.variables if ids[name] in run.variables}
     if not program.layout.draws_coefficients:
         scales = Scales.from_draws(posterior.regression, draws, chains * each)
@@ -86,7 +92,9 @@ def _pilot(
     step = cost.step_seconds(program.posterior, marginalize, settings.chains)
     if length * cost.STEPS[marginalize] * step > WORTH_A_PILOT:
         short = replace(settings, chains=2, warmup=PILOT_WARMUP, draws=PILOT_DRAWS, progress=False)
-        pace.expect(length * float(tuning.plain_run(program, short, sample).stats["n_steps"].mean()) * step)
+        pilot = tuning.plain_run(program, short, sample)
+        steps_each = float(pilot.stats["n_steps"].mean())
+        pace.expect(length * steps_each * step)
 
 
 def run(
@@ -107,23 +115,26 @@ def run(
 ) -> Result:
     """`draws` and `warmup` are for each chain. A `warmup` or `adapt_delta` of None is chosen here."""
     settings = engines.Settings(draws, WARMUP if warmup is None else warmup, chains, seed, progress)
-    started, engine = time.perf_counter(), engines.choose_engine(engine)
+    started = time.perf_counter()
+    engine = engines.choose_engine(engine)
     if marginalize and centered is not None:
         raise InputError("centered applies to the full program: add marginalize=False.")
     settings = settings if adapt_delta is None else replace(settings, adapt_delta=adapt_delta)
     changed = template is not None and template.changes_model
     can_tune = warmup is None and not changed
-    lengths = {False: settings.warmup, True: tuning.WARMUP if can_tune else settings.warmup}
-    lengths = {which: length + settings.draws for which, length in lengths.items()}
+    marginal_warmup = tuning.WARMUP if can_tune else settings.warmup
+    lengths = {False: settings.warmup + settings.draws, True: marginal_warmup + settings.draws}  # by `marginalize`
     if pace is None:
         cost.warn_if_slow(posterior, marginalize, settings.chains, lengths, template is not None)
-    regression, total = posterior.regression, settings.chains * settings.draws
+    regression = posterior.regression
+    total = settings.chains * settings.draws
     require_room(regression, total, "Take fewer draws, or use model.fit(omit=...).")
 
-    needed = not marginalize or (template is not None and "generated_quantities" in template.blocks)
-    program = Program(posterior, marginalize, template, needed or _quicker_in_stan(regression, engine, total))
+    stan_must_draw = not marginalize or (template is not None and "generated_quantities" in template.blocks)
+    program = Program(posterior, marginalize, template, stan_must_draw or _quicker_in_stan(regression, engine, total))
     program.warn_of_forgotten_scales()
-    data, doubts = program.data(centered, extra_data), _doubts(program)
+    data = program.data(centered, extra_data)
+    doubts = _doubts(program)
     if adapt_delta is None:
         settings = replace(settings, adapt_delta=program.start.adapt_delta(marginalize and not changed))
     sample = partial(engines.run, engine, program.body, data)
@@ -171,5 +182,7 @@ def fit(marginalize: bool, posterior: Posterior, request: Request) -> Result:
     engine = "embedded" if request.pace.is_chosen and _has_embedded_engine() else "auto"
     each = request.total // CHAINS
     result = run(posterior, each, CHAINS, request.seed, marginalize=marginalize, engine=engine, pace=request.pace)
-    problems = result.report.problems or tuple(request.shortfall(posterior, result.draws) * request.pace.is_chosen)
+    problems = result.report.problems
+    if not problems and request.pace.is_chosen:
+        problems = tuple(request.shortfall(posterior, result.draws))
     return replace(result, report=replace(result.report, problems=problems))

@@ -13,7 +13,15 @@ from marginalstan.precompute.scales import Scales
 from marginalstan.solvers.staged import fixed_factor
 
 CENTRED_SHARE = 0.3
-"""A block is centred when its effects, if known, would leave its scale at least this share of its variance."""
+"""A block is centred when its effects, if known, would leave its scale at least this share of its variance.
+
+Given J known effects, a log sd has a variance of about 1 / (2J). If its posterior variance is not much larger, the data
+determine the effects well, and the centred form has no funnel. The share is a rule of thumb, and bears only on speed.
+"""
+WIDE_SD = 0.5
+NARROW_SD = 0.15
+"""Rules of thumb for a posterior sd on Stan's axes: above the first the steps are shortened, and below the second they
+are lengthened. They set only the first `adapt_delta`, and divergences are still reported."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +40,9 @@ class Start:
         search = posterior.quick_search if posterior.regression.structure else posterior.search
         _, mode = direct_mode(search)
         values, vectors = np.linalg.eigh(mode.precision)
-        return cls(posterior, search, mode.x, (vectors / values.clip(min=1.0)) @ vectors.T, posterior.rivals)
+        # A flat direction would scatter the starting points without limit, so no sd may exceed 1.
+        covariance = (vectors / values.clip(min=1.0)) @ vectors.T
+        return cls(posterior, search, mode.x, covariance, posterior.rivals)
 
     @cached_property
     def scales(self) -> Scales:
@@ -42,7 +52,8 @@ class Start:
     def latent(self) -> list[Array]:
         """At the mode, each leading block's latent values and then the other columns' coefficients.
 
-        Column 0 is their mean, and the others are a root of their covariance. Columns with one index are shared.
+        Column 0 is their mean, and the others are a root of their covariance. A given column of the root multiplies
+        the same standard normal in every array, which is how the arrays are correlated.
         """
         _, conditional = next(self.search.density.solver.batches(self.scales, effects=True))
         *leading, rest = conditional.mixture(self.scales.sigma[:, None], np.ones((1, 1)), np.ones(1))
@@ -51,7 +62,8 @@ class Start:
     @cached_property
     def fixed_axes(self) -> tuple[Array, Array]:
         """An origin and a basis for the fixed coefficients, in which they are near standard normal."""
-        fixed, rest = self.posterior.regression.fixed, self.latent[-1]
+        fixed = self.posterior.regression.fixed
+        rest = self.latent[-1]
         basis = identity = np.eye(fixed.count)
         if fixed.count and self.posterior.regression.structure:
             basis = r_factor(rest[-fixed.count :, 1:].T).T
@@ -61,14 +73,24 @@ class Start:
         return rest[len(rest) - fixed.count :, 0], basis
 
     def is_centred(self, block: int) -> bool:
-        axes, count = self.posterior.space.axes, self.posterior.regression.blocks[block].count
+        axes = self.posterior.space.axes
+        count = self.posterior.regression.blocks[block].count
         scales = [i for i, axis in enumerate(axes) if axis.block == block and axis.prior is not None]
-        return bool((2 * count * np.diag(self.covariance)[scales] * CENTRED_SHARE < 1).all())
+        variances = np.diag(self.covariance)[scales]
+        return bool((2 * count * variances * CENTRED_SHARE < 1).all())
 
     def adapt_delta(self, scales_alone: bool) -> float:
-        """A parameter that is known well is nearly normal, and takes long steps. One that is not has a steep side."""
+        """Stan's target acceptance rate, whose own default is 0.8.
+
+        A well-determined log scale has a nearly normal posterior, which allows long steps. A poorly determined one has
+        a skewed posterior, and long steps diverge on its steep side.
+        """
         widest = np.sqrt(np.diag(self.covariance).max(initial=0))
-        return 0.9 if widest > 0.5 else 0.7 if widest < 0.15 and scales_alone else 0.8
+        if widest > WIDE_SD:
+            return 0.9
+        if widest < NARROW_SD and scales_alone:
+            return 0.7
+        return 0.8
 
     def dispersed(self, chains: int, rng: np.random.Generator) -> Array:
         """Up to two sds from the mode along each axis, so that R-hat can see the chains disagree."""

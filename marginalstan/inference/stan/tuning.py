@@ -25,22 +25,31 @@ Stan's manual does not promise that. Its `set_window_params` shortens the three 
 call `restart`, so the metric's window never ends. tests/inference/stan/test_assumptions.py fails on an engine that
 changes this. The chains would still have the right target, but would mix more slowly, which `tuned_run` notices.
 """
-ESS_SHARE, TAIL_SHARE = 0.27, 0.11
-"""Every scale and correlation should have these shares of the draws as its bulk and its tail effective sample size."""
+ESS_SHARE = 0.27
+TAIL_SHARE = 0.11
+"""Every scale and correlation should have these shares of the draws as its bulk and its tail effective sample size.
+
+Of 4,000 draws they are 1,080 and 440: a little over the bulk ESS of 1,000 that `fit` promises, and over the usual
+minimum of 100 for each of four chains.
+"""
 MOST_THINNING = 6
+"""The chains run at most this many times as long as was asked. It is a rule of thumb that bounds the wait."""
 SMALLER_STEPS = (0.95, 0.99)
 """The values of adapt_delta with which a run that diverged starts again."""
 STARTS = 50
-"""A template's priors may rule out some of the points near the mode, so this many more are tried."""
+"""A template's priors may rule out some of the points near the mode, so up to this many more are tried. The number
+only bounds the time spent before Stan's error is passed on."""
 
 
 def plain_run(program: Program, settings: Settings, sample: Callable[[Settings], Run]) -> Run:
     """One run with Stan's own warm-up, from near the mode."""
-    start, rng = program.start, np.random.default_rng(settings.seed)
+    start = program.start
+    rng = np.random.default_rng(settings.seed)
     if not program.layout.parameters:
         return sample(settings)
     # From 150 iterations on Stan estimates the metric afresh, and a dense one needs long windows.
-    dense = program.layout.marginalize and not program.own_parameters and not 150 <= settings.warmup < 500
+    short_windows = 150 <= settings.warmup < 500
+    dense = program.layout.marginalize and not program.own_parameters and not short_windows
     x = start.dispersed(settings.chains, rng)
     for _ in range(STARTS if program.own_priors else 0):
         try:
@@ -66,15 +75,21 @@ def _thinned(runs: list[Run], thin: int) -> Run:
     stats = {}
     for name in runs[0].stats:
         every = np.hstack([run.stats[name] for run in runs]).reshape(len(runs[0].stats[name]), -1, thin)
-        worst = name in ("diverging", "tree_depth")
-        stats[name] = every.max(axis=2) if worst else every.sum(axis=2) if name == "n_steps" else every[:, :, -1]
+        if name in ("diverging", "tree_depth"):
+            stats[name] = every.max(axis=2)
+        elif name == "n_steps":
+            stats[name] = every.sum(axis=2)
+        else:
+            stats[name] = every[:, :, -1]
     return replace(runs[0], variables=variables, stats=stats)
 
 
 def _shortfall(scales: dict[str, Array]) -> float:
     """Roughly how many times longer the chains must be. Up to 1 is enough."""
     table = np.concatenate([values.reshape(*values.shape[:2], -1) for values in scales.values()], axis=2)
-    table = table[:, :, ~np.isclose(table, table[:1, :1], rtol=1e-14, atol=0).all(axis=(0, 1))]
+    # Known scales and the diagonals of correlation matrices are constant up to rounding, and have no ESS.
+    constant = np.isclose(table, table[:1, :1], rtol=1e-14, atol=0).all(axis=(0, 1))
+    table = table[:, :, ~constant]
     chains, draws, _ = table.shape
     allowed = max(RHAT_LIMIT - 1, 10 / draws)  # short chains disagree by chance
     scarcity = chains * draws * np.fmax(ESS_SHARE / bulk_ess(table), TAIL_SHARE / tail_ess(table))
@@ -84,27 +99,46 @@ def _shortfall(scales: dict[str, Array]) -> float:
 
 def tuned_run(program: Program, settings: Settings, sample: Callable[[Settings], Run], keep_delta: bool) -> Run:
     """Sample. Then start again with smaller steps if draws diverged, or go on and thin if the chains are too short."""
-    posterior, start, rng = program.posterior, program.start, np.random.default_rng(settings.seed)
-    x, covariance = start.dispersed(settings.chains, rng), start.covariance
+    posterior = program.posterior
+    start = program.start
+    rng = np.random.default_rng(settings.seed)
+    x = start.dispersed(settings.chains, rng)
+    covariance = start.covariance
     deltas = [settings.adapt_delta, *(delta for delta in SMALLER_STEPS if not keep_delta)]
     runs: list[Run] = []
-    thin, wanted, seconds = 0, 1, {"compile": 0.0, "sampling": 0.0}
-    while thin < wanted:
-        own = replace(settings, draws=(wanted - thin) * settings.draws, warmup=WARMUP, seed=int(rng.integers(2**32)))
-        own = replace(own, adapt_delta=deltas[0], dense_metric=True, initial=program.initial(x, covariance))
-        runs.append(sample(own))
+    runs_length = 0  # of the runs so far, as a multiple of the draws that were asked for
+    wanted_length = 1
+    seconds = {"compile": 0.0, "sampling": 0.0}
+    while runs_length < wanted_length:
+        next_settings = replace(
+            settings,
+            draws=(wanted_length - runs_length) * settings.draws,
+            warmup=WARMUP,
+            seed=int(rng.integers(2**32)),
+            adapt_delta=deltas[0],
+            dense_metric=True,
+            initial=program.initial(x, covariance),
+        )
+        runs.append(sample(next_settings))
         seconds = {name: seconds[name] + runs[-1].timings[name] for name in seconds}
-        run, thin = _thinned(runs, wanted), wanted
+        runs_length = wanted_length
+        run = _thinned(runs, runs_length)
+
         scales = {name: run.variables[program.layout.ids[name]] for name in posterior.inputs.scale_names}
-        if (shortfall := _shortfall(scales)) > 1:
-            wanted = min(math.ceil(thin * shortfall), MOST_THINNING)
-        if run.stats["diverging"].any() and deltas[1:]:
-            runs, thin, deltas = [], 0, deltas[1:]
+        shortfall = _shortfall(scales)
+        if shortfall > 1:
+            wanted_length = min(math.ceil(runs_length * shortfall), MOST_THINNING)
+        if run.stats["diverging"].any() and len(deltas) > 1:
+            runs = []
+            runs_length = 0
+            deltas = deltas[1:]
+
         with np.errstate(all="ignore"):
-            seen = posterior.space.locate(Scales.from_draws(posterior.regression, scales, run.stats["lp"].size))
-        if np.isfinite(seen).all():
-            # The tails set the draws' covariance and the steep side sets the step size, so meet the curvature halfway.
-            away = seen - seen.mean(axis=0)
-            covariance = (start.covariance + away.T @ away / len(away)) / 2
-            x = seen[settings.draws - 1 :: settings.draws]
+            visited = posterior.space.locate(Scales.from_draws(posterior.regression, scales, run.stats["lp"].size))
+        if np.isfinite(visited).all():
+            # The draws' covariance reflects the long tail, but the step size is limited by the steep side. So the next
+            # metric is the average of that covariance and the one at the mode. Each chain goes on from its last draw.
+            centred = visited - visited.mean(axis=0)
+            covariance = (start.covariance + centred.T @ centred / len(centred)) / 2
+            x = visited[settings.draws - 1 :: settings.draws]
     return replace(run, timings=seconds)

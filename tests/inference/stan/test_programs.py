@@ -48,9 +48,9 @@ pytestmark = pytest.mark.filterwarnings(
 def vary_the_algebra(seed, monkeypatch):
     """Send some models down the paths that only large or ill-conditioned ones take."""
     if seed % 3 == 1:
-        monkeypatch.setattr(cross_products.Rows, "summed", False)
+        monkeypatch.setattr(cross_products.WeightedRows, "summed", False)
     if seed % 3 == 2:
-        monkeypatch.setattr(cross_products.Rows, "sparse", True)
+        monkeypatch.setattr(cross_products.WeightedRows, "sparse", True)
     if seed % 2:
         monkeypatch.setattr(cross_products, "PLAIN_LOSS", 0)
     monkeypatch.setattr("marginalstan.spec.error_covariance.DENSE_SHARE", seed % 2)

@@ -247,7 +247,8 @@ def _failure(logs: Mapping[int, str], error: Exception) -> Exception:
     chain = next((number for number, code in enumerate(codes, 1) if code), None)
     if chain is None:
         return EngineError(f"Stan could not sample: {error}")
-    log, code = logs.get(chain, ""), codes[chain - 1]
+    log = logs.get(chain, "")
+    code = codes[chain - 1]
     exception = _EXCEPTION.search(log)
     # An exception before the first try at initial values comes from the data.
     if exception and "Rejecting initial value" not in log and "Gradient evaluation" not in log:

@@ -87,7 +87,8 @@ def sample(code: str, data: Mapping[str, Any], settings: records.Settings) -> re
 def _initial(settings: records.Settings, model: Any) -> dict[str, np.ndarray]:
     if (initial := settings.initial) is None:
         return {}
-    others, rng = model.n_unconstrained - len(initial.covariance), np.random.default_rng([settings.seed, 1])
+    others = model.n_unconstrained - len(initial.covariance)
+    rng = np.random.default_rng([settings.seed, 1])
 
     def completed(free: np.ndarray) -> np.ndarray:
         """stanli takes whole starting points, so the other parameters get here the tries that Stan would give them."""
@@ -154,7 +155,8 @@ class _ReportReader(io.StringIO):
         if threading.get_ident() != self._thread:  # stanli reports on the calling thread, so this is someone else's
             return self._stdout.write(text)
         if report := _REPORT.match(text):
-            chain, iteration = report[1], int(report[2])
+            chain = report[1]
+            iteration = int(report[2])
             self._advance(iteration - self._reached.get(chain, 0))
             self._reached[chain] = iteration
         return len(text)

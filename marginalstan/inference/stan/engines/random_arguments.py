@@ -11,7 +11,8 @@ _BRACKET = re.compile(r"(\w*)\s*\(|\)")
 
 def warn_of_random_arguments(code: str) -> None:
     code = _NOT_CODE.sub(" ", code)
-    defined, affected = set(_DEFINITION.findall(code)), set()
+    defined = set(_DEFINITION.findall(code))
+    affected = set()
     calls: list[str] = []
     for bracket in _BRACKET.finditer(code):
         if bracket[1] is None:

@@ -47,7 +47,8 @@ class Initial:
         variances = np.append(np.diag(self.covariance), np.ones(others))
         if not dense:
             return variances
-        metric, size = np.diag(variances), len(self.covariance)
+        metric = np.diag(variances)
+        size = len(self.covariance)
         metric[:size, :size] = (self.covariance + self.covariance.T) / 2
         return metric
 
@@ -102,7 +103,8 @@ def split_variables(columns: Sequence[str], table: np.ndarray) -> dict[str, np.n
     if table.size and np.isnan(table.min()):
         failed = np.isnan(table).any(axis=2)
         raise failed_quantities(f"{failed.sum()} of {failed.size} draws hold NaN")
-    variables, start = {}, 0
+    variables = {}
+    start = 0
     for name, group in groupby(columns, key=lambda column: column.partition("[")[0]):
         members = list(group)
         last_index = members[-1][len(name) + 1 : -1]
