@@ -9,7 +9,9 @@ from marginalstan.formula.expressions import Expression, column_expression, expr
 from marginalstan.formula.tree import Node
 
 MAX_TERMS = 100_000
+"""The most terms after expansion. It is a chosen limit, needed because each `*` can double their number."""
 MAX_FACTORS = 14
+"""The most factors in a term. It is a chosen limit: 15 factors of two levels would exceed the limit on columns."""
 
 Product = tuple[str, ...]
 """The labels of a term's variables. The intercept has none."""

@@ -13,7 +13,17 @@ from marginalstan.formula.calls import TERMS
 from marginalstan.formula.encoding import vector
 from marginalstan.formula.expressions import Learned, column_of
 from marginalstan.formula.fitted import VERSION, Formula, by_column
-from marginalstan.formula.syntax import Bar, Call, Curve, Patterns, Pool, Syntax, Within, interpret, matching_columns
+from marginalstan.formula.syntax import (
+    Bar,
+    Curve,
+    Patterns,
+    Pool,
+    Syntax,
+    TermCall,
+    Within,
+    interpret,
+    matching_columns,
+)
 from marginalstan.formula.tree import names_in, sides, unquoted_text
 from marginalstan.io.column import PLAIN_NAME, Mask, tidy
 from marginalstan.io.numbers import Floats, is_missing
@@ -61,7 +71,7 @@ def build(
     with showing_progress(progress):
         with opened(data, names_in(formula) | set(noise.values()), read_options) as source:
             syntax, patterns, uses = _understood(formula, source, list(noise.values()))
-            parts = [part for part in syntax.parts if not isinstance(part, Curve | Call)]
+            parts = [part for part in syntax.parts if not isinstance(part, Curve | TermCall)]
             _check_keys("covariances", covariances, [part.name for part in parts])
             _check_keys("penalties", penalties, [part.name for part in parts if isinstance(part, Pool)])
             vectors = {key: value for key, value in given.items() if key not in noise}
@@ -112,7 +122,7 @@ def _understood(formula: str, source: Source, noise: list[str]) -> tuple[Syntax,
     outcome = syntax.outcome
     of_noise = (part.variables if isinstance(part, Sum) else [part.position.label] for part in syntax.residuals)
     smoothed = [part.x.label for part in syntax.parts if isinstance(part, Curve)]
-    calls = [part.arguments for part in (*syntax.parts, *syntax.residuals) if isinstance(part, Call | Within)]
+    calls = [part.arguments for part in (*syntax.parts, *syntax.residuals) if isinstance(part, TermCall | Within)]
     smoothed += [column.label for arguments in calls if arguments for column in arguments.columns]
     if any(outcome.label in names for names in (syntax.fixed.variables, *syntax.blocks, *of_noise, smoothed)):
         raise InputError(f"The outcome {outcome.label!r} is also on the right side of the formula. Remove it there.")
@@ -186,7 +196,7 @@ def _terms(
     for part, X, factor in design.encoded(syntax, table):
         if part is None:
             terms.append(Fixed("b", X))
-        elif isinstance(part, Call) and X is not None:
+        elif isinstance(part, TermCall) and X is not None:
             terms.append(TERMS[part.function].from_formula(part.name, X.values, factor, **part.arguments.options))
         elif isinstance(part, Curve):
             x, by = design.curve_inputs(part, table)

@@ -18,6 +18,8 @@ from marginalstan.io.table import Table
 from marginalstan.spec.levels import Factor, as_factor, positions, spelling
 from marginalstan.spec.matrix import Matrix
 
+# These are chosen limits. They turn a mistake, such as an identifier used as a factor, into an error before the
+# memory runs out. docs/formulas.md lists them.
 MAX_LEVELS = 2_000
 MAX_COLUMNS = 20_000
 MAX_CELLS = 2**29

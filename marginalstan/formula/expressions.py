@@ -23,7 +23,9 @@ from marginalstan.io.table import Table
 from marginalstan.spec.levels import positions
 
 MAX_NODES = 500
+"""The most names, numbers and operators in one expression. It is a chosen limit, which bounds the work."""
 MAX_RANGE = 100_000
+"""The longest range a:b. It is a chosen limit, which guards the memory."""
 
 _IN_LABELS = {"^": "**", "%in%": "in", "%%": "%", "%/%": "//", "u!": "~", "u~": "~", "u-": "-", "u+": "+"}
 

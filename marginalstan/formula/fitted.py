@@ -15,7 +15,7 @@ from marginalstan.formula.calls import STRUCTURES, Arguments
 from marginalstan.formula.encoding import encode, factor_of, vector
 from marginalstan.formula.expressions import Expression, Learned
 from marginalstan.formula.groups import crossed
-from marginalstan.formula.syntax import Bar, Call, Curve, Patterns, Pool, Syntax, Within, interpret, is_group_effect
+from marginalstan.formula.syntax import Bar, Curve, Patterns, Pool, Syntax, TermCall, Within, interpret, is_group_effect
 from marginalstan.formula.tree import sides
 from marginalstan.io.numbers import Floats
 from marginalstan.io.opening import opened
@@ -121,7 +121,7 @@ class Formula:
     def products(self, pooled: bool = True) -> list[set[str]]:
         """The predictors that meet in each plain term, smooth and offset, and if `pooled` in each pooled term."""
         parts = [part for part in self._syntax.parts if not is_group_effect(part)]
-        curves = [part.content for part in parts if isinstance(part, Curve | Call)]
+        curves = [part.content for part in parts if isinstance(part, Curve | TermCall)]
         sums = self._sums() if pooled else [self._syntax.fixed, *(one for one in curves if isinstance(one, Sum))]
         terms = [[terms.variables[label] for label in term] for terms in sums for term in terms.terms]
         terms += [[offset] for offset in self._syntax.offsets]
@@ -153,7 +153,7 @@ class Formula:
             if isinstance(part, Bar):
                 X = None if part.slopes.terms == [()] else encode(part.slopes, table, self._learned)
                 yield part, X, crossed([table.factors[name] for name in part.groups])
-            elif isinstance(part, Call):
+            elif isinstance(part, TermCall):
                 groups = crossed([table.factors[name] for name in part.groups]) if part.groups else None
                 yield part, Matrix(self._call_columns(part.arguments, table), None), groups
             elif isinstance(part, Curve):
@@ -272,7 +272,7 @@ class Formula:
             table = complete_rows(source, by_column(uses), syntax.blocks, fitted=self._labels)
         made = {}
         for part, X, factor in self.encoded(syntax, table):
-            own = X.values if isinstance(part, Call) and X is not None else X
+            own = X.values if isinstance(part, TermCall) and X is not None else X
             made[part] = own if factor is None else (factor.levels[factor.codes], own)
         inputs = tuple(made.get(part) for part in [None] * (None in made) + parts)
         weights, se = (table.numbers[noise[key]] if key in noise else None for key in ("weights", "se"))

@@ -9,6 +9,7 @@ import numpy as np
 from marginalstan.errors import InputError
 
 MAX_BASIS = 1000
+"""The most columns of a polynomial or spline. It is a chosen limit, which guards the memory."""
 
 LOGIC: dict[str, Callable[..., Any]] = {"&": np.logical_and, "|": np.logical_or, "==": np.equal, "!=": np.not_equal}
 LOGIC |= {"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal}

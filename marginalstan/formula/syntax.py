@@ -43,7 +43,7 @@ class Curve(Pool):
 
 
 @dataclass(frozen=True, eq=False)
-class Call(Pool):
+class TermCall(Pool):
     """One of the terms in calls.py. Its content is the product of the predictors that it reads."""
 
     function: str
@@ -52,7 +52,7 @@ class Call(Pool):
 
 
 def is_group_effect(part: Bar | Pool) -> bool:
-    return isinstance(part, Bar) or (isinstance(part, Call) and TERMS[part.function].is_group_effect)
+    return isinstance(part, Bar) or (isinstance(part, TermCall) and TERMS[part.function].is_group_effect)
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +110,9 @@ class Syntax:
                 yield from terms.uses
             elif isinstance(terms, Sum):
                 yield from (use for variable in terms.variables.values() for use in variable.uses)
-        yield from ((name, Role.LABELS) for part in self.parts if isinstance(part, Bar | Call) for name in part.groups)
+        yield from (
+            (name, Role.LABELS) for part in self.parts if isinstance(part, Bar | TermCall) for name in part.groups
+        )
 
 
 def _is_bar(node: Node) -> bool:
@@ -249,7 +251,7 @@ def _call_groups(arguments: Arguments, call: Node) -> tuple[str, ...]:
     return () if arguments.bar is None else tuple(dict.fromkeys(_groupings(arguments.bar, call)[-1]))
 
 
-def _term_call(call: Node, version: int) -> Call:
+def _term_call(call: Node, version: int) -> TermCall:
     """It is named by its function and its columns."""
     kind = TERMS[call.text]
     arguments = arguments_of(call, kind.from_formula)
@@ -259,7 +261,7 @@ def _term_call(call: Node, version: int) -> Call:
     variables = {one.label: one for one in read}
     name = "_".join([call.text, *(one.label for one in arguments.columns)])
     content = Sum(variables, [tuple(variables)], version)
-    return Call(name, content, call.text, arguments, _call_groups(arguments, call))
+    return TermCall(name, content, call.text, arguments, _call_groups(arguments, call))
 
 
 def _structure_call(call: Node) -> Within:
@@ -315,7 +317,7 @@ def _named(parts: list[Bar | Pool]) -> list[Bar | Pool]:
     for part in parts:
         name = base = part.name or "beta"
         count = 1
-        while name in given or ((name != part.name or isinstance(part, Curve | Call)) and name in reserved):
+        while name in given or ((name != part.name or isinstance(part, Curve | TermCall)) and name in reserved):
             count += 1
             name = f"{base}_{count}"
         given.add(name)

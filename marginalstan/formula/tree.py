@@ -9,7 +9,9 @@ from marginalstan.errors import InputError
 from marginalstan.io.column import PLAIN_NAME, tidy
 
 MAX_LENGTH = 2_000_000
+"""The most characters in a formula. It is a chosen limit, which bounds the time to parse one."""
 MAX_DEPTH = 30
+"""The deepest nesting of brackets. It is a chosen limit, which keeps the parser within Python's recursion limit."""
 
 _TOKEN = re.compile(
     rf"""`(?P<name>[^`]+)`

@@ -13,9 +13,10 @@ from marginalstan.spec.priors import HALF_LOG_2PI, LKJ, ScalePrior
 
 
 def lkj_log_density(value: Array, shape: float) -> tuple[Array, Array]:
-    """Of the inverse hyperbolic tangent of a Beta(shape, shape) variable on (-1, 1), and its log cosh."""
+    """The log density of `value`, if tanh(value) is Beta(shape, shape) on (-1, 1), and also log cosh(value)."""
     log_cosh = np.abs(value) + np.log1p(np.exp(-2 * np.abs(value))) - math.log(2)
-    return math.lgamma(shape + 0.5) - math.lgamma(shape) - math.log(math.pi) / 2 - 2 * shape * log_cosh, log_cosh
+    log_normaliser = math.lgamma(shape + 0.5) - math.lgamma(shape) - math.log(math.pi) / 2
+    return log_normaliser - 2 * shape * log_cosh, log_cosh
 
 
 class NoiseAxes(Protocol):
@@ -66,13 +67,14 @@ class _Vector:
     def __init__(self, parameter: Parameter) -> None:
         assert isinstance(parameter.prior, tuple)
         self.mean, self.sd = np.array([(prior.mean, prior.sd) for prior in parameter.prior], dtype=float).T
-        self.unit, self.count = np.minimum(self.sd, parameter.unit), len(self.sd)
+        self.unit = np.minimum(self.sd, parameter.unit)
+        self.count = len(self.sd)
 
     def decode(self, x: Array) -> tuple[Array, Array]:
         values = x * self.unit
-        return values, (np.log(self.unit / self.sd) - HALF_LOG_2PI - ((values - self.mean) / self.sd) ** 2 / 2).sum(
-            axis=1
-        )
+        standardised = (values - self.mean) / self.sd
+        log_density = np.log(self.unit / self.sd) - HALF_LOG_2PI - standardised**2 / 2
+        return values, log_density.sum(axis=1)
 
     def locate(self, values: Array) -> Array:
         return values / self.unit

@@ -26,6 +26,8 @@ RATIO_ROWS = 25
 
 @dataclass(frozen=True)
 class Axis:
+    """One coordinate: a scale, a partial correlation, or an element of a term's or the noise's own parameter."""
+
     block: int
     column: int
     prior: ScalePrior | None = None
@@ -50,8 +52,11 @@ class Axis:
         """A scale, and its log prior density on this axis."""
         assert self.prior is not None
         if self.bounds is None:
-            return (scale := np.exp(x)), self.prior.log_density(scale) + x
-        (lower, upper), log_share = self.bounds, -np.logaddexp(0, -x)
+            scale = np.exp(x)
+            return scale, self.prior.log_density(scale) + x
+        # With s = expit(x), the scale is lower + (upper - lower) s, and ds/dx = s (1 - s) = s² exp(-x).
+        lower, upper = self.bounds
+        log_share = -np.logaddexp(0, -x)
         scale = np.minimum(lower + (upper - lower) * np.exp(log_share), upper)
         return scale, self.prior.log_density(scale) + math.log(upper - lower) + 2 * log_share - x
 
@@ -63,7 +68,7 @@ class Point(Scales):
 
 
 def can_use_ratios(regression: Regression) -> bool:
-    """Where rows have sds of their own, sigma is that of some rows only, or of none."""
+    """Whether sigma can be integrated out along its own axis. It cannot if rows have sds of their own."""
     return is_regular(regression) and (regression.structure is None or regression.structure.sigma is None)
 
 
@@ -81,15 +86,21 @@ def _repeated(values: Array, nodes: int) -> Array:
 
 
 class Space:
+    """The axes of a model, and the maps between points on them, as (node, axis), and `Scales`."""
+
     def __init__(self, regression: Regression, ratios: bool = False, shears: tuple[Shear, ...] = ()) -> None:
-        self.regression, self.ratios, self.shears, self.priors = regression, ratios, shears, regression.priors
+        self.regression = regression
+        self.ratios = ratios
+        self.shears = shears
+        self.priors = regression.priors
         self.axes: list[Axis] = []
         for i, block in enumerate(regression.blocks):
             self.axes += [Axis(i, a, self.priors[i, a]) for a in range(block.width) if (i, a) in self.priors]
             self.axes += [Axis(i, a, None, b) for a in range(block.width if block.eta else 0) for b in range(a)]
         self.noise: dict[str, tuple[slice, NoiseAxes]] = {}
         for parameter in regression.own_parameters:
-            own, first = noise_axes(parameter), len(self.axes)
+            own = noise_axes(parameter)
+            first = len(self.axes)
             self.axes += [Axis(NOISE, j) for j in range(own.count)]
             self.noise[parameter.name] = slice(first, len(self.axes)), own
         if SIGMA in self.priors and not ratios:
@@ -123,7 +134,9 @@ class Space:
         return places
 
     def decode(self, x: Array) -> Point:
-        nodes, blocks = len(x), self.regression.blocks
+        """The scales at each point, and the log prior density there, Jacobians included."""
+        nodes = len(x)
+        blocks = self.regression.blocks
         sigma = np.full(nodes, self.regression.sigma if isinstance(self.regression.sigma, float) else 1.0)
         sds = [_repeated(np.array([s if isinstance(s, float) else 1.0 for s in b.scales]), nodes) for b in blocks]
         roots = [_repeated(np.eye(block.width), nodes) for block in blocks]
@@ -134,6 +147,8 @@ class Space:
             log_prior += own
         for axis, value in self._of_scales(x):
             if axis.prior is None:
+                # The row's diagonal entry holds the length not yet shared out. Of that, tanh(value) goes to the
+                # earlier column, and √(1 - tanh²) = 1 / cosh stays.
                 row = roots[axis.block][:, axis.column]
                 own, log_cosh = lkj_log_density(value, self._beta_shape(axis))
                 log_prior += own
@@ -142,7 +157,10 @@ class Space:
                 continue
             scale, own = (np.exp(value), np.zeros(1)) if self.ratios else axis.decode(value)
             log_prior += own
-            (sigma if axis.key == SIGMA else sds[axis.block][:, axis.column])[:] = scale
+            if axis.key == SIGMA:
+                sigma[:] = scale
+            else:
+                sds[axis.block][:, axis.column] = scale
         return Point(sigma, sds, roots, noise, log_prior)
 
     def _of_scales(self, x: Array) -> list[tuple[Axis, Array]]:
@@ -163,14 +181,21 @@ class Space:
                 column[:] = logit(rng.beta(shape, shape, count)) / 2
             else:
                 column[:] = axis.encode(axis.prior.draw(rng, count))
-        return self.decode(x.clip(-345, 345))
+        return self.decode(x.clip(-345, 345))  # exp(345) is about 1e150, whose square is still finite
 
     def encode(self, scales: dict[Key, float]) -> Array:
         """The node with the given scales and no correlation, or nearly if a bound is in the way."""
         unit = scales[SIGMA] if self.ratios else 1.0
-        x = [0.0 if axis.prior is None else float(axis.encode(np.array(scales[axis.key] / unit))) for axis in self.axes]
-        ends = [(-np.inf, np.inf) if axis.bounds is None else (-7 if axis.bounds[0] else -100, 7) for axis in self.axes]
-        return np.array([min(max(value, low), high) for value, (low, high) in zip(x, ends, strict=True)])
+        x = np.zeros(len(self.axes))
+        for j, axis in enumerate(self.axes):
+            if axis.prior is None:
+                continue
+            x[j] = float(axis.encode(np.array(scales[axis.key] / unit)))
+            if axis.bounds is not None:
+                # A logit of ±7 is a thousandth of the range from a bound. A lower bound of 0 may be neared further.
+                lowest = -7 if axis.bounds[0] else -100
+                x[j] = min(max(x[j], lowest), 7)
+        return x
 
     def locate(self, point: Scales) -> Array:
         """The inverse of `decode`, without ratios."""

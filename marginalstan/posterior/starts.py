@@ -1,4 +1,4 @@
-"""Where the climbs to the modes start.
+"""Starting points for the search for the posterior's modes.
 
 A second mode arises where two parts of a model can explain the same thing: a slope or the groups, a smooth or the
 noise, one stratum or another. So the starts include the corners of the scales' range, where one part takes all of the
@@ -12,8 +12,11 @@ from marginalstan.posterior.shear import apply_all, axes_of
 from marginalstan.posterior.space import Space
 from marginalstan.precompute.regression import SIGMA, Key
 
-ABOVE, BELOW = 3.0, 100.0
-"""At a corner, a scale is ABOVE times what would explain the whole outcome, or its usual guess over BELOW."""
+# These are rules of thumb. They decide where the search starts, and so may decide which modes it finds.
+ABOVE = 3.0
+"""At a high corner, a scale is this many times what would explain the whole outcome."""
+BELOW = 100.0
+"""At a low corner, a scale is its usual guess divided by this."""
 NOISE_REACH = 2.0
 """The corners along an own parameter's axes: a factor of e² in a length or a stratum's sd, or a correlation ±0.96."""
 COLLINEAR = 0.1
@@ -27,7 +30,8 @@ def _outcome_size(space: Space) -> float:
 
 def _column_sizes(space: Space) -> dict[Key, float]:
     """For each scale, the root mean square that its effects add to the rows when it is 1."""
-    regression, sizes = space.regression, {SIGMA: 1.0}
+    regression = space.regression
+    sizes = {SIGMA: 1.0}
     for i, block in enumerate(regression.blocks):
         own = np.sqrt(regression.design.squares(block.position) / regression.n)
         sizes |= {(i, a): float(size) or 1.0 for a, size in enumerate(own) if (i, a) in space.priors}
@@ -43,14 +47,16 @@ def usual_scales(space: Space) -> dict[Key, float]:
 def _unexplained_at_prior_means(space: Space) -> float:
     """The residuals' root mean square if the fixed coefficients were held near their priors."""
     regression = space.regression
-    fixed, fit = regression.fixed, regression.least_squares
+    fixed = regression.fixed
+    fit = regression.least_squares
     away = np.linalg.solve(fit.root, fit.estimate - np.append(np.zeros(fixed.flat), fixed.prior_mean))
     return fit.spread * float(np.sqrt(1 + away @ away / regression.n))
 
 
 def _as_if_centred(space: Space, start: Array) -> Array:
     """Where a block's columns are nearly collinear, the effects that would be independent if they were orthogonal."""
-    x, regression = start.copy(), space.regression
+    x = start.copy()
+    regression = space.regression
     for i, place in space.full_covariances.items():
         X = regression.design.groupings[regression.blocks[i].position].X
         R = r_factor_of_gram(X.T @ X) / np.sqrt(np.einsum("ij,ij->j", X, X).clip(1e-300))
@@ -62,12 +68,14 @@ def _as_if_centred(space: Space, start: Array) -> Array:
 
 def starts(space: Space) -> Array:
     """As (start, axis). The first is the best guess, where the scales share the outcome."""
-    usual, sizes = usual_scales(space), _column_sizes(space)
+    usual = usual_scales(space)
+    sizes = _column_sizes(space)
     typical = {key: (key in space.priors and space.priors[key].typical) or usual[key] for key in usual}
     whole = max(_outcome_size(space), _unexplained_at_prior_means(space))
     high = {key: ABOVE * whole / sizes[key] for key in usual}
     low = {key: min(typical[key], usual[key]) / BELOW for key in usual}
 
+    # A usual scale explains a quarter of the outcome's variance, so more than four of them must share it.
     shrink = max(len(space.priors) / 4, 1) ** -0.5
     shared = space.encode({key: value * (1 if key == SIGMA else shrink) for key, value in usual.items()})
     points = [_as_if_centred(space, shared), shared, space.encode(typical)]

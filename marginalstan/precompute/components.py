@@ -66,13 +66,17 @@ def _orthonormal(X: Array) -> Array:
 
 
 def _own_parameters(term: Term, names: Names, totals: Array, size: float) -> Iterator[Component]:
-    """`totals` has the probes' products with the columns of the term's effects, as (effect, probe)."""
+    """The derivative of V in each of the term's own parameters, by a central difference.
+
+    `totals` has the probes' products with the columns of the term's effects, as (effect, probe).
+    """
     for name, ends in nudged_values(term.declared, term.stated):
         below, above = term.dense_root(ends).mT @ totals
         yield Component(names.own[name], (above.T @ above - below.T @ below) / (2 * NUDGE), size)
 
 
 def _varying_columns(term: Term, names: Names, part: Part, probes: Array) -> Iterator[Component]:
+    """The components of a pooled block whose covariance depends on parameters."""
     assert term.typical_covariance is not None
     totals = Columns([Part(probes)], len(probes)).cross(Columns([part], len(probes))).T
     root = term.typical_covariance.root
@@ -84,9 +88,14 @@ def _varying_columns(term: Term, names: Names, part: Part, probes: Array) -> Ite
 
 
 def _grouped(term: Term, names: Names, rows: Rows, probes: Array) -> Iterator[Component]:
+    """With Z_a the columns of effect a, its variance has V = Z_a Z_aᵀ, and a covariance has Z_a Z_bᵀ + Z_b Z_aᵀ.
+
+    So every form comes from the totals Z_aᵀ P.
+    """
     assert term.groups is not None
     covariance = term.typical_covariance
-    X, codes = term.X.values[rows], term.groups.codes[rows]
+    X = term.X.values[rows]
+    codes = term.groups.codes[rows]
     if term.correlation is not None and all(map(_is_learned, term.scales)):
         X = _orthonormal(X)  # a free covariance matrix is the same model in any basis, and this one keeps its digits
     if covariance is None:
@@ -113,24 +122,29 @@ def _pooled(design: Design, position: int, name: str, rows: Rows, probes: Array,
     # One more probe, which is independent of the fixed columns, measures the block's length in the same pass.
     extended = np.column_stack([probes, rng.standard_normal(len(probes))])
     totals = Columns([Part(extended)], len(probes)).cross(Columns([part_at(part, rows)], len(probes))).T
-    totals, length = totals[:, :-1], float(np.linalg.norm(totals[:, -1]))
+    length = float(np.linalg.norm(totals[:, -1]))
+    totals = totals[:, :-1]
     return Component(name, totals.T @ totals, _root_size(totals, length) ** 2)
 
 
 def _noise(noise: Noise, rows: Rows, probes: Array, rng: np.random.Generator) -> Iterator[Component]:
     """The noise has the covariance D C D, for a diagonal D of sds and a correlation matrix C."""
-    structure, n = noise.structure, len(probes)
+    structure = noise.structure
+    n = len(probes)
     sd = np.ones(n) if noise.root_weight is None else 1 / noise.root_weight[rows]
     predictors = np.zeros((n, 0))
     if structure is not None and structure.sigma is not None:
         predictors = structure.sigma.X.values[rows]
         centred = predictors - predictors.mean(axis=0)
+        # D is not linear in b_sigma, so differentiate at a random point where the sds differ by at most a factor e.
         b_sigma = rng.uniform(0.5, 1, centred.shape[1]) * safe_inverse(np.ptp(centred, axis=0))
         log_sd = centred @ b_sigma
         sd = sd * np.exp(log_sd / max(np.ptp(log_sd), 1))
-    scaled, size = probes * sd[:, None], float(sd @ sd)
+    scaled = probes * sd[:, None]  # D P
+    size = float(sd @ sd)
 
-    correlated, forms = scaled, list[tuple[str, Array]]()
+    correlated = scaled  # C D P
+    forms: list[tuple[str, Array]] = []
     if structure is not None and structure.correlation is not None:
         correlated, forms = structure.correlation.derivatives(structure.priors, rows, scaled, rng)
     if noise.learns_sigma:
@@ -143,13 +157,13 @@ def _noise(noise: Noise, rows: Rows, probes: Array, rng: np.random.Generator) ->
 
 
 def component_count(inputs: Inputs) -> int:
-    """It may count a fixed scale too, if its term has others that are learned."""
+    """An upper bound on the number of components. It counts a fixed scale if its term also has learned ones."""
     shapes = (inputs.variables[name].shape for name in inputs.scale_names)
     return sum(shape[0] * (shape[0] - 1) // 2 if len(shape) == 2 else int(np.prod(shape)) for shape in shapes)
 
 
 def components(inputs: Inputs, design: Design, rows: Rows, probes: Array, rng: np.random.Generator) -> list[Component]:
-    """On some of the rows. The probes have a row for each of those."""
+    """Every component of the model, restricted to `rows`. The probes have a row for each of those."""
     found: list[Component] = []
     for i, (term, names) in enumerate(zip(inputs.terms, inputs.names, strict=True)):
         if term.groups is not None:

@@ -19,10 +19,15 @@ from marginalstan.precompute.design import Design
 from marginalstan.precompute.estimability import involved, null_space
 
 SPARE_PROBES = 3
-"""Beyond the fewest whose forms have an entry for each component. They keep chance from mimicking a dependence."""
+"""k probes give k (k + 1) / 2 distinct entries, and each component needs one. This margin is added to that least k.
+
+It is a rule of thumb, which keeps independent components from looking dependent by chance.
+"""
+# A dependence in the sample is checked on all the rows, so these two rules of thumb affect only speed.
 SAMPLE_ROWS = 200
-"""A first look takes this many rows, and a few for each column and component, and as many for each factor."""
+"""The first check samples this many rows, plus a few for each column and component, and as many for each factor."""
 ROWS_A_LEVEL = 10
+"""The sample takes one level of each factor for about this many rows, so that some of its rows share a level."""
 
 
 def _contrasts(design: Design, rows: Rows, n: int, count: int, rng: np.random.Generator) -> Array:
@@ -40,7 +45,8 @@ def _contrasts(design: Design, rows: Rows, n: int, count: int, rng: np.random.Ge
 
 def _sample(inputs: Inputs, design: Design, size: int, rng: np.random.Generator) -> Rows | None:
     """A few rows, among which some share a level of each factor. None if that would be much of the data."""
-    n, structure = design.n, inputs.noise.structure
+    n = design.n
+    structure = inputs.noise.structure
     factors = [grouping.codes for grouping in design.groupings.values()]
     if structure is not None and structure.groups is not None:
         factors.append(structure.groups)
@@ -60,15 +66,20 @@ def _sample(inputs: Inputs, design: Design, size: int, rng: np.random.Generator)
 def _confounded(inputs: Inputs, design: Design, rows: Rows, count: int, rng: np.random.Generator) -> list[str]:
     """The variables that take part in a dependence among the components, on these rows, by `count` probes."""
     probes = _contrasts(design, rows, len(inputs.y[rows]), count, rng)
-    found, triangle = components(inputs, design, rows, probes, rng), np.tri(count, dtype=bool)
+    found = components(inputs, design, rows, probes, rng)
+    triangle = np.tri(count, dtype=bool)
     forms = np.column_stack([component.form[triangle] for component in found])
     null = null_space(forms, np.array([component.size for component in found]))
     return list(dict.fromkeys(found[i].name for i in involved(null.basis)))
 
 
 def warn_if_confounded(inputs: Inputs, design: Design) -> None:
-    """Components that are independent on some rows are so on all, and a sample nearly always shows it."""
-    count, columns = component_count(inputs), len(design.fixed.center)
+    """Warn of variances and correlations that the data cannot tell apart.
+
+    Components that are independent on a sample of the rows are independent on all, so a sample is tried first.
+    """
+    count = component_count(inputs)
+    columns = len(design.fixed.center)
     if count == 0 or (inputs.scale_names == ["sigma"] and columns < design.n):
         return
     rng = np.random.default_rng(0)

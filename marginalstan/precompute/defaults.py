@@ -15,8 +15,11 @@ from marginalstan.spec.noise import Noise
 from marginalstan.spec.priors import Exponential, HalfStudentT, LogNormal, Normal, Scale
 from marginalstan.spec.terms import FAR, Term, with_priors
 
+# These define the default priors. They are choices, not measurements, and changing one changes users' results.
 WIDTH = 2.5
+"""A default prior's scale, in units of the effect that would account for the outcome's whole sd."""
 DF = 3
+"""The degrees of freedom of the scales' half-t priors: the fewest whole number that gives a finite variance."""
 UNDERSTATED = 0.7
 """A scale under this share of what the model is known to need is replaced by that need."""
 
@@ -44,11 +47,13 @@ def _at_least(scale: float, need: float) -> float:
 
 class _Defaults:
     def __init__(self, design: Design, y: Array, noise: Noise) -> None:
-        self.design, self.y, self.given = design, y, noise
+        self.design = design
+        self.y = y
+        self.given = noise
 
     @cached_property
     def sd_y(self) -> float:
-        """Widened for under seven rows, whose sd may be small by chance, and for rows that agree beyond their noise."""
+        """The outcome's sd. It is raised for under seven rows, and if it is well below the known noise's sd."""
         if np.ptp(self.y) > 0:
             few_rows = max(special.stdtrit(len(self.y) - 1, 0.975) / WIDTH, 1.0)
             return _at_least(float(np.std(self.y, ddof=1) * few_rows), self.given.known_sd)
@@ -65,8 +70,11 @@ class _Defaults:
     def unexplained_mean(self) -> float:
         """With no intercept, the part of the outcome's mean that the fixed columns cannot take up."""
         design = self.design
-        if design.fixed.intercept.any() or not design.fixed.parts:
-            return 0.0 if design.fixed.parts else abs(float(self.y.mean()))
+        if not design.fixed.parts:
+            return abs(float(self.y.mean()))
+        if design.fixed.intercept.any():
+            return 0.0
+        # Regress a column of ones on the fixed columns, and take the share of its length that is left.
         ones = np.ones(design.n) if design.root_weight is None else design.root_weight
         total, products = Columns(design.fixed.parts, design.n, design.root_weight).residual(ones, None)
         explained = np.linalg.lstsq(design.fixed_factor.T, products)[0]
@@ -80,12 +88,16 @@ class _Defaults:
         return float(np.hypot(self.sd_y, self.y.mean()))
 
     def noise(self) -> Noise:
-        noise, shift, spread = self.given, 0.0, 0.0
+        noise = self.given
+        # The prior mean and sd of the change in log sd between the data and the point where it equals log sigma.
+        shift = 0.0
+        spread = 0.0
         if (structure := noise.structure) is not None:
             for caution in structure.cautions(noise.learns_sigma):
                 warn(caution)
             noise = replace(noise, structure=structure.resolved())
-            shift, spread = structure.sigma.extrapolation(structure.priors["b_sigma"]) if structure.sigma else (0, 0)
+            if structure.sigma:
+                shift, spread = structure.sigma.extrapolation(structure.priors["b_sigma"])
         if noise.sigma is not None or not noise.has_sigma:
             return noise
         groups_take_mean = any((np.ptp(g.X, axis=0) == 0).any() for g in self.design.groupings.values())
@@ -99,16 +111,14 @@ class _Defaults:
         design = self.design
         if not term.scales:
             columns = range(len(design.fixed.center))[design.fixed.places[position]]
-            return with_priors(
-                term, prior=[p or self._coefficient(j) for p, j in zip(term.prior, columns, strict=True)]
-            )
+            priors = [stated or self._coefficient(j) for stated, j in zip(term.prior, columns, strict=True)]
+            return with_priors(term, prior=priors)
         if None not in term.scales:
             return term
         if term.groups is None:
             total_weight = design.n if design.root_weight is None else design.root_weight @ design.root_weight
-            return with_priors(
-                term, scale=self._scale(float(np.sqrt(design.squares(position)[0] / total_weight)) or 1.0)
-            )
+            root_mean_square = float(np.sqrt(design.squares(position)[0] / total_weight))
+            return with_priors(term, scale=self._scale(root_mean_square or 1.0))
         summary = summarise(term.X.values)
         unit = _unit(summary.mean, summary.sd)
         # Varying intercepts apply where the other columns are 0, and the slopes may have far to carry them there.
@@ -122,7 +132,8 @@ class _Defaults:
         fixed = self.design.fixed
         if share := fixed.intercept[j]:
             return Normal(share * self.y.mean(), abs(share) * WIDTH * self.sd_y)
-        mean, sd = fixed.summary.mean[j], fixed.summary.sd[j]
+        mean = fixed.summary.mean[j]
+        sd = fixed.summary.sd[j]
         slope = self.sd_y / float(_unit(mean, sd))
         if not fixed.intercept.any():
             slope = _at_least(slope, abs(self.y.mean()) / (np.hypot(mean, sd) or 1.0))

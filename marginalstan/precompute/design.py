@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from marginalstan.linalg.arrays import Array, dense, r_factor
-from marginalstan.linalg.columns import Columns, Part, centred, summarise
+from marginalstan.linalg.columns import Columns, ColumnSummary, Part, centred, summarise
 from marginalstan.linalg.factorisation import Factorisation, Leading, factorise
 from marginalstan.linalg.nesting import Grouping, Tier, factor_nest, largest_nest, parent_of
 from marginalstan.linalg.right_vectors import RightVectors
@@ -20,7 +20,10 @@ from marginalstan.spec.noise import Noise
 from marginalstan.spec.precision import Structure
 
 SMALL_COLUMNS = 300
-"""A design with up to this many columns in the blocks that do not lead is factored as soon as it is made."""
+"""A design with up to this many columns in the blocks that do not lead is factored as soon as it is made.
+
+It is a rule of thumb for when that factorisation is too quick to be worth putting off.
+"""
 TOO_DENSE = "Use model.fit(), which takes the blocks one at a time."
 
 
@@ -39,19 +42,16 @@ class Factored:
 
 
 class Design:
-    """A block is a term that has scales. It goes by its term's position, and `order` has the leading ones first."""
+    """The columns of every term, and the order in which the blocks are integrated out.
+
+    A block is a term that has scales. Here `i` is always its position among the model's terms. `order` lists the
+    blocks, and the first `leading` of them lead.
+    """
 
     def __init__(self, terms: Sequence[Term], n: int, noise: Noise) -> None:
-        self.n, self.root_weight = n, noise.root_weight
+        self.n = n
+        self.root_weight = noise.root_weight
         self.terms = {i: term for i, term in enumerate(terms) if term.scales}
-        fixed = fixed_columns(terms, n)
-        centre = intercept_is_centred(terms, fixed.intercept)
-        pooled = {i: term for i, term in self.terms.items() if term.groups is None}
-        plain = {i: term for i, term in pooled.items() if structure_root(term) is None and not term.declared}
-        wide = {i: self._wide(term, centre) for i, term in plain.items() if term.X.shape[1] > n}
-        self._summaries = {i: summarise(term.X.values) for i, term in pooled.items() if centre and i not in wide}
-        self.centers = {i: wide[i][0] if i in wide else self._summaries[i].mean for i in pooled if centre}
-        self.fixed = with_free_directions(fixed, terms, self.centers, n)
         self.groupings = {
             i: Grouping(term.groups.codes, len(term.groups.levels), term.X.values)
             for i, term in self.terms.items()
@@ -59,16 +59,41 @@ class Design:
         }
         self._parts: dict[int, Part] = {}
         self._squares: dict[int, float] = {}
-        self._svds = {i: (values, V) for i, (_, values, V) in wide.items()}
+        self._svds: dict[int, tuple[Array, Array | RightVectors]] = {}
+        self._summaries: dict[int, ColumnSummary] = {}
+        self.centers: dict[int, Array] = {}
+        """The column means of each pooled block. It is empty unless the intercept's prior allows centring."""
+
+        fixed = fixed_columns(terms, n)
+        self._read_pooled_blocks(centre=intercept_is_centred(terms, fixed.intercept))
+        self.fixed = with_free_directions(fixed, terms, self.centers, n)
+
         lead = self.largest([i for i in self.terms if self._may_lead(i, noise.structure)])
-        self.order, self.leading = (*lead, *(i for i in self.terms if i not in lead)), len(lead)
-        self.dense_width = sum(self._rank_bound(i) for i in self.order[self.leading :])
+        others = [i for i in self.terms if i not in lead]
+        self.order = (*lead, *others)
+        self.leading = len(lead)
+        self.dense_width = sum(self._rank_bound(i) for i in others)
+
+    def _read_pooled_blocks(self, centre: bool) -> None:
+        """Take the SVD of each plain block with more columns than rows, and every block's means if `centre`."""
+        for i, term in self.terms.items():
+            if term.groups is not None:
+                continue
+            is_plain = structure_root(term) is None and not term.declared
+            if is_plain and term.X.shape[1] > self.n:
+                center, values, V = self._wide(term, centre)
+                self._svds[i] = (values, V)
+                if centre:
+                    self.centers[i] = center
+            elif centre:
+                self._summaries[i] = summarise(term.X.values)
+                self.centers[i] = self._summaries[i].mean
 
     def _wide(self, term: Term, centre: bool) -> tuple[Array, Array, Array | RightVectors]:
-        """A wide block's centers come from the same pass as its λ and V."""
+        """A wide block's column means, singular values and right singular vectors, from one pass over it."""
         require_memory(6 * self.n**2, f"The SVD of {term!r}, which has {self.n:,} rows,", "Use fewer rows.")
         center, values, V = wide_svd(term.X.values, centre, self.root_weight)
-        if values[0] < 1e-70:
+        if values[0] < 1e-70:  # far below the smallest data that are allowed
             summarise(term.X.values)  # which refuses columns whose squares underflow
         return center, values, V
 
@@ -84,29 +109,36 @@ class Design:
         return self.dense_width <= SMALL_COLUMNS
 
     def width(self, i: int) -> int:
-        """The block's scales: one for each column of varying effects."""
+        """The number of the block's scales: one for each column of varying effects."""
         return self.groupings[i].X.shape[1] if i in self.groupings else 1
 
     def size(self, i: int) -> int:
-        """Its values for each scale that are independent a priori."""
+        """The number of values, independent a priori, that each of the block's scales governs."""
         if (root := structure_root(self.terms[i])) is not None:
             return root.shape[1]
         return self.groupings[i].levels if i in self.groupings else self.terms[i].X.shape[1]
 
     def _nests(self, i: int) -> bool:
+        """Whether the block is a grouping factor with independent levels, so that it may be a tier of a nest."""
         return i in self.groupings and self.terms[i].covariance is None and not self.terms[i].declared
 
     def _may_lead(self, i: int, structure: Structure | None) -> bool:
-        """A structure changes the weights with its parameters, which only a factor that holds its groups can follow."""
+        """Whether the block can be integrated out level by level, or through one SVD, at every node."""
         if self.terms[i].declared:
             return False  # a leading block is factored once, and this one's covariance changes from node to node
-        if structure is None or not self._nests(i):
-            return structure is None
-        if (groups := structure.groups) is None:
+        if structure is None:
             return True
-        return parent_of(Grouping(groups, int(groups.max()) + 1, np.zeros((0, 0))), self.groupings[i]) is not None
+        # A residual structure weights the rows anew at each node, which would spoil an SVD. A grouping factor can
+        # still lead, if rows with correlated noise always share one of its levels.
+        if not self._nests(i):
+            return False
+        if structure.groups is None:
+            return True
+        noise_groups = Grouping(structure.groups, int(structure.groups.max()) + 1, np.zeros((0, 0)))
+        return parent_of(noise_groups, self.groupings[i]) is not None
 
     def has_svd(self, i: int) -> bool:
+        """Whether an SVD of the block's columns diagonalises it at every node."""
         return not self._nests(i) and self.width(i) == 1 and not self.terms[i].declared
 
     def _rank_bound(self, i: int) -> int:
@@ -118,9 +150,11 @@ class Design:
         reached = dict[object, int]()
         for i in self.terms:
             own = self.groupings.get(i)
-            key, most = (
-                (i, self.n) if own is None else ((own.codes.tobytes(), own.X.tobytes()), own.levels * self.width(i))
-            )
+            key: object = i
+            most = self.n
+            if own is not None:
+                key = (own.codes.tobytes(), own.X.tobytes())
+                most = own.levels * self.width(i)
             reached[key] = min(reached.get(key, 0) + self._rank_bound(i), most)
         return min(sum(reached.values()), self.n)
 
@@ -133,7 +167,9 @@ class Design:
     def columns(self, i: int) -> Columns:
         """The block's weighted columns, for values that are independent a priori."""
         if i not in self._parts:
-            term, basis, width = self.terms[i], structure_root(self.terms[i]), self.width(i)
+            term = self.terms[i]
+            basis = structure_root(term)
+            width = self.width(i)
             if i in self.groupings:
                 if basis is not None and width > 1:
                     require_memory(basis.size * width**2, f"The basis of {term!r}", TOO_DENSE)
@@ -146,9 +182,10 @@ class Design:
         return Columns([self._parts[i]], self.n, self.root_weight)
 
     def svd(self, i: int) -> tuple[Array, Array | RightVectors]:
-        """λ and V."""
+        """The singular values and right singular vectors of the block's weighted columns."""
         if i not in self._svds:
-            k, rank = self.size(i), self._rank_bound(i)
+            k = self.size(i)
+            rank = self._rank_bound(i)
             what = f"The SVD of {self.terms[i]!r}, which is {self.n:,} by {k:,},"
             require_memory((k + 5 * rank) * rank, what, "Use fewer rows or fewer columns.")
             self._svds[i] = svd(self.columns(i))
@@ -161,13 +198,14 @@ class Design:
 
     def latent_columns(self, i: int) -> Part:
         """The block's unweighted columns, for its latent values."""
-        columns, V = self.columns(i), self.rotation(i)
+        columns = self.columns(i)
+        V = self.rotation(i)
         if isinstance(V, RightVectors):
             return Part(V.U * V.values / V.root_weight[:, None])
         return columns.parts[0] if V is None else Part(replace(columns, root_weight=None).times(V))
 
     def squares(self, i: int) -> Array:
-        """For each scale, the prior variance that the block gives the weighted rows, in all, when it is 1."""
+        """For each of the block's scales, the sum of the prior variances that it gives the weighted rows at 1."""
         covariance = self.terms[i].typical_covariance
         if i not in self.groupings:
             if self.terms[i].declared and covariance is not None:
@@ -178,7 +216,9 @@ class Design:
             return np.array([self._squares[i]])
         grouping = self.groupings[i]
         weight = np.ones(self.n) if self.root_weight is None else self.root_weight**2
-        return (weight if covariance is None else weight * covariance.variances[grouping.codes]) @ grouping.X**2
+        if covariance is not None:
+            weight = weight * covariance.variances[grouping.codes]
+        return weight @ grouping.X**2
 
     @cached_property
     def fixed_factor(self) -> Array:
@@ -206,31 +246,35 @@ class Design:
         self._svds = {i: kept for i, kept in self._svds.items() if self.rotation(i) is not None}
 
     def factored_with(self, others: Sequence[int]) -> Factored:
-        """The leading blocks, then these others and the fixed columns."""
-        lead = self.order[: self.leading]
-        n, root_weight, nest = self.n, self.root_weight, None
-        if not lead:
-            leading = Leading(Columns([], n, root_weight))
-        elif self.has_svd(lead[0]):
-            values, V = self.svd(lead[0])
-            if isinstance(V, RightVectors):
-                unweighted = V.U if root_weight is None else V.U / root_weight[:, None]
-                leading = Leading(Columns([Part(unweighted)], n, root_weight), values)
-            else:
-                leading = Leading(self.columns(lead[0]), values, V)
-        else:
-            U, R, tiers = self.nest(lead)
-            leading, nest = Leading(U), (R, tiers)
-        W = Columns([*map(self.latent_columns, others), *self.fixed.parts], n, root_weight)
-        stays_sparse = nest is not None and len(nest[0]) == len(lead) == 1
+        """The factorisation of the leading blocks, then these other blocks, and then the fixed columns."""
+        leading, nest = self._leading_columns()
+        W = Columns([*map(self.latent_columns, others), *self.fixed.parts], self.n, self.root_weight)
+
+        # Against a single factor with one effect a level, the products of sparse columns stay sparse.
+        stays_sparse = nest is not None and len(nest[0]) == self.leading == 1
         filled = sum(part.width for part in W.parts if not (stays_sparse and sparse.issparse(part.values)))
         what = f"The table of {leading.rows:,} leading effects by {W.width:,} other columns"
         require_memory(6 * leading.rows * filled, what, TOO_DENSE if others else "Use fewer fixed columns.")
         return Factored(factorise(leading, W), nest)
 
+    def _leading_columns(self) -> tuple[Leading, tuple[Array, tuple[Tier, ...]] | None]:
+        """An orthonormal basis for the leading blocks' columns, and `Factored.nest`."""
+        lead = self.order[: self.leading]
+        if not lead:
+            return Leading(Columns([], self.n, self.root_weight)), None
+        if not self.has_svd(lead[0]):
+            U, R, tiers = self.nest(lead)
+            return Leading(U), (R, tiers)
+        values, V = self.svd(lead[0])
+        if not isinstance(V, RightVectors):
+            return Leading(self.columns(lead[0]), values, V), None
+        unweighted = V.U if self.root_weight is None else V.U / self.root_weight[:, None]
+        return Leading(Columns([Part(unweighted)], self.n, self.root_weight), values), None
+
     def nest(self, chain: Sequence[int]) -> tuple[Columns, Array, tuple[Tier, ...]]:
         """Orthonormal columns for nested factors, each innermost level's R factor, and the tiers."""
-        weighted, root_weight = [self.groupings[i] for i in chain], self.root_weight
+        root_weight = self.root_weight
+        weighted = [self.groupings[i] for i in chain]
         if root_weight is not None:
             weighted = [replace(grouping, X=grouping.X * root_weight[:, None]) for grouping in weighted]
         Q, R, tiers = factor_nest(weighted)

@@ -53,7 +53,7 @@ class NullSpace:
 
 
 def null_space(columns: Array, sizes: Array | None = None) -> NullSpace:
-    """Each column is judged against its size, which is by default its length."""
+    """The null space of the columns, each divided by its size, which is by default its length."""
     sizes = np.linalg.norm(columns, axis=0) if sizes is None else sizes
     empty = sizes == 0
     # An empty column has no units of its own. With the smallest of the others', no use of it can pass for rounding.

@@ -23,12 +23,18 @@ class FixedColumns:
     intercept: Array
     """The coefficients that add one to every row, or zeros if there are none."""
     center: Array
+    """What was subtracted from each column. It is 0 for the intercept's columns, and for all if there is none."""
     mean_at: dict[int, int]
+    """By the block's position, the column of its learned mean."""
     null_at: dict[int, int]
+    """By the block's position, the first column of the directions that its penalty leaves free."""
 
 
 def intercept_is_centred(terms: Sequence[Term], intercept: Array) -> bool:
-    """A default prior on the intercept holds at the predictors' means, and a flat one holds anywhere."""
+    """Whether the intercept's prior may be put on its value at the predictors' means.
+
+    A default prior is defined there, and a flat one is the same anywhere. A stated normal prior applies at 0.
+    """
     priors = [prior for term in terms for prior in term.prior]
     members = [priors[i] for i in np.flatnonzero(intercept)]
     return bool(members) and (all(prior is None for prior in members) or all(isinstance(p, Flat) for p in members))
@@ -37,9 +43,13 @@ def intercept_is_centred(terms: Sequence[Term], intercept: Array) -> bool:
 def _find_intercept(raw: Columns, summary: ColumnSummary) -> Array:
     """A constant column, or else a run of indicators that add up to one, as in `0 + factor`."""
     intercept = np.zeros(raw.width)
-    for j in np.flatnonzero((summary.sd == 0) & (summary.mean != 0))[:1]:
-        intercept[j] = 1 / summary.mean[j]
+    constant = np.flatnonzero((summary.sd == 0) & (summary.mean != 0))
+    if len(constant):
+        intercept[constant[0]] = 1 / summary.mean[constant[0]]
         return intercept
+
+    # Such indicators' means add up to 1, but for rounding, and each run that passes that test is checked exactly.
+    # Any other column counts as 2, so that no run can include it.
     total = np.concatenate([[0], np.cumsum(np.where(summary.binary, summary.mean, 2))])
     for start in np.flatnonzero(summary.binary):
         stop = int(np.searchsorted(total, total[start] + 1 - 1e-9))
@@ -52,11 +62,13 @@ def _find_intercept(raw: Columns, summary: ColumnSummary) -> Array:
 
 
 def fixed_columns(terms: Sequence[Term], n: int) -> FixedColumns:
+    """The Fixed terms' columns alone, centred if they have an intercept."""
     values = {i: term.X.values for i, term in enumerate(terms) if not term.scales}
     each = [summarise(X) for X in values.values()]
-    summary = ColumnSummary(
-        *(np.concatenate([[], *(getattr(s, name) for s in each)]) for name in ("mean", "sd", "binary"))
-    )
+    means = np.concatenate([[], *(one.mean for one in each)])
+    sds = np.concatenate([[], *(one.sd for one in each)])
+    binary = np.concatenate([[], *(one.binary for one in each)])
+    summary = ColumnSummary(means, sds, binary)
     ends = np.cumsum([0, *(X.shape[1] for X in values.values())]).tolist()
     places = dict(zip(values, map(slice, ends, ends[1:]), strict=True))
     intercept = _find_intercept(Columns([Part(X) for X in values.values()], n), summary)
@@ -66,7 +78,14 @@ def fixed_columns(terms: Sequence[Term], n: int) -> FixedColumns:
 
 
 def with_free_directions(fixed: FixedColumns, terms: Sequence[Term], centers: dict[int, Array], n: int) -> FixedColumns:
-    parts, mean_at, null_at, count = list(fixed.parts), {}, {}, len(fixed.center)
+    """Append X d for each direction d in which a pooled block's coefficients are not penalised.
+
+    A learned mean is the direction of all ones, and a penalty adds its null space.
+    """
+    parts = list(fixed.parts)
+    mean_at = {}
+    null_at = {}
+    count = len(fixed.center)
     for i, term in enumerate(terms):
         if not term.scales or term.groups is not None:
             continue
@@ -81,8 +100,11 @@ def with_free_directions(fixed: FixedColumns, terms: Sequence[Term], centers: di
             images = columns.times(directions)
             # Rows that sum to a constant leave only rounding once centred, which must not pass for information.
             size = columns.norms(np.random.default_rng(0).standard_normal((len(directions), 1)))
-            images[:, np.linalg.norm(images, axis=0) < 1e-12 * size * np.linalg.norm(directions, axis=0)] = 0
+            rounding = 1e-12 * size * np.linalg.norm(directions, axis=0)  # a few thousand times a double's precision
+            images[:, np.linalg.norm(images, axis=0) < rounding] = 0
             parts.append(Part(images))
             count += directions.shape[1]
-    intercept, center = (np.pad(v, (0, count - len(v))) for v in (fixed.intercept, fixed.center))
+    added = count - len(fixed.center)
+    intercept = np.pad(fixed.intercept, (0, added))
+    center = np.pad(fixed.center, (0, added))
     return replace(fixed, parts=tuple(parts), intercept=intercept, center=center, mean_at=mean_at, null_at=null_at)

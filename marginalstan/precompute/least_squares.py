@@ -7,7 +7,10 @@ import numpy as np
 from marginalstan.linalg.arrays import Array, r_factor
 
 WIDER = 1e4
-"""A prior that is widened this much leaves a coefficient to the data."""
+"""The priors are widened this much, so that they matter only where the columns are collinear.
+
+It is a rule of thumb. The fit gives only a basis and starting values, so the posterior does not depend on it.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,16 +25,23 @@ class LeastSquares:
     def basis(self) -> Array:
         """The fixed coefficients followed by -1 are this times new ones followed by -1."""
         basis = np.eye(len(self.estimate) + 1)
-        basis[:-1, :-1], basis[:-1, -1] = self.root, -self.estimate
+        basis[:-1, :-1] = self.root
+        basis[:-1, -1] = -self.estimate
         return basis
 
 
 def least_squares(R: Array, products: Array, squares: float, n: int, prior_mean: Array) -> LeastSquares:
-    """From the columns' R factor, their products with y, and yᵀy. The last columns have widened unit priors."""
-    p, size = len(R), float(np.sqrt(squares / n)) or 1.0
-    prior = np.eye(p)[p - len(prior_mean) :] * size / WIDER
-    root = np.triu(np.linalg.inv(r_factor(np.vstack([R, prior]))))
-    estimate = root @ (root.T @ (products + prior.T @ prior_mean * size / WIDER))
-    left = squares - 2 * estimate @ products + np.sum((R @ estimate) ** 2)
-    spread = max(float(np.sqrt(max(float(left), 0) / n)), 1e-7 * size)
+    """A weak ridge regression, from the R factor of the columns X, the products Xᵀy, and yᵀy.
+
+    The last `len(prior_mean)` columns have normal priors with sd WIDER, and the others have flat ones.
+    """
+    p = len(R)
+    size = float(np.sqrt(squares / n)) or 1.0  # the outcome's root mean square stands in for sigma
+    prior_rows = np.eye(p)[p - len(prior_mean) :] * size / WIDER
+    root = np.triu(np.linalg.inv(r_factor(np.vstack([R, prior_rows]))))
+    estimate = root @ (root.T @ (products + prior_rows.T @ prior_mean * size / WIDER))
+
+    # This difference is wrong by about 1e-16 of yᵀy, so a spread under 1e-7 of the outcome's size has few digits.
+    rss = squares - 2 * estimate @ products + np.sum((R @ estimate) ** 2)
+    spread = max(float(np.sqrt(max(float(rss), 0) / n)), 1e-7 * size)
     return LeastSquares(estimate, root * spread, spread)

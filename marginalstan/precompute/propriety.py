@@ -25,7 +25,8 @@ def _rank(columns: Array) -> int:
 
 def check_fixed(regression: Regression) -> None:
     """Refuse flat coefficients that the data do not determine, and warn of collinear unpenalised columns."""
-    fixed, design = regression.fixed, regression.design
+    fixed = regression.fixed
+    design = regression.design
     null = unpenalised_null_space(design)
     R = design.fixed_factor
     lengths = np.where(null.empty, null.sizes, uncentred_lengths(design, R))
@@ -60,25 +61,38 @@ def exact_fit_error() -> InputError:
 
 
 def check_near_zero(stats: Statistics) -> None:
-    """With d rows left over and all of them zero, the likelihood grows as sigma^-d."""
-    priors, rounding = stats.priors, stats.rounding * math.sqrt(stats.n)
+    """Refuse an exact fit, if it makes the posterior improper at sigma = 0.
+
+    With d residual degrees of freedom and no residuals, the likelihood grows as sigma^-d. The posterior is then
+    improper unless the prior vanishes fast enough, which is when its `zero_power` exceeds d.
+    """
+    priors = stats.priors
+    rounding = stats.rounding * math.sqrt(stats.n)
     if SIGMA not in priors or stats.residual[-1, -1] > rounding:
         return
-    rank = stats.lead.rank  # where it is not known, the search for the mode notices an exact fit
-    if rank is not None and stats.n - rank - (len(stats.residual) - 1) >= priors[SIGMA].zero_power:
-        raise exact_fit_error()
-    if len(priors) == 1 + sum(block.width for block in stats.blocks):
+
+    # Sigma alone goes to 0. If the lead's rank is not known, the search for the mode notices an exact fit instead.
+    if (lead_rank := stats.lead.rank) is not None:
+        freedom = stats.n - lead_rank - (len(stats.residual) - 1)
+        if freedom >= priors[SIGMA].zero_power:
+            raise exact_fit_error()
+
+    # All the scales go to 0 together, which matters if the fixed columns alone fit exactly.
+    all_learned = len(priors) == 1 + sum(block.width for block in stats.blocks)
+    if all_learned:
         rows = r_factor(stats.all_rows(slice(stats.columns - 1 - stats.fixed.count, None)))
+        outcome = rows[:, -1]
         columns = rows[:, :-1] * safe_inverse(np.linalg.norm(rows[:, :-1], axis=0))
-        fit, _, fixed_rank, _ = np.linalg.lstsq(columns, rows[:, -1], rcond=COLLINEAR)
+        fit, _, fixed_rank, _ = np.linalg.lstsq(columns, outcome, rcond=COLLINEAR)
         power = sum(prior.zero_power for prior in priors.values())
-        if np.linalg.norm(rows[:, -1] - columns @ fit) <= rounding and stats.n - fixed_rank >= power:
+        if np.linalg.norm(outcome - columns @ fit) <= rounding and stats.n - fixed_rank >= power:
             raise exact_fit_error()
 
 
 def _image(regression: Regression, key: Key, rng: np.random.Generator, count: int) -> Array:
     """Random combinations of the design's columns that one scale governs."""
-    design, block = regression.design, regression.blocks[key[0]]
+    design = regression.design
+    block = regression.blocks[key[0]]
     z = rng.standard_normal((design.size(block.position), count))
     if (grouping := design.groupings.get(block.position)) is None:
         return design.columns(block.position).times(z)
@@ -98,8 +112,12 @@ def moment_limits(regression: Regression) -> dict[Key, float]:
     heavy = [key for key, limit in limits.items() if limit < 3]
     if not heavy:
         return limits
-    free, rng = regression.fixed_columns(weighted=True)[:, : regression.fixed.flat], np.random.default_rng(0)
-    images = {key: _image(regression, key, rng, regression.fixed.flat + len(flat) + 4) for key in heavy if key != SIGMA}
+    free = regression.fixed_columns(weighted=True)[:, : regression.fixed.flat]
+
+    # A rank matters only until the order passes 3, so this many random combinations of each scale's columns suffice.
+    enough = regression.fixed.flat + len(flat) + 4
+    rng = np.random.default_rng(0)
+    images = {key: _image(regression, key, rng, enough) for key in heavy if key != SIGMA}
 
     def order(keys: tuple[Key, ...]) -> float:
         rank = regression.n if SIGMA in keys else _rank(np.hstack([free, *(images[key] for key in keys)]))
@@ -114,6 +132,7 @@ def moment_limits(regression: Regression) -> dict[Key, float]:
 
     for key in heavy:
         others = [other for other in flat if other != key]
+        # Try the scale with every subset of the flat ones. Beyond 2⁶ subsets, try it alone, with each, and with all.
         sizes = range(len(others) + 1) if len(others) <= 6 else (0, 1, len(others))
         limits[key] = min(order((key, *some)) for size in sizes for some in combinations(others, size))
     return limits

@@ -64,15 +64,19 @@ class Block:
     size: int
     scales: tuple[Scale, ...]
     eta: float | None = None
+    """The shape of the LKJ prior on the columns' correlations. None if they are independent."""
     root: Array | None = None
+    """A root of the known covariance between coefficients, or of a penalty's pseudo-inverse."""
     rotation: Array | RightVectors | None = None
+    """The right singular vectors of the block's columns, if z is measured along those."""
     mean: float = 0.0
     mean_at: int | None = None
     """The place of a learned mean among the fixed coefficients."""
     null: Array | None = None
+    """The directions that a penalty leaves free. Their coefficients a are fixed ones, from `null_at` on."""
     null_at: int = 0
     center: Array | None = None
-    """What was subtracted from the columns. The intercept gives center'coefficients back."""
+    """What was subtracted from the columns. The user's intercept is the centred one less center · coefficients."""
     varying: VaryingRoot | None = None
     """If it has one, z is not independent a priori, but has this root. It then has no other root and no rotation."""
     precision: Any = None
@@ -125,6 +129,8 @@ class FixedPart:
 
 @dataclass(frozen=True, eq=False)
 class Regression:
+    """y = the blocks' columns times their latent values + the fixed columns times c + noise."""
+
     design: Design
     y: Array
     """Less the offset, the blocks' known means and the origin. Not weighted."""
@@ -203,7 +209,9 @@ class Regression:
 
     @cached_property
     def least_squares(self) -> LeastSquares:
-        design, fixed, y = self.design, self.fixed, self.weighted_y
+        design = self.design
+        fixed = self.fixed
+        y = self.weighted_y
         columns = Columns(design.fixed.parts, self.n, design.root_weight)
         products = columns.residual(y, None)[1] @ fixed.to_columns if fixed.count else np.zeros(0)
         return least_squares(design.fixed_factor @ fixed.to_columns, products, float(y @ y), self.n, fixed.prior_mean)
@@ -245,9 +253,11 @@ def _block(design: Design, position: int, term: Term, names: Names) -> Block:
 def _fixed_priors(
     design: Design, terms: Sequence[Term], names: Sequence[Names]
 ) -> tuple[list[Any], list[str], dict[str, slice]]:
+    """Each fixed column's prior and label, and the columns of each posterior variable."""
     fixed = design.fixed
     priors: list[Any] = [Flat()] * len(fixed.center)
-    labels, places = [""] * len(priors), {}
+    labels = [""] * len(priors)
+    places = {}
     for i, (term, name) in enumerate(zip(terms, names, strict=True)):
         if not term.scales:
             place = places[name.value] = fixed.places[i]
@@ -255,7 +265,9 @@ def _fixed_priors(
             labels[place] = [c if isinstance(c, str) else f"{name.value}[{c}]" for c in term.X.labels]
         if i in fixed.mean_at:
             at = fixed.mean_at[i]
-            priors[at], labels[at], places[name.mu] = term.mean, name.mu, slice(at, at + 1)
+            priors[at] = term.mean
+            labels[at] = name.mu
+            places[name.mu] = slice(at, at + 1)
         if term.penalty is not None:
             for j in range(term.penalty.null.shape[1]):
                 labels[fixed.null_at[i] + j] = f"unpenalised direction {j + 1} of {name.value}"
@@ -263,28 +275,52 @@ def _fixed_priors(
 
 
 def _fixed_part(design: Design, inputs: Inputs, level: float, centred_intercept: bool) -> FixedPart:
+    """Standardise and order the fixed coefficients. `level` is what was subtracted from the outcome."""
+    fixed = design.fixed
     priors, labels, places = _fixed_priors(design, inputs.terms, inputs.names)
-    fixed, identity = design.fixed, np.eye(len(priors))
-    flat = np.array([not isinstance(prior, Normal) for prior in priors], dtype=bool)
-    mean, sd = (np.array([getattr(prior, name, 1.0) for prior in priors], dtype=float) for name in ("mean", "sd"))
-    shear = np.outer(fixed.intercept, fixed.center)
-    to_columns, to_user = (identity, identity - shear) if centred_intercept else (identity + shear, identity)
+    is_flat = np.array([not isinstance(prior, Normal) for prior in priors], dtype=bool)
+    mean = np.array([getattr(prior, "mean", 1.0) for prior in priors], dtype=float)
+    sd = np.array([getattr(prior, "sd", 1.0) for prior in priors], dtype=float)
+
+    # Centring the columns adds center · b to the intercept. The prior is on the centred intercept, or on the user's.
+    identity = np.eye(len(priors))
+    shift = np.outer(fixed.intercept, fixed.center)
+    to_columns = identity if centred_intercept else identity + shift
+    to_user = identity - shift if centred_intercept else identity
+
+    # A coefficient's unit is its prior sd or, with a flat prior, what gives its column a length of 1.
     lengths = np.linalg.norm(design.fixed_factor @ to_columns, axis=0)
-    sd = np.where(flat, 1 / np.where(lengths > 0, lengths, 1.0), sd)
-    order = np.lexsort([-lengths * sd, ~flat])  # an SVD keeps small singular values if the long columns come first
-    origin, flats = level * fixed.intercept, int(flat.sum())
-    prior_mean = ((mean - origin) / sd)[order][flats:]
-    to_user, to_columns = (to_user * sd)[:, order], (to_columns * sd)[:, order]
-    return FixedPart(places, tuple(labels), origin, to_user, fixed.intercept, flats, prior_mean, to_columns, order)
+    unit = np.where(is_flat, 1 / np.where(lengths > 0, lengths, 1.0), sd)
+
+    # Flat priors come first. Then long columns precede short ones, which helps an SVD keep small singular values.
+    order = np.lexsort([-lengths * unit, ~is_flat])
+    flat = int(is_flat.sum())
+    origin = level * fixed.intercept
+    return FixedPart(
+        places=places,
+        labels=tuple(labels),
+        origin=origin,
+        transform=(to_user * unit)[:, order],
+        intercept=fixed.intercept,
+        flat=flat,
+        prior_mean=((mean - origin) / unit)[order][flat:],
+        to_columns=(to_columns * unit)[:, order],
+        order=order,
+    )
 
 
 def regression_of(design: Design, inputs: Inputs, centred_intercept: bool) -> Regression:
-    """`inputs` have no default left. This is the one place where the outcome enters."""
-    y, n, root_weight, terms = inputs.target, design.n, design.root_weight, inputs.terms
-    rounding = 30 * EPS * float(np.linalg.norm(y if root_weight is None else y * root_weight) / np.sqrt(n))
+    """The regression of the inputs' outcome on the design. The inputs' default priors must have been filled in."""
+    y = inputs.target
+    terms = inputs.terms
+    weighted_y = y if design.root_weight is None else y * design.root_weight
+    rounding = 30 * EPS * float(np.linalg.norm(weighted_y) / np.sqrt(design.n))  # 30 is a margin for several steps
+
+    # A block's known mean acts as an offset.
     for i, term in enumerate(terms):
         if isinstance(term.mean, float) and term.mean:
-            y = y - Columns([Part(term.X.values, design.centers.get(i))], n).times(np.full(term.X.shape[1], term.mean))
+            columns = Columns([Part(term.X.values, design.centers.get(i))], design.n)
+            y = y - columns.times(np.full(term.X.shape[1], term.mean))
     level = y.mean() if design.fixed.intercept.any() else 0.0
     blocks = tuple(_block(design, i, terms[i], inputs.names[i]) for i in design.order)
     fixed = _fixed_part(design, inputs, level, centred_intercept)

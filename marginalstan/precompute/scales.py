@@ -13,11 +13,13 @@ from marginalstan.spec.priors import Scale
 
 @dataclass(frozen=True, eq=False)
 class Scales:
+    """Every array has the nodes on its first axis."""
+
     sigma: Array
     sds: list[Array]
     """For each block, (node, column)."""
     roots: list[Array]
-    """The Cholesky factors of the correlation matrices."""
+    """For each block, the lower Cholesky factor of its correlation matrix: (node, column, column)."""
     noise: dict[str, Array]
     """The learned parameters that the terms and the residual structure have of their own, as (node, element)."""
 
@@ -34,8 +36,11 @@ class Scales:
     @cached_property
     def factors(self) -> list[Array]:
         """Each block's Λ, where a level's effects have covariance sigma² Λ Λᵀ. The nodes run fastest in memory."""
-        pairs = zip(self.sds, self.roots, strict=True)
-        return [np.multiply((sd / self.sigma[:, None])[:, :, None], root, order="F") for sd, root in pairs]
+        factors = []
+        for sd, root in zip(self.sds, self.roots, strict=True):
+            ratios = sd / self.sigma[:, None]
+            factors.append(np.multiply(ratios[:, :, None], root, order="F"))  # diag(ratios) root
+        return factors
 
     def rescaled(self, sigma: Array) -> "Scales":
         """The same ratios with another sigma."""

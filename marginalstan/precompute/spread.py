@@ -14,7 +14,10 @@ from marginalstan.spec.levels import Factor, spelling
 NO_SPREAD = 1e-11
 """Residuals under this share of the outcome's spread are rounding, perhaps of larger numbers that were subtracted."""
 SPARE_ROWS = 8
-"""A first look takes this many rows more than the columns could fit. If those have a spread, so has their stratum."""
+"""The first check takes this many rows more than the columns could fit. If those have a spread, so has their stratum.
+
+Otherwise all its rows are checked, so this rule of thumb affects only speed.
+"""
 
 
 def _unpenalised(regression: Regression, rows: Index) -> Array:
@@ -34,23 +37,28 @@ def _residuals(regression: Regression, rows: Index, grouping: Grouping | None) -
 
     The fit is on the unpenalised columns, and on one group term's effects if its grouping is given.
     """
-    X, y, freedom = _unpenalised(regression, rows), regression.y[rows], len(rows)
+    y = regression.y[rows]
+    freedom = len(rows)
+    X = _unpenalised(regression, rows)
     X = X * safe_inverse(np.linalg.norm(X, axis=0))
     if grouping is not None:
         levels, codes = np.unique(grouping.codes[rows], return_inverse=True)
         orthonormal, R, _ = factor_nest([Grouping(codes, len(levels), grouping.X[rows])])
         Q = orthonormal.spread()
-        X, y = X - Q @ (Q.T @ X), y - Q @ (Q.T @ y)
+        X = X - Q @ (Q.T @ X)
+        y = y - Q @ (Q.T @ y)
         freedom -= int(np.count_nonzero(R.diagonal()))
     length, rank = _least_squares(X, y)
     return length, freedom - rank
 
 
 def _fits_exactly(regression: Regression, rows: Index, grouping: Grouping | None, rounding: float) -> bool:
-    """Whether the rows have no residuals, although there are too many of them for that to be a matter of course."""
+    """Whether the rows have no residuals although they have residual degrees of freedom."""
     enough = regression.fixed.count + SPARE_ROWS
     if grouping is not None:
-        codes, width = grouping.codes[rows], grouping.X.shape[1]
+        codes = grouping.codes[rows]
+        width = grouping.X.shape[1]
+        # A level with no more rows than effects is always fitted exactly, so only the others count.
         is_replicated = np.bincount(codes)[codes] > width
         rows = rows[is_replicated][np.argsort(codes[is_replicated], kind="stable")]
         enough *= width + 1

@@ -18,13 +18,17 @@ from marginalstan.precompute.design import Factored
 from marginalstan.precompute.regression import Regression
 
 MOST_PRODUCTS = 2**25
+"""The limit on the cells of the sparse rows' outer products. It is a rule of thumb that trades memory for speed."""
 DENSE_CELLS = 2**18
-"""A sparse table of rows with fewer cells than this is quicker dense."""
+"""A sparse table of rows with fewer cells than this is made dense. It is a rule of thumb for speed."""
 
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
-    """A leading block with one scale: row i also holds values[i] z[i]. `rows` may be sparse."""
+    """A leading block with one scale and orthogonal columns, reduced to one row for each latent value z_i.
+
+    Row i has `values[i]` in z_i's column and `rows[i]` in the dense columns. `rows` may be sparse.
+    """
 
     values: Array
     rows: Any
@@ -46,18 +50,28 @@ class Spectrum:
 
     @cached_property
     def collapsed(self) -> tuple[Array, Array, Any]:
-        """Values, counts and rows with the same density: many rows that share a value become one R factor."""
+        """Values, counts and rows that give the same likelihood with fewer rows.
+
+        Rows with equal values get equal weights at every node, so many of them can be replaced by their R factor.
+        The counts say how often each value enters the log determinant.
+        """
         width = self.rows.shape[1]
         distinct, which, counts = np.unique(self.values, return_inverse=True, return_counts=True)
-        many = np.flatnonzero(counts > width)
-        if sparse.issparse(self.rows) or not len(many):
+        common = np.flatnonzero(counts > width)
+        if sparse.issparse(self.rows) or not len(common):
             return self.values, np.ones(len(self.values)), self.rows
-        single, order, ends = counts[which] <= width, np.argsort(which, kind="stable"), np.cumsum(counts)
-        merged = [r_factor(self.rows[order[ends[i] - counts[i] : ends[i]]]) for i in many]
+
+        is_kept = counts[which] <= width
+        order = np.argsort(which, kind="stable")
+        ends = np.cumsum(counts)
+        merged_rows = [r_factor(self.rows[order[ends[i] - counts[i] : ends[i]]]) for i in common]
+        merged_values = np.repeat(distinct[common], width)
+        merged_counts = np.zeros(len(merged_values))
+        merged_counts[::width] = counts[common]  # each R factor's first row carries the whole count
         return (
-            np.concatenate([self.values[single], np.repeat(distinct[many], width)]),
-            np.concatenate([np.ones(single.sum()), np.outer(counts[many], np.eye(width)[0]).ravel()]),
-            np.vstack([self.rows[single], *merged]),
+            np.concatenate([self.values[is_kept], merged_values]),
+            np.concatenate([np.ones(is_kept.sum()), merged_counts]),
+            np.vstack([self.rows[is_kept], *merged_rows]),
         )
 
     @cached_property
@@ -66,16 +80,21 @@ class Spectrum:
 
         Only the upper triangle is held, with its diagonal halved. None if even that is too large.
         """
-        rows, width = sparse.csr_array(self.rows).sorted_indices(), self.rows.shape[1]
+        rows = sparse.csr_array(self.rows).sorted_indices()
+        width = self.rows.shape[1]
         stored = np.diff(rows.indptr).astype(np.int64)
         if stored @ stored > MOST_PRODUCTS:
             return None
+
+        # Pair each stored entry with itself and with every later one in its row. Both index `rows.data`.
         partners = np.repeat(rows.indptr[1:], stored) - np.arange(rows.nnz)
         first = np.repeat(np.arange(rows.nnz), partners)
         second = first + np.arange(len(first)) - np.repeat(np.cumsum(partners) - partners, partners)
         values = rows.data[first] * rows.data[second] / (1 + (first == second))
-        cells, ends = rows.indices[first].astype(np.int64) * width + rows.indices[second], stored * (stored + 1) // 2
-        return sparse.csc_array((values, cells, np.cumsum(np.append(0, ends))), shape=(width * width, len(stored)))
+        cells = rows.indices[first].astype(np.int64) * width + rows.indices[second]
+        pairs_in_row = stored * (stored + 1) // 2
+        starts = np.cumsum(np.append(0, pairs_in_row))
+        return sparse.csc_array((values, cells, starts), shape=(width * width, len(stored)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +105,7 @@ class Nest:
     """
 
     rows: Array
+    """(row, column, level). The dense columns follow the first D."""
     tiers: tuple[Tier, ...]
 
     @property
@@ -120,6 +140,7 @@ class Statistics(Regression):
 
     @property
     def rough_sigma(self) -> float:
+        """The residuals' root mean square with every block unpenalised, unless that is little more than rounding."""
         sigma = float(self.residual[-1, -1] / np.sqrt(self.n))
         return sigma if sigma > 30 * self.rounding else super().rough_sigma
 
@@ -130,15 +151,20 @@ class Statistics(Regression):
 
 def statistics_of(regression: Regression, factored: Factored) -> Statistics:
     """`factored` must have the regression's blocks, in its order."""
-    factorisation, p = factored.factorisation, regression.fixed.count
-    u, v, rss = factorisation.project(regression.weighted_y)
-    C, start = factorisation.C, factorisation.W.width - p
+    factorisation = factored.factorisation
+    C = factorisation.C  # the other columns' coordinates in the leading rows
+    first_fixed = factorisation.W.width - regression.fixed.count
+    leading_y, other_y, rss = factorisation.project(regression.weighted_y)
 
-    def finished(rows: Any, outcome: Array) -> Any:
-        return side_by_side([rows[:, :start], dense(rows[:, start:]) @ regression.fixed.to_columns, outcome[:, None]])
+    def with_outcome(rows: Any, outcome: Array) -> Any:
+        """The rows with their fixed columns standardised, and the outcome appended."""
+        fixed = dense(rows[:, first_fixed:]) @ regression.fixed.to_columns
+        return side_by_side([rows[:, :first_fixed], fixed, outcome[:, None]])
 
-    rows = finished(C if sparse.issparse(C) and len(u) * start > DENSE_CELLS else dense(C), u)
-    residual = finished(np.vstack([factorisation.R, np.zeros(start + p)]), np.append(v, np.sqrt(rss)))
+    stays_sparse = sparse.issparse(C) and len(leading_y) * first_fixed > DENSE_CELLS
+    rows = with_outcome(C if stays_sparse else dense(C), leading_y)
+    other_rows = np.vstack([factorisation.R, np.zeros(factorisation.W.width)])
+    residual = with_outcome(other_rows, np.append(other_y, np.sqrt(rss)))
     shared = {field.name: getattr(regression, field.name) for field in fields(Regression)}
     return Statistics(**shared, lead=_lead(factored, rows), residual=residual)
 
@@ -150,4 +176,5 @@ def _lead(factored: Factored, rows: Any) -> Spectrum | Nest:
     R, tiers = factored.nest
     if len(R) == len(tiers) == 1:
         return Spectrum(R[0, 0], rows)
-    return Nest(np.concatenate([R, dense(rows).reshape(len(R), R.shape[2], -1).transpose(0, 2, 1)], axis=1), tiers)
+    by_level = dense(rows).reshape(len(R), R.shape[2], -1).transpose(0, 2, 1)
+    return Nest(np.concatenate([R, by_level], axis=1), tiers)

@@ -5,7 +5,7 @@ from functools import cache, partial
 
 from marginalstan.precompute.regression import Regression
 from marginalstan.precompute.statistics import Statistics, statistics_of
-from marginalstan.solvers.balanced import BalancedSolver, balance_of
+from marginalstan.solvers.balanced import Balance, BalancedSolver, balance_of
 from marginalstan.solvers.gram import GramSolver
 from marginalstan.solvers.independent import gram_solver
 from marginalstan.solvers.protocol import WORK_SECONDS, Solver
@@ -14,9 +14,10 @@ from marginalstan.solvers.structured import structured_solver
 
 
 def choose_solver(regression: Regression, for_grid: bool, stats: Callable[[], Statistics] | None = None) -> Solver:
-    """A grid's nodes can share work, and want every digit. Random nodes share nothing, and want speed.
+    """The solver for the nodes of a quadrature grid, or else for random nodes.
 
-    `stats` gives the sufficient statistics, if they are needed and someone keeps them.
+    A grid's nodes can share factorisations, and need the log likelihood to nearly full precision. Random nodes share
+    nothing, and there speed matters more. `stats` gives the sufficient statistics, if the caller keeps them.
     """
     reduced = stats or (lambda: statistics_of(regression, regression.design.factored))
 
@@ -31,15 +32,37 @@ def choose_solver(regression: Regression, for_grid: bool, stats: Callable[[], St
 
 
 def node_seconds(regression: Regression) -> tuple[float, float]:
-    """Roughly what the solver for random nodes takes to set up, and then for each node. The sizes alone decide."""
-    m, leading = regression.dense_columns, regression.blocks[: regression.leading]
-    rows = min(sum(b.size * b.width**2 for b in leading), 300 * max((b.width**4 for b in leading), default=1))
+    """Roughly what the solver for random nodes takes to set up, and then for each node. The sizes alone decide.
+
+    The numbers here are rules of thumb. They only guide the choice between methods.
+    """
     if balance := balance_of(regression):
-        levels, width = len(balance.rows), sum(regression.blocks[i].width for i in balance.alike)
-        m = regression.fixed.count + 1 + sum(b.size for i, b in enumerate(regression.blocks) if i not in balance.alike)
-        return 2e-10 * levels**3, levels * width * (2e-9 * width * (m + width) + 3e-11 * (levels + m * m))
-    if regression.structure is not None:
+        return _balanced_seconds(regression, balance)
+    columns = regression.dense_columns
+    leading = regression.blocks[: regression.leading]
+
+    # The rows that are weighted anew at each node. Levels with equal designs count once, which bounds their number.
+    if regression.structure is None:
+        most_distinct = 300 * max((b.width**4 for b in leading), default=1)
+        rows = min(sum(b.size * b.width**2 for b in leading), most_distinct)
+    else:
         rows = min(regression.structure.pairs.kinds, regression.n) + 3 * sum(b.size * b.width for b in leading)
-    outer = sum(b.size * b.width for b in leading[1:]) * sum(b.width for b in leading) * m
-    inner = min(leading[0].size, 1000 * leading[0].width ** 2) * leading[0].width ** 3 if leading else 0
-    return 0.0, WORK_SECONDS * (m**3 / 3 + m * m * (400 + rows) + 200 * (outer + rows) + 40 * inner)
+
+    outer_cells = sum(b.size * b.width for b in leading[1:]) * sum(b.width for b in leading) * columns
+    small_inverses = 0
+    if leading:
+        innermost = leading[0]
+        small_inverses = min(innermost.size, 1000 * innermost.width**2) * innermost.width**3
+    cholesky = columns**3 / 3
+    cross_products = columns**2 * (400 + rows)
+    return 0.0, WORK_SECONDS * (cholesky + cross_products + 200 * (outer_cells + rows) + 40 * small_inverses)
+
+
+def _balanced_seconds(regression: Regression, balance: Balance) -> tuple[float, float]:
+    """The eigendecomposition, and then a node of the rotated model."""
+    levels = len(balance.rows)
+    width = sum(regression.blocks[i].width for i in balance.alike)
+    others = sum(block.size for i, block in enumerate(regression.blocks) if i not in balance.alike)
+    columns = regression.fixed.count + 1 + others
+    each_effect = 2e-9 * width * (columns + width) + 3e-11 * (levels + columns**2)
+    return 2e-10 * levels**3, levels * width * each_effect

@@ -6,47 +6,56 @@ from itertools import chain
 import numpy as np
 
 from marginalstan.linalg.arrays import Array, Index
+from marginalstan.linalg.chunks import chunk_size, chunks
 from marginalstan.linalg.normals import standard_normals
 from marginalstan.linalg.threads import in_threads
 from marginalstan.precompute.regression import Regression
 from marginalstan.precompute.scales import Scales
 from marginalstan.progress import progress_bar
 from marginalstan.resources import require_memory
+from marginalstan.solvers.gram import CHUNK_CELLS, DRAW_CELLS
 from marginalstan.solvers.protocol import Solver, gains_by_threads, piece_size
 from marginalstan.solvers.readout import WideMoments, coefficients
 
-SLAB_CELLS = 2**23
+# These are rules of thumb. They affect speed and which random numbers a draw gets, but no distribution.
 WORTH_SHARING = 1e5
+"""If a node takes more `Solver.work` than this, repeated draws at it share a factorisation."""
 MOST_COPIES = 3
-PIECE_CELLS = 2**22
+"""The most draws that share one. Nodes are batched by their number of draws, so a low limit keeps batches large."""
 EFFECT_WORK = 200
-"""What drawing one coefficient is worth in the units of `Solver.work`."""
-TILE_CELLS = 2**15
-"""A tile is transposed within the cache."""
+"""What drawing one coefficient costs in the units of `Solver.work`."""
 
 
 def require_room(regression: Regression, draws: int, remedy: str, omit: Collection[str] = ()) -> None:
+    """Refuse draws that would not fit in memory, allowing for one and a half working copies of them."""
     count = regression.coefficients - sum(b.count * b.width for b in regression.blocks if b.name in omit)
     require_memory(2.5 * count * draws, f"{draws:,} draws of {count:,} coefficients", remedy)
 
 
 def _pieces(nodes: Index, size: int, share: bool) -> Iterator[tuple[Index, int]]:
-    """The places of up to `size` draws that each need a factorisation, and how many draws in a row each serves."""
+    """Split the draws into pieces of up to `size` factorisations. `nodes` is each draw's node, in ascending order.
+
+    A piece is the places of the draws that start a factorisation, and the number of draws that each of those serves.
+    """
     place = np.arange(len(nodes))
     if share:
-        place = place[(place - np.searchsorted(nodes, nodes)) % MOST_COPIES == 0]
+        earlier_at_node = place - np.searchsorted(nodes, nodes)
+        place = place[earlier_at_node % MOST_COPIES == 0]
     copies = np.diff(place, append=len(nodes))
     for count in np.unique(copies):
         first = place[copies == count]
-        for start in range(0, len(first), size):
-            yield first[start : start + size], int(count)
+        for some in chunks(len(first), 1, size):
+            yield first[some], int(count)
 
 
 class Collector:
     """Turns latent values into coefficients, and keeps their draws or, for a variable in `omit`, running moments."""
 
     def __init__(self, regression: Regression, draws: int, omit: Collection[str], rng: np.random.Generator) -> None:
-        self.regression, self.draws, self.omit, self.rng = regression, draws, omit, rng
+        self.regression = regression
+        self.draws = draws
+        self.omit = omit
+        self.rng = rng
         self._seen = 0
         self._kept: dict[str, Array] = {}
         self._sums: dict[str, Array] = {}
@@ -60,17 +69,13 @@ class Collector:
 
         The draws are kept in order, unless they have other `places`.
         """
-        regression, count = self.regression, latent[-1].shape[1]
+        regression = self.regression
+        count = latent[-1].shape[1]
         heights = [block.size if block.name in self._latent else block.count for block in regression.blocks]
-        step = max(SLAB_CELLS // max(heights, default=1), 32)
-        for some in (slice(start, min(start + step, count)) for start in range(0, count, step)):
+        # Each chunk reads every rotation once, so it takes some tens of draws however tall the blocks are.
+        for some in chunks(count, max(heights, default=1), least=32):
             size = some.stop - some.start
-            unseen = {
-                i: sds[i][some, 0]
-                * standard_normals(self.rng, (1 if block.name in self._latent else len(block.rotation), size))
-                for i, block in enumerate(regression.blocks)
-                if block.rotation is not None and block.is_wide
-            }
+            unseen = self._prior_draws(sds, some)
             leading = {i: latent[i][:, some] for i in range(regression.leading)}
             named = coefficients(regression, leading, latent[-1][:, some], unseen, self._latent)
             for block, sd in zip(regression.blocks, sds, strict=True):
@@ -80,26 +85,38 @@ class Collector:
                 self._store(name, values, slice(self._seen, self._seen + size) if places is None else places[some])
             self._seen += size
 
+    def _prior_draws(self, sds: list[Array], some: slice) -> dict[int, Array]:
+        """For each wide block, draws from its prior, which supply the directions that the data do not inform."""
+        draws = {}
+        for i, block in enumerate(self.regression.blocks):
+            if block.rotation is not None and block.is_wide:
+                height = 1 if block.name in self._latent else len(block.rotation)
+                draws[i] = sds[i][some, 0] * standard_normals(self.rng, (height, some.stop - some.start))
+        return draws
+
     def _store(self, name: str, values: Array, places: slice | Index) -> None:
+        """Keep one variable's draws, which come as (element, draw), or add them to its running sums."""
         if name in self.omit:
-            sums = self._sums.setdefault(name, np.outer([1.0, 0, 0], values[:, 0]))
-            away = values - sums[0][:, None]
-            sums[1:] += away.sum(axis=1), np.einsum("ij,ij->i", away, away)
+            # Sums of differences from the first draw keep their digits when the mean is large beside the sd.
+            first, total, squares = self._sums.setdefault(name, np.outer([1.0, 0, 0], values[:, 0]))
+            differences = values - first[:, None]
+            total += differences.sum(axis=1)
+            squares += np.einsum("ij,ij->i", differences, differences)
         elif values.shape[1] == self.draws and isinstance(places, slice):
             self._kept[name] = values.T
         else:
             if name not in self._kept:
                 self._kept[name] = np.empty((self.draws, len(values)))
-            step = max(TILE_CELLS // values.shape[1], 64)
-            for start in range(0, len(values), step):
-                self._kept[name][places, start : start + step] = values[start : start + step].T
+            for elements in chunks(len(values), values.shape[1], CHUNK_CELLS, least=64):  # transposed within the cache
+                self._kept[name][places, elements] = values[elements].T
 
     def draw(self, solver: Solver, scales: Scales, nodes: Index | None = None) -> None:
         """One draw at each of the scales, or at those that `nodes` lists in order, where a repeat is factored once."""
         nodes = np.arange(len(scales)) if nodes is None else nodes
-        plain = [block for block in self.regression.blocks if block.rotation is None]  # BLAS spreads a rotation itself
+        # Rotated blocks do not count towards using threads, because BLAS has threads of its own for a rotation.
+        plain = [block for block in self.regression.blocks if block.rotation is None]
         work = solver.work + EFFECT_WORK * sum(block.size * block.width for block in plain)
-        size = min(piece_size(work), max(PIECE_CELLS // max(self.regression.coefficients, 1), 1))
+        size = min(piece_size(work), chunk_size(self.regression.coefficients, DRAW_CELLS))
         pieces = list(_pieces(nodes, size, share=solver.work > WORTH_SHARING))
         in_order = all(count == 1 for _, count in pieces)
 
@@ -112,6 +129,7 @@ class Collector:
                 for copy in range(count)
             ]
 
+        # Each piece has its own generator, so the draws do not depend on the number of threads.
         tasks = list(zip(pieces, self.rng.spawn(len(pieces)), strict=True))
         with progress_bar(len(nodes), "Drawing coefficients") as advance:
             for latent, places in chain.from_iterable(in_threads(drawn, tasks, gains_by_threads(work))):

@@ -1,8 +1,11 @@
-"""The quick solver for many nodes that share nothing: Gram matrices throughout, with arithmetic along the nodes.
+"""Block Cholesky elimination on the mixed model's cross-products. It is the quick solver for unrelated nodes.
 
-A `ProductSource` gives the cross-products left once the noise, and perhaps the innermost factor, are dealt with.
-Each further tier is a Schur complement, and one Cholesky factorisation takes all the dense columns.
-Arrays are (row, column, level, node).
+A `ProductSource` gives the cross-products that remain once the noise, and perhaps the innermost grouping factor, are
+integrated out. Each further tier is removed by a Schur complement, and one Cholesky factorisation then takes all the
+dense columns. Cross-products square the condition number, so each node also gets an estimate of its rounding error.
+
+The nest's arrays are (row, column, level, node). With the nodes last, each step of a small factorisation is one NumPy
+operation on every level and node. The dense columns' matrices are (node, row, column), as LAPACK wants them.
 """
 
 import math
@@ -14,6 +17,7 @@ from typing import Protocol
 import numpy as np
 
 from marginalstan.linalg.arrays import EPS, Array, Index, solve_upper
+from marginalstan.linalg.chunks import chunk_size, chunks
 from marginalstan.linalg.nesting import Tier
 from marginalstan.linalg.normals import standard_normals
 from marginalstan.linalg.stacked import inverse_root, times
@@ -26,21 +30,45 @@ from marginalstan.solvers.protocol import Solver
 from marginalstan.solvers.row_solve import RowsFromCoefficients
 from marginalstan.solvers.schur import SOUND, FactoredStage, cholesky
 
+# These sizes are rules of thumb. They affect speed and memory, and no distribution.
 BATCH_CELLS = 2**18
+"""The budget for the cross-products of a batch of nodes: 2 MB, so that they stay near the cache."""
+WIDE_BATCH_CELLS = 2**21
+LEAST_NODES = 24
+"""Each batch reads all the stored products once. So it takes this many nodes, if they fit in WIDE_BATCH_CELLS."""
 DRAW_CELLS = 2**22
+"""The budget for a batch that also holds its coefficients."""
 CHUNK_CELLS = 2**15
+"""The budget for each of the several temporary arrays of an elementwise step, which must share the cache."""
+EINSUM_COLUMNS = 6
+"""With more columns than this, a matrix product repays the copy that it needs."""
+
 UNSOUND = 0.1
-"""A node whose log likelihood may be off by this much through rounding gets no density."""
+"""A node whose log likelihood may be off by this much through rounding gets no density.
+
+This is a chosen tolerance: the node's density would be wrong by a tenth.
+"""
 ACCURATE = 1e-5
+"""If rounding may move the log likelihood by this much, a sturdier solver is used.
+
+This is a chosen tolerance, far below any Monte Carlo error.
+"""
 
 
 class Eliminated(Protocol):
-    """A tier that has been integrated out. With W Wᵀ its effects' conditional covariance over sigma², they are
-    W (sigma ξ - Wᵀ pull), where the pull is their cross-products times the effects outside and the dense columns' x.
+    """A tier that has been integrated out, and that can give its effects back.
+
+    Given everything outside the tier, a level's effects have covariance sigma² W Wᵀ and mean -W Wᵀ pull. The pull is the
+    level's cross-products with the outer tiers and the dense columns, times their coefficients. So a draw is
+    W (sigma ξ - Wᵀ pull), for standard normal ξ.
     """
 
     def conditional(self, levels: slice, outer: Array | None, x: Array) -> tuple[Array, Array]:
-        """W and Wᵀ pull, for some levels. `outer`, x and the pull have an axis of columns before the nodes."""
+        """For some levels, W as (effect, effect, level, node) and Wᵀ pull as (effect, level, column, node).
+
+        `outer` is the outer tiers' summed effects, as (nest's column, level, column, node), and x is the dense
+        columns' coefficients, as (coefficient, column, node). The columns are those that hold a normal distribution.
+        """
 
 
 @dataclass(eq=False)
@@ -48,9 +76,13 @@ class Partial:
     """The cross-products that a source leaves, as `Products` lays them out."""
 
     each: Array | None
+    """Each level's products of the nest's columns with all columns: (nest's column, column, level, node)."""
     total: Array
+    """The dense columns' products, summed over the levels: (column, column, node)."""
     log_det: Array
+    """By node, the log determinant of the covariance, over sigma², of all that has been integrated out."""
     eliminated: list[Eliminated]
+    """The tiers that the source has integrated out itself."""
     n: int
     """The rows that they stand for."""
 
@@ -68,6 +100,8 @@ class Outcomes:
 
 
 class ProductSource(Protocol):
+    """Gives the cross-products at any nodes. Each model of the noise has its own source."""
+
     tiers: tuple[Tier, ...]
     information: Array
     """The largest sum of squares that a level has in each of the nest's columns."""
@@ -79,78 +113,131 @@ class ProductSource(Protocol):
 
 
 class _SchurTier:
+    """One tier, integrated out by a Schur complement within each of its levels."""
+
     def __init__(self, each: Array, columns: Index, factor: Array) -> None:
-        factor, d = factor.transpose(1, 2, 0)[:, :, None], len(columns)
-        scaled = times(factor.swapaxes(0, 1), each[columns])
-        precision = times(scaled[:, columns], factor)
-        precision[range(d), range(d)] += 1
-        self._root, det = inverse_root(precision)
-        self._factor, self.E, self.log_det = factor, times(self._root, scaled), np.log(det).sum(axis=0)
+        """`columns` are the tier's own among the nest's, and `factor` is Λ as (node, effect, effect)."""
+        self._factor = factor.transpose(1, 2, 0)[:, :, None]
+        diagonal = range(len(columns))
+
+        # With Z the level's own columns and A all the columns, L Lᵀ = I + ΛᵀZᵀZΛ and E = L⁻¹ΛᵀZᵀA.
+        # Integrating the level's effects out takes EᵀE from AᵀA.
+        scaled = times(self._factor.swapaxes(0, 1), each[columns])
+        precision = times(scaled[:, columns], self._factor)
+        precision[diagonal, diagonal] += 1
+        self._root, determinant = inverse_root(precision)
+        self.E = times(self._root, scaled)
+        self.log_det = np.log(determinant).sum(axis=0)
 
     def conditional(self, levels: slice, outer: Array | None, x: Array) -> tuple[Array, Array]:
         E = self.E[:, :, levels]
         pull = np.einsum("aklN,kcN->alcN", E[:, -len(x) :], x)
         if outer is not None:
             pull = add_columns(np.einsum("aklN,klcN->alcN", E[:, : len(outer)], outer), pull)
-        return times(self._factor, self._root[:, :, levels].swapaxes(0, 1)), pull
+        W = times(self._factor, self._root[:, :, levels].swapaxes(0, 1))  # Λ L⁻ᵀ
+        return W, pull
 
 
 def add_columns(longer: Array, shorter: Array) -> Array:
+    """Add `shorter` to the first columns of `longer`, in place. Both are (value, level, column, node)."""
     longer[:, :, : shorter.shape[2]] += shorter
     return longer
 
 
 def _by_parent(values: Array, parent: Index) -> Array:
+    """Sum an array that is (row, column, level, node) over the levels that have the same parent."""
     order = np.argsort(parent, kind="stable")
-    return np.add.reduceat(np.take(values, order, axis=2), np.flatnonzero(np.diff(parent[order], prepend=-1)), axis=2)
+    starts = np.flatnonzero(np.diff(parent[order], prepend=-1))
+    return np.add.reduceat(np.take(values, order, axis=2), starts, axis=2)
 
 
 class GramConditional:
+    """The coefficients' normal posterior at a batch of nodes. It is a `Conditional`."""
+
     def __init__(self, solver: "GramSolver", scales: Scales, partial: Partial) -> None:
-        self.solver, self.scales, self.n, regression = solver, scales, partial.n, solver.regression
-        each, total, self.log_det, self.tiers = partial.each, partial.total, partial.log_det, list(partial.eliminated)
-        before = np.einsum("iiN->Ni", total).copy()
+        regression = solver.regression
+        self.solver = solver
+        self.scales = scales
+        self.n = partial.n
+        self.log_det = partial.log_det
+        self.tiers = list(partial.eliminated)
+        # The diagonal before the subtractions below, as (node, column). Rounding errors are in proportion to it.
+        self._before = np.einsum("iiN->Ni", partial.total).copy()
+
+        each = partial.each
+        total = partial.total
         for t in range(len(self.tiers), regression.leading):
             assert each is not None
-            tier, D = solver.source.tiers[t], len(each)
-            done = _SchurTier(each, tier.columns, scales.factors[t])
-            self.tiers.append(done)
-            self.log_det, total = self.log_det + done.log_det, total - _gram(done.E[:, D:])
+            tier = solver.source.tiers[t]
+            nest_width = len(each)
+            eliminated = _SchurTier(each, tier.columns, scales.factors[t])
+            self.tiers.append(eliminated)
+            self.log_det = self.log_det + eliminated.log_det
+            total = total - _gram(eliminated.E[:, nest_width:])
             if tier.parent is not None:
-                each = _by_parent(each - times(done.E[:, :D].swapaxes(0, 1), done.E), tier.parent)
-        self.system, self._before = total.transpose(2, 0, 1), before
+                explained = times(eliminated.E[:, :nest_width].swapaxes(0, 1), eliminated.E)
+                each = _by_parent(each - explained, tier.parent)
+
+        self.system = total.transpose(2, 0, 1)
+        """The dense columns' Gram matrix with the nest integrated out: (node, column, column)."""
         self._blocks = prior_roots(regression, scales)
 
     def _tier_error(self) -> Array:
-        """What the subtractions within the nest may cost the log likelihood."""
-        source, error = self.solver.source, np.zeros(len(self.scales))
-        for factor, tier in zip(self.scales.factors, source.tiers if self.solver.subtracts else (), strict=False):
-            error += 100 * EPS * np.einsum("Nab,Nab->Na", factor, factor) @ source.information[tier.columns]
+        """By node, the rounding error that the subtractions within the nest may leave in the log likelihood."""
+        source = self.solver.source
+        error = np.zeros(len(self.scales))
+        if not self.solver.subtracts:
+            return error
+        for factor, tier in zip(self.scales.factors, source.tiers, strict=False):
+            # Cancellation grows with a level's signal-to-noise ratio, tr(ΛᵀZᵀZΛ). The 100 is a margin of safety.
+            variance_ratios = np.einsum("Nab,Nab->Na", factor, factor)
+            error += 100 * EPS * variance_ratios @ source.information[tier.columns]
         return error
+
+    def _with_priors(self) -> tuple[Array, Array]:
+        """New copies of the dense columns' Gram matrix and of `_before`, with the priors added.
+
+        A block's coefficients are written as Λ e, so its part S of the matrix becomes ΛᵀSΛ + I.
+        """
+        gram = self.system.copy()
+        before = self._before.copy()
+        if self._blocks:
+            scale_rows(self._blocks, gram, transposed=True)
+            scale_rows(self._blocks, gram.mT, transposed=True)
+            diagonal = np.einsum("Nii->Ni", gram)  # a view
+            for root in self._blocks:
+                before[:, root.place] = root.scaled_squares(before[:, root.place]) + 1
+                diagonal[:, root.place] += 1
+
+        # The matrix is sigma² times a precision, and the fixed coefficients' priors do not scale with sigma.
+        fixed = slice(-len(self.solver.prior_gram), None)
+        prior = self.scales.sigma[:, None, None] ** 2 * self.solver.prior_gram
+        gram[:, fixed, fixed] += prior
+        before[:, fixed] += np.einsum("Nii->Ni", prior)
+        return gram, before
 
     @cached_property
     def _factored(self) -> tuple[Array, Array]:
         """The R factor of the dense columns with their priors, and roughly the rounding error in the log likelihood."""
-        solver, scales, gram, before = self.solver, self.scales, self.system.copy(), self._before.copy()
-        diagonal = np.einsum("Nii->Ni", gram)
-        if self._blocks:
-            scale_rows(self._blocks, scale_rows(self._blocks, gram, True).mT, True)
-            for root in self._blocks:
-                before[:, root.place] = root.scaled_squares(before[:, root.place]) + 1
-                diagonal[:, root.place] += 1
-        fixed = slice(-len(solver.prior_gram), None)
-        prior = scales.sigma[:, None, None] ** 2 * solver.prior_gram
-        gram[:, fixed, fixed] += prior
-        before[:, fixed] += np.einsum("Nii->Ni", prior)
+        gram, before = self._with_priors()
+        diagonal = np.einsum("Nii->Ni", gram)  # a view
+
         error = self._tier_error()
         for root in self._blocks:
             error = np.where(root.is_finite, error, np.inf)
         error[~np.isfinite(diagonal).all(axis=1)] = np.inf
+
+        # One failure makes NumPy reject the whole batch. So hopeless nodes get the identity, and the others get a
+        # jitter of a few rounding errors on the diagonal.
         gram[~(error < UNSOUND)] = np.eye(gram.shape[1])
-        diagonal += 8 * EPS * np.nan_to_num(before, posinf=0)  # so that rounding seldom fails a whole batch
+        diagonal += 8 * EPS * np.nan_to_num(before, posinf=0)
         R, usable = cholesky(gram)
-        before[:, -1] = 8 * before[:, -1] * np.einsum("Nii->Ni", R)[:, -1] ** 2 / scales.sigma**2
-        error += EPS * (before / np.einsum("Nii->Ni", R) ** 2).max(axis=1)
+
+        # A squared pivot is wrong by about EPS times its column's sum of squares. The log likelihood has the log of
+        # each but the outcome's, which it has over sigma², jitter included.
+        squared_pivots = np.einsum("Nii->Ni", R) ** 2
+        before[:, -1] = 8 * before[:, -1] * squared_pivots[:, -1] / self.scales.sigma**2
+        error += EPS * (before / squared_pivots).max(axis=1)
         return R, np.where(usable, error, np.inf)
 
     @property
@@ -158,76 +245,114 @@ class GramConditional:
         return self._factored[1]
 
     def log_likelihood(self) -> Array:
-        (R, error), sigma = self._factored, self.scales.sigma
+        R, error = self._factored
+        sigma = self.scales.sigma
         pivots = np.einsum("Nii->Ni", R)
-        twice = self.log_det + 2 * np.log(pivots[:, :-1]).sum(axis=1) + (pivots[:, -1] / sigma) ** 2
-        twice += 2 * (self.n - self.solver.regression.fixed.count) * np.log(sigma)
-        return np.where(error < UNSOUND, np.fmax(self.solver.constant - twice / 2, -np.inf), -np.inf)
+
+        # Up to a constant, -2 log p(y) = log determinants + penalised residual sum of squares / sigma²
+        # + (n - p) log sigma². The last pivot is the root of that sum of squares.
+        log_det = self.log_det + 2 * np.log(pivots[:, :-1]).sum(axis=1)
+        deviance = log_det + (pivots[:, -1] / sigma) ** 2
+        deviance += 2 * (self.n - self.solver.regression.fixed.count) * np.log(sigma)
+        log_likelihood = np.fmax(self.solver.constant - deviance / 2, -np.inf)  # fmax turns NaN into -inf
+        return np.where(error < UNSOUND, log_likelihood, -np.inf)
 
     def draw(self, sigma: Array, rng: np.random.Generator) -> list[Array]:
         if not np.array_equal(sigma, self.scales.sigma):
+            # R holds the nodes' own sigma, through the fixed coefficients' priors. `mixture` serves any other.
             ones = np.ones(len(sigma))
-            return [e.columns[:, :, 0] for e in self.mixture(sigma[:, None], ones[:, None], ones, rng)]
+            parts = self.mixture(sigma[:, None], ones[:, None], ones, rng)
+            return [part.columns[:, :, 0] for part in parts]
+
+        # If R's rows are [T, r], the standardised dense coefficients are T⁻¹ (r + sigma ξ).
         R = self._factored[0]
-        right = R[:, :-1, -1:] + sigma[:, None, None] * rng.standard_normal((len(R), R.shape[1] - 1, 1))
-        x = np.concatenate([solve_upper(R[:, :-1, :-1], right), -np.ones((len(R), 1, 1))], axis=1)
+        nodes = len(R)
+        noise = rng.standard_normal((nodes, R.shape[1] - 1, 1))
+        standardised = solve_upper(R[:, :-1, :-1], R[:, :-1, -1:] + sigma[:, None, None] * noise)
+        x = np.concatenate([standardised, -np.ones((nodes, 1, 1))], axis=1)
         x = np.ascontiguousarray(scale_rows(self._blocks, x).transpose(1, 2, 0))
-        leading = [effects.reshape(-1, len(R)) for effects, _ in self._descend(x, sigma, rng)]
-        basis, x = self.solver.basis, x[:, 0]
-        return [*leading, np.concatenate([x[: -len(basis)], basis @ x[-len(basis) :]])]
+
+        leading = [effects.reshape(-1, nodes) for effects, _ in self._descend(x, sigma, rng)]
+        basis = self.solver.basis
+        of_blocks = x[: -len(basis), 0]
+        of_fixed = basis @ x[-len(basis) :, 0]
+        return [*leading, np.concatenate([of_blocks, of_fixed])]
 
     def _descend(
         self, x: Array, sd: Array, rng: np.random.Generator | None
     ) -> list[tuple[Array, tuple[tuple[slice, Index], ...]]]:
-        """Each tier's effects as (effect, level, column, node), and which of the columns are local to which levels."""
-        source, descended = self.solver.source, []
+        """Back-substitution through the nest, from the outermost tier inwards, given the dense coefficients x.
+
+        For each tier, innermost first, it returns the effects as (effect, level, column, node) and their
+        `Effects.local`. They are a draw if there is an `rng`, and otherwise a distribution. `sd` is the noise's.
+        """
+        source = self.solver.source
+        descended = []
         outer: Array | None = None
         local: list[tuple[slice, Index]] = []
         for t in reversed(range(len(self.tiers))):
-            tier, levels = source.tiers[t], self.solver.regression.blocks[t].size
-            d, count = len(tier.columns), x.shape[1] if outer is None else outer.shape[2]
-            effects = np.empty((d, levels, count + d * (rng is None), len(sd)))
-            step = max(CHUNK_CELLS // (count * len(sd)), 1)
-            for some in (slice(start, min(start + step, levels)) for start in range(0, levels, step)):
-                above = None if outer is None or tier.parent is None else outer[:, tier.parent[some]]
-                W, pull = self.tiers[t].conditional(some, above, x)
-                if rng is None:
-                    effects[:, some, count:] = (W * sd).swapaxes(1, 2)
-                    np.negative(pull, out=pull)
-                else:
-                    np.subtract(standard_normals(rng, pull.shape) * sd, pull, out=pull)
-                np.einsum("abl...,bl...->al...", W[:, :, :, None], pull, out=effects[:, some, :count])
+            tier = source.tiers[t]
+            effects = self._tier_effects(t, outer, x, sd, rng)
+            width, levels, columns, _ = effects.shape
             if rng is None:
                 local = [(place, index[tier.parent]) for place, index in local]
-                local.append((slice(count, count + d), np.arange(levels)))
+                local.append((slice(columns - width, columns), np.arange(levels)))
             descended.append((effects, tuple(local)))
-            if t:
+            if t > 0:
                 total = np.zeros((len(source.information), *effects.shape[1:]))
                 total[tier.columns] = effects
                 outer = total if outer is None else add_columns(total, outer[:, tier.parent])
         return descended[::-1]
 
+    def _tier_effects(self, t: int, outer: Array | None, x: Array, sd: Array, rng: np.random.Generator | None) -> Array:
+        """W (sd ξ - Wᵀ pull) for tier t. Without an `rng`, sd W becomes further columns in place of the term in ξ."""
+        tier = self.solver.source.tiers[t]
+        levels = self.solver.regression.blocks[t].size
+        width = len(tier.columns)
+        nodes = len(sd)
+        inherited = x.shape[1] if outer is None else outer.shape[2]
+        added = width if rng is None else 0
+
+        effects = np.empty((width, levels, inherited + added, nodes))
+        for some in chunks(levels, inherited * nodes, CHUNK_CELLS):
+            of_parents = None if outer is None or tier.parent is None else outer[:, tier.parent[some]]
+            W, pull = self.tiers[t].conditional(some, of_parents, x)
+            if rng is None:
+                effects[:, some, inherited:] = (W * sd).swapaxes(1, 2)
+                standardised = np.negative(pull, out=pull)
+            else:
+                standardised = np.subtract(standard_normals(rng, pull.shape) * sd, pull, out=pull)
+            np.einsum("abl...,bl...->al...", W[:, :, :, None], standardised, out=effects[:, some, :inherited])
+        return effects
+
     @cached_property
     def _schur(self) -> FactoredStage:
-        return FactoredStage(self.system, Runs.find([], len(self.scales), share=False), self._blocks, True)
+        """The other blocks integrated out, but not the fixed columns, so that sigma may still vary."""
+        runs = Runs.find([], len(self.scales), share=False)
+        return FactoredStage(self.system, runs, self._blocks, squared=True)
 
     @cached_property
     def fixed(self) -> FixedStage:
         remainder = self._schur.remainder @ self.solver.inverse_basis
         keeps_digits = self._schur.remainder[:, -1, -1] ** 2 >= SOUND * self._before[:, -1]
-        log_det = np.where(keeps_digits & (self._tier_error() < UNSOUND), self.log_det + self._schur.log_det, np.inf)
+        usable = keeps_digits & (self._tier_error() < UNSOUND)
+        log_det = np.where(usable, self.log_det + self._schur.log_det, np.inf)
         return FixedStage(self.solver.regression, remainder, log_det)
 
     def mixture(
         self, sigma: Array, share: Array, weight: Array, rng: np.random.Generator | None = None
     ) -> list[Effects]:
-        variance, basis = (sigma**2 * share).sum(axis=1), self.solver.basis
-        x = self._schur.extend(self.solver.inverse_basis @ self.fixed.columns(sigma, share, rng), variance, weight, rng)
+        variance = (sigma**2 * share).sum(axis=1)
+        basis = self.solver.basis
+        fixed = self.solver.inverse_basis @ self.fixed.columns(sigma, share, rng)
+        x = self._schur.extend(fixed, variance, weight, rng)
+
         leading = []
         descended = self._descend(x.transpose(1, 2, 0), np.sqrt(variance), rng)
         for block, (effects, local) in zip(self.solver.regression.blocks, descended, strict=False):
             columns = effects.reshape(-1, *effects.shape[2:]).swapaxes(1, 2)
             if block.rotation is not None and rng is None:
+                # A rotated block's latent values each have a variance of their own, which is in the last column.
                 leading.append(Effects(columns[:, :, :-1], weight, own=columns[:, :, -1] ** 2))
             else:
                 leading.append(Effects(columns, weight, local=local))
@@ -236,35 +361,48 @@ class GramConditional:
 
 
 def _gram(E: Array) -> Array:
-    """The sum over effects and levels of each (column, column) product."""
-    if E.shape[1] > 6:
+    """EᵀE summed over the levels: from (effect, column, level, node) to (column, column, node)."""
+    if E.shape[1] > EINSUM_COLUMNS:
         rows = E.transpose(3, 1, 0, 2).reshape(E.shape[3], E.shape[1], -1)
         return (rows @ rows.mT).transpose(1, 2, 0)
     return np.einsum("ailN,ajlN->ijN", E, E)
 
 
 def rebased(regression: Regression, rows: Array) -> Array:
-    """Rows that end in the fixed columns and the outcome, with those made nearly orthogonal, which saves digits."""
+    """The rows, with their last columns (the fixed ones and the outcome) changed to a nearly orthogonal basis.
+
+    Their cross-products then lose few digits, even if the predictors are nearly collinear or fit the outcome closely.
+    """
     basis = regression.least_squares.basis
     return np.concatenate([rows[:, : -len(basis)], rows[:, -len(basis) :] @ basis], axis=1)
 
 
 class GramSolver(RowsFromCoefficients):
-    """The source's rows must have been `rebased`."""
+    """A `Solver`. The source's rows must have been `rebased`, and `fallback` takes over if rounding is too large."""
 
     def __init__(self, regression: Regression, source: ProductSource, fallback: Solver | None = None) -> None:
-        self.regression, self.source, self._fallback, fixed = regression, source, fallback, regression.fixed
+        self.regression = regression
+        self.source = source
+        self._fallback = fallback
+        self._columns = regression.dense_columns
         self.basis = regression.least_squares.basis
         self.inverse_basis = np.triu(np.linalg.inv(self.basis))
-        prior = np.column_stack([np.eye(fixed.count)[fixed.flat :], fixed.prior_mean]) @ self.basis
-        self.prior_gram = prior.T @ prior
-        self.constant = np.log(np.abs(np.diag(self.basis))).sum()
-        self.constant += (regression.log_weight - (regression.n - fixed.flat) * math.log(2 * math.pi)) / 2
+
+        # Each standardised normal prior is one pseudo-observation: a 1 in its column, and its mean as the outcome.
+        fixed = regression.fixed
+        prior_rows = np.column_stack([np.eye(fixed.count)[fixed.flat :], fixed.prior_mean]) @ self.basis
+        self.prior_gram = prior_rows.T @ prior_rows
+
+        log_jacobian = np.log(np.abs(np.diag(self.basis))).sum()
+        log_normaliser = (regression.log_weight - (regression.n - fixed.flat) * math.log(2 * math.pi)) / 2
+        self.constant = log_jacobian + log_normaliser
+
+        # One tier of one column, with independent noise, is eliminated by weights alone, and so nothing can cancel.
         self.subtracts = len(source.tiers) > 1 or len(source.information) > 1 or regression.structure is not None
-        self._columns = regression.dense_columns
 
     @property
     def work(self) -> float:
+        # The multipliers are rough costs of a pass over a cell, beside one operation of a matrix product.
         return self.source.work + 200 * self.source.cells + 400 * self._columns**2 + self._columns**3
 
     def given(self, scales: Scales, outcomes: Outcomes | None = None) -> GramConditional:
@@ -274,12 +412,15 @@ class GramSolver(RowsFromCoefficients):
         self, scales: Scales, share: bool = False, effects: bool = False
     ) -> Iterator[tuple[slice, GramConditional]]:
         cells = self.source.cells + self._columns**2
-        step = max(BATCH_CELLS // cells, min(8 * BATCH_CELLS // cells, 24))  # a batch reads the stored products once
-        if effects:  # a draw is quick along many nodes; a mixture has a column for each dense one
-            step = DRAW_CELLS // (8 * cells + self.regression.coefficients * (self._columns + 4 if share else 1))
-        for start in range(0, len(scales), max(step, 1)):
-            some = slice(start, min(start + max(step, 1), len(scales)))
-            yield some, self.given(scales if len(scales) <= step else scales[some])
+        if effects:
+            # A draw has one column. A mixture has one for each dense column, and a few for the nest.
+            columns = self._columns + 4 if share else 1
+            size = chunk_size(8 * cells + self.regression.coefficients * columns, DRAW_CELLS)
+        else:
+            least = min(chunk_size(cells, WIDE_BATCH_CELLS), LEAST_NODES)
+            size = chunk_size(cells, BATCH_CELLS, least)
+        for some in chunks(len(scales), 1, size):
+            yield some, self.given(scales if len(scales) <= size else scales[some])
 
     def loses_digits(self, scales: Scales) -> bool:
         return not self.given(scales).rounding_error[0] < ACCURATE

@@ -17,13 +17,14 @@ class PriorRoot:
     place: slice
     """Among the dense columns."""
     factor: Array
+    """Λ, as (node, effect, effect)."""
     within: Array | None = None
     """The root of its term's covariance, as `Term.root` gives it. None is the identity."""
     is_finite: NDArray[np.bool_] | bool = True
     """By node. Where the term's root was not finite, `within` is 0, and the node must get no density."""
 
     def multiply(self, rows: Array, transposed: bool) -> None:
-        """Multiply a stack of matrices from the left, in place."""
+        """Multiply `rows`, which is (node, latent value, column), by the root or its transpose, in place."""
         nodes, width = self.factor.shape[:2]
         if width == 1:
             rows *= self.factor
@@ -33,7 +34,7 @@ class PriorRoot:
         if self.within is None:
             return
         by_effect = rows.reshape(nodes, width, -1, rows.shape[2])
-        if self.within.ndim == 2:
+        if self.within.ndim == 2:  # a diagonal root
             product = self.within[:, None, :, None] * by_effect
         else:
             product = (self.within.mT if transposed else self.within)[:, None] @ by_effect

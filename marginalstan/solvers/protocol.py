@@ -28,10 +28,17 @@ class Conditional(Protocol):
         """log p(y | scales)."""
 
     def draw(self, sigma: Array, rng: np.random.Generator) -> list[Array]:
-        """One draw a node, at its ratios and this sigma, as (value, node): each leading block, then the rest and -1."""
+        """One draw for each node, at its ratios and this sigma.
+
+        There is an array for each leading block, and a last one for the dense columns, which ends in a row of -1.
+        Each is (latent value, node).
+        """
 
     def mixture(self, sigma: Array, share: Array, weight: Array) -> list[Effects]:
-        """The same values' distribution. A node has `weight`, and its (node, value) of `sigma` have `share` of that."""
+        """The distribution of the values that `draw` gives, mixed over the nodes and over sigma.
+
+        `weight` is each node's. `sigma` is (node, value), and `share` splits a node's weight among those values.
+        """
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,4 +135,8 @@ def piece_size(work: float) -> int:
     A piece has about 25 ms of work, or up to 24 nodes if they take under 0.4 s together. The size is the same on every
     machine, so that a seed gives the same draws.
     """
-    return max(int(6e8 / work), min(24, int(1e10 / work))) if gains_by_threads(work) else 2**31
+    if not gains_by_threads(work):
+        return 2**31
+    in_25_ms = int(6e8 / work)
+    in_400_ms = int(1e10 / work)
+    return max(in_25_ms, min(24, in_400_ms))

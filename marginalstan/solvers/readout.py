@@ -1,4 +1,7 @@
-"""From latent values to the coefficients as the user wrote them."""
+"""From latent values to the coefficients as the user wrote them. `Block` and `FixedPart` give the formulas.
+
+A *case* is a draw, or one of the columns that hold a normal distribution.
+"""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -13,10 +16,15 @@ from marginalstan.precompute.regression import Block, Regression
 
 
 def block_values(block: Block, z: Array, unseen: Array | None = None) -> Array:
-    """The block's own share, (level or coefficient, then column) by case. `unseen` is sd ξ for a wide block."""
+    """The block's coefficients, without its mean or unpenalised part, as (element, case).
+
+    The elements go level by level. For a wide block, `unseen` is a draw from its prior, which supplies the directions
+    that the data do not inform.
+    """
     b = z.reshape(block.width, block.size, -1)
-    if block.rotation is not None:
-        b = block.rotation @ b if unseen is None else block.rotation @ (b - block.rotation.T @ unseen) + unseen
+    if (V := block.rotation) is not None:
+        # V z + (I - V Vᵀ) unseen, with one product by V.
+        b = V @ b if unseen is None else V @ (b - V.T @ unseen) + unseen
     if block.root is not None:
         b = block.root @ b
     return b.transpose(1, 0, 2).reshape(block.count * block.width, -1)
@@ -35,15 +43,18 @@ def coefficients(
     An implicit block that is named in `as_latent` gives its latent values and then its mean, for `WideMoments`. Its
     `unseen` is one row, which only the intercept needs.
     """
-    fixed, one = regression.fixed, -x[-1]
+    fixed = regression.fixed
+    one = -x[-1]
     b = fixed.transform @ x[len(x) - 1 - fixed.count : -1]
     latent = leading | {regression.leading + i: x[place] for i, place in enumerate(regression.trailing_places)}
-    named, taken = {}, np.zeros_like(one)
+    named = {}
+    taken = np.zeros_like(one)  # what centring the blocks' columns moved into the intercept
     for i, z in latent.items():
         block = regression.blocks[i]
         mean = block.mean * one if block.mean_at is None else b[block.mean_at]
         if isinstance(V := block.rotation, RightVectors) and block.name in as_latent:
-            taken += V.center_seen @ z + V.center.sum() * mean + (V.center_unseen * unseen[i][0] if i in unseen else 0)
+            of_unseen = V.center_unseen * unseen[i][0] if i in unseen else 0
+            taken += V.center_seen @ z + V.center.sum() * mean + of_unseen
             named[block.name] = np.vstack([z, mean])
             continue
         values = block_values(block, z, unseen.get(i))
@@ -65,14 +76,17 @@ def independent_part(block: Block, own: Array | None, prior_variance: float, lef
     """
     if block.root is not None:
         left = block.root if left is None else left @ block.root
+    # With V the rotation, the noise has covariance V diag(own - prior_variance) Vᵀ + prior_variance I, if wide.
     weights = (np.zeros(block.size) if own is None else own) - prior_variance * block.is_wide
-    rotation = None if block.rotation is None else np.asarray(block.rotation)
-    basis = rotation if left is None else left if rotation is None else left @ rotation
+    basis = left
+    if block.rotation is not None:
+        rotation = np.asarray(block.rotation)
+        basis = rotation if left is None else left @ rotation
     if basis is None:
         return np.diag(weights) if full else weights
     if not full:
-        everything = 1.0 if left is None else np.einsum("ij,ij->i", left, left)
-        return np.einsum("ij,ij,j->i", basis, basis, weights) + prior_variance * block.is_wide * everything
+        squared_lengths = 1.0 if left is None else np.einsum("ij,ij->i", left, left)
+        return np.einsum("ij,ij,j->i", basis, basis, weights) + prior_variance * block.is_wide * squared_lengths
     covariance = (basis * weights) @ basis.T
     if block.is_wide and left is None:
         covariance[np.diag_indices(len(basis))] += prior_variance
@@ -104,8 +118,9 @@ class WideMoments(Sequence[Array]):
 
     @classmethod
     def of_draws(cls, block: Block, latent: Array, sd: Array) -> "WideMoments":
-        """`latent` is (value, draw), and is used up."""
-        latent -= (mean := latent.mean(axis=1))[:, None]
+        """`latent` is (value, draw), and is overwritten."""
+        mean = latent.mean(axis=1)
+        latent -= mean[:, None]
         return cls(block, mean, latent @ latent.T / max(len(sd) - 1, 1), float(np.mean(sd**2)))
 
     @property

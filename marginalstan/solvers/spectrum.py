@@ -1,4 +1,8 @@
-"""A leading block with one scale. With ρ its ratio to sigma, row i has variance sigma² (1 + ρ² λ_i²)."""
+"""The first stage for a leading block with one scale, whose columns are orthogonal or have been made so by an SVD.
+
+With λ the columns' lengths and ρ = sd / sigma, integrating the block out gives row i the variance sigma² (1 + ρ² λ_i²).
+So each node is a weighted least-squares problem in the dense columns.
+"""
 
 from functools import cached_property
 
@@ -12,11 +16,15 @@ from marginalstan.solvers.system import compress
 
 
 class SpectrumStage:
+    """The block integrated out at a batch of nodes. `NestStage` has the same methods."""
+
     def __init__(
         self, lead: Spectrum, base: Array, factors: list[Array], nodes: int, share: bool, squared: bool
     ) -> None:
         """`base` is the residual rows, or their Gram matrix if `squared`."""
-        self.lead, self.base, self.squared = lead, base, squared
+        self.lead = lead
+        self.base = base
+        self.squared = squared
         self.runs = Runs.find(factors, nodes, share)
         self.ratio = factors[0][self.runs.first, 0] if factors else np.zeros((len(self.runs.first), 1))
         values, counts, _ = lead.collapsed
@@ -25,16 +33,21 @@ class SpectrumStage:
 
     @staticmethod
     def prepare(lead: Spectrum, squared: bool) -> Spectrum:
-        return lead if squared or not sparse.issparse(lead.rows) else lead.narrowed(slice(None))
+        """The lead in the form that this stage reads. A QR factorisation needs dense rows."""
+        if sparse.issparse(lead.rows) and not squared:
+            return lead.narrowed(slice(None))
+        return lead
 
     @staticmethod
     def height(lead: Spectrum) -> int:
+        """The number of rows that are weighted at each node."""
         return len(lead.collapsed[0])
 
     @staticmethod
     def cells(lead: Spectrum, stats: Statistics, factors: list[Array], nodes: int, share: bool, effects: bool) -> Array:
         """The memory that each node adds to a batch."""
-        rows, cells = len(lead.collapsed[0]), np.zeros(nodes)
+        rows = len(lead.collapsed[0])
+        cells = np.zeros(nodes)
         if effects and stats.leading:
             rows = stats.blocks[0].size if stats.blocks[0].is_implicit else stats.blocks[0].count
         cells[Runs.find(factors[: stats.leading], nodes, share).first] = (rows + stats.columns) * stats.columns
@@ -42,25 +55,33 @@ class SpectrumStage:
 
     @cached_property
     def system(self) -> Array:
-        rows, shrink = self.lead.collapsed[2], 1 / (1 + self._signal)
-        if sparse.issparse(rows) and self.lead.products is not None:
-            upper = np.array([(self.lead.products @ w).reshape(self.base.shape) for w in shrink])
-            return upper + upper.mT + self.base
+        """What the block leaves of the dense columns, as (run, row, column): a Gram matrix or an R factor."""
+        rows = self.lead.collapsed[2]
+        weights = 1 / (1 + self._signal)  # (run, row)
         if sparse.issparse(rows):
-            return np.array([(rows.T @ (sparse.diags_array(w) @ rows)).toarray() + self.base for w in shrink])
-        scaled = (np.sqrt(shrink)[:, None, :] * rows.T).mT
-        return compress([scaled], True) + self.base if self.squared else compress([scaled, self.base[None]], False)
+            if self.lead.products is None:
+                return np.array([(rows.T @ (sparse.diags_array(w) @ rows)).toarray() + self.base for w in weights])
+            upper = np.array([(self.lead.products @ w).reshape(self.base.shape) for w in weights])
+            return upper + upper.mT + self.base
+        whitened = (np.sqrt(weights)[:, None, :] * rows.T).mT
+        if self.squared:
+            return compress([whitened], squared=True) + self.base
+        return compress([whitened, self.base[None]], squared=False)
 
     def effects(self, x: Array, variance: Array, weight: Array, rng: np.random.Generator | None) -> list[Effects]:
+        """The block's latent values z, given the dense columns' coefficients x as (run, coefficient, column)."""
         if not len(self.lead.values):
             return []
-        # z_i is normal with mean -ρ² λ_i (row_i x) / (1 + ρ² λ_i²) and variance sigma² ρ² / (1 + ρ² λ_i²).
-        values, (runs, size, count) = self.lead.values[:, None], x.shape
-        own = self.ratio.T**2 / (1 + (self.ratio.T * values) ** 2)
-        z = (self.lead.rows @ x.transpose(1, 0, 2).reshape(size, -1)).reshape(len(values), runs, count)
-        z *= (-values * own)[:, :, None]
-        own *= variance
+        values = self.lead.values[:, None]
+        runs, size, count = x.shape
+
+        # z_i is normal with variance sigma² v_i and mean -v_i λ_i (row_i x), where v_i = ρ² / (1 + ρ² λ_i²).
+        v = self.ratio.T**2 / (1 + (self.ratio.T * values) ** 2)  # (value, run)
+        z = self.lead.rows @ x.transpose(1, 0, 2).reshape(size, -1)
+        z = z.reshape(len(values), runs, count)
+        z *= (-values * v)[:, :, None]
+        z_variance = np.multiply(v, variance, out=v)
         if rng is None:
-            return [Effects(z, weight, own)]
-        z[:, :, 0] += np.sqrt(own) * rng.standard_normal(own.shape)
+            return [Effects(z, weight, z_variance)]
+        z[:, :, 0] += np.sqrt(z_variance) * rng.standard_normal(z_variance.shape)
         return [Effects(z, weight)]

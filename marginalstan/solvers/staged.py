@@ -1,7 +1,8 @@
-"""The solver that serves every purpose: three stages that each integrate some coefficients out.
+"""Block elimination in three stages, each of which integrates some coefficients out. It is the most accurate solver.
 
-The leading block, the other blocks and the fixed columns each hand smaller rows to the next, and going back through
-them gives the coefficients. The rows pass as R factors, or as Gram matrices where that is safe and much quicker.
+The leading blocks go first (`spectrum` or `nest`), then the other blocks (`schur`), and last the fixed columns
+(`fixed`). Each stage hands a smaller least-squares problem to the next, and back-substitution through them gives the
+coefficients. The problem passes as an R factor or, if `squared`, as a Gram matrix, which is quicker but loses digits.
 """
 
 from collections.abc import Iterator
@@ -21,17 +22,27 @@ from marginalstan.solvers.row_solve import RowsFromCoefficients
 from marginalstan.solvers.schur import Diagonalised, DiagonalStage, FactoredStage
 from marginalstan.solvers.spectrum import SpectrumStage
 
+# These sizes are rules of thumb. They affect speed and memory, and results only through rounding.
 BATCH_CELLS = 2**20
+"""The budget for a batch of nodes, 8 MB. Nodes share work only within a batch, so it is larger than the cache."""
 GRAM_COLUMNS = 24
 """With more dense columns than this, Gram matrices are tried first. `loses_digits` is their check."""
 LARGE_COLUMNS = 100
-"""With more than this, each diagonalisation is kept, up to KEPT_CELLS in all."""
+"""With more dense columns than this, each diagonalisation is kept for later batches."""
 KEPT_CELLS = 2**26
+"""The oldest diagonalisation is dropped once those that are kept exceed this, which is 512 MB."""
+NODES_TO_DIAGONALISE = 4
+"""A diagonalisation costs several factorisations, so it is made only if runs average this many nodes."""
+
+GRID_ERROR = 1e-9
+"""The rounding error that is tolerated in the log likelihood before R factors replace Gram matrices."""
 _STAGES: dict[type, Any] = {Spectrum: SpectrumStage, Nest: NestStage}
 
 
 @dataclass(frozen=True, eq=False)
 class Stages:
+    """The three stages at a batch of nodes. It is a `Conditional`."""
+
     lead: SpectrumStage | NestStage
     schur: DiagonalStage | FactoredStage
     fixed: FixedStage
@@ -47,23 +58,34 @@ class Stages:
     def mixture(
         self, sigma: Array, share: Array, weight: Array, rng: np.random.Generator | None = None
     ) -> list[Effects]:
-        variance, runs = (sigma**2 * share).sum(axis=1), self.lead.runs
-        x = self.schur.extend(self.fixed.columns(sigma, share, rng), variance, weight, rng)
-        variance, weight = runs.mean(variance, weight), runs.total(weight)
-        return [*self.lead.effects(x, variance, weight, rng), Effects(x.transpose(1, 0, 2), weight)]
+        # Back-substitution: the fixed coefficients, then the other dense ones, and then the leading blocks.
+        variance = (sigma**2 * share).sum(axis=1)
+        fixed = self.fixed.columns(sigma, share, rng)
+        x = self.schur.extend(fixed, variance, weight, rng)
+
+        runs = self.lead.runs
+        run_variance = runs.mean(variance, weight)
+        run_weight = runs.total(weight)
+        leading = self.lead.effects(x, run_variance, run_weight, rng)
+        return [*leading, Effects(x.transpose(1, 0, 2), run_weight)]
 
 
 class StagedSolver(RowsFromCoefficients):
     def __init__(self, stats: Statistics, squared: bool | None = None) -> None:
-        self.stats, self.lead = stats, stats.lead
+        self.stats = stats
         self.squared = stats.columns > GRAM_COLUMNS if squared is None else squared
         rows = stats.residual
-        # Zero rows keep the last, which is pure noise, from serving as the pivot of a column that has none.
-        padded = np.insert(rows, [len(rows) - 1] * max(stats.columns - len(rows), 0), 0, axis=0)
-        self.base = rows.T @ rows if self.squared else r_factor(padded)
-        self._stage: Any = _STAGES[type(self.lead)]
-        self.lead = self._stage.prepare(self.lead, self.squared)
+        if self.squared:
+            self.base = rows.T @ rows
+        else:
+            # The last row holds only the root of the residual sum of squares, and must stay last in the R factor.
+            # So if there are fewer rows than columns, rows of zeros go in before it.
+            missing = max(stats.columns - len(rows), 0)
+            self.base = r_factor(np.insert(rows, [len(rows) - 1] * missing, 0, axis=0))
+        self._stage: Any = _STAGES[type(stats.lead)]
+        self.lead = self._stage.prepare(stats.lead, self.squared)
         self._kept: dict[bytes, Diagonalised] = {}
+        """Diagonalisations, by the bytes of the leading blocks' factors."""
 
     @property
     def regression(self) -> Statistics:
@@ -74,37 +96,51 @@ class StagedSolver(RowsFromCoefficients):
         return (self._stage.height(self.lead) + self.stats.columns) * (self.stats.columns + 4) ** 2
 
     def batches(self, scales: Scales, share: bool = False, effects: bool = False) -> Iterator[tuple[slice, Stages]]:
-        stats, factors, nodes = self.stats, scales.factors, len(scales)
+        stats = self.stats
+        factors = scales.factors
+        nodes = len(scales)
         runs = Runs.find(factors[: stats.leading], nodes, share)
-        diagonal = share and len(stats.trailing) == 1 and stats.trailing[0].width == 1 and not stats.varying_blocks
-        keep, crowded = diagonal and stats.columns > LARGE_COLUMNS, nodes >= 4 * len(runs.first)
-        p = stats.fixed.count
-        cells = 30.0 * (p + 2) + stats.columns * (p + 2 if diagonal and crowded else stats.columns)
-        ends = np.cumsum(cells + self._stage.cells(self.lead, stats, factors, nodes, share, effects))
+
+        # If one scale is all that varies within a run, a single diagonalisation serves the whole run.
+        one_scale = len(stats.trailing) == 1 and stats.trailing[0].width == 1 and not stats.varying_blocks
+        may_diagonalise = share and one_scale
+        worth_diagonalising = may_diagonalise and nodes >= NODES_TO_DIAGONALISE * len(runs.first)
+        keep = may_diagonalise and stats.columns > LARGE_COLUMNS
+
+        # Nodes differ in the memory that they take, so the batches are cut along its running total.
+        fixed_width = stats.fixed.count + 2
+        dense_cells = 30.0 * fixed_width + stats.columns * (fixed_width if worth_diagonalising else stats.columns)
+        cells_so_far = np.cumsum(dense_cells + self._stage.cells(self.lead, stats, factors, nodes, share, effects))
+
         start = 0
         while start < nodes:
-            stop = max(int(np.searchsorted(ends, ends[start] + BATCH_CELLS)), start + 1)
-            if keep:
+            stop = max(int(np.searchsorted(cells_so_far, cells_so_far[start] + BATCH_CELLS)), start + 1)
+            if keep:  # what is kept belongs to one run, so the batch ends with that run
                 stop = min(stop, int(np.searchsorted(runs.of, runs.of[start], side="right")))
-            leading, trailing = (
-                [f[start:stop] for f in some] for some in (factors[: stats.leading], factors[stats.leading :])
-            )
+            some = slice(start, stop)
+            leading = [factor[some] for factor in factors[: stats.leading]]
             lead = self._stage(self.lead, self.base, leading, stop - start, share, self.squared)
+
             key = b"".join(factor[0].tobytes() for factor in leading)
             schur: DiagonalStage | FactoredStage
-            if diagonal and (crowded or key in self._kept):
-                svd = self._kept.get(key) or Diagonalised.of(lead.system, stats.trailing[0].size, self.squared)
-                if keep:
-                    self._kept[key] = svd
-                    if len(self._kept) * svd.V.size > KEPT_CELLS and len(self._kept) > 1:
-                        del self._kept[next(iter(self._kept))]
-                schur = DiagonalStage(svd, lead.runs, trailing[0])
+            if worth_diagonalising or (may_diagonalise and key in self._kept):
+                schur = DiagonalStage(self._diagonalised(lead, key, keep), lead.runs, factors[stats.leading][some])
             else:
-                roots = prior_roots(stats, scales, slice(start, stop))
-                schur = FactoredStage(lead.system, lead.runs, roots, self.squared)
+                schur = FactoredStage(lead.system, lead.runs, prior_roots(stats, scales, some), self.squared)
+
             fixed = FixedStage(stats, schur.remainder, lead.runs.expand(lead.log_det) + schur.log_det)
-            yield slice(start, stop), Stages(lead, schur, fixed, scales.sigma[start:stop])
+            yield some, Stages(lead, schur, fixed, scales.sigma[some])
             start = stop
+
+    def _diagonalised(self, lead: SpectrumStage | NestStage, key: bytes, keep: bool) -> Diagonalised:
+        """The diagonalisation of the one block that does not lead, reused if it was kept."""
+        svd = self._kept.get(key) or Diagonalised.of(lead.system, self.stats.trailing[0].size, self.squared)
+        if keep:
+            self._kept[key] = svd
+            if len(self._kept) > 1 and len(self._kept) * svd.V.size > KEPT_CELLS:
+                oldest = next(iter(self._kept))
+                del self._kept[oldest]
+        return svd
 
     def sturdier(self) -> "StagedSolver | None":
         return StagedSolver(self.stats, squared=False) if self.squared else None
@@ -113,19 +149,24 @@ class StagedSolver(RowsFromCoefficients):
         self._kept.clear()
 
     def loses_digits(self, scales: Scales) -> bool:
-        """Whether the Gram matrices leave the log density with an error above about 1e-9."""
+        """Whether the Gram matrices leave the log density with an error above about GRID_ERROR."""
         if not self.squared:
             return False
         _, stages = next(self.batches(scales))
+        # A squared pivot's relative error is about EPS times its diagonal entry before elimination over that after.
         before = np.diag(stages.lead.system[0])[-stages.schur.remainder.shape[1] :]
         after = np.diag(stages.schur.remainder[0]) ** 2
         # The outcome's column enters the log density n times over, and each other column once.
-        allowed = np.append(np.full(len(after) - 1, 1e-9), max(1e-9 / self.stats.n, 30 * EPS))
-        return bool((EPS * before > allowed * after).any() or not np.isfinite(stages.fixed.constant).all())
+        allowed = np.full(len(after), GRID_ERROR)
+        allowed[-1] = max(GRID_ERROR / self.stats.n, 30 * EPS)  # no method does better than some tens of EPS
+        too_rough = (EPS * before > allowed * after).any()
+        return bool(too_rough or not np.isfinite(stages.fixed.constant).all())
 
 
 def fixed_factor(stats: Statistics, scales: Scales) -> Array:
     """At one node, the R factor of the fixed columns once the leading block is integrated out."""
     taken = slice(stats.columns - 1 - stats.fixed.count, -1)
-    lead, base = stats.lead.narrowed(taken), r_factor(stats.residual[:, taken])
-    return _STAGES[type(lead)](lead, base, scales.factors[: stats.leading], 1, False, False).system[0]
+    lead = stats.lead.narrowed(taken)
+    base = r_factor(stats.residual[:, taken])
+    stage = _STAGES[type(lead)](lead, base, scales.factors[: stats.leading], nodes=1, share=False, squared=False)
+    return stage.system[0]

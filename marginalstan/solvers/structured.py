@@ -13,21 +13,29 @@ from marginalstan.solvers.gram import GramSolver, Outcomes, Partial, rebased
 
 
 class StructuredNoise:
-    """The precision joins no rows of different innermost levels: the design chose the lead so."""
+    """A `ProductSource` that forms XᵀQX, for the noise's precision Q, and integrates out no tier itself.
+
+    Q must not link rows of different innermost levels. `Design` chooses the leading blocks so that it does not.
+    """
 
     def __init__(self, regression: Regression) -> None:
         assert regression.structure is not None
-        design, self.n, self.structure = regression.design, regression.n, regression.structure
+        design = regression.design
+        self.n = regression.n
+        self.structure = regression.structure
         nest = [design.groupings[block.position] for block in regression.blocks[: regression.leading]]
         varying, self.tiers = nest_columns(nest)
         width = len(varying) + regression.dense_columns
         require_memory(
             5 * self.n * width, f"The {self.n:,} rows of {width:,} dense columns", 'Use fit(method="sweep").'
         )
+
+        # X holds the nest's columns and then the dense ones.
         others = Columns([design.latent_columns(block.position) for block in regression.trailing], self.n)
         X = np.column_stack([*varying, dense(others.whole()), regression.fixed_columns(weighted=False), regression.y])
         X = rebased(regression, X if design.root_weight is None else X * design.root_weight[:, None])
-        level, levels = (nest[0].codes, nest[0].levels) if nest else (None, 0)
+        level = nest[0].codes if nest else None
+        levels = nest[0].levels if nest else 0
         self.products = Products(X, len(varying), self.structure.pairs, level, levels)
         self.information = np.array([np.bincount(nest[0].codes, X[:, a] ** 2).max() for a in range(len(varying))])
         self.cells = len(varying) * width * levels + self.structure.pairs.kinds

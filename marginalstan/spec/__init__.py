@@ -1,4 +1,8 @@
-"""What is modelled: terms, their priors and their data, checked and labelled."""
+"""What is modelled: terms, their priors and their data, checked and labelled. Nothing here fits a model.
+
+Read `terms.py` first, then `priors.py`, and `variables.py` for the names in the posterior. For the residuals, read
+`noise.py` and then `residuals.py`, of which `ar1.py` is an example.
+"""
 
 from marginalstan.spec.ar1 import AR1
 from marginalstan.spec.sigma import Sigma

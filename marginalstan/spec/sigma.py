@@ -21,6 +21,7 @@ from marginalstan.spec.terms import FAR
 WIDTH = 2.0
 """The default prior sd of the change in log sd between a column's two values, or else over two of its sds."""
 MOST_NAMED = 6
+"""The most columns that an error message names."""
 
 
 class Sigma(Residual):

@@ -26,7 +26,9 @@ from marginalstan.spec.structure import Penalty
 from marginalstan.spec.terms import NewInput, Pooled, Term
 
 KNOTS = 10
+"""The default number of knots. It is a choice that docs/residuals.md states, and it changes users' results."""
 MOST_KNOTS = 1000
+"""A chosen limit, which stops a mistyped k from exhausting the memory."""
 SPANNED = 1e-7
 """A column that others explain to within this share of its length adds nothing to them."""
 

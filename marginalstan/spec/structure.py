@@ -13,6 +13,7 @@ from scipy import linalg, sparse
 
 from marginalstan.errors import InputError, listing, warn
 from marginalstan.linalg.arrays import Index
+from marginalstan.linalg.threads import interruptibly
 from marginalstan.resources import require_memory
 from marginalstan.spec.levels import Factor, as_factor, listed, positions, spelling
 from marginalstan.spec.matrix import as_matrix
@@ -100,7 +101,7 @@ def root_of_covariance(K: Array) -> Array:
     try:
         return np.asarray(np.linalg.cholesky(K), dtype=float)
     except np.linalg.LinAlgError:
-        values, vectors = np.linalg.eigh(np.nan_to_num(K))
+        values, vectors = interruptibly(np.linalg.eigh, np.nan_to_num(K))
         roots = vectors * np.sqrt(values.clip(0))[..., None, :]
         return np.where(np.isfinite(K), roots, np.nan)
 
@@ -134,7 +135,8 @@ class Penalty:
 
     @cached_property
     def _bases(self) -> tuple[Array, Array]:
-        _, values, vectors = np.linalg.svd(self.matrix, full_matrices=len(self.matrix) < self.matrix.shape[1])
+        is_wide = len(self.matrix) < self.matrix.shape[1]  # then only the full SVD holds the whole null space
+        _, values, vectors = interruptibly(lambda P: np.linalg.svd(P, full_matrices=is_wide), self.matrix)
         rank = int((values > values[0] * max(self.matrix.shape) * np.finfo(float).eps).sum())
         return vectors[:rank].T / values[:rank], vectors[rank:].T
 
@@ -164,8 +166,9 @@ def factored_covariance(K: Array, place: str) -> Covariance:
         )
     # Scaling to a unit diagonal keeps the small eigenvalues of a matrix whose variances differ by many orders.
     sd = np.sqrt(np.where(np.diag(K) > 0, np.diag(K), largest or 1.0))
-    values, vectors = np.linalg.eigh((K + K.T) / 2 / np.outer(sd, sd))
-    negative, rounding = np.minimum(values, 0), 10 * ROUNDING * np.sqrt(len(K))
+    values, vectors = interruptibly(np.linalg.eigh, (K + K.T) / 2 / np.outer(sd, sd))
+    negative = np.minimum(values, 0)
+    rounding = 10 * ROUNDING * np.sqrt(len(K))
     invalid = values[0] < -rounding
     far = np.linalg.norm(negative) > MOST_REPAIR * np.linalg.norm(values) or np.diag(K).min() < -rounding * largest
     if values[-1] <= 0 or (invalid and far):
@@ -182,7 +185,7 @@ def factored_covariance(K: Array, place: str) -> Covariance:
 
 def _nearest_covariance(K: Array, place: str) -> Covariance:
     """In the Frobenius norm."""
-    values, vectors = np.linalg.eigh(K)
+    values, vectors = interruptibly(np.linalg.eigh, K)
     kept = values > values[-1] * len(K) * np.finfo(float).eps
     root = vectors[:, kept] * np.sqrt(values[kept])
     change = (nearest := root @ root.T) - K

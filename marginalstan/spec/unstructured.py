@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from marginalstan.errors import InputError, listing
 from marginalstan.linalg.arrays import Array, Index, r_factor_of_gram
+from marginalstan.linalg.chunks import chunks
 from marginalstan.linalg.products import Pairs
 from marginalstan.linalg.stacked import inverse_triangle, triangle_index
 from marginalstan.spec.alignment import first_labelled
@@ -34,8 +35,9 @@ from marginalstan.spec.residuals import (
 from marginalstan.spec.sigma import Sigma, span
 
 MOST_VISITS = 50
+"""A chosen limit, at which there are 1,225 correlations. It must stay under 64: a visit is a bit of an integer."""
 BATCH = 2048
-"""This many matrices are inverted together, so that they stay in the cache."""
+"""This many matrices are inverted together, so that they stay in the cache. It is a rule of thumb for speed."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,15 +185,22 @@ class Unstructured(Correlation):
         return Pairs(np.concatenate(first), np.concatenate(second), np.concatenate(kind), np.ones(sum(map(len, kind))))
 
     def weights(self, value: Array) -> tuple[Array, Array]:
-        nodes, k, start = len(value), len(self.visit.levels), 0
-        R, w, log_det = np.ascontiguousarray(value.T), np.empty((self.pairs.kinds, nodes)), np.zeros(nodes)
+        nodes = len(value)
+        visits = len(self.visit.levels)
+        R = np.ascontiguousarray(value.T)  # the flattened correlation matrix, as (entry, node)
+        w = np.empty((self.pairs.kinds, nodes))
+        log_det = np.zeros(nodes)
+        start = 0
         for some in self.patterns:
+            # Each of `count` patterns of `size` visits takes the inverse of its own submatrix of R.
             size, count = some.visits.shape
-            entries, stop = some.visits[:, None] * k + some.visits, start + count * size * (size + 1) // 2
-            own, step = w[start:stop].reshape((stop - start) // count, count, nodes), max(BATCH // count, 16)
-            for i in range(0, nodes, step):
-                own[..., i : i + step], det = inverse_triangle(R[:, i : i + step][entries])
-                log_det[i : i + step] += some.counts @ np.log(det)
+            entries = some.visits[:, None] * visits + some.visits
+            triangle = size * (size + 1) // 2
+            stop = start + count * triangle
+            inverses = w[start:stop].reshape(triangle, count, nodes)  # a view
+            for chunk in chunks(nodes, count, BATCH, least=16):
+                inverses[..., chunk], determinant = inverse_triangle(R[:, chunk][entries])
+                log_det[chunk] += some.counts @ np.log(determinant)
             start = stop
         return w, log_det
 
