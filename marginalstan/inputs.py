@@ -98,7 +98,8 @@ def checked_inputs(
 ) -> Inputs:
     values = _outcome(y)
     n = len(values)
-    terms, residuals = [terms] if isinstance(terms, Term) else terms, listed_residuals(residuals)
+    terms = [terms] if isinstance(terms, Term) else terms
+    residuals = listed_residuals(residuals)
     if not isinstance(terms, Sequence) or not terms or not all(isinstance(term, Term) for term in terms):
         raise InputError("terms must be a list of at least one Fixed, Pooled or Grouped term.")
     names = [term.name for term in terms]
@@ -125,7 +126,8 @@ def checked_inputs(
 
 
 def formula_inputs(parsed: "Parsed", error_covariance: CovarianceLike | None = None) -> Inputs:
-    y, rows = _outcome(parsed.y), parsed.rows
+    y = _outcome(parsed.y)
+    rows = parsed.rows
     noise = checked_noise(
         rows, None, parsed.weights, parsed.se, parsed.residuals, error_covariance, parsed.place, parsed.kept
     )

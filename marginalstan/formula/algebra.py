@@ -38,9 +38,11 @@ class _Expansion:
     """As in R, a 0 or 1 anywhere sets the intercept. In version 1 it was a term of its own bracket."""
 
     def __init__(self, patterns: Mapping[str, list[str]], version: int) -> None:
-        self.patterns, self.version = patterns, version
+        self.patterns = patterns
+        self.version = version
         self.variables: dict[str, Expression] = {}
-        self.intercept, self.work = version > 1, 0
+        self.intercept = version > 1
+        self.work = 0
 
     def sum(
         self, summands: Sequence[tuple[bool, Node]], positive: bool, start: Iterable[Product] = ()
@@ -51,7 +53,8 @@ class _Expansion:
             if node.kind != "number" or node.text not in ("0", "1"):
                 part = self.terms(node, positive == added)
             elif self.version == 1:
-                added, part = added == (node.text == "1"), [()]
+                added = added == (node.text == "1")
+                part = [()]
             else:
                 self.intercept = (positive == added) == (node.text == "1")
             for term in part:
@@ -82,7 +85,8 @@ class _Expansion:
             case "^", _:
                 raise InputError(f"In a formula, ^ crosses terms. For a power, write I({node}).")
             case "*" | ":" | "/" | "%in%", [first_node, second_node]:
-                left, right = self.terms(first_node, positive), self.terms(second_node, positive)
+                left = self.terms(first_node, positive)
+                right = self.terms(second_node, positive)
                 if self.version > 1 and not (left and right):
                     raise InputError(f"One side of {node.kind} has no terms in {str(node)!r}. Check its signs.")
                 if node.kind in ("/", "%in%"):
@@ -147,7 +151,8 @@ def _whole_in_r(terms: Sum, factors: Collection[str]) -> list[set[str]]:
     """R gives a factor every level unless an earlier term holds the rest of its term, or it is the first factor and
     stands in for a missing intercept."""
     holders: dict[str, set[int]] = {label: set() for label in terms.variables}
-    whole, constant = [], () in terms.terms
+    whole = []
+    constant = () in terms.terms
     for i, term in enumerate(terms.terms):
         own = {label for label in term if label in factors}
         whole.append({one for one in own if term[1:] and not set.intersection(*(holders[v] for v in term if v != one))})

@@ -84,7 +84,9 @@ def build(
         terms = _terms(design, syntax, table, covariances or {}, penalties or {})
         design = design.with_columns(table, truths)
     weights, se = (table.numbers[noise[key]] if key in noise else table.vectors.get(key) for key in ("weights", "se"))
-    offset, residuals, rows = design.offset(syntax, table), tuple(design.residuals(syntax, table)), table.rows
+    offset = design.offset(syntax, table)
+    residuals = tuple(design.residuals(syntax, table))
+    rows = table.rows
     return Parsed(
         y, syntax.outcome.label, terms, offset, weights, se, rows.labels, design, residuals, rows.place, table.kept
     )
@@ -204,7 +206,8 @@ def _terms(
         elif isinstance(part, Pool):
             terms.append(Pooled(part.name, X, covariance=covariances.get(part.name), penalty=penalties.get(part.name)))
         elif isinstance(part, Bar) and factor is not None:
-            covariance, groups = covariances.get(part.name), factor
+            covariance = covariances.get(part.name)
+            groups = factor
             if covariance is not None and (len(part.groups) > 1 or part.groups[0] in table.categorical):
                 groups = pd.Categorical.from_codes(factor.codes, factor.levels)  # keeps its order beside K's levels
             independent: dict[str, Any] = {} if part.correlated else {"correlation": None}

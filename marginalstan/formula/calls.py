@@ -27,9 +27,11 @@ class Arguments:
 
 
 def _literal(argument: Node, call: Node) -> float | str:
-    node, sign = argument.args[0].unbracketed(), 1
+    node = argument.args[0].unbracketed()
+    sign = 1
     if node.kind == "u-":
-        node, sign = node.args[0], -1
+        node = node.args[0]
+        sign = -1
     if node.kind == "number":
         return sign * (int(node.text) if node.text.isdecimal() and len(node.text) < 10 else float(node.text))
     if node.kind == "string" and sign == 1:
@@ -46,7 +48,8 @@ def arguments_of(call: Node, maker: Callable[..., Any]) -> Arguments:
         if argument.text not in allowed:
             raise InputError(f"{call.text}(...) cannot have {argument}. Its options are {listing(allowed) or 'none'}.")
         options[argument.text] = _literal(argument, call)
-    nodes, bar = [arg.unbracketed() for arg in call.args if arg.kind != "="], None
+    nodes = [arg.unbracketed() for arg in call.args if arg.kind != "="]
+    bar = None
     if nodes and nodes[-1].kind == "|":
         nodes[-1], bar = nodes[-1].args
     columns = tuple(expression(node) for node in nodes)

@@ -35,7 +35,8 @@ class _Columns:
 
 def _evaluated(expression: Expression, table: Table, learned: Learned) -> tuple[_Columns, bool]:
     """The columns, and whether they add up to the intercept."""
-    label, n = expression.label, len(table.rows)
+    label = expression.label
+    n = len(table.rows)
     if expression.evaluate is None:
         return _Columns([label], table.numbers[str(expression.column)][None]), False
     try:
@@ -44,11 +45,14 @@ def _evaluated(expression: Expression, table: Table, learned: Learned) -> tuple[
     except (ValueError, TypeError, IndexError, ArithmeticError) as error:
         raise InputError(f"{expression.label} cannot be computed: {str(error).rstrip('.')}.") from None
     if isinstance(result, dict):
-        labels, values = [f"{label}[{key}]" for key in result], np.array([*result.values()], dtype=float).reshape(-1, n)
+        labels = [f"{label}[{key}]" for key in result]
+        values = np.array([*result.values()], dtype=float).reshape(-1, n)
     elif np.ndim(result) == 2:
-        labels, values = [f"{label}[{j + 1}]" for j in range(result.shape[1])], np.asarray(result, dtype=float).T
+        labels = [f"{label}[{j + 1}]" for j in range(result.shape[1])]
+        values = np.asarray(result, dtype=float).T
     else:
-        labels, values = [label], np.broadcast_to(np.asarray(result, dtype=float), (1, n))
+        labels = [label]
+        values = np.broadcast_to(np.asarray(result, dtype=float), (1, n))
     if not np.isfinite(values).all():
         i, j = np.argwhere(~np.isfinite(values.T))[0]
         names = dict.fromkeys(name for name, _ in expression.uses if name in table.numbers)
@@ -90,7 +94,8 @@ def factor_of(expression: Expression, table: Table, learned: Learned) -> Factor:
 
 
 def _first_levels(expression: Expression, factor: Factor) -> NDArray[Any]:
-    count, label = len(factor.levels), expression.label
+    count = len(factor.levels)
+    label = expression.label
     if count > MAX_LEVELS:
         raise InputError(
             f"The factor {label!r} has {count:,} levels, and the limit for one with a column a level is "
@@ -106,13 +111,16 @@ def _first_levels(expression: Expression, factor: Factor) -> NDArray[Any]:
 
 
 def _coded(expression: Expression, factor: Factor, reduced: bool) -> _Columns:
-    coding, levels = expression.coding or Coding(), [spelling(level) for level in factor.levels]
+    coding = expression.coding or Coding()
+    levels = [spelling(level) for level in factor.levels]
     if coding.contrasts is None or (reduced and len(levels) == 1):
         labels = [f"{expression.label}[{'T.' * reduced}{level}]" for level in levels]
         return _Columns(labels[reduced:], np.eye(len(levels))[int(reduced) :], factor.codes)
-    args, options = coding.args, coding.options
+    args = coding.args
+    options = coding.options
     if coding.contrasts in ("treatment", "SAS"):
-        args, options = [spelling(base) for base in (*args, *options.values())], {}
+        args = [spelling(base) for base in (*args, *options.values())]
+        options = {}
         if args and args[0] not in levels:
             raise InputError(f"{expression.label} has no level {args[0]!r}. Its levels are {listing(levels)}.")
     try:
@@ -129,7 +137,10 @@ def _coded(expression: Expression, factor: Factor, reduced: bool) -> _Columns:
 
 def encode(terms: Sum, table: Table, learned: Learned, overcomplete: bool = False) -> Matrix:
     """The design matrix of a sum. An overcomplete one has a column for every level, as a pooled block should."""
-    factors, numbers, bases, truths = {}, {}, set(), set()
+    factors = {}
+    numbers = {}
+    bases = set()
+    truths = set()
     for label, one in terms.variables.items():
         if one.coding or (one.column and (label in learned.levels or one.column in table.textual)):
             factors[label] = factor_of(one, table, learned)
@@ -154,16 +165,19 @@ def encode(terms: Sum, table: Table, learned: Learned, overcomplete: bool = Fals
 
 
 def _multiplied(products: list[list[_Columns]], table: Table) -> Matrix:
-    n, k = len(table.rows), sum(math.prod(len(part.labels) for part in product) for product in products)
+    n = len(table.rows)
+    k = sum(math.prod(len(part.labels) for part in product) for product in products)
     if k > MAX_COLUMNS or n * k > MAX_CELLS:
         raise InputError(
             f"The formula makes a matrix of {n:,} rows by {k:,} columns ({n * k * 8 / 1e9:,.1f} GB). The limits are "
             f"{MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. Make a large factor a group term, as in (1 | g), "
             'and name many numeric columns alone in pooled("x_*").'
         )
-    X, labels = np.empty((k, n)), list[str]()
+    X = np.empty((k, n))
+    labels = list[str]()
     for product in products:
-        block, names = np.ones((1, 1)), ["" if product else "Intercept"]
+        block = np.ones((1, 1))
+        names = ["" if product else "Intercept"]
         for i, part in enumerate(product):
             values = part.values if part.codes is None else part.values.take(part.codes, axis=1)
             with np.errstate(over="ignore", invalid="ignore"):

@@ -108,7 +108,8 @@ def _label(node: Node, floor: int = 0) -> str:
     if node.kind == ":":
         return ":".join(map(_label, node.args))
     if rank := PYTHON.get(node.kind):
-        symbol, (*left, right) = _IN_LABELS.get(node.kind, node.kind), node.args
+        symbol = _IN_LABELS.get(node.kind, node.kind)
+        (*left, right) = node.args
         text = symbol + (" " + _label(right, rank + (node.kind != "^")) if left else _label(right, rank))
         if left:
             text = f"{_label(left[0], rank + (node.kind == '^' or rank == PYTHON['==']))} {text}"
@@ -142,13 +143,16 @@ class _Compiler:
     def __init__(self, node: Node) -> None:
         if sum(1 for _ in node.walk()) > MAX_NODES:
             raise InputError("An expression in the formula is too long. Compute it as a column of the data.")
-        self.label, self.transforms = _label(node), 0
+        self.label = _label(node)
+        self.transforms = 0
         self.uses: list[tuple[str, Role]] = []
 
     def compiled(self, node: Node) -> Expression:
-        coding, truth = None, _truth(node)
+        coding = None
+        truth = _truth(node)
         if _function(node) in FACTORS and node.args:
-            coding, node = self._coding(node), node.args[0]
+            coding = self._coding(node)
+            node = node.args[0]
         if name := column_of(node):
             return Expression(self.label, ((name, Role.LABELS if coding else Role.EITHER),), name, truth, coding)
         evaluate = self._numeric(node)
@@ -240,7 +244,8 @@ class _Compiler:
         return evaluate
 
     def _membership(self, left: Node, right: Node, negated: bool) -> Evaluate:
-        name, wanted = column_of(left), self._literal(right)
+        name = column_of(left)
+        wanted = self._literal(right)
         if not name:
             raise self._refusal("only a column can be compared with text.")
         self.uses.append((name, Role.LABELS))
@@ -272,7 +277,8 @@ class _Compiler:
             raise self._refusal(f"{name} {fault} Anything else must be computed as a column of the data.")
         self.transforms += 1
         key = f"{self.label} #{self.transforms}"
-        argument, (args, options) = self._numeric(call.args[0]), self._literals(call.args[1:])
+        argument = self._numeric(call.args[0])
+        (args, options) = self._literals(call.args[1:])
 
         def evaluate(table: Table, learned: Learned) -> Any:
             x = np.broadcast_to(_one_column(argument(table, learned)), len(table.rows))

@@ -134,7 +134,8 @@ class Formula:
         return {column for column, _ in alone.uses()}
 
     def with_columns(self, table: Table, truths: Collection[str]) -> "Formula":
-        columns, plain = {}, set(self._syntax.fixed.terms)
+        columns = {}
+        plain = set(self._syntax.fixed.terms)
         for name, levels in self.predictors().items():
             if levels is not None:
                 factor = table.factors[name]
@@ -146,7 +147,8 @@ class Formula:
 
     def encoded(self, syntax: Syntax, table: Table) -> Iterator[tuple[Bar | Pool | None, Matrix | None, Factor | None]]:
         """Each term's part of the formula (None for the plain terms), its X, and its groups if it has them."""
-        fixed, blocks = encode(syntax.fixed, table, self._learned), iter(table.blocks)
+        fixed = encode(syntax.fixed, table, self._learned)
+        blocks = iter(table.blocks)
         if fixed.shape[1]:
             yield None, fixed, None
         for part in syntax.parts:
@@ -194,7 +196,8 @@ class Formula:
         return other
 
     def _curve_columns(self, part: Curve, table: Table) -> Matrix:
-        (x, by), prefix = self.curve_inputs(part, table), f"{part.name} #"
+        (x, by) = self.curve_inputs(part, table)
+        prefix = f"{part.name} #"
         state = {key.removeprefix(prefix): values for key, values in self._learned.arguments.items()}
         return Basis.from_state(state, None if by is None else by.levels).columns(x, by)
 
@@ -203,7 +206,8 @@ class Formula:
             if isinstance(part, Within):
                 yield self._correlation(part, table)
                 continue
-            X, first = encode(part, table, self._learned), int(() in part.terms)
+            X = encode(part, table, self._learned)
+            first = int(() in part.terms)
             if X.shape[1] == first:
                 raise InputError(
                     "sigma(...) has no columns on these data, as its factors have one level. Leave it out."
@@ -311,7 +315,8 @@ class Formula:
                 kinds[kind][key] = list(values) if kind == "patterns" else values
             patterns, labels, levels, arguments, columns = kinds.values()
             learned = Learned(frozenset(meta.get("truth_columns", ())), levels, arguments)
-            textual, noise = frozenset(meta["factor_columns"]), dict(meta["noise_columns"])
+            textual = frozenset(meta["factor_columns"])
+            noise = dict(meta["noise_columns"])
             return cls(meta["formula"], patterns, textual, labels, noise, learned, meta.get("grammar", 1), columns)
         except (KeyError, TypeError, AttributeError) as error:
             raise InputError(f"The saved formula is damaged ({error!r}). Fit and save the model again.") from None

@@ -189,7 +189,8 @@ def _groupings(node: Node, bar: Node) -> list[tuple[str, ...]]:
 
 def _bars(node: Node, patterns: Patterns, version: int) -> Iterator[Bar]:
     left, right = node.unbracketed().args
-    groupings, slopes = _groupings(right, node), expand(left.summands(signed=version == 1), patterns, version)
+    groupings = _groupings(right, node)
+    slopes = expand(left.summands(signed=version == 1), patterns, version)
     if not slopes.terms:
         raise InputError(f"Nothing varies in {node}. Write 1 before the bar for an intercept.")
     for groups in (tuple(dict.fromkeys(names)) for names in groupings):
@@ -197,7 +198,8 @@ def _bars(node: Node, patterns: Patterns, version: int) -> Iterator[Bar]:
 
 
 def _pool(call: Node, patterns: Patterns, version: int) -> Pool:
-    name, summands = "", []
+    name = ""
+    summands = []
     for argument in call.args:
         match argument:
             case Node("=", "name", [Node("string") as text]):
@@ -224,7 +226,9 @@ def _pool(call: Node, patterns: Patterns, version: int) -> Pool:
 
 
 def _curve(call: Node, version: int) -> Curve:
-    unnamed, by, k = [arg for arg in call.args if arg.kind != "="], None, None
+    unnamed = [arg for arg in call.args if arg.kind != "="]
+    by = None
+    k = None
     for argument in (arg for arg in call.args if arg.kind == "="):
         match argument.text, argument.args[0].unbracketed():
             case "k", Node("number", text) if text.isdecimal() and len(text) < 10:
@@ -286,11 +290,14 @@ def _operators(node: Node) -> Iterator[Node]:
 
 
 def _within(call: Node) -> Within:
-    what, nodes = "time" if call.text == "ar1" else "visit", [arg.unbracketed() for arg in call.args]
-    position, groupings = None, [tuple[str, ...]()]
+    what = "time" if call.text == "ar1" else "visit"
+    nodes = [arg.unbracketed() for arg in call.args]
+    position = None
+    groupings = [tuple[str, ...]()]
     match nodes:
         case [Node("|", _, [left, right])] if right.unbracketed().kind in ("name", "call", ":", "/"):
-            position, groupings = left.unbracketed(), _groupings(right, call)
+            position = left.unbracketed()
+            groupings = _groupings(right, call)
         case [series] if call.text == "ar1":
             position = series
     if position is not None and position.kind in ("name", "call", "{") and (one := expression(position)).uses:
@@ -313,7 +320,9 @@ def _named(parts: list[Bar | Pool]) -> list[Bar | Pool]:
     for name in stated:
         if stated.count(name) > 1 or name in grouping:
             raise InputError(f"Two terms of the formula are named {name!r}. Give pooled(...) another name.")
-    reserved, given, named = {*stated, *grouping}, set(), []
+    reserved = {*stated, *grouping}
+    given = set()
+    named = []
     for part in parts:
         name = base = part.name or "beta"
         count = 1
@@ -329,7 +338,10 @@ def interpret(left: Node, right: Node, patterns: Patterns, version: int) -> Synt
     refuse_additions(left)
     if left.kind not in ("name", "number", "call", "(", "{"):
         raise InputError(f"The outcome must be one column or function. For arithmetic, write I({left}).")
-    plain, offsets, parts, residuals = [], [], list[Bar | Pool](), list[Sum | Within]()
+    plain = []
+    offsets = []
+    parts = list[Bar | Pool]()
+    residuals = list[Sum | Within]()
     for added, node in right.summands(signed=version == 1):
         own = node.calls("pooled", *OWN_TERMS, *TERMS, *STRUCTURES) or (node.calls("offset") and len(node.args) == 1)
         if not (own or _is_bar(node)):

@@ -67,7 +67,8 @@ class Node:
 
     def summands(self, signed: bool = False) -> list[tuple[bool, "Node"]]:
         """Each part of a sum, and whether it is added. If `signed`, a + -b is a - b."""
-        node, parts = self, []
+        node = self
+        parts = []
         while node.kind in ("+", "-"):
             parts.append((node.kind == "+", node.args[1]))
             node = node.args[0]
@@ -84,9 +85,11 @@ def _tokens(formula: str) -> Iterator[Node]:
     if len(formula) > MAX_LENGTH:
         raise InputError(f'The formula has over {MAX_LENGTH:,} characters. Name many columns as pooled("x_*").')
     for match in _TOKEN.finditer(formula):
-        kind, text = match.lastgroup or match[0], match[match.lastgroup or 0]
+        kind = match.lastgroup or match[0]
+        text = match[match.lastgroup or 0]
         if kind in ("name", "plain"):
-            kind, text = "." if match[0] == "." else "name", tidy(text)
+            kind = "." if match[0] == "." else "name"
+            text = tidy(text)
         yield Node("^" if kind == "**" else kind, text, (), formula, slice(*match.span()))
     yield Node("end", "", (), formula, slice(len(formula), None))
 
@@ -103,7 +106,9 @@ def unquoted_text(formula: str) -> str:
 
 class _Parser:
     def __init__(self, formula: str, version: int) -> None:
-        self.formula, self.end, self.depth = formula, 0, 0
+        self.formula = formula
+        self.end = 0
+        self.depth = 0
         self.tokens = [*_tokens(formula)][::-1]
         self.terms, self.arithmetic = (_TERMS_1, PYTHON) if version == 1 else (R, R)
 

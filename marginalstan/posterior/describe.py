@@ -16,12 +16,16 @@ def heading(inputs: Inputs) -> str:
     text = inputs.formula.formula if inputs.formula else f"{inputs.outcome} ~ {terms}"
     structure = None if inputs.formula else inputs.noise.structure
     extras = [repr(part) for part in structure.parts] if structure else []
-    extras += inputs.noise.notes() + ["offset"] * (inputs.offset is not None)
-    return f"{text}  ({len(inputs.y):,} rows{''.join(f', with {name}' for name in extras)})"
+    extras += inputs.noise.notes()
+    if inputs.offset is not None:
+        extras.append("offset")
+    with_extras = "".join(f", with {name}" for name in extras)
+    return f"{text}  ({len(inputs.y):,} rows{with_extras})"
 
 
 def _scale(name: str, scale: Scale | None, given: Scale | None) -> tuple[str, str, str]:
-    return name, f"fixed at {scale:g}" if isinstance(scale, float) else repr(scale), "default" * (given is None)
+    prior = f"fixed at {scale:g}" if isinstance(scale, float) else repr(scale)
+    return name, prior, "default" if given is None else ""
 
 
 def _own_parameters(
@@ -47,7 +51,10 @@ def _own_parameters(
 
 def prior_table(posterior: Posterior) -> list[tuple[str, str, str]]:
     """Each variable, its prior, and a note."""
-    given, resolved, fixed, table = posterior.inputs, posterior.resolved, posterior.design.fixed, []
+    given = posterior.inputs
+    resolved = posterior.resolved
+    fixed = posterior.design.fixed
+    table = []
     centred = fixed.center.any() or posterior.design.centers
     for i, (term, before, name) in enumerate(zip(resolved.terms, given.terms, given.names, strict=True)):
         labels = term.X.labels
@@ -59,15 +66,19 @@ def prior_table(posterior: Posterior) -> list[tuple[str, str, str]]:
                 table.append((f"{name.value}[{label}]", repr(prior), note))
             continue
         mean = f"{term.mean:g}" if isinstance(term.mean, float) else name.mu
-        table.append((name.value, f"Normal({mean}, {name.sd}{f', {name.cor}' * bool(term.correlation)})", term.note))
-        table += [] if isinstance(term.mean, float) else [(name.mu, repr(term.mean), "")]
+        spread = f"{name.sd}, {name.cor}" if term.correlation else name.sd
+        table.append((name.value, f"Normal({mean}, {spread})", term.note))
+        if not isinstance(term.mean, float):
+            table.append((name.mu, repr(term.mean), ""))
         for label, scale, stated_scale in zip(labels, term.scales, before.scales, strict=False):
             table.append(_scale(name.sd + f"[{label}]" * (len(term.scales) > 1), scale, stated_scale))
-        table += [(name.cor, repr(term.correlation), "")] if term.correlation else []
+        if term.correlation:
+            table.append((name.cor, repr(term.correlation), ""))
         for short, own in name.own.items():
             declared = replace(term.declared[short], name=own)
             table += _own_parameters({own: declared}, {own: term.stated[short]}, {own: before.stated[short]})
-    table += [_scale("sigma", resolved.noise.sigma, given.noise.sigma)] if given.noise.has_sigma else []
+    if given.noise.has_sigma:
+        table.append(_scale("sigma", resolved.noise.sigma, given.noise.sigma))
     if resolved.noise.structure and given.noise.structure:
         structure = resolved.noise.structure
         table += _own_parameters(structure.declared, structure.priors, given.noise.structure.priors)

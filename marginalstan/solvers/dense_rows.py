@@ -36,7 +36,8 @@ class DenseRows:
     def left_out(self, columns: RowColumns, scales: Scales) -> Iterator[tuple[slice, LeftOut]]:
         from scipy.linalg.lapack import dtrtri
 
-        n, blocks = self.regression.n, self.regression.blocks
+        n = self.regression.n
+        blocks = self.regression.blocks
         require_memory((len(blocks) + 3) * n**2, f"Leave-one-out for {n:,} rows", "Validate with predict().")
         kernels = [columns.kernel(block) for block in blocks]
 

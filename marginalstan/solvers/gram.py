@@ -58,7 +58,7 @@ This is a chosen tolerance, far below any Monte Carlo error.
 class Eliminated(Protocol):
     """A tier that has been integrated out, and that can give its effects back.
 
-    Given everything outside the tier, a level's effects have covariance sigma² W Wᵀ and mean -W Wᵀ pull. The pull is the
+    Given all outside the tier, a level's effects have covariance sigma² W Wᵀ and mean -W Wᵀ pull. The pull is the
     level's cross-products with the outer tiers and the dense columns, times their coefficients. So a draw is
     W (sigma ξ - Wᵀ pull), for standard normal ξ.
     """

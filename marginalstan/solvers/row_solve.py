@@ -30,7 +30,8 @@ from marginalstan.solvers.row_columns import RowColumns
 
 def noise_precisions(regression: Regression, scales: Scales) -> Iterator[Any]:
     """The sparse Q at each node."""
-    n, structure = regression.n, regression.structure
+    n = regression.n
+    structure = regression.structure
     if structure is None:
         yield from [sparse.eye_array(n, format="csr")] * len(scales)
         return
@@ -71,7 +72,8 @@ def _coefficients(conditional: Conditional, scales: Scales) -> list[Effects]:
 
 
 def _left_out(regression: Regression, columns: RowColumns, parts: list[Effects], scales: Scales) -> LeftOut:
-    n, nodes = regression.n, len(scales)
+    n = regression.n
+    nodes = len(scales)
 
     # As (row, node, column): first f - y, and then a root of H. The first part has the most columns.
     fitted = np.zeros((n, nodes, parts[0].columns.shape[2]))
@@ -99,7 +101,8 @@ def _left_out(regression: Regression, columns: RowColumns, parts: list[Effects],
 
 def _covariance(loadings: list[Any], parts: list[Effects]) -> Array:
     """The posterior covariance, at one node, of the sum over the parts of loadings @ coefficients."""
-    size, count = loadings[0].shape[0], parts[0].columns.shape[2]
+    size = loadings[0].shape[0]
+    count = parts[0].columns.shape[2]
     local_levels = max((int(index.max()) + 1 for _, index in parts[0].local), default=0)
     shared_root = np.zeros((size, count))
     local_roots: dict[int, Any] = {}

@@ -58,7 +58,8 @@ def _are_numbered(labels: pd.Index, numbers: Index) -> bool:
 def _label_codes(labels: pd.Index, rows: pd.Index) -> tuple[Index, Index]:
     """A code for each of the input's labels and for each row's, the same for equal labels. A row with none has -1."""
     if _are_whole(labels) or _are_whole(rows):
-        labels, rows = _as_numbers(labels), _as_numbers(rows)
+        labels = _as_numbers(labels)
+        rows = _as_numbers(rows)
     codes, distinct = labels.factorize(use_na_sentinel=False)
     both_numbers = labels.dtype.kind in "iuf" and rows.dtype.kind in "iuf"
     if both_numbers or labels.dtype == rows.dtype != "interval":

@@ -190,7 +190,8 @@ class AR1(Correlation):
     @cached_property
     def _entries(self) -> tuple[Pairs, Index, Index]:
         """The pairs, and the lags on either side of each kind of diagonal entry. One past the last lag is none."""
-        steps, rows = self.steps, np.arange(self.n)
+        steps = self.steps
+        rows = np.arange(self.n)
         before, after = np.full((2, self.n), len(steps.gaps))
         before[steps.later] = after[steps.earlier] = steps.lag
         diagonal, one, other = distinct_pairs(np.minimum(before, after), np.maximum(before, after))
@@ -217,18 +218,22 @@ class AR1(Correlation):
         return new._in_unit(self.unit)
 
     def draw(self, rng: np.random.Generator, value: Array) -> Array:
-        steps, values = self.steps, rng.standard_normal((self.n, len(value)))
+        steps = self.steps
+        values = rng.standard_normal((self.n, len(value)))
         r, left = _checked_decay(value, self.spans)
         counter = np.arange(len(steps.lag))
         continues = np.append(False, steps.earlier[1:] == steps.later[:-1])[: len(counter)]
         depth = counter - np.maximum.accumulate(np.where(continues, 0, counter))
         for some in np.split(np.argsort(depth), np.cumsum(np.bincount(depth))[:-1]):
-            later, lag = steps.later[some], steps.lag[some]
+            later = steps.later[some]
+            lag = steps.lag[some]
             values[later] = r[lag] * values[steps.earlier[some]] + np.sqrt(left[lag]) * values[later]
         return values
 
     def whitened(self, values: Array, value: Array) -> tuple[Array, Array]:
-        steps, white, log_det = self.steps, values.copy(), np.zeros(values.shape[:2])
+        steps = self.steps
+        white = values.copy()
+        log_det = np.zeros(values.shape[:2])
         r, left = (part[steps.lag].T[..., None] for part in decay(value[:, 0], self.spans[:, None]))
         white[:, steps.later] = (values[:, steps.later] - r * values[:, steps.earlier]) / np.sqrt(left)
         log_det[:, steps.later] = np.log(left[..., 0])
@@ -236,9 +241,11 @@ class AR1(Correlation):
 
     def _around(self, time: Array, codes: Index) -> tuple[Index, Array]:
         """The rows just before and just after each new one, and the gaps in units, infinite where there is none."""
-        times, groups = np.append(self.time, time), np.append(self.groups.codes, codes)
+        times = np.append(self.time, time)
+        groups = np.append(self.groups.codes, codes)
         order = np.lexsort((times, groups))
-        is_own, before = order < self.n, np.empty(len(time), dtype=np.intp)
+        is_own = order < self.n
+        before = np.empty(len(time), dtype=np.intp)
         before[order[~is_own] - self.n] = np.cumsum(is_own)[~is_own] - 1
         places = np.array([before, before + 1])
         rows = order[is_own][places.clip(0, self.n - 1)]
@@ -261,7 +268,9 @@ class AR1(Correlation):
     ) -> tuple[Array, list[tuple[str, Array]]]:
         rho = priors["rho"]
         order = np.lexsort((self.time[rows], self.groups.codes[rows]))
-        time, codes, ordered = self.time[rows][order], self.groups.codes[rows][order], probes[order]
+        time = self.time[rows][order]
+        codes = self.groups.codes[rows][order]
+        ordered = probes[order]
         continues = np.append(False, codes[1:] == codes[:-1])
         gaps = np.where(continues, np.diff(time, prepend=time[0]), 0)
         if not isinstance(rho, float):
@@ -328,7 +337,9 @@ class AR1(Correlation):
 
 def _decayed_sums(steps: Array, values: Array) -> Array:
     """The sums s[i] = values[i] + steps[i] s[i - 1], where steps[0] is 0. Each pass doubles how far back they reach."""
-    sums, carried, reach = values.copy(), steps.copy(), 1
+    sums = values.copy()
+    carried = steps.copy()
+    reach = 1
     while carried.any():
         sums[reach:] += carried[reach:, None] * sums[:-reach]
         carried[reach:] = carried[reach:] * carried[:-reach]

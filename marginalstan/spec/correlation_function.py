@@ -180,7 +180,10 @@ class CorrelationFunction(Correlation):
     @cached_property
     def pairs(self) -> Pairs:
         """The kinds go pattern by pattern, through the lower triangle of each."""
-        first, second, kind, start = [], [], [], 0
+        first = []
+        second = []
+        kind = []
+        start = 0
         for some in self._by_size:
             count = some.size * (some.size + 1) // 2
             within = np.zeros((some.size, some.size), dtype=np.intp)
@@ -194,7 +197,8 @@ class CorrelationFunction(Correlation):
         return Pairs(np.concatenate(first), np.concatenate(second), kinds, np.ones(len(kinds)))
 
     def weights(self, value: Array) -> tuple[Array, Array]:
-        entries, log_det = [], np.zeros(len(value))
+        entries = []
+        log_det = np.zeros(len(value))
         for some, C in self.each_size(self._named(value)):
             inverse, own = _inverses(C)
             row, column = np.tril_indices(some.size)
@@ -210,7 +214,8 @@ class CorrelationFunction(Correlation):
         return normals[:, :, 0].T
 
     def whitened(self, values: Array, value: Array) -> tuple[Array, Array]:
-        white, log_det = np.empty(values.shape), np.empty(values.shape[:2])
+        white = np.empty(values.shape)
+        log_det = np.empty(values.shape[:2])
         for some, C in self.each_size(self._named(value)):
             L = np.linalg.cholesky(C)[:, some.pattern]
             white[:, some.rows] = np.linalg.solve(L, values[:, some.rows])
@@ -227,7 +232,8 @@ class CorrelationFunction(Correlation):
         values = self._named(value)
         mean, variance = np.empty((2, len(codes), len(value)))
         for group in np.unique(codes):
-            old, new = np.flatnonzero(self.groups.codes == group), np.flatnonzero(codes == group)
+            old = np.flatnonzero(self.groups.codes == group)
+            new = np.flatnonzero(codes == group)
             seen = self.position[None, old]
             cross = self._matrices(values, seen, position[None, new])[:, 0]
             slopes = np.linalg.solve(self._matrices(values, seen, seen)[:, 0], cross)

@@ -42,14 +42,19 @@ class KnownCorrelation(Correlation):
         from scipy.sparse.csgraph import connected_components
 
         count, codes = connected_components(matrix, directed=False)
-        sizes, order, cells, blocks = np.bincount(codes), np.argsort(codes, kind="stable"), matrix.tocoo(), []
+        sizes = np.bincount(codes)
+        order = np.argsort(codes, kind="stable")
+        cells = matrix.tocoo()
+        blocks = []
         what = f"The inverse of error_covariance, which connects up to {sizes.max():,} rows,"
         require_memory(8 * int(sizes @ sizes), what, "Set its negligible entries to 0, or use ar1(time) with se.")
-        starts, (group, within) = np.cumsum(sizes) - sizes, np.empty((2, len(codes)), dtype=np.intp)
+        starts = np.cumsum(sizes) - sizes
+        (group, within) = np.empty((2, len(codes)), dtype=np.intp)
         for size in np.unique(sizes):
             rows = order[starts[sizes == size, None] + np.arange(size)]
             group[rows], within[rows] = np.indices(rows.shape)
-            C, own = np.zeros((len(rows), size, size)), sizes[codes[cells.row]] == size
+            C = np.zeros((len(rows), size, size))
+            own = sizes[codes[cells.row]] == size
             C[group[cells.row[own]], within[cells.row[own]], within[cells.col[own]]] = cells.data[own]
             blocks.append((rows, C))
         groups = Factor(codes.astype(np.intp), np.arange(count))
@@ -107,10 +112,12 @@ class KnownCorrelation(Correlation):
         return values
 
     def whitened(self, values: Array, value: Array) -> tuple[Array, Array]:
-        white, log_det = np.empty(values.shape), np.empty(values.shape[:2])
+        white = np.empty(values.shape)
+        log_det = np.empty(values.shape[:2])
         for rows, C in self.blocks:
             L = np.linalg.cholesky(C)
-            white[:, rows], log_det[:, rows] = np.linalg.inv(L) @ values[:, rows], 2 * np.log(L.diagonal(0, 1, 2))
+            white[:, rows] = np.linalg.inv(L) @ values[:, rows]
+            log_det[:, rows] = 2 * np.log(L.diagonal(0, 1, 2))
         return white, log_det
 
     @property
@@ -170,7 +177,8 @@ def split_covariance(
     `kept` marks, among the rows of the table as it was given, those that `rows` labels.
     """
     V = _on_rows(given, rows, np.ones(len(rows), dtype=bool) if kept is None else kept)
-    cells, variances = V.tocoo(), V.diagonal()
+    cells = V.tocoo()
+    variances = V.diagonal()
     for i in np.flatnonzero(~np.isfinite(cells.data))[:1]:
         raise InputError(
             f"error_covariance is {cells.data[i]} between {place(cells.row[i])} and {place(cells.col[i])}. "

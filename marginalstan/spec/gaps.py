@@ -58,7 +58,8 @@ class Steps:
     def of(cls, time: Array, groups: Index) -> "Steps":
         order = np.lexsort((time, groups))
         joined = np.diff(groups[order]) == 0
-        earlier, later = order[:-1][joined], order[1:][joined]
+        earlier = order[:-1][joined]
+        later = order[1:][joined]
         rounding = rounding_of(time)
         codes, gaps = pd.factorize(in_units(time[later] - time[earlier], 1, rounding), sort=True)
         starts = np.diff(gaps, prepend=-np.inf) > rounding

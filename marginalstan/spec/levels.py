@@ -177,7 +177,8 @@ def _readings(label: Any, precision: type[np.floating[Any]]) -> tuple[str, str]:
     """The canonical form of the value that a label stands for, and the form that other text must share with it."""
     if isinstance(label, str):
         text = label.strip()
-        value, own = spelled_value(text), canonical(text)
+        value = spelled_value(text)
+        own = canonical(text)
         if own == text and ":" in text and ":".join(parts := _PART.findall(text)) == text:
             with suppress(ValueError):
                 own = ":".join(crossed_spelling(canonical(json.loads(p) if p[0] == '"' else p)) for p in parts)
@@ -197,7 +198,8 @@ def positions(wanted: Any, among: Any) -> NDArray[np.intp]:
     A label spelled alike comes first, and then the only one that stands for the same value. So 1, 1.0, True, "1" and
     "TRUE" agree, while "007" and 7 do not. Fractions are compared at the narrower precision of the two sides.
     """
-    wanted, among = listed(wanted), listed(among)
+    wanted = listed(wanted)
+    among = listed(among)
     spelled = {spelling(label): i for i, label in enumerate(among)}
     where = np.array([spelled.get(spelling(label), -1) for label in wanted], dtype=np.intp)
     types = {*map(type, wanted), *map(type, among)}

@@ -104,7 +104,8 @@ def row_values(values: Any, n: int, place: str, positive: bool = False) -> Array
 def as_matrix(data: Any, place: str) -> Matrix:
     columns = None
     if isinstance(data, Matrix):
-        data, columns = data.values, data.columns
+        columns = data.columns
+        data = data.values
     elif hasattr(data, "columns"):
         columns = data.columns.tolist() if isinstance(data, Counts) else list(data.columns)
     elif isinstance(getattr(data, "name", None), str) and hasattr(data, "is_monotonic_increasing"):

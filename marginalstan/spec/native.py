@@ -33,7 +33,8 @@ def _from_arrow(column: Any) -> Any:
         return native(column.to_pandas(integer_object_nulls=True))
     chunks = column.chunks if isinstance(column, pa.ChunkedArray) else [column]
     # Each chunk has a dictionary of its own, so they are laid end to end.
-    codes, start = [np.empty(0, dtype=np.int64)], 0
+    codes = [np.empty(0, dtype=np.int64)]
+    start = 0
     for chunk in chunks:
         own = chunk.indices.cast(pa.int64()).fill_null(-1).to_numpy()
         codes.append(np.where(own < 0, -1, own + start))

@@ -85,7 +85,8 @@ def _structure(parts: Sequence[Residual], n: int, has_se: bool, place: Place) ->
                 f"se states each row's sd, so it cannot be combined with {part!r}, which learns them. "
                 "If the sds are known only up to a factor, give weights = 1 / se**2."
             )
-    sigma, correlation = next(iter(sigmas), None), next(iter(correlations), None)
+    sigma = next(iter(sigmas), None)
+    correlation = next(iter(correlations), None)
     if correlation is not None:
         correlation.check(place)
         sigma = correlation.with_sds(sigma)

@@ -43,7 +43,9 @@ def overridden(terms: Sequence[Term], names: Sequence[Names], noise: Noise, prio
     """Apply a mapping keyed by posterior variable or coefficient label. The narrower key wins."""
     if not isinstance(priors, Mapping):
         raise InputError(f"priors must be a mapping such as {{'sigma': HalfNormal(1)}}, not {type(priors).__name__}.")
-    changed, targets, has_sigma = list(terms), _targets(terms, names), noise.has_sigma
+    changed = list(terms)
+    targets = _targets(terms, names)
+    has_sigma = noise.has_sigma
     if has_sigma:
         targets.pop("sigma", None)
         noise = replace(noise, sigma=checked_scale(priors.get("sigma", noise.sigma), "sigma"))
@@ -51,7 +53,8 @@ def overridden(terms: Sequence[Term], names: Sequence[Names], noise: Noise, prio
     if noise.structure is not None:
         own += noise.structure.keys
         noise = replace(noise, structure=noise.structure.overridden(priors))
-    edits, grouped = [], [i for i, term in enumerate(terms) if term.is_group_effect]
+    edits = []
+    grouped = [i for i, term in enumerate(terms) if term.is_group_effect]
     for key, prior in priors.items():
         if key in own:
             continue

@@ -46,13 +46,15 @@ class Precision:
         return self.correlation.pairs if self.sigma is None and self.correlation else self._kinds[0]
 
     def weights(self, values: Values, nodes: int) -> tuple[Array, Array]:
-        w, log_det = None, np.zeros(nodes)
+        w = None
+        log_det = np.zeros(nodes)
         with np.errstate(all="ignore"):
             if self.correlation is not None:
                 own = [values[name] for name in self.correlation.value_names]
                 w, log_det = self.correlation.weights(np.hstack([np.empty((nodes, 0)), *own]))
             if self.sigma is not None:
-                (_, inner, which, sums), b = self._kinds, values["b_sigma"]
+                (_, inner, which, sums) = self._kinds
+                b = values["b_sigma"]
                 exponent = sums @ b.T
                 scale = np.where(np.abs(exponent) < ABSURD, np.exp(-exponent), np.nan)
                 if w is None:

@@ -237,7 +237,8 @@ def distinct_pairs(first: Index, second: Index) -> tuple[Index, Index, Index]:
     codes = first * count + second
     if codes.max(initial=0) < len(codes):
         occurs = np.bincount(codes) > 0
-        codes, keys = (np.cumsum(occurs) - 1)[codes], np.flatnonzero(occurs)
+        codes = (np.cumsum(occurs) - 1)[codes]
+        keys = np.flatnonzero(occurs)
     else:
         codes, keys = pd.factorize(codes, sort=True)
     return codes, keys // count, keys % count

@@ -159,7 +159,8 @@ class Sigma(Residual):
 
     def resolved(self, stated: Stated) -> tuple[Normal, ...]:
         rows = self.strata[1]
-        low, high = rows.min(axis=0), rows.max(axis=0)
+        low = rows.min(axis=0)
+        high = rows.max(axis=0)
         units = np.where(((rows == low) | (rows == high)).all(axis=0), high - low, 2 * self._sd)
         return tuple(one or Normal(0, WIDTH / u) for one, u in zip(self.checked_prior(stated), units, strict=True))
 
@@ -169,7 +170,8 @@ class Sigma(Residual):
 
     def extrapolation(self, stated: Stated) -> tuple[float, float]:
         """The prior mean and sd of log sigma less the log sd of the rows, from columns whose range leaves out 0."""
-        rows, priors = self.strata[1], self.resolved(stated)
+        rows = self.strata[1]
+        priors = self.resolved(stated)
         away = np.where((rows.min(axis=0) > 0) | (rows.max(axis=0) < 0), self.totals / self.n, 0)
         mean, sd = np.array([(one.mean, one.sd) for one in priors], dtype=float).T
         return -float(away @ mean), float(np.linalg.norm(away * sd))

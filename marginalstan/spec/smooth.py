@@ -51,14 +51,19 @@ class Basis:
         return np.append(np.ones(self.curves, dtype=bool), self.has_line)
 
     def columns(self, x: Array, by: Factor | None) -> Matrix:
-        values, count, rows = self.spline(x), len(self.spline.knots) - 2, np.arange(len(x))
-        codes, prefixes = np.zeros(len(x), dtype=np.intp), [""]
+        values = self.spline(x)
+        count = len(self.spline.knots) - 2
+        rows = np.arange(len(x))
+        codes = np.zeros(len(x), dtype=np.intp)
+        prefixes = [""]
         if self.levels is not None and by is not None:
-            codes, prefixes = positions(by.levels, self.levels)[by.codes], [f"{spelling(v)}:" for v in self.levels]
+            codes = positions(by.levels, self.levels)[by.codes]
+            prefixes = [f"{spelling(v)}:" for v in self.levels]
             for i in np.flatnonzero(codes < 0)[:1]:
                 level = spelling(by.levels[by.codes[i]])
                 raise InputError(f"There is no curve for {level!r}, at {by_position(i)}, only {listing(self.levels)}.")
-        X, lined = np.zeros((len(x), self.curves + self.has_line.sum())), self.has_line[codes]
+        X = np.zeros((len(x), self.curves + self.has_line.sum()))
+        lined = self.has_line[codes]
         X[rows[:, None], codes[:, None] * count + np.arange(count)] = values[:, :-1]
         X[rows[lined], self.curves - 1 + np.cumsum(self.has_line)[codes[lined]]] = values[lined, -1]
         labels = [f"{prefix}{j + 1}" for prefix in prefixes for j in range(count)]
@@ -171,7 +176,8 @@ class Smooth(Pooled):
 
     def with_lines(self, kept: NDArray[np.bool_]) -> "Smooth":
         """With only some of the straight lines that it has."""
-        other, has_line = copy.copy(self), self.basis.has_line.copy()
+        other = copy.copy(self)
+        has_line = self.basis.has_line.copy()
         has_line[self.basis.has_line] = kept
         columns = np.flatnonzero(np.append(np.ones(self.basis.curves), kept))
         X = Matrix(self.X.values[:, columns], [self.X.labels[j] for j in columns])
@@ -213,7 +219,8 @@ def _check_levels(term: Smooth, by: Factor, place: Place) -> None:
 def _is_a_line(column: Array, line: Array, level: Index) -> bool:
     """Whether, wherever it is not 0, the column is a straight line in x within each level. So are x:f and f itself."""
     rows = np.flatnonzero(column)
-    codes, values = level[rows], column[rows]
+    codes = level[rows]
+    values = column[rows]
     levels = Grouping(codes, int(level.max()) + 1, np.column_stack([np.ones(len(rows)), line[rows]]))
     Q = factor_nest([levels])[0].spread()
     return bool(np.linalg.norm(values - Q @ (Q.T @ values)) <= SPANNED * np.linalg.norm(values))
@@ -224,7 +231,8 @@ def _warn_of_aliased_lines(term: Smooth, dropped: Array, holders: Array, known: 
 
     `holders` has the columns of the R factor for `known`, then for the lines that are kept. `dropped` has the rest.
     """
-    n, lengths = term.X.shape[0], np.linalg.norm(holders, axis=0)
+    n = term.X.shape[0]
+    lengths = np.linalg.norm(holders, axis=0)
     shares = np.linalg.lstsq(holders * safe_inverse(lengths), dropped / np.linalg.norm(dropped, axis=0), rcond=1e-10)[0]
     used = np.flatnonzero((np.abs(shares[: len(labels)]) > SPANNED).any(axis=1))
     line = term.X.values[:, term.basis.curves :].sum(axis=1)
@@ -245,7 +253,8 @@ def _warn_of_aliased_lines(term: Smooth, dropped: Array, holders: Array, known: 
 
 def _identified(term: Smooth, known: list[Part], labels: list[str], groups: list[Factor], place: Place) -> Smooth:
     n, k = term.X.shape
-    by, curves = term.by, term.basis.curves
+    by = term.by
+    curves = term.basis.curves
     if by is not None and term.basis.has_line.all():
         _check_levels(term, by, place)
     indicators = [] if by is None else [Part(np.eye(len(by.levels))[by.codes])]
@@ -278,7 +287,8 @@ def identified(terms: Sequence[Term], place: Place = by_position) -> tuple[Term,
         return tuple(terms)
     if all(isinstance(term, Smooth) for term in terms):
         warn("A smooth averages 0 over the rows, and no term takes up the outcome's mean. Add an intercept.")
-    known, result = [Part(np.ones((terms[0].X.shape[0], 1)))], list(terms)
+    known = [Part(np.ones((terms[0].X.shape[0], 1)))]
+    result = list(terms)
     labels = ["Intercept"]
     for term in terms:
         if not term.scales:

@@ -25,14 +25,16 @@ class Spline:
     """Their second derivatives, with the knots' range as the unit of x."""
 
     def __call__(self, x: Array) -> Array:
-        knots, width = self.knots, self.knots[-1] - self.knots[0]
+        knots = self.knots
+        width = self.knots[-1] - self.knots[0]
         inside = np.clip(x, knots[0], knots[-1])
         i = np.minimum(np.searchsorted(knots, inside, side="right") - 1, len(knots) - 2)
         gap = knots[i + 1] - knots[i]
         b, beyond, h = ((v / unit)[:, None] for v, unit in ((inside - knots[i], gap), (x - inside, gap), (gap, width)))
         a = 1 - b
         # The cubic between two knots, plus its derivative in b for each gap's length that x lies beyond them.
-        left, right = a**3 - a + beyond * (1 - 3 * a**2), b**3 - b + beyond * (3 * b**2 - 1)
+        left = a**3 - a + beyond * (1 - 3 * a**2)
+        right = b**3 - b + beyond * (3 * b**2 - 1)
         bend = h**2 / 6 * (left * self.curvatures[i] + right * self.curvatures[i + 1])
         return (a - beyond) * self.values[i] + (b + beyond) * self.values[i + 1] + bend
 
@@ -44,10 +46,12 @@ def candidates(x: Array) -> Array:
 
 
 def fitted_spline(x: Array, knots: Array) -> Spline:
-    k, h = len(knots), np.diff(knots) / np.ptp(knots)
+    k = len(knots)
+    h = np.diff(knots) / np.ptp(knots)
     # With second derivatives c at the inner knots, ∫f''² = cᵀ B c, and the chords' slope changes there by B c.
     B = np.diag((h[:-1] + h[1:]) / 3) + np.diag(h[1:-1] / 6, 1) + np.diag(h[1:-1] / 6, -1)
-    L, zeros = np.linalg.cholesky(B), np.zeros((1, k - 2))
+    L = np.linalg.cholesky(B)
+    zeros = np.zeros((1, k - 2))
     curves = np.vstack([zeros, zeros, np.cumsum(h[1:, None] * np.cumsum(L, axis=0), axis=0)])
     values = np.column_stack([np.ones(k), np.append(0, np.cumsum(h)), curves])
     curvatures = np.pad(np.linalg.inv(L).T, ((1, 1), (2, 0)))

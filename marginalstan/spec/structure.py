@@ -157,7 +157,8 @@ def _square(given: Any, place: str) -> Array:
 
 
 def factored_covariance(K: Array, place: str) -> Covariance:
-    largest, gap = np.abs(K).max(), np.abs(K - K.T)
+    largest = np.abs(K).max()
+    gap = np.abs(K - K.T)
     if gap.max() > ASYMMETRY * largest:
         i, j = np.unravel_index(gap.argmax(), K.shape)
         raise InputError(
@@ -204,7 +205,8 @@ def _unpadded(label: object) -> str:
 
 def label_order(wanted: Any, among: Any, place: str, what: str) -> Index:
     """Where each wanted label stands among those of `place`, which must have it exactly once."""
-    wanted, among = listed(wanted), listed(among)
+    wanted = listed(wanted)
+    among = listed(among)
     if repeated := [label for label, count in Counter(map(spelling, among)).items() if count > 1]:
         raise InputError(f"{place} has repeated labels: {listing(repeated)}. Give each {what} once.")
     where = positions(wanted, among)

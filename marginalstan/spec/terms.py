@@ -177,7 +177,8 @@ class Term:
 
     def new_input(self, given: Any) -> NewInput:
         """For new rows, from what the user or the formula gave."""
-        place, k = f"The new X of {self!r}", self.X.shape[1]
+        place = f"The new X of {self!r}"
+        k = self.X.shape[1]
         if isinstance(given, Counts):
             given = like_fitted(self.X, given, place)
         elif isinstance(given, pd.DataFrame) and self.X.columns is not None:
@@ -242,7 +243,8 @@ class Fixed(Term):
         self._set_priors(prior=prior)
 
     def _set_priors(self, **priors: Any) -> None:
-        prior, k = priors["prior"], self.X.shape[1]
+        prior = priors["prior"]
+        k = self.X.shape[1]
         if isinstance(prior, Normal):
             for values in (prior.mean, prior.sd):
                 if np.size(values) not in (1, k):
@@ -306,7 +308,8 @@ class Pooled(Term):
         warn_of_missing_code(self.X.values, f"X of {self!r}")
         if covariance is not None and penalty is not None:
             raise InputError(f"{self!r} has both a covariance and a penalty. Give one of them.")
-        columns, k = self.X.columns, self.X.shape[1]
+        columns = self.X.columns
+        k = self.X.shape[1]
         if covariance is not None:
             covariance = column_covariance(covariance, columns, k, f"The covariance of {self!r}")
         if penalty is not None:

@@ -93,8 +93,10 @@ class Unstructured(Correlation):
         correlation: LKJ | None = None,
         prior: Normal | Sequence[Normal | None] | None = None,
     ) -> None:
-        factor, name = as_factor(visit, "The visit of Unstructured"), getattr(visit, "name", None)
-        n, label = len(factor.codes), name if isinstance(name, str) else "visit"
+        factor = as_factor(visit, "The visit of Unstructured")
+        name = getattr(visit, "name", None)
+        n = len(factor.codes)
+        label = name if isinstance(name, str) else "visit"
         labelled = first_labelled("Unstructured", visit=visit, groups=groups)
         groups = checked_groups(groups, n, "Unstructured", "visit")
         self._start(n, labelled, visit=factor, position=factor.codes, groups=groups, label=label, sd_prior=prior)
@@ -133,7 +135,8 @@ class Unstructured(Correlation):
 
     @cached_property
     def patterns(self) -> list[Patterns]:
-        sizes, patterns = np.bincount(self.groups.codes), []
+        sizes = np.bincount(self.groups.codes)
+        patterns = []
         starts = np.cumsum(sizes) - sizes
         for size in np.unique(sizes[sizes > 0]):
             rows = self._order[starts[sizes == size, None] + np.arange(size)]
@@ -142,7 +145,9 @@ class Unstructured(Correlation):
         return patterns
 
     def check(self, place: Place) -> None:
-        codes, levels, order = self.visit.codes, self.visit.levels, self._order
+        codes = self.visit.codes
+        levels = self.visit.levels
+        order = self._order
         if not 2 <= len(levels) <= MOST_VISITS:
             raise InputError(
                 f"An unstructured covariance takes from 2 to {MOST_VISITS} visits, but {self.label!r} has "
@@ -175,7 +180,10 @@ class Unstructured(Correlation):
 
     @cached_property
     def pairs(self) -> Pairs:
-        first, second, kind, start = [], [], [], 0
+        first = []
+        second = []
+        kind = []
+        start = 0
         for some in self.patterns:
             size, count = some.visits.shape
             first.append(np.repeat(some.rows, size, axis=1).ravel())
@@ -231,10 +239,13 @@ class Unstructured(Correlation):
         return (every @ r_factor_of_gram(self._matrices(value)))[:, codes, self.position].T
 
     def whitened(self, values: Array, value: Array) -> tuple[Array, Array]:
-        R, white, log_det = self._matrices(value), np.empty(values.shape), np.empty(values.shape[:2])
+        R = self._matrices(value)
+        white = np.empty(values.shape)
+        log_det = np.empty(values.shape[:2])
         for visits, rows in self._by_pattern():
             L = np.linalg.cholesky(R[:, None, visits[:, None], visits])
-            white[:, rows], log_det[:, rows] = np.linalg.inv(L) @ values[:, rows], 2 * np.log(L.diagonal(0, 2, 3))
+            white[:, rows] = np.linalg.inv(L) @ values[:, rows]
+            log_det[:, rows] = 2 * np.log(L.diagonal(0, 2, 3))
         return white, log_det
 
     def neighbours(self, position: Index, codes: Index) -> tuple[Index, NDArray[np.bool_]]:
@@ -255,7 +266,8 @@ class Unstructured(Correlation):
     def derivatives(
         self, priors: Mapping[str, Stated], rows: Index | slice, probes: Array, rng: np.random.Generator
     ) -> tuple[Array, list[tuple[str, Array]]]:
-        count, visit = len(self.visit.levels), self.visit.codes[rows]
+        count = len(self.visit.levels)
+        visit = self.visit.codes[rows]
         present, group = np.unique(self.groups.codes[rows], return_inverse=True)
         totals = np.zeros((count, len(present), probes.shape[1]))
         totals[visit, group] = probes
@@ -280,7 +292,8 @@ class Unstructured(Correlation):
     def marginal_stan_data(self, pairs: Pairs) -> dict[str, Any]:
         i, j = example_rows(pairs)
         seen, pattern, group = self._stan_patterns()
-        visit, count = self.visit.codes, seen.shape[1]
+        visit = self.visit.codes
+        count = seen.shape[1]
         place = (pattern[group[i]] * count + visit[i]) * count + visit[j]
         data = {"patterns_": len(seen), "visits_": count, "seen_": seen}
         return data | {"groups_": np.bincount(pattern), "place_": place + 1}

@@ -42,7 +42,9 @@ def unused(name: str, taken: Collection[str]) -> str:
 def name_terms(terms: Sequence[Term], noise: Noise) -> tuple[Names, ...]:
     """A term keeps its name unless a scale, a dimension or an earlier term has it. netCDF forbids a slash."""
     plain = [term.name.replace("/", "_") for term in terms]
-    taken, derived, own = set(RESERVED), [], []
+    taken = set(RESERVED)
+    derived = []
+    own = []
     if noise.structure is not None:
         taken.update(noise.structure.declared, *([one.name, *one.coords] for one in noise.structure.parameters))
     for term, name in zip(terms, plain, strict=True):
@@ -72,7 +74,10 @@ def list_variables(
 
     A scale that is fixed at a number is no variable.
     """
-    fixed, scales, means, effects = [], [], [], []
+    fixed = []
+    scales = []
+    means = []
+    effects = []
     for term, name in zip(terms, names, strict=True):
         columns = {f"{name.value}_column": term.X.labels}
         if not term.scales:

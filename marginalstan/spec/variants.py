@@ -79,7 +79,8 @@ _KEYS: tuple[Callable[[Variant], Hashable | None], ...] = (
 
 def _pairs(fitted: list[Variant], new: list[Variant]) -> Iterator[tuple[int, int]]:
     """The places of each fitted and new variant that share a key, and whose alleles suit only each other."""
-    open_fitted, open_new = set(range(len(fitted))), set(range(len(new)))
+    open_fitted = set(range(len(fitted)))
+    open_new = set(range(len(new)))
     for key_of in _KEYS:
         if not open_fitted:
             return
@@ -122,14 +123,16 @@ def _are_the_same(fitted: Counts, new: Counts) -> bool:
 def _by_variant(fitted: Counts, new: Counts, place: str) -> tuple[Index, Flags]:
     assert fitted.store.variants is not None
     assert new.store.variants is not None
-    old_variants, new_variants = _variants(fitted, fitted.store.variants), _variants(new, new.store.variants)
+    old_variants = _variants(fitted, fitted.store.variants)
+    new_variants = _variants(new, new.store.variants)
     where = np.full(len(old_variants), -1)
     for i, j in _pairs(old_variants, new_variants):
         where[i] = j
 
     # The label of a variant whose id repeats ends in its line number, which is all that is left to go by.
     unmatched = np.flatnonzero(where < 0).tolist()
-    taken, guessed = set(where.tolist()), []
+    taken = set(where.tolist())
+    guessed = []
     labels = fitted.columns[unmatched]
     for i, j, label in zip(unmatched, positions(labels, new.columns).tolist(), labels, strict=True):
         if j >= 0 and j not in taken and old_variants[i][1:] == new_variants[j][1:]:
@@ -150,10 +153,12 @@ def _by_variant(fitted: Counts, new: Counts, place: str) -> tuple[Index, Flags]:
 
 def _by_label(labels: list[Any], new: Counts, place: str) -> tuple[Index, Flags]:
     """For a fit that knows only labels such as rs123_A: one of a data frame, or saved without its variants."""
-    where, table = positions(labels, new.columns), new.store.variants
+    where = positions(labels, new.columns)
+    table = new.store.variants
     if table is None:
         return where, np.zeros(len(labels), dtype=bool)
-    distinct, lines = _distinct_ids(table)[new.column_at], table.iloc[new.column_at]
+    distinct = _distinct_ids(table)[new.column_at]
+    lines = table.iloc[new.column_at]
     of_other_allele = positions(labels, lines["id"] + "_" + lines["allele_2"])
     swapped = (where < 0) & (of_other_allele >= 0) & distinct[of_other_allele]
     where = np.where(swapped, of_other_allele, where)
@@ -181,7 +186,8 @@ def like_fitted(fitted: Matrix, new: Counts, place: str) -> Counts:
     if fitted.columns is None:
         if new.shape[1] != fitted.shape[1]:
             return new  # which the caller refuses
-        where, swapped = np.arange(new.shape[1]), np.zeros(new.shape[1], dtype=bool)
+        where = np.arange(new.shape[1])
+        swapped = np.zeros(new.shape[1], dtype=bool)
     else:
         where, swapped = _places(fitted, new, place)
     labels = fitted.labels
