@@ -47,6 +47,7 @@ class _Expansion:
     def sum(
         self, summands: Sequence[tuple[bool, Node]], positive: bool, start: Iterable[Product] = ()
     ) -> list[Product]:
+        """Add and remove each summand's terms in turn. `positive` is False if this whole sum is subtracted."""
         terms = {frozenset(term): term for term in start}
         for added, node in summands:
             part: list[Product] = []
@@ -77,10 +78,13 @@ class _Expansion:
             case "^", [base, Node("number", power)] if (
                 base.kind in ("(", ".", "string") and power.strip("0").isdecimal()
             ):
-                terms = first = self.terms(base, positive)
+                first = self.terms(base, positive)
+                terms = first
                 for _ in range(int(min(float(power), MAX_TERMS)) - 1):
-                    if terms == (terms := self.crossed(terms, first)):
+                    higher = self.crossed(terms, first)
+                    if higher == terms:
                         break
+                    terms = higher
                 return terms
             case "^", _:
                 raise InputError(f"In a formula, ^ crosses terms. For a power, write I({node}).")
@@ -93,7 +97,8 @@ class _Expansion:
                     outer, nested = (left, right) if node.kind == "/" else (right, left)
                     kept = outer if node.kind == "/" or self.version == 1 else []
                     return _distinct(kept + self.crossed([sum(outer, ())], nested))
-                return _distinct((left + right) * (node.kind == "*") + self.crossed(left, right))
+                margins = left + right if node.kind == "*" else []
+                return _distinct(margins + self.crossed(left, right))
             case "|" | "||", _:
                 advice = "A group term stands in its own brackets, and is added to the rest: y ~ x + (1 | g)."
             case "string", _:
@@ -111,6 +116,7 @@ class _Expansion:
         return _distinct(first + second for first in left for second in right)
 
     def spend(self, count: int) -> None:
+        """Count terms as they are made, so that a huge expansion is refused before it is built."""
         self.work += count
         if self.work > 2 * MAX_TERMS or count > MAX_TERMS:
             raise InputError(f"The formula expands to more than {MAX_TERMS:,} terms, the limit. Cross fewer columns.")
@@ -124,8 +130,10 @@ def expand(
     summands: Sequence[tuple[bool, Node]], patterns: Mapping[str, list[str]], version: int, intercept: bool = True
 ) -> Sum:
     expansion = _Expansion(patterns, version)
-    terms = expansion.sum(summands, True, [()] * (version == 1))
-    terms = sorted((term for term in [()] * expansion.intercept + terms if term or intercept), key=len)
+    terms = expansion.sum(summands, True, start=[()] if version == 1 else [])
+    if expansion.intercept:
+        terms = [(), *terms]
+    terms = sorted((term for term in terms if term or intercept), key=len)
     used = {label for term in terms for label in term}
     return Sum({label: one for label, one in expansion.variables.items() if label in used}, terms, version)
 
@@ -155,7 +163,12 @@ def _whole_in_r(terms: Sum, factors: Collection[str]) -> list[set[str]]:
     constant = () in terms.terms
     for i, term in enumerate(terms.terms):
         own = {label for label in term if label in factors}
-        whole.append({one for one in own if term[1:] and not set.intersection(*(holders[v] for v in term if v != one))})
+        without_margin = set()
+        for factor in own:
+            holders_of_rest = [holders[label] for label in term if label != factor]
+            if holders_of_rest and not set.intersection(*holders_of_rest):
+                without_margin.add(factor)
+        whole.append(without_margin)
         if own and not constant:
             whole[i].add(next(label for label in terms.variables if label in own))
             constant = True

@@ -109,7 +109,7 @@ def _label(node: Node, floor: int = 0) -> str:
         return ":".join(map(_label, node.args))
     if rank := PYTHON.get(node.kind):
         symbol = _IN_LABELS.get(node.kind, node.kind)
-        (*left, right) = node.args
+        *left, right = node.args
         text = symbol + (" " + _label(right, rank + (node.kind != "^")) if left else _label(right, rank))
         if left:
             text = f"{_label(left[0], rank + (node.kind == '^' or rank == PYTHON['==']))} {text}"
@@ -278,7 +278,7 @@ class _Compiler:
         self.transforms += 1
         key = f"{self.label} #{self.transforms}"
         argument = self._numeric(call.args[0])
-        (args, options) = self._literals(call.args[1:])
+        args, options = self._literals(call.args[1:])
 
         def evaluate(table: Table, learned: Learned) -> Any:
             x = np.broadcast_to(_one_column(argument(table, learned)), len(table.rows))

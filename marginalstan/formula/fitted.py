@@ -196,7 +196,7 @@ class Formula:
         return other
 
     def _curve_columns(self, part: Curve, table: Table) -> Matrix:
-        (x, by) = self.curve_inputs(part, table)
+        x, by = self.curve_inputs(part, table)
         prefix = f"{part.name} #"
         state = {key.removeprefix(prefix): values for key, values in self._learned.arguments.items()}
         return Basis.from_state(state, None if by is None else by.levels).columns(x, by)

@@ -189,7 +189,10 @@ class AR1(Correlation):
 
     @cached_property
     def _entries(self) -> tuple[Pairs, Index, Index]:
-        """The pairs, and the lags on either side of each kind of diagonal entry. One past the last lag is none."""
+        """The entries of the tridiagonal precision, and the lags on either side of each kind of diagonal entry.
+
+        A lag is an index into the distinct gaps. One past the last lag marks a row with no neighbour on that side.
+        """
         steps = self.steps
         rows = np.arange(self.n)
         before, after = np.full((2, self.n), len(steps.gaps))
@@ -206,10 +209,13 @@ class AR1(Correlation):
 
     def weights(self, value: Array) -> tuple[Array, Array]:
         # A step with correlation r adds r² / (1 - r²) to the 1 at each of its ends, and joins them by -r / (1 - r²).
-        r, left = decay(value[:, 0], self.spans[:, None])
+        r, innovation_variance = decay(value[:, 0], self.spans[:, None])
         _, one, other = self._entries
-        ends = np.vstack([r * r / left, np.zeros(len(value))])
-        return np.vstack([1 + ends[one] + ends[other], -r / left]), self.steps.counts.astype(float) @ np.log(left)
+        ends = np.vstack([r * r / innovation_variance, np.zeros(len(value))])
+        diagonal = 1 + ends[one] + ends[other]
+        off_diagonal = -r / innovation_variance
+        log_det = self.steps.counts.astype(float) @ np.log(innovation_variance)
+        return np.vstack([diagonal, off_diagonal]), log_det
 
     def like(self, position: Array, groups: Factor) -> Self:
         return type(self)(position, groups)._in_unit(self.unit)
@@ -221,6 +227,7 @@ class AR1(Correlation):
         steps = self.steps
         values = rng.standard_normal((self.n, len(value)))
         r, left = _checked_decay(value, self.spans)
+        # A step's depth is its place in its series. The recursion takes all the steps of one depth at once.
         counter = np.arange(len(steps.lag))
         continues = np.append(False, steps.earlier[1:] == steps.later[:-1])[: len(counter)]
         depth = counter - np.maximum.accumulate(np.where(continues, 0, counter))
@@ -259,9 +266,13 @@ class AR1(Correlation):
 
     def given(self, residuals: Array, position: Array, codes: Index, value: Array) -> tuple[Array, Array]:
         rows, gaps = self._around(position, codes)
-        (r, left), (s, right) = (_checked_decay(value, side) for side in gaps)
+        # The process is Markov, so only the two neighbours matter. With r and s the correlations with them,
+        # the mean is (r (1 - s²) before + s (1 - r²) after) / (1 - r² s²).
+        r, left = _checked_decay(value, gaps[0])  # left is 1 - r²
+        s, right = _checked_decay(value, gaps[1])  # right is 1 - s²
         total = left + right - left * right
-        return (r * right * residuals[rows[0]] + s * left * residuals[rows[1]]) / total, left * right / total
+        mean = (r * right * residuals[rows[0]] + s * left * residuals[rows[1]]) / total
+        return mean, left * right / total
 
     def derivatives(
         self, priors: Mapping[str, Stated], rows: Index | slice, probes: Array, rng: np.random.Generator

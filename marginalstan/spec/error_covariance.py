@@ -27,7 +27,10 @@ SINGULAR = 1e-10
 
 
 DENSE_SHARE = 0.15
-"""A known correlation whose inverse has this share of its entries goes to the full Stan program as a matrix."""
+"""A known correlation whose inverse has this share of its entries goes to the full Stan program as a matrix.
+
+It is a rule of thumb that affects only speed.
+"""
 
 
 class KnownCorrelation(Correlation):
@@ -49,7 +52,9 @@ class KnownCorrelation(Correlation):
         what = f"The inverse of error_covariance, which connects up to {sizes.max():,} rows,"
         require_memory(8 * int(sizes @ sizes), what, "Set its negligible entries to 0, or use ar1(time) with se.")
         starts = np.cumsum(sizes) - sizes
-        (group, within) = np.empty((2, len(codes)), dtype=np.intp)
+        # Each row's place in the stack of groups of its size, and its place within its group.
+        group = np.empty(len(codes), dtype=np.intp)
+        within = np.empty(len(codes), dtype=np.intp)
         for size in np.unique(sizes):
             rows = order[starts[sizes == size, None] + np.arange(size)]
             group[rows], within[rows] = np.indices(rows.shape)
@@ -77,6 +82,7 @@ class KnownCorrelation(Correlation):
                     continue
             except np.linalg.LinAlgError:
                 pass
+            # Name the rows that weigh most in the eigenvector of the smallest eigenvalue.
             values, vectors = np.linalg.eigh(C)
             worst = int(values[:, 0].argmin())
             shares = np.abs(vectors[worst, :, 0])

@@ -13,39 +13,49 @@ from marginalstan.spec.residuals import Correlation, Residual, distinct_pairs, d
 from marginalstan.spec.sigma import Sigma
 
 ABSURD = 300
-"""A log weight beyond this gives NaN, since products of such weights would overflow or vanish."""
+"""A log weight beyond this gives NaN, since products of such weights would overflow or vanish.
+
+A double reaches about exp(709), so the product of two weights within this limit is still finite.
+"""
 
 
 @dataclass(frozen=True, eq=False)
 class Precision:
-    """Q = D⁻¹ C⁻¹ D⁻¹, for the sds D of a `Sigma` and a correlation C. It holds all that needs no prior."""
+    """The noise's precision Q = D⁻¹ C⁻¹ D⁻¹, for the sds D of a `Sigma` and a correlation matrix C.
+
+    Entries of Q that are the same function of the parameters are of one *kind*, and each kind is computed once.
+    """
 
     sigma: Sigma | None
     correlation: Correlation | None
 
     @cached_property
     def _kinds(self) -> tuple[Pairs, Index | None, Index, Array]:
-        """With a Sigma: the pairs, each kind's kind in C⁻¹ (None if the same) and row of `sums`, and `sums`.
+        """The kinds of entry when there is a Sigma, whose predictors are X.
 
-        Entry (i, j) is that of C⁻¹ times exp(-(X[i] + X[j]) · b_sigma), and `sums` has the distinct X[i] + X[j].
+        Entry (i, j) of Q is that of C⁻¹ times exp(-(X[i] + X[j]) · b_sigma). The four results are Q's pairs, each
+        kind's kind in C⁻¹ (None if they are the same), each kind's row of `sums`, and `sums`: the distinct X[i] + X[j].
         """
         assert self.sigma is not None
         stratum, X = self.sigma.strata
         if self.correlation is None:
             rows = np.arange(len(stratum))
             return Pairs(rows, rows, stratum, np.ones(len(rows))), None, np.arange(len(X)), 2 * X
+
         pairs = self.correlation.pairs
-        joined, one, other = distinct_pairs(stratum[pairs.first], stratum[pairs.second])
-        merged, sums = distinct_rows(X[one] + X[other])
-        kind, inner, which = distinct_pairs(pairs.kind, merged[joined])
-        same = len(inner) == pairs.kinds
-        return pairs if same else replace(pairs, kind=kind), None if same else inner, which, sums
+        strata_of_entry, one, other = distinct_pairs(stratum[pairs.first], stratum[pairs.second])
+        sum_of_strata, sums = distinct_rows(X[one] + X[other])
+        kind, correlation_kind, sum_of_kind = distinct_pairs(pairs.kind, sum_of_strata[strata_of_entry])
+        if len(correlation_kind) == pairs.kinds:
+            return pairs, None, sum_of_kind, sums
+        return replace(pairs, kind=kind), correlation_kind, sum_of_kind, sums
 
     @property
     def pairs(self) -> Pairs:
         return self.correlation.pairs if self.sigma is None and self.correlation else self._kinds[0]
 
     def weights(self, values: Values, nodes: int) -> tuple[Array, Array]:
+        """Q's entries as (kind, node), and log det Q⁻¹ by node."""
         w = None
         log_det = np.zeros(nodes)
         with np.errstate(all="ignore"):
@@ -53,15 +63,15 @@ class Precision:
                 own = [values[name] for name in self.correlation.value_names]
                 w, log_det = self.correlation.weights(np.hstack([np.empty((nodes, 0)), *own]))
             if self.sigma is not None:
-                (_, inner, which, sums) = self._kinds
+                _, correlation_kind, sum_of_kind, sums = self._kinds
                 b = values["b_sigma"]
                 exponent = sums @ b.T
                 scale = np.where(np.abs(exponent) < ABSURD, np.exp(-exponent), np.nan)
                 if w is None:
                     w = scale
                 else:
-                    w = w if inner is None else w[inner]
-                    w *= scale[which]
+                    w = w if correlation_kind is None else w[correlation_kind]
+                    w *= scale[sum_of_kind]
                 log_det = log_det + 2 * (b @ self.sigma.totals)
             assert w is not None
             if (absurd := ~np.isfinite(log_det + w.sum(axis=0))).any():

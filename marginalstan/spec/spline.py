@@ -25,12 +25,15 @@ class Spline:
     """Their second derivatives, with the knots' range as the unit of x."""
 
     def __call__(self, x: Array) -> Array:
+        """The functions' values at x, as (row, function)."""
         knots = self.knots
         width = self.knots[-1] - self.knots[0]
         inside = np.clip(x, knots[0], knots[-1])
         i = np.minimum(np.searchsorted(knots, inside, side="right") - 1, len(knots) - 2)
         gap = knots[i + 1] - knots[i]
-        b, beyond, h = ((v / unit)[:, None] for v, unit in ((inside - knots[i], gap), (x - inside, gap), (gap, width)))
+        b = ((inside - knots[i]) / gap)[:, None]  # the share of the way from knot i to the next
+        beyond = ((x - inside) / gap)[:, None]
+        h = (gap / width)[:, None]
         a = 1 - b
         # The cubic between two knots, plus its derivative in b for each gap's length that x lies beyond them.
         left = a**3 - a + beyond * (1 - 3 * a**2)
@@ -46,19 +49,24 @@ def candidates(x: Array) -> Array:
 
 
 def fitted_spline(x: Array, knots: Array) -> Spline:
+    """The basis for these knots, made orthogonal on the fitted values x, as in the Demmler-Reinsch form."""
     k = len(knots)
     h = np.diff(knots) / np.ptp(knots)
     # With second derivatives c at the inner knots, ∫f''² = cᵀ B c, and the chords' slope changes there by B c.
     B = np.diag((h[:-1] + h[1:]) / 3) + np.diag(h[1:-1] / 6, 1) + np.diag(h[1:-1] / 6, -1)
+    # So with B = L Lᵀ, the curves c = L⁻ᵀ have a unit penalty each, and their values are a double sum of L.
     L = np.linalg.cholesky(B)
     zeros = np.zeros((1, k - 2))
     curves = np.vstack([zeros, zeros, np.cumsum(h[1:, None] * np.cumsum(L, axis=0), axis=0)])
     values = np.column_stack([np.ones(k), np.append(0, np.cumsum(h)), curves])
     curvatures = np.pad(np.linalg.inv(L).T, ((1, 1), (2, 0)))
+
+    # The functions are a constant, a line and the curves. Take the first two out of the curves, on the fitted rows.
+    # Then rotate the curves to be orthogonal there, which leaves their penalty the identity.
     R = np.linalg.qr(Spline(knots, values, curvatures)(x), mode="r") / np.sqrt(len(x))
     _, sizes, Vt = np.linalg.svd(R[2:, 2:])
     line = np.linalg.inv(R[:2, :2])
     curved = np.vstack([-line @ R[:2, 2:], np.eye(k - 2)]) @ Vt.T / np.linalg.norm(sizes)
     change = np.column_stack([curved, np.pad(line[:, 1], (0, k - 2))])
-    change *= np.where(values[-1] @ change < 0, -1, 1)
+    change *= np.where(values[-1] @ change < 0, -1, 1)  # fix the arbitrary signs
     return Spline(knots, values @ change, curvatures @ change)

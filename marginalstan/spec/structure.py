@@ -185,11 +185,12 @@ def factored_covariance(K: Array, place: str) -> Covariance:
 
 
 def _nearest_covariance(K: Array, place: str) -> Covariance:
-    """In the Frobenius norm."""
+    """K with its negative eigenvalues set to 0, which is the nearest covariance matrix in the Frobenius norm."""
     values, vectors = interruptibly(np.linalg.eigh, K)
     kept = values > values[-1] * len(K) * np.finfo(float).eps
     root = vectors[:, kept] * np.sqrt(values[kept])
-    change = (nearest := root @ root.T) - K
+    nearest = root @ root.T
+    change = nearest - K
     warn(
         f"{place} has negative eigenvalues, down to {values[0]:.3g}, as an estimate from incomplete data can. The "
         f"nearest valid matrix is used, in which they are 0. That changes it by "

@@ -140,7 +140,10 @@ class Unstructured(Correlation):
         starts = np.cumsum(sizes) - sizes
         for size in np.unique(sizes[sizes > 0]):
             rows = self._order[starts[sizes == size, None] + np.arange(size)]
-            _, example, pattern, counts = np.unique((1 << self.visit.codes[rows]).sum(axis=1), True, True, True)
+            visit_bits = (1 << self.visit.codes[rows]).sum(axis=1)  # one integer for each group's set of visits
+            _, example, pattern, counts = np.unique(
+                visit_bits, return_index=True, return_inverse=True, return_counts=True
+            )
             patterns.append(Patterns(rows, pattern, self.visit.codes[rows[example]].T, counts))
         return patterns
 
@@ -254,7 +257,10 @@ class Unstructured(Correlation):
         return np.flatnonzero(np.isin(self.groups.codes, codes[~repeats])), repeats
 
     def given(self, residuals: Array, position: Index, codes: Index, value: Array) -> tuple[Array, Array]:
-        R, mean, variance = self._matrices(value), *np.empty((2, len(codes), len(value)))
+        # Regress a new visit n on the visits o that its group has: the slopes are R_oo⁻¹ R_on.
+        R = self._matrices(value)
+        mean = np.empty((len(codes), len(value)))
+        variance = np.empty((len(codes), len(value)))
         for visits, rows in self._by_pattern():
             group = pd.Index(self.groups.codes[rows[:, 0]]).get_indexer(codes)
             new = np.flatnonzero(group >= 0)
