@@ -17,8 +17,10 @@ ABOVE = 3.0
 """At a high corner, a scale is this many times what would explain the whole outcome."""
 BELOW = 100.0
 """At a low corner, a scale is its usual guess divided by this."""
-NOISE_REACH = 2.0
-"""The corners along an own parameter's axes: a factor of e² in a length or a stratum's sd, or a correlation ±0.96."""
+OWN_REACH = 2.0
+"""The corners along an own parameter's axes: a factor of e² in a length, or a correlation of ±0.96."""
+STRATUM_REACH = 4.0
+"""At a corner, some strata's sds are a factor of e⁴ under the others'."""
 COLLINEAR = 0.1
 """A varying column with under this share of its length apart from the earlier ones gets a start of its own."""
 
@@ -82,24 +84,30 @@ def starts(space: Space) -> Array:
     for key in space.priors:
         points.append(space.encode(low | {key: high[key]}))
         points.append(space.encode(high | {key: low[key]}))
-    points += _noise_corners(space, space.encode(usual))
+    points += _own_corners(space, usual)
     distinct = np.array(list(dict.fromkeys(map(tuple, points))))
     with np.errstate(all="ignore"):
         return apply_all(space.shears, distinct, back=True)[0]
 
 
-def _noise_corners(space: Space, centre: Array) -> list[Array]:
-    """Each stratum in turn is far more precise than the rest, or far less.
+def _own_corners(space: Space, usual: dict[Key, float]) -> list[Array]:
+    """Along the parameters of terms and of the noise.
 
-    A length is in turn long and short, and a bounded parameter nears each bound.
+    A length is in turn long and short, and a bounded parameter nears each bound. Each stratum is in turn far more
+    precise than the rest, and then the only one that is not.
     """
+    centre = space.encode(usual)
+    precise = space.encode(usual | {SIGMA: usual[SIGMA] * np.exp(-STRATUM_REACH)})
     corners = []
     for parameter in space.regression.own_parameters:
         axes = np.arange(len(centre))[space.noise[parameter.name][0]]
         if space.is_correlation[axes].any():
             continue
         moves = list(np.eye(len(centre))[axes])
-        if parameter.name == "b_sigma" and len(axes) > 1:
-            moves.append(np.sum(moves, axis=0))  # the first stratum has no coefficient of its own
-        corners += [centre + sign * NOISE_REACH * move for move in moves for sign in (1, -1)]
+        if parameter.name != "b_sigma":
+            corners += [centre + sign * OWN_REACH * move for move in moves for sign in (1, -1)]
+            continue
+        moves.append(np.sum(moves, axis=0))  # the first stratum has no coefficient, so all the others move instead
+        corners += [centre - STRATUM_REACH * move for move in moves]
+        corners += [precise + STRATUM_REACH * move for move in moves]
     return corners
