@@ -13,12 +13,14 @@ from numpy.typing import ArrayLike
 from scipy import fft, special
 
 from marginalstan.errors import listing
+from marginalstan.linalg.chunks import CHUNK_CELLS, chunks
 
 RHAT_LIMIT = 1.01
 ESS_PER_CHAIN = 100
+"""These two limits are the ones that Stan and ArviZ recommend."""
 
 _FEWEST_DRAWS = 4
-_BLOCK_VALUES = 2**17  # a block and its temporaries stay in the processor's cache
+"""Each half of a chain needs two draws for a variance."""
 
 
 def bulk_ess(draws: ArrayLike) -> np.ndarray:
@@ -62,7 +64,10 @@ def sampling_problems(
 
 
 def _mixing_problems(variables: Mapping[str, np.ndarray]) -> list[str]:
-    rhats, sizes, chains = {}, {}, 1
+    """The messages for a high R-hat and for a low ESS, which name the worst variables first."""
+    rhats = {}
+    sizes = {}
+    chains = 1
     for name, draws in variables.items():
         chains, length = draws.shape[:2]
         if length < _FEWEST_DRAWS:
@@ -94,9 +99,9 @@ def _by_column(statistic: Callable[[np.ndarray], np.ndarray], draws: ArrayLike) 
     if length < _FEWEST_DRAWS or array.size == 0:
         return result
     columns = np.moveaxis(array, (0, 1), (-2, -1)) if shape else array[np.newaxis]
-    flat, step = result.reshape(-1), max(1, _BLOCK_VALUES // (chains * length))
-    for start in range(0, flat.size, step):
-        index = np.arange(start, min(start + step, flat.size))
+    flat = result.reshape(-1)
+    for chunk in chunks(flat.size, chains * length, CHUNK_CELLS):
+        index = np.arange(chunk.start, chunk.stop)
         block = np.ascontiguousarray(columns[np.unravel_index(index, columns.shape[:-2])], dtype=float)
         with np.errstate(all="ignore"):
             flat[index] = np.where(np.isfinite(block).all(axis=(1, 2)), statistic(block), np.nan)
@@ -119,6 +124,7 @@ def _normal_scores(x: np.ndarray) -> np.ndarray:
     """Replace each draw by the normal score of its rank within its column. Ties share their mean rank."""
     flat = x.reshape(len(x), -1)
     count = flat.shape[1]
+    # All the columns are handled as one array of sorted runs, in which a run is a set of tied draws of one column.
     order = (flat.argsort(axis=1) + count * np.arange(len(x))[:, np.newaxis]).ravel()
     ordered = flat.ravel()[order]
     starts_run = np.concatenate([[True], ordered[1:] != ordered[:-1]])
@@ -126,7 +132,9 @@ def _normal_scores(x: np.ndarray) -> np.ndarray:
     first = np.flatnonzero(starts_run)
     ties = np.diff(first, append=x.size)
     scores = np.empty(x.size)
-    scores[order] = np.repeat(_score_table(count)[2 * (first % count) + ties - 1], ties)
+    # A run that starts at position p has the mean rank p + (ties + 1) / 2, which is entry 2 p + ties − 1 of the table.
+    entries = 2 * (first % count) + ties - 1
+    scores[order] = np.repeat(_score_table(count)[entries], ties)
     return scores.reshape(x.shape)
 
 
@@ -171,8 +179,11 @@ def _ess(x: np.ndarray) -> np.ndarray:
     stop = stops.argmax(axis=1)
     kept = np.arange(pairs.shape[1]) < stop[:, np.newaxis]
     # The even lag of the stopping pair counts once, which steadies the estimate for antithetic chains.
-    last_pair, last_even = pairs[np.arange(columns), stop], rho[np.arange(columns), 2 * stop]
+    last_pair = pairs[np.arange(columns), stop]
+    last_even = rho[np.arange(columns), 2 * stop]
     remainder = np.where(last_pair >= 0, last_even, np.maximum(last_even, 0))
     time = 2 * np.minimum.accumulate(pairs, axis=1).sum(axis=1, where=kept) - 1 + remainder
     total = chains * n
-    return np.where(np.ptp(x, axis=(1, 2)) > 0, total / np.maximum(time, 1 / np.log10(total)), total)
+    least_time = 1 / np.log10(total)  # as in Stan, the ESS is at most total × log10(total)
+    varies = np.ptp(x, axis=(1, 2)) > 0
+    return np.where(varies, total / np.maximum(time, least_time), total)

@@ -1,4 +1,9 @@
-"""Many Markov chains that advance together: which of their sweeps are kept, and when there are enough."""
+"""Running many Markov chains together: which of their sweeps are kept, and when there are enough.
+
+A sweep is one iteration of every chain. `sample` lengthens the run until the effective sample size (ESS) is reached,
+and `KeptSweeps` thins it so that the number of draws stays fixed. The constants are rules of thumb. All but WARM_TIMES
+and CONTRAST_SHARE affect only how long a run takes, since a run that ends short of its ESS is reported.
+"""
 
 import math
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -11,24 +16,34 @@ from marginalstan.inference.pace import LONGEST_SECONDS
 from marginalstan.inference.request import ESS_SHARE, USUAL_DRAWS, Request
 from marginalstan.inference.result import CHAINS
 from marginalstan.linalg.arrays import Array, Index
+from marginalstan.linalg.chunks import LARGE_CHUNK_CELLS, chunk_size
 from marginalstan.posterior.space import Space
 from marginalstan.precompute.scales import Scales
 from marginalstan.progress import progress_bar
 from marginalstan.solvers.draws import Collector
 
-BUFFER_CELLS = 2**20
+BUFFER_CELLS = LARGE_CHUNK_CELLS // 8
+"""Kept sweeps are stored in chunks of about this size. It is a fraction of the budget, since storing makes copies."""
 LONGEST_TIME = 400
 """The most sweeps that are spent on one effective draw."""
 WARM_TIMES = 3
 """Autocorrelation times that must have passed before the first draw that is kept."""
 MARGIN = 1.12
+"""A run that is extended aims this much above the ESS, so that one extension is usually enough."""
+ENOUGH = 1.03
+"""A run stops at this many times the ESS, since the result's own estimate of it will differ slightly."""
+LEAST_GROWTH = 1.1
+MOST_GROWTH = 3
+"""The limits of the factor by which one extension lengthens a run."""
 HOPELESS = 3
 """A run stops at once if it would need this many times its greatest length."""
 CONTRAST_SHARE = 0.4
-"""Of the ESS that a scale must have, for the slowest of all contrasts of the effects. That is 400 in 4,000 draws."""
+"""The slowest contrast of the effects must have this share of a scale's ESS. That is 400 in 4,000 draws."""
 
 
 class Ensemble(Protocol):
+    """Chains that advance together, as those of the methods "sweep" and "kernels" do."""
+
     space: Space
     rng: np.random.Generator
     sweeps: int
@@ -52,8 +67,9 @@ class Ensemble(Protocol):
 
 
 def watched(chains: Ensemble) -> Array:
-    """What must reach the ESS, as (chain, value)."""
-    return np.hstack([chains.x, (chains.space.regression.fixed.transform @ chains.fixed).T, chains.contrasts])
+    """The values that must reach the ESS, as (chain, value): the axes, the fixed coefficients and the contrasts."""
+    coefficients = chains.space.regression.fixed.transform @ chains.fixed
+    return np.hstack([chains.x, coefficients.T, chains.contrasts])
 
 
 class KeptSweeps:
@@ -64,49 +80,76 @@ class KeptSweeps:
 
     def __init__(self, chains: Ensemble, request: Request) -> None:
         count = len(chains.x)
-        self._chains, self._request, self.each, self.length = chains, request, -(-request.total // count), 0
+        self._chains = chains
+        self._request = request
+        self.each = math.ceil(request.total / count)
+        self.length = 0
         self._places = np.arange(count * self.each).reshape(count, self.each).T
-        self._watched, self.collector = np.empty((self._places.size, watched(chains).shape[1])), self._new_collector()
-        self._named, self._ess = self._watched.shape[1] - chains.contrasts.shape[1], np.zeros(0)
+        """The position among all the draws of each (draw, chain)."""
+        width = watched(chains).shape[1]
+        self._watched = np.empty((self._places.size, width))
+        self._named = width - chains.contrasts.shape[1]
+        """How many of the watched values are the model's own variables, which come before the contrasts."""
+        self._ess = np.zeros(0)
+        self.collector = self._new_collector()
 
     def _new_collector(self) -> Collector:
         chains = self._chains
         return Collector(chains.space.regression, self._places.size, self._request.omit, chains.rng.spawn(1)[0])
 
     def extend(self, length: int, too_early: int) -> None:
-        """Drop the first sweeps that came too early, run until there are `length`, and thin the rest to make room."""
-        each, places = self.each, self._places
-        dropped = max(too_early, 0) * each // max(self.length, 1)
-        if dropped and self._request.omit:  # running moments cannot give draws back
-            self.length, self.collector = 0, self._new_collector()
-        stays = self.length * (each - dropped) // each
-        keep = min(each * stays // length, each - dropped, each - 1)
-        sources = places[dropped + np.arange(keep) * (each - dropped) // max(keep, 1)].ravel()
-        self._watched[places[:keep].ravel()] = self._watched[sources]
-        self.collector.move(sources, places[:keep].ravel())
-        more = max(length - stays, each - keep)
-        self._run(more, places[keep:])
-        self.length = stays + more
+        """Drop the first `too_early` sweeps as warm-up, and run until the chains have `length` sweeps.
+
+        The draws so far are thinned to make room for the new ones.
+        """
+        each = self.each
+        dropped_draws = max(too_early, 0) * each // max(self.length, 1)
+        if dropped_draws and self._request.omit:
+            # Omitted terms have only running moments, from which no draw can be taken out. So start afresh.
+            self.length = 0
+            self.collector = self._new_collector()
+        old_draws = each - dropped_draws
+        old_sweeps = self.length * old_draws // each
+
+        # The old sweeps keep a share of the draws that matches their share of the new length.
+        keep = min(each * old_sweeps // length, old_draws, each - 1)
+        evenly_spaced = dropped_draws + np.arange(keep) * old_draws // max(keep, 1)
+        sources = self._places[evenly_spaced].ravel()
+        targets = self._places[:keep].ravel()
+        self._watched[targets] = self._watched[sources]
+        self.collector.move(sources, targets)
+
+        new_sweeps = max(length - old_sweeps, each - keep)
+        self._run(new_sweeps, self._places[keep:])
+        self.length = old_sweeps + new_sweeps
 
     def _run(self, length: int, places: Index) -> None:
-        chains, buffer, kept = self._chains, list[list[Array]](), 0
+        """Make `length` sweeps, and keep evenly spaced ones in the rows of `places`."""
+        chains = self._chains
         wanted = set((np.arange(1, len(places) + 1) * length // len(places)).tolist())
+        buffer: list[list[Array]] = []
+        kept = 0
         # Storing is mostly the system's work of finding fresh memory, which another core can do meanwhile.
         with progress_bar(length, "Sweeping") as advance, ThreadPoolExecutor(1) as pool:
-            stored: Future[None] = pool.submit(lambda: None)
+            storing: Future[None] = pool.submit(lambda: None)
             for sweep in range(1, length + 1):
                 chains.sweep()
                 advance(1)
-                if sweep in wanted:
-                    self._watched[places[kept]], kept = watched(chains), kept + 1
-                    buffer.append(chains.latent())
-                if buffer and (sweep == length or len(buffer) * sum(v.size for v in buffer[0]) > BUFFER_CELLS):
-                    stored.result()
-                    stored, buffer = pool.submit(self._store, buffer, places[kept - len(buffer) : kept].ravel()), []
-            stored.result()
+                if sweep not in wanted:
+                    continue
+                self._watched[places[kept]] = watched(chains)
+                buffer.append(chains.latent())
+                kept += 1
+                cells = sum(values.size for values in buffer[0])
+                if sweep == length or len(buffer) > chunk_size(cells, BUFFER_CELLS, least=0):
+                    storing.result()
+                    storing = pool.submit(self._store, buffer, places[kept - len(buffer) : kept].ravel())
+                    buffer = []
+            storing.result()
 
     def _store(self, buffer: list[list[Array]], places: Index) -> None:
-        self.collector.add([np.hstack(values) for values in zip(*buffer, strict=True)], self.scales(places).sds, places)
+        latent = [np.hstack(values) for values in zip(*buffer, strict=True)]
+        self.collector.add(latent, self.scales(places).sds, places)
 
     @property
     def x(self) -> Array:
@@ -116,9 +159,10 @@ class KeptSweeps:
         return self._chains.space.decode(self.x[places])
 
     def least_ess(self) -> float:
-        """As the result will show it, and by the chains themselves, which show a drift that they share.
+        """The least ESS of any watched value. A contrast's is divided by CONTRAST_SHARE, so one target serves all.
 
-        That of a contrast is over CONTRAST_SHARE, so that one target serves for all.
+        Each is estimated twice: from four long chains, as the result will show it, and from the many short chains
+        themselves, which better show a drift that they all share.
         """
         as_four = self._watched[: self._request.total].reshape(CHAINS, self._request.total // CHAINS, -1)
         self._ess = np.fmin(bulk_ess(as_four), bulk_ess(self._watched[self._places.T]))
@@ -126,9 +170,10 @@ class KeptSweeps:
         return float(np.nan_to_num(self._ess / shares, nan=np.inf).min(initial=np.inf))
 
     def problems(self) -> list[str]:
-        """What the last `least_ess` showed, and the result's own draws of the scales may not."""
+        """The problems that the last `least_ess` found, which the result's own diagnostics may not show."""
         wanted = ESS_SHARE * min(self._request.total, USUAL_DRAWS)
-        named, contrasts = (np.fmin.reduce(part, initial=np.inf) for part in np.split(self._ess, [self._named]))
+        named = np.fmin.reduce(self._ess[: self._named], initial=np.inf)
+        contrasts = np.fmin.reduce(self._ess[self._named :], initial=np.inf)
         if named < wanted / 2:
             return ["The chains have not mixed, so the estimates may be wrong. Use another method, or tighter priors."]
         if contrasts < CONTRAST_SHARE * wanted:
@@ -141,22 +186,31 @@ class KeptSweeps:
 
 
 def sample(chains: Ensemble, request: Request, sweeps: float, seconds_a_sweep: float) -> KeptSweeps:
-    """Until the ESS is reached, or is out of reach. `sweeps` guesses what an effective draw costs."""
-    kept, count = KeptSweeps(chains, request), len(chains.x)
-    longest = max(math.ceil(min(LONGEST_TIME * request.ess / count, LONGEST_SECONDS / seconds_a_sweep)), kept.each)
-    # The longest of several estimated times errs high, and more sweeps follow if these are too few.
-    needed, too_early = 0.8 * sweeps * request.ess / count, 0
-    wanted = int(np.clip(math.ceil(needed), kept.each, longest))
+    """Run until the ESS is reached, or is out of reach. `sweeps` is a guess at the autocorrelation time."""
+    kept = KeptSweeps(chains, request)
+    count = len(chains.x)
+    affordable = min(LONGEST_TIME * request.ess / count, LONGEST_SECONDS / seconds_a_sweep)
+    longest = max(math.ceil(affordable), kept.each)
+    # The guess is the longest of several estimates, so it errs high. More sweeps follow if these are too few.
+    needed = 0.8 * sweeps * request.ess / count
+    length = int(np.clip(math.ceil(needed), kept.each, longest))
+    too_early = 0
     while True:
         request.pace.expect((min(needed, longest) - kept.length) * seconds_a_sweep)
-        kept.extend(wanted, too_early)
-        least = kept.least_ess()
-        # Warm-up's short stages can understate the autocorrelation time, so the draws themselves are asked.
-        too_early = min(int(WARM_TIMES * count * kept.length / least) - (chains.sweeps - kept.length), kept.length // 2)
-        if least >= 1.03 * request.ess and too_early <= kept.length / kept.each:
+        kept.extend(length, too_early)
+        ess = kept.least_ess()
+        has_enough = ess >= ENOUGH * request.ess
+
+        # Warm-up's short stages can understate the autocorrelation time, so it is estimated again from the draws.
+        warm_up_needed = int(WARM_TIMES * count * kept.length / ess)
+        warm_up_done = chains.sweeps - kept.length
+        too_early = min(warm_up_needed - warm_up_done, kept.length // 2)
+        sweeps_between_draws = kept.length / kept.each
+        if has_enough and too_early <= sweeps_between_draws:
             return kept
-        needed = kept.length * request.ess / least
+
+        needed = kept.length * request.ess / ess
         if kept.length >= longest or needed > HOPELESS * longest:
             return kept
-        growth = min(max(MARGIN * request.ess / least, 1.1), 3) if least < 1.03 * request.ess else 1
-        wanted = min(math.ceil(kept.length * growth), longest)
+        growth = 1 if has_enough else min(max(MARGIN * request.ess / ess, LEAST_GROWTH), MOST_GROWTH)
+        length = min(math.ceil(kept.length * growth), longest)

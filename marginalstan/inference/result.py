@@ -36,7 +36,9 @@ class Report:
 
 
 def timings(posterior: Posterior, started: float, **parts: float) -> dict[str, float]:
-    return {"precompute": posterior.seconds, **parts, "total": posterior.seconds + time.perf_counter() - started}
+    """The seconds of each stage. `started` is the reading of `time.perf_counter` when the method began."""
+    total = posterior.seconds + time.perf_counter() - started
+    return {"precompute": posterior.seconds, **parts, "total": total}
 
 
 def in_chains(posterior: Posterior, draws: Mapping[str, Array], chains: int = CHAINS) -> dict[str, Array]:
@@ -46,12 +48,16 @@ def in_chains(posterior: Posterior, draws: Mapping[str, Array], chains: int = CH
 
 
 def in_shapes(posterior: Posterior, moments: Mapping[str, Sequence[Array]]) -> dict[str, Sequence[Array]]:
-    """Flat means and sds, for the model's variables and in their order. A vector's are left alone, and may be lazy."""
-    return {
-        name: moments[name] if len(v.shape) == 1 else tuple(moment.reshape(v.shape) for moment in moments[name])
-        for name, v in posterior.inputs.variables.items()
-        if name in moments
-    }
+    """Give flat means and sds the shapes of the model's variables, in the model's order."""
+    shaped = {}
+    for name, variable in posterior.inputs.variables.items():
+        if name not in moments:
+            continue
+        if len(variable.shape) == 1:
+            shaped[name] = moments[name]  # these may be computed on first use, so they are not touched
+        else:
+            shaped[name] = tuple(moment.reshape(variable.shape) for moment in moments[name])
+    return shaped
 
 
 @dataclass(eq=False)
@@ -95,7 +101,7 @@ class Result:
 
     def draws_of(self, name: str) -> Array:
         if name not in self.draws:
-            _ = self.shape
+            _ = self.shape  # a fit with no draws at all raises its own error here
             raise InputError(f"This needs the draws of {name!r}, which were omitted. Fit again without it in omit=.")
         return self.draws[name]
 
@@ -109,8 +115,11 @@ class Result:
         if name in self.kept_moments:
             return self.kept_moments[name]
         draws = self.draws[name]
-        away = draws - draws[0, 0]
-        return draws[0, 0] + away.mean(axis=(0, 1)), away.std(axis=(0, 1), ddof=int(np.prod(self.shape) > 1))
+        # Subtracting the first draw gives a constant element its exact mean, and an sd of exactly 0.
+        first = draws[0, 0]
+        offsets = draws - first
+        ddof = 1 if np.prod(self.shape) > 1 else 0
+        return first + offsets.mean(axis=(0, 1)), offsets.std(axis=(0, 1), ddof=ddof)
 
     def covariance(self, name: str) -> Array:
         if self.exact_covariance is not None:

@@ -1,4 +1,9 @@
-"""The posterior of the scales: what every inference method takes, and what every result depends on."""
+"""The posterior of the scales: what every inference method takes, and what every result depends on.
+
+Read `posterior.py` first, for the object that the methods receive. Then `space.py` maps the scales to unbounded axes,
+`density.py` gives the log density on those axes, and `search.py` finds its modes. `axes.py` says what a further change
+of variables must offer, and `shear.py` and `chord.py` hold those that straighten thin ridges.
+"""
 
 from marginalstan.posterior.posterior import Posterior
 

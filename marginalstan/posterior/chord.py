@@ -1,8 +1,10 @@
 """Axes for variances that the data identify only in combination, as with a varying slope and two waves.
 
-The likelihood is then constant along a line in the space of variances and covariances, which is a thin, curved ridge
-on the plain axes. Here the last axis is the logit of the place on that line's chord through the valid variances, and
-the others are linear in the variances.
+The likelihood is then constant along a straight line in the space of variances and covariances. On the plain axes that
+line is a thin, curved ridge. The part of the line on which every covariance is positive definite is its *chord*. Here
+the last axis is the logit of the position along the chord, and the others are linear in the variances.
+
+Without these axes, two waves of 20,000 subjects lost 0.08 sds in sigma's mean, and 40% of its lower tail.
 """
 
 from dataclasses import dataclass
@@ -16,95 +18,147 @@ from marginalstan.posterior.newton import Mode
 from marginalstan.posterior.shear import axes_of, factor_of, log_volume
 from marginalstan.posterior.space import Space
 
+# THIN and INVOLVED are rules of thumb. They only decide whether a proposal gets a component on these axes.
 THIN = 0.1
-"""Of the least eigenvalue of the precision, scaled to a unit diagonal."""
+"""There is a ridge if the mode's precision, scaled to a unit diagonal, has an eigenvalue under this."""
 INVOLVED = 0.03
-"""A covariance takes part if it moves by this share of the most that any does."""
+"""A covariance takes part if it moves along the ridge by this share of the most that any does."""
+DIFFERENCE_STEP = 1e-5
+"""The step of a central difference. Near the cube root of a double's precision, truncation and rounding balance."""
+SDS_IN_A_UNIT = 10
+"""A linear axis has a posterior sd of a tenth, like the log of a scale that is well known."""
 
 
 def _width(axes: Index | Array) -> int:
+    """The d of a covariance with these d (d + 1) / 2 axes."""
     return int(np.sqrt(2 * axes.shape[-1]))
 
 
-def _entries(x: Array, cones: list[Index]) -> tuple[Array, Array]:
-    """The upper triangles of the covariances, side by side, and the log of the Jacobian's determinant."""
-    factors = [factor_of(x[:, axes], _width(axes)) for axes in cones]
-    entries = np.hstack([(L @ L.mT)[:, *np.triu_indices(L.shape[1])] for L in factors])
-    return entries, np.sum([log_volume(x[:, axes], _width(axes)) for axes in cones], axis=0)
+def _entries(x: Array, covariances: list[Index]) -> tuple[Array, Array]:
+    """The upper triangles of the covariances, side by side, and the log Jacobian determinant of the map to them."""
+    triangles = []
+    log_volumes = []
+    for axes in covariances:
+        d = _width(axes)
+        L = factor_of(x[:, axes], d)
+        triangles.append((L @ L.mT)[:, *np.triu_indices(d)])
+        log_volumes.append(log_volume(x[:, axes], d))
+    return np.hstack(triangles), np.sum(log_volumes, axis=0)
 
 
 def _real_eigenvalues(matrices: Array) -> Array:
-    """In order. LAPACK is slow on the smallest sizes, which are the usual ones."""
-    if matrices.shape[1] != 2:
-        return matrices[:, 0] if matrices.shape[1] == 1 else np.sort(np.linalg.eigvals(matrices).real, axis=1)
+    """Each matrix's eigenvalues, in increasing order. Sizes 1 and 2 are usual, and LAPACK is slow on them."""
+    if matrices.shape[1] == 1:
+        return matrices[:, 0]
+    if matrices.shape[1] > 2:
+        return np.sort(np.linalg.eigvals(matrices).real, axis=1)
     (a, b), (c, d) = matrices.transpose(1, 2, 0)
-    larger = (a + d) / 2 + np.copysign(np.sqrt(np.maximum((a - d) ** 2 / 4 + b * c, 0)), a + d)
-    return np.sort(np.column_stack([larger, (a * d - b * c) / larger]), axis=1)
+    # The quadratic formula gives the root of larger size without cancellation. The determinant then gives the other.
+    discriminant = np.maximum((a - d) ** 2 / 4 + b * c, 0)
+    larger = (a + d) / 2 + np.copysign(np.sqrt(discriminant), a + d)
+    smaller = (a * d - b * c) / larger
+    return np.sort(np.column_stack([larger, smaller]), axis=1)
+
+
+def _candidates(space: Space) -> list[Index]:
+    """The axes of each full covariance, and of each unbounded scale that has no correlations."""
+    found: list[Index] = [np.arange(place.start, place.stop) for place in space.full_covariances.values()]
+    for j, axis in enumerate(space.axes):
+        is_correlated = axis.block >= 0 and space.regression.blocks[axis.block].eta
+        if axis.prior and not axis.bounds and not is_correlated:
+            found.append(np.array([j]))
+    return found
 
 
 @dataclass(frozen=True, eq=False)
 class Chord:
-    cones: list[Index]
-    """The axes of each covariance, a lone variance among them."""
+    """The covariances' entries are center + basis (s, t). The axes are s, and the logit of t's place on the chord."""
+
+    covariances: list[Index]
+    """The plain axes of each covariance that takes part. A lone variance counts as a 1 × 1 covariance."""
     center: Array
     basis: Array
     """Its last column is the line's direction."""
 
     @classmethod
     def through(cls, space: Space, mode: Mode) -> "Chord | None":
-        """Along the direction that the mode knows least, if that trades some variances against others."""
-        full = {i: np.arange(place.start, place.stop) for i, place in space.full_covariances.items()}
-        lone = [
-            np.array([j])
-            for j, axis in enumerate(space.axes)
-            if axis.prior and not axis.bounds and not (axis.block >= 0 and space.regression.blocks[axis.block].eta)
-        ]
-        covariance = np.linalg.inv(mode.precision)
-        unit = np.diag(mode.precision) ** -0.5
-        values, vectors = np.linalg.eigh(mode.precision * np.outer(unit, unit))
-        tangent, moves = vectors[:, 0] * unit, np.abs(vectors[:, 0])
-        cones = [axes for axes in [*full.values(), *lone] if moves[axes].max() > INVOLVED * moves.max()]
-        if len(cones) < 2 or values[0] > THIN:
+        """The chord along the least known direction at the mode, or None unless that trades variances off."""
+        conditional_sd = np.diag(mode.precision) ** -0.5
+        values, vectors = np.linalg.eigh(mode.precision * np.outer(conditional_sd, conditional_sd))
+        tangent = vectors[:, 0] * conditional_sd
+        moves = np.abs(vectors[:, 0])
+        covariances = [axes for axes in _candidates(space) if moves[axes].max() > INVOLVED * moves.max()]
+        if len(covariances) < 2 or values[0] > THIN:
             return None
-        own = np.concatenate(cones)
-        steps = 1e-5 * np.eye(len(mode.x))[own]
-        slopes = (_entries(mode.x + steps, cones)[0] - _entries(mode.x - steps, cones)[0]).T / 2e-5
-        root = np.linalg.cholesky(covariance[np.ix_(own, own)])
-        across = np.linalg.qr(np.linalg.solve(root, tangent[own])[:, None], mode="complete")[0][:, 1:]
-        # A tenth of these axes' unit is one sd, as for the log of a scale that is well known.
-        chord = cls(
-            cones, _entries(mode.x[None], cones)[0][0], slopes @ np.column_stack([10 * root @ across, tangent[own]])
-        )
-        return chord if np.isfinite(chord._ends(chord.center[None])).all() else None
+
+        # The derivatives of the entries along the plain axes.
+        own = np.concatenate(covariances)
+        steps = DIFFERENCE_STEP * np.eye(len(mode.x))[own]
+        ahead = _entries(mode.x + steps, covariances)[0]
+        behind = _entries(mode.x - steps, covariances)[0]
+        jacobian = (ahead - behind).T / (2 * DIFFERENCE_STEP)
+
+        # The other directions are uncorrelated with the tangent under the normal approximation at the mode.
+        root = np.linalg.cholesky(np.linalg.inv(mode.precision)[np.ix_(own, own)])
+        whitened_tangent = np.linalg.solve(root, tangent[own])
+        across = np.linalg.qr(whitened_tangent[:, None], mode="complete")[0][:, 1:]
+        basis = jacobian @ np.column_stack([SDS_IN_A_UNIT * root @ across, tangent[own]])
+
+        center = _entries(mode.x[None], covariances)[0][0]
+        chord = cls(covariances, center, basis)
+        has_two_ends = np.isfinite(chord._ends(center[None])).all()
+        return chord if has_two_ends else None
 
     def _matrices(self, entries: Array) -> list[Array]:
-        ends = np.cumsum([len(axes) for axes in self.cones])
-        return [entries[:, end - len(a) + triangle_index(_width(a))] for a, end in zip(self.cones, ends, strict=True)]
+        """The symmetric matrices that have these upper triangles."""
+        matrices = []
+        start = 0
+        for axes in self.covariances:
+            matrices.append(entries[:, start + triangle_index(_width(axes))])
+            start += len(axes)
+        return matrices
 
     def _ends(self, base: Array) -> tuple[Array, Array]:
-        """The t between which base + t direction is valid. They are adjacent roots of each determinant."""
-        low, high = np.full(len(base), -np.inf), np.full(len(base), np.inf)
-        for matrix, (direction,) in zip(self._matrices(base), self._matrices(self.basis[None, :, -1]), strict=True):
+        """The least and greatest t for which every matrix of base + t direction is positive definite."""
+        low = np.full(len(base), -np.inf)
+        high = np.full(len(base), np.inf)
+        directions = self._matrices(self.basis[None, :, -1])
+        for matrix, (direction,) in zip(self._matrices(base), directions, strict=True):
+            # |matrix + t direction| = 0 at the eigenvalues of −direction⁻¹ matrix. The clip keeps their squares finite.
             pencil = np.nan_to_num(-np.linalg.pinv(direction, rcond=0) @ matrix).clip(-1e150, 1e150)
             roots = _real_eigenvalues(pencil)
-            rising = np.count_nonzero(np.linalg.eigvalsh(direction) > 0)
-            low = np.maximum(low, roots[:, rising - 1]) if rising else low
-            high = np.minimum(high, roots[:, rising]) if rising < len(direction) else high
+            # Each positive eigenvalue of the direction puts one root below the valid range. The others lie above it.
+            below = np.count_nonzero(np.linalg.eigvalsh(direction) > 0)
+            if below:
+                low = np.maximum(low, roots[:, below - 1])
+            if below < len(direction):
+                high = np.minimum(high, roots[:, below])
         return low, high
 
-    def apply(self, x: Array, back: bool = False) -> tuple[Array, Array]:
-        """As a shear does. Where the line misses the valid variances, the result is NaN."""
-        own, moved = np.concatenate(self.cones), x.copy()
-        if back:
-            entries, volume = _entries(x, self.cones)
-            linear = (entries - self.center) @ np.linalg.inv(self.basis).T
-            low, high = self._ends(self.center + linear[:, :-1] @ self.basis[:, :-1].T)
-            below, above = np.log(linear[:, -1] - low), np.log(high - linear[:, -1])
-            moved[:, own] = np.column_stack([linear[:, :-1], below - above])
-            return moved, volume - np.linalg.slogdet(self.basis)[1] - below - above + np.log(high - low)
+    def to_plain(self, x: Array) -> tuple[Array, Array]:
+        """Where the line misses the valid variances altogether, the result is NaN."""
+        own = np.concatenate(self.covariances)
         base = self.center + x[:, own[:-1]] @ self.basis[:, :-1].T
         low, high = self._ends(base)
-        entries = base + np.outer(low + (high - low) * expit(x[:, own[-1]]), self.basis[:, -1])
-        for axes, matrix in zip(self.cones, self._matrices(entries), strict=True):
-            moved[:, axes] = axes_of(matrix @ inverse_root(matrix.transpose(1, 2, 0))[0].transpose(2, 1, 0))
-        return moved, -self.apply(moved, back=True)[1]
+        t = low + (high - low) * expit(x[:, own[-1]])
+        entries = base + np.outer(t, self.basis[:, -1])
+        plain = x.copy()
+        for axes, matrix in zip(self.covariances, self._matrices(entries), strict=True):
+            # Σ L⁻ᵀ is the Cholesky factor L. Unlike LAPACK, this route gives NaN for an invalid Σ and goes on.
+            inverse_factor = inverse_root(matrix.transpose(1, 2, 0))[0]
+            plain[:, axes] = axes_of(matrix @ inverse_factor.transpose(2, 1, 0))
+        return plain, -self.from_plain(plain)[1]
+
+    def from_plain(self, x: Array) -> tuple[Array, Array]:
+        entries, log_jacobian = _entries(x, self.covariances)
+        linear = (entries - self.center) @ np.linalg.inv(self.basis).T
+        s = linear[:, :-1]
+        t = linear[:, -1]
+        low, high = self._ends(self.center + s @ self.basis[:, :-1].T)
+        # logit = log(t − low) − log(high − t), whose derivative is (high − low) / ((t − low) (high − t)).
+        log_below = np.log(t - low)
+        log_above = np.log(high - t)
+        moved = x.copy()
+        moved[:, np.concatenate(self.covariances)] = np.column_stack([s, log_below - log_above])
+        log_jacobian = log_jacobian - np.linalg.slogdet(self.basis)[1]
+        return moved, log_jacobian - log_below - log_above + np.log(high - low)

@@ -1,4 +1,7 @@
-"""The posterior density of the scales, in the coordinates of a Space."""
+"""The marginal posterior density of the scales, on the axes of a `Space`. A node is one point on those axes.
+
+If the axes are ratios to sigma, then sigma has no axis, and is integrated out at each node by `sigma_axis.py`.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -18,9 +21,13 @@ FURTHEST = 150.0
 
 @dataclass(frozen=True, eq=False)
 class Batch:
+    """The results for as many nodes as the solver factors at once."""
+
     nodes: slice
     conditional: Conditional
+    """The coefficients' distribution given each node."""
     axis: SigmaAxis | None
+    """None if the nodes already fix sigma. The rule then has that one point."""
     rule: SigmaRule
     log_density: Array
 
@@ -40,33 +47,39 @@ class Density:
     space: Space
     solver: Solver
     error: float = 1e-4
+    """The relative error that the rule for sigma aims at. The default is enough to find modes."""
     cut: float = 12.0
-    """`error` and `cut` set the rule for sigma."""
+    """That rule reaches to where the log density has fallen by this much. e^-12 is well under the default error."""
 
     def batches(self, point: Point, share: bool = True, effects: bool = False) -> Iterator[Batch]:
+        """Evaluate the nodes a batch at a time. `share` and `effects` are passed to `Solver.batches`."""
         for nodes, conditional in self.solver.batches(point, share, effects):
             if self.space.ratios:
                 priors = [(prior, point.scale(key)[nodes]) for key, prior in self.space.priors.items()]
                 axis = SigmaAxis(conditional.fixed, priors)
                 rule = axis.rule(self.error, self.cut)
             else:
-                axis, sigma = None, point.sigma[nodes, None]
+                axis = None
+                sigma = point.sigma[nodes, None]
                 rule = SigmaRule(sigma, np.ones_like(sigma), conditional.log_likelihood())
-            yield Batch(nodes, conditional, axis, rule, np.fmax(rule.log_weight + point.log_prior[nodes], -np.inf))
+            log_density = np.fmax(rule.log_weight + point.log_prior[nodes], -np.inf)  # NaN becomes −∞
+            yield Batch(nodes, conditional, axis, rule, log_density)
 
     def __call__(self, x: Array) -> Values:
         values = Values(np.empty(len(x)), np.empty(len(x)), np.empty(len(x)), np.empty(len(x), dtype=bool))
         # Nodes far out in a tail may overflow or underflow, and then count as having no density.
         with np.errstate(all="ignore"), progress_bar(len(x), "Integrating") as advance:
             for batch in self.batches(self.space.decode(np.clip(x, -FURTHEST, FURTHEST))):
-                rule, nodes = batch.rule, batch.nodes
+                rule = batch.rule
+                nodes = batch.nodes
                 mean = np.einsum("ij,ij->i", rule.sigma, rule.share)
-                values.sigma_sd[nodes] = np.sqrt(np.einsum("ij,ij->i", (rule.sigma - mean[:, None]) ** 2, rule.share))
-                values.log_density[nodes], values.sigma[nodes], values.doubtful[nodes] = (
-                    batch.log_density,
-                    mean,
-                    rule.doubtful,
-                )
+                variance = np.einsum("ij,ij->i", (rule.sigma - mean[:, None]) ** 2, rule.share)
+                values.log_density[nodes] = batch.log_density
+                values.sigma[nodes] = mean
+                values.sigma_sd[nodes] = np.sqrt(variance)
+                values.doubtful[nodes] = rule.doubtful
                 advance(nodes.stop - nodes.start)
-        values.log_density[(np.abs(x) > FURTHEST).any(axis=1) | (values.log_density == np.inf)] = -np.inf
+        out_of_range = (np.abs(x) > FURTHEST).any(axis=1)
+        overflowed = values.log_density == np.inf
+        values.log_density[out_of_range | overflowed] = -np.inf
         return values

@@ -1,4 +1,8 @@
-"""The integral over log sigma at each node of the ratios, by a trapezoid rule placed for that node."""
+"""The integral over log sigma, given the other scales' ratios to sigma.
+
+A node is one value of those ratios. Once a node is factored, each further value of sigma is cheap. So each node gets a
+trapezoid rule of its own, which is centred on its conditional mode and scaled by the curvature there.
+"""
 
 import math
 from dataclasses import dataclass
@@ -10,92 +14,151 @@ from marginalstan.solvers.fixed import FixedStage
 from marginalstan.spec.priors import ScalePrior
 
 Nodes = slice | Index
-STENCIL = np.array([-1e-3, 0, 1e-3])
+DIFFERENCE_STEP = 1e-3
+"""The step in log sigma of the differences that place the rule. Its placing need not be exact."""
+STENCIL = DIFFERENCE_STEP * np.array([-1, 0, 1])
 CONFLICT = 0.4
-"""Fixed coefficients this far from their priors, in squared sds a row, can give sigma a second mode."""
+"""Fixed coefficients this far from their priors, in squared sds a row, can give sigma a second mode. A rule of thumb."""
+NEWTON_STEPS = 4
+"""After this many steps, a node is left to the slower grid search. It affects only speed."""
+LOG_SIGMA_RANGE = 280.0
+"""The grid search covers ± this. A double reaches e^709, so sigma² is still finite."""
+MOST_WIDENINGS = 4
+"""A rule that is still too short after this many tries is reported as doubtful."""
+EDGE_SLACK = 4
+"""A rule's last point may lie this far above the cut in log density, since rounding to whole steps shortens it."""
 
 
 def trapezoid_step(sd: float, error: float) -> float:
-    """The step at which the rule has the given error, for the log of a chi variable with the given sd.
+    """The step at which the trapezoid rule has the given error, for the log of a chi variable with the given sd.
 
-    That error is the density's Fourier transform at 2π / step. It is the model for every axis.
+    That is the shape of a log scale's posterior, and it serves as the model for every axis. The rule's error is the
+    density's Fourier transform at the frequency f = 2π / step. With ν = 1 / (2 sd²) degrees of freedom,
+
+        −log error ≈ (f / 2) atan(f / ν) − (ν / 4) log(1 + f² / ν²).
     """
-    dof, wanted = 1 / (2 * sd * sd), -math.log(error)
+    dof = 1 / (2 * sd * sd)
+    wanted = -math.log(error)
+    # Newton's method, from the answer for a normal density.
     frequency = math.sqrt(2 * wanted) / sd
     for _ in range(6):
         slope = math.atan(frequency / dof) / 2
-        frequency += (wanted - frequency * slope + dof / 4 * math.log1p((frequency / dof) ** 2)) / slope
+        shortfall = wanted - frequency * slope + dof / 4 * math.log1p((frequency / dof) ** 2)
+        frequency += shortfall / slope
     return 2 * math.pi / frequency
 
 
 @dataclass(frozen=True, eq=False)
 class SigmaRule:
-    """Each node's values of sigma, their shares of its weight, and the log of that weight."""
+    """A quadrature rule for each node."""
 
     sigma: Array
+    """Its points, as (node, point)."""
     share: Array
+    """Each point's share of its node's integral."""
     log_weight: Array
+    """The log of each node's integral."""
     doubtful: Array | bool = False
-    """Whether sigma may have another mode, which this rule does not cover."""
+    """Whether sigma may have mass that this rule does not cover, such as another mode."""
 
 
 class SigmaAxis:
+    """The density of log sigma at each of several nodes."""
+
     def __init__(self, fixed: FixedStage, priors: list[tuple[ScalePrior, Array]]) -> None:
         """`priors` pairs each scale's prior with its ratio to sigma at each node."""
-        self.fixed, self.priors = fixed, priors
+        self.fixed = fixed
+        self.priors = priors
         self.log_ratios = sum(np.log(ratio) for _, ratio in priors) + np.zeros(len(fixed.rss))
 
     def log_density(self, log_sigma: Array, nodes: Nodes = slice(None)) -> Array:
-        total, sigma = self.fixed.log_likelihood(log_sigma, nodes), np.exp(log_sigma)
+        """At values that are shaped (node, point). NaN counts as no density."""
+        sigma = np.exp(log_sigma)
+        total = self.fixed.log_likelihood(log_sigma, nodes)
+        # Each scale is ratio × sigma, and its log is its term of the log Jacobian.
         total += len(self.priors) * log_sigma + self.log_ratios[nodes, None]
         for prior, ratio in self.priors:
             total += prior.log_density(ratio[nodes, None] * sigma)
         return np.fmax(total, -np.inf, out=total)
 
     def _newton(self, center: Array, nodes: Nodes) -> tuple[Array, Array]:
+        """Newton's step, and the sd that the curvature implies, which is held to at most 1."""
         below, at, above = self.log_density(center[:, None] + STENCIL, nodes).T
-        curvature = np.fmax((2 * at - below - above) / STENCIL[2] ** 2, 1.0)
-        return np.nan_to_num((above - below) / (2 * STENCIL[2]) / curvature, nan=1e3), np.fmax(curvature**-0.5, 1e-12)
+        slope = (above - below) / (2 * DIFFERENCE_STEP)
+        curvature = np.fmax((2 * at - below - above) / DIFFERENCE_STEP**2, 1.0)
+        step = np.nan_to_num(slope / curvature, nan=1e3)  # a long step marks a node with no density as unfinished
+        return step, np.fmax(curvature**-0.5, 1e-12)
+
+    def _grid_search(self, nodes: Index) -> Array:
+        """The highest point of ever finer grids, each of which spans two steps of the one before."""
+        each_side = 12
+        best = np.zeros(len(nodes))
+        reach = LOG_SIGMA_RANGE
+        while reach > 1e-4:
+            values = best[:, None] + np.linspace(-reach, reach, 2 * each_side + 1)
+            highest = self.log_density(values, nodes).argmax(axis=1)
+            best = values[np.arange(len(nodes)), highest]
+            reach /= each_side
+        return best
 
     def _peak(self) -> tuple[Array, Array]:
-        """Newton's method from the data's own estimate. Nodes that the priors pull far from it are searched."""
-        start = np.log(np.clip(self.fixed.rss / self.fixed.dof, 1e-280, 1e280)) / 2
-        center, sd, nodes = start, np.empty_like(start), np.arange(len(start))
-        for attempt in range(4):
-            step, sd[nodes] = self._newton(center[nodes], nodes if attempt else slice(None))
-            center[nodes] += np.clip(step, -1, 1)
-            nodes = nodes[np.abs(step) > np.minimum(sd[nodes], 0.1)]
-            if not len(nodes):
+        """Each node's mode and sd. Newton's method starts from the estimate rss / dof of the variance."""
+        center = np.log(np.clip(self.fixed.rss / self.fixed.dof, 1e-280, 1e280)) / 2
+        sd = np.empty_like(center)
+        unfinished = np.arange(len(center))
+        for attempt in range(NEWTON_STEPS):
+            # At first every node is unfinished, and a slice spares a copy.
+            step, sd[unfinished] = self._newton(center[unfinished], unfinished if attempt else slice(None))
+            center[unfinished] += np.clip(step, -1, 1)
+            unfinished = unfinished[np.abs(step) > np.minimum(sd[unfinished], 0.1)]
+            if not len(unfinished):
                 return center, sd
-        best, reach = np.zeros(len(nodes)), 280.0
-        while reach > 1e-4:
-            values = best[:, None] + np.linspace(-reach, reach, 25)
-            best, reach = values[np.arange(len(nodes)), self.log_density(values, nodes).argmax(axis=1)], reach / 12
-        center[nodes], sd[nodes] = best, self._newton(best, nodes)[1]
+        # The priors pull these nodes far from the data's estimate.
+        center[unfinished] = self._grid_search(unfinished)
+        sd[unfinished] = self._newton(center[unfinished], unfinished)[1]
         return center, sd
+
+    def _conflicts(self, center: Array) -> Array:
+        """Whether the fixed coefficients are so far from their priors that a larger sigma may explain the data too."""
+        variances = np.exp(2 * center)[:, None] + self.fixed.values**2
+        return (self.fixed.surprise / variances).sum(axis=1) > CONFLICT * self.fixed.dof
+
+    def _other_height(self, center: Array, conflicts: Array) -> Array:
+        """The greatest log density on the way to the sigma at which noise explains all of the conflict."""
+        squares = self.fixed.rss + self.fixed.surprise.sum(axis=1)
+        noise_alone = np.log(squares / self.fixed.dof)[conflicts] / 2
+        between = np.linspace(center[conflicts], noise_alone, 30, axis=1)
+        return self.log_density(between, conflicts).max(axis=1)
 
     def rule(self, error: float, cut: float) -> SigmaRule:
         """A rule with about the given error, which reaches to where the density has fallen by the factor e^-cut."""
         center, sd = self._peak()
-        typical = 1 / math.sqrt(2 * self.fixed.dof)
-        step, reach = trapezoid_step(typical, error) / typical, math.sqrt(2 * cut)
-        left, right = reach, reach * (1 + 0.45 * typical * reach)
-        for _ in range(4):
-            log_sigma = center[:, None] + sd[:, None] * step * np.arange(-round(left / step), round(right / step) + 1)
+        # The step and both reaches are in each node's own sds. A normal density falls by e^-cut at √(2 cut) of them.
+        typical_sd = 1 / math.sqrt(2 * self.fixed.dof)
+        step = trapezoid_step(typical_sd, error) / typical_sd
+        left = math.sqrt(2 * cut)
+        right = left * (1 + 0.45 * typical_sd * left)  # a guess at the right tail's skew, which the loop checks
+        for _ in range(MOST_WIDENINGS):
+            counts = np.arange(-round(left / step), round(right / step) + 1)
+            log_sigma = center[:, None] + sd[:, None] * step * counts
             values = self.log_density(log_sigma)
             top = np.maximum(values.max(axis=1), -1e300)
             matters = top > top.max() - 2 * cut
-            short = (values[matters][:, [0, -1]] > (top[matters] - cut + 4)[:, None]).any(axis=0)
-            if not short.any():
+            high_ends = values[:, [0, -1]] > (top - cut + EDGE_SLACK)[:, None]
+            left_is_short, right_is_short = high_ends[matters].any(axis=0)
+            if not (left_is_short or right_is_short):
                 break
-            left, right = left * (1 + short[0] / 2), right * (1 + short[1] / 2)
-        share = np.exp(values - top[:, None])
-        total = share.sum(axis=1)
-        log_weight, fixed = top + np.log(total * sd * step), self.fixed
-        doubtful = (fixed.surprise / (np.exp(2 * center)[:, None] + fixed.values**2)).sum(axis=1) > CONFLICT * fixed.dof
-        if doubtful.any():
-            noise_alone = np.log((fixed.rss + fixed.surprise.sum(axis=1)) / fixed.dof)[doubtful] / 2
-            between = np.linspace(center[doubtful], noise_alone, 30, axis=1)
-            log_weight[doubtful] = np.fmax(log_weight[doubtful], self.log_density(between, doubtful).max(axis=1))
-        edge = (values[:, [0, -1]].max(axis=1) > top - cut + 4) & matters
-        return SigmaRule(np.exp(log_sigma), share / total[:, None], log_weight, doubtful | edge)
+            if left_is_short:
+                left *= 1.5
+            if right_is_short:
+                right *= 1.5
+        heights = np.exp(values - top[:, None])
+        total = heights.sum(axis=1)
+        log_weight = top + np.log(total * sd * step)
+
+        # A node with a conflict must not look negligible, or its doubt would be ignored.
+        conflicts = self._conflicts(center)
+        if conflicts.any():
+            log_weight[conflicts] = np.fmax(log_weight[conflicts], self._other_height(center, conflicts))
+        is_cut_short = high_ends.any(axis=1) & matters
+        return SigmaRule(np.exp(log_sigma), heights / total[:, None], log_weight, conflicts | is_cut_short)

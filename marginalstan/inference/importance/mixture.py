@@ -1,4 +1,8 @@
-"""The proposal of importance sampling: a mixture, with a part for each mode, set of axes and far stretch of a ridge."""
+"""The proposal of importance sampling: a mixture that is adapted by EM, as in population Monte Carlo.
+
+It has a component, or part, for each mode, for each set of axes, and for each far stretch of a ridge. The constants
+are rules of thumb, and affect only the proposal's efficiency.
+"""
 
 from dataclasses import dataclass
 
@@ -12,7 +16,8 @@ from marginalstan.linalg.arrays import Array
 LEAST_SHARE = 0.05
 """Added to each part's share of the posterior, so that a part with little mass is still explored."""
 FEWEST_DRAWS = 30
-"""A part is fitted again only if its draws are worth this many."""
+LEAST_MASS = 1e-3
+"""A part is fitted again only if its draws have that effective sample size, and this share of the weight."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +27,7 @@ class Mixture:
 
     @classmethod
     def of(cls, parts: list[Proposal]) -> "Mixture":
+        """A mixture with equal shares."""
         return cls(parts, np.full(len(parts), 1 / len(parts)))
 
     def with_part(self, part: Proposal, share: float) -> "Mixture":
@@ -31,10 +37,13 @@ class Mixture:
         if len(self.parts) == 1:
             return self.parts[0].draw(rng, count)
         counts = rng.multinomial(count, self.shares)
-        return rng.permutation(np.vstack([part.draw(rng, n) for part, n in zip(self.parts, counts, strict=True)]))
+        draws = [part.draw(rng, own) for part, own in zip(self.parts, counts, strict=True)]
+        return rng.permutation(np.vstack(draws))
 
     def _joint(self, x: Array) -> Array:
-        return np.fmax([part.log_density(x) for part in self.parts] + np.log(self.shares)[:, None], -np.inf)
+        """log(share × density), as (part, draw). A point that a part's axes cannot express has no density there."""
+        log_densities = [part.log_density(x) for part in self.parts]
+        return np.fmax(log_densities + np.log(self.shares)[:, None], -np.inf)
 
     def log_density(self, x: Array) -> Array:
         return np.logaddexp.reduce(self._joint(x))
@@ -44,10 +53,11 @@ class Mixture:
         if len(self.parts) == 1:
             return Mixture([Proposal.fitted(x, weight, self.parts[0].shears)], self.shares)
         joint = self._joint(x)
-        weights = np.nan_to_num(np.exp(joint - logsumexp(joint, axis=0))) * weight / weight.sum()
-        parts = [
-            Proposal.fitted(x, own, part.shears) if own.sum() > 1e-3 and effective_size(own) > FEWEST_DRAWS else part
-            for part, own in zip(self.parts, weights, strict=True)
-        ]
+        responsibility = np.nan_to_num(np.exp(joint - logsumexp(joint, axis=0)))
+        weights = responsibility * weight / weight.sum()
+        parts = []
+        for part, own in zip(self.parts, weights, strict=True):
+            has_enough = own.sum() > LEAST_MASS and effective_size(own) > FEWEST_DRAWS
+            parts.append(Proposal.fitted(x, own, part.shears) if has_enough else part)
         shares = weights.sum(axis=1) + LEAST_SHARE
         return Mixture(parts, shares / shares.sum())

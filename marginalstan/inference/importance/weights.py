@@ -4,38 +4,56 @@ import numpy as np
 
 from marginalstan.linalg.arrays import Array, Index
 
+GRID_POINTS = 40
+"""The size of the grid in `pareto_k`. It only has to be fine enough for an average over one parameter."""
+
 
 def normalised(log_weight: Array) -> Array:
+    """The weights, scaled to sum to 1."""
     weight = np.exp(log_weight - log_weight.max())
     return weight / weight.sum()
 
 
 def log_mean(log_weight: Array) -> float:
+    """The log of the mean weight, which estimates the log evidence."""
     top = log_weight.max()
     return float(top + np.log(np.exp(log_weight - top).mean()))
 
 
 def effective_size(weight: Array) -> float:
+    """The weights' effective sample size, (Σ w)² / Σ w²."""
     return float(weight.sum() ** 2 / (weight @ weight))
 
 
 def truncated(weight: Array, count: int) -> Array:
-    """With the `count` largest made equal. They then err toward the proposal, but are steady enough to fit another."""
+    """Truncate the weights at the `count`-th largest.
+
+    That biases them toward the proposal, but makes them steady enough to fit the next proposal.
+    """
     count = min(count, int(np.count_nonzero(weight)))
     return np.minimum(weight, np.partition(weight, -count)[-count])
 
 
 def pareto_k(weight: Array) -> float:
-    """The shape of the weights' tail, by Zhang and Stephens' estimator. Past 0.5 their variance is infinite."""
+    """The shape k of a generalised Pareto fit to the largest weights. Past 0.5 the weights' variance is infinite.
+
+    The estimator is that of Zhang and Stephens (2009), and the tail's length is that of Pareto smoothed importance
+    sampling (Vehtari and others, 2024).
+    """
     count = int(min(len(weight) / 5, 3 * np.sqrt(len(weight))))
     largest = np.sort(np.partition(weight, -count - 1)[-count - 1 :])
-    excess = largest[1:] - largest[0]
-    if not (quartile := excess[count // 4]) > 0:
-        return 0.0 if largest[0] > 0 else np.inf
-    rates = 1 / excess[-1] + (1 - np.sqrt(40 / (np.arange(40) + 0.5))) / (3 * quartile)
-    shapes = np.log1p(-np.outer(rates, excess)).mean(axis=1)
-    rate = normalised(count * (np.log(-rates / shapes) - shapes)) @ rates
-    return float(np.log1p(-rate * excess).mean())
+    threshold = largest[0]
+    excess = largest[1:] - threshold
+    quartile = excess[count // 4]
+    if not quartile > 0:  # the weights are tied, or nearly all of them are 0
+        return 0.0 if threshold > 0 else np.inf
+    # Given θ = −k / scale, the likelihood is greatest at k = mean log(1 − θ excess).
+    # θ is estimated by its mean over a grid, with the profile likelihood as the weight.
+    thetas = 1 / excess[-1] + (1 - np.sqrt(GRID_POINTS / (np.arange(GRID_POINTS) + 0.5))) / (3 * quartile)
+    shapes = np.log1p(-np.outer(thetas, excess)).mean(axis=1)
+    profile_log_likelihood = count * (np.log(-thetas / shapes) - shapes)
+    theta = normalised(profile_log_likelihood) @ thetas
+    return float(np.log1p(-theta * excess).mean())
 
 
 def resampled(weight: Array, draws: int, rng: np.random.Generator) -> Index:
@@ -45,4 +63,5 @@ def resampled(weight: Array, draws: int, rng: np.random.Generator) -> Index:
     effective sample size see what the weights cost, which they would not if the draws were shuffled.
     """
     cumulative = np.cumsum(weight)
-    return np.searchsorted(cumulative, (np.arange(draws) + rng.random()) / draws * cumulative[-1])
+    positions = (np.arange(draws) + rng.random()) / draws
+    return np.searchsorted(cumulative, positions * cumulative[-1])
