@@ -18,7 +18,8 @@ DIFFERENCE_STEP = 1e-3
 """The step in log sigma of the differences that place the rule. Its placing need not be exact."""
 STENCIL = DIFFERENCE_STEP * np.array([-1, 0, 1])
 CONFLICT = 0.4
-"""Fixed coefficients this far from their priors, in squared sds a row, can give sigma a second mode. A rule of thumb."""
+"""Fixed coefficients this far from their priors, in squared sds a row, can give sigma a second mode. This is a rule of
+thumb. A node that passes it is doubtful, and sigma then gets an axis of its own."""
 NEWTON_STEPS = 4
 """After this many steps, a node is left to the slower grid search. It affects only speed."""
 LOG_SIGMA_RANGE = 280.0

@@ -54,7 +54,7 @@ def test_z_cancels_the_determinant_exactly_when_every_scale_grows_alike(kinds):
     ours, right = [], []
     for log_factor in (0.0, 0.4):
         x = chains.x + log_factor
-        weights, energy = chains.target.weighed(chains.axes.from_plain(x))
+        weights, energy = chains.target.weights_and_energy(chains.axes.from_plain(x)[0])
         form = np.linalg.solve(np.einsum("cg,gij->cij", weights, chains.V.images(np.eye(len(chains.V.y)))), chains.V.y)
         ours.append(-energy - form @ chains.V.y / 2)
         dense = [twin.log_likelihood(v) + twin.log_prior(v) for v in values_at(model, chains.space, x)]

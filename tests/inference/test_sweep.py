@@ -11,7 +11,7 @@ import marginalstan as ms
 from marginalstan.inference import sweep
 from marginalstan.inference.diagnostics import bulk_ess
 from marginalstan.inference.sweep import residuals
-from marginalstan.inference.sweep.chains import Chains
+from marginalstan.inference.sweep.chains import SweepChains
 from marginalstan.inference.sweep.moves import Mover
 
 pytestmark = pytest.mark.filterwarnings("ignore::marginalstan.DataWarning")
@@ -89,7 +89,7 @@ def test_the_warm_up_reaches_tiny_noise():
 
 def test_lost_digits_are_reported(monkeypatch):
     """Rounding spoils a few steps here, and too few for a refusal."""
-    monkeypatch.setattr(Chains, "spoilt_share", lambda _: 0.01)
+    monkeypatch.setattr(SweepChains, "spoilt_share", lambda _: 0.01)
     with pytest.warns(ms.SamplingWarning, match="the sweep loses digits"):
         assert crossed(1).fit(method="sweep", draws=40).problems
 
@@ -98,7 +98,7 @@ def test_lost_digits_are_reported(monkeypatch):
 def test_the_white_part_of_correlated_noise_has_its_dense_distribution(rho):
     rng, count, time = np.random.default_rng(0), 4000, np.array([0, 1, 2, 4, 5])
     model = ms.Model(rng.normal(size=5), [ms.Grouped("g", time % 2, scale=1e-9)], 1.5, residuals=ms.AR1(time, rho=rho))
-    chains = Chains(model._posterior.space, np.zeros((count, 0)), rng)
+    chains = SweepChains(model._posterior.space, np.zeros((count, 0)), rng)
     unit, e = chains.units[0], model._posterior.regression.y
     outcomes, point = unit.outcomes(chains.residuals.without(0), chains.sigma, rng), unit.decode(chains.x, chains.sigma)
     remainder, white_sd = unit.share(point, outcomes, [-np.ones((1, count))], rng)

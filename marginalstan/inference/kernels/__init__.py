@@ -1,4 +1,10 @@
-"""A Markov chain on the scales, with every block integrated out and no determinant."""
+"""Determinant-free MCMC on the scales, with every block integrated out. A kernel is one block's share of cov(y).
+
+Read `target.py` first, for the density that is sampled, and then `chains.py`, for one step of the sampler. Below them,
+`covariance.py` multiplies and solves with the rows' covariance V, whose terms are in `kernel.py` and whose rows come
+from `rows.py`. `subspace.py` is the cheap surrogate that guides the trajectories, and `axes.py` has their coordinates.
+`warm_up.py` finds the mode and tunes the chains, and `run.py` puts it all together.
+"""
 
 from marginalstan.inference.kernels.run import applies, run, seconds
 

@@ -1,4 +1,8 @@
-"""Axes on which a scale of 0 is an ordinary point, which a trajectory passes through."""
+"""Axes on which a scale of 0 is an ordinary point, which a Hamiltonian trajectory can pass through.
+
+On the log scale, a scale that may be 0 has a long tail, where a trajectory needs quite another step size. Here the
+axis t is a power of the scale with an arbitrary sign, so the density is mirrored about 0.
+"""
 
 import math
 
@@ -10,42 +14,57 @@ from marginalstan.posterior.density import FURTHEST
 from marginalstan.posterior.space import Space
 
 LEAST_POWER = 0.2
+"""A prior with a smaller power is nearly level on the log scale, and keeps that axis. It affects only speed."""
+NOISE_VARIANCE = -2
+"""The place of sigma² among the variances that `SignedAxes.decode` returns."""
 
 
 class SignedAxes:
-    """If a prior gives a scale under s the chance s^a, the scale is |t|^(1/a) for a < 1, and otherwise |t|.
+    """If the prior has P(scale < s) ∝ s^a near 0, then |t| = scale^min(a, 1). That keeps the density of t bounded.
 
-    So t's density is bounded. A prior that keeps well away from 0, or is level on the log scale, keeps the plain axis,
-    as does a correlation.
+    A correlation keeps its plain axis, and so does a scale whose prior stays well away from 0.
     """
 
     def __init__(self, space: Space, remainder: Remainder | None) -> None:
+        self.space = space
+        self.remainder = remainder
         powers = np.array([axis.prior.zero_power if axis.prior else math.inf for axis in space.axes])
-        self.signed, self._powers = (powers > LEAST_POWER) & (powers < math.inf), powers.clip(LEAST_POWER, 1)
-        self.space, self.remainder = space, remainder
+        self.signed = (powers > LEAST_POWER) & (powers < math.inf)
+        self.powers = powers.clip(LEAST_POWER, 1)
 
-    def from_plain(self, x: Array) -> Array:
-        return np.where(self.signed, np.exp(x.clip(-FURTHEST, FURTHEST) * self._powers), x)
+    def _log_jacobian(self, x: Array) -> Array:
+        # t = exp(power x), so log dt/dx = log power + power x.
+        return (self.signed * (np.log(self.powers) + self.powers * x)).sum(axis=-1)
 
-    def plain(self, t: Array) -> Array:
-        return np.where(self.signed, np.log(np.abs(t) + 1e-300) / self._powers, t)
+    def from_plain(self, x: Array) -> tuple[Array, Array]:
+        """Of the two values of a signed axis, this gives the positive one."""
+        t = np.where(self.signed, np.exp(x.clip(-FURTHEST, FURTHEST) * self.powers), x)
+        return t, self._log_jacobian(x)
 
-    def log_jacobian(self, x: Array) -> Array:
-        """Of each axis over the plain one, up to a constant."""
-        return self.signed * self._powers * x
+    def to_plain(self, t: Array) -> tuple[Array, Array]:
+        x = np.where(self.signed, np.log(np.abs(t) + 1e-300) / self.powers, t)
+        return x, -self._log_jacobian(x)
 
     def folded(self, t: Array) -> Array:
+        """Without the arbitrary signs."""
         return np.where(self.signed, np.abs(t), t)
 
     def decode(self, t: Array) -> tuple[Array, Array]:
-        """The variances in which the rows' covariance is linear, and the log prior density."""
-        point = self.space.decode(x := self.plain(t))
-        roots = (sd[:, :, None] * root for sd, root in zip(point.sds, point.roots, strict=True))
-        covariances = [np.einsum("Nak,Nbk->Nab", root, root) for root in roots]
+        """The variances in which the rows' covariance is linear, and the log prior density of t.
+
+        The variances are the entries of each block's covariance, then sigma², and then 1 for the fixed coefficients.
+        """
+        x, log_jacobian = self.to_plain(t)
+        point = self.space.decode(x)
+        covariances = []
+        for sd, correlation_root in zip(point.sds, point.roots, strict=True):
+            root = sd[:, :, None] * correlation_root
+            covariances.append(np.einsum("Nak,Nbk->Nab", root, root))
         covariances += [point.sigma**2] if self.remainder is None else self.remainder.split(point)
-        variances = np.hstack([each.reshape(len(t), -1) for each in [*covariances, np.ones(len(t))]])
-        log_prior = point.log_prior - self.log_jacobian(x).sum(axis=1)
-        return variances, np.where(np.abs(x).max(axis=1) < FURTHEST, log_prior, -np.inf)
+        covariances.append(np.ones(len(t)))
+        variances = np.hstack([each.reshape(len(t), -1) for each in covariances])
+        in_range = np.abs(x).max(axis=1) < FURTHEST
+        return variances, np.where(in_range, point.log_prior + log_jacobian, -np.inf)
 
     def variances(self, t: Array) -> Array:
         return self.decode(t)[0]

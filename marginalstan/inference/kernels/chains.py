@@ -1,90 +1,131 @@
-"""Many chains that draw z given the scales, and move the scales given z. The same z gives the effects."""
+"""One step of the determinant-free sampler, for many chains at once.
+
+A step is Gibbs sampling in two parts. Hamiltonian Monte Carlo moves the scales given the auxiliary variable z, and
+then z is drawn exactly given the scales. The same z also gives a draw of the effects.
+"""
 
 import numpy as np
 
 from marginalstan.errors import InputError
-from marginalstan.inference.kernels.axes import SignedAxes
-from marginalstan.inference.kernels.covariance import Covariance
-from marginalstan.inference.kernels.kernel import Floats, mixed, products
+from marginalstan.inference.kernels.axes import NOISE_VARIANCE, SignedAxes
+from marginalstan.inference.kernels.covariance import DIAGONAL_TERMS, KernelSum
+from marginalstan.inference.kernels.kernel import Floats, cross_products, times_effects
 from marginalstan.inference.kernels.rows import NEGLIGIBLE
 from marginalstan.inference.kernels.target import Target, Tuning
 from marginalstan.linalg.arrays import Array
 
 WORST_ROUNDING = 0.05
-"""Of the log likelihood."""
+"""The most that rounding may do to the log likelihood before the method refuses: 5% of a density. A rule of thumb."""
 
 
-class Chains:
+class KernelChains:
+    """An `Ensemble`. The state `t` holds the scales on the signed axes, as (chain, axis)."""
+
     tuning: Tuning
     """Warm-up sets it."""
 
-    def __init__(self, axes: SignedAxes, V: Covariance, t: Array, rng: np.random.Generator) -> None:
-        self.axes, self.space, self.V, self.t, self.rng, self.sweeps = axes, axes.space, V, t, rng, 0
+    def __init__(self, axes: SignedAxes, V: KernelSum, t: Array, rng: np.random.Generator) -> None:
+        self.axes = axes
+        self.space = axes.space
+        self.V = V
+        self.t = t
+        self.rng = rng
+        self.sweeps = 0
+        # alpha is V⁻¹y, and form is the quadratic form yᵀV⁻¹y.
         self.alpha, self.form = V.solve(self.weights, np.tile(V.y, (len(t), 1)))
-        """V⁻¹y and yᵀV⁻¹y."""
         self._draw_z()
 
     @property
     def x(self) -> Array:
-        return self.axes.plain(self.t)
+        return self.axes.to_plain(self.t)[0]
 
     @property
     def weights(self) -> Floats:
         return self.V.weights(self.axes.variances(self.t)).astype(self.V.dtype)
 
     def _draw_z(self) -> None:
-        V, weights = self.V, self.weights
+        """Draw z ~ normal(0, V⁻¹), as V⁻¹ times an outcome that is simulated from the prior."""
+        V = self.V
+        weights = self.weights
         if NEGLIGIBLE * V.squares > WORST_ROUNDING * V.least_variance(weights.mean(axis=0)):
             raise InputError(
                 'The model fits the outcome exactly, or so nearly that the method "kernels" cannot tell the noise from '
                 "rounding. Check for a predictor that is a copy of the outcome, or use integrate()."
             )
-        rows, self._prior = V.draw(weights, self.rng)
-        z = V.solve(weights, rows)[0]
-        self._seen = [kernel.seen(z) for kernel in V.kernels]
-        q = np.column_stack([*map(products, self._seen), z**2 @ V.diagonals[-2:].T])
-        self.target = Target(self.axes, V, q.astype(float) + 1e-200)  # flat priors may leave no row
-        self._means: list[Floats] = []
+        simulated, self._prior_effects = V.draw(weights, self.rng)
+        z = V.solve(weights, simulated)[0]
+        self._Wt_z = [kernel.to_effects(z) for kernel in V.kernels]
+        # zᵀVz = Σ weight × q, with one q for each weight.
+        q = np.column_stack([*map(cross_products, self._Wt_z), z**2 @ V.diagonals[DIAGONAL_TERMS].T])
+        self.target = Target(self.axes, V, q.astype(float) + 1e-200)  # flat priors may leave no row, and so q = 0
+        # These two are computed only if the sweep is kept.
+        self._Wt_alpha: list[Floats] = []
         self._latent: list[Array] = []
 
     def _move(self) -> None:
-        """A trajectory's end is accepted by the true yᵀV⁻¹y, which is sought only if its lower bound leaves hope."""
-        V, target, rng = self.V, self.target, self.rng
-        t, kinetic = target.trajectory(self.t, self.tuning, rng)
-        (_, weights), (before, after) = target.weighed(np.stack([self.t, t]))
-        budget = self.form + 2 * (before - after - kinetic + rng.exponential(size=len(t)))
-        alpha, left, form = self.tuning.subspace.start(weights)
-        hopeful = form < budget
-        more, gained = V.solve(weights[hopeful].astype(V.dtype), left[hopeful])
-        alpha[hopeful], form[hopeful] = alpha[hopeful] + more, form[hopeful] + gained
-        taken = form < budget
-        self.t, self.form = np.where(taken[:, None], t, self.t), np.where(taken, form, self.form)
-        self.alpha = np.where(taken[:, None], alpha, self.alpha)
+        """One Hamiltonian proposal for the scales, and its Metropolis test with early rejection."""
+        proposed, kinetic_gain = self.target.trajectory(self.t, self.tuning, self.rng)
+        (_, weights), (energy_before, energy_after) = self.target.weights_and_energy(np.stack([self.t, proposed]))
+
+        # Accept if the total energy, of which form / 2 is a part, rises by less than −log(uniform), an exponential.
+        allowance = energy_before - energy_after - kinetic_gain + self.rng.exponential(size=len(proposed))
+        largest_form = self.form + 2 * allowance
+
+        # The subspace gives a lower bound on the form. A proposal that fails with that bound needs no solve.
+        alpha, residual, form = self.tuning.subspace.start(weights)
+        undecided = form < largest_form
+        more_alpha, more_form = self.V.solve(weights[undecided].astype(self.V.dtype), residual[undecided])
+        alpha[undecided] += more_alpha
+        form[undecided] += more_form
+
+        accepted = form < largest_form
+        self.t = np.where(accepted[:, None], proposed, self.t)
+        self.form = np.where(accepted, form, self.form)
+        self.alpha = np.where(accepted[:, None], alpha, self.alpha)
 
     def sweep(self) -> None:
-        """Every other one only mirrors the effects in their means, which costs nothing."""
-        self.sweeps, self._latent = self.sweeps + 1, []
+        """An odd sweep is a whole step. An even one keeps the scales, and gives the antithetic draw of the effects."""
+        self.sweeps += 1
+        self._latent = []
         if self.sweeps % 2:
             self._move()
             self._draw_z()
 
+    def _draw_effects(self) -> list[Floats]:
+        """Each block's effects given the scales, by correcting a draw from the prior (Matheron's rule).
+
+        If ξ is the prior draw behind z, the effects are ξ + Ω Wᵀ(α − z). The pair (−ξ, −z) is just as likely.
+        """
+        kernels = self.V.kernels
+        weights = self.weights
+        sign = 1 if self.sweeps % 2 else -1
+        if not self._Wt_alpha:
+            self._Wt_alpha = [kernel.to_effects(self.alpha) for kernel in kernels]
+        effects = []
+        for kernel, Wt_alpha, Wt_z, xi in zip(kernels, self._Wt_alpha, self._Wt_z, self._prior_effects, strict=True):
+            standardised = times_effects(kernel.omega(weights), Wt_alpha - sign * Wt_z) + sign * xi
+            effects.append(times_effects(kernel.root, standardised).reshape(len(weights), -1))
+        return effects
+
     def latent(self) -> list[Array]:
-        """A block's values are Ω Wᵀ(α - z) plus the prior draw behind z, and -z is as likely as z."""
-        if not self._latent:
-            V, regression, weights, sign = self.V, self.space.regression, self.weights, self.sweeps % 2 * 2 - 1
-            self._means, values = self._means or [kernel.seen(self.alpha) for kernel in V.kernels], []
-            for kernel, mean, seen, prior in zip(V.kernels, self._means, self._seen, self._prior, strict=True):
-                own = mixed(kernel.own(weights), mean - sign * seen) + sign * prior
-                values.append(mixed(kernel.root, own).reshape(len(own), -1))
-            x = V.fixed.draw(values, np.sqrt(self.axes.variances(self.t)[:, -2]), self.rng)
-            fixed = np.column_stack([x, -np.ones(len(x))]) @ regression.least_squares.basis.T
-            leading, values = regression.leading, values[: len(regression.blocks)]
-            self._latent = [each.T for each in [*values[:leading], np.hstack([*values[leading:], fixed])]]
+        """The chains' state, as `Conditional.draw` would give it."""
+        if self._latent:
+            return self._latent
+        regression = self.space.regression
+        effects = self._draw_effects()
+        sigma = np.sqrt(self.axes.variances(self.t)[:, NOISE_VARIANCE])
+        x = self.V.fixed.draw(effects, sigma, self.rng)
+        fixed = np.column_stack([x, -np.ones(len(x))]) @ regression.least_squares.basis.T
+
+        # A leading block has an array to itself, and the others share the last. The noise's remainder is dropped.
+        leading = effects[: regression.leading]
+        others = effects[regression.leading : len(regression.blocks)]
+        self._latent = [each.T for each in [*leading, np.hstack([*others, fixed])]]
         return self._latent
 
     @property
     def contrasts(self) -> Array:
-        """None is slow, since the effects are drawn all together."""
+        """No contrast needs watching, since the effects are drawn all together."""
         return np.zeros((len(self.t), 0))
 
     @property

@@ -1,82 +1,162 @@
-"""The rows' covariance V = Σ W_g (Σ_g ⊗ I) W_gᵀ + sigma² I + F Σ Fᵀ, in a basis where one such V is the identity.
+"""The rows' covariance V = Σ W_g (Σ_g ⊗ I) W_gᵀ + sigma² I + F Σ Fᵀ, and solves with it by conjugate gradients.
 
-Near that reference V is close to its diagonal, so conjugate gradients need few steps. V is linear in its variances:
-the entries of each Σ_g, then sigma², then 1 for the fixed coefficients' prior. The weights are those variances in the
-reference's units. Arrays are (chain, row).
+One value of the scales is the *reference*. The rows are rotated to the eigenvectors of the blocks' covariance there,
+and scaled to unit variance. Near the reference V is then close to its diagonal, which makes a good preconditioner.
+
+V is linear in its *variances*: the entries of each Σ_g, then sigma², then 1 for the fixed coefficients' prior. The
+*weights* are those variances in the reference's units, so V = Σ weight × a fixed matrix. Vectors are (chain, row).
 """
 
+from dataclasses import dataclass, fields
 from functools import reduce
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
 from marginalstan.errors import InputError
-from marginalstan.inference.kernels.kernel import Floats, Kernel, products
-from marginalstan.inference.kernels.rows import NEGLIGIBLE, FixedRows, Rows
-from marginalstan.linalg.arrays import Array
+from marginalstan.inference.kernels.axes import NOISE_VARIANCE
+from marginalstan.inference.kernels.kernel import Floats, Kernel, cross_products
+from marginalstan.inference.kernels.rows import NEGLIGIBLE, FixedRows, ReducedRows
+from marginalstan.linalg.arrays import Array, Index
 from marginalstan.linalg.normals import standard_normals
 from marginalstan.precompute.regression import Regression
 
+DIAGONAL_TERMS = slice(NOISE_VARIANCE, None)
+"""The last two weights, of the noise and the fixed coefficients' prior. Their matrices are diagonal."""
 SINGLE_RANGE = 1e6
-"""The ratio of a row's variance to the noise's up to which single precision serves."""
+"""Single precision serves up to this ratio of a row's variance to the noise's. Its rounding of 6e-8 is then 6e-5 of
+the noise's sd."""
 SOLVED = 4e-6
-"""The mean square of a solution's error over the rows, in posterior sds. Past 2,000 rows their sum stays as it is."""
-MOST_STEPS, ROUGH_STEPS = 150, 20
+"""A solve stops when its residual has this mean square in units of the noise: 0.002 sds a row."""
+MOST_ROWS_COUNTED = 2000
+"""With more rows, the residual's sum of squares is held where it is. So the error of yᵀV⁻¹y stays under 0.008."""
+MOST_STEPS = 150
+"""The method refuses a model whose solves need more steps. It is a limit on time."""
+ROUGH_STEPS = 20
+"""The steps of a rough solve, which only guides the search for the mode. A rule of thumb."""
+FASTEST_RATE = 0.02
+"""No step is assumed to shrink the squared residual by a smaller factor than this. A rule of thumb."""
 
 
 def _dots(a: Floats, b: Floats) -> Floats:
     return np.einsum("ci,ci->c", a, b)
 
 
-def _needs_double(parts: Array) -> bool:
-    """From each weight's share of each row's variance."""
-    return bool((parts.sum(axis=0) > SINGLE_RANGE * parts[-2:].sum(axis=0)).any())
+def _needs_double(shares: Array) -> bool:
+    """`shares` holds what each weight adds to each row's variance."""
+    return bool((shares.sum(axis=0) > SINGLE_RANGE * shares[DIAGONAL_TERMS].sum(axis=0)).any())
 
 
 def _scaled(W: Array, root: Array) -> Array:
     """W (root ⊗ I)."""
-    return W * root if len(root) == 1 else (root.T @ W.reshape(len(W), len(root), -1)).reshape(W.shape)
+    if len(root) == 1:
+        return W * root
+    return (root.T @ W.reshape(len(W), len(root), -1)).reshape(W.shape)
 
 
-def _eigenvectors(blocks: list[Array], taken: Array) -> Array:
-    """Of the blocks' covariance outside the orthonormal columns `taken`, less those in which no block has a share."""
+def _eigenvectors(blocks: list[Array], Q: Array) -> Array:
+    """The eigenvectors of K = Σ W Wᵀ outside the orthonormal columns Q, less those whose eigenvalue is 0."""
     K = reduce(np.add, (W @ W.T for W in blocks))
-    size, image = np.trace(K) / len(K) or 1.0, K @ taken
-    half = image - taken @ (taken.T @ image - size * np.eye(taken.shape[1])) / 2
-    K -= np.hstack([half, taken]) @ np.hstack([taken, half]).T
+    mean_variance = np.trace(K) / len(K) or 1.0
+    # K becomes (I − QQᵀ) K (I − QQᵀ) − mean_variance QQᵀ, by one update K − H Qᵀ − Q Hᵀ.
+    # Q's own directions then have negative eigenvalues, and are dropped with the null ones.
+    KQ = K @ Q
+    H = KQ - Q @ (Q.T @ KQ - mean_variance * np.eye(Q.shape[1])) / 2
+    K -= np.hstack([H, Q]) @ np.hstack([Q, H]).T
     values, vectors = np.linalg.eigh(K)
-    return vectors[:, values > NEGLIGIBLE * max(values[-1], size)]
+    return vectors[:, values > NEGLIGIBLE * max(values[-1], mean_variance)]
 
 
-class Covariance:
-    """Rows that flat priors reach are left out. Those that nothing reaches are `spare`, with squared length `rss`."""
+def _places(widths: list[int]) -> list[slice]:
+    """Where the entries of each block's covariance are among the variances."""
+    ends = np.cumsum([0, *(d * d for d in widths)])
+    return list(map(slice, ends, ends[1:]))
 
-    def __init__(self, regression: Regression, rows: Rows, variances: Array) -> None:
-        ends = np.cumsum([0, *(d * d for d in rows.widths)])
-        places, self.fixed = list(map(slice, ends, ends[1:])), (fixed := FixedRows(regression, rows))
+
+def _to_weights(roots: list[Array], noise_variance: float) -> Array:
+    """The linear map from variances to weights. If a block's reference is L Lᵀ, its weights are Ω = L⁻¹ Σ_g L⁻ᵀ."""
+    inverses = [np.linalg.inv(L).T for L in roots]
+    return block_diag(*(np.kron(inverse, inverse) for inverse in inverses), 1 / noise_variance, 1)
+
+
+@dataclass(eq=False)
+class _Unsolved:
+    """The state of conjugate gradients, with an entry for each chain that has not yet converged."""
+
+    chains: Index
+    weights: Floats
+    preconditioner: Floats
+    noise_precision: Floats
+    x: Floats
+    residual: Floats
+    direction: Floats
+    form: Array
+    """The part of bᵀV⁻¹b that the steps so far account for."""
+    rho: Floats
+    """residualᵀ preconditioner residual."""
+    error: Floats
+    """The residual's sum of squares, in units of the noise."""
+    slowest_rate: Floats
+    """The largest factor by which a step has multiplied that error."""
+
+    def only(self, kept: NDArray[np.bool_]) -> "_Unsolved":
+        return _Unsolved(*(getattr(self, field.name)[kept] for field in fields(self)))
+
+
+class KernelSum:
+    """V, on the rows that a block or a normal prior reaches.
+
+    Rows that a flat prior reaches say nothing of the scales, and are left out. Rows that nothing reaches are pure
+    noise. There are `spare` of those, and their sum of squares is `rss`.
+    """
+
+    def __init__(self, regression: Regression, rows: ReducedRows, variances: Array) -> None:
+        """`variances` are the reference's."""
+        places = _places(rows.widths)
         roots: list[Array] = [
-            np.linalg.cholesky(variances[at].reshape(d, d)).astype(float)
-            for at, d in zip(places, rows.widths, strict=True)
+            np.linalg.cholesky(variances[place].reshape(d, d)).astype(float)
+            for place, d in zip(places, rows.widths, strict=True)
         ]
-        self._to_weights = block_diag(
-            *(np.kron(L, L) for L in (np.linalg.inv(L).T for L in roots)), 1 / variances[-2], 1
-        )
-        self._noise_variance, blocks = variances[-2], list(map(_scaled, rows.W, roots))
-        basis = np.hstack([fixed.normal, _eigenvectors(blocks, fixed.Q)])
-        y, count = basis.T @ rows.y, basis.shape[1]
-        self.spare, self.squares = regression.n - fixed.flat.shape[1] - count, float(rows.y @ rows.y)
-        self.rss = float(np.sum((rows.y - basis @ y - fixed.flat @ (rows.y @ fixed.flat)) ** 2)) if self.spare else 0.0
+        self._noise_variance = variances[NOISE_VARIANCE]
+        self._to_weights = _to_weights(roots, self._noise_variance)
+
+        # Rotate the rows. The first new ones are those that the fixed coefficients' normal priors reach.
+        self.fixed = FixedRows(regression, rows)
+        blocks = list(map(_scaled, rows.W, roots))
+        basis = np.hstack([self.fixed.normal, _eigenvectors(blocks, self.fixed.Q)])
+        count = basis.shape[1]
+        y = basis.T @ rows.y
         blocks = [basis.T @ W for W in blocks]
-        mean, sd = np.pad([fixed.mean, fixed.sd], ((0, 0), (0, count - len(fixed.sd))))
-        each = (products(W.reshape(count, d, W.shape[1] // d)).T for W, d in zip(blocks, rows.widths, strict=True))
-        diagonals = np.vstack([*each, np.full(count, variances[-2]), sd**2])
-        parts = self.weights(variances)[:, None] * diagonals
-        self._row_variances, self.dtype = parts.sum(axis=0), np.float64 if _needs_double(parts) else np.float32
-        unit = self._row_variances**-0.5
-        self.y, self.diagonals = ((y - mean) * unit).astype(self.dtype), (diagonals * unit**2).astype(self.dtype)
-        self.kernels = list(map(Kernel, ((W * unit[:, None]).astype(self.dtype) for W in blocks), roots, places))
-        self.tolerance, self.products = SOLVED * min(count, 2000), 0.0
-        """The products that the last solve took, on average over the chains."""
+        prior_mean = np.pad(self.fixed.mean, (0, count - len(self.fixed.mean)))
+        prior_sd = np.pad(self.fixed.sd, (0, count - len(self.fixed.sd)))
+
+        flat = self.fixed.flat
+        self.squares = float(rows.y @ rows.y)
+        self.spare = regression.n - flat.shape[1] - count
+        self.rss = float(np.sum((rows.y - basis @ y - flat @ (rows.y @ flat)) ** 2)) if self.spare else 0.0
+
+        # The diagonal of each weight's matrix, as (weight, row).
+        of_blocks = [
+            cross_products(W.reshape(count, d, W.shape[1] // d)).T for W, d in zip(blocks, rows.widths, strict=True)
+        ]
+        diagonals = np.vstack([*of_blocks, np.full(count, self._noise_variance), prior_sd**2])
+        shares = self.weights(variances)[:, None] * diagonals
+        self._row_variances = shares.sum(axis=0)
+        self.dtype = np.float64 if _needs_double(shares) else np.float32
+
+        # Scale each row to unit variance at the reference.
+        scale = self._row_variances**-0.5
+        self.y = ((y - prior_mean) * scale).astype(self.dtype)
+        self.diagonals = (diagonals * scale**2).astype(self.dtype)
+        self.kernels = [
+            Kernel((W * scale[:, None]).astype(self.dtype), root, place)
+            for W, root, place in zip(blocks, roots, places, strict=True)
+        ]
+
+        self.tolerance = SOLVED * min(count, MOST_ROWS_COUNTED)
+        self.products = 0.0
+        """The products with V that the last solve took, on average over the chains."""
         self.is_rough = False
         """Whether a solve may stop before it has converged, which only the search for the mode allows."""
 
@@ -84,69 +164,100 @@ class Covariance:
         return variances @ self._to_weights
 
     def lacks_digits(self, weights: Floats) -> bool:
+        """Whether V is in single precision, and these weights need double."""
         return self.dtype != np.float64 and _needs_double(weights[:, None] * self.diagonals)
 
     def least_variance(self, weights: Floats) -> float:
+        """The smallest variance of any row, in the outcome's units."""
         if self.spare:
-            return float(weights[-2] * self._noise_variance)
+            return float(weights[NOISE_VARIANCE] * self._noise_variance)
         return float((weights @ self.diagonals * self._row_variances).min(initial=np.inf))
 
     def spare_deviance(self, noise_variance: Array) -> Array:
+        """−2 times the log likelihood of the rows of pure noise, up to a constant."""
         return self.spare * np.log(noise_variance) + self.rss / noise_variance
 
     def images(self, x: Floats) -> Floats:
         """x times each weight's matrix, as (weight, chain, row)."""
-        each = (image for kernel in self.kernels for image in kernel.images(x))
-        return np.stack([*each, *(x * self.diagonals[-2:, None])])
+        of_kernels = [image for kernel in self.kernels for image in kernel.images(x)]
+        of_diagonals = x * self.diagonals[DIAGONAL_TERMS, None]
+        return np.stack([*of_kernels, *of_diagonals])
 
     def times(self, weights: Floats, x: Floats) -> Floats:
+        """V x."""
         total = self._noise(weights) * x
         for kernel in self.kernels:
             total += kernel.times(weights, x)
         return total
 
     def _noise(self, weights: Floats) -> Floats:
-        return weights[:, -2:] @ self.diagonals[-2:]
+        """Each row's variance from the noise and the fixed coefficients' prior."""
+        return weights[:, DIAGONAL_TERMS] @ self.diagonals[DIAGONAL_TERMS]
 
-    def solve(self, weights: Floats, right: Floats) -> tuple[Floats, Array]:
-        """V⁻¹ right, and right V⁻¹ right.
+    def _start(self, weights: Floats, b: Floats) -> _Unsolved:
+        ones = np.ones_like(b, shape=len(b))
+        return _Unsolved(
+            chains=np.arange(len(b)),
+            weights=weights,
+            preconditioner=1 / (weights @ self.diagonals),
+            noise_precision=1 / self._noise(weights),
+            x=np.zeros_like(b),
+            residual=b,
+            direction=np.zeros_like(b),
+            form=np.zeros(len(b)),
+            rho=ones,
+            error=ones,
+            slowest_rate=FASTEST_RATE * ones,
+        )
 
-        The residual is measured in the noise's sds. That bounds the error of the second, and that of the effects in
-        their posterior sds. The last step needs no product, and is taken to gain as little as any before it.
+    def solve(self, weights: Floats, b: Floats) -> tuple[Floats, Array]:
+        """V⁻¹b and bᵀV⁻¹b for each chain, by conjugate gradients with the diagonal as the preconditioner.
+
+        The residual is measured in the noise's sds. That bounds the error of the quadratic form, and that of the
+        effects in their posterior sds. A solve ends by adding the preconditioned residual, which needs no product
+        with V. We assume that this last correction gains as little as the worst step before it.
         """
-        solution, form, going = np.zeros_like(right), np.zeros(len(right)), np.arange(len(right))
-        shrink, precision, steps = 1 / (weights @ self.diagonals), 1 / self._noise(weights), 0
-        x, direction, gained = np.zeros_like(right), np.zeros_like(right), np.zeros(len(right))
-        last = last_error = np.ones_like(right, shape=len(right))
-        rate = 0.02 * last
-        for attempt in range(MOST_STEPS):
-            guess, error = right * shrink, _dots(right, right * precision)
-            energy, rate = _dots(right, guess), np.maximum(rate, error / last_error) if steps else rate
-            direction = guess + (energy / last)[:, None] * direction
-            done = error * (rate.clip(max=1) if steps else 1) <= self.tolerance
-            done |= self.is_rough and attempt == ROUGH_STEPS
+        solution = np.zeros_like(b)
+        form = np.zeros(len(b))
+        state = self._start(weights, b)
+        products = 0
+        for iteration in range(MOST_STEPS):
+            correction = state.residual * state.preconditioner
+            rho = _dots(state.residual, correction)
+            error = _dots(state.residual, state.residual * state.noise_precision)
+            final_error = error
+            if iteration:
+                state.slowest_rate = np.maximum(state.slowest_rate, error / state.error)
+                final_error = error * state.slowest_rate.clip(max=1)
+            state.direction = correction + (rho / state.rho)[:, None] * state.direction
+            state.rho = rho
+            state.error = error
+
+            done = final_error <= self.tolerance
+            done |= self.is_rough and iteration == ROUGH_STEPS
             if done.any():
-                solution[going[done]], form[going[done]] = x[done] + guess[done], gained[done] + energy[done]
-                state = going, weights, shrink, precision, right, x, direction, gained, energy, error, rate
-                going, weights, shrink, precision, right, x, direction, gained, energy, error, rate = (
-                    each[~done] for each in state
-                )
-            if not len(going):
-                self.products = steps / max(len(form), 1)
+                solution[state.chains[done]] = state.x[done] + correction[done]
+                form[state.chains[done]] = state.form[done] + rho[done]
+                state = state.only(~done)
+            if not len(state.chains):
+                self.products = products / max(len(b), 1)
                 return solution, form
-            image, steps = self.times(weights, direction), steps + len(going)
-            step = energy / _dots(direction, image)
-            x, right = x + step[:, None] * direction, right - step[:, None] * image
-            gained, last, last_error = gained + step * energy, energy, error
+
+            image = self.times(state.weights, state.direction)
+            products += len(state.chains)
+            step = state.rho / _dots(state.direction, image)
+            state.x = state.x + step[:, None] * state.direction
+            state.residual = state.residual - step[:, None] * image
+            state.form = state.form + step * state.rho
         raise InputError(
             'The scales range too widely for the method "kernels", whose solves did not converge. Use method="auto", '
             "or tighter priors on the scales."
         )
 
     def draw(self, weights: Floats, rng: np.random.Generator) -> tuple[Floats, list[Floats]]:
-        """Rows with the covariance V, and the blocks' values behind them."""
-        total = np.sqrt(self._noise(weights)) * standard_normals(rng, (len(weights), len(self.y)))
-        values = [kernel.draw(weights, rng) for kernel in self.kernels]
-        for kernel, own in zip(self.kernels, values, strict=True):
-            total += kernel.rows(own)
-        return total.astype(self.dtype, copy=False), values
+        """An outcome that is simulated from normal(0, V), and each block's effects behind it."""
+        outcome = np.sqrt(self._noise(weights)) * standard_normals(rng, (len(weights), len(self.y)))
+        effects = [kernel.draw(weights, rng) for kernel in self.kernels]
+        for kernel, own in zip(self.kernels, effects, strict=True):
+            outcome += kernel.to_rows(own)
+        return outcome.astype(self.dtype, copy=False), effects

@@ -1,4 +1,8 @@
-"""One block's share of the rows' covariance, W (Ω ⊗ I) Wᵀ. Arrays are (chain, row) and (chain, effect, level)."""
+"""One block's share of the rows' covariance, W (Ω ⊗ I) Wᵀ.
+
+W holds the block's columns, and Ω is the covariance of one level's effects. Vectors over the rows are shaped
+(chain, row), and a block's effects are shaped (chain, effect, level).
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -7,46 +11,59 @@ from marginalstan.linalg.arrays import Array, r_factor_of_gram
 from marginalstan.linalg.normals import standard_normals
 
 Floats = NDArray[np.floating]
+"""An array in single or double precision."""
 
 
-def mixed(matrices: Floats, values: Floats) -> Floats:
-    """Each chain's effects times its own small matrix."""
-    return values * matrices if values.shape[1] == 1 else matrices @ values
+def times_effects(matrices: Floats, effects: Floats) -> Floats:
+    """Multiply each level's effects by their chain's small matrix. A 1 × 1 matrix needs no matrix product."""
+    return effects * matrices if effects.shape[1] == 1 else matrices @ effects
 
 
-def products(values: Floats) -> Floats:
-    """The effects' products, summed over the levels, as (chain or row, pair of effects)."""
-    return np.einsum("cal,cbl->cab", values, values).reshape(len(values), values.shape[1] ** 2)
+def cross_products(effects: Floats) -> Floats:
+    """The products of each pair of effects, summed over the levels, as (chain or row, pair)."""
+    count, width, _ = effects.shape
+    return np.einsum("cal,cbl->cab", effects, effects).reshape(count, width**2)
 
 
 class Kernel:
-    """`place` holds Ω among the weights. The block's own effects are `root` times these, so the reference has Ω = I."""
+    """The effects here are standardised, so that Ω = I at the reference. The block's own are `root` times them."""
 
     def __init__(self, W: Floats, root: Array, place: slice) -> None:
-        self._W, self.root, self._place, self._shape = W, root, place, (len(root), W.shape[1] // len(root))
-        self._K = W @ W.T if len(root) == 1 and 2 * W.shape[1] > len(W) else None
+        """`place` says where the entries of Ω are among the weights."""
+        rows, columns = W.shape
+        self.root = root
+        self._W = W
+        self._place = place
+        self._width = len(root)
+        self._levels = columns // self._width
+        # A product with W Wᵀ takes rows² multiplications, and one with Wᵀ and then W takes 2 × rows × columns.
+        self._K = W @ W.T if self._width == 1 and 2 * columns > rows else None
 
-    def own(self, weights: Floats) -> Floats:
-        return weights[:, self._place].reshape(len(weights), len(self.root), len(self.root))
+    def omega(self, weights: Floats) -> Floats:
+        """Each chain's Ω."""
+        return weights[:, self._place].reshape(len(weights), self._width, self._width)
 
-    def seen(self, x: Floats) -> Floats:
+    def to_effects(self, x: Floats) -> Floats:
         """Wᵀ x."""
-        return (x @ self._W).reshape(len(x), *self._shape)
+        return (x @ self._W).reshape(len(x), self._width, self._levels)
 
-    def rows(self, values: Floats) -> Floats:
-        return values.reshape(len(values), self._W.shape[1]) @ self._W.T
+    def to_rows(self, effects: Floats) -> Floats:
+        """W effects."""
+        return effects.reshape(len(effects), self._W.shape[1]) @ self._W.T
 
     def times(self, weights: Floats, x: Floats) -> Floats:
+        """W (Ω ⊗ I) Wᵀ x."""
         if self._K is not None:
             return x @ self._K * weights[:, self._place]
-        return self.rows(mixed(self.own(weights), self.seen(x)))
+        return self.to_rows(times_effects(self.omega(weights), self.to_effects(x)))
 
     def images(self, x: Floats) -> list[Floats]:
-        """x times the matrix of each entry of Ω."""
-        seen = self.seen(x).swapaxes(0, 1)
-        return [np.ascontiguousarray(one) @ W.T for W in np.hsplit(self._W, len(seen)) for one in seen]
+        """W_a W_bᵀ x for each entry (a, b) of Ω, where W_a holds the columns of effect a."""
+        by_effect = self.to_effects(x).swapaxes(0, 1)
+        return [np.ascontiguousarray(Wb_x) @ Wa.T for Wa in np.hsplit(self._W, self._width) for Wb_x in by_effect]
 
     def draw(self, weights: Floats, rng: np.random.Generator) -> Floats:
-        """From the prior."""
-        roots = r_factor_of_gram(self.own(weights).astype(float)).mT.astype(weights.dtype)
-        return mixed(roots, standard_normals(rng, (len(weights), *self._shape)).astype(weights.dtype, copy=False))
+        """Effects from their prior."""
+        roots = r_factor_of_gram(self.omega(weights).astype(float)).mT.astype(weights.dtype)
+        normals = standard_normals(rng, (len(weights), self._width, self._levels))
+        return times_effects(roots, normals.astype(weights.dtype, copy=False))

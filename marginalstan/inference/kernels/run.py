@@ -1,4 +1,7 @@
-"""The method "kernels"."""
+"""The method "kernels": when it applies, how long it would take, and the run itself.
+
+The constants and the coefficients of time are rules of thumb. They affect only speed and the choice of method.
+"""
 
 import math
 import time
@@ -16,31 +19,48 @@ from marginalstan.inference.request import Request
 from marginalstan.inference.result import Result
 from marginalstan.posterior import Posterior
 
-CHAINS, FEW_CHAINS = 48, 24
+CHAINS = 48
+"""So many chains make each product with V a matrix product, which is far quicker for each chain."""
+FEW_CHAINS = 24
+FEW_DRAWS = 2000
+"""With fewer draws than this, warm-up is much of the work, so there are fewer chains."""
 USUAL_TIME = 6.5
-"""Of the autocorrelation, in sweeps, and erring high."""
+"""A guess at the autocorrelation time in sweeps, which errs high. Two sweeps make one step."""
 
 
 def _remainder(posterior: Posterior) -> Remainder | None:
-    return None if (structure := posterior.regression.structure) is None else Remainder.of(structure)
+    structure = posterior.regression.structure
+    return None if structure is None else Remainder.of(structure)
 
 
 def applies(posterior: Posterior) -> bool:
     regression = posterior.regression
     if regression.varying_blocks:
         return False
-    narrow = regression.blocks and all(block.width <= MOST_WIDTH for block in regression.blocks)
-    return bool(narrow and posterior.space.parameters and (regression.structure is None or _remainder(posterior)))
+    if not regression.blocks or not posterior.space.parameters:
+        return False
+    if any(block.width > MOST_WIDTH for block in regression.blocks):
+        return False
+    return regression.structure is None or _remainder(posterior) is not None
 
 
 def _costs(posterior: Posterior) -> tuple[float, float]:
     """Roughly the seconds to set up, and those of one chain's step."""
-    regression, d = posterior.regression, posterior.space.parameters
-    each = shapes(regression, _remainder(posterior))
-    width, m = sum(map(math.prod, each)), regression.n if regression.structure else posterior.design.most_rows
-    products = sum(min(2 * levels, m) if effects == 1 else 2 * effects * levels for effects, levels in each)
-    setup = 4e-10 * m**3 + 2e-10 * m * width * max(m, min(width, regression.n) / 3)
-    return setup, 5e-11 * m * ((3 + d / 8) * products + 3 * width) + 1e-4 + 6e-5 * d
+    regression = posterior.regression
+    axes = posterior.space.parameters
+    block_shapes = shapes(regression, _remainder(posterior))
+    columns = sum(effects * levels for effects, levels in block_shapes)
+    rows = regression.n if regression.structure else posterior.design.most_rows
+
+    eigendecomposition = 4e-10 * rows**3
+    reduction_and_rotation = 2e-10 * rows * columns * max(rows, min(columns, regression.n) / 3)
+
+    # The multiplications for each row in one product with V, as `Kernel.times` does it.
+    product = sum(min(2 * levels, rows) if effects == 1 else 2 * effects * levels for effects, levels in block_shapes)
+    products_a_step = 3 + axes / 8
+    solves_and_draws = 5e-11 * rows * (products_a_step * product + 3 * columns)
+    trajectory = 1e-4 + 6e-5 * axes
+    return eigendecomposition + reduction_and_rotation, solves_and_draws + trajectory
 
 
 def seconds(posterior: Posterior, request: Request) -> float:
@@ -48,7 +68,9 @@ def seconds(posterior: Posterior, request: Request) -> float:
     if not applies(posterior):
         return math.inf
     setup, step = _costs(posterior)
-    return setup + (500 + 0.65 * request.total) * step
+    warm_up_steps = 500
+    steps_a_draw = 0.65
+    return setup + (warm_up_steps + steps_a_draw * request.total) * step
 
 
 def run(posterior: Posterior, request: Request) -> Result:
@@ -59,14 +81,17 @@ def run(posterior: Posterior, request: Request) -> Result:
             f"{MOST_WIDTH} varying effects in a term, and no residual structure but an sd or a covariance for up to "
             f'{MOST_WIDTH} strata or visits. Use method="auto".'
         )
-    started, rng = time.perf_counter(), np.random.default_rng(request.seed)
+    started = time.perf_counter()
+    rng = np.random.default_rng(request.seed)
     enough = request.enough_to_judge()
     with np.errstate(all="ignore"):
         axes = SignedAxes(posterior.space, _remainder(posterior))
         outset = Outset.of(posterior, seconds(posterior, enough))
-        chains = warmed_up(axes, outset, CHAINS if enough.total >= 2000 else FEW_CHAINS, rng)
-        warmed, each = time.perf_counter(), _costs(posterior)[1] * len(chains.t) / 2
-        kept = sample(chains, enough, USUAL_TIME, each)
+        count = CHAINS if enough.total >= FEW_DRAWS else FEW_CHAINS
+        chains = warmed_up(axes, outset, count, rng)
+        warmed = time.perf_counter()
+        seconds_a_sweep = _costs(posterior)[1] * count / 2
+        kept = sample(chains, enough, USUAL_TIME, seconds_a_sweep)
         problems = outset.problems(posterior.space.locate(kept.scales())) + kept.problems()
     times = {"warmup": warmed - started, "sampling": time.perf_counter() - warmed}
     scales = kept.scales().variables(posterior.regression)

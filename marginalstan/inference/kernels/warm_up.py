@@ -1,4 +1,12 @@
-"""From a guess at the scales to chains that are tuned, and spread over the posterior."""
+"""From a guess at the scales to chains that are tuned, and spread over the posterior.
+
+Warm-up has two stages. First, stochastic EM climbs to the mode: it draws z in many chains, and moves the scales toward
+their conditional mode given the average of those draws. Then the chains take ordinary steps, and are tuned after each
+one, until their mean and spread hold still.
+
+The constants are rules of thumb. No draw of warm-up is kept, and the kept ones are checked for mixing. Those about
+scouts also limit how thoroughly other modes are sought.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -6,10 +14,10 @@ from dataclasses import replace
 import numpy as np
 
 from marginalstan.inference.kernels.axes import SignedAxes
-from marginalstan.inference.kernels.chains import Chains
-from marginalstan.inference.kernels.covariance import Covariance
+from marginalstan.inference.kernels.chains import KernelChains
+from marginalstan.inference.kernels.covariance import KernelSum
 from marginalstan.inference.kernels.kernel import Floats
-from marginalstan.inference.kernels.rows import Rows, rows_of
+from marginalstan.inference.kernels.rows import ReducedRows, rows_of
 from marginalstan.inference.kernels.subspace import Subspace
 from marginalstan.inference.kernels.target import Tuning
 from marginalstan.inference.outset import Outset, apart
@@ -20,89 +28,139 @@ from marginalstan.posterior.shear import apply_all
 from marginalstan.posterior.space import Space
 from marginalstan.progress import progress_bar
 
-LEAST_STEPS, MOST_STEPS = 6, 60
+LEAST_STEPS = 6
+"""The fewest steps of tuning."""
+MOST_STEPS = 60
+"""The most steps of either stage."""
+FIRST_SCATTER = 0.2
+"""The sd of the chains about their first centre, on the plain axes."""
+LEAST_PRECISION = 6
+"""Later they are scattered as the posterior is, but with an sd of at most 1 / √6 = 0.4."""
+OVER_RELAXATION = 1.5
+"""z holds as much information as y, and all of it favours the current scales. So the marginal mode is up to twice as
+far as the conditional one, and each move is lengthened by this factor."""
 LONGEST_MOVE = 1.0
+"""The most that a centre moves along a plain axis in one step."""
 MANY_PRODUCTS = 6
-"""A solve that takes more asks for a new reference. While the chains still travel, four times as many are borne."""
+MANY_PRODUCTS_ON_THE_WAY = 24
+"""If a solve takes more products with V than this, at the mode or before it, V gets a new reference."""
 REMEMBERED = 192
-"""Recent states from which the tuning is learned."""
+"""How many recent values of V⁻¹y the subspace is learned from. The sds come from half as many states."""
 LAG = 3
+"""The chains are compared with themselves this many steps earlier."""
+STEP_SIZE = 0.7
+"""The leapfrog's step, in sds of the narrowest direction. Past 2 it would be unstable."""
 THIN_RIDGE = 0.97
+"""The partial correlation of two log scales past which their axes are sheared."""
 SCOUT_REACH = 2.0
 """Scouts start no further than this from the best guess along any axis, since their solves share one reference."""
-SCOUT_STEPS, MOST_SCOUTING = 5, 12
-"""The Newton steps of a scout for each z, and the most values of z that it gets."""
+SCOUT_STEPS = 5
+"""The Newton steps that a scout takes for each value of z."""
+MOST_SCOUTING = 12
+"""The most values of z that a scout gets."""
 MOST_RIVALS = 6
 """The most scouts that go on alone, each with a reference of its own."""
 
+Advance = Callable[[int], None]
+"""Moves the progress bar."""
 
-def _subspace(chains: Chains, examples: Floats) -> Subspace:
+
+def _subspace(chains: KernelChains, examples: Floats) -> Subspace:
     return Subspace(chains.V, chains.weights.mean(axis=0), examples)
 
 
-def _conditional_modes(chains: Chains, centres: Array) -> list[Mode]:
-    """On the plain axes, given each group's mean z. Chain i belongs to the group of centre i modulo their number."""
-    axes, q, subspace = chains.axes, chains.target.q, _subspace(chains, chains.alpha)
+def _conditional_modes(chains: KernelChains, centres: Array) -> list[Mode]:
+    """Each group's mode on the plain axes, given its chains' z. Chain i is in group i modulo the number of groups."""
+    groups = len(centres)
+    subspace = _subspace(chains, chains.alpha)
+    # z enters only through q, and its length is arbitrary. So scale each z to zᵀVz = 1, and average q in each group.
+    q = chains.target.q
     q = q / np.sum(q * chains.weights, axis=1)[:, None]
-    q = np.array([q[group :: len(centres)].mean(axis=0) for group in range(len(centres))])
+    mean_q = np.array([q[group::groups].mean(axis=0) for group in range(groups)])
 
-    def log_density(x: Array, groups: Index) -> Array:
-        weights, energy = replace(chains.target, q=q[groups]).weighed(axes.from_plain(x.swapaxes(0, 1)))
+    def log_density(x: Array, climbers: Index) -> Array:
+        """x is (climber, node, axis), whereas the target wants the chains next to last."""
+        t, log_jacobian = chains.axes.from_plain(x.swapaxes(0, 1))
+        weights, energy = replace(chains.target, q=mean_q[climbers]).weights_and_energy(t)
         form = subspace.bound(weights.reshape(energy.size, -1)).reshape(energy.shape)
-        return axes.log_jacobian(x).sum(axis=2) - (energy + form / 2).T
+        return np.ascontiguousarray((log_jacobian - (energy + form / 2)).T)
 
-    climbers = Climbers(log_density, centres, axes.space.is_log_scale)
-    return (climbers.climb() if len(centres) == 1 else climbers.climb(SCOUT_STEPS, FEW_AXES, merge=False)).modes()
+    climbers = Climbers(log_density, centres, chains.space.is_log_scale)
+    if groups == 1:
+        return climbers.climb().modes()
+    return climbers.climb(SCOUT_STEPS, FEW_AXES, merge=False).modes()
 
 
 class _Ascent:
     """Groups of chains that climb toward the modes of the marginal posterior, each scattered about its own centre."""
 
-    def __init__(self, axes: SignedAxes, rows: Rows, centres: Array, count: int, rng: np.random.Generator) -> None:
-        self.axes, self.rows, self.centres, self.count, self.rng = axes, rows, centres, count, rng
+    def __init__(
+        self, axes: SignedAxes, rows: ReducedRows, centres: Array, count: int, rng: np.random.Generator
+    ) -> None:
+        self.axes = axes
+        self.rows = rows
+        self.centres = centres
+        self.count = count
+        self.rng = rng
         self.modes: list[Mode] = []
-        scatter = 0.2 * rng.standard_normal((count, centres.shape[1]))
-        self.chains = self._referred_to(axes.from_plain(np.resize(centres, scatter.shape) + scatter))
+        scatter = FIRST_SCATTER * rng.standard_normal((count, centres.shape[1]))
+        self.chains = self._with_new_reference(self._about_centres(scatter))
 
-    def _referred_to(self, t: Array) -> Chains:
-        """Several groups share one reference, which suits none well. So their solves are left rough."""
+    def _about_centres(self, scatter: Array) -> Array:
+        """Each chain's centre plus its scatter, on the signed axes."""
+        return self.axes.from_plain(np.resize(self.centres, scatter.shape) + scatter)[0]
+
+    def _with_new_reference(self, t: Array) -> KernelChains:
+        """Chains at t. Several groups must share the first chain's reference, so their solves are left rough."""
         several = len(self.centres) > 1
-        V = Covariance(self.axes.space.regression, self.rows, self.axes.variances(t[:1] if several else t).mean(axis=0))
+        reference = self.axes.variances(t[:1] if several else t).mean(axis=0)
+        V = KernelSum(self.axes.space.regression, self.rows, reference)
         V.is_rough = several
-        return Chains(self.axes, V, t, self.rng)
+        return KernelChains(self.axes, V, t, self.rng)
 
     @property
     def conditional_sd(self) -> Array:
         return np.array([np.diag(mode.precision) ** -0.5 for mode in self.modes])
 
-    def step(self) -> bool:
-        """Tell whether every group has arrived."""
+    def _move_centres(self) -> Array:
+        """Move each centre toward its conditional mode, and merge those that meet. Return the ways to those modes."""
         self.modes = _conditional_modes(self.chains, self.centres)
         moves = np.array([mode.x for mode in self.modes]) - self.centres
-        # z holds as much information as y, and all of it is for staying, so the true mode is up to twice as far.
-        self.centres = self.centres + (1.5 * moves).clip(-LONGEST_MOVE, LONGEST_MOVE)
+        self.centres = self.centres + (OVER_RELAXATION * moves).clip(-LONGEST_MOVE, LONGEST_MOVE)
         kept = apart(self.centres, self.conditional_sd)
-        self.centres, self.modes, moves = self.centres[kept], [self.modes[i] for i in kept], moves[kept]
+        self.centres = self.centres[kept]
+        self.modes = [self.modes[i] for i in kept]
+        return moves[kept]
 
+    def _scatter(self) -> Array:
+        """Centred draws from each group's normal approximation. The marginal precision is half the conditional one."""
         groups, d = self.centres.shape
         scatter = self.rng.standard_normal((self.count, d))
         for group, mode in enumerate(self.modes):
             values, vectors = np.linalg.eigh(mode.precision / 2)
-            own = scatter[group::groups] @ (vectors / np.sqrt(values.clip(6))).T
+            own = scatter[group::groups] @ (vectors / np.sqrt(values.clip(LEAST_PRECISION))).T
             scatter[group::groups] = own - own.mean(axis=0)
-        t = self.axes.from_plain(np.resize(self.centres, scatter.shape) + scatter)
-        self.chains = Chains(self.axes, self.chains.V, t, self.rng)
+        return scatter
 
-        noise = 1 + d / 4 + 2 * d * (groups - 1) / self.count
-        arrived = all(move @ mode.precision @ move < noise for move, mode in zip(moves, self.modes, strict=True))
+    def step(self) -> bool:
+        """Take one step of stochastic EM, and tell whether every group has arrived."""
+        moves = self._move_centres()
+        t = self._about_centres(self._scatter())
         V = self.chains.V
-        stale = V.products > MANY_PRODUCTS * (1 if arrived else 4) or V.lacks_digits(self.chains.weights.mean(axis=0))
-        if groups == 1 and stale:
-            self.chains = self._referred_to(t)
+        self.chains = KernelChains(self.axes, V, t, self.rng)
+
+        # A group has arrived if its move is small in conditional sds. Smaller groups average fewer z, and get leeway.
+        groups, d = self.centres.shape
+        small = 1 + d / 4 + 2 * d * (groups - 1) / self.count
+        arrived = all(move @ mode.precision @ move < small for move, mode in zip(moves, self.modes, strict=True))
+
+        is_slow = V.products > (MANY_PRODUCTS if arrived else MANY_PRODUCTS_ON_THE_WAY)
+        if groups == 1 and (is_slow or V.lacks_digits(self.chains.weights.mean(axis=0))):
+            self.chains = self._with_new_reference(t)
         self.chains.V.is_rough = groups > 1
         return arrived
 
-    def climbed(self, advance: Callable[[int], None]) -> "_Ascent":
+    def climbed(self, advance: Advance) -> "_Ascent":
         for steps in range(1, MOST_STEPS + 1):
             arrived = self.step()
             advance(1)
@@ -111,55 +169,73 @@ class _Ascent:
         return self
 
 
-def _settled(
-    axes: SignedAxes, outset: Outset, count: int, rng: np.random.Generator, advance: Callable[[int], None]
-) -> Chains:
-    """Chains that are scattered about the main mode, on sheared axes if that lies along a thin ridge."""
-    regression, rows = axes.space.regression, rows_of(axes.space.regression, axes.remainder)
-    centres = outset.x[0] + (outset.x[:count] - outset.x[0]).clip(-SCOUT_REACH, SCOUT_REACH)
+def _at_main_mode(axes: SignedAxes, outset: Outset, count: int, rng: np.random.Generator, advance: Advance) -> _Ascent:
+    """Climb from all the starts together. Those that stay apart climb again alone, and the best of them is taken."""
+    rows = rows_of(axes.space.regression, axes.remainder)
+    best_guess = outset.x[0]
+    centres = best_guess + (outset.x[:count] - best_guess).clip(-SCOUT_REACH, SCOUT_REACH)
     ascent = _Ascent(axes, rows, centres, count, rng).climbed(advance)
-    if len(ascent.centres) > 1:
-        ends, sds = [], []
-        for centre in ascent.centres[:MOST_RIVALS]:
-            ascent = _Ascent(axes, rows, centre[None], count, rng).climbed(advance)
-            ends.append(ascent.centres[0])
-            sds.append(ascent.conditional_sd[0])
-        distinct = np.array(ends)[apart(np.array(ends), np.array(sds))]
-        best = distinct[outset.judge(distinct, all_start=False)[:1]]
-        if len(distinct) > 1:
-            ascent = _Ascent(axes, rows, best, count, rng).climbed(advance)
-    chains = ascent.chains
-    if not (shears := straightening(axes.space, ascent.modes[0], THIN_RIDGE)):
-        return chains
-    axes = SignedAxes(Space(regression, shears=shears), axes.remainder)
-    return Chains(axes, chains.V, axes.from_plain(apply_all(shears, chains.x, back=True)[0]), rng)
+    if len(ascent.centres) == 1:
+        return ascent
+
+    ends = []
+    sds = []
+    for centre in ascent.centres[:MOST_RIVALS]:
+        ascent = _Ascent(axes, rows, centre[None], count, rng).climbed(advance)
+        ends.append(ascent.centres[0])
+        sds.append(ascent.conditional_sd[0])
+    distinct = np.array(ends)[apart(np.array(ends), np.array(sds))]
+    best = distinct[outset.judge(distinct, all_start=False)[:1]]
+    return ascent if len(distinct) == 1 else _Ascent(axes, rows, best, count, rng).climbed(advance)
 
 
-def _tuning(chains: Chains, states: Array, examples: Floats) -> Tuning:
-    """The states' spread sets the units. The forces' mean square is the curvature, whose largest sets the leap."""
-    subspace, unit = _subspace(chains, examples), states.std(axis=0)
-    forces = np.nan_to_num(chains.target.force(chains.axes.folded(chains.t), subspace, unit))
-    lengths = np.linalg.norm(forces, axis=1, keepdims=True)
-    forces *= np.minimum(1, 3 * np.median(lengths) / lengths.clip(1e-300))
-    return Tuning(subspace, unit, 0.7 / max(np.linalg.norm(forces, 2) / np.sqrt(len(forces)), 1))
+def _settled(axes: SignedAxes, outset: Outset, count: int, rng: np.random.Generator, advance: Advance) -> KernelChains:
+    """Chains that are scattered about the main mode, on sheared axes if that lies along a thin ridge."""
+    ascent = _at_main_mode(axes, outset, count, rng, advance)
+    shears = straightening(axes.space, ascent.modes[0], THIN_RIDGE)
+    if not shears:
+        return ascent.chains
+    axes = SignedAxes(Space(axes.space.regression, shears=shears), axes.remainder)
+    sheared = apply_all(shears, ascent.chains.x, back=True)[0]
+    return KernelChains(axes, ascent.chains.V, axes.from_plain(sheared)[0], rng)
+
+
+def _tuning(chains: KernelChains, states: Array, examples: Floats) -> Tuning:
+    """The states' sds set the mass matrix, and the largest curvature sets the step size."""
+    subspace = _subspace(chains, examples)
+    sd = states.std(axis=0)
+    gradients = np.nan_to_num(chains.target.gradient(chains.axes.folded(chains.t), subspace, sd))
+    # A chain in a tight corner must not set the step for all, so no gradient counts for over three times the median.
+    lengths = np.linalg.norm(gradients, axis=1, keepdims=True)
+    gradients *= np.minimum(1, 3 * np.median(lengths) / lengths.clip(1e-300))
+    # The mean curvature is E[gradient gradientᵀ]. The root of its largest eigenvalue is the fastest frequency.
+    frequency = np.linalg.norm(gradients, 2) / np.sqrt(len(gradients))
+    return Tuning(subspace, sd, STEP_SIZE / max(frequency, 1))
 
 
 def _is_steady(now: Array, before: Array) -> bool:
-    """Whether the chains' centre and spread have changed by no more than chance would have it."""
-    spreads, error = (now.std(axis=0), before.std(axis=0)), 4 / np.sqrt(len(now))
-    drift = np.abs(now.mean(axis=0) - before.mean(axis=0)) / np.hypot(*spreads)
-    return bool((drift < error).all() and (np.abs(np.log(spreads[0] / spreads[1])) < 1.2 * error).all())
+    """Whether the chains' mean and log sd have changed by under four standard errors, or a little more for the sd."""
+    limit = 4 / np.sqrt(len(now))
+    sd_now = now.std(axis=0)
+    sd_before = before.std(axis=0)
+    drift = np.abs(now.mean(axis=0) - before.mean(axis=0)) / np.hypot(sd_now, sd_before)
+    growth = np.abs(np.log(sd_now / sd_before))
+    return bool((drift < limit).all() and (growth < 1.2 * limit).all())
 
 
-def warmed_up(axes: SignedAxes, outset: Outset, count: int, rng: np.random.Generator) -> Chains:
+def warmed_up(axes: SignedAxes, outset: Outset, count: int, rng: np.random.Generator) -> KernelChains:
+    """`count` chains that are ready for sampling."""
     with progress_bar(None, "Warming up") as advance:
         chains = _settled(axes, outset, count, rng, advance)
-        trace, examples = [chains.axes.folded(chains.t)], chains.alpha[:0]
-        while len(trace) <= LEAST_STEPS or (len(trace) <= MOST_STEPS and not _is_steady(trace[-1], trace[-1 - LAG])):
+        trace = [chains.axes.folded(chains.t)]
+        examples = chains.alpha[:0]
+        for step in range(1, MOST_STEPS + 1):
             examples = np.vstack([examples, chains.alpha])[-REMEMBERED:]
             chains.tuning = _tuning(chains, np.vstack(trace)[-REMEMBERED // 2 :], examples)
             chains.sweep()
-            chains.sweep()
+            chains.sweep()  # only every other sweep moves the scales
             trace.append(chains.axes.folded(chains.t))
             advance(1)
+            if step >= LEAST_STEPS and _is_steady(trace[-1], trace[-1 - LAG]):
+                break
     return chains

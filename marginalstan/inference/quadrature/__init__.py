@@ -1,4 +1,8 @@
-"""Quadrature over a few scales: exact moments, the evidence, and independent draws."""
+"""Quadrature over a few scales: exact moments, the evidence, and independent draws.
+
+Read `integrate.py` first, which refines a grid until two in a row agree. `grid.py` lays one grid, `moments.py` takes
+the moments on it, and `rejection.py` draws from it. `run.py` puts these together as the method.
+"""
 
 from marginalstan.inference.quadrature.integrate import MOST_PARAMETERS
 from marginalstan.inference.quadrature.run import WORTH_OF_EXACT_MOMENTS, ExactCovariance, fit, run, seconds

@@ -1,8 +1,13 @@
-"""Refine the grid until two in a row agree."""
+"""Refine the grid until two in a row agree.
+
+The constants that choose the grids are rules of thumb. They affect the cost and whether the tolerance is met, and a
+missed tolerance is reported.
+"""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,10 +18,12 @@ from marginalstan.linalg.arrays import EPS, Array
 from marginalstan.posterior.density import Density
 from marginalstan.posterior.search import Search, find_modes, sheared, straightening
 from marginalstan.posterior.sigma_axis import trapezoid_step
+from marginalstan.posterior.space import Space
 from marginalstan.precompute.propriety import moment_limits
 from marginalstan.precompute.regression import SIGMA, Key
 
 MOST_PARAMETERS = 4
+"""Each further axis multiplies the nodes by ten or more, and a node's key has room for four coordinates."""
 DEFAULT_TOLERANCE = (1e-8, 1e-8, 1e-8, 1e-5, 1e-3)
 """By the number of parameters. It bounds the coarser grid's error, and the finer grid gives the answer."""
 MOST_GRIDS = 7
@@ -33,6 +40,7 @@ class Integral:
     """The largest change from the grid before: in the log evidence, or in a scale's mean or sd, in sds."""
     tolerance: float
     limits: dict[Key, float]
+    """Each scale's moments are finite below this order."""
 
     @property
     def problems(self) -> tuple[str, ...]:
@@ -56,72 +64,126 @@ class Integral:
 
 
 def _scale_moments(grid: Grid, limits: dict[Key, float], full: bool = False) -> dict[str, tuple[Array, Array]]:
-    moments, blocks = scale_moments(grid, full), grid.density.space.regression.blocks
+    """The scales' means and variances, or covariances if `full`. Those that do not exist are set to infinity."""
+    moments = scale_moments(grid, full)
+    blocks = grid.density.space.regression.blocks
     for key, limit in limits.items():
-        mean, variance = moments["sigma" if key == SIGMA else blocks[key[0]].sd_name]
+        block, element = key
+        mean, variance = moments["sigma" if key == SIGMA else blocks[block].sd_name]
         if limit <= 1:
-            mean[key[1]] = np.inf
+            mean[element] = np.inf
         if limit <= 2:
-            variance[(key[1],) * variance.ndim] = np.inf
+            variance[(element,) * variance.ndim] = np.inf
     return moments
 
 
-def _summary(grid: Grid, limits: dict[Key, float]) -> tuple[float, Array, Array]:
+class _GridSummary(NamedTuple):
+    """What two grids must agree on."""
+
+    log_evidence: float
+    means: Array
+    sds: Array
+
+
+def _summary(grid: Grid, limits: dict[Key, float]) -> _GridSummary:
     means, variances = zip(*_scale_moments(grid, limits).values(), strict=True)
-    return grid.log_total, np.concatenate(means), np.sqrt(np.concatenate(variances))
+    return _GridSummary(grid.log_total, np.concatenate(means), np.sqrt(np.concatenate(variances)))
 
 
-def _difference(a: tuple[float, Array, Array], b: tuple[float, Array, Array]) -> float:
+def _difference(coarse: _GridSummary, fine: _GridSummary) -> float:
+    """The largest change. A moment's is in sds, or relative to the mean where the sd is infinite."""
     with np.errstate(invalid="ignore", divide="ignore"):
-        unit = np.where(np.isfinite(b[2]), b[2], np.abs(b[1]))
-        changes = np.concatenate([np.abs(a[1] - b[1]) / unit, np.abs(a[2] - b[2]) / unit])
-    return max(abs(a[0] - b[0]), changes[np.isfinite(changes)].max(initial=EPS))
+        unit = np.where(np.isfinite(fine.sds), fine.sds, np.abs(fine.means))
+        changes = np.concatenate([np.abs(coarse.means - fine.means) / unit, np.abs(coarse.sds - fine.sds) / unit])
+    in_moments = changes[np.isfinite(changes)].max(initial=EPS)
+    return max(abs(coarse.log_evidence - fine.log_evidence), in_moments)
+
+
+def _highest_moments(space: Space, limits: dict[Key, float]) -> Array:
+    """For each axis, the highest finite moment up to the second. It is 0 for an axis whose variable is bounded."""
+    powers = np.zeros(len(space.axes))
+    for i, axis in enumerate(space.axes):
+        if axis.prior is not None and not axis.bounds:
+            powers[i] = math.ceil(min(limits[axis.key], 3)) - 1
+    return powers
+
+
+def _first_cut(space: Space, tolerance: float) -> float:
+    """How far the log density must fall at the first grid's edge. The margin is wide where nodes are few."""
+    if len(space.axes) <= 1:
+        margin = 18.0
+    elif space.parameters <= 3:
+        margin = 8.0
+    else:
+        margin = 5.5
+    return margin - math.log(tolerance)
 
 
 def _refine_on(search: Search, tolerance: float, limits: dict[Key, float], pace: Pace) -> tuple[Grid, float]:
-    space, solver = search.density.space, search.density.solver
-    d = len(space.axes)
-    cut = -math.log(tolerance) + (18 if d <= 1 else 8 if space.parameters <= 3 else 5.5)
-    orders = [
-        0 if axis.prior is None or axis.bounds else math.ceil(min(limits[axis.key], 3)) - 1 for axis in space.axes
-    ]
-    powers = np.array(orders, dtype=float)
-    stretch, aim = fit_stretch(search, cut, powers), tolerance / 100
-    grid, last, error, before = None, None, math.inf, math.inf
+    """The last of ever finer grids on the search's own axes, and its estimated error."""
+    space = search.density.space
+    powers = _highest_moments(space, limits)
+    cut = _first_cut(space, tolerance)
+    stretch = fit_stretch(search, cut, powers)
+    aim = tolerance / 100  # the step comes from a model of the density, which may flatter it
+    grid = None
+    last_summary = None
+    error = math.inf
     for _ in range(MOST_GRIDS):
         step = np.array([trapezoid_step(sd, aim) / sd for sd in stretch.sd])
-        if grid is not None and len(grid.keys) * np.prod(grid.step / step) > MOST_NODES and error < math.inf:
-            break
-        grid = lay_grid(search, Density(space, solver, max(aim, 1e-20), cut), stretch, step, powers, grid, pace)
+        if grid is not None and error < math.inf:
+            expected_nodes = len(grid.keys) * np.prod(grid.step / step)
+            if expected_nodes > MOST_NODES:
+                break
+        density = Density(space, search.density.solver, max(aim, 1e-20), cut)
+        grid = lay_grid(search, density, stretch, step, powers, grid, pace)
+
         summary = _summary(grid, limits)
-        error, last = math.inf if last is None else max(_difference(last, summary), grid.lost), summary
+        last_error = error
+        if last_summary is not None:
+            error = max(_difference(last_summary, summary), grid.lost)
+        last_summary = summary
+        # A finer grid cannot mend a lost tail, rounding, or a doubt about sigma's rule.
         if error <= max(tolerance, 2 * grid.lost, 100 * EPS) or grid.values.doubtful[grid.matters].any():
             break
-        if len(grid.keys) > PATIENT_NODES and error > max(10 * tolerance, before / 3):
-            return grid, max(error, before)
-        before = error
-        aim, cut = max(aim ** (2.0 if d <= 1 else 1.45), 1e-300), cut + 2  # finer and wider, to test both
+        has_stalled = error > max(10 * tolerance, last_error / 3)
+        if has_stalled and len(grid.keys) > PATIENT_NODES:
+            return grid, max(error, last_error)
+
+        # The next grid is both finer and wider, so that the comparison tests the step and the reach.
+        aim = max(aim ** (2.0 if len(space.axes) <= 1 else 1.45), 1e-300)
+        cut += 2
     assert grid is not None
     return grid, error
 
 
 def _refine(search: Search, tolerance: float, limits: dict[Key, float], pace: Pace) -> tuple[Grid, float]:
-    """The priors are smooth only on the plain axes, which converge faster if their grid can resolve the ridge."""
-    space, top = search.density.space, search.modes[0]
-    shears, tried = straightening(space, top), []
+    """Refine on the plain axes, on sheared ones, or on both, and keep the smaller error.
+
+    The priors are smooth only on the plain axes, so those converge faster if their grid can resolve the ridge.
+    """
+    space = search.density.space
+    top = search.modes[0]
+    tried = []
     if not straightening(space, top, PLAIN_RIDGE):
-        tried.append(_refine_on(search, tolerance, limits, pace))
-    if shears and not (tried and tried[0][1] <= tolerance):
+        grid, error = _refine_on(search, tolerance, limits, pace)
+        if error <= tolerance:
+            return grid, error
+        tried.append((grid, error))
+    if shears := straightening(space, top):
         tried.append(_refine_on(sheared(search, shears), tolerance, limits, pace))
     return min(tried, key=lambda pair: pair[1])
 
 
 def integrate(search: Search, tolerance: float | None, pace: Pace | None = None) -> Integral:
-    solver, pace = search.density.solver, pace or Pace("quadrature")
+    """Integrate the posterior. If the quick axes or the quick solver fail, start again with safer ones."""
+    solver = search.density.solver
+    pace = pace or Pace("quadrature")
     tolerance = tolerance or DEFAULT_TOLERANCE[search.density.space.parameters]
     limits = moment_limits(solver.regression)
     grid, error = _refine(search, tolerance, limits, pace)
     if grid.values.doubtful[grid.matters].any():
+        # Sigma may have a second mode at some node, so it gets an axis of its own.
         search = find_modes(solver, ratios=False)
         grid, error = _refine(search, tolerance, limits, pace)
     if error > tolerance and (sturdier := search.density.solver.sturdier()):

@@ -12,50 +12,72 @@ from marginalstan.solvers.draws import read_draws
 
 LARGEST_RATIO = 3.0
 """The interpolant is within tens of percent of a density that the grid resolves. This bounds the work if not."""
+ACCEPTANCE_AN_AXIS = 0.94
+"""A guess at the acceptance rate for each parameter, which only sets the size of the first batch."""
 
 
 def _tent(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+    """Triangular noise on (−1, 1). Adding it to a node that is drawn by weight samples the linear interpolant."""
     return rng.random(shape) - rng.random(shape)
 
 
 def _propose(grid: Grid, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Nodes moved by triangular noise, and the log of their density, which interpolates the weights."""
-    d, cumulative = len(grid.step), np.cumsum(grid.weight)
+    """Draws from the multilinear interpolant of the grid's weights, and their log density."""
+    d = len(grid.step)
+    cumulative = np.cumsum(grid.weight)
     chosen = np.searchsorted(cumulative, rng.random(count) * cumulative[-1])
     position = unpack(grid.keys[chosen], d) + _tent(rng, (count, d))
-    corner, density = np.floor(position).astype(np.int64), np.zeros(count)
-    for offset in np.ndindex(*(2,) * d):
-        place, there = lookup(grid.keys, pack(corner + np.array(offset, dtype=np.int64)))
-        density += there * grid.weight[place] * (1 - np.abs(position - corner - offset)).prod(axis=1)
-    x, log_jacobian = grid.stretch(position * grid.step)
+
+    # The density sums over the corners of the draw's cell.
+    cell = np.floor(position).astype(np.int64)
+    density = np.zeros(count)
+    for corner in np.ndindex(*(2,) * d):
+        place, is_there = lookup(grid.keys, pack(cell + np.array(corner, dtype=np.int64)))
+        nearness = (1 - np.abs(position - cell - corner)).prod(axis=1)
+        density += is_there * grid.weight[place] * nearness
+    x, log_jacobian = grid.stretch.to_plain(position * grid.step)
     return np.clip(x, -FURTHEST, FURTHEST), np.log(density) - log_jacobian - np.log(grid.step).sum()
 
 
 def _propose_sigma(batch: Batch, rng: np.random.Generator) -> tuple[Array, Array]:
-    """The same on each node's own rule. Returns sigma, and the log of its true density over the proposal's."""
+    """Draw sigma from the interpolant of each node's rule. Return it, and the log of true density / proposal."""
     rule = batch.rule
-    nodes, count = np.arange(len(rule.sigma)), rule.sigma.shape[1]
+    count, points = rule.sigma.shape
     if batch.axis is None:
-        return rule.sigma[:, 0], np.zeros(len(nodes))
-    chosen = np.minimum((np.cumsum(rule.share, axis=1) < rng.random((len(nodes), 1))).sum(axis=1), count - 1)
-    move, step = _tent(rng, nodes.shape), np.log(rule.sigma[:, -1] / rule.sigma[:, 0]) / (count - 1)
-    neighbour = np.pad(rule.share, ((0, 0), (1, 1)))[nodes, chosen + np.where(move < 0, 0, 2)]
-    density = (rule.share[nodes, chosen] * (1 - np.abs(move)) + neighbour * np.abs(move)) / step
+        return rule.sigma[:, 0], np.zeros(count)
+    nodes = np.arange(count)
+    passed = (np.cumsum(rule.share, axis=1) < rng.random((count, 1))).sum(axis=1)
+    chosen = np.minimum(passed, points - 1)
+    move = _tent(rng, nodes.shape)
+    step = np.log(rule.sigma[:, -1] / rule.sigma[:, 0]) / (points - 1)
     log_sigma = np.log(rule.sigma[nodes, chosen]) + move * step
-    return np.exp(log_sigma), batch.axis.log_density(log_sigma[:, None])[:, 0] - rule.log_weight - np.log(density)
+
+    # With a 0 added at each end, the point's left neighbour is at `chosen`, and its right one at `chosen` + 2.
+    padded = np.pad(rule.share, ((0, 0), (1, 1)))
+    neighbour = padded[nodes, chosen + np.where(move < 0, 0, 2)]
+    proposal = (rule.share[nodes, chosen] * (1 - np.abs(move)) + neighbour * np.abs(move)) / step
+    log_density = batch.axis.log_density(log_sigma[:, None])[:, 0] - rule.log_weight
+    return np.exp(log_sigma), log_density - np.log(proposal)
 
 
 def draw(grid: Grid, draws: int, rng: np.random.Generator, omit: Collection[str] = ()) -> dict[str, Array]:
-    """Every variable but those in `omit`, as (draw, element).
+    """Draws of every variable but those in `omit`, as (draw, element).
 
-    A proposal is kept with probability ratio / bound, where the ratio is that of the exact density to the proposal's
-    and the bound is the largest ratio seen. The rule for sigma only shapes the proposal, so it can be coarse.
+    This is rejection sampling with an empirical bound. A proposal is kept if ratio / uniform ≥ bound, where the ratio
+    is that of the exact density to the proposal's, and the bound is the largest ratio seen. The bound may rise with
+    each batch, so all the proposals so far are judged again.
     """
-    space, regression = grid.density.space, grid.density.space.regression
+    space = grid.density.space
+    regression = space.regression
+    # The rule for sigma only shapes the proposal, so it can be coarse.
     density = Density(space, grid.density.solver, error=1e-6, cut=16.0)
-    xs, sigmas, ratios, scores, latents = [], [], [], [], []
+    xs = []
+    sigmas = []
+    ratios = []
+    scores = []  # ratio / uniform
+    latents = []
     kept: Index = np.zeros(0, dtype=np.intp)
-    rate = 0.94**space.parameters
+    rate = ACCEPTANCE_AN_AXIS**space.parameters
     with np.errstate(all="ignore"), progress_bar(int(draws / rate), "Drawing") as advance:
         while len(kept) < draws:
             x, log_proposal = _propose(grid, int((draws - len(kept)) / rate) + 8, rng)
@@ -70,7 +92,8 @@ def draw(grid: Grid, draws: int, rng: np.random.Generator, omit: Collection[str]
             xs.append(x)
             ratio = np.concatenate(ratios)
             bound = min(ratio.max(), LARGEST_RATIO * ratio.mean())
-            kept, rate = np.flatnonzero(np.concatenate(scores) >= bound)[:draws], 0.9 * ratio.mean() / bound
+            kept = np.flatnonzero(np.concatenate(scores) >= bound)[:draws]
+            rate = 0.9 * ratio.mean() / bound  # a little low, so that one more batch is likely to be enough
     scales = space.decode(np.concatenate(xs)[kept]).rescaled(np.concatenate(sigmas)[kept])
     latent = [np.hstack(parts)[:, kept] for parts in zip(*latents, strict=True)]
     return scales.variables(regression) | read_draws(regression, latent, scales.sds, rng, omit)

@@ -1,4 +1,7 @@
-"""The method "quadrature"."""
+"""The method "quadrature": how long it would take, and the run itself.
+
+The counts of nodes and the coefficients of time are rules of thumb. They affect only the choice of method.
+"""
 
 import math
 import time
@@ -43,16 +46,23 @@ class ExactCovariance:
 
 
 def _seconds(posterior: Posterior, draws: int) -> float:
-    """From the sizes alone, before any work."""
-    regression, count = posterior.regression, posterior.space.parameters
+    """Roughly how long the method would take, from the sizes alone."""
+    regression = posterior.regression
+    count = posterior.space.parameters
     if count > MOST_PARAMETERS:
         return math.inf
-    m, rows = regression.dense_columns, sum(b.size * b.width**2 for b in regression.blocks[: regression.leading])
-    dense_rows = sum(b.size for b in regression.blocks[: regression.leading] if b.rotation is not None)
-    factoring = 2.5e-11 * (m + dense_rows) * m**2 + 1e-9 * min(rows, 1000) * (min(m, 24) + 4) ** 2
-    every = ALL_NODES[count + (count > 0 and not can_use_ratios(regression))]
+    m = regression.dense_columns
+    leading = regression.blocks[: regression.leading]
+    level_entries = sum(block.size * block.width**2 for block in leading)
+    dense_rows = sum(block.size for block in leading if block.rotation is not None)
+    dense_part = 2.5e-11 * (m + dense_rows) * m**2
+    leading_part = 1e-9 * min(level_entries, 1000) * (min(m, 24) + 4) ** 2
+    factoring = dense_part + leading_part
+    sigma_needs_axis = count > 0 and not can_use_ratios(regression)
+    every = ALL_NODES[count + sigma_needs_axis]
     unshared = every if regression.structure or regression.varying_blocks else NODES[count]
-    return factoring * (1.3 * draws + unshared) + NODE_SECONDS * (every + draws)
+    proposals = 1.3 * draws  # rejection sampling wastes some
+    return factoring * (proposals + unshared) + NODE_SECONDS * (every + draws)
 
 
 def seconds(posterior: Posterior, request: Request) -> float:
@@ -60,6 +70,7 @@ def seconds(posterior: Posterior, request: Request) -> float:
 
 
 def fit(posterior: Posterior, request: Request) -> Result:
+    """The method as `Model.fit` calls it."""
     return run(posterior, request.draws, request.seed, omit=request.omit, pace=request.pace)
 
 
@@ -71,8 +82,11 @@ def run(
     omit: Collection[str] = (),
     pace: Pace | None = None,
 ) -> Result:
-    started, regression = time.perf_counter(), posterior.regression
-    if (count := posterior.space.parameters) > MOST_PARAMETERS:
+    """Exact moments, the evidence and any draws. `Model.integrate` calls this with no pace."""
+    started = time.perf_counter()
+    regression = posterior.regression
+    count = posterior.space.parameters
+    if count > MOST_PARAMETERS:
         raise InputError(
             f"Quadrature handles up to {MOST_PARAMETERS} scale and correlation parameters, and this model has {count}. "
             "Use fit() (or --method auto), which has no such limit."
@@ -83,7 +97,8 @@ def run(
         pace.expect(_seconds(posterior, draws))
     require_room(regression, draws, "Take fewer draws, or draws=0 for the moments alone.", omit)
     integral = integrate(posterior.search, tolerance, pace)
-    moments, integrated = integral.moments(), time.perf_counter()
+    moments = integral.moments()
+    integrated = time.perf_counter()
     drawn = draw(integral.grid, draws, np.random.default_rng(seed), omit) if draws else {}
     for solver in (posterior.solver, integral.grid.density.solver):
         solver.forget()

@@ -1,4 +1,9 @@
-"""A Gibbs sweep over the blocks, in which each block's scales are drawn with its own effects integrated out."""
+"""A collapsed, blocked Gibbs sampler: each block's scales are drawn with its own effects integrated out.
+
+Read `chains.py` first, whose `SweepChains.sweep` is one iteration. It visits the units (`units.py`, `noise.py`), takes
+each one's partial residual from `residuals.py`, updates its scales by `moves.py`, and ends with the exact moves of
+`shifts.py`. `warm_up.py` starts and tunes the chains, and `run.py` puts it all together.
+"""
 
 from marginalstan.inference.sweep.run import run, seconds
 from marginalstan.inference.sweep.units import partition

@@ -1,4 +1,8 @@
-"""Many chains of the sweep, which advance together so that each step is one matrix product."""
+"""One iteration of the sweep, for many chains at once, so that each step is one matrix product.
+
+For each unit in turn, a sweep forms the partial residual, updates the unit's scales with its effects and the fixed
+coefficients integrated out, and then draws those exactly.
+"""
 
 import copy
 from functools import partial, reduce
@@ -20,51 +24,70 @@ from marginalstan.precompute.regression import SIGMA
 from marginalstan.solvers.gram import Outcomes
 
 WORST_ROUNDING = 0.05
+"""A step is spoilt if rounding may have moved its log density by more: 5% of the density. A rule of thumb."""
 SETTLING_STEPS = 12
-"""Newton's steps toward a conditional mode, in one sweep."""
+"""The most Newton steps toward a conditional mode in one sweep of warm-up. It affects only speed."""
 CONTRASTS = 2
+"""How many slow contrasts are watched. Each comes from its own random start, in case one start is unlucky."""
 Moves = Literal["move", "hold", "settle"]
 """What a sweep does with the scales: draw them, leave them, or take them to their conditional modes."""
 
 
 def _log_density(unit: Unit, outcomes: Outcomes, sigma: Array, x: Array) -> Array:
+    """The collapsed log density of a unit's scales, at x shaped (chain, candidate, axis). NaN counts as −∞."""
     point = unit.decode(x.reshape(-1, x.shape[2]), sigma)
-    return np.fmax(unit.solver.given(point, outcomes).log_likelihood() + point.log_prior, -np.inf).reshape(x.shape[:2])
+    log_density = unit.solver.given(point, outcomes).log_likelihood() + point.log_prior
+    return np.fmax(log_density, -np.inf).reshape(x.shape[:2])
 
 
-class Chains:
+class SweepChains:
+    """An `Ensemble`. The state `x` holds the scales on the plain axes, as (chain, axis)."""
+
     def __init__(self, space: Space, starts: Array, rng: np.random.Generator) -> None:
+        self.space = space
+        self.rng = rng
         regression = space.regression
-        self.space, self.rng, fit = space, rng, regression.least_squares
+        count = len(starts)
+
+        # The sweep works on the least-squares residual, with the fixed columns F in that fit's well-scaled basis.
+        fit = regression.least_squares
         columns = regression.fixed_columns(weighted=False)
         F = Columns([Part(columns @ fit.root)], regression.n, regression.design.root_weight)
-        self.units = [NoiseUnit(regression, F)] if regression.structure else list[Unit]()
+        self.units: list[Unit] = [NoiseUnit(regression, F)] if regression.structure else []
         self.units += units_of(regression, F)
-        self.residuals = Residuals(self.units, F, regression.y - columns @ fit.estimate, len(starts))
+        self.residuals = Residuals(self.units, F, regression.y - columns @ fit.estimate, count)
         self.movers = [Mover(self._axes(unit), SIGMA in unit.space.priors, rng) for unit in self.units]
         self._shifts = shifts_of(regression, self.units, F)
+
         self.x = starts.copy()
-        self.precisions = [np.tile(np.eye(len(mover.axes)), (len(starts), 1, 1)) for mover in self.movers]
-        """For each unit, that of each chain's scales when they last settled."""
-        self._directions = [np.zeros((unit.U.width, 0)) for unit in self.units]
-        self.sigma, self._fixed = space.decode(self.x).sigma, np.zeros(0)
+        self.sigma = space.decode(self.x).sigma
+        """Each chain's sd of the white noise."""
+        self._fixed = np.zeros(0)
         self._effects: list[list[Array]] = [[] for _ in self.units]
-        self.sweeps = self._spoilt = self._steps = 0
+        self.precisions = [np.tile(np.eye(len(mover.axes)), (count, 1, 1)) for mover in self.movers]
+        """For each unit, the conditional precision of each chain's scales when they last settled."""
+        self._slow_directions = [np.zeros((unit.U.width, 0)) for unit in self.units]
+        self.sweeps = 0
+        self._steps = 0
+        self._spoilt_steps = 0
 
     def _axes(self, unit: Unit) -> Index:
-        blocks = [axis.block for axis in self.space.axes]
-        own = dict.fromkeys(axis.block for axis in unit.space.axes if axis.block < 0)
-        return np.concatenate(
-            [np.flatnonzero(np.equal(blocks, i)) for i in [*unit.blocks, *own]] or [np.zeros(0, dtype=np.intp)]
-        )
+        """The places of a unit's axes among the model's: its blocks', and then any of the noise's."""
+        owners = np.array([axis.block for axis in self.space.axes])
+        of_noise = dict.fromkeys(axis.block for axis in unit.space.axes if axis.block < 0)
+        places = [place for owner in [*unit.blocks, *of_noise] for place in np.flatnonzero(owners == owner)]
+        return np.array(places, dtype=np.intp)
 
-    def of_chains(self, chains: Index, rng: np.random.Generator) -> "Chains":
+    def of_chains(self, chains: Index, rng: np.random.Generator) -> "SweepChains":
         """A copy of these chains, which may repeat. It has no effects until it has swept."""
         other = copy.copy(self)
-        other.rng, other.x, other.sigma = rng, self.x[chains], self.sigma[chains]
-        other.units, other.residuals = [unit.of_chains(chains) for unit in self.units], self.residuals.of_chains(chains)
+        other.rng = rng
+        other.x = self.x[chains]
+        other.sigma = self.sigma[chains]
+        other.units = [unit.of_chains(chains) for unit in self.units]
+        other.residuals = self.residuals.of_chains(chains)
         other.precisions = [precision[chains] for precision in self.precisions]
-        vars(other).update(_effects=[[] for _ in self.units], _spoilt=0, _steps=0)
+        vars(other).update(_effects=[[] for _ in self.units], _spoilt_steps=0, _steps=0)
         return other
 
     def _settled(self, i: int, outcomes: Outcomes, x: Array) -> Array:
@@ -83,30 +106,43 @@ class Chains:
 
     @property
     def conditional_sd(self) -> Array:
-        """Of each axis, as (chain, axis), when the scales last settled."""
+        """The conditional sds, as (chain, axis), when the scales last settled."""
         sd = np.ones_like(self.x)
         for mover, precision in zip(self.movers, self.precisions, strict=True):
             sd[:, mover.axes] = np.einsum("cii->ci", precision) ** -0.5
         return sd
 
+    def _update_unit(self, i: int, scales: Moves) -> None:
+        """One Gibbs step: unit i's scales, and then its effects and the fixed coefficients."""
+        unit = self.units[i]
+        mover = self.movers[i]
+        outcomes = unit.outcomes(self.residuals.without(i), self.sigma, self.rng)
+
+        x = self.x[:, mover.axes]
+        if scales == "settle" and x.size:
+            x = self._settled(i, outcomes, x)
+        if scales == "move" and x.size:
+            x = mover(partial(_log_density, unit, outcomes, self.sigma), x)
+        self.x[:, mover.axes] = x
+
+        point = unit.decode(x, self.sigma)
+        conditional = unit.solver.given(point, outcomes)
+        drawn = conditional.draw(point.sigma, self.rng)
+        self._effects[i] = drawn[:-1]
+        self._fixed = drawn[-1]
+        a, self.sigma = unit.share(point, outcomes, drawn, self.rng)
+        self.residuals.put(i, a)
+
+        residual_error = 0 if unit.is_saturated else self.residuals.rounding_error(self.sigma)
+        is_sound = conditional.rounding_error + residual_error < WORST_ROUNDING  # NaN is not
+        self._spoilt_steps += int(np.count_nonzero(~is_sound))
+        self._steps += len(x)
+
     def sweep(self, scales: Moves = "move") -> None:
+        """Update every unit in turn, and then shift the effects along the directions that the data cannot see."""
         self.sweeps += 1
-        for i, (unit, mover) in enumerate(zip(self.units, self.movers, strict=True)):
-            residual, x = self.residuals.without(i), self.x[:, mover.axes]
-            outcomes = unit.outcomes(residual, self.sigma, self.rng)
-            if scales == "settle" and x.size:
-                x = self._settled(i, outcomes, x)
-            if scales == "move" and x.size:
-                x = mover(partial(_log_density, unit, outcomes, self.sigma), x)
-            self.x[:, mover.axes], point = x, unit.decode(x, self.sigma)
-            conditional = unit.solver.given(point, outcomes)
-            drawn = conditional.draw(point.sigma, self.rng)
-            a, self.sigma = unit.share(point, outcomes, drawn, self.rng)
-            self.residuals.put(i, a)
-            *self._effects[i], self._fixed = drawn
-            error = 0 if unit.is_saturated else self.residuals.rounding_error(self.sigma)
-            self._spoilt += int(np.count_nonzero(~(conditional.rounding_error + error < WORST_ROUNDING)))
-            self._steps += len(x)
+        for i in range(len(self.units)):
+            self._update_unit(i, scales)
         if self._shifts:
             point = self.space.decode(self.x)
             for sides in self._shifts:
@@ -119,9 +155,10 @@ class Chains:
         get the same random numbers, come to differ along the slowest direction alone.
         """
         if len(self.units) == 1 and self.units[0].keeps_rows:
-            return
-        seed, some = self.rng.integers(2**63), np.arange(CONTRASTS)
-        plain, disturbed = (self.of_chains(some, np.random.default_rng(seed)) for _ in range(2))
+            return  # all the effects are drawn together
+        seed = self.rng.integers(2**63)
+        plain = self.of_chains(np.arange(CONTRASTS), np.random.default_rng(seed))
+        disturbed = self.of_chains(np.arange(CONTRASTS), np.random.default_rng(seed))
         for i, a in enumerate(disturbed.residuals.a):
             disturbed.residuals.without(i)
             disturbed.residuals.put(i, a + disturbed.sigma * self.rng.standard_normal(a.shape))
@@ -129,25 +166,30 @@ class Chains:
             plain.sweep("hold")
             disturbed.sweep("hold")
         pairs = zip(disturbed.residuals.a, plain.residuals.a, strict=True)
-        self._directions = [np.nan_to_num(one - other) for one, other in pairs]
+        self._slow_directions = [np.nan_to_num(one - other) for one, other in pairs]
 
     @property
     def contrasts(self) -> Array:
-        each = (a.T @ direction for a, direction in zip(self.residuals.a, self._directions, strict=True))
+        """The effects' components along the slowest directions, as (chain, contrast)."""
+        each = (a.T @ direction for a, direction in zip(self.residuals.a, self._slow_directions, strict=True))
         return reduce(np.add, each)
 
     def spoilt_share(self) -> float:
-        """Of the steps since the last call, those whose density rounding may have spoilt."""
-        share, self._spoilt, self._steps = self._spoilt / self._steps, 0, 0
+        """The share of the steps since the last call whose density rounding may have spoilt."""
+        share = self._spoilt_steps / self._steps
+        self._spoilt_steps = 0
+        self._steps = 0
         return share
 
     def use_single_precision(self, trace: Array) -> None:
-        """If the least sigma of these draws allows."""
-        sigma = self.space.decode(trace.reshape(-1, trace.shape[2])[:, : self.x.shape[1]]).sigma.min()
+        """Switch the large products to single precision, if the least sigma in this warm-up trace allows it."""
+        x = trace.reshape(-1, trace.shape[2])[:, : self.x.shape[1]]
+        sigma = self.space.decode(x).sigma.min()
         least = np.inf if all(unit.is_saturated for unit in self.units) else min(sigma, self.sigma.min())
         self.residuals.use_single_precision(least)
 
     def learn(self, trace: Array) -> None:
+        """Fit each unit's proposals to a warm-up trace."""
         for mover in self.movers:
             mover.learn(trace)
 
@@ -156,7 +198,8 @@ class Chains:
         by_block: dict[int, Array] = {}
         for unit, effects in zip(self.units, self._effects, strict=True):
             by_block |= dict(zip(unit.blocks, unit.latent(effects), strict=True))
-        values, leading = [by_block[i] for i in sorted(by_block)], self.space.regression.leading
+        values = [by_block[i] for i in sorted(by_block)]
+        leading = self.space.regression.leading
         return [*values[:leading], np.concatenate([*values[leading:], self._fixed])]
 
     @property

@@ -1,4 +1,15 @@
-"""A unit's scales in each chain, moved by choosing among several candidates whose densities are found together."""
+"""The update of one unit's scales in every chain, by multiple-proposal MCMC.
+
+A unit's density is nearly as cheap at several points as at one. So each update evaluates a set of candidates together,
+and then makes two moves, each of which leaves the conditional posterior unchanged.
+
+1. A random walk. A centre is drawn around the current point, and the local candidates around that centre. They and the
+   current point are then exchangeable, so one is chosen by its density alone.
+2. An independence move (iterated sampling importance resampling). The global candidates come from a proposal that was
+   fitted in warm-up. They and the result of move 1 are weighted by density / proposal, and one is chosen.
+
+The constants are rules of thumb. The moves are valid for any of their values, so they affect only speed.
+"""
 
 from collections.abc import Callable
 
@@ -10,96 +21,158 @@ from marginalstan.posterior.density import FURTHEST
 
 LogDensity = Callable[[Array], Array]
 """From (chain, candidate, axis) to (chain, candidate)."""
-NEAR = 4
-HOLD = 0.6
-MOST_MIRRORED = 4
-"""Axes. With more, mirroring one of them gains little, and the chain stays put more often."""
-OFTEN = 0.65
-"""Far candidates that are taken this often make most near ones needless."""
+LOCAL_CANDIDATES = 4
+FIRST_STEP = 0.1
+"""The random walk's sd along each axis, until the curvature is known."""
+GOOD_ACCEPTANCE = 0.65
+"""If the independence move is accepted this often, the random walk is made only once in every WALK_EVERY updates."""
+WALK_EVERY = 4
+HOLD_SIGMA = 0.6
+"""If it is accepted less often, this share of the updates leave sigma as it is."""
+MOST_OVERRELAXED = 4
+"""With more axes than this, overrelaxing one of them gains little, and the chain stays put more often."""
 STOCK = 4096
-"""Far candidates are drawn this many at a time."""
+"""Global candidates are drawn this many at a time, to spread Python's overhead. It is part of what a seed gives."""
 
 
-def _choose(log_weight: Array, rng: np.random.Generator) -> Index:
-    """The first is the current point. This is Liu's Metropolised Gibbs step, which stays put less than a plain draw."""
+def _metropolised_gibbs(log_weight: Array, rng: np.random.Generator) -> Index:
+    """Choose a candidate for each chain, where candidate 0 is the current point.
+
+    This is the Metropolised Gibbs step of Liu (1996), which stays put less often than a draw by weight would. It
+    proposes another candidate j by weight, and accepts it with probability (total − w_0) / (total − w_j).
+    """
+    chains, count = log_weight.shape
     weight = np.exp(log_weight - log_weight.max(axis=1, keepdims=True))
-    others, uniform = np.cumsum(weight[:, 1:], axis=1), rng.random((2, len(weight)))
-    chosen = np.minimum((others < uniform[0, :, None] * others[:, -1:]).sum(axis=1), others.shape[1] - 1) + 1
-    rest = others[:, -1] + weight[:, 0] - weight[np.arange(len(weight)), chosen]
-    return np.where(uniform[1] * rest < others[:, -1], chosen, 0)
+    to_propose, to_accept = rng.random((2, chains))
+    cumulative = np.cumsum(weight[:, 1:], axis=1)
+    all_but_current = cumulative[:, -1]
+    passed = (cumulative < (to_propose * all_but_current)[:, None]).sum(axis=1)
+    proposed = np.minimum(passed + 1, count - 1)
+    all_but_proposed = all_but_current + weight[:, 0] - weight[np.arange(chains), proposed]
+    return np.where(to_accept * all_but_proposed < all_but_current, proposed, 0)
 
 
-def _reflect(log_weight: Array, values: Array, rng: np.random.Generator) -> Index:
-    """The candidate whose quantile among the values mirrors the first's. Such steps cross a slow posterior sooner."""
-    order, rows = np.argsort(values, axis=1), np.arange(len(values))
+def _overrelaxed(log_weight: Array, values: Array, rng: np.random.Generator) -> Index:
+    """Ordered overrelaxation: if candidate 0 is at the weighted quantile u of `values`, choose the one at 1 − u.
+
+    Such steps tend to keep going one way, and so cross a slowly mixing posterior sooner than a random walk does.
+    """
+    chains = np.arange(len(values))
     weight = np.exp(log_weight - log_weight.max(axis=1, keepdims=True))
-    cumulative = np.cumsum(weight[rows[:, None], order], axis=1)
-    own = cumulative[rows, order.argmin(axis=1)] - weight[:, 0] * rng.random(len(values))
-    return order[rows, (cumulative[:, :-1] < cumulative[:, -1:] - own[:, None]).sum(axis=1)]
+    order = np.argsort(values, axis=1)
+    cumulative = np.cumsum(weight[chains[:, None], order], axis=1)
+    current_rank = order.argmin(axis=1)
+    position = cumulative[chains, current_rank] - weight[:, 0] * rng.random(len(values))
+    mirrored = cumulative[:, -1] - position
+    rank = (cumulative[:, :-1] < mirrored[:, None]).sum(axis=1)
+    return order[chains, rank]
 
 
-class _Far:
-    """Candidates for the first few axes, from a proposal that was fitted to draws of them."""
+class _IndependenceProposal:
+    """Global candidates for a unit's first d axes, from a proposal that is fitted to draws of them."""
 
     def __init__(self, x: Array, rng: np.random.Generator) -> None:
-        self.proposal, self.rng, self.d = Proposal.fitted(x, np.ones(len(x))), rng, x.shape[1]
-        self.count, self.tries, self.taken, self._stock = 4 + self.d // 3, 0, 0.0, np.zeros((0, 0))
+        self.proposal = Proposal.fitted(x, np.ones(len(x)))
+        self.rng = rng
+        self.d = x.shape[1]
+        self.count = 4 + self.d // 3  # for each chain, and more where the proposal fits less well
+        self.tries = 0
+        self.accepted = 0.0
+        self._stock = np.zeros((0, 0))
+        """Unused draws, with their log density as the last column."""
 
     def candidates(self, x: Array) -> tuple[Array, Array]:
-        """For each chain, and their log densities under the proposal."""
-        if len(self._stock) < (count := len(x) * self.count):
-            fresh = self.proposal.draw(self.rng, max(STOCK, count))
+        """Candidates as (chain, candidate, axis), and their log densities. Any further axes keep their values in x."""
+        needed = len(x) * self.count
+        if len(self._stock) < needed:
+            fresh = self.proposal.draw(self.rng, max(STOCK, needed))
             self._stock = np.column_stack([fresh, self.proposal.log_density(fresh)])
-        taken, self._stock = self._stock[:count].reshape(len(x), self.count, -1), self._stock[count:]
-        nodes = x[:, None].repeat(self.count, axis=1)
-        nodes[:, :, : self.d] = taken[:, :, :-1]
-        return nodes, taken[:, :, -1]
+        taken = self._stock[:needed].reshape(len(x), self.count, -1)
+        self._stock = self._stock[needed:]
+        candidates = x[:, None].repeat(self.count, axis=1)
+        candidates[:, :, : self.d] = taken[:, :, :-1]
+        return candidates, taken[:, :, -1]
 
 
 class Mover:
-    """Near candidates lie around a random centre close to the chain, which makes them and the chain exchangeable.
+    """Updates one unit's scales. `axes` are their places among the model's axes, and sigma, if it has one, is last.
 
-    Far ones are weighted by importance. Where the other units pin sigma down, few of them are taken, and then most
-    steps leave sigma as it is. It is the last axis, if it has one.
+    Where the other units' effects pin sigma down, a global candidate for it is seldom accepted. There is then a second
+    proposal, which leaves sigma as it is.
     """
 
     def __init__(self, axes: Index, has_sigma: bool, rng: np.random.Generator) -> None:
-        self.axes, self.rng, self._step = axes, rng, 0.1 * np.eye(len(axes))
-        self._can_hold, self._steps, self._goes_far = has_sigma and len(axes) > 1, 0, False
-        self._far: list[_Far] = []
+        self.axes = axes
+        self.rng = rng
+        self._step = FIRST_STEP * np.eye(len(axes))
+        self._can_hold_sigma = has_sigma and len(axes) > 1
+        self._updates = 0
+        self._accepts_often = False
+        self._proposals: list[_IndependenceProposal] = []
+        """The first moves every axis, and any second one holds sigma."""
 
     def take_steps_from(self, precision: Array) -> None:
-        """The curvature at a conditional mode sets the near step."""
+        """Shape the random walk by the curvature at a conditional mode, with no sd over 1."""
         values, vectors = np.linalg.eigh(precision)
-        self._step = (vectors / np.sqrt(np.maximum(values, 1.0))).T * min(1.2, 2 / np.sqrt(len(values)))
+        size = min(1.2, 2 / np.sqrt(len(values)))  # a random walk's best step shrinks as 1 / √d
+        self._step = (vectors / np.sqrt(np.maximum(values, 1.0))).T * size
 
     def scatter(self, x: Array) -> Array:
+        """x plus one step of the random walk."""
         return x + self.rng.standard_normal(x.shape) @ self._step
 
     def learn(self, trace: Array) -> None:
-        """From warm-up draws of every axis."""
+        """Fit the proposals to warm-up draws of all the model's axes."""
         if not len(self.axes):
             return
-        x, share = trace[..., self.axes].reshape(-1, len(self.axes)), 1.0
-        if self._far:
-            share = self._far[0].taken / max(self._far[0].tries, 1)
-            self._goes_far = share > OFTEN
-        self._far = [_Far(x, self.rng), *([_Far(x[:, :-1], self.rng)] if share < OFTEN and self._can_hold else [])]
+        x = trace[..., self.axes].reshape(-1, len(self.axes))
+        acceptance = 1.0
+        if self._proposals:
+            last = self._proposals[0]
+            acceptance = last.accepted / max(last.tries, 1)
+            self._accepts_often = acceptance > GOOD_ACCEPTANCE
+        self._proposals = [_IndependenceProposal(x, self.rng)]
+        if acceptance < GOOD_ACCEPTANCE and self._can_hold_sigma:
+            self._proposals.append(_IndependenceProposal(x[:, :-1], self.rng))
+
+    def _plan(self) -> tuple[_IndependenceProposal | None, int]:
+        """This update's independence proposal, and its number of local candidates."""
+        if not self._proposals:
+            return None, LOCAL_CANDIDATES
+        proposal = self._proposals[-1] if self.rng.random() < HOLD_SIGMA else self._proposals[0]
+        # Candidates that hold sigma are valid only if no random walk has moved it first.
+        holds_sigma = proposal.d < len(self.axes)
+        skips_walk = self._accepts_often and self._updates % WALK_EVERY != 0
+        return proposal, 0 if holds_sigma or skips_walk else LOCAL_CANDIDATES
 
     def __call__(self, log_density: LogDensity, x: Array) -> Array:
-        (chains, d), rng, rows = x.shape, self.rng, np.arange(len(x))
-        far, self._steps = self._far[-(rng.random() < HOLD)] if self._far else None, self._steps + 1
-        near = 0 if far and (far.d < d or (self._goes_far and self._steps % 4)) else NEAR
-        steps = rng.standard_normal((chains, near + 1, d)) @ self._step
-        others, log_proposal = far.candidates(x) if far else (np.zeros((chains, 0, d)), np.zeros(0))
-        nodes = np.concatenate([x[:, None] + (steps - steps[:, :1]), others], axis=1)
-        values = np.where(np.abs(nodes).max(axis=2) < FURTHEST, log_density(nodes.clip(-FURTHEST, FURTHEST)), -np.inf)
-        chosen = _choose(values[:, : near + 1], rng) if near else np.zeros(chains, dtype=np.intp)
-        if far:
-            own = values[rows, chosen] - far.proposal.log_density(nodes[rows, chosen, : far.d])
-            weights = np.column_stack([own, values[:, near + 1 :] - log_proposal])
-            mirrors = far.d < d and far.d <= MOST_MIRRORED
-            jump = _reflect(weights, nodes[:, :, self._steps % far.d], rng) if mirrors else _choose(weights, rng)
-            chosen = np.where(jump > 0, near + jump, chosen)
-            far.tries, far.taken = far.tries + 1, far.taken + np.count_nonzero(jump) / chains
-        return nodes[rows, chosen]
+        """Update x, which is shaped (chain, axis)."""
+        count, d = x.shape
+        chains = np.arange(count)
+        self._updates += 1
+        independent, local = self._plan()
+
+        # The centre is x less the first step. So the candidates are x itself, the local ones, and the global ones.
+        steps = self.rng.standard_normal((count, local + 1, d)) @ self._step
+        candidates = x[:, None] + (steps - steps[:, :1])
+        if independent:
+            global_candidates, log_proposal = independent.candidates(x)
+            candidates = np.concatenate([candidates, global_candidates], axis=1)
+        in_range = np.abs(candidates).max(axis=2) < FURTHEST
+        values = np.where(in_range, log_density(candidates.clip(-FURTHEST, FURTHEST)), -np.inf)
+
+        chosen = _metropolised_gibbs(values[:, : local + 1], self.rng) if local else np.zeros(count, dtype=np.intp)
+        if not independent:
+            return candidates[chains, chosen]
+
+        current = candidates[chains, chosen, : independent.d]
+        current_log_weight = values[chains, chosen] - independent.proposal.log_density(current)
+        log_weight = np.column_stack([current_log_weight, values[:, local + 1 :] - log_proposal])
+        if independent.d < d and independent.d <= MOST_OVERRELAXED:
+            axis = self._updates % independent.d
+            jump = _overrelaxed(log_weight, candidates[:, :, axis], self.rng)
+        else:
+            jump = _metropolised_gibbs(log_weight, self.rng)
+        independent.tries += 1
+        independent.accepted += np.count_nonzero(jump) / count
+        return candidates[chains, np.where(jump > 0, local + jump, chosen)]

@@ -1,8 +1,13 @@
-"""A residual structure as one more unit: the noise is white noise plus a remainder, which is drawn like a block.
+"""A residual structure as one more unit, by data augmentation: the noise is white noise plus a remainder.
 
-With g at least Q's largest eigenvalue, the white part has sd sigma / √g. Given the whole noise e, it has mean Q e / g
-and covariance (I - Q / g) sigma² / g. The largest sum of a row's absolute values serves for g, and then each pair of
-rows gives that covariance one term of a sparse root.
+The noise e has the precision Q / sigma². If g is at least Q's largest eigenvalue, e is the sum of white noise with sd
+sigma / √g and an independent remainder. The other units treat that remainder as one more block's share of the fit, and
+so see independent rows. Given e, the white part is
+
+    normal(Q e / g, (g I − Q) sigma² / g²).
+
+We take for g the largest sum of a row's absolute values (Gershgorin's bound). Then g I − Q is diagonally dominant, and
+has a sparse root with one column for each row and one for each correlated pair of rows.
 """
 
 from dataclasses import replace
@@ -11,7 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from marginalstan.inference.sweep.units import PartialResidual, Unit
-from marginalstan.linalg.arrays import Array, dense
+from marginalstan.linalg.arrays import Array, Index, dense
 from marginalstan.linalg.columns import Columns, Part
 from marginalstan.linalg.normals import standard_normals
 from marginalstan.posterior.space import Space
@@ -21,25 +26,34 @@ from marginalstan.solvers.gram import GramSolver, Outcomes
 from marginalstan.solvers.structured import StructuredNoise
 
 
+def _summing_matrix(rows: Index, n: int) -> sparse.csr_array:
+    """The matrix that adds item k of a vector to row rows[k], of n rows."""
+    count = len(rows)
+    return sparse.csr_array((np.ones(count), (rows, np.arange(count))), shape=(n, count))
+
+
 class NoiseUnit(Unit):
-    """Its U is the identity."""
+    """The remainder can take any value in each row, so this unit's U is the identity."""
 
     def __init__(self, regression: Regression, F: Columns) -> None:
-        n, weight = regression.n, regression.design.root_weight
+        n = regression.n
+        weight = regression.design.root_weight
+        # `Columns` multiplies by the weights, which this cancels.
         identity = sparse.diags_array(np.ones(n) if weight is None else 1 / weight, format="csr")
-        self.blocks, self.U, self.R, self.C = (
-            [],
-            Columns([Part(identity)], n, weight),
-            np.ones((1, 1, n)),
-            dense(F.whole()),
-        )
+        self.blocks = []
+        self.U = Columns([Part(identity)], n, weight)
+        self.R = np.ones((1, 1, n))
+        self.C = dense(F.whole())
         self.space = Space(replace(regression, blocks=(), leading=0))
         self._noise = StructuredNoise(self.space.regression)
-        self.solver, pairs = GramSolver(self.space.regression, self._noise), self._noise.structure.pairs
-        self._by_row = sparse.csr_array((np.ones(len(pairs.first)), (pairs.first, np.arange(len(pairs.first)))))
+        self.solver = GramSolver(self.space.regression, self._noise)
+
+        # A pair is one stored entry of Q, at (first, second).
+        pairs = self._noise.structure.pairs
         self._upper = np.flatnonzero(pairs.first < pairs.second)
-        ends = (pairs.first[self._upper], pairs.second[self._upper])
-        self._ends = [sparse.csr_array((np.ones(len(e)), (e, np.arange(len(e)))), shape=(n, len(e))) for e in ends]
+        self._row_sums = _summing_matrix(pairs.first, n)
+        self._to_first = _summing_matrix(pairs.first[self._upper], n)
+        self._to_second = _summing_matrix(pairs.second[self._upper], n)
 
     def outcomes(self, residual: PartialResidual, sigma: Array, rng: np.random.Generator) -> Outcomes:
         return self._noise.outcomes(residual.u)
@@ -47,12 +61,23 @@ class NoiseUnit(Unit):
     def share(
         self, scales: Scales, outcomes: Outcomes, drawn: list[Array], rng: np.random.Generator
     ) -> tuple[Array, Array]:
-        pairs = self._noise.structure.pairs
-        e = outcomes.u - self.C @ (self.solver.inverse_basis @ drawn[-1])[:-1]
-        q = self._noise.structure.weights(scales.noise, len(scales))[0][pairs.kind] * pairs.coefficient[:, None]
-        sums = self._by_row @ np.abs(q)
-        g = sums.max(axis=0)
-        joint = np.sqrt(np.abs(q[self._upper])) * standard_normals(rng, (len(self._upper), len(g)))
-        spread = np.sqrt(g - sums) * standard_normals(rng, e.shape)
-        spread += self._ends[0] @ joint - self._ends[1] @ (np.sign(q[self._upper]) * joint)
-        return e - (self._by_row @ (q * e[pairs.second]) + scales.sigma * spread) / g, scales.sigma / np.sqrt(g)
+        """Draw the white part of the noise. Return the remainder, and the white part's sd."""
+        structure = self._noise.structure
+        pairs = structure.pairs
+        fixed = (self.solver.inverse_basis @ drawn[-1])[:-1]
+        e = outcomes.u - self.C @ fixed
+
+        # Q's entries, as (pair, chain).
+        entries = structure.weights(scales.noise, len(scales))[0][pairs.kind] * pairs.coefficient[:, None]
+        absolute_sums = self._row_sums @ np.abs(entries)
+        g = absolute_sums.max(axis=0)
+
+        # A draw from normal(0, g I − Q). Each pair of rows shares one term, and each row has one of its own.
+        off_diagonal = entries[self._upper]
+        shared = np.sqrt(np.abs(off_diagonal)) * standard_normals(rng, off_diagonal.shape)
+        deviation = np.sqrt(g - absolute_sums) * standard_normals(rng, e.shape)
+        deviation += self._to_first @ shared - self._to_second @ (np.sign(off_diagonal) * shared)
+
+        Qe = self._row_sums @ (entries * e[pairs.second])
+        white = (Qe + scales.sigma * deviation) / g
+        return e - white, scales.sigma / np.sqrt(g)

@@ -1,4 +1,9 @@
-"""Each unit's partial residual, kept up to date as the others change: by rows, or by the units' cross-products."""
+"""Each unit's partial residual, which is kept up to date as the other units change.
+
+Unit i needs U_iᵀr, where r = y − Σ U_j a_j over the other units j. There are two ways to get it, and the cheaper one
+is used. By rows, the whole residual is stored and updated. By cross-products, U_iᵀr = U_iᵀy − Σ (U_iᵀU_j) a_j, which
+never touches the rows again.
+"""
 
 import copy
 from itertools import combinations
@@ -13,9 +18,15 @@ from marginalstan.linalg.columns import Columns, Part
 from marginalstan.resources import require_memory
 
 SPARSE_COST = 12
-"""A multiplication in a sparse product takes as long as this many in a dense one."""
+"""A multiplication in a sparse product takes as long as this many in a dense one. It affects only speed."""
 LARGE_COST = 5e5
+"""With fewer multiplications in a chain's sweep, single precision is not worth having. It affects only speed."""
 SINGLE_EPS = 6e-8
+"""The rounding of single precision, 2^-24."""
+ROUNDINGS = 100
+"""A cautious allowance for how many roundings add up in a residual."""
+SINGLE_ERROR = 0.002
+"""Single precision is used only if it would move a log density by less than this: 0.2% of the density."""
 
 
 def _stored(unit: Unit) -> int | None:
@@ -25,13 +36,18 @@ def _stored(unit: Unit) -> int | None:
 
 
 def _row_cost(unit: Unit) -> float:
+    """The multiplications in one product of U with the rows, and in three passes over them."""
     stored = _stored(unit)
-    return unit.U.n * (3 * SPARSE_COST + (unit.U.width if stored is None else SPARSE_COST * stored))
+    each_row = unit.U.width if stored is None else SPARSE_COST * stored
+    return unit.U.n * (3 * SPARSE_COST + each_row)
 
 
 def _cross_cost(a: Unit, b: Unit) -> float:
-    first, second = _stored(a), _stored(b)
-    return min(a.U.width * b.U.width, SPARSE_COST * a.U.n * first * second if first and second else np.inf)
+    """The multiplications in one product with two units' cross-products, stored densely or sparsely."""
+    first = _stored(a)
+    second = _stored(b)
+    if_sparse = SPARSE_COST * a.U.n * first * second if first and second else np.inf
+    return min(a.U.width * b.U.width, if_sparse)
 
 
 def _single(matrix: Any) -> Any:
@@ -39,8 +55,10 @@ def _single(matrix: Any) -> Any:
 
 
 def _times(matrix: Any, columns: Array) -> Array:
-    """BLAS is up to twice as quick when the few columns are the product's rows."""
-    return matrix @ columns if sparse.issparse(matrix) else (columns.T.astype(matrix.dtype, copy=False) @ matrix.T).T
+    """matrix @ columns. A dense product is transposed, since BLAS is up to twice as quick with few rows."""
+    if sparse.issparse(matrix):
+        return matrix @ columns
+    return (columns.T.astype(matrix.dtype, copy=False) @ matrix.T).T
 
 
 class Residuals:
@@ -48,27 +66,42 @@ class Residuals:
 
     def __init__(self, units: list[Unit], F: Columns, y: Array, chains: int) -> None:
         """y is unweighted."""
-        self.units, self.a = units, [np.zeros((unit.U.width, chains)) for unit in units]
+        self.units = units
+        self.a = [np.zeros((unit.U.width, chains)) for unit in units]
         outcome = Columns([Part(y[:, None])], F.n, F.root_weight)
         weighted = outcome.whole()
-        self._single, self._outcome_squares = False, float(np.sum(weighted**2))
+        self._outcome_squares = float(np.sum(weighted**2))
+        self._single = False
         self._fixed = np.tile(F.cross(outcome) if F.width else np.zeros((0, 1)), chains)
-        self._squares, self._own = np.full(chains, self._outcome_squares), np.zeros(0)
-        by_rows, by_products = sum(map(_row_cost, units)), sum(_cross_cost(*two) for two in combinations(units, 2))
+        """Fᵀe."""
+        self._squares = np.full(chains, self._outcome_squares)
+        """eᵀe."""
+        self._u = np.zeros(0)
+        """Uᵀr of the unit that is being updated."""
+
+        by_rows = sum(map(_row_cost, units))
+        by_products = sum(_cross_cost(one, other) for one, other in combinations(units, 2))
         self.cost = 2 * min(by_rows, by_products)
         """Roughly the multiplications in one chain's sweep."""
         require_memory(self.cost / 2, "The sweep's products", "Use fewer columns or levels.")
         self._rows: list[Any] = [unit.U.whole() for unit in units] if by_rows < by_products else []
+        """Each unit's U, if the residual is kept by rows."""
         self._products: list[dict[int, Any]] = [{} for _ in units]
+        """Otherwise, U_iᵀU_j at [i][j]."""
         self._dense_rows = any(not sparse.issparse(U) for U in self._rows)
         if self._rows:
+            # Dense products are quicker with each chain's residual contiguous, and sparse ones with each row's.
             self._e = np.tile(weighted.T, (chains, 1)).T if self._dense_rows else np.tile(weighted, chains)
-            return
-        self._y = [dense(unit.U.cross(outcome)) for unit in units]
-        for (i, a), (j, b) in combinations(enumerate(units), 2):
+        else:
+            self._y = [dense(unit.U.cross(outcome)) for unit in units]
+            self._store_products()
+
+    def _store_products(self) -> None:
+        for (i, a), (j, b) in combinations(enumerate(self.units), 2):
             product = a.U.cross(b.U)
             if sparse.issparse(product) and SPARSE_COST * product.nnz < a.U.width * b.U.width:
-                self._products[i][j], self._products[j][i] = sparse.csr_array(product), sparse.csr_array(product.T)
+                self._products[i][j] = sparse.csr_array(product)
+                self._products[j][i] = sparse.csr_array(product.T)
             else:
                 self._products[i][j] = dense(product)
                 self._products[j][i] = self._products[i][j].T
@@ -85,23 +118,25 @@ class Residuals:
     def rounding_error(self, sigma: Array | float, single: bool | None = None) -> Array | float:
         """Roughly what the residual's rounding does to a log density."""
         ratio = self._outcome_squares / sigma**2
-        return 100 * EPS * ratio + (self._single if single is None else single) * 100 * SINGLE_EPS * ratio**0.5
+        is_single = self._single if single is None else single
+        # The sum of squares is updated by subtraction, so its error is relative to the outcome's.
+        of_squares = ROUNDINGS * EPS * ratio
+        of_products = ROUNDINGS * SINGLE_EPS * ratio**0.5 if is_single else 0.0
+        return of_squares + of_products
 
     def use_single_precision(self, sigma: float) -> None:
-        """For large dense products, which then take half the time, if the noise hides the rounding."""
-        if self.cost < LARGE_COST or not self.rounding_error(sigma, single=True) < 0.002:
+        """Switch large dense products to single precision, which halves their time, if the noise hides the rounding."""
+        if self.cost < LARGE_COST or not self.rounding_error(sigma, single=True) < SINGLE_ERROR:
             return
-        self._single, self._rows = True, list(map(_single, self._rows))
+        self._single = True
+        self._rows = list(map(_single, self._rows))
         if self._rows:
             self._e = self._e.astype(np.float32)
         for i, products in enumerate(self._products):
-            products.update(
-                {
-                    j: _single(P) if i < j else self._products[j][i].T
-                    for j, P in products.items()
-                    if not sparse.issparse(P)
-                }
-            )
+            for j, product in products.items():
+                if not sparse.issparse(product):
+                    # The two orders of a pair share one array, which the lower unit has converted already.
+                    products[j] = _single(product) if i < j else self._products[j][i].T
 
     def without(self, i: int) -> PartialResidual:
         """The residual with unit i's share put back. `put` must follow."""
@@ -112,14 +147,16 @@ class Residuals:
             u = np.repeat(self._y[i], a.shape[1], axis=1)
             for j, product in self._products[i].items():
                 u -= _times(product, self.a[j])
-        self._own = u
+        self._u = u
+        # r = e + U a, so Fᵀr = Fᵀe + Cᵀa and rᵀr = eᵀe + aᵀ(2 Uᵀr − a).
         self._fixed = self._fixed + self.units[i].C.T @ a
         self._squares = self._squares + np.einsum("ic,ic->c", a, 2 * u - a)
         return PartialResidual(u, self._fixed, self._squares)
 
     def put(self, i: int, a: Array) -> None:
+        """Take unit i's new share U a out of the partial residual that `without` made."""
         if self._rows:
             self._e -= _times(self._rows[i], a - self.a[i])
         self._fixed = self._fixed - self.units[i].C.T @ a
-        self._squares = self._squares - np.einsum("ic,ic->c", a, 2 * self._own - a)
+        self._squares = self._squares - np.einsum("ic,ic->c", a, 2 * self._u - a)
         self.a[i] = a

@@ -1,4 +1,8 @@
-"""The method "sweep"."""
+"""The method "sweep": how many chains it runs, how long it would take, and the run itself.
+
+The coefficients of time and the guesses at autocorrelation times are rules of thumb. They affect only speed and the
+choice of method.
+"""
 
 import math
 import time
@@ -11,38 +15,59 @@ from marginalstan.inference.outset import Outset, require_fixed_covariances
 from marginalstan.inference.pace import LONGEST_SECONDS
 from marginalstan.inference.request import Request
 from marginalstan.inference.result import CHAINS, Result
-from marginalstan.inference.sweep.chains import Chains
+from marginalstan.inference.sweep.chains import SweepChains
 from marginalstan.inference.sweep.units import partition
 from marginalstan.inference.sweep.warm_up import started, warm_up
 from marginalstan.posterior import Posterior
+from marginalstan.precompute.design import Design
 from marginalstan.resources import threads_for
 from marginalstan.solvers.protocol import WORK_SECONDS
 
 TIMES_A_CHAIN = 20
+"""Each chain should last at least this many autocorrelation times."""
+MOST_CHAINS = 48
 CANDIDATES = 9
+"""The usual number of candidates in one update: the current point, four local ones and four global ones."""
 STEP_SECONDS = 1.5e-3
 """What a unit's step costs in Python, however few the chains."""
+MOST_SPOILT = 0.002
+"""If rounding may have spoilt a greater share of the steps than this, the fit reports it. A rule of thumb."""
+
+
+def _unit_seconds(design: Design, position: int, effects: int, other_effects: int) -> float:
+    """Roughly what one chain's step takes, for a unit whose first block is at this position."""
+    if design.has_svd(position):
+        dense_products = 3e-11 * effects * min(design.n, other_effects)
+        return 6e-8 * effects + dense_products
+    levels = design.size(position)
+    width = design.width(position)
+    each_effect = 3e-8
+    if design.terms[position].covariance is not None:
+        each_effect += 3e-7 + 2e-10 * levels  # the rotation of related levels
+    pass_over_rows = 1e-9 * design.n
+    distinct_levels = min(levels, 300 * width)  # levels with the same cross-products share a factorisation
+    return effects * each_effect + pass_over_rows + 8e-9 * distinct_levels * width**3
 
 
 def _sweep_seconds(posterior: Posterior) -> tuple[int, float]:
-    """The units, and roughly what each chain adds to a sweep."""
+    """The number of units, and roughly the seconds that each chain adds to a sweep."""
     design = posterior.design
-    units, total = partition(design), 0.0
+    structure = posterior.regression.structure
+    units = partition(design)
     sizes = [sum(min(design.size(i), design.n) * design.width(i) for i in unit) for unit in units]
+    total = 0.0
     for unit, effects in zip(units, sizes, strict=True):
-        if design.has_svd(unit[0]):
-            total += 6e-8 * effects + 3e-11 * effects * min(design.n, sum(sizes) - effects)
-        else:
-            related = design.terms[unit[0]].covariance is not None
-            total += effects * (3e-8 + related * (3e-7 + 2e-10 * design.size(unit[0]))) + 1e-9 * design.n
-            total += 8e-9 * min(design.size(unit[0]), 300 * design.width(unit[0])) * design.width(unit[0]) ** 3
+        total += _unit_seconds(design, unit[0], effects, sum(sizes) - effects)
+
     # Each candidate factors the fixed columns, and is proposed along each axis.
-    p, axes = posterior.regression.fixed.count + 1, posterior.space.parameters
-    steps = len(units) + (posterior.regression.structure is not None)
-    total += (CANDIDATES + axes / steps / 3) * (steps * WORK_SECONDS * (400 * p**2 + p**3) + 4e-7 * axes)
-    if (structure := posterior.regression.structure) is not None:
-        return len(units) + 1, total + 5e-8 * len(structure.pairs.first)
-    return len(units), total
+    count = len(units) + (structure is not None)
+    p = posterior.regression.fixed.count + 1
+    axes = posterior.space.parameters
+    candidates = CANDIDATES + axes / count / 3
+    total += candidates * (count * WORK_SECONDS * (400 * p**2 + p**3) + 4e-7 * axes)
+    if structure is not None:
+        total += 5e-8 * len(structure.pairs.first)
+    return count, total
 
 
 def _has_related_slopes(posterior: Posterior) -> bool:
@@ -52,45 +77,60 @@ def _has_related_slopes(posterior: Posterior) -> bool:
 def _chain_count(posterior: Posterior, request: Request) -> int:
     """Enough that Python's share of the time is small, but so few that each is long beside its autocorrelation time."""
     units, each = _sweep_seconds(posterior)
-    most = max(max(request.ess, 200) // (CHAINS * TIMES_A_CHAIN), 1)
-    fewest = 12 if _has_related_slopes(posterior) else 4  # their rotations are dense, and gain by many columns
-    return CHAINS * int(min(np.clip(round(2 * units * STEP_SECONDS / max(each, 1e-9) / CHAINS), fewest, 12), most))
+    # The counts are in sets of four chains, since the result lays them end to end as four.
+    wanted = round(2 * units * STEP_SECONDS / max(each, 1e-9) / CHAINS)  # Python then takes a third of the time
+    most = MOST_CHAINS // CHAINS
+    fewest = most if _has_related_slopes(posterior) else 4  # their rotations are dense, and gain by many columns
+    long_enough = max(max(request.ess, 200) // (CHAINS * TIMES_A_CHAIN), 1)
+    return CHAINS * int(min(np.clip(wanted, fewest, most), long_enough))
 
 
 def _step_seconds(posterior: Posterior, count: int) -> float:
-    """For one sweep of so many chains."""
+    """The seconds for one sweep of so many chains."""
     units, each = _sweep_seconds(posterior)
     return units * STEP_SECONDS + count * each
 
 
 def _seconds(posterior: Posterior, request: Request, sweeps: float) -> float:
-    """For an autocorrelation time. It goes by the sizes and not by the clock, so that a seed fixes the method."""
+    """A run's seconds, given its autocorrelation time. The clock plays no part, so that a seed fixes the method."""
     count = _chain_count(posterior, request)
-    return (60 + 5 * sweeps + max(sweeps * request.ess, request.total) / count) * _step_seconds(posterior, count)
+    warm_up_sweeps = 60 + 5 * sweeps
+    sampling_sweeps = max(sweeps * request.ess, request.total) / count
+    return (warm_up_sweeps + sampling_sweeps) * _step_seconds(posterior, count)
 
 
 def seconds(posterior: Posterior, request: Request) -> float:
     """Roughly how long the method would take. Factors mix quickly, and kernels or a structure's remainder do not."""
-    design, regression = posterior.design, posterior.regression
+    design = posterior.design
+    regression = posterior.regression
     if not regression.blocks or regression.varying_blocks:
         return math.inf
+    # The sizes of the blocks that are not plain grouping factors.
     kernels = [b.size for b in regression.blocks if b.root is not None or b.position not in design.groupings]
     if _has_related_slopes(posterior) and (len(partition(design)) > 1 or regression.structure):
-        return _seconds(posterior, request, 80)
-    # The fewer the kernels that can explain the same rows, the more each hides of the others.
-    if len(kernels) > 1 and sum(kernels) > min(design.n / 2, design.most_rows):
-        return _seconds(posterior, request, 15 + 100 / len(kernels))
-    return _seconds(posterior, request, 20 if regression.structure else 6 + posterior.space.parameters // 4)
+        autocorrelation_time = 80.0
+    elif len(kernels) > 1 and sum(kernels) > min(design.n / 2, design.most_rows):
+        # These can explain the same rows. The fewer they are, the more tightly each one pins the others.
+        autocorrelation_time = 15 + 100 / len(kernels)
+    elif regression.structure:
+        autocorrelation_time = 20
+    else:
+        autocorrelation_time = 6 + posterior.space.parameters // 4
+    return _seconds(posterior, request, autocorrelation_time)
 
 
 def run(posterior: Posterior, request: Request) -> Result:
     if not posterior.regression.blocks:
         raise InputError('The method "sweep" needs a Pooled or Grouped term. Use method="auto".')
     require_fixed_covariances(posterior, "sweep")
-    began, rng = time.perf_counter(), np.random.default_rng(request.seed)
+    began = time.perf_counter()
+    rng = np.random.default_rng(request.seed)
     enough = request.enough_to_judge()
-    count, outset = _chain_count(posterior, enough), Outset.of(posterior, seconds(posterior, enough))
-    first, factored, step = Chains(posterior.space, outset.x, rng), time.perf_counter(), _step_seconds(posterior, count)
+    count = _chain_count(posterior, enough)
+    outset = Outset.of(posterior, seconds(posterior, enough))
+    first = SweepChains(posterior.space, outset.x, rng)
+    factored = time.perf_counter()
+    step = _step_seconds(posterior, count)
 
     def expect(sweeps: float) -> None:
         request.pace.expect(min(_seconds(posterior, enough, sweeps), LONGEST_SECONDS))
@@ -101,7 +141,7 @@ def run(posterior: Posterior, request: Request) -> Result:
         warmed = time.perf_counter()
         kept = sample(chains, enough, sweeps, step)
         problems = outset.problems(kept.x) + kept.problems()
-    if chains.spoilt_share() > 0.002:
+    if chains.spoilt_share() > MOST_SPOILT:
         problems.append("The noise is so small beside the effects that the sweep loses digits, so it may be wrong.")
     times = {"factoring": factored - began, "warmup": warmed - factored, "sampling": time.perf_counter() - warmed}
     scales = kept.scales().variables(posterior.regression)

@@ -7,7 +7,7 @@ say how large that number is, and it is normal given everything else.
 
 from dataclasses import dataclass
 from itertools import combinations, product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -19,6 +19,9 @@ from marginalstan.linalg.nesting import Grouping
 from marginalstan.precompute.regression import Regression
 from marginalstan.precompute.scales import Scales
 
+SPANNED = 0.999
+"""The fixed columns are taken to span a column if they explain this share of it. It affects only speed."""
+
 
 @dataclass(frozen=True, eq=False)
 class Side:
@@ -29,6 +32,7 @@ class Side:
     """The factor's place among its unit's blocks."""
     block: int
     column: int
+    """Which of a level's effects is shifted."""
     members: Any
     """Which levels lie in each part, as a sparse (part, level)."""
     coordinates: Any
@@ -36,12 +40,18 @@ class Side:
 
     def prior(self, effects: Array, scales: Scales) -> tuple[Array, Array]:
         """The precision and the slope of the effects' log prior density along each part's shift, as (part, chain)."""
-        inverse = np.linalg.inv(scales.sds[self.block][:, :, None] * scales.roots[self.block])
-        row = np.einsum("ck,ckb->bc", inverse[:, :, self.column], inverse)  # of one level's precision matrix
-        totals = np.stack([self.members @ column for column in effects.reshape(len(row), -1, effects.shape[1])])
-        return np.outer(self.members.sum(axis=1), row[self.column]), -np.einsum("bpc,bc->pc", totals, row)
+        # Let P be the precision of one level's effects b, and k the shifted column.
+        # A part's shift has the precision (its number of levels) × P_kk, and the slope −Σ over its levels of (P b)_k.
+        inverse_root = np.linalg.inv(scales.sds[self.block][:, :, None] * scales.roots[self.block])
+        row_of_P = np.einsum("ck,ckb->bc", inverse_root[:, :, self.column], inverse_root)
+        by_column = effects.reshape(len(row_of_P), -1, effects.shape[1])
+        totals = np.stack([self.members @ column for column in by_column])
+        precision = np.outer(self.members.sum(axis=1), row_of_P[self.column])
+        slope = -np.einsum("bpc,bc->pc", totals, row_of_P)
+        return precision, slope
 
     def add(self, shift: Array, effects: Array, a: Array) -> None:
+        """Add each part's shift to its levels' effects, and to the unit's coordinates a, in place."""
         levels = self.members.shape[1]
         parts = np.repeat(np.arange(len(shift)), np.diff(self.members.indptr))
         effects[self.column * levels + self.members.indices] += shift[parts]
@@ -52,61 +62,97 @@ def shift(
     sides: tuple[Side, Side], effects: list[list[Array]], a: list[Array], scales: Scales, rng: np.random.Generator
 ) -> None:
     """Draw each part's shift, and apply it to the units' effects and coordinates in place."""
-    own = [effects[side.unit][side.tier] for side in sides]
-    (one, slope), (other, other_slope) = (side.prior(values, scales) for side, values in zip(sides, own, strict=True))
-    precision = one + other
-    drawn = np.nan_to_num((slope - other_slope + np.sqrt(precision) * rng.standard_normal(precision.shape)) / precision)
-    for side, values, sign in zip(sides, own, (1, -1), strict=True):
-        side.add(sign * drawn, values, a[side.unit])
+    up, down = sides
+    up_effects = effects[up.unit][up.tier]
+    down_effects = effects[down.unit][down.tier]
+    up_precision, up_slope = up.prior(up_effects, scales)
+    down_precision, down_slope = down.prior(down_effects, scales)
+    # shift ~ normal(slope / precision, 1 / precision)
+    precision = up_precision + down_precision
+    slope = up_slope - down_slope
+    drawn = np.nan_to_num((slope + np.sqrt(precision) * rng.standard_normal(precision.shape)) / precision)
+    up.add(drawn, up_effects, a[up.unit])
+    down.add(-drawn, down_effects, a[down.unit])
 
 
 def _parts(one: Grouping, other: Grouping, rows: Index) -> Index:
-    """The connected part of each of these rows, numbered from the largest."""
+    """The connected component of each of these rows, numbered from the largest. A row joins its two levels."""
     from scipy.sparse.csgraph import connected_components
 
     size = one.levels + other.levels
-    graph = sparse.coo_array((np.ones(len(rows)), (one.codes[rows], one.levels + other.codes[rows])), (size, size))
-    part = connected_components(graph, directed=False)[1][one.codes[rows]]
-    return np.argsort(np.argsort(-np.bincount(part), kind="stable"))[part]
+    edges = (one.codes[rows], one.levels + other.codes[rows])
+    graph = sparse.coo_array((np.ones(len(rows)), edges), (size, size))
+    part_of_level = connected_components(graph, directed=False)[1]
+    part = part_of_level[one.codes[rows]]
+    largest_first = np.argsort(-np.bincount(part), kind="stable")
+    return np.argsort(largest_first)[part]
 
 
 def _is_fixed_too(x: Array, F: Columns) -> bool:
-    """Whether the fixed columns span this one. Every step then moves the sum of all the parts already."""
+    """Whether the fixed columns span the column x."""
     if not F.width:
         return False
     column = Columns([Part(x[:, None])], F.n, F.root_weight)
     products = dense(F.cross(column))
     explained = products.T @ np.linalg.lstsq(dense(F.cross(F)), products, rcond=None)[0]
-    return bool(explained[0, 0] > 0.999 * column.sum_of_squares())
+    return bool(explained[0, 0] > SPANNED * column.sum_of_squares())
+
+
+class _PlainFactor(NamedTuple):
+    """A grouping factor with independent levels, and where it is among the units and the blocks."""
+
+    unit: int
+    tier: int
+    block: int
+    grouping: Grouping
+
+
+def _plain_factors(regression: Regression, units: list[Unit]) -> list[_PlainFactor]:
+    groupings = regression.design.groupings
+    factors = []
+    for i, unit in enumerate(units):
+        for tier, index in enumerate(unit.blocks):
+            block = regression.blocks[index]
+            if block.position in groupings and block.root is None:
+                factors.append(_PlainFactor(i, tier, index, groupings[block.position]))
+    return factors
+
+
+def _sides(
+    factors: tuple[_PlainFactor, _PlainFactor], columns: tuple[int, int], units: list[Unit], F: Columns
+) -> tuple[Side, Side] | None:
+    """The shift between a column of each factor, or None unless the columns are equal and have a part to shift."""
+    one, other = factors
+    x = one.grouping.X[:, columns[0]]
+    if not x.any() or not np.array_equal(x, other.grouping.X[:, columns[1]]):
+        return None
+    rows = np.flatnonzero(x)
+    part = _parts(one.grouping, other.grouping, rows)
+    if _is_fixed_too(x, F):
+        # Every step draws the fixed coefficient, and so moves the sum of all the parts. The largest can be left out.
+        rows = rows[part > 0]
+        part = part[part > 0] - 1
+    if not len(rows):
+        return None
+
+    count = part.max() + 1
+    x_by_part = Columns([Part(sparse.csr_array((x[rows], (rows, part)), (F.n, count)))], F.n, F.root_weight)
+    sides = []
+    for factor, column in zip(factors, columns, strict=True):
+        cells = (part, factor.grouping.codes[rows])
+        members = sparse.csr_array((np.ones(len(rows)), cells), (count, factor.grouping.levels)).sign()
+        coordinates = sparse.csr_array(units[factor.unit].U.cross(x_by_part))
+        sides.append(Side(factor.unit, factor.tier, factor.block, column, members, coordinates))
+    return sides[0], sides[1]
 
 
 def shifts_of(regression: Regression, units: list[Unit], F: Columns) -> list[tuple[Side, Side]]:
-    """For each column that two plain factors in different units share."""
-    design, found = regression.design, []
-    factors = [
-        (i, tier, block, design.groupings[regression.blocks[block].position])
-        for i, unit in enumerate(units)
-        for tier, block in enumerate(unit.blocks)
-        if regression.blocks[block].position in design.groupings and regression.blocks[block].root is None
-    ]
-    for pair in combinations(factors, 2):
-        (first_unit, *_, one), (second_unit, *_, other) = pair
-        for columns in product(range(one.X.shape[1]), range(other.X.shape[1])):
-            x = one.X[:, columns[0]]
-            if first_unit == second_unit or not x.any() or not np.array_equal(x, other.X[:, columns[1]]):
-                continue
-            rows = np.flatnonzero(x)
-            part = _parts(one, other, rows) - _is_fixed_too(x, F)
-            rows, part = rows[part >= 0], part[part >= 0]
-            if not len(rows):
-                continue
-            shifted = Columns(
-                [Part(sparse.csr_array((x[rows], (rows, part)), (F.n, part.max() + 1)))], F.n, F.root_weight
-            )
-            sides = []
-            for (i, tier, block, grouping), column in zip(pair, columns, strict=True):
-                shape = part.max() + 1, grouping.levels
-                members = sparse.csr_array((np.ones(len(rows)), (part, grouping.codes[rows])), shape).sign()
-                sides.append(Side(i, tier, block, column, members, sparse.csr_array(units[i].U.cross(shifted))))
-            found.append((sides[0], sides[1]))
+    """A shift for each column that two plain factors in different units share."""
+    found = []
+    for one, other in combinations(_plain_factors(regression, units), 2):
+        if one.unit == other.unit:
+            continue
+        for columns in product(range(one.grouping.X.shape[1]), range(other.grouping.X.shape[1])):
+            if sides := _sides((one, other), columns, units, F):
+                found.append(sides)
     return found

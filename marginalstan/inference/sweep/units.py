@@ -23,6 +23,7 @@ from marginalstan.solvers.gram import GramSolver, Outcomes
 from marginalstan.solvers.independent import IndependentNoise
 
 NOTHING_MISSING = 1e-9
+"""A level that lacks a smaller share of its information lacks only rounding error."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,16 +36,23 @@ class PartialResidual:
 
 
 class Unit:
-    """`blocks` index the regression's. U's rows for level j hold its effects' columns as R[:, :, j]."""
+    """A nest of grouping factors, and the base of the other units.
+
+    `blocks` index the regression's blocks. In the basis U, level j's columns are the small matrix R[:, :, j], and the
+    fixed columns are C = UᵀF.
+    """
 
     keeps_rows = True
+    """False for a unit that adds rows of missing data."""
     _spare: tuple[Array, Array] | None = None
-    """If U and the fixed columns span every row: the few rows outside U, and their inverse."""
+    """If U and the fixed columns span every row: a root of FᵀF − CᵀC, and its transposed pseudo-inverse."""
 
     def __init__(
         self, regression: Regression, blocks: list[int], U: Columns, F: Columns, R: Array, tiers: tuple[Tier, ...]
     ) -> None:
-        self.blocks, self.U, self.R = blocks, U, R
+        self.blocks = blocks
+        self.U = U
+        self.R = R
         self.C = dense(U.cross(F)) if F.width else np.zeros((U.width, 0))
         own = replace(regression, blocks=tuple(regression.blocks[i] for i in blocks), leading=len(blocks))
         # Beside a residual structure, the sd of the white noise is not this unit's to move.
@@ -52,25 +60,34 @@ class Unit:
         self._lead_with(R, self.C, tiers)
 
     def _lead_with(self, R: Array, C: Array, tiers: tuple[Tier, ...]) -> None:
-        regression, (D, _, levels) = self.space.regression, R.shape
-        columns = np.pad(C, ((0, 0), (0, 1))).reshape(D, levels, -1).transpose(0, 2, 1)
+        """Set up the solver of the model in which this unit is the only one, and so leads."""
+        regression = self.space.regression
+        D, _, levels = R.shape
+        self._C = C
+        # The fixed columns' cross-products outside U. The F here is a triangular factor with the same FᵀF.
         F = regression.design.fixed_factor @ regression.fixed.to_columns @ regression.least_squares.root
-        self._C, residual = C, F.T @ F - C.T @ C
-        spare = regression.n - np.count_nonzero(R[range(D), range(D)]) if self.keeps_rows else np.inf
-        if spare <= len(residual):
-            values, vectors = (each[..., len(residual) - int(spare) :] for each in np.linalg.eigh(residual))
-            if (values > 1e-9 * np.trace(F.T @ F)).all():
-                self._spare, residual = (
-                    (vectors * np.sqrt(values), vectors / np.sqrt(values)),
-                    vectors * values @ vectors.T,
-                )
-        residual = np.pad(residual, (0, 1))
-        self._independent = IndependentNoise(regression, Nest(np.concatenate([R, columns], axis=1), tiers), residual)
+        outside = F.T @ F - C.T @ C
+
+        # If no more rows lie outside U than there are fixed columns, those columns may span them all.
+        spare_rows = regression.n - np.count_nonzero(R[range(D), range(D)])
+        if self.keeps_rows and spare_rows <= len(outside):
+            values, vectors = np.linalg.eigh(outside)
+            first = len(outside) - spare_rows
+            values = values[first:]
+            vectors = vectors[:, first:]
+            if (values > 1e-9 * np.trace(F.T @ F)).all():  # none of them is mere rounding
+                self._spare = (vectors * np.sqrt(values), vectors / np.sqrt(values))
+                outside = vectors * values @ vectors.T
+
+        # The solver expects a last column for the outcome. It is 0 here, since each chain brings its own.
+        columns = np.pad(C, ((0, 0), (0, 1))).reshape(D, levels, -1).transpose(0, 2, 1)
+        nest = Nest(np.concatenate([R, columns], axis=1), tiers)
+        self._independent = IndependentNoise(regression, nest, np.pad(outside, (0, 1)))
         self.solver = GramSolver(regression, self._independent)
 
     @property
     def is_saturated(self) -> bool:
-        """Then no residual is left to be found by subtraction, so sigma may come as near to 0 as it likes."""
+        """Whether U and the fixed columns span every row. No subtraction then loses digits, however small sigma is."""
         return self._spare is not None
 
     def of_chains(self, chains: Index) -> "Unit":
@@ -78,28 +95,38 @@ class Unit:
         return self
 
     def outcomes(self, residual: PartialResidual, sigma: Array, rng: np.random.Generator) -> Outcomes:
+        """Each chain's partial residual, in the form that the unit's solver takes as its outcome."""
         return self._outcomes(residual.u, residual.fixed, residual.squares, self.space.regression.n)
 
     def _outcomes(self, u: Array, fixed: Array, squares: Array, n: int) -> Outcomes:
-        rest = np.vstack([fixed - self._C.T @ u, np.maximum(squares - np.einsum("ic,ic->c", u, u), 0)])
-        if self._spare is not None:
-            spare = self._spare[1].T @ rest[:-1]
-            rest = np.vstack([self._spare[0] @ spare, np.sum(spare**2, axis=0)])
-        return self._independent.outcomes(u, rest, n)
+        # The parts of Fᵀr and rᵀr that lie outside U.
+        fixed_outside = fixed - self._C.T @ u
+        if self._spare is None:
+            squares_outside = np.maximum(squares - np.einsum("ic,ic->c", u, u), 0)
+        else:
+            # Fᵀr determines the few rows outside U, which gives their squares without cancellation.
+            root, inverse = self._spare
+            spare_rows = inverse.T @ fixed_outside
+            fixed_outside = root @ spare_rows
+            squares_outside = np.sum(spare_rows**2, axis=0)
+        return self._independent.outcomes(u, np.vstack([fixed_outside, squares_outside]), n)
 
     def decode(self, x: Array, sigma: Array) -> Point:
-        """`sigma` is each chain's white noise, which stays as it is unless the unit has an axis for it."""
-        point, regression = self.space.decode(x), self.space.regression
-        holds = SIGMA not in self.space.priors and regression.structure is None
-        return replace(point, sigma=sigma.repeat(len(x) // len(sigma))) if holds else point
+        """The scales at x. `sigma` is each chain's white noise, which is kept unless the unit has an axis for it."""
+        point = self.space.decode(x)
+        if SIGMA in self.space.priors or self.space.regression.structure is not None:
+            return point
+        candidates = len(x) // len(sigma)
+        return replace(point, sigma=sigma.repeat(candidates))
 
     def share(
         self, scales: Scales, outcomes: Outcomes, drawn: list[Array], rng: np.random.Generator
     ) -> tuple[Array, Array]:
-        """a and the white noise's sd, from what the unit's conditional drew."""
+        """The coordinates a of the unit's share of the fit, and the white noise's sd, given the drawn effects."""
         return self._coordinates(drawn[:-1]), scales.sigma
 
     def _coordinates(self, effects: list[Array]) -> Array:
+        """a = R × the total effect on each innermost level, which is summed from the outermost factor inward."""
         total = np.zeros((len(self.R), 1, effects[0].shape[1]))
         for tier, values in reversed(list(zip(self._independent.tiers, effects, strict=True))):
             values = values.reshape(len(tier.columns), -1, values.shape[1])
@@ -119,12 +146,16 @@ class SpectralUnit(Unit):
     """A block with one scale, in its singular vectors."""
 
     def __init__(self, regression: Regression, block: int, F: Columns) -> None:
-        design, position = regression.design, regression.blocks[block].position
-        (values, self.V), columns = design.svd(position), design.columns(position)
+        design = regression.design
+        position = regression.blocks[block].position
+        values, self.V = design.svd(position)
+        columns = design.columns(position)
+        # U = Z V / singular values. A wide block has formed Z V already. A tall one keeps Z, with V as its basis.
         if design.size(position) > design.n:
             part = Part(design.latent_columns(position).values * safe_inverse(values))
         else:
             part = replace(columns.parts[0], basis=columns.parts[0].through(self.V * safe_inverse(values)))
+        # Each singular vector then acts as one level of a factor.
         tiers = (Tier(np.zeros(1, dtype=np.intp), None),)
         super().__init__(regression, [block], replace(columns, parts=[part]), F, values[None, None], tiers)
 
@@ -149,20 +180,29 @@ class KroneckerUnit(Unit):
     def _lead_with(self, R: Array, C: Array, tiers: tuple[Tier, ...]) -> None:
         T = self.space.regression.blocks[0].root
         assert T is not None
+        # G is the root of all the levels' cross-products, with a jitter in case its columns are collinear or empty.
         gram = np.einsum("acj,aej->ce", R, R)
         G = r_factor_of_gram(gram + np.diag(1e-10 * np.diag(gram) + (np.diag(gram) == 0)))
+
+        # The least c_j for which c_j GᵀG − R_jᵀR_j is a cross-product is the largest squared singular value of R_j G⁻¹.
         scaled = np.einsum("acj,ce->jae", R, np.linalg.inv(G))
-        _, shares, directions = np.linalg.svd(scaled)
-        root_c = shares[:, 0]
-        lacking = np.where(root_c[:, None] > 0, 1 - (shares * safe_inverse(root_c)[:, None]) ** 2, 0)
+        _, singular_values, directions = np.linalg.svd(scaled)
+        root_c = singular_values[:, 0]
+        inverse_root_c = safe_inverse(root_c)
+        lacking = np.where(root_c[:, None] > 0, 1 - (singular_values * inverse_root_c[:, None]) ** 2, 0)
         self._lacks = (lacking > NOTHING_MISSING).T
+
         # Level j's real and missing rows hold [seen; missing] √c_j G, and the first factor has orthonormal columns.
-        self._seen = (scaled * safe_inverse(root_c)[:, None, None]).transpose(1, 2, 0)
+        self._seen = (scaled * inverse_root_c[:, None, None]).transpose(1, 2, 0)
         self._missing = np.sqrt(lacking.T * self._lacks)[:, None] * directions.transpose(1, 2, 0)
         self._missing_rows = np.einsum("acj,ce,j->aej", self._missing, G, root_c)
+
+        # With diag(√c) T = E diag(values) Vᵀ, the rotated levels are independent, and have the columns G × value.
         self._E, values, Vt = np.linalg.svd(root_c[:, None] * T, full_matrices=False)
-        self._V, self._to_levels = Vt.T, T @ Vt.T
+        self._V = Vt.T
+        self._to_levels = T @ Vt.T
         self._effects: Array | None = None
+        """The levels' last effects, from which the missing outcomes are drawn."""
         super()._lead_with(G[:, :, None] * values, self._rotated(self._pooled(self._seen, C)), tiers)
 
     def of_chains(self, chains: Index) -> "Unit":
@@ -172,21 +212,25 @@ class KroneckerUnit(Unit):
 
     @staticmethod
     def _pooled(rows: Array, values: Array) -> Array:
+        """rows_jᵀ values_j for each level j, as (effect, level, chain)."""
         return np.einsum("acj,ajn->cjn", rows, values.reshape(len(rows), rows.shape[2], values.shape[-1]))
 
     def _rotated(self, pooled: Array) -> Array:
+        """From the real levels to the independent ones."""
         return np.concatenate(self._E.T @ pooled)
 
     def outcomes(self, residual: PartialResidual, sigma: Array, rng: np.random.Generator) -> Outcomes:
-        pooled, squares = self._pooled(self._seen, residual.u), residual.squares
+        """Draw the missing rows' outcomes given the last effects, and add them to the partial residual."""
+        pooled = self._pooled(self._seen, residual.u)
+        squares = residual.squares
         if self._lacks.any():
-            v = standard_normals(rng, pooled.shape) * sigma * self._lacks[:, :, None]
+            imputed = standard_normals(rng, pooled.shape) * sigma * self._lacks[:, :, None]
             if self._effects is not None:
-                v += np.einsum("aej,ejn->ajn", self._missing_rows, self._effects)
-            pooled, squares = pooled + self._pooled(self._missing, v), squares + np.einsum("ajn,ajn->n", v, v)
-        return self._outcomes(
-            self._rotated(pooled), residual.fixed, squares, self.space.regression.n + int(self._lacks.sum())
-        )
+                imputed += np.einsum("aej,ejn->ajn", self._missing_rows, self._effects)
+            pooled = pooled + self._pooled(self._missing, imputed)
+            squares = squares + np.einsum("ajn,ajn->n", imputed, imputed)
+        rows = self.space.regression.n + int(self._lacks.sum())
+        return self._outcomes(self._rotated(pooled), residual.fixed, squares, rows)
 
     def _coordinates(self, effects: list[Array]) -> Array:
         self._effects = self._to_levels @ effects[0].reshape(len(self.R), -1, effects[0].shape[1])
@@ -198,7 +242,8 @@ class KroneckerUnit(Unit):
 
 def partition(design: Design) -> list[list[int]]:
     """The blocks' positions, unit by unit, the largest first."""
-    left, units = list(design.order), []
+    left = list(design.order)
+    units = []
     while left:
         units.append(design.largest(left) or left[:1])
         left = [i for i in left if i not in units[-1]]
@@ -206,7 +251,8 @@ def partition(design: Design) -> list[list[int]]:
 
 
 def units_of(regression: Regression, F: Columns) -> list[Unit]:
-    design, units = regression.design, list[Unit]()
+    design = regression.design
+    units: list[Unit] = []
     for positions in partition(design):
         blocks = [design.order.index(position) for position in positions]
         if design.has_svd(positions[0]):

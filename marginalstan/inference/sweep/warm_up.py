@@ -1,4 +1,8 @@
-"""From a few starting points to many chains that are spread over the posterior, with their proposals fitted."""
+"""From a few starting points to many chains that are spread over the posterior, with their proposals fitted.
+
+The constants are rules of thumb. No draw of warm-up is kept, and `ensemble.sample` drops more if the kept draws show
+that it was too short. Those about scouts also limit how thoroughly other modes are sought.
+"""
 
 from collections.abc import Callable
 
@@ -8,23 +12,28 @@ from marginalstan.errors import InputError
 from marginalstan.inference.diagnostics import bulk_ess
 from marginalstan.inference.ensemble import watched
 from marginalstan.inference.outset import Outset, apart
-from marginalstan.inference.sweep.chains import Chains
+from marginalstan.inference.sweep.chains import SweepChains
 from marginalstan.linalg.arrays import Array
 from marginalstan.progress import progress_bar
 
 CATCHING_UP = 2
 """Sweeps in which the effects adapt to the starting scales. Otherwise the first unit would claim everything."""
 CATCHING_UP_AT_MODE = 8
-LEAST_SETTLING, MOST_SETTLING = 3, 30
-"""Sweeps in which the scouts' scales go straight to their conditional modes."""
+"""The same, for a chain that starts at a known mode."""
+LEAST_SETTLING = 3
+MOST_SETTLING = 30
+"""The limits on the sweeps in which the scouts' scales go straight to their conditional modes."""
 LONGEST_DESCENT = 1024
+"""The most sweeps that are spent waiting for sigma to stop falling."""
 FIRST_STAGE = 6
-"""Sweeps, and one more for each axis that a proposal has to fit."""
+"""The first stage has this many sweeps, and one more for each axis that a proposal has to fit, up to 30."""
 LONGEST_STAGE = 1024
+TIMES_A_STAGE = 1.6
+"""Warm-up ends with the first stage that lasts this many autocorrelation times."""
 
 
-def _scouted(scouts: Chains, outset: Outset) -> Chains:
-    """Those that end in different places, and may matter. The best is first."""
+def _scouted(scouts: SweepChains, outset: Outset) -> SweepChains:
+    """Let the scouts climb. Return those that end in different places that may matter, with the best first."""
     for _ in range(CATCHING_UP):
         scouts.sweep("hold")
     for settled in range(1, MOST_SETTLING + 1):
@@ -35,7 +44,7 @@ def _scouted(scouts: Chains, outset: Outset) -> Chains:
     return scouts.of_chains(outset.judge(scouts.x), scouts.rng)
 
 
-def _at_mode(chain: Chains) -> Chains:
+def _at_mode(chain: SweepChains) -> SweepChains:
     """The chain keeps its scales, and a copy settles to find their conditional curvature."""
     for _ in range(CATCHING_UP_AT_MODE):
         chain.sweep("hold")
@@ -45,7 +54,7 @@ def _at_mode(chain: Chains) -> Chains:
     return chain
 
 
-def started(first: Chains, outset: Outset, count: int) -> Chains:
+def started(first: SweepChains, outset: Outset, count: int) -> SweepChains:
     """`count` chains, scattered about the places that the first few found."""
     first = _scouted(first, outset) if outset.needs_scouts else _at_mode(first)
     chains = first.of_chains(np.arange(count) % len(first.x), first.rng)
@@ -53,18 +62,26 @@ def started(first: Chains, outset: Outset, count: int) -> Chains:
         if len(mover.axes):
             mover.take_steps_from(precisions[0])
             chains.x[:, mover.axes] = mover.scatter(chains.x[:, mover.axes])
+    _wait_for_sigma(chains)
+    return chains
+
+
+def _wait_for_sigma(chains: SweepChains) -> None:
+    """Sweep for as long as sigma is falling in nearly every chain, unless rounding has spoilt every step.
+
+    A tiny sigma is approached by a few percent a sweep, and a short trace would mistake that for slow mixing.
+    """
     before = chains.sigma
     for _ in range(LEAST_SETTLING):
         chains.sweep()
-    # Tiny noise is approached by a few percent a sweep, and a short trace would mistake that for slow mixing.
     while chains.spoilt_share() < 1 and np.mean(chains.sigma < before) > 0.9 and chains.sweeps < LONGEST_DESCENT:
         before = chains.sigma
         for _ in range(8):
             chains.sweep()
-    return chains
 
 
-def _trace(chains: Chains, length: int, advance: Callable[[int], None]) -> Array:
+def _trace(chains: SweepChains, length: int, advance: Callable[[int], None]) -> Array:
+    """Make `length` sweeps, and return the watched values as (chain, sweep, value)."""
     trace = []
     for _ in range(length):
         chains.sweep()
@@ -74,15 +91,20 @@ def _trace(chains: Chains, length: int, advance: Callable[[int], None]) -> Array
 
 
 def _autocorrelation_time(trace: Array) -> float:
-    return trace.shape[0] * trace.shape[1] / float(np.nan_to_num(bulk_ess(trace), nan=1.0).min(initial=np.inf))
+    """The longest among the watched values, in sweeps."""
+    chains, length, _ = trace.shape
+    least_ess = float(np.nan_to_num(bulk_ess(trace), nan=1.0).min(initial=np.inf))
+    return chains * length / least_ess
 
 
-def warm_up(chains: Chains, expect: Callable[[float], None], most_sweeps: float) -> float:
-    """Stages of doubling length, until one is clearly longer than the autocorrelation time, which is returned.
+def warm_up(chains: SweepChains, expect: Callable[[float], None], most_sweeps: float) -> float:
+    """Run stages of doubling length until one is clearly longer than the autocorrelation time, and return that time.
 
     `expect` is told each estimate of that time.
     """
-    length, stages = FIRST_STAGE + min(max(len(mover.axes) for mover in chains.movers), 30), 0
+    most_axes = max(len(mover.axes) for mover in chains.movers)
+    length = FIRST_STAGE + min(most_axes, 30)
+    is_first = True
     with progress_bar(None, "Warming up") as advance:
         while True:
             trace = _trace(chains, length, advance)
@@ -91,14 +113,16 @@ def warm_up(chains: Chains, expect: Callable[[float], None], most_sweeps: float)
                     "The model fits the outcome exactly, or so nearly that the sweep cannot tell the noise from "
                     "rounding. Check for a predictor that is a copy of the outcome, or use integrate()."
                 )
-            if not stages:
+            if is_first:
                 chains.use_single_precision(trace)
-            chains.learn(trace[:, length // 4 :])
-            sweeps, stages = _autocorrelation_time(trace), stages + 1
-            if stages > 1:
+            chains.learn(trace[:, length // 4 :])  # the first quarter may still be on its way
+            sweeps = _autocorrelation_time(trace)
+            # The first stage had no fitted proposals, so its autocorrelation says little of the run's.
+            if not is_first:
                 expect(sweeps)
-                if length > 1.6 * sweeps or length >= min(LONGEST_STAGE, most_sweeps / 4):
+                if length > TIMES_A_STAGE * sweeps or length >= min(LONGEST_STAGE, most_sweeps / 4):
                     break
+            is_first = False
             length = min(2 * length, LONGEST_STAGE)
     # In 2.5 autocorrelation times, the directions that mix as the scales do shrink by e^-5.
     chains.watch_slowest_contrasts(min(round(4 + 2.5 * sweeps), length))
