@@ -26,7 +26,7 @@ CONTENTS = {
     "Models": ["models", "formulas", "residuals", "files", "genetics", "large-data"],
     "Fits": ["fits", "saving", "command-line", "reference"],
     "Stan": ["templates", "engines"],
-    "Background": ["method", "benchmarks", "../examples/README", "development"],
+    "Background": ["method", "samplers", "glossary", "benchmarks", "../examples/README", "development"],
 }
 SECTIONS = {
     "Models and fits": ("model", "results", "comparison"),
