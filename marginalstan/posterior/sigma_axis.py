@@ -8,12 +8,13 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from marginalstan.linalg.arrays import Array, Index
 from marginalstan.solvers.fixed import FixedStage
 from marginalstan.spec.priors import ScalePrior
 
-Nodes = slice | Index
+Nodes = slice | Index | NDArray[np.bool_]
 DIFFERENCE_STEP = 1e-3
 """The step in log sigma of the differences that place the rule. Its placing need not be exact."""
 STENCIL = DIFFERENCE_STEP * np.array([-1, 0, 1])
@@ -119,12 +120,12 @@ class SigmaAxis:
         sd[unfinished] = self._newton(center[unfinished], unfinished)[1]
         return center, sd
 
-    def _conflicts(self, center: Array) -> Array:
+    def _conflicts(self, center: Array) -> NDArray[np.bool_]:
         """Whether the fixed coefficients are so far from their priors that a larger sigma may explain the data too."""
         variances = np.exp(2 * center)[:, None] + self.fixed.values**2
         return (self.fixed.surprise / variances).sum(axis=1) > CONFLICT * self.fixed.dof
 
-    def _other_height(self, center: Array, conflicts: Array) -> Array:
+    def _other_height(self, center: Array, conflicts: NDArray[np.bool_]) -> Array:
         """The greatest log density on the way to the sigma at which noise explains all of the conflict."""
         squares = self.fixed.rss + self.fixed.surprise.sum(axis=1)
         noise_alone = np.log(squares / self.fixed.dof)[conflicts] / 2
