@@ -14,7 +14,7 @@ from marginalstan.linalg.arrays import Array, Index
 from marginalstan.solvers.fixed import FixedStage
 from marginalstan.spec.priors import ScalePrior
 
-Nodes = slice | Index | NDArray[np.bool_]
+Nodes = slice | Index
 DIFFERENCE_STEP = 1e-3
 """The step in log sigma of the differences that place the rule. Its placing need not be exact."""
 STENCIL = DIFFERENCE_STEP * np.array([-1, 0, 1])
@@ -125,12 +125,12 @@ class SigmaAxis:
         variances = np.exp(2 * center)[:, None] + self.fixed.values**2
         return (self.fixed.surprise / variances).sum(axis=1) > CONFLICT * self.fixed.dof
 
-    def _other_height(self, center: Array, conflicts: NDArray[np.bool_]) -> Array:
+    def _other_height(self, center: Array, nodes: Index) -> Array:
         """The greatest log density on the way to the sigma at which noise explains all of the conflict."""
         squares = self.fixed.rss + self.fixed.surprise.sum(axis=1)
-        noise_alone = np.log(squares / self.fixed.dof)[conflicts] / 2
-        between = np.linspace(center[conflicts], noise_alone, 30, axis=1)
-        return self.log_density(between, conflicts).max(axis=1)
+        noise_alone = np.log(squares / self.fixed.dof)[nodes] / 2
+        between = np.linspace(center[nodes], noise_alone, 30, axis=1)
+        return self.log_density(between, nodes).max(axis=1)
 
     def rule(self, error: float, cut: float) -> SigmaRule:
         """A rule with about the given error, which reaches to where the density has fallen by the factor e^-cut."""
@@ -161,6 +161,7 @@ class SigmaAxis:
         # A node with a conflict must not look negligible, or its doubt would be ignored.
         conflicts = self._conflicts(center)
         if conflicts.any():
-            log_weight[conflicts] = np.fmax(log_weight[conflicts], self._other_height(center, conflicts))
+            nodes = np.flatnonzero(conflicts)
+            log_weight[nodes] = np.fmax(log_weight[nodes], self._other_height(center, nodes))
         is_cut_short = high_ends.any(axis=1) & matters
         return SigmaRule(np.exp(log_sigma), heights / total[:, None], log_weight, conflicts | is_cut_short)
