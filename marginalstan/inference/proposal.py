@@ -27,7 +27,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from marginalstan.linalg.arrays import Array, Index
-from marginalstan.posterior.axes import ChangeOfVariables
+from marginalstan.posterior.axes import Axes
 from marginalstan.posterior.newton import Mode
 from marginalstan.posterior.shear import apply_all
 
@@ -182,7 +182,7 @@ def _regressions(scores: Array, weight: Array) -> tuple[Array, Array]:
     return means, log_sds
 
 
-def _laplace_moments(mode: Mode, shears: tuple[ChangeOfVariables, ...]) -> tuple[Array, Array]:
+def _laplace_moments(mode: Mode, shears: tuple[Axes, ...]) -> tuple[Array, Array]:
     """The mean and covariance of the normal approximation at the mode, on the sheared axes, by the delta method."""
     step = 1e-4  # in sds
     values, vectors = np.linalg.eigh(mode.precision)
@@ -202,11 +202,11 @@ class Proposal:
     means: Array
     log_sds: Array
     """The regressions' coefficients, as (score, feature)."""
-    shears: tuple[ChangeOfVariables, ...]
+    shears: tuple[Axes, ...]
     wide_share: float = WIDE_SHARE
 
     @classmethod
-    def around(cls, mode: Mode, shears: tuple[ChangeOfVariables, ...] = ()) -> "Proposal":
+    def around(cls, mode: Mode, shears: tuple[Axes, ...] = ()) -> "Proposal":
         """A first guess, from the curvature at a mode."""
         d = len(mode.x)
         center, covariance = _laplace_moments(mode, shears)
@@ -225,7 +225,7 @@ class Proposal:
         return cls(values, root, means, log_sds, shears, FIRST_WIDE_SHARE)
 
     @classmethod
-    def fitted(cls, x: Array, weight: Array, shears: tuple[ChangeOfVariables, ...] = ()) -> "Proposal":
+    def fitted(cls, x: Array, weight: Array, shears: tuple[Axes, ...] = ()) -> "Proposal":
         """The proposal that matches these weighted draws on the plain axes."""
         x, weight = _thinned(x, weight)
         x = apply_all(shears, x, back=True)[0]

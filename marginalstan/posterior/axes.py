@@ -5,7 +5,7 @@ from typing import Protocol
 from marginalstan.linalg.arrays import Array
 
 
-class ChangeOfVariables(Protocol):
+class Axes(Protocol):
     """Other coordinates for the same posterior.
 
     Both methods take points as (point, axis). They return the mapped points, and for each one the log of the absolute

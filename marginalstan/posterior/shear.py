@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from marginalstan.linalg.arrays import Array
-from marginalstan.posterior.axes import ChangeOfVariables
+from marginalstan.posterior.axes import Axes
 
-Shear = ChangeOfVariables
+Shear = Axes
 """A change of variables in its role of straightening a ridge."""
 
 
@@ -94,7 +94,7 @@ class LinearShear:
         return moved, np.zeros(len(x))
 
 
-def apply_all(shears: tuple[ChangeOfVariables, ...], x: Array, back: bool = False) -> tuple[Array, Array]:
+def apply_all(shears: tuple[Axes, ...], x: Array, back: bool = False) -> tuple[Array, Array]:
     """Map to the plain axes, or from them if `back`. The shears must move different axes, so their order is free."""
     log_jacobian = np.zeros(len(x))
     for shear in shears:

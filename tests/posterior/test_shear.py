@@ -1,4 +1,4 @@
-"""Every change of variables follows the `ChangeOfVariables` protocol."""
+"""Every change of variables follows the `Axes` protocol."""
 
 import numpy as np
 import pytest
