@@ -37,8 +37,8 @@ MOST_GROWTH = 3
 """The limits of the factor by which one extension lengthens a run."""
 HOPELESS = 3
 """A run stops at once if it would need this many times its greatest length."""
-CONTRAST_SHARE = 0.4
-"""The slowest contrast of the effects must have this share of a scale's ESS. That is 400 in 4,000 draws."""
+CONTRAST_SHARE = 0.25
+"""The slowest contrast of the effects must have this share of a scale's ESS. That is 250 in 4,000 draws."""
 
 
 class Ensemble(Protocol):

@@ -75,7 +75,9 @@ def starts(space: Space) -> Array:
     typical = {key: (key in space.priors and space.priors[key].typical) or usual[key] for key in usual}
     whole = max(_outcome_size(space), _unexplained_at_prior_means(space))
     high = {key: ABOVE * whole / sizes[key] for key in usual}
-    low = {key: min(typical[key], usual[key]) / BELOW for key in usual}
+    # A block's effects vanish only when they are small beside the noise, which at a corner may be small itself.
+    beside_noise = {key: usual[SIGMA] / sizes[key] / (1 if key == SIGMA else ABOVE) for key in usual}
+    low = {key: min(typical[key], usual[key], beside_noise[key]) / BELOW for key in usual}
 
     # A usual scale explains a quarter of the outcome's variance, so more than four of them must share it.
     shrink = max(len(space.priors) / 4, 1) ** -0.5
