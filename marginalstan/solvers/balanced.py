@@ -251,6 +251,3 @@ class BalancedSolver(RowsFromCoefficients):
         sturdier = copy.copy(self)
         sturdier.inner = inner
         return sturdier
-
-    def forget(self) -> None:
-        self.inner.forget()

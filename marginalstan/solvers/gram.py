@@ -427,7 +427,3 @@ class GramSolver(RowsFromCoefficients):
 
     def sturdier(self) -> Solver | None:
         return self._fallback
-
-    def forget(self) -> None:
-        if self._fallback is not None:
-            self._fallback.forget()

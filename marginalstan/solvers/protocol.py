@@ -109,9 +109,6 @@ class Solver(RowSolver, Protocol):
     def sturdier(self) -> "Solver | None":
         """A slower solver that keeps more digits."""
 
-    def forget(self) -> None:
-        """Drop any factorisations that were kept for reuse."""
-
 
 def keeping_digits(solver: Solver, scales: Scales) -> Solver:
     """This solver, or the first of its sturdier forms that keeps its digits at one node. The last is taken as it is."""

@@ -27,10 +27,6 @@ BATCH_CELLS = 2**20
 """The budget for a batch of nodes, 8 MB. Nodes share work only within a batch, so it is larger than the cache."""
 GRAM_COLUMNS = 24
 """With more dense columns than this, Gram matrices are tried first. `loses_digits` is their check."""
-LARGE_COLUMNS = 100
-"""With more dense columns than this, each diagonalisation is kept for later batches."""
-KEPT_CELLS = 2**26
-"""The oldest diagonalisation is dropped once those that are kept exceed this, which is 512 MB."""
 NODES_TO_DIAGONALISE = 4
 """A diagonalisation costs several factorisations, so it is made only if runs average this many nodes."""
 
@@ -84,8 +80,6 @@ class StagedSolver(RowsFromCoefficients):
             self.base = r_factor(np.insert(rows, [len(rows) - 1] * missing, 0, axis=0))
         self._stage: Any = _STAGES[type(stats.lead)]
         self.lead = self._stage.prepare(stats.lead, self.squared)
-        self._kept: dict[bytes, Diagonalised] = {}
-        """Diagonalisations, by the bytes of the leading blocks' factors."""
 
     @property
     def regression(self) -> Statistics:
@@ -103,9 +97,7 @@ class StagedSolver(RowsFromCoefficients):
 
         # If one scale is all that varies within a run, a single diagonalisation serves the whole run.
         one_scale = len(stats.trailing) == 1 and stats.trailing[0].width == 1 and not stats.varying_blocks
-        may_diagonalise = share and one_scale
-        worth_diagonalising = may_diagonalise and nodes >= NODES_TO_DIAGONALISE * len(runs.first)
-        keep = may_diagonalise and stats.columns > LARGE_COLUMNS
+        worth_diagonalising = share and one_scale and nodes >= NODES_TO_DIAGONALISE * len(runs.first)
 
         # Nodes differ in the memory that they take, so the batches are cut along its running total.
         fixed_width = stats.fixed.count + 2
@@ -115,16 +107,16 @@ class StagedSolver(RowsFromCoefficients):
         start = 0
         while start < nodes:
             stop = max(int(np.searchsorted(cells_so_far, cells_so_far[start] + BATCH_CELLS)), start + 1)
-            if keep:  # what is kept belongs to one run, so the batch ends with that run
-                stop = min(stop, int(np.searchsorted(runs.of, runs.of[start], side="right")))
+            if worth_diagonalising:  # a run that spanned two batches would be diagonalised twice
+                stop = int(np.searchsorted(runs.of, runs.of[stop - 1], side="right"))
             some = slice(start, stop)
             leading = [factor[some] for factor in factors[: stats.leading]]
             lead = self._stage(self.lead, self.base, leading, stop - start, share, self.squared)
 
-            key = b"".join(factor[0].tobytes() for factor in leading)
             schur: DiagonalStage | FactoredStage
-            if worth_diagonalising or (may_diagonalise and key in self._kept):
-                schur = DiagonalStage(self._diagonalised(lead, key, keep), lead.runs, factors[stats.leading][some])
+            if worth_diagonalising:
+                svd = Diagonalised.of(lead.system, stats.trailing[0].size, self.squared)
+                schur = DiagonalStage(svd, lead.runs, factors[stats.leading][some])
             else:
                 schur = FactoredStage(lead.system, lead.runs, prior_roots(stats, scales, some), self.squared)
 
@@ -132,21 +124,8 @@ class StagedSolver(RowsFromCoefficients):
             yield some, Stages(lead, schur, fixed, scales.sigma[some])
             start = stop
 
-    def _diagonalised(self, lead: SpectrumStage | NestStage, key: bytes, keep: bool) -> Diagonalised:
-        """The diagonalisation of the one block that does not lead, reused if it was kept."""
-        svd = self._kept.get(key) or Diagonalised.of(lead.system, self.stats.trailing[0].size, self.squared)
-        if keep:
-            self._kept[key] = svd
-            if len(self._kept) > 1 and len(self._kept) * svd.V.size > KEPT_CELLS:
-                oldest = next(iter(self._kept))
-                del self._kept[oldest]
-        return svd
-
     def sturdier(self) -> "StagedSolver | None":
         return StagedSolver(self.stats, squared=False) if self.squared else None
-
-    def forget(self) -> None:
-        self._kept.clear()
 
     def loses_digits(self, scales: Scales) -> bool:
         """Whether the Gram matrices leave the log density with an error above about GRID_ERROR."""

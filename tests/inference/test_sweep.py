@@ -32,8 +32,6 @@ CASES = [
 
 @pytest.mark.parametrize(("seed", "kinds"), list(enumerate(CASES)), ids=["+".join(kinds) for kinds in CASES])
 def test_every_kind_of_unit(seed, kinds, monkeypatch):
-    if seed % 3 == 1:
-        monkeypatch.setattr(residuals, "LARGE_COST", 0)  # single precision
     monkeypatch.setattr(residuals, "_row_cost", lambda unit: 1e6 * (seed % 2))
     fixed = "none" if seed == 4 else "normal" if seed > 7 else None
     model = random_twin(seed, kinds, n=40, fixed=fixed, priors=[SCALE_PRIORS[i] for i in (0, 2, 4, 6)]).model()
@@ -45,8 +43,8 @@ def test_every_kind_of_unit(seed, kinds, monkeypatch):
 def test_moves_keep_their_target_though_the_proposal_is_off():
     """Independent chains that start in the target stay in it, and this many show a small bias."""
     rng = np.random.default_rng(0)
-    mover, x = Mover(np.arange(2), True, rng), rng.normal(size=(10_000, 2))
-    for _ in range(2):  # the second time, every other step holds sigma
+    mover, x = Mover(np.arange(2), rng), rng.normal(size=(10_000, 2))
+    for _ in range(2):
         mover.learn(rng.normal(1, 2, (4, 100, 2)))
         for _ in range(4):
             before, x = x, mover(lambda nodes: -(nodes**2).sum(axis=2) / 2, x)

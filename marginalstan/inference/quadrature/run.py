@@ -40,9 +40,7 @@ class ExactCovariance:
 
     def __call__(self, name: str) -> Array:
         self.integral = self.integral or integrate(self.posterior.search, self.tolerance)
-        covariance = self.integral.covariance(name)
-        self.integral.grid.density.solver.forget()
-        return covariance
+        return self.integral.covariance(name)
 
 
 def _seconds(posterior: Posterior, draws: int) -> float:
@@ -100,8 +98,6 @@ def run(
     moments = integral.moments()
     integrated = time.perf_counter()
     drawn = draw(integral.grid, draws, np.random.default_rng(seed), omit) if draws else {}
-    for solver in (posterior.solver, integral.grid.density.solver):
-        solver.forget()
     report = Report(
         method="quadrature",
         engine=None,

@@ -20,7 +20,6 @@ from marginalstan.linalg.columns import Columns, Part
 from marginalstan.posterior.density import FURTHEST
 from marginalstan.posterior.newton import Climbers
 from marginalstan.posterior.space import Space
-from marginalstan.precompute.regression import SIGMA
 from marginalstan.solvers.gram import Outcomes
 
 WORST_ROUNDING = 0.05
@@ -56,7 +55,7 @@ class SweepChains:
         self.units: list[Unit] = [NoiseUnit(regression, F)] if regression.structure else []
         self.units += units_of(regression, F)
         self.residuals = Residuals(self.units, F, regression.y - columns @ fit.estimate, count)
-        self.movers = [Mover(self._axes(unit), SIGMA in unit.space.priors, rng) for unit in self.units]
+        self.movers = [Mover(self._axes(unit), rng) for unit in self.units]
         self._shifts = shifts_of(regression, self.units, F)
 
         self.x = starts.copy()
@@ -180,13 +179,6 @@ class SweepChains:
         self._spoilt_steps = 0
         self._steps = 0
         return share
-
-    def use_single_precision(self, trace: Array) -> None:
-        """Switch the large products to single precision, if the least sigma in this warm-up trace allows it."""
-        x = trace.reshape(-1, trace.shape[2])[:, : self.x.shape[1]]
-        sigma = self.space.decode(x).sigma.min()
-        least = np.inf if all(unit.is_saturated for unit in self.units) else min(sigma, self.sigma.min())
-        self.residuals.use_single_precision(least)
 
     def learn(self, trace: Array) -> None:
         """Fit each unit's proposals to a warm-up trace."""

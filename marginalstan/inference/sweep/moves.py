@@ -27,10 +27,6 @@ FIRST_STEP = 0.1
 GOOD_ACCEPTANCE = 0.65
 """If the independence move is accepted this often, the random walk is made only once in every WALK_EVERY updates."""
 WALK_EVERY = 4
-HOLD_SIGMA = 0.6
-"""If it is accepted less often, this share of the updates leave sigma as it is."""
-MOST_OVERRELAXED = 4
-"""With more axes than this, overrelaxing one of them gains little, and the chain stays put more often."""
 STOCK = 4096
 """Global candidates are drawn this many at a time, to spread Python's overhead. It is part of what a seed gives."""
 
@@ -52,64 +48,39 @@ def _metropolised_gibbs(log_weight: Array, rng: np.random.Generator) -> Index:
     return np.where(to_accept * all_but_proposed < all_but_current, proposed, 0)
 
 
-def _overrelaxed(log_weight: Array, values: Array, rng: np.random.Generator) -> Index:
-    """Ordered overrelaxation: if candidate 0 is at the weighted quantile u of `values`, choose the one at 1 − u.
-
-    Such steps tend to keep going one way, and so cross a slowly mixing posterior sooner than a random walk does.
-    """
-    chains = np.arange(len(values))
-    weight = np.exp(log_weight - log_weight.max(axis=1, keepdims=True))
-    order = np.argsort(values, axis=1)
-    cumulative = np.cumsum(weight[chains[:, None], order], axis=1)
-    current_rank = order.argmin(axis=1)
-    position = cumulative[chains, current_rank] - weight[:, 0] * rng.random(len(values))
-    mirrored = cumulative[:, -1] - position
-    rank = (cumulative[:, :-1] < mirrored[:, None]).sum(axis=1)
-    return order[chains, rank]
-
-
 class _IndependenceProposal:
-    """Global candidates for a unit's first d axes, from a proposal that is fitted to draws of them."""
+    """Global candidates for a unit's axes, from a proposal that is fitted to draws of them."""
 
     def __init__(self, x: Array, rng: np.random.Generator) -> None:
         self.proposal = Proposal.fitted(x, np.ones(len(x)))
         self.rng = rng
-        self.d = x.shape[1]
-        self.count = 4 + self.d // 3  # for each chain, and more where the proposal fits less well
+        self.count = 4 + x.shape[1] // 3  # for each chain, and more where the proposal fits less well
         self.tries = 0
         self.accepted = 0.0
         self._stock = np.zeros((0, 0))
         """Unused draws, with their log density as the last column."""
 
     def candidates(self, x: Array) -> tuple[Array, Array]:
-        """Candidates as (chain, candidate, axis), and their log densities. Any further axes keep their values in x."""
+        """Candidates as (chain, candidate, axis), and their log densities."""
         needed = len(x) * self.count
         if len(self._stock) < needed:
             fresh = self.proposal.draw(self.rng, max(STOCK, needed))
             self._stock = np.column_stack([fresh, self.proposal.log_density(fresh)])
         taken = self._stock[:needed].reshape(len(x), self.count, -1)
         self._stock = self._stock[needed:]
-        candidates = x[:, None].repeat(self.count, axis=1)
-        candidates[:, :, : self.d] = taken[:, :, :-1]
-        return candidates, taken[:, :, -1]
+        return taken[:, :, :-1], taken[:, :, -1]
 
 
 class Mover:
-    """Updates one unit's scales. `axes` are their places among the model's axes, and sigma, if it has one, is last.
+    """Updates one unit's scales. `axes` are their places among the model's axes."""
 
-    Where the other units' effects pin sigma down, a global candidate for it is seldom accepted. There is then a second
-    proposal, which leaves sigma as it is.
-    """
-
-    def __init__(self, axes: Index, has_sigma: bool, rng: np.random.Generator) -> None:
+    def __init__(self, axes: Index, rng: np.random.Generator) -> None:
         self.axes = axes
         self.rng = rng
         self._step = FIRST_STEP * np.eye(len(axes))
-        self._can_hold_sigma = has_sigma and len(axes) > 1
         self._updates = 0
         self._accepts_often = False
-        self._proposals: list[_IndependenceProposal] = []
-        """The first moves every axis, and any second one holds sigma."""
+        self._independent: _IndependenceProposal | None = None
 
     def take_steps_from(self, precision: Array) -> None:
         """Shape the random walk by the curvature at a conditional mode, with no sd over 1."""
@@ -122,35 +93,22 @@ class Mover:
         return x + self.rng.standard_normal(x.shape) @ self._step
 
     def learn(self, trace: Array) -> None:
-        """Fit the proposals to warm-up draws of all the model's axes."""
+        """Fit the proposal to warm-up draws of all the model's axes."""
         if not len(self.axes):
             return
         x = trace[..., self.axes].reshape(-1, len(self.axes))
-        acceptance = 1.0
-        if self._proposals:
-            last = self._proposals[0]
-            acceptance = last.accepted / max(last.tries, 1)
-            self._accepts_often = acceptance > GOOD_ACCEPTANCE
-        self._proposals = [_IndependenceProposal(x, self.rng)]
-        if acceptance < GOOD_ACCEPTANCE and self._can_hold_sigma:
-            self._proposals.append(_IndependenceProposal(x[:, :-1], self.rng))
-
-    def _plan(self) -> tuple[_IndependenceProposal | None, int]:
-        """This update's independence proposal, and its number of local candidates."""
-        if not self._proposals:
-            return None, LOCAL_CANDIDATES
-        proposal = self._proposals[-1] if self.rng.random() < HOLD_SIGMA else self._proposals[0]
-        # Candidates that hold sigma are valid only if no random walk has moved it first.
-        holds_sigma = proposal.d < len(self.axes)
-        skips_walk = self._accepts_often and self._updates % WALK_EVERY != 0
-        return proposal, 0 if holds_sigma or skips_walk else LOCAL_CANDIDATES
+        if (last := self._independent) is not None:
+            self._accepts_often = last.accepted > GOOD_ACCEPTANCE * last.tries
+        self._independent = _IndependenceProposal(x, self.rng)
 
     def __call__(self, log_density: LogDensity, x: Array) -> Array:
         """Update x, which is shaped (chain, axis)."""
         count, d = x.shape
         chains = np.arange(count)
         self._updates += 1
-        independent, local = self._plan()
+        independent = self._independent
+        skips_walk = self._accepts_often and self._updates % WALK_EVERY != 0
+        local = 0 if skips_walk else LOCAL_CANDIDATES
 
         # The centre is x less the first step. So the candidates are x itself, the local ones, and the global ones.
         steps = self.rng.standard_normal((count, local + 1, d)) @ self._step
@@ -165,14 +123,10 @@ class Mover:
         if not independent:
             return candidates[chains, chosen]
 
-        current = candidates[chains, chosen, : independent.d]
+        current = candidates[chains, chosen]
         current_log_weight = values[chains, chosen] - independent.proposal.log_density(current)
         log_weight = np.column_stack([current_log_weight, values[:, local + 1 :] - log_proposal])
-        if independent.d < d and independent.d <= MOST_OVERRELAXED:
-            axis = self._updates % independent.d
-            jump = _overrelaxed(log_weight, candidates[:, :, axis], self.rng)
-        else:
-            jump = _metropolised_gibbs(log_weight, self.rng)
+        jump = _metropolised_gibbs(log_weight, self.rng)
         independent.tries += 1
         independent.accepted += np.count_nonzero(jump) / count
         return candidates[chains, np.where(jump > 0, local + jump, chosen)]

@@ -19,14 +19,8 @@ from marginalstan.resources import require_memory
 
 SPARSE_COST = 12
 """A multiplication in a sparse product takes as long as this many in a dense one. It affects only speed."""
-LARGE_COST = 5e5
-"""With fewer multiplications in a chain's sweep, single precision is not worth having. It affects only speed."""
-SINGLE_EPS = 6e-8
-"""The rounding of single precision, 2^-24."""
 ROUNDINGS = 100
 """A cautious allowance for how many roundings add up in a residual."""
-SINGLE_ERROR = 0.002
-"""Single precision is used only if it would move a log density by less than this: 0.2% of the density."""
 
 
 def _stored(unit: Unit) -> int | None:
@@ -50,15 +44,11 @@ def _cross_cost(a: Unit, b: Unit) -> float:
     return min(a.U.width * b.U.width, if_sparse)
 
 
-def _single(matrix: Any) -> Any:
-    return matrix if sparse.issparse(matrix) else matrix.astype(np.float32)
-
-
 def _times(matrix: Any, columns: Array) -> Array:
     """matrix @ columns. A dense product is transposed, since BLAS is up to twice as quick with few rows."""
     if sparse.issparse(matrix):
         return matrix @ columns
-    return (columns.T.astype(matrix.dtype, copy=False) @ matrix.T).T
+    return (columns.T @ matrix.T).T
 
 
 class Residuals:
@@ -71,7 +61,6 @@ class Residuals:
         outcome = Columns([Part(y[:, None])], F.n, F.root_weight)
         weighted = outcome.whole()
         self._outcome_squares = float(np.sum(weighted**2))
-        self._single = False
         self._fixed = np.tile(F.cross(outcome) if F.width else np.zeros((0, 1)), chains)
         """Fᵀe."""
         self._squares = np.full(chains, self._outcome_squares)
@@ -115,28 +104,12 @@ class Residuals:
         vars(other).update(state, a=[np.ascontiguousarray(a[:, chains]) for a in self.a])
         return other
 
-    def rounding_error(self, sigma: Array | float, single: bool | None = None) -> Array | float:
-        """Roughly what the residual's rounding does to a log density."""
-        ratio = self._outcome_squares / sigma**2
-        is_single = self._single if single is None else single
-        # The sum of squares is updated by subtraction, so its error is relative to the outcome's.
-        of_squares = ROUNDINGS * EPS * ratio
-        of_products = ROUNDINGS * SINGLE_EPS * ratio**0.5 if is_single else 0.0
-        return of_squares + of_products
+    def rounding_error(self, sigma: Array) -> Array:
+        """Roughly what the residual's rounding does to a log density.
 
-    def use_single_precision(self, sigma: float) -> None:
-        """Switch large dense products to single precision, which halves their time, if the noise hides the rounding."""
-        if self.cost < LARGE_COST or not self.rounding_error(sigma, single=True) < SINGLE_ERROR:
-            return
-        self._single = True
-        self._rows = list(map(_single, self._rows))
-        if self._rows:
-            self._e = self._e.astype(np.float32)
-        for i, products in enumerate(self._products):
-            for j, product in products.items():
-                if not sparse.issparse(product):
-                    # The two orders of a pair share one array, which the lower unit has converted already.
-                    products[j] = _single(product) if i < j else self._products[j][i].T
+        The sum of squares is updated by subtraction, so its error is relative to the outcome's.
+        """
+        return ROUNDINGS * EPS * self._outcome_squares / sigma**2
 
     def without(self, i: int) -> PartialResidual:
         """The residual with unit i's share put back. `put` must follow."""

@@ -113,8 +113,6 @@ def warm_up(chains: SweepChains, expect: Callable[[float], None], most_sweeps: f
                     "The model fits the outcome exactly, or so nearly that the sweep cannot tell the noise from "
                     "rounding. Check for a predictor that is a copy of the outcome, or use integrate()."
                 )
-            if is_first:
-                chains.use_single_precision(trace)
             chains.learn(trace[:, length // 4 :])  # the first quarter may still be on its way
             sweeps = _autocorrelation_time(trace)
             # The first stage had no fitted proposals, so its autocorrelation says little of the run's.
