@@ -9,10 +9,15 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from marginalstan.comparison import compare
     from marginalstan.errors import AccuracyWarning, DataWarning, EngineError, InputError, SamplingWarning
+    from marginalstan.io.maps import neighbours
     from marginalstan.model import Model, load
     from marginalstan.results.fit import Fit
     from marginalstan.results.plots import plot_comparison
     from marginalstan.spec import AR1, Fixed, Grouped, Pooled, Sigma, Smooth, Unstructured
+    from marginalstan.spec.approximate_process import ApproximateProcess
+    from marginalstan.spec.gaussian_process import GaussianProcess
+    from marginalstan.spec.grid import Grid
+    from marginalstan.spec.known_precision import Precision
     from marginalstan.spec.priors import (
         LKJ,
         Exponential,
@@ -26,11 +31,13 @@ if TYPE_CHECKING:
         Normal,
         Uniform,
     )
+    from marginalstan.spec.random_walk import RandomWalk
 
 __all__ = [
     "AR1",
     "LKJ",
     "AccuracyWarning",
+    "ApproximateProcess",
     "DataWarning",
     "EngineError",
     "Exponential",
@@ -38,6 +45,8 @@ __all__ = [
     "Fixed",
     "Flat",
     "Gamma",
+    "GaussianProcess",
+    "Grid",
     "Grouped",
     "HalfCauchy",
     "HalfNormal",
@@ -48,6 +57,8 @@ __all__ = [
     "Model",
     "Normal",
     "Pooled",
+    "Precision",
+    "RandomWalk",
     "SamplingWarning",
     "Sigma",
     "Smooth",
@@ -55,10 +66,11 @@ __all__ = [
     "Unstructured",
     "compare",
     "load",
+    "neighbours",
     "plot_comparison",
 ]
 
-_HOMES = ("errors", "spec", "spec.priors", "model", "comparison", "results.fit", "results.plots")
+_HOMES = ("errors", "spec", "spec.priors", "model", "comparison", "results.fit", "results.plots", "io.maps")
 
 
 def __getattr__(name: str) -> Any:

@@ -11,10 +11,11 @@ from typing import Any
 from marginalstan.errors import InputError, listing
 from marginalstan.formula.expressions import Expression, expression
 from marginalstan.formula.tree import Node
+from marginalstan.spec import GaussianProcess, Grid, RandomWalk
 from marginalstan.spec.residuals import Correlation
 from marginalstan.spec.terms import Term
 
-TERMS: dict[str, type[Term]] = {}
+TERMS: dict[str, type[Term]] = {"gp": GaussianProcess, "grid": Grid, "rw": RandomWalk}
 STRUCTURES: dict[str, type[Correlation]] = {}
 
 

@@ -1,0 +1,86 @@
+"""A table whose first columns all hold labels of one kind, such as a pedigree or the borders of a map."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from marginalstan.errors import InputError, listing
+from marginalstan.io.column import Column, RowLabels
+from marginalstan.io.labels import labels, labels_like
+from marginalstan.io.numbers import MISSING, is_number
+from marginalstan.io.opening import opened
+from marginalstan.io.records import RecordFile, text_of
+from marginalstan.io.source import Role, Source
+from marginalstan.linalg.arrays import Index
+from marginalstan.spec.levels import listed, recoded
+
+
+@dataclass(frozen=True, eq=False)
+class Links:
+    codes: Index
+    """(row, column): each cell's position among the labels, or -1 if it is missing."""
+    labels: Any
+    rows: RowLabels
+
+
+def as_table(given: Any) -> Any:
+    """An array or a list of rows as a data frame. Any other table stays as it is."""
+    if isinstance(given, np.ndarray | list | tuple):
+        try:
+            return pd.DataFrame(given).rename(columns=str)
+        except ValueError as error:
+            raise InputError(f"These rows do not make a table: {error}.") from None
+    return given
+
+
+def _file_columns(source: RecordFile, count: int) -> list[Column]:
+    """Such files often have no header. The first row is data if it has a number, a gap, or a label of a later row."""
+    first = len(source.index)
+    names = source.names[first : first + count]
+    records = list(source.body(source.records()))
+    later = set(text_of(cell for _, cells in records for cell in cells[first : first + count]))
+    is_numbering = names == [str(j) for j in range(count)]  # as pandas heads columns that have no names
+    if not is_numbering and any(is_number(name) or name.lower() in MISSING or name in later for name in names):
+        source.header_line -= 1
+        records = list(source.body(source.records()))
+        names = [str(j + 1) for j in range(count)]
+    rows = RowLabels(pd.RangeIndex(len(records)), source.title, np.array([line for line, _ in records]))
+    cells = np.array([cells[first : first + count] for _, cells in records], dtype=object).reshape(-1, count)
+    return [Column(name, cells[:, j], rows, source.dialect) for j, name in enumerate(names)]
+
+
+def width_of(source: Source) -> int:
+    """The number of columns, without one of row names."""
+    return len(source.names) - len(source.index)
+
+
+def read_links(table: Any, meanings: tuple[str, ...], read_options: Mapping[str, Any] | None) -> Links:
+    """The first columns of a frame or a file, one for each of the meanings."""
+    count = len(meanings)
+    with opened(as_table(table), (), read_options) as source:
+        if width_of(source) < count:
+            raise InputError(
+                f"The first {count} columns of {source.title} must be {', '.join(meanings[:-1])} and {meanings[-1]}, "
+                f"but there are only {listing(source.data_names) or 'none'}."
+            )
+        if isinstance(source, RecordFile):
+            columns = _file_columns(source, count)
+        else:
+            names = source.data_names[:count]
+            gathered = source.gather({name: {Role.LABELS} for name in names}, []).columns
+            columns = [gathered[name] for name in names]
+    rows = columns[0].rows
+    if not len(rows):
+        raise InputError(f"There are no rows in {source.title}.")
+    factors = [labels(columns[0])]
+    factors += [labels_like(column, factors[0].levels) for column in columns[1:]]
+    starts = np.cumsum([0] + [len(factor.levels) for factor in factors])
+    codes = [np.where(one.codes < 0, -1, one.codes + start) for one, start in zip(factors, starts, strict=False)]
+    merged = recoded(np.column_stack(codes), [label for one in factors for label in listed(one.levels)], sort=False)
+    if (merged.codes[:, 0] < 0).any():
+        place = rows.place(int(merged.codes[:, 0].argmin()))
+        raise InputError(f"The first column must name {meanings[0]}, but has no value at {place}. Fill or drop it.")
+    return Links(merged.codes, merged.levels, rows)
