@@ -12,7 +12,8 @@ CYCLIC = (
     "period apart. The curve is equal at its bounds, which are otherwise the least and the greatest value."
 )
 _FUNCTIONS = {
-    "ar AR AR1 ar1 car1 ou corAR1 corCAR1 cor_ar corExp": "For residuals that correlate over time, add ar1(time | g).",
+    "ar AR AR1 ar1 car1 ou corAR1 corCAR1 cor_ar": "For residuals that correlate over time, add ar1(time | g).",
+    "corExp": "For residuals that correlate over time, add ar1(time | g), and in space, gp(x, y, nu=0.5).",
     "arma ma corARMA cor_arma cor_ma toep toeph ad adh": (
         "The serial structures are ar1(time | g), and us(visit | g) for any covariance over a few visits."
     ),
@@ -28,7 +29,7 @@ _FUNCTIONS = {
     "ns rcs nsk splines.ns": (
         f'For a natural spline write cr(x, df=4, constraints="center"), or to learn its smoothness {_SMOOTH}.'
     ),
-    "s pspline ps pb lo loess gp hsgp smooth": f"For a curve whose smoothness is learned, add {_SMOOTH}.",
+    "s pspline ps pb lo loess smooth": f"For a curve whose smoothness is learned, add {_SMOOTH}.",
     "te ti t2": (
         "A smooth has one variable: add s(x) + s(z), s(x, by=f), or for a surface pooled(cr(x, df=5):cr(z, df=5))."
     ),
@@ -38,9 +39,26 @@ _FUNCTIONS = {
         "Counts of successes and failures need a binomial model, which is not fitted here. Predictors are joined by +."
     ),
     "Surv cens trunc trials": "Only the normal family is fitted, with no censoring or truncation.",
-    "matern Matern mat exp_cov gau sp_exp corGaus corSpher corLin corRatio car sar icar bym bym2 besag": (
-        "For effects that correlate in space, write (1 | site) and give their known covariance as "
-        'covariances={"site": K}.'
+    "gp hsgp HSGP spde matern Matern mat mtrn exp_cov gau sp_exp corGaus corSpher corLin corRatio corMatern": (
+        "For effects that correlate in space, add gp(x, y), with nu=0.5 for the exponential correlation and k=20 for "
+        "many sites."
+    ),
+    "car sar icar bym bym2 besag mrf adjacency": (
+        'For areas on a map, write (1 | area) and give covariances={"area": ms.neighbours(pairs)}.'
+    ),
+    "grid ar1v ar1xar1 AR1xAR1 spl2Da SAP PSANOVA": (
+        "For AR(1) by AR(1) in a field, add grid(row, col), or grid(row, col | trial)."
+    ),
+    "rw rw1 rw2 RW RW1 RW2 crw2": "For a random walk add rw(time), and for an integrated one rw(time, order=2).",
+    "vm ped ainverse giv vsr animal": (
+        'For relatives, write (1 | id) and give covariances={"id": ms.genetics.pedigree(table)}.'
+    ),
+    "corBrownian corPagel phylo propto": (
+        'For a phylogeny, write (1 | species) and give covariances={"species": ms.genetics.read_tree(path)}.'
+    ),
+    "f": (
+        'For INLA\'s f(), write (1 | g) for "iid", rw(time) for "rw1", rw(time, order=2) for "rw2", and gp(x, y) for '
+        'an SPDE. For "besag", write (1 | area) and give covariances={"area": ms.neighbours(pairs)}.'
     ),
     "mm mmc": 'For multiple membership, make a column of weights for each level, and add pooled("weight_*").',
     "me mi": "Predictors are taken as exact, and rows with a missing value are dropped. Write the column alone.",
@@ -53,7 +71,7 @@ _FUNCTIONS = {
 _HINTS = {name: hint for names, hint in _FUNCTIONS.items() for name in names.split()}
 _SYNONYMS = {"pmin": "minimum", "pmax": "maximum", "ceiling": "ceil", "qlogis": "logit", "ln": "log"}
 _SYNONYMS |= {f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")}
-OWN_TERMS = ("sigma", "ar1", "us", "s")
+OWN_TERMS = ("sigma", "ar1", "us", "s", "gp", "grid", "rw")
 
 
 def hint(function: str) -> str | None:

@@ -13,8 +13,9 @@ from marginalstan.inputs import Inputs
 from marginalstan.linalg.arrays import Array, Index
 from marginalstan.linalg.columns import Columns, Part
 from marginalstan.linalg.nesting import Grouping
-from marginalstan.results.effects import own_values, scale_factor
+from marginalstan.results.effects import scale_factor
 from marginalstan.results.noise import Draws
+from marginalstan.results.own_nodes import OwnNode, own_nodes
 from marginalstan.spec.levels import canonical, positions
 from marginalstan.spec.matrix import Matrix
 from marginalstan.spec.structure import Unseen
@@ -43,6 +44,13 @@ def _normals(variable: str, labels: Any, seed: int, total: int, width: int) -> A
     return normals
 
 
+def _across_levels(matrix: Any, effects: Array) -> Array:
+    """A dense or sparse matrix times the levels of (draw, level, column), as one product."""
+    count, levels, width = effects.shape
+    product = matrix @ effects.transpose(1, 0, 2).reshape(levels, -1)
+    return product.reshape(-1, count, width).transpose(1, 0, 2)
+
+
 class _Levels:
     """A group term's effects at the levels that the rows have, some of which the fit may not have seen."""
 
@@ -68,30 +76,32 @@ class _Levels:
         if not len(self.new):
             return
         self.factor = scale_factor(term, names, draws, total)
-        is_conditioned = False
-        for some, unseen in self._conditionals():
-            is_conditioned = True
-            fitted = self._fitted()[some]
-            by_level = unseen.weights @ fitted.transpose(1, 0, 2).reshape(fitted.shape[1], -1)
-            self.means[some, self.new] = by_level.reshape(len(self.new), -1, width).transpose(1, 0, 2)
-            self.variances[some] = unseen.variances
-        if not is_conditioned:
+        self._is_conditioned = False
+        means = np.zeros((total, len(self.new), width))
+        variances = np.zeros((total, len(self.new)))
+        for node, unseen in self._conditionals():
+            self._is_conditioned = True
+            means[node.draws] += node.shares[:, None, None] * _across_levels(unseen.weights, self._fitted()[node.draws])
+            variances[node.draws] += node.shares[:, None] * unseen.variances
+        if self._is_conditioned:
+            self.means[:, self.new] = means
+            self.variances = variances.clip(0)
+        else:
             self._count_as_unrelated(term.groups.levels)
 
     def _fitted(self) -> Array:
         return self._draws(self._names.value).reshape(len(self.means), -1, self.means.shape[2])
 
-    def _conditionals(self) -> Iterator[tuple[slice, Unseen]]:
+    def _conditionals(self) -> Iterator[tuple[OwnNode, Unseen]]:
         """The distribution of the new levels' effects given the fitted ones, and the draws to which it applies.
 
         One serves all the draws, unless the term learns parameters. There is none if the term has no such rule.
         """
-        values, count = own_values(self._term, self._names, self._draws)
-        for i in range(count):
-            unseen = self._term.unseen(self._given, self.new, {name: own[i] for name, own in values.items()})
+        for node in own_nodes(self._term, self._names, self._draws):
+            unseen = self._term.unseen(self._given, self.new, node.value)
             if unseen is None:
                 return
-            yield slice(None) if count == 1 else slice(i, i + 1), unseen
+            yield node, unseen
 
     def _count_as_unrelated(self, fitted_levels: Array) -> None:
         term = self._term
@@ -123,8 +133,12 @@ class _Levels:
             return self.means
         total, _, width = self.means.shape
         normals = _normals(self._names.value, self.groups.levels[self.new], seed, total, width)
-        for some, unseen in self._conditionals():
-            normals[some] = unseen.root() @ normals[some]
+        if self._is_conditioned:
+            independent = normals
+            normals = np.zeros_like(independent)
+            for node, unseen in self._conditionals():
+                correlated = _across_levels(unseen.root(), independent[node.draws])
+                normals[node.draws] += node.shares[:, None, None] * correlated
         effects = self.means.copy()
         effects[:, self.new] += normals @ self.factor
         return effects
