@@ -156,7 +156,8 @@ def fit(options: Namespace) -> None:
 
 def compare(options: Namespace) -> None:
     if options.simulate and not options.formula:
-        if options.weights or options.se or options.error_covariance or options.covariance or options.penalty:
+        related = options.covariance or options.pedigree or options.tree or options.neighbours
+        if options.weights or options.se or options.error_covariance or related or options.penalty:
             raise InputError("--simulate makes its own data, so it takes no --weights, --se, covariance or --penalty.")
         model = comparison.paper_model(*options.simulate, seed=options.seed)  # type: ignore[misc]
         model = model.replace(priors=parsing.parse_priors(options.prior)) if options.prior else model

@@ -39,6 +39,10 @@ def _model(command: ArgumentParser, optional: bool = False) -> None:
     group.add_argument("--se", metavar="COLUMN", help="known standard errors, in place of sigma")
     group.add_argument("--error-covariance", metavar="FILE", help="a known covariance of the rows, in their order")
     group.add_argument("--covariance", action="append", default=[], metavar="TERM=FILE", help="a labelled covariance")
+    by_term: dict[str, Any] = {"action": "append", "default": [], "metavar": "TERM=FILE"}
+    group.add_argument("--pedigree", help="a group's relatives: columns of id, sire and dam", **by_term)
+    group.add_argument("--tree", help="a group's phylogeny, in Newick format", **by_term)
+    group.add_argument("--neighbours", help="a group's map: two columns of adjacent areas, or a matrix", **by_term)
     group.add_argument("--penalty", action="append", default=[], metavar="TERM=FILE", help="a pooled term's penalty")
     group.add_argument("--template", type=Path, metavar="FILE", help="a Jinja template that extends the programs")
     group.add_argument("--extra-data", type=Path, metavar="JSON", help="the data that the template declares")

@@ -7,6 +7,7 @@ from argparse import Namespace
 from dataclasses import fields
 from typing import Any
 
+from marginalstan.cli.relatives import with_relatives
 from marginalstan.errors import InputError, listing, nearest
 from marginalstan.model import Model
 from marginalstan.spec.priors import PRIORS
@@ -105,7 +106,7 @@ def model_from(options: Namespace) -> Model:
         options.weights,
         options.se,
         error_covariance=errors,
-        covariances=_matrices(options.covariance, "--covariance", labelled=True),
+        covariances=with_relatives(_matrices(options.covariance, "--covariance", labelled=True), options),
         penalties=_matrices(options.penalty, "--penalty", labelled=False),
         read_options=read_options(options),
     )

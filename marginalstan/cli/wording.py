@@ -16,6 +16,7 @@ _FLAGS = {
     # The model
     r"error_covariance=V": "--error-covariance FILE",
     r'covariances=\{"(\w+)": K\}': r"--covariance \1=FILE",
+    r'covariances=\{"(\w+)": ms\.(?:genetics\.)?(?:read_)?(pedigree|tree|neighbours)\(\w+\)\}': r"--\2 \1=FILE",
     # The run
     r'fit\(method="(\w+)"\)': r"--method \1",
     r'method="(\w+)"': r"--method \1",

@@ -35,6 +35,7 @@ from marginalstan.progress import showing_progress
 from marginalstan.spec import Fixed, Grouped, Pooled, Smooth, Term
 from marginalstan.spec.levels import TRUTH
 from marginalstan.spec.residuals import Place, Residual
+from marginalstan.spec.row_error import RowError
 from marginalstan.spec.smooth import identified
 
 
@@ -81,7 +82,10 @@ def build(
         labels = {name: factor.levels for name, factor in table.factors.items()}
         design = Formula(formula, patterns, table.textual, labels, noise, learned)
         y = vector(syntax.outcome, table, learned)
-        terms = _terms(design, syntax, table, covariances or {}, penalties or {})
+        try:
+            terms = _terms(design, syntax, table, covariances or {}, penalties or {})
+        except RowError as error:
+            raise error.reworded(table.rows.place) from None
         design = design.with_columns(table, truths)
     weights, se = (table.numbers[noise[key]] if key in noise else table.vectors.get(key) for key in ("weights", "se"))
     offset = design.offset(syntax, table)

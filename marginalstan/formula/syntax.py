@@ -268,6 +268,12 @@ def _term_call(call: Node, version: int) -> TermCall:
     return TermCall(name, content, call.text, arguments, _call_groups(arguments, call))
 
 
+def _line(call: Node) -> Node:
+    """The call's first column, as a plain term. Arithmetic is put in I(), so that it stays arithmetic."""
+    column = next(arg for arg in call.args if arg.kind != "=").unbracketed()
+    return column if column.kind in ("name", "call") else replace(column, kind="call", text="I", args=[column])
+
+
 def _structure_call(call: Node) -> Within:
     arguments = arguments_of(call, STRUCTURES[call.text].from_formula)
     return Within(call.text, arguments.columns[0], _call_groups(arguments, call), arguments=arguments)
@@ -355,7 +361,9 @@ def interpret(left: Node, right: Node, patterns: Patterns, version: int) -> Synt
         elif node.calls("s"):
             parts.append(_curve(node, version))
         elif node.calls(*TERMS):
-            parts.append(_term_call(node, version))
+            parts.append(call := _term_call(node, version))
+            if TERMS[call.function].needs_line(call.arguments.options):
+                plain.append((True, _line(node)))
         elif node.calls(*STRUCTURES):
             residuals.append(_structure_call(node))
         elif node.calls("sigma", "ar1", "us"):

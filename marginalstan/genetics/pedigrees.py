@@ -14,7 +14,7 @@ import pandas as pd
 from scipy import sparse
 
 from marginalstan.errors import InputError, warn
-from marginalstan.io.links import Links, read_links
+from marginalstan.io.links import Links, LinksLike, read_links
 from marginalstan.linalg.arrays import Array, Index
 from marginalstan.spec.levels import listed, plain_labels, spelling
 from marginalstan.spec.structure import SparsePrecision
@@ -26,7 +26,7 @@ LEAST_DEVIATION = 1e-9
 _UNKNOWN = re.compile(r"0+|[*.]")
 
 
-def pedigree(table: Any, *, read_options: Mapping[str, Any] | None = None) -> SparsePrecision:
+def pedigree(table: LinksLike, *, read_options: Mapping[str, object] | None = None) -> SparsePrecision:
     """The additive relationships of a pedigree, with inbreeding. The result goes in `covariances=` or `Grouped`.
 
     Parameters

@@ -7,6 +7,7 @@ from scipy import special
 
 from marginalstan.errors import AccuracyWarning, DataWarning, SamplingWarning, listing, warn
 from marginalstan.inference.result import Result
+from marginalstan.inference.term_cautions import term_cautions
 from marginalstan.linalg.arrays import Array
 from marginalstan.posterior import Posterior
 from marginalstan.posterior.search import find_modes
@@ -48,6 +49,9 @@ def cautioned(result: Result) -> Result:
             "posterior may be wrong. Check for a predictor that is a copy of the outcome, or drop the structure."
         )
         warn(conflicts[-1], AccuracyWarning)
+    for caution in term_cautions(result):
+        conflicts.append(caution)
+        warn(caution, AccuracyWarning)
     result.report = replace(result.report, problems=(*result.report.problems, *conflicts))
     return result
 

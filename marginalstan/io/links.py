@@ -1,8 +1,9 @@
 """A table whose first columns all hold labels of one kind, such as a pedigree or the borders of a map."""
 
-from collections.abc import Mapping
+import os
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,8 @@ from marginalstan.io.records import RecordFile, text_of
 from marginalstan.io.source import Role, Source
 from marginalstan.linalg.arrays import Index
 from marginalstan.spec.levels import listed, recoded
+
+LinksLike: TypeAlias = pd.DataFrame | np.ndarray | Sequence[Sequence[object]] | str | os.PathLike[str]
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from marginalstan.errors import InputError, listing
-from marginalstan.io.links import as_table, read_links, width_of
+from marginalstan.io.links import LinksLike, as_table, read_links, width_of
 from marginalstan.io.matrices import read_matrix
 from marginalstan.io.opening import opened
 from marginalstan.spec.known_precision import labelled_square
@@ -18,7 +18,7 @@ from marginalstan.spec.structure import SparsePrecision
 _FORMS = "Give two columns of adjacent areas, or a square data frame that has the areas as its index and its columns."
 
 
-def neighbours(pairs: Any, *, read_options: Mapping[str, Any] | None = None) -> SparsePrecision:
+def neighbours(pairs: LinksLike, *, read_options: Mapping[str, object] | None = None) -> SparsePrecision:
     """The covariance of a map's areas, in which each effect varies about the mean of its neighbours' effects.
 
     The effects of each connected part of the map sum to 0, and their variances have a geometric mean of 1. An area
@@ -43,9 +43,11 @@ def neighbours(pairs: Any, *, read_options: Mapping[str, Any] | None = None) -> 
         raise InputError(f"The map has no labels. {_FORMS} pd.DataFrame.sparse.from_spmatrix makes one.")
     if not _is_matrix(table, read_options):
         return _autoregression(*_from_pairs(table, read_options))
+    if table is not pairs:
+        raise InputError(f"The map has more than two columns, and no labels. {_FORMS}")
     if isinstance(table, str | os.PathLike):
         table = read_matrix(table, labelled=True, read_options=read_options)
-    if not isinstance(table, pd.DataFrame) or table.shape[0] != table.shape[1] or table is not pairs and _bare(pairs):
+    if not isinstance(table, pd.DataFrame) or table.shape[0] != table.shape[1]:
         raise InputError(f"The map has more than two columns, and is not a labelled square matrix. {_FORMS}")
     weights, areas = labelled_square(table, None, "The map")
     entries = weights.tocoo()
@@ -57,14 +59,9 @@ def neighbours(pairs: Any, *, read_options: Mapping[str, Any] | None = None) -> 
     return _autoregression(weights, areas)
 
 
-def _bare(given: Any) -> bool:
-    """Whether it has no labels of its own."""
-    return isinstance(given, np.ndarray | list | tuple)
-
-
 def _is_matrix(table: Any, read_options: Mapping[str, Any] | None) -> bool:
     if isinstance(table, pd.DataFrame):
-        is_labelled_alike = not isinstance(table.index, pd.RangeIndex) and set(table.index) == set(table.columns)
+        is_labelled_alike = not isinstance(table.columns, pd.RangeIndex) and set(table.index) == set(table.columns)
         return is_labelled_alike or table.shape[1] > 2
     with opened(table, (), read_options) as source:
         return width_of(source) > 2 and len(list(filter(None, source.names))) > 2

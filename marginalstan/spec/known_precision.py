@@ -4,11 +4,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from marginalstan.errors import InputError, listing
 from marginalstan.spec.levels import as_factor, listed
 from marginalstan.spec.structure import ASYMMETRY, SparsePrecision, label_order
+from marginalstan.spec.terms import MatrixLike
 
 
 def labelled_square(given: Any, levels: Any, place: str) -> tuple[sparse.csr_array, Any]:
@@ -88,7 +90,7 @@ class Precision(SparsePrecision):
     (10,)
     """
 
-    def __init__(self, Q: Any, levels: Any = None) -> None:
+    def __init__(self, Q: MatrixLike, levels: ArrayLike | None = None) -> None:
         matrix, labels = labelled_square(Q, levels, "The precision")
         if not _is_positive_definite(matrix):
             raise InputError(

@@ -18,6 +18,7 @@ from marginalstan.resources import require_memory
 from marginalstan.spec.levels import Factor, as_factor, listed, positions, spelling
 from marginalstan.spec.matrix import as_matrix
 from marginalstan.spec.priors import Array
+from marginalstan.spec.row_error import RowError
 
 ASYMMETRY = 1e-6
 """The largest |K - Kᵀ| that counts as rounding, as a share of K's largest entry."""
@@ -204,8 +205,11 @@ def _unpadded(label: object) -> str:
     return re.sub(r"(?<![0-9.])0+(?=[0-9])", "", spelling(label))
 
 
-def label_order(wanted: Any, among: Any, place: str, what: str) -> Index:
-    """Where each wanted label stands among those of `place`, which must have it exactly once."""
+def label_order(wanted: Any, among: Any, place: str, what: str, codes: Index | None = None) -> Index:
+    """Where each wanted label stands among those of `place`, which must have it exactly once.
+
+    `codes` has each row's position among the wanted labels, so that an error can name a row.
+    """
     wanted = listed(wanted)
     among = listed(among)
     if repeated := [label for label, count in Counter(map(spelling, among)).items() if count > 1]:
@@ -217,7 +221,13 @@ def label_order(wanted: Any, among: Any, place: str, what: str) -> Index:
         hint = f"Its labels are {listing(among)}."
         if alike := [spelled[key] for key in map(_unpadded, absent) if key in spelled]:
             hint = f"It has {listing(alike)}, which differ only by leading zeros. {as_text}"
-        raise InputError(f"{place} lacks the {what} {listing(absent)}. {hint}")
+        message = f"{place} lacks the {what} {listing(absent)}. {hint}"
+        if codes is None or not len(rows := np.flatnonzero(where[codes] < 0)):
+            raise InputError(message)
+        raise RowError(
+            lambda row: f"{message} The data's first such row is {row(rows[0])}, of {len(rows):,} in all. Add what is "
+            "lacking, or drop those rows."
+        )
     numbers = {spelling(label) for label in wanted if not isinstance(label, str)}
     padded = (label for label in among if isinstance(label, str) and label.startswith("0") and label not in numbers)
     if twins := [label for label in padded if _unpadded(label) in numbers]:
@@ -248,7 +258,7 @@ def column_covariance(given: Any, columns: list[Any] | None, k: int, place: str)
 
 def _widened(factor: Factor, labels: Any, ordered: bool, place: str) -> tuple[Index, Factor]:
     """The factor with all these labels as its levels, and where each level stands among the labels."""
-    seen = label_order(factor.levels, labels, place, "level")
+    seen = label_order(factor.levels, labels, place, "level", factor.codes)
     own = as_factor(labels, place)
     order = np.argsort(own.codes)
     if ordered or own.levels.dtype.kind != factor.levels.dtype.kind:

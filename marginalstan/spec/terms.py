@@ -5,7 +5,7 @@ docs/development.md shows how to add a term.
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import FrozenInstanceError
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self, TypeAlias, TypeVar
@@ -92,6 +92,8 @@ class Term:
     """Whether `group_effects=False` leaves it out, and the prior for "sd" applies to it."""
     shares_by_fitted_values: ClassVar[bool] = False
     """Whether its share of the variance is that of its fitted values, and not the one that its prior implies."""
+    is_smooth_in_length: ClassVar[bool] = False
+    """Whether its one parameter is a "length" in which all of `unseen` is smooth, so that results may interpolate."""
     _index: pd.Index | None
     """The row labels that the input came with, for noticing inputs that are in different orders."""
 
@@ -201,6 +203,15 @@ class Term:
         None makes them independent of all others.
         """
         return None
+
+    @classmethod
+    def needs_line(cls, options: Mapping[str, Any]) -> bool:
+        """Whether, with these options, a formula adds the call's first column to the fixed effects."""
+        return False
+
+    def cautions(self, value: Mapping[str, float]) -> Iterator[str]:
+        """Doubts about a fit, from typical posterior values of "sd", any "sigma", and its own scalar parameters."""
+        return iter(())
 
     def state(self) -> State:
         """Arrays that `from_state` needs, other than X, the groups, a known covariance and a penalty."""
