@@ -137,7 +137,8 @@ class _Walk:
         runs = np.split(new, np.flatnonzero(np.diff(stretch)) + 1)
         longest = max(map(len, runs))
         require_memory(12 * longest**2, f"Joint draws at {longest:,} new times", "Predict fewer rows at a time.")
-        return sparse.block_diag([root_of_covariance(self.bridge(run[:, None], run)) for run in runs], format="csr")
+        roots = [sparse.coo_array(root_of_covariance(self.bridge(run[:, None], run))) for run in runs]
+        return sparse.block_diag(roots, format="csr")
 
 
 class RandomWalk(Grouped):

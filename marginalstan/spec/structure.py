@@ -225,8 +225,10 @@ def label_order(wanted: Any, among: Any, place: str, what: str, codes: Index | N
         if codes is None or not len(rows := np.flatnonzero(where[codes] < 0)):
             raise InputError(message)
         raise RowError(
-            lambda row: f"{message} The data's first such row is {row(rows[0])}, of {len(rows):,} in all. Add what is "
-            "lacking, or drop those rows."
+            lambda row: (
+                f"{message} The data's first such row is {row(rows[0])}, of {len(rows):,} in all. Add what is "
+                "lacking, or drop those rows."
+            )
         )
     numbers = {spelling(label) for label in wanted if not isinstance(label, str)}
     padded = (label for label in among if isinstance(label, str) and label.startswith("0") and label not in numbers)

@@ -34,7 +34,7 @@ def test_a_slash_in_a_structure_warns_and_means_one_covariance(rows, function):
     np.testing.assert_array_equal(slash.groups.codes, colon.groups.codes)
 
 
-UNRELATED = "cbind matern car sar mm me mi mo lag cut cor var rank diff cumsum strata Surv sigmoid rw spline mode"
+UNRELATED = "cbind matern car sar mm me mi mo lag cut cor var rank diff cumsum strata Surv sigmoid spline mode"
 
 
 @pytest.mark.parametrize("function", UNRELATED.split())
