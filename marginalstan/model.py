@@ -211,7 +211,9 @@ class Model:
         >>> print(model.stan_code().splitlines()[0])
         // Reaction ~ Days + (1 | Subject)  (180 rows)
         """
-        return Program(self._posterior, switch(marginalize, "marginalize"), read_template(template)).code
+        return Program(
+            self._posterior.for_dense_methods(), switch(marginalize, "marginalize"), read_template(template)
+        ).code
 
     def stan_data(self, marginalize: bool = True, *, centered: bool | None = None) -> dict[str, StanValue]:
         """Give the data for the program of `stan_code`.
@@ -238,7 +240,7 @@ class Model:
         centered = optional_switch(centered, "centered")
         if marginalize:
             warn_unused("on the marginal program. Add marginalize=False", centered=centered)
-        data = Program(self._posterior, marginalize).data(centered)
+        data = Program(self._posterior.for_dense_methods(), marginalize).data(centered)
         return {name: np.asarray(value).tolist() for name, value in data.items()}
 
     def fit(
@@ -348,7 +350,7 @@ class Model:
         progress = optional_switch(progress, "progress")
         with showing_progress(progress):
             result = sampling.run(
-                self._posterior,
+                self._posterior.for_dense_methods(),
                 draws,
                 chains,
                 chosen_seed(seed),
@@ -394,7 +396,9 @@ class Model:
         draws = _in_all(draws)
         tol = None if tol is None else fraction(tol, "tol")
         with showing_progress(optional_switch(progress, "progress")):
-            return Fit(self, cautioned(quadrature.run(self._posterior, draws, chosen_seed(seed), tol)))
+            return Fit(
+                self, cautioned(quadrature.run(self._posterior.for_dense_methods(), draws, chosen_seed(seed), tol))
+            )
 
     def __repr__(self) -> str:
         table = prior_table(self._posterior)

@@ -44,8 +44,9 @@ def cautioned(result: Result) -> Result:
         warn(conflict, DataWarning)
     if posterior.loses_digits:
         conflicts.append(
-            "The noise is so small beside the effects that the residual structure's algebra loses digits, so the "
-            "posterior may be wrong. Check for a predictor that is a copy of the outcome, or drop the structure."
+            "The noise and the effects differ so much in size that the algebra loses digits, so the posterior may be "
+            "wrong. Check for a predictor that is a copy of the outcome, drop any residual structure, or round the "
+            "times of a walk so that there are fewer."
         )
         warn(conflicts[-1], AccuracyWarning)
     result.report = replace(result.report, problems=(*result.report.problems, *conflicts))

@@ -44,6 +44,8 @@ OWN = ("importance", "sweep", "kernels")
 
 def _estimates(posterior: Posterior, request: Request) -> dict[str, float]:
     """Each method that the automatic choice may take, with its seconds times its handicap."""
+    if posterior.design.sparse:
+        return {"importance": importance.seconds(posterior, request)}
     estimates = {name: method.handicap * method.seconds(posterior, request) for name, method in METHODS.items()}
     if len(sweep.partition(posterior.design)) == 1 and posterior.regression.structure is None:
         del estimates["kernels"]  # it would factor densely what the others take whole
@@ -58,6 +60,8 @@ def _estimates(posterior: Posterior, request: Request) -> dict[str, float]:
 
 def applicable(posterior: Posterior, request: Request) -> list[str]:
     """The methods that can fit this model, less those of `fit`'s own that would be far slower than another."""
+    if posterior.design.sparse:
+        return ["importance"]
     seconds = {name: METHODS[name].seconds(posterior, request) for name in OWN}
     bearable, several = max(SLOW_SECONDS, min(seconds.values())), len(sweep.partition(posterior.design)) > 1
     fits = {
@@ -78,6 +82,8 @@ def _run(name: str, posterior: Posterior, request: Request, pace: Pace, seconds:
 
 
 def _named(posterior: Posterior, name: str, request: Request) -> Result:
+    if name != "importance":
+        posterior = posterior.for_dense_methods()
     pace, seconds = Pace(name), METHODS[name].seconds(posterior, request)
     if SLOW_SECONDS < seconds < math.inf and min(_estimates(posterior, request).values()) < seconds / 2:
         pace.remedy = "fit() would choose a quicker method"

@@ -45,6 +45,9 @@ def r_factor_of_gram(gram: Array) -> Array:
 def solve_upper(T: Array, B: Array, transposed: bool = False) -> Array:
     """T⁻¹B, or T⁻ᵀB, for a stack of upper triangular T."""
     size = T.shape[-1]
+    if len(T) == 1 and B.ndim == 3 and len(B) > 1:  # one T serves the whole stack
+        columns = B.transpose(1, 0, 2).reshape(1, size, len(B) * B.shape[2])
+        return solve_upper(T, columns, transposed).reshape(size, len(B), B.shape[2]).transpose(1, 0, 2)
     X = np.empty((len(T), size, B.shape[-1]))
     # Loop in Python over the matrices or over their rows, whichever are fewer. Tiny ones do not repay importing SciPy.
     if size > len(T) and size > 8:

@@ -51,6 +51,11 @@ class Density:
     cut: float = 12.0
     """That rule reaches to where the log density has fallen by this much. e^-12 is well under the default error."""
 
+    @property
+    def work(self) -> float:
+        """Roughly the operations that one node takes."""
+        return self.solver.work
+
     def batches(self, point: Point, share: bool = True, effects: bool = False) -> Iterator[Batch]:
         """Evaluate the nodes a batch at a time. `share` and `effects` are passed to `Solver.batches`."""
         for nodes, conditional in self.solver.batches(point, share, effects):

@@ -21,7 +21,11 @@ from marginalstan.precompute.spread import check_spread
 from marginalstan.precompute.statistics import Statistics, statistics_of
 from marginalstan.resources import threads_for
 from marginalstan.solvers.choice import choose_solver
+from marginalstan.solvers.nodewise import NodewiseSolver
 from marginalstan.solvers.protocol import Solver
+
+MOST_DENSE_LEVELS = 3000
+"""The root for this many levels takes 72 MB, and some 200 MB as text for Stan."""
 
 
 @dataclass(eq=False)
@@ -34,9 +38,11 @@ class Posterior:
     seconds: float = 0.0
     """The time that making the model took."""
     loses_digits: bool = False
-    """Whether a search found that even its sturdiest solver does. Only a residual structure has none that cannot."""
+    """Whether a search found that even its sturdiest solver does. Only the staged solver cannot."""
     rivals: Rivals | None = None
     """The modes that matter, if the last search found several."""
+    keeps_sparse: bool = True
+    """Whether a large sparse precision stays sparse."""
 
     def prepared(self, started: float) -> "Posterior":
         """Do the precompute, and refuse an improper posterior. A large dense part waits for a method that needs it."""
@@ -52,7 +58,21 @@ class Posterior:
         inputs, earlier = self.inputs, self.earlier_design
         if earlier is not None and earlier.fits(inputs.terms):
             return earlier
-        return Design(inputs.terms, len(inputs.y), inputs.noise)
+        return Design(inputs.terms, len(inputs.y), inputs.noise, self.keeps_sparse)
+
+    @cached_property
+    def _dense(self) -> "Posterior":
+        for position in self.design.sparse:
+            if (size := self.design.size(position)) > MOST_DENSE_LEVELS:
+                raise InputError(
+                    f"{self.inputs.terms[position]!r} has {size:,} related levels. This method needs their dense "
+                    f"covariance, and takes up to {MOST_DENSE_LEVELS:,}. Use model.fit(), which keeps it sparse."
+                )
+        return Posterior(self.inputs, self.resolved, seconds=self.seconds, keeps_sparse=False)
+
+    def for_dense_methods(self) -> "Posterior":
+        """The same posterior with a dense root for every sparse precision, as every method but "importance" needs."""
+        return self._dense if self.design.sparse else self
 
     @cached_property
     def resolved(self) -> Inputs:
@@ -89,7 +109,9 @@ class Posterior:
         return Space(self.regression)
 
     def _checked(self, search: Search) -> Search:
-        self.loses_digits |= search.density.solver.loses_digits(search.scales) if self.regression.structure else False
+        solver = search.density.solver
+        if self.regression.structure or isinstance(solver, NodewiseSolver):
+            self.loses_digits |= solver.loses_digits(search.scales)
         with np.errstate(all="ignore"):
             self.rivals = rivals(search)
         return search
@@ -106,6 +128,13 @@ class Posterior:
         """On the plain axes, by the solver that is quickest for nodes that share nothing."""
         return self._checked(find_modes(self._solver(for_grid=False), ratios=False))
 
+    @cached_property
+    def ratio_search(self) -> Search:
+        """By the same solver, but with sigma integrated out if it can be, which takes fewer nodes."""
+        solver = self._solver(for_grid=False)
+        with threads_for(100 * solver.work):
+            return self._checked(find_modes(solver))
+
     @property
     def solver(self) -> Solver:
         """One that keeps its digits at the mode."""
@@ -113,7 +142,7 @@ class Posterior:
 
     def forget_search(self) -> None:
         """Make the next method do its own search, so that its time includes that."""
-        for name in ("search", "quick_search"):
+        for name in ("search", "quick_search", "ratio_search"):
             vars(self).pop(name, None)
 
     def forget_large_factors(self) -> None:
@@ -122,3 +151,4 @@ class Posterior:
             self.forget_search()
             vars(self).pop("_independent_stats", None)
             self.design.forget()
+            self.regression.kept.clear()

@@ -248,6 +248,16 @@ def sheared(search: Search, shears: tuple[Shear, ...]) -> Search:
     return _search(Density(Space(space.regression, space.ratios, shears), search.density.solver), known)
 
 
+def on_plain_axes(search: Search) -> Search:
+    """The same posterior with an axis for sigma, from the modes that are known."""
+    if not search.density.space.ratios:
+        return search
+    direct = Space(search.density.space.regression)
+    x = np.array([mode.x for mode in search.modes])
+    shift = np.log(search.density(x).sigma)[:, None] * direct.is_log_scale
+    return _search(Density(direct, search.density.solver), np.pad(x, ((0, 0), (0, 1))) + shift)
+
+
 def direct_mode(search: Search) -> tuple[Space, Mode]:
     """The mode with most mass, in coordinates where sigma has an axis of its own."""
     space, top = search.density.space, max(search.modes, key=lambda mode: mode.log_mass)

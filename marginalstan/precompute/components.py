@@ -71,7 +71,7 @@ def _own_parameters(term: Term, names: Names, totals: Array, size: float) -> Ite
     `totals` has the probes' products with the columns of the term's effects, as (effect, probe).
     """
     for name, ends in nudged_values(term.declared, term.stated):
-        below, above = term.dense_root(ends).mT @ totals
+        below, above = (term.covariance_at(ends, node).whitened(totals) for node in range(2))
         yield Component(names.own[name], (above.T @ above - below.T @ below) / (2 * NUDGE), size)
 
 
@@ -104,7 +104,7 @@ def _grouped(term: Term, names: Names, rows: Rows, probes: Array) -> Iterator[Co
         lengths = np.linalg.norm(X, axis=0)
     else:
         by_level = _level_totals(Grouping(codes, len(term.groups.levels), X), probes)
-        totals = covariance.root.T @ by_level
+        totals = np.array([covariance.whitened(own) for own in by_level])
         lengths = np.sqrt(covariance.variances[codes].clip(0) @ X**2)
         yield from _own_parameters(term, names, by_level[0], _root_size(totals[0], lengths[0]) ** 2)
     sizes = [_root_size(own, length) for own, length in zip(totals, lengths, strict=True)]

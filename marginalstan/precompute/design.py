@@ -24,6 +24,8 @@ SMALL_COLUMNS = 300
 
 It is a rule of thumb for when that factorisation is too quick to be worth putting off.
 """
+SPARSE_EFFECTS = SMALL_COLUMNS
+"""A grouped term with a sparse precision keeps it if it has more effects than this. A smaller one gets a dense root."""
 TOO_DENSE = "Use model.fit(), which takes the blocks one at a time."
 
 
@@ -48,7 +50,7 @@ class Design:
     blocks, and the first `leading` of them lead.
     """
 
-    def __init__(self, terms: Sequence[Term], n: int, noise: Noise) -> None:
+    def __init__(self, terms: Sequence[Term], n: int, noise: Noise, keeps_sparse: bool = True) -> None:
         self.n = n
         self.root_weight = noise.root_weight
         self.terms = {i: term for i, term in enumerate(terms) if term.scales}
@@ -57,6 +59,12 @@ class Design:
             for i, term in self.terms.items()
             if term.groups is not None
         }
+        self.sparse = [
+            i
+            for i, grouping in self.groupings.items()
+            if keeps_sparse and terms[i].has_precision and grouping.size > SPARSE_EFFECTS
+        ]
+        """The blocks whose covariance is never formed. Their latent values are their effects."""
         self._parts: dict[int, Part] = {}
         self._squares: dict[int, float] = {}
         self._svds: dict[int, tuple[Array, Array | RightVectors]] = {}
@@ -106,7 +114,11 @@ class Design:
 
     @property
     def is_small(self) -> bool:
-        return self.dense_width <= SMALL_COLUMNS
+        return self.dense_width <= SMALL_COLUMNS and not self.sparse
+
+    def root(self, i: int) -> Array | None:
+        """The block's `structure_root`, unless it stays sparse."""
+        return None if i in self.sparse else structure_root(self.terms[i])
 
     def width(self, i: int) -> int:
         """The number of the block's scales: one for each column of varying effects."""
@@ -114,7 +126,7 @@ class Design:
 
     def size(self, i: int) -> int:
         """The number of values, independent a priori, that each of the block's scales governs."""
-        if (root := structure_root(self.terms[i])) is not None:
+        if (root := self.root(i)) is not None:
             return root.shape[1]
         return self.groupings[i].levels if i in self.groupings else self.terms[i].X.shape[1]
 
@@ -124,6 +136,8 @@ class Design:
 
     def _may_lead(self, i: int, structure: Structure | None) -> bool:
         """Whether the block can be integrated out level by level, or through one SVD, at every node."""
+        if i in self.sparse:
+            return False
         if self.terms[i].declared:
             return False  # a leading block is factored once, and this one's covariance changes from node to node
         if structure is None:
@@ -139,7 +153,7 @@ class Design:
 
     def has_svd(self, i: int) -> bool:
         """Whether an SVD of the block's columns diagonalises it at every node."""
-        return not self._nests(i) and self.width(i) == 1 and not self.terms[i].declared
+        return not self._nests(i) and self.width(i) == 1 and not self.terms[i].declared and i not in self.sparse
 
     def _rank_bound(self, i: int) -> int:
         return min(self.size(i), self.n) if self.has_svd(i) else self.size(i) * self.width(i)
@@ -168,7 +182,7 @@ class Design:
         """The block's weighted columns, for values that are independent a priori."""
         if i not in self._parts:
             term = self.terms[i]
-            basis = structure_root(term)
+            basis = self.root(i)
             width = self.width(i)
             if i in self.groupings:
                 if basis is not None and width > 1:

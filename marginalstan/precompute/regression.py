@@ -11,12 +11,13 @@ from marginalstan.inputs import Inputs
 from marginalstan.linalg.arrays import EPS, Array, Index, dense
 from marginalstan.linalg.columns import Columns, Part
 from marginalstan.linalg.right_vectors import RightVectors
-from marginalstan.precompute.design import Design, structure_root
+from marginalstan.precompute.design import Design
 from marginalstan.precompute.least_squares import LeastSquares, least_squares
 from marginalstan.spec import Term
 from marginalstan.spec.parameters import Parameter, Values, fixed_values
 from marginalstan.spec.precision import Structure
 from marginalstan.spec.priors import Flat, Normal, Scale, ScalePrior
+from marginalstan.spec.structure import SparsePrecision
 from marginalstan.spec.variables import Names, term_parameters
 
 Key = tuple[int, int]
@@ -79,8 +80,8 @@ class Block:
     """What was subtracted from the columns. The user's intercept is the centred one less center · coefficients."""
     varying: VaryingRoot | None = None
     """If it has one, z is not independent a priori, but has this root. It then has no other root and no rotation."""
-    precision: Any = None
-    """The sparse inverse of root rootᵀ, if that is how the term gave its covariance."""
+    precision: SparsePrecision | None = None
+    """If it has one, z has this precision. It then has no root and no rotation, and only a sparse solver takes it."""
 
     @property
     def width(self) -> int:
@@ -146,6 +147,11 @@ class Regression:
     @property
     def n(self) -> int:
         return len(self.y)
+
+    @cached_property
+    def kept(self) -> dict[str, Any]:
+        """What later layers have worked out from it, and would be slow to work out again."""
+        return {}
 
     @property
     def weighted_y(self) -> Array:
@@ -230,6 +236,7 @@ class Regression:
 def _block(design: Design, position: int, term: Term, names: Names) -> Block:
     rotation = design.rotation(position)
     scales: tuple[Any, ...] = term.scales
+    known = term.covariance
     return Block(
         position,
         names.value,
@@ -238,7 +245,7 @@ def _block(design: Design, position: int, term: Term, names: Names) -> Block:
         design.size(position) if rotation is None else rotation.shape[1],
         scales,
         eta=None if term.correlation is None else term.correlation.eta,
-        root=structure_root(term),
+        root=design.root(position),
         rotation=rotation,
         mean=term.mean if isinstance(term.mean, float) else 0.0,
         mean_at=design.fixed.mean_at.get(position),
@@ -246,7 +253,7 @@ def _block(design: Design, position: int, term: Term, names: Names) -> Block:
         null_at=design.fixed.null_at.get(position, 0),
         center=design.centers.get(position),
         varying=VaryingRoot(term, names) if term.declared else None,
-        precision=term.covariance.state().get("precision") if term.covariance else None,
+        precision=known if position in design.sparse and isinstance(known, SparsePrecision) else None,
     )
 
 

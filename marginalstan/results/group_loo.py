@@ -142,7 +142,7 @@ class _Groups:
             has_independent_levels = term.groups is not None and term.typical_covariance is None
             if has_independent_levels and parent_of(design.groupings[i], whole) is not None:
                 self.within[i] = term
-            elif n * (self.size + block.size * block.width) ** 2 <= SHARED_WORK:
+            elif block.precision is None and n * (self.size + block.size * block.width) ** 2 <= SHARED_WORK:
                 self.shared[i] = dense(columns.of_block(block, weighted=False)).reshape(n, block.width, -1)
                 self.size += block.size * block.width
             else:

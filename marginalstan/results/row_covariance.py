@@ -1,10 +1,12 @@
 """Which solver does a fit's solves with the rows' covariance, and each row's leave-one-out distribution by it.
 
-There are three choices, all through the `RowSolver` protocol.
+There are four choices, all through the `RowSolver` protocol.
 
 - The model's own solver integrates out every coefficient. With m dense columns, a draw costs about (n + 2m) m².
 - `DenseRows` does so too, for about 2n³. It pays where m is near n or above it, as with several kernels.
-- Where both are too slow, as with large crossed factors, the trailing blocks stay at their draws. The model's
+- A sparse precision, or a kernel that is fitted in the rows' covariance, keeps the solver that fitted it. Draws that
+  differ only in sigma then share a factorisation.
+- Where the first two are too slow, as with large crossed factors, the trailing blocks stay at their draws. The model's
   solver integrates out only the rest, which leaves more to importance sampling and raises Pareto's k.
 """
 
@@ -24,9 +26,9 @@ from marginalstan.precompute.regression import Block
 from marginalstan.precompute.scales import Scales
 from marginalstan.precompute.statistics import statistics_of
 from marginalstan.resources import require_memory
-from marginalstan.solvers.choice import choose_solver
+from marginalstan.solvers.choice import choose_solver, elimination_for
 from marginalstan.solvers.dense_rows import DenseRows
-from marginalstan.solvers.protocol import LeftOut, Solver, keeping_digits
+from marginalstan.solvers.protocol import WORK_SECONDS, LeftOut, Solver, keeping_digits
 from marginalstan.solvers.row_columns import RowColumns
 
 MOST_CELLS = 2**27
@@ -39,8 +41,10 @@ MOST_EXACT_WORK = 5 * MOST_WORK
 """If the model's own solver would take more than this minute's work for the fewest draws, another way is sought."""
 MOST_ROWS = 4000
 """For `DenseRows`, which at this size takes 128 MB for each block, and 2n³ = 1.3e11 operations a draw."""
+INVERSE_COST = 5
+"""The diagonal of an inverse takes about this many times as long as the factorisation. It is a rule of thumb."""
 
-Route = Literal["columns", "rows", "given trailing"]
+Route = Literal["columns", "rows", "nodewise", "given trailing"]
 
 
 def solver_at(posterior: Posterior, scales: Scales) -> Solver:
@@ -81,14 +85,17 @@ def kept_draws(result: Result, thin: int) -> Index:
 
 
 def choose_route(result: Result) -> tuple[Route, int]:
-    """Which of the three choices to make, and how far to thin the draws."""
+    """Which of the four choices to make, and how far to thin the draws."""
     regression = result.posterior.regression
     n = regression.n
     m = regression.dense_columns
     route: Route = "columns"
     work = (n + 2 * m) * m**2
     fewest = FEWEST_DRAWS
-    if work * FEWEST_DRAWS > MOST_EXACT_WORK and not regression.design.is_small:
+    if (regression.design.sparse or regression.varying_blocks) and (elimination := elimination_for(regression)):
+        route = "nodewise"
+        work = int(INVERSE_COST * elimination.seconds / WORK_SECONDS)
+    elif work * FEWEST_DRAWS > MOST_EXACT_WORK and not regression.design.is_small:
         if regression.structure is None and n <= MOST_ROWS:
             route = "rows"
             work = 2 * n**3
@@ -118,6 +125,8 @@ def rows_left_out(result: Result) -> tuple[int, Iterator[tuple[slice, LeftOut]]]
     )
     if route == "given trailing":
         batches = _given_trailing(result, kept_draws(result, thin), scales)
+    elif route == "nodewise":
+        batches = choose_solver(regression, for_grid=False).left_out(RowColumns(regression), scales)
     else:
         solver = DenseRows(regression) if route == "rows" else solver_at(result.posterior, scales)
         batches = solver.left_out(RowColumns(regression), scales)

@@ -8,9 +8,13 @@ from marginalstan.precompute.statistics import Statistics, statistics_of
 from marginalstan.solvers.balanced import Balance, BalancedSolver, balance_of
 from marginalstan.solvers.gram import GramSolver
 from marginalstan.solvers.independent import gram_solver
+from marginalstan.solvers.kernel_rows import CELL_SECONDS, KernelRows, kernel_blocks
+from marginalstan.solvers.nodewise import Elimination, NodewiseSolver
 from marginalstan.solvers.protocol import WORK_SECONDS, Solver
+from marginalstan.solvers.sparse_equations import SparseEquations, is_loosely_crossed, sparse_blocks
 from marginalstan.solvers.staged import StagedSolver
 from marginalstan.solvers.structured import structured_solver
+from marginalstan.spec.parameters import typical_values
 
 
 def choose_solver(regression: Regression, for_grid: bool, stats: Callable[[], Statistics] | None = None) -> Solver:
@@ -24,6 +28,8 @@ def choose_solver(regression: Regression, for_grid: bool, stats: Callable[[], St
     def dense() -> GramSolver:
         return structured_solver(regression) if regression.structure else gram_solver(reduced())
 
+    if (regression.design.sparse or not for_grid) and (elimination := elimination_for(regression)):
+        return NodewiseSolver(regression, elimination)
     if for_grid:
         return dense() if regression.structure else StagedSolver(reduced())
     if balance := balance_of(regression):
@@ -31,11 +37,51 @@ def choose_solver(regression: Regression, for_grid: bool, stats: Callable[[], St
     return dense()
 
 
+def elimination_for(regression: Regression) -> Elimination | None:
+    """The quickest way to factor the large blocks anew at each node, if that is quicker than the dense solvers."""
+    if "elimination" not in regression.kept:
+        regression.kept["elimination"] = _quickest_elimination(regression)
+    return regression.kept["elimination"]
+
+
+def _quickest_elimination(regression: Regression) -> Elimination | None:
+    design = regression.design
+    if design.is_small and not regression.varying_blocks:
+        return None
+    # A kernel's rows are no help beside a known sparse precision, which would become dense columns.
+    candidates: list[Elimination] = []
+    if (kernels := kernel_blocks(regression)) and not any(block.precision for block in regression.blocks):
+        candidates.append(KernelRows(regression, kernels))
+    blocks = sparse_blocks(regression)
+    if design.sparse or is_loosely_crossed(regression, blocks):
+        candidates.append(SparseEquations(regression, blocks))
+    best = min(candidates, key=lambda candidate: candidate.seconds, default=None)
+    return best if best is None or design.sparse or best.seconds < _dense_seconds(regression)[1] else None
+
+
 def node_seconds(regression: Regression) -> tuple[float, float]:
     """Roughly what the solver for random nodes takes to set up, and then for each node. The sizes alone decide.
 
     The numbers here are rules of thumb. They only guide the choice between methods.
     """
+    elimination = elimination_for(regression)
+    return _dense_seconds(regression) if elimination is None else (0.0, elimination.seconds)
+
+
+def _root_seconds(regression: Regression) -> float:
+    """To find the roots of the covariances that have parameters, and to multiply the cross-products by them."""
+    seconds = 0.0
+    for block in regression.blocks:
+        if block.varying is None:
+            continue
+        term = block.varying.term
+        if term.groups is not None or term.root(typical_values(term.declared)).ndim == 3:
+            operations = block.size**2 * (block.size / 3 + 2 * block.width * regression.dense_columns)
+            seconds += CELL_SECONDS * block.size**2 + WORK_SECONDS * operations
+    return seconds
+
+
+def _dense_seconds(regression: Regression) -> tuple[float, float]:
     if balance := balance_of(regression):
         return _balanced_seconds(regression, balance)
     columns = regression.dense_columns
@@ -55,7 +101,8 @@ def node_seconds(regression: Regression) -> tuple[float, float]:
         small_inverses = min(innermost.size, 1000 * innermost.width**2) * innermost.width**3
     cholesky = columns**3 / 3
     cross_products = columns**2 * (400 + rows)
-    return 0.0, WORK_SECONDS * (cholesky + cross_products + 200 * (outer_cells + rows) + 40 * small_inverses)
+    work = cholesky + cross_products + 200 * (outer_cells + rows) + 40 * small_inverses
+    return 0.0, WORK_SECONDS * work + _root_seconds(regression)
 
 
 def _balanced_seconds(regression: Regression, balance: Balance) -> tuple[float, float]:

@@ -14,7 +14,8 @@ from marginalstan.precompute.scales import Scales
 from marginalstan.progress import progress_bar
 from marginalstan.resources import require_memory
 from marginalstan.solvers.gram import CHUNK_CELLS, DRAW_CELLS
-from marginalstan.solvers.protocol import Solver, gains_by_threads, piece_size
+from marginalstan.solvers.nodewise import NodewiseConditional
+from marginalstan.solvers.protocol import Conditional, Solver, gains_by_threads, piece_size
 from marginalstan.solvers.readout import WideMoments, coefficients
 
 # These are rules of thumb. They affect speed and which random numbers a draw gets, but no distribution.
@@ -46,6 +47,14 @@ def _pieces(nodes: Index, size: int, share: bool) -> Iterator[tuple[Index, int]]
         first = place[copies == count]
         for some in chunks(len(first), 1, size):
             yield first[some], int(count)
+
+
+def draws_at_one_node(conditional: Conditional, sigma: Array, rng: np.random.Generator) -> list[Array]:
+    """As `Conditional.draw`, for a single node and many values of sigma."""
+    if isinstance(conditional, NodewiseConditional):
+        return conditional.draw(sigma, rng)
+    each = [conditional.draw(sigma[j : j + 1], rng) for j in range(len(sigma))]
+    return [np.hstack(parts) for parts in zip(*each, strict=True)]
 
 
 class Collector:

@@ -13,6 +13,7 @@ from scipy import linalg, sparse
 
 from marginalstan.errors import InputError, listing, warn
 from marginalstan.linalg.arrays import Index
+from marginalstan.linalg.pseudo_inverse import PseudoInverse
 from marginalstan.linalg.threads import interruptibly
 from marginalstan.resources import require_memory
 from marginalstan.spec.levels import Factor, as_factor, listed, positions, spelling
@@ -27,6 +28,8 @@ ROUNDING = 1e-5
 
 MOST_REPAIR = 0.1
 """A matrix that is further than this share of its Frobenius norm from every covariance is not an estimate of one."""
+
+NOT_DEFINITE = "A precision matrix must be positive definite, and this one is not. Check its entries."
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +46,10 @@ class Covariance:
 
     def times(self, values: Array) -> Array:
         return self.matrix @ values
+
+    def whitened(self, values: Array) -> Array:
+        """Tᵀ times each column, for some root T of K."""
+        return self.root.T @ values
 
     def state(self) -> dict[str, Any]:
         return {"covariance": self.matrix}
@@ -70,11 +77,19 @@ class SparsePrecision:
     """If Q is singular, rows that span its null space. Each times the effects is 0, and K is Q's pseudo-inverse."""
 
     @cached_property
+    def inverse(self) -> PseudoInverse:
+        try:
+            return PseudoInverse(self.precision, self.constraints)
+        except linalg.LinAlgError:
+            raise InputError(NOT_DEFINITE) from None
+
+    @cached_property
     def root(self) -> Array:
+        """It is dense, so only small terms and Stan use it."""
         A = self.constraints
         root = root_of_precision(self.precision if A is None else self.precision + A.T @ A)
         if not np.isfinite(root).all():
-            raise InputError("A precision matrix must be positive definite, and this one is not. Check its entries.")
+            raise InputError(NOT_DEFINITE)
         return root if A is None else root - A.T @ np.linalg.solve((A @ A.T).toarray(), A @ root)
 
     def in_order(self, order: Index) -> "SparsePrecision":
@@ -84,10 +99,13 @@ class SparsePrecision:
 
     @property
     def variances(self) -> Array:
-        return np.einsum("ij,ij->i", self.root, self.root)
+        return self.inverse.variances
 
     def times(self, values: Array) -> Array:
-        return self.root @ (self.root.T @ values)
+        return self.inverse.times(values.reshape(len(values), -1)).reshape(values.shape)
+
+    def whitened(self, values: Array) -> Array:
+        return self.inverse.whitened(values)
 
     def state(self) -> dict[str, Any]:
         return {"precision": self.precision, "constraints": self.constraints}

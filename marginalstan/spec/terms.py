@@ -28,6 +28,7 @@ from marginalstan.spec.structure import (
     Covariance,
     KnownCovariance,
     Penalty,
+    SparsePrecision,
     Unseen,
     as_penalty,
     column_covariance,
@@ -146,6 +147,23 @@ class Term:
         """K⁻¹ at one node, as a sparse matrix."""
         raise NotImplementedError
 
+    @property
+    def has_precision(self) -> bool:
+        """Whether K⁻¹ is sparse."""
+        return isinstance(self.covariance, SparsePrecision) or type(self).precision is not Term.precision
+
+    def kernel(self, values: Values) -> Array:
+        """K as (node, effect, effect). A term that finds `root` by factoring K should give K here directly."""
+        root = self.dense_root(values)
+        return root @ root.mT
+
+    def covariance_at(self, values: Values, node: int) -> KnownCovariance:
+        """K at one of the nodes."""
+        if self.has_precision:
+            return SparsePrecision(self.precision({name: own[node] for name, own in values.items()}))
+        root = self.dense_root({name: own[node : node + 1] for name, own in values.items()})[0]
+        return Covariance(root @ root.T, root)
+
     def dense_root(self, values: Values) -> Array:
         """`root` as (node, effect, effect), even if it is diagonal."""
         root = self.root(values)
@@ -154,10 +172,7 @@ class Term:
     @cached_property
     def typical_covariance(self) -> KnownCovariance | None:
         """K, at typical values of any parameters. The default prior of the scale and the search's starts go by it."""
-        if not self.declared:
-            return self.covariance
-        root = self.dense_root(typical_values(self.declared))[0]
-        return Covariance(root @ root.T, root)
+        return self.covariance_at(typical_values(self.declared), 0) if self.declared else self.covariance
 
     def stan_root(self) -> StanFunction:
         """A Stan function that returns a square root of K as a matrix. It need not be the same root as `root`."""

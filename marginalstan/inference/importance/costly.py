@@ -1,0 +1,186 @@
+"""Importance sampling where each node takes a large factorisation.
+
+The search for modes is exact. The weights then come from an interpolant, which grows until it predicts fresh nodes
+well. A few hundred nodes are chosen to stand for the weighted ones. Each is factored exactly, which checks the
+interpolant once more, and gives several draws of sigma and the coefficients.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from marginalstan.inference.importance.adaptation import RIVAL, adapted, weighted
+from marginalstan.inference.importance.strata import node_count, representatives
+from marginalstan.inference.importance.weights import effective_size, normalised, resampled
+from marginalstan.inference.request import Request
+from marginalstan.linalg.arrays import Array, Index
+from marginalstan.linalg.chunks import chunks
+from marginalstan.linalg.threads import in_threads
+from marginalstan.posterior.density import Batch, Density
+from marginalstan.posterior.interpolant import Interpolant, InterpolatedDensity
+from marginalstan.posterior.search import Search
+from marginalstan.precompute.scales import Scales
+from marginalstan.progress import progress_bar
+from marginalstan.solvers.draws import Collector, draws_at_one_node
+from marginalstan.solvers.gram import DRAW_CELLS
+from marginalstan.solvers.protocol import gains_by_threads
+
+MOST_AXES = 8
+"""With more, the interpolant and the strata together need about as many nodes as exact weights do."""
+AIM = 0.02
+"""The interpolant grows until its error in the log density has this sd under the posterior.
+
+By the Cauchy-Schwarz inequality, an error with the sd e moves no mean by more than about e posterior sds. So this is
+below the Monte Carlo error at an ESS of 1,000, which is 0.03.
+"""
+WORST_ERROR = 0.05
+"""A larger error at the nodes of the draws is reported."""
+TEMPER = 0.4
+"""The checks are drawn from this power of the density, so that they reach well into its tails."""
+MOST_ROUNDS = 10
+WORTH = 8
+"""The interpolated weights are taken to this many times the ESS wanted, so they add little to the strata's error."""
+MOST_PROPOSALS = 50
+"""For each effective one."""
+MEMBERS = 24
+"""The candidates in each stratum."""
+RUN = 2
+"""Draws at one node stand side by side in runs of this length. The usual estimate of the ESS is then half the draws,
+which is what the number of nodes is chosen to be worth."""
+SIGMA_POINTS = 200
+"""Sigma is drawn by inverting its distribution on this many points. They are about 0.06 sds apart, which raises its
+variance by 0.06² / 6, or under 0.1%."""
+
+
+def round_size(axes: int) -> int:
+    """The fresh exact nodes in each check of the interpolant."""
+    return 12 + 4 * axes + axes**2
+
+
+def draw_nodes(axes: int, request: Request) -> int:
+    return min(node_count(axes, request.total / RUN), request.total)
+
+
+def _error(errors: Array, weight: Array) -> float:
+    """The sd of errors in the log density. An infinite one counts as large."""
+    errors = np.clip(errors, -10, 10)
+    return float(np.sqrt(weight @ (errors - weight @ errors) ** 2))
+
+
+def _distinct_choice(log_weight: Array, count: int, rng: np.random.Generator) -> Index:
+    """Weighted sampling without replacement, by the Gumbel trick."""
+    return np.argsort(-(log_weight + rng.gumbel(size=len(log_weight))))[:count]
+
+
+def interpolated(search: Search, rng: np.random.Generator) -> Search | None:
+    """The search with an interpolant in place of its density. None if that cannot be made to pass its check."""
+    exact = search.density
+    mode, *others = sorted(search.modes, key=lambda mode: -mode.log_mass)
+    if any(other.log_mass > mode.log_mass - RIVAL for other in others):
+        return None
+    axes = len(mode.x)
+    x = search.scan.points.reshape(-1, axes)
+    log_density = search.scan.log_density.ravel()
+    passed = False
+    for rounds in range(MOST_ROUNDS + 1):
+        interpolant = Interpolant(mode, x, log_density)
+        density = InterpolatedDensity(exact.space, exact.solver, interpolant=interpolant)
+        approximate = replace(search, density=density, modes=[mode])
+        if passed or rounds == MOST_ROUNDS:
+            break
+        count = int(round_size(axes) * 1.15**rounds)
+        proposal = adapted(approximate, lambda _: None, rng).proposal
+        candidates, log_weight = weighted(density, proposal, 50 * count, rng)
+        predicted = interpolant(candidates)
+        tempered = np.where(np.isfinite(log_weight), log_weight - (1 - TEMPER) * predicted, -np.inf)
+        fresh = _distinct_choice(tempered, count, rng)
+        found = exact(candidates[fresh]).log_density
+        # A node counts by the larger of its two densities, so that mass that the interpolant misses is seen.
+        weight = normalised(np.maximum(found, predicted[fresh]) - TEMPER * predicted[fresh])
+        passed = _error(found - predicted[fresh], weight) < AIM
+        x = np.vstack([x, candidates[fresh]])
+        log_density = np.concatenate([log_density, found])
+    return approximate if passed else None
+
+
+def interpolated_weights(search: Search, request: Request, rng: np.random.Generator) -> tuple[Array, Array, bool]:
+    """Draws from one fixed proposal, their log weights, and whether it reaches."""
+    adapter = adapted(search, lambda _: None, rng)
+    worth = WORTH * max(request.ess, 250)
+    x, log_weight = weighted(search.density, adapter.proposal, int(1.3 * worth), rng)
+    while effective_size(normalised(log_weight)) < worth and len(x) < MOST_PROPOSALS * worth:
+        more, more_log_weight = weighted(search.density, adapter.proposal, len(x) // 2, rng)
+        x = np.vstack([x, more])
+        log_weight = np.concatenate([log_weight, more_log_weight])
+    return x, log_weight, adapter.reaches
+
+
+def chosen_nodes(x: Array, log_weight: Array, request: Request, rng: np.random.Generator) -> Array:
+    count = draw_nodes(x.shape[1], request)
+    candidates = x[resampled(normalised(log_weight), count * MEMBERS, rng)]
+    return rng.permutation(representatives(candidates, count, rng))  # the first few get one more draw than the rest
+
+
+def _sigmas(batch: Batch, count: int, rng: np.random.Generator) -> Array:
+    """Draws at a single node."""
+    if batch.axis is None:
+        return np.full(count, batch.rule.sigma[0, 0])
+    log_sigma = np.linspace(*np.log(batch.rule.sigma[0, [0, -1]]), SIGMA_POINTS)
+    heights = normalised(batch.axis.log_density(log_sigma[None])[0])
+    cumulative = np.append(0, np.cumsum(heights[1:] + heights[:-1]))
+    return np.exp(np.interp(rng.random(count) * cumulative[-1], cumulative, log_sigma))
+
+
+@dataclass(frozen=True, eq=False)
+class Drawn:
+    scales: Scales
+    """Of each draw."""
+    log_density: Array
+    """The exact one at each node."""
+
+
+def draw_at(density: Density, nodes: Array, collector: Collector, rng: np.random.Generator) -> Drawn:
+    """Share the collector's draws equally among the nodes, and factor each node once."""
+    total = collector.draws
+    runs = rng.permutation(math.ceil(total / RUN))
+    slots = (RUN * runs[:, None] + np.arange(RUN)).ravel()
+    places = np.array_split(slots[slots < total], len(nodes))
+    density = replace(density, cut=16.0)  # sigma's range then leaves out about 1e-8 of its mass
+    points = density.space.decode(nodes)
+    # A node with many draws of many effects is factored again for each chunk of them, which bounds the memory.
+    pieces = [
+        (j, own[some])
+        for j, own in enumerate(places)
+        for some in chunks(len(own), collector.regression.coefficients, 2 * DRAW_CELLS, least=8)
+    ]
+
+    def drawn(task: tuple[tuple[int, Index], np.random.Generator]) -> tuple[float, Array, list[Array]]:
+        (j, own), rng = task
+        [batch] = density.batches(density.space.decode(nodes[j : j + 1]), share=False, effects=True)
+        sigma = _sigmas(batch, len(own), rng)
+        return float(batch.log_density[0]), sigma, draws_at_one_node(batch.conditional, sigma, rng)
+
+    node_of_draw = np.empty(total, dtype=np.intp)
+    sigmas = np.empty(total)
+    log_density = np.empty(len(nodes))
+    # Each piece has its own generator, so the draws do not depend on the number of threads.
+    done = in_threads(drawn, list(zip(pieces, rng.spawn(len(pieces)), strict=True)), gains_by_threads(density.work))
+    with progress_bar(total, "Drawing coefficients") as advance:
+        for (j, own), (height, sigma, latent) in zip(pieces, done, strict=True):
+            log_density[j] = height
+            node_of_draw[own] = j
+            sigmas[own] = sigma
+            collector.add(latent, points[node_of_draw[own]].rescaled(sigma).sds, own)
+            advance(len(own))
+    return Drawn(points[node_of_draw].rescaled(sigmas), log_density)
+
+
+def interpolation_problems(errors: Array) -> list[str]:
+    """From the exact log density less the interpolant's, at the nodes of the draws."""
+    error = _error(errors, np.full(len(errors), 1 / len(errors)))
+    problem = (
+        f"The scales' density was interpolated, and its log is off by about {error:.2f}, so means may be off by as "
+        "many posterior sds. Fit again with another seed, or use tighter priors on the scales."
+    )
+    return [problem] * (error > WORST_ERROR)

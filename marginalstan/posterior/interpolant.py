@@ -1,0 +1,95 @@
+"""A cheap stand-in for a costly log density, from its values at some dozens of nodes.
+
+It is a Gaussian process regression around a trend that falls away from the mode. Far from every known node only the
+trend is left, so the interpolant always has a finite integral. Whoever uses it must check it at fresh nodes.
+"""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from scipy import linalg
+
+from marginalstan.linalg.arrays import Array
+from marginalstan.linalg.chunks import CHUNK_CELLS, chunks
+from marginalstan.posterior.density import FURTHEST, Density, Values
+from marginalstan.posterior.newton import Mode
+
+# The marginal likelihood chooses among these. They affect only how many exact nodes it takes to pass the check.
+KNEES = np.array([0.7, 2.0, 5.0, 30.0])
+"""The trend falls as a normal log density does up to about this many sds from the mode, and linearly beyond."""
+LENGTHS = (2.0, 4.0, 8.0, 16.0)
+AMPLITUDES = (1.0, 10.0, 100.0)
+WARP = 4.0
+"""Distances beyond this many sds are shortened logarithmically, since the tails are smoother than the peak."""
+DEEP = 25.0
+"""Of a node that lies further than this below the mode, it matters only that it is low."""
+LEAST_NOISE = 1e-3
+"""The misfit that is allowed at the mode. It grows by a factor of e with every fall of 3 in the log density."""
+
+
+def _correlation(one: Array, other: Array, length: float) -> Array:
+    """The rational quadratic kernel."""
+    from scipy.spatial.distance import cdist
+
+    inverse = 1 / (1 + cdist(one / length, other / length, "sqeuclidean"))
+    return inverse * inverse
+
+
+def _trend(radius: Array, knee: Array | float) -> Array:
+    return knee * (np.hypot(knee, radius) - knee)
+
+
+class Interpolant:
+    """It predicts the fall of the log density from its value at the mode."""
+
+    def __init__(self, mode: Mode, x: Array, log_density: Array) -> None:
+        self.mode = mode
+        values, vectors = np.linalg.eigh(mode.precision)
+        self._whitener = vectors * np.sqrt(values.clip(min=0.25))  # no direction is credited with an sd over 2
+        self._sites, radius = self._coordinates(x)
+
+        fall = mode.log_density - log_density
+        trends = _trend(radius[:, None], KNEES)
+        residuals = np.minimum(fall[:, None], np.maximum(trends, DEEP)) - trends
+        noise = LEAST_NOISE * np.exp(np.clip(fall - len(mode.x) / 2, 0, DEEP) / 3)
+        least = np.inf
+        for length, amplitude in product(LENGTHS, AMPLITUDES):
+            covariance = amplitude**2 * _correlation(self._sites, self._sites, length) + np.diag(noise**2)
+            L = linalg.cholesky(covariance, lower=True, check_finite=False)
+            solved = linalg.cho_solve((L, True), residuals, check_finite=False)
+            deviances = (residuals * solved).sum(axis=0) + 2 * np.log(np.diag(L)).sum()
+            best = int(deviances.argmin())
+            if deviances[best] < least:
+                least = deviances[best]
+                self._length = length
+                self._knee = KNEES[best]
+                self._weights = amplitude**2 * solved[:, best]
+
+    def _coordinates(self, x: Array) -> tuple[Array, Array]:
+        """The warped places of the nodes, and their distances from the mode in sds."""
+        whitened = (x - self.mode.x) @ self._whitener
+        radius = np.linalg.norm(whitened, axis=1).clip(1e-100)
+        return whitened * (WARP * np.arcsinh(radius / WARP) / radius)[:, None], radius
+
+    def __call__(self, x: Array) -> Array:
+        places, radius = self._coordinates(x)
+        fall = _trend(radius, self._knee)
+        for some in chunks(len(x), len(self._sites), CHUNK_CELLS):
+            fall[some] += _correlation(places[some], self._sites, self._length) @ self._weights
+        return np.where((np.abs(x) <= FURTHEST).all(axis=1), self.mode.log_density - fall, -np.inf)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class InterpolatedDensity(Density):
+    """It gives the log density alone, and nothing of sigma."""
+
+    interpolant: Interpolant
+
+    @property
+    def work(self) -> float:
+        return 0.0
+
+    def __call__(self, x: Array) -> Values:
+        unknown = np.full(len(x), np.nan)
+        return Values(self.interpolant(x), unknown, unknown, np.zeros(len(x), dtype=bool))

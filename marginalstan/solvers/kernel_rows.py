@@ -1,0 +1,162 @@
+"""Kernels with about as many effects as rows, by one dense Cholesky factorisation of the rows' covariance a node.
+
+With Q / sigma² the noise's precision, V = Q⁻¹ + Σ Z (Λ Λᵀ ⊗ K) Zᵀ, where the sum is over the grouped terms whose K has
+parameters. A root of K is needed only for draws.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+from scipy.linalg import lapack
+
+from marginalstan.linalg.arrays import EPS, Array
+from marginalstan.linalg.threads import interruptibly
+from marginalstan.precompute.regression import Regression
+from marginalstan.precompute.scales import Scales
+from marginalstan.resources import require_memory
+from marginalstan.solvers.nodewise import other_columns, other_width
+from marginalstan.solvers.row_columns import RowColumns
+
+# These are rules of thumb for an ordinary core. They only guide the choice of solver and method.
+NODE_SECONDS = 2e-4
+"""The calls that a node makes, however small it is."""
+CELL_SECONDS = 1e-8
+"""To compute one entry of a kernel and put it in its place."""
+OPERATION_SECONDS = 2e-11
+
+
+def kernel_blocks(regression: Regression) -> list[int]:
+    """The grouped terms whose covariance has parameters."""
+    groupings = regression.design.groupings
+    return [i for i, block in enumerate(regression.blocks) if block.varying and block.position in groupings]
+
+
+def _lower_cholesky(matrix: Array) -> Array:
+    """It overwrites a symmetric matrix in C order, and leaves the upper triangle of the result as it was."""
+    L, failed = interruptibly(lambda A: lapack.dpotrf(A, lower=True, overwrite_a=True, clean=False), matrix.T)
+    if failed:
+        raise np.linalg.LinAlgError("The rows' covariance is not positive definite.")
+    return L
+
+
+class KernelRows:
+    """An `Elimination`."""
+
+    def __init__(self, regression: Regression, blocks: Sequence[int]) -> None:
+        self.regression = regression
+        self.blocks = blocks
+        n = regression.n
+        width = other_width(regression, blocks)
+        operations = n**3 / 3 + n**2 * width + n * width**2 + width**3 / 3
+        if regression.structure is not None and regression.structure.groups is not None:
+            operations += 2 * n**3
+        self.seconds = NODE_SECONDS + CELL_SECONDS * len(blocks) * n**2 + OPERATION_SECONDS * operations
+
+    @cached_property
+    def A(self) -> Array:
+        n = self.regression.n
+        require_memory(8 * n**2, f"The covariance of {n:,} rows", "Use fewer rows, or a basis, as in gp(x, y, k=20).")
+        return other_columns(self.regression, self.blocks)
+
+    def at(self, scales: Scales) -> "_Factored":
+        return _Factored(self, scales)
+
+
+class _Factored:
+    """An `Eliminated`."""
+
+    def __init__(self, rows: KernelRows, scales: Scales) -> None:
+        regression = rows.regression
+        self.A = rows.A
+        self.regression = regression
+        self.scales = scales
+        self.blocks = [(regression.blocks[i], scales.factors[i][0]) for i in rows.blocks]
+
+        V = self._kernel(0)
+        for j in range(1, len(self.blocks)):
+            V += self._kernel(j)
+        self.noise = self._noise_covariance()
+        if self.noise.ndim == 1:
+            np.einsum("ii->i", V)[:] += self.noise
+        else:
+            V += self.noise
+        variances = V.diagonal().copy()
+        if not np.isfinite(variances).all():
+            raise np.linalg.LinAlgError("The rows' covariance is not finite.")
+
+        self.L = _lower_cholesky(V)
+        squared_pivots = self.L.diagonal() ** 2
+        self.log_det = float(np.log(squared_pivots).sum())
+        # A squared pivot is wrong by about EPS times its row's variance, and so is that row's share of the products.
+        cancellation = variances / squared_pivots
+        self.error = EPS * float(cancellation.sum())
+        whitened = lapack.dtrtrs(self.L, self.A, lower=True)[0]
+        self.gram = whitened.T @ whitened
+        self.sizes = cancellation @ whitened**2
+
+    def _kernel(self, j: int) -> Array:
+        """What one block adds to V."""
+        block, factor = self.blocks[j]
+        assert block.varying is not None
+        design = self.regression.design
+        grouping = design.groupings[block.position]
+        K = block.varying.term.kernel(block.varying.values(self.scales.noise, 1))[0]
+        kernel = K.take(grouping.codes, axis=0).take(grouping.codes, axis=1)
+        loadings = grouping.X @ factor
+        if design.root_weight is not None:
+            loadings *= design.root_weight[:, None]
+        is_constant = (loadings == loadings[0]).all()
+        kernel *= loadings[0] @ loadings[0] if is_constant else loadings @ loadings.T
+        return kernel
+
+    def _noise_covariance(self) -> Array:
+        """Q⁻¹, or its diagonal if it has no more."""
+        structure = self.regression.structure
+        if structure is None:
+            return np.ones(self.regression.n)
+        Q = structure.pairs.matrix(structure.weights(self.scales.noise, 1)[0][:, 0], self.regression.n)
+        return 1 / Q.diagonal() if structure.groups is None else np.linalg.inv(Q.toarray())
+
+    @cached_property
+    def _roots(self) -> list[Array]:
+        """Of each block's K."""
+        varying = [block.varying for block, _ in self.blocks if block.varying]
+        return [own.term.dense_root(own.values(self.scales.noise, 1))[0] for own in varying]
+
+    @property
+    def noise_count(self) -> int:
+        return self.regression.n + sum(block.size * block.width for block, _ in self.blocks)
+
+    def effects(self, x: Array, noise: Array) -> Array:
+        # Matheron's rule: draw the effects and the noise from their priors, and krige what they leave unexplained.
+        ends = np.cumsum([block.size * block.width for block, _ in self.blocks])
+        *standardised, of_rows = np.split(noise, ends)
+        is_diagonal = self.noise.ndim == 1
+        of_rows = np.sqrt(self.noise)[:, None] * of_rows if is_diagonal else np.linalg.cholesky(self.noise) @ of_rows
+        parts = [
+            (RowColumns(self.regression).of_block(block), factor, root)
+            for (block, factor), root in zip(self.blocks, self._roots, strict=True)
+        ]
+        unexplained = -self.A @ x - of_rows
+        for (Z, factor, root), z in zip(parts, standardised, strict=True):
+            unexplained -= Z @ _kronecker_times(factor, root, z)
+        solved = self.solve(unexplained)
+        effects = []
+        for (Z, factor, root), z in zip(parts, standardised, strict=True):
+            effects.append(_kronecker_times(factor, root, z + _kronecker_times(factor.T, root.T, Z.T @ solved)))
+        return np.vstack(effects)
+
+    def solve(self, rows: Array) -> Array:
+        return linalg.cho_solve((self.L, True), rows, check_finite=False)
+
+    def diagonal(self) -> Array:
+        whitener = np.tril(interruptibly(lambda L: lapack.dtrtri(L, lower=True)[0], self.L))
+        return np.einsum("ij,ij->j", whitener, whitener)
+
+
+def _kronecker_times(factor: Array, root: Array, values: Array) -> Array:
+    """(factor ⊗ root) times each column."""
+    by_column = root @ values.reshape(len(factor), len(root), -1)
+    return np.tensordot(factor, by_column, 1).reshape(values.shape)

@@ -1,0 +1,298 @@
+"""A solver for large blocks that need a factorisation of their own at each node.
+
+An `Elimination` integrates those blocks out: `sparse_equations.py` by a sparse factor, and `kernel_rows.py` by a dense
+factor of the rows' covariance. Write V for the covariance, over sigma², that they and the noise give the rows, and A
+for the columns of the other blocks, the fixed columns and the outcome. What is left is the regression with the
+cross-products AᵀV⁻¹A, and one small Cholesky factorisation takes it to the `FixedStage`.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+from scipy import linalg
+
+from marginalstan.errors import InputError
+from marginalstan.linalg.arrays import EPS, Array, Index, dense
+from marginalstan.linalg.chunks import chunk_size, chunks
+from marginalstan.precompute.regression import Regression
+from marginalstan.precompute.scales import Scales
+from marginalstan.resources import require_memory
+from marginalstan.solvers.fixed import FixedStage
+from marginalstan.solvers.gram import BATCH_CELLS, UNSOUND, rebased
+from marginalstan.solvers.mixtures import Effects
+from marginalstan.solvers.prior_roots import prior_roots, scale_rows
+from marginalstan.solvers.protocol import WORK_SECONDS, LeftOut, RowProducts
+from marginalstan.solvers.row_columns import RowColumns
+from marginalstan.solvers.row_solve import noise_precisions
+
+BATCH_SECONDS = 0.5
+"""A batch has at most about this much work, so that progress shows."""
+TOLERABLE = 0.01
+"""Rounding that may move the log likelihood by this much is reported. It would change the density by 1%."""
+
+
+class Eliminated(Protocol):
+    """The large blocks, integrated out at one node."""
+
+    gram: Array
+    """AᵀV⁻¹A."""
+    sizes: Array
+    """The rounding error in each of its diagonal entries is about EPS times this."""
+    log_det: float
+    """Of V."""
+    error: float
+    """Roughly the rounding error in that."""
+
+    @property
+    def noise_count(self) -> int:
+        """How many normal numbers a draw takes."""
+
+    def effects(self, x: Array, noise: Array) -> Array:
+        """The blocks' latent values, for each column x of A's coefficients. They are linear in both arguments.
+
+        With `noise` that is normal(0, sigma) they are a draw, and with zeros they are the mean.
+        """
+
+    def solve(self, rows: Array) -> Array:
+        """V⁻¹ times each column."""
+
+    def diagonal(self) -> Array:
+        """Of V⁻¹."""
+
+
+class Elimination(Protocol):
+    @property
+    def blocks(self) -> Sequence[int]:
+        """Those that it integrates out."""
+
+    @property
+    def A(self) -> Array: ...
+
+    @property
+    def seconds(self) -> float:
+        """Roughly what a node takes."""
+
+    def at(self, scales: Scales) -> Eliminated:
+        """At a single node. It raises LinAlgError if rounding defeats the factorisation."""
+
+
+def other_columns(regression: Regression, eliminated: Sequence[int]) -> Array:
+    """A, weighted and `rebased`."""
+    others = [block for i, block in enumerate(regression.blocks) if i not in eliminated]
+    width = other_width(regression, eliminated)
+    what = f"The {regression.n:,} rows of {width:,} dense columns"
+    require_memory(4 * regression.n * width, what, "Use fewer fixed columns, or make a large factor a group term.")
+    of_blocks = [dense(RowColumns(regression).of_block(block)) for block in others]
+    fixed = regression.fixed_columns(weighted=True)
+    return rebased(regression, np.column_stack([*of_blocks, fixed, regression.weighted_y]))
+
+
+def other_width(regression: Regression, eliminated: Sequence[int]) -> int:
+    """The number of A's columns."""
+    others = (block for i, block in enumerate(regression.blocks) if i not in eliminated)
+    return sum(block.size * block.width for block in others) + regression.fixed.count + 1
+
+
+class _Node:
+    """One node, with every block integrated out."""
+
+    def __init__(self, solver: "NodewiseSolver", scales: Scales) -> None:
+        self.solver = solver
+        self.eliminated = solver.elimination.at(scales)
+        self.roots = prior_roots(solver.rest, solver.scales_of_rest(scales))
+        self.count = solver.rest.dense_columns - solver.rest.fixed.count - 1
+        """Of the other blocks' latent values. They are written as their prior's root times standardised values."""
+
+        gram = self.eliminated.gram.copy()[None]
+        sizes = self.eliminated.sizes.copy()[None]
+        scale_rows(self.roots, gram, transposed=True)
+        scale_rows(self.roots, gram.mT, transposed=True)
+        for root in self.roots:
+            if not np.all(root.is_finite):
+                raise np.linalg.LinAlgError("A term's covariance is not finite.")
+            sizes[:, root.place] = root.scaled_squares(sizes[:, root.place])
+        diagonal = np.einsum("ii->i", gram[0])  # a view
+        diagonal[: self.count] += 1
+        # A fixed column may be collinear or empty. A jitter of a few rounding errors keeps its pivot positive.
+        diagonal += 8 * EPS * sizes[0] + 1e-300
+        self.R = linalg.cholesky(gram[0], check_finite=False)
+
+        squared_pivots = np.diag(self.R) ** 2
+        self.log_det = self.eliminated.log_det + float(np.log(squared_pivots[: self.count]).sum())
+        # A normal prior adds to its column's squared pivot, at the sigma that the residuals suggest.
+        variance = squared_pivots[-1] / solver.regression.n
+        squared_pivots[self.count : -1] += variance * (solver.prior_rows[:, :-1] ** 2).sum(axis=0)
+        squared_pivots[-1] = variance  # the log likelihood has this pivot over sigma², and the logs of the others
+        self.error = self.eliminated.error + float(8 * EPS * (sizes[0] / squared_pivots).max())
+
+    @property
+    def noise_count(self) -> int:
+        return self.count + self.eliminated.noise_count
+
+    def latent(self, fixed: Array, noise: Array) -> list[Array]:
+        """As `Conditional.draw` gives them, from columns of the fixed coefficients. `noise` is as in `effects`."""
+        k = self.count
+        x = self.solver.inverse_basis @ fixed
+        standardised = linalg.solve_triangular(self.R[:k, :k], noise[:k] - self.R[:k, k:] @ x) if k else noise[:0]
+        of_others = scale_rows(self.roots, np.ascontiguousarray(standardised)[None])[0]
+        of_eliminated = self.eliminated.effects(np.vstack([of_others, x]), noise[k:])
+
+        regression = self.solver.regression
+        by_block = []
+        for i, block in enumerate(regression.blocks):
+            size = block.size * block.width
+            if i in self.solver.elimination.blocks:
+                own, of_eliminated = np.split(of_eliminated, [size])
+            else:
+                own, of_others = np.split(of_others, [size])
+            by_block.append(own)
+        return [*by_block[: regression.leading], np.vstack([*by_block[regression.leading :], fixed])]
+
+    @cached_property
+    def _solved(self) -> Array:
+        """V⁻¹A, with the other blocks' columns standardised."""
+        solved = self.eliminated.solve(self.solver.elimination.A)
+        return scale_rows(self.roots, solved.T.copy()[None], transposed=True)[0].T
+
+    def explained(self, sigma: float) -> tuple[Array, Array]:
+        """In the symbols of `row_solve`: the W for which sigma² P = V⁻¹ - W Wᵀ, and then sigma² P r."""
+        R = self.R.copy()
+        fixed = slice(self.count, None)
+        R[fixed, fixed] = np.linalg.qr(np.vstack([R[fixed, fixed], sigma * self.solver.prior_rows]), mode="r")
+        W = linalg.solve_triangular(R, self._solved.T, trans="T", check_finite=False).T
+        return W[:, :-1], W[:, -1] * R[-1, -1]
+
+
+@dataclass(frozen=True, eq=False)
+class NodewiseConditional:
+    """A `Conditional`. If it has a single node, `draw` takes any number of sigmas, and makes a draw at each."""
+
+    solver: "NodewiseSolver"
+    scales: Scales
+    fixed: FixedStage
+    kept: _Node | None
+    """A single node's factorisation. Those of a larger batch are too large to keep, and are made again if needed."""
+
+    def _node(self, j: int) -> _Node:
+        return self.kept or self.solver.sound_node(self.scales[j : j + 1])
+
+    def log_likelihood(self) -> Array:
+        return self.fixed.log_likelihood(np.log(self.scales.sigma)[:, None])[:, 0]
+
+    def draw(self, sigma: Array, rng: np.random.Generator) -> list[Array]:
+        fixed = self.fixed.columns(sigma[:, None], np.ones((len(sigma), 1)), rng)[:, :, 0].T
+        drawn = []
+        for j, own in enumerate(np.split(np.arange(len(sigma)), len(self.scales))):
+            node = self._node(j)
+            drawn.append(node.latent(fixed[:, own], sigma[own] * rng.standard_normal((node.noise_count, len(own)))))
+        return [np.hstack(parts) for parts in zip(*drawn, strict=True)]
+
+    def mixture(self, sigma: Array, share: Array, weight: Array) -> list[Effects]:
+        """The root is dense, so this suits only models that other solvers can take too."""
+        fixed = self.fixed.columns(sigma, share, None)
+        sd = np.sqrt((sigma**2 * share).sum(axis=1))
+        by_node = []
+        for j, columns in enumerate(fixed):
+            node = self._node(j)
+            count = node.noise_count
+            require_memory(6 * len(fixed) * count**2, f"The covariance of {count:,} effects", "Use draws.")
+            noise = np.hstack([np.zeros((count, columns.shape[1])), sd[j] * np.eye(count)])
+            by_node.append(node.latent(np.pad(columns, ((0, 0), (0, count))), noise))
+        return [Effects(np.stack(parts, axis=1), weight) for parts in zip(*by_node, strict=True)]
+
+
+class NodewiseSolver:
+    """A `Solver`."""
+
+    def __init__(self, regression: Regression, elimination: Elimination) -> None:
+        self.regression = regression
+        self.elimination = elimination
+        self._others = [i for i in range(len(regression.blocks)) if i not in elimination.blocks]
+        self.rest = replace(regression, blocks=tuple(regression.blocks[i] for i in self._others), leading=0)
+        """The regression on the other blocks."""
+        basis = regression.least_squares.basis
+        self.inverse_basis = np.triu(np.linalg.inv(basis))
+        fixed = regression.fixed
+        self.prior_rows = np.column_stack([np.eye(fixed.count)[fixed.flat :], fixed.prior_mean]) @ basis
+
+    @property
+    def work(self) -> float:
+        return self.elimination.seconds / WORK_SECONDS
+
+    def scales_of_rest(self, scales: Scales) -> Scales:
+        sds = [scales.sds[i] for i in self._others]
+        return Scales(scales.sigma, sds, [scales.roots[i] for i in self._others], scales.noise)
+
+    def _node(self, scales: Scales) -> _Node | None:
+        """None if rounding leaves the node with no density."""
+        try:
+            with np.errstate(all="ignore"):
+                node = _Node(self, scales)
+        except np.linalg.LinAlgError:
+            return None
+        return node if node.error < UNSOUND else None
+
+    def sound_node(self, scales: Scales) -> _Node:
+        if (node := self._node(scales)) is None:
+            raise InputError(
+                "The noise and the effects differ so much in size that their equations cannot be factored. Give the "
+                "scales priors that stay away from 0, or merge times or sites that nearly coincide."
+            )
+        return node
+
+    def batches(
+        self, scales: Scales, share: bool = False, effects: bool = False
+    ) -> Iterator[tuple[slice, NodewiseConditional]]:
+        width = len(self.inverse_basis)
+        most = min(chunk_size(width**2, BATCH_CELLS), int(BATCH_SECONDS / self.elimination.seconds))
+        for some in chunks(len(scales), 1, 1 if effects else max(most, 1)):
+            batch = scales[some]
+            T = np.tile(np.eye(width), (len(batch), 1, 1))
+            log_det = np.full(len(batch), np.inf)
+            for j in range(len(batch)):
+                if node := self._node(batch[j : j + 1]):
+                    T[j] = node.R[-width:, -width:] @ self.inverse_basis
+                    log_det[j] = node.log_det
+            fixed = FixedStage(self.regression, T, log_det)
+            yield some, NodewiseConditional(self, batch, fixed, node if len(batch) == 1 else None)
+
+    def loses_digits(self, scales: Scales) -> bool:
+        node = self._node(scales)
+        return node is None or node.error > TOLERABLE
+
+    def sturdier(self) -> None:
+        return None
+
+    def left_out(self, columns: RowColumns, scales: Scales) -> Iterator[tuple[slice, LeftOut]]:
+        for draws in _with_equal_ratios(scales):
+            first = scales[draws[:1]]
+            node = self.sound_node(first)
+            diagonal = node.eliminated.diagonal()
+            [Q] = noise_precisions(self.regression, first)
+            noise_diagonal = Q.diagonal()[:, None]
+            for draw in draws:
+                one = slice(draw, draw + 1)
+                W, solved = node.explained(scales.sigma[draw])
+                noise_share = (diagonal - np.einsum("ij,ij->i", W, W))[:, None] / noise_diagonal
+                yield one, LeftOut.of(solved[:, None], noise_share, noise_diagonal, scales.sigma[one])
+
+    def row_products(self, columns: RowColumns, scales: Scales, R: Any) -> RowProducts:
+        node = self.sound_node(scales)
+        [Q] = noise_precisions(self.regression, scales)
+        R = dense(R)
+        explained = node.explained(scales.sigma[0])[0].T @ R
+        products = R.T @ node.eliminated.solve(R) - explained.T @ explained
+        variance = scales.sigma[0] ** 2
+        return RowProducts(products / variance, np.einsum("ij,ij->j", R, Q @ R) / variance)
+
+
+def _with_equal_ratios(scales: Scales) -> list[Index]:
+    """The nodes, in sets that differ only in sigma, and by rounding of 1e-12 in the rest."""
+    count = len(scales)
+    parts = [values.reshape(count, -1) for values in (*scales.factors, *scales.noise.values())]
+    mantissas, exponents = np.frexp(np.hstack(parts))
+    which = np.unique(np.hstack([mantissas.round(12), exponents]), axis=0, return_inverse=True)[1].ravel()
+    return np.split(np.argsort(which, kind="stable"), np.cumsum(np.bincount(which))[:-1])
