@@ -134,8 +134,11 @@ class GaussianProcess(Grouped):
         K[..., diagonal, diagonal] += JITTER
         return K
 
+    def kernel(self, values: Values) -> Array:
+        return self._correlations(self.distances, values["length"][:, :, None])
+
     def root(self, values: Values) -> Array:
-        return root_of_covariance(self._correlations(self.distances, values["length"][:, :, None]))
+        return root_of_covariance(self.kernel(values))
 
     def stan_root(self) -> StanFunction:
         function, scaled, correlation = _STAN_CORRELATIONS[self.nu]

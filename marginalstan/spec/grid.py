@@ -15,7 +15,7 @@ from marginalstan.linalg.arrays import Array, Index
 from marginalstan.spec.alignment import first_labelled, index_of
 from marginalstan.spec.levels import Factor, as_factor, crossed_spelling, positions
 from marginalstan.spec.matrix import Matrix
-from marginalstan.spec.parameters import Interval, State
+from marginalstan.spec.parameters import Interval, State, Values
 from marginalstan.spec.priors import Prior, Scale
 from marginalstan.spec.row_error import RowError
 from marginalstan.spec.sites import as_coordinates, column_names, distinct_points, new_coordinates, point_labels
@@ -229,6 +229,16 @@ class Grid(Grouped):
         of_columns = columns.precision_bands(value["rho"][1]).ravel()
         entries = of_rows[in_rows] * of_columns[in_columns]
         return sparse.csr_array((entries, pattern.indices, pattern.indptr), shape=pattern.shape)
+
+    def kernel(self, values: Values) -> Array:
+        factors = []
+        for lines, rho in zip(self._lines, values["rho"].T, strict=True):
+            between_lines = np.array([_correlations(lines.places, lines.places, one) for one in rho])
+            factors.append(between_lines.take(lines.of_cell, axis=1).take(lines.of_cell, axis=2))
+        return factors[0] * factors[1]
+
+    def root(self, values: Values) -> Array:
+        return root_of_covariance(self.kernel(values))
 
     def stan_root(self) -> StanFunction:
         text = """

@@ -93,7 +93,8 @@ def test_a_node_is_the_dense_one(seed, monkeypatch):
     scales = space.decode(x)
     values = list(values_at(model, space, x))
     [(_, conditional)] = solver.batches(scales)
-    assert_allclose(conditional.log_likelihood(), [twin.log_likelihood(one) for one in values], atol=1e-7)
+    errors = conditional.log_likelihood() - [twin.log_likelihood(one) for one in values]
+    assert_allclose(errors, errors[0] if regression.fixed.flat else 0, atol=1e-7)  # a flat prior has no set height
 
     # The mixture's root comes from the same linear map as the draws do, so this checks their distribution exactly.
     *leading, rest = conditional.mixture(scales.sigma[:, None], np.ones((3, 1)), np.ones(3))
