@@ -167,3 +167,23 @@ def misfit(seed):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ms.DataWarning)
         return generator.__name__, ms.Model.from_formula(formula, frame, **options)
+
+
+def two_lengths(rng):
+    """A slow wave and a fast one. The fast one is either part of the process, or noise."""
+    n = int(rng.integers(25, 45))
+    x = np.sort(rng.uniform(0, 10, n))
+    fast = rng.uniform(0.3, 0.8) * np.sin(rng.uniform(3, 5) * x)
+    y = log_uniform(rng, 1, 4) * np.sin(x / 2) + fast + rng.uniform(0.1, 0.3) * rng.normal(size=n)
+    term = rng.choice(["gp(x, nu=2.5)", "gp(x, k=30, nu=2.5)", "rw(x)", "rw(x, order=2)"])
+    return f"y ~ {term}", pd.DataFrame({"y": y, "x": x}), {}
+
+
+def striped_field(rng):
+    """Alternate rows differ, and the field also slopes, so the rows' correlation is near either -1 or 1."""
+    row, col = np.indices((rng.integers(5, 8), rng.integers(4, 6))).reshape(2, -1)
+    y = rng.uniform(0.7, 1.3) * (-1.0) ** row + np.sin(col * 1.3 + row / 8) + 0.4 * rng.normal(size=len(row))
+    return "y ~ grid(row, col)", pd.DataFrame({"y": y, "row": row, "col": col}), {}
+
+
+RELATED_GENERATORS = [two_lengths, striped_field]

@@ -114,10 +114,11 @@ def test_a_page_runs_and_prints_what_it_says(path, tmp_path, capsys):
 def test_the_translations_from_r_run():
     rng, (g, t) = np.random.default_rng(0), np.divmod(np.arange(96), 4)
     d = pd.DataFrame(rng.uniform(1, 2, (96, 4)), columns=["y", "x", "w", "s"]).assign(
-        g=g, t=t, h=rng.integers(5, size=96), f=rng.choice(["u", "v"], 96)
+        g=g + 1, t=t, h=rng.integers(5, size=96), f=rng.choice(["u", "v"], 96)
     )
     model = ms.Model.from_formula("y ~ x + f + (1 | g)", d)
-    scope = {"ms": ms, "d": d, "new": d.head(), "K": pd.DataFrame(np.eye(24)), "formula": "y ~ x + (1 | g)"}
+    scope = {"ms": ms, "d": d, "new": d.head(), "K": pd.DataFrame(np.eye(25)), "formula": "y ~ x + (1 | g)"}
+    scope |= {"parents": [(i, 0, 0) for i in range(1, 25)], "borders": [(i, i + 1) for i in range(1, 24)]}
     scope |= {"model": model, "fit": model.fit(draws=400)}
     rows = re.findall(r"^\|[^|]*\| `([^`]*)` \|", (ROOT / "docs/from-r.md").read_text(encoding="utf-8"), re.MULTILINE)
     assert len(rows) > 25

@@ -13,7 +13,7 @@ CYCLIC = (
 )
 _FUNCTIONS = {
     "ar AR AR1 ar1 car1 ou corAR1 corCAR1 cor_ar": (
-        "For residuals that correlate over time, add ar1(time | g). For a field's ar1(row):ar1(col), add grid(row, col)."
+        "For residuals that correlate over time, add ar1(time | g). For ar1(row):ar1(col), add grid(row, col)."
     ),
     "corExp": "For residuals that correlate over time, add ar1(time | g), and in space, gp(x, y, nu=0.5).",
     "arma ma corARMA cor_arma cor_ma toep toeph ad adh": (

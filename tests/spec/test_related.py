@@ -1,4 +1,4 @@
-"""Processes, grids, walks, pedigrees, maps and precisions, through every part of the package, against the dense twin."""
+"""Processes, grids, walks, pedigrees, maps and precisions, through the whole package, against the dense twin."""
 
 import numpy as np
 import pandas as pd
@@ -221,7 +221,7 @@ def test_bad_calls_are_refused(term, message):
 
 
 def test_bad_arrays_are_refused():
-    with pytest.raises(ms.InputError, match="5,001 distinct sites.*k=20"):
+    with pytest.raises(ms.InputError, match=r"5,001 distinct sites.*k=20"):
         ms.GaussianProcess("t", np.arange(5001))
     with pytest.raises(ms.InputError, match=r"row 0 \(counting from 0\) and row 2"):
         ms.Grid("t", [[1, 1], [1, 2], [1, 1]])
@@ -233,7 +233,7 @@ def test_bad_arrays_are_refused():
 
 def test_an_id_that_the_covariance_lacks_is_named_with_its_row():
     frame = FRAME.assign(g=FRAME["g"].mask(FRAME.index == "r4", 77))
-    with pytest.raises(ms.InputError, match="lacks the level '77'.*row 'r4', of 1 in all"):
+    with pytest.raises(ms.InputError, match=r"lacks the level '77'.*row 'r4', of 1 in all"):
         ms.Model.from_formula("y ~ (1 | g)", frame, covariances={"g": ms.neighbours(related.BORDERS)})
 
 
@@ -263,7 +263,7 @@ def test_doubtful_positions_get_a_word(recwarn):
         ms.GaussianProcess("t", SITES / 10 + [5.7, 50.9])
     with pytest.warns(ms.DataWarning, match="look like degrees"):
         ms.Model.from_formula("y ~ gp(lon, lat, k=3)", FRAME.assign(lon=FRAME["u"], lat=FRAME["v"]))
-    with pytest.warns(ms.DataWarning, match="columns .* steps of 5"):
+    with pytest.warns(ms.DataWarning, match=r"columns .* steps of 5"):
         ms.Grid("t", CELLS[:20, 1:] * [1, 5])
 
 
@@ -273,9 +273,9 @@ def test_a_basis_that_does_not_suit_the_length_is_reported():
     def fit(k, length):
         return ms.Model(np.sin(x), [ms.ApproximateProcess("t", x, k, scale=1, length=length)], 0.3).integrate(draws=40)
 
-    with pytest.warns(ms.AccuracyWarning, match="too coarse.*from 10 to at least 16"):
+    with pytest.warns(ms.AccuracyWarning, match=r"too coarse.*from 10 to at least 16"):
         assert fit(10, 1).problems
-    with pytest.warns(ms.AccuracyWarning, match="ends too near.*c=3.0"):
+    with pytest.warns(ms.AccuracyWarning, match=r"ends too near.*c=3.0"):
         assert fit(16, 10).problems
     suited = fit(16, 1)
     assert not suited.problems
