@@ -45,7 +45,7 @@ def neighbours(pairs: Any, *, read_options: Mapping[str, Any] | None = None) -> 
         return _autoregression(*_from_pairs(table, read_options))
     if isinstance(table, str | os.PathLike):
         table = read_matrix(table, labelled=True, read_options=read_options)
-    if not isinstance(table, pd.DataFrame) or table.shape[0] != table.shape[1] or table is not pairs and _bare(pairs):
+    if not isinstance(table, pd.DataFrame) or table.shape[0] != table.shape[1] or (table is not pairs and _bare(pairs)):
         raise InputError(f"The map has more than two columns, and is not a labelled square matrix. {_FORMS}")
     weights, areas = labelled_square(table, None, "The map")
     entries = weights.tocoo()

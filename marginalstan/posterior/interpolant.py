@@ -1,7 +1,8 @@
 """A cheap stand-in for a costly log density, from its values at some dozens of nodes.
 
-It is a Gaussian process regression around a trend that falls away from the mode. Far from every known node only the
-trend is left, so the interpolant always has a finite integral. Whoever uses it must check it at fresh nodes.
+The *fall* is the log density at the mode less that at a node. The interpolant is a Gaussian process regression of
+log(OFFSET + fall), around a trend that rises away from the mode. The logarithm keeps the deep tails from swinging the
+fit, and far from every known node only the trend is left. Whoever uses the interpolant must check it at fresh nodes.
 """
 
 from dataclasses import dataclass
@@ -18,22 +19,28 @@ from marginalstan.posterior.newton import Mode
 # The marginal likelihood chooses among these. They affect only how many exact nodes it takes to pass the check.
 KNEES = np.array([0.7, 2.0, 5.0, 30.0])
 """The trend falls as a normal log density does up to about this many sds from the mode, and linearly beyond."""
-LENGTHS = (2.0, 4.0, 8.0, 16.0)
-AMPLITUDES = (1.0, 10.0, 100.0)
+LENGTHS = (2.0, 3.5, 6.0, 12.0)
+AMPLITUDES = (0.03, 0.3, 3.0)
 WARP = 4.0
 """Distances beyond this many sds are shortened logarithmically, since the tails are smoother than the peak."""
-DEEP = 25.0
+OFFSET = 10.0
+"""Falls well under this are interpolated nearly as they are, and larger ones in proportion."""
+DEEP = 200.0
 """Of a node that lies further than this below the mode, it matters only that it is low."""
+MOST_NOISE = 0.3
 LEAST_NOISE = 1e-3
-"""The misfit that is allowed at the mode. It grows by a factor of e with every fall of 3 in the log density."""
+"""The misfit that is allowed at the mode. It grows by a factor of e with every fall of 3 in the log density, until
+it is the share MOST_NOISE of the fall."""
 
 
 def _correlation(one: Array, other: Array, length: float) -> Array:
     """The rational quadratic kernel."""
     from scipy.spatial.distance import cdist
 
-    inverse = 1 / (1 + cdist(one / length, other / length, "sqeuclidean"))
-    return inverse * inverse
+    values = cdist(one / length, other / length, "sqeuclidean")
+    values += 1
+    values *= values
+    return np.reciprocal(values, out=values)
 
 
 def _trend(radius: Array, knee: Array | float) -> Array:
@@ -51,8 +58,10 @@ class Interpolant:
 
         fall = mode.log_density - log_density
         trends = _trend(radius[:, None], KNEES)
-        residuals = np.minimum(fall[:, None], np.maximum(trends, DEEP)) - trends
-        noise = LEAST_NOISE * np.exp(np.clip(fall - len(mode.x) / 2, 0, DEEP) / 3)
+        bounded = np.clip(fall[:, None], -OFFSET / 2, np.maximum(trends, DEEP))
+        residuals = np.log((OFFSET + bounded) / (OFFSET + trends))
+        unusual_fall = np.clip(fall - len(mode.x) / 2, 0, DEEP)
+        noise = np.minimum(LEAST_NOISE / OFFSET * np.exp(unusual_fall / 3), MOST_NOISE)
         least = np.inf
         for length, amplitude in product(LENGTHS, AMPLITUDES):
             covariance = amplitude**2 * _correlation(self._sites, self._sites, length) + np.diag(noise**2)
@@ -74,9 +83,10 @@ class Interpolant:
 
     def __call__(self, x: Array) -> Array:
         places, radius = self._coordinates(x)
-        fall = _trend(radius, self._knee)
+        residual = np.empty(len(x))
         for some in chunks(len(x), len(self._sites), CHUNK_CELLS):
-            fall[some] += _correlation(places[some], self._sites, self._length) @ self._weights
+            residual[some] = _correlation(places[some], self._sites, self._length) @ self._weights
+        fall = (OFFSET + _trend(radius, self._knee)) * np.exp(residual) - OFFSET
         return np.where((np.abs(x) <= FURTHEST).all(axis=1), self.mode.log_density - fall, -np.inf)
 
 

@@ -9,8 +9,12 @@ import math
 import numpy as np
 
 from marginalstan.linalg.arrays import Array, Index, solve_upper
+from marginalstan.linalg.chunks import chunks
 from marginalstan.precompute.regression import Regression
 from marginalstan.solvers.mixtures import fewer
+
+COLUMN_CELLS = 2**14
+"""Columns are taken together while their temporary arrays stay this small, and so in the cache."""
 
 
 class FixedStage:
@@ -48,9 +52,12 @@ class FixedStage:
         """log p(y | scales), with every coefficient integrated out."""
         variance = np.exp(2 * log_sigma)
         deviance = self.rss[nodes, None] / variance + (2 * self.dof) * log_sigma
-        for value, squared_error in zip(self.values[nodes].T, self.surprise[nodes].T, strict=True):
-            u_variance = variance + value[:, None] ** 2
-            deviance += np.log(u_variance) + squared_error[:, None] / u_variance
+        values = self.values[nodes].T[:, :, None]
+        squared_errors = self.surprise[nodes].T[:, :, None]
+        for some in chunks(len(values), deviance.size, COLUMN_CELLS):
+            u_variance = variance + values[some] ** 2
+            terms = np.log(u_variance) + squared_errors[some] / u_variance
+            deviance += terms.sum(axis=0) if len(terms) > 1 else terms[0]
         return self.constant[nodes, None] - deviance / 2
 
     def columns(self, sigma: Array, share: Array, rng: np.random.Generator | None) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
-from marginalstan.linalg.arrays import EPS, Array
+from marginalstan.linalg.arrays import EPS, Array, Index
 from marginalstan.linalg.threads import interruptibly
 from marginalstan.precompute.regression import Regression
 from marginalstan.precompute.scales import Scales
@@ -44,12 +44,15 @@ def _lower_cholesky(matrix: Array) -> Array:
 class KernelRows:
     """An `Elimination`."""
 
+    uses_threads = False  # BLAS has its own, and each node holds several n by n matrices
+
     def __init__(self, regression: Regression, blocks: Sequence[int]) -> None:
         self.regression = regression
         self.blocks = blocks
         n = regression.n
         width = other_width(regression, blocks)
         operations = n**3 / 3 + n**2 * width + n * width**2 + width**3 / 3
+        operations += 10 * width**3  # the fixed stage's SVD
         if regression.structure is not None and regression.structure.groups is not None:
             operations += 2 * n**3
         self.seconds = NODE_SECONDS + CELL_SECONDS * len(blocks) * n**2 + OPERATION_SECONDS * operations
@@ -59,6 +62,12 @@ class KernelRows:
         n = self.regression.n
         require_memory(8 * n**2, f"The covariance of {n:,} rows", "Use fewer rows, or a basis, as in gp(x, y, k=20).")
         return other_columns(self.regression, self.blocks)
+
+    @cached_property
+    def order(self) -> Index:
+        """V has the rows in the order of the first kernel's levels. With one row a level, that spares a copy of K."""
+        position = self.regression.blocks[self.blocks[0]].position
+        return np.argsort(self.regression.design.groupings[position].codes, kind="stable")
 
     def at(self, scales: Scales) -> "_Factored":
         return _Factored(self, scales)
@@ -70,6 +79,7 @@ class _Factored:
     def __init__(self, rows: KernelRows, scales: Scales) -> None:
         regression = rows.regression
         self.A = rows.A
+        self.order = rows.order
         self.regression = regression
         self.scales = scales
         self.blocks = [(regression.blocks[i], scales.factors[i][0]) for i in rows.blocks]
@@ -79,9 +89,9 @@ class _Factored:
             V += self._kernel(j)
         self.noise = self._noise_covariance()
         if self.noise.ndim == 1:
-            np.einsum("ii->i", V)[:] += self.noise
+            np.einsum("ii->i", V)[:] += self.noise[self.order]
         else:
-            V += self.noise
+            V += self.noise[np.ix_(self.order, self.order)]
         variances = V.diagonal().copy()
         if not np.isfinite(variances).all():
             raise np.linalg.LinAlgError("The rows' covariance is not finite.")
@@ -92,7 +102,7 @@ class _Factored:
         # A squared pivot is wrong by about EPS times its row's variance, and so is that row's share of the products.
         cancellation = variances / squared_pivots
         self.error = EPS * float(cancellation.sum())
-        whitened = lapack.dtrtrs(self.L, self.A, lower=True)[0]
+        whitened = lapack.dtrtrs(self.L, self.A[self.order], lower=True)[0]
         self.gram = whitened.T @ whitened
         self.sizes = cancellation @ whitened**2
 
@@ -103,10 +113,12 @@ class _Factored:
         design = self.regression.design
         grouping = design.groupings[block.position]
         K = block.varying.term.kernel(block.varying.values(self.scales.noise, 1))[0]
-        kernel = K.take(grouping.codes, axis=0).take(grouping.codes, axis=1)
+        codes = grouping.codes[self.order]
+        kernel = K if np.array_equal(codes, np.arange(len(K))) else K.take(codes, axis=0).take(codes, axis=1)
         loadings = grouping.X @ factor
         if design.root_weight is not None:
             loadings *= design.root_weight[:, None]
+        loadings = loadings[self.order]
         is_constant = (loadings == loadings[0]).all()
         kernel *= loadings[0] @ loadings[0] if is_constant else loadings @ loadings.T
         return kernel
@@ -149,11 +161,13 @@ class _Factored:
         return np.vstack(effects)
 
     def solve(self, rows: Array) -> Array:
-        return linalg.cho_solve((self.L, True), rows, check_finite=False)
+        solved = np.empty(rows.shape)
+        solved[self.order] = linalg.cho_solve((self.L, True), rows[self.order], check_finite=False)
+        return solved
 
     def diagonal(self) -> Array:
         whitener = np.tril(interruptibly(lambda L: lapack.dtrtri(L, lower=True)[0], self.L))
-        return np.einsum("ij,ij->j", whitener, whitener)
+        return np.einsum("ij,ij->j", whitener, whitener)[np.argsort(self.order)]
 
 
 def _kronecker_times(factor: Array, root: Array, values: Array) -> Array:

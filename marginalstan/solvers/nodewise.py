@@ -17,6 +17,8 @@ from scipy import linalg
 from marginalstan.errors import InputError
 from marginalstan.linalg.arrays import EPS, Array, Index, dense
 from marginalstan.linalg.chunks import chunk_size, chunks
+from marginalstan.linalg.normals import standard_normals
+from marginalstan.linalg.threads import in_threads
 from marginalstan.precompute.regression import Regression
 from marginalstan.precompute.scales import Scales
 from marginalstan.resources import require_memory
@@ -28,7 +30,7 @@ from marginalstan.solvers.protocol import WORK_SECONDS, LeftOut, RowProducts
 from marginalstan.solvers.row_columns import RowColumns
 from marginalstan.solvers.row_solve import noise_precisions
 
-BATCH_SECONDS = 0.5
+BATCH_SECONDS = 2.0
 """A batch has at most about this much work, so that progress shows."""
 TOLERABLE = 0.01
 """Rounding that may move the log likelihood by this much is reported. It would change the density by 1%."""
@@ -74,6 +76,10 @@ class Elimination(Protocol):
     @property
     def seconds(self) -> float:
         """Roughly what a node takes."""
+
+    @property
+    def uses_threads(self) -> bool:
+        """Whether several nodes should be factored at once."""
 
     def at(self, scales: Scales) -> Eliminated:
         """At a single node. It raises LinAlgError if rounding defeats the factorisation."""
@@ -187,8 +193,9 @@ class NodewiseConditional:
         drawn = []
         for j, own in enumerate(np.split(np.arange(len(sigma)), len(self.scales))):
             node = self._node(j)
-            drawn.append(node.latent(fixed[:, own], sigma[own] * rng.standard_normal((node.noise_count, len(own)))))
-        return [np.hstack(parts) for parts in zip(*drawn, strict=True)]
+            noise = sigma[own] * standard_normals(rng, (node.noise_count, len(own)))
+            drawn.append(node.latent(fixed[:, own], noise))
+        return drawn[0] if len(drawn) == 1 else [np.hstack(parts) for parts in zip(*drawn, strict=True)]
 
     def mixture(self, sigma: Array, share: Array, weight: Array) -> list[Effects]:
         """The root is dense, so this suits only models that other solvers can take too."""
@@ -252,8 +259,9 @@ class NodewiseSolver:
             batch = scales[some]
             T = np.tile(np.eye(width), (len(batch), 1, 1))
             log_det = np.full(len(batch), np.inf)
-            for j in range(len(batch)):
-                if node := self._node(batch[j : j + 1]):
+            singles = [batch[j : j + 1] for j in range(len(batch))]
+            for j, node in enumerate(in_threads(self._node, singles, self.elimination.uses_threads)):
+                if node is not None:
                     T[j] = node.R[-width:, -width:] @ self.inverse_basis
                     log_det[j] = node.log_det
             fixed = FixedStage(self.regression, T, log_det)

@@ -36,6 +36,8 @@ ENTRY_SECONDS = 2e-9
 """For each entry of the factor in one solve. Copying it in and out takes as long as about ten solves."""
 REBUILDING_SECONDS = 1.5e-3
 """The calls that make a precision anew, where it has parameters."""
+THREADED_SECONDS = 5e-3
+"""qdldl releases the interpreter lock, and in a node that takes longer than this it does most of the work."""
 MOST_CROSSED_ROWS = 300_000
 MOST_LINKS = 5e6
 TRIAL_SECONDS = 0.5
@@ -142,6 +144,10 @@ class SparseEquations:
         self._placed: tuple[Pattern, Index, Index] | None = None
         self.probe = np.random.default_rng(0).choice([-1.0, 1.0], self.unknowns)
         """For the estimate of rounding."""
+
+    @property
+    def uses_threads(self) -> bool:
+        return self.seconds > THREADED_SECONDS
 
     @cached_property
     def A(self) -> Array:
@@ -324,7 +330,9 @@ class _Factored:
 
     def effects(self, x: Array, noise: Array) -> Array:
         own, of_pins = np.split(noise, [len(self.G)])
-        return self._given_pins(self.factor.root_times(own)) + self.G @ of_pins - self.regressed @ x
+        effects = np.hstack([self.G, -self.regressed]) @ np.vstack([of_pins, x])
+        effects += self._given_pins(self.factor.root_times(own))
+        return effects
 
     @cached_property
     def _QZ(self) -> Any:

@@ -20,11 +20,15 @@ _LONGITUDE = re.compile(r"(?<![a-z])(lon|long|lng)(?![a-z])|longitude", re.IGNOR
 
 
 def correlation(distances: Array, length: Array | float, nu: float) -> Array:
-    r = distances * (math.sqrt(2 * nu) / length)
-    decay = np.exp(-r)
+    """With r = √(2ν) distance / length, it is exp(-r) times 1, 1 + r or 1 + r + r² / 3. Large arrays are reused."""
+    minus_r = np.asarray(distances * (-math.sqrt(2 * nu) / length))
     if nu == 0.5:
-        return decay
-    return decay * (1 + r if nu == 1.5 else 1 + r + r**2 / 3)
+        return np.exp(minus_r, out=minus_r)
+    decay = np.exp(minus_r)
+    if nu == 2.5:
+        minus_r -= minus_r**2 / 3
+    decay *= np.subtract(1, minus_r, out=minus_r)
+    return decay
 
 
 def log_spectral_constant(nu: float, dimensions: int) -> float:

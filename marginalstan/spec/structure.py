@@ -117,6 +117,8 @@ KnownCovariance = Covariance | SparsePrecision
 def root_of_covariance(K: Array) -> Array:
     """A square root of each matrix in a stack. They may be singular, as a smooth process's is to rounding."""
     try:
+        if K.ndim == 3 and len(K) == 1:  # SciPy's is several times quicker on a large matrix
+            return linalg.cholesky(K[0].T, lower=True, check_finite=False)[None]
         return np.asarray(np.linalg.cholesky(K), dtype=float)
     except np.linalg.LinAlgError:
         values, vectors = interruptibly(np.linalg.eigh, np.nan_to_num(K))

@@ -153,7 +153,7 @@ class Term:
         return isinstance(self.covariance, SparsePrecision) or type(self).precision is not Term.precision
 
     def kernel(self, values: Values) -> Array:
-        """K as (node, effect, effect). A term that finds `root` by factoring K should give K here directly."""
+        """K, as a new array of (node, effect, effect). A term whose `root` factors K should give K directly."""
         root = self.dense_root(values)
         return root @ root.mT
 

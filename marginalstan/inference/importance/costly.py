@@ -11,8 +11,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from marginalstan.inference.importance.adaptation import RIVAL, adapted, weighted
+from marginalstan.inference.importance.mixture import Mixture
 from marginalstan.inference.importance.strata import node_count, representatives
-from marginalstan.inference.importance.weights import effective_size, normalised, resampled
+from marginalstan.inference.importance.weights import effective_size, is_heavy, normalised, resampled
 from marginalstan.inference.request import Request
 from marginalstan.linalg.arrays import Array, Index
 from marginalstan.linalg.chunks import chunks
@@ -29,16 +30,18 @@ from marginalstan.solvers.protocol import gains_by_threads
 MOST_AXES = 8
 """With more, the interpolant and the strata together need about as many nodes as exact weights do."""
 AIM = 0.02
-"""The interpolant grows until its error in the log density has this sd under the posterior.
+"""The interpolant grows until its error in the log density has this root mean square under the posterior.
 
-By the Cauchy-Schwarz inequality, an error with the sd e moves no mean by more than about e posterior sds. So this is
+By the Cauchy-Schwarz inequality, an error of size e moves no mean by more than about e posterior sds. So this is
 below the Monte Carlo error at an ESS of 1,000, which is 0.03.
 """
 WORST_ERROR = 0.05
 """A larger error at the nodes of the draws is reported."""
 TEMPER = 0.4
 """The checks are drawn from this power of the density, so that they reach well into its tails."""
-MOST_ROUNDS = 10
+MOST_ROUNDS = 12
+GROWTH = 1.15
+"""Each check has this many times the nodes of the last, so all of them have up to 29 times those of the first."""
 WORTH = 8
 """The interpolated weights are taken to this many times the ESS wanted, so they add little to the strata's error."""
 MOST_PROPOSALS = 50
@@ -48,6 +51,8 @@ MEMBERS = 24
 RUN = 2
 """Draws at one node stand side by side in runs of this length. The usual estimate of the ESS is then half the draws,
 which is what the number of nodes is chosen to be worth."""
+THREADED_WORK = 1e8
+"""A node with less work, about 4 ms, spends most of its time in Python, where threads would only wait."""
 SIGMA_POINTS = 200
 """Sigma is drawn by inverting its distribution on this many points. They are about 0.06 sds apart, which raises its
 variance by 0.06² / 6, or under 0.1%."""
@@ -63,18 +68,21 @@ def draw_nodes(axes: int, request: Request) -> int:
 
 
 def _error(errors: Array, weight: Array) -> float:
-    """The sd of errors in the log density. An infinite one counts as large."""
-    errors = np.clip(errors, -10, 10)
-    return float(np.sqrt(weight @ (errors - weight @ errors) ** 2))
+    """The root mean square of errors in the log density. An infinite one counts as large."""
+    return float(np.sqrt(weight @ np.clip(errors, -10, 10) ** 2))
 
 
-def _distinct_choice(log_weight: Array, count: int, rng: np.random.Generator) -> Index:
-    """Weighted sampling without replacement, by the Gumbel trick."""
-    return np.argsort(-(log_weight + rng.gumbel(size=len(log_weight))))[:count]
+@dataclass(frozen=True, eq=False)
+class Weighted:
+    """Draws from one fixed proposal, weighted by an interpolant that has passed its check."""
+
+    interpolant: Interpolant
+    x: Array
+    log_weight: Array
 
 
-def interpolated(search: Search, rng: np.random.Generator) -> Search | None:
-    """The search with an interpolant in place of its density. None if that cannot be made to pass its check."""
+def interpolated(search: Search, request: Request, rng: np.random.Generator) -> Weighted | None:
+    """None if there are several modes, or if the interpolant or its weights cannot be made to pass their checks."""
     exact = search.density
     mode, *others = sorted(search.modes, key=lambda mode: -mode.log_mass)
     if any(other.log_mass > mode.log_mass - RIVAL for other in others):
@@ -82,38 +90,39 @@ def interpolated(search: Search, rng: np.random.Generator) -> Search | None:
     axes = len(mode.x)
     x = search.scan.points.reshape(-1, axes)
     log_density = search.scan.log_density.ravel()
-    passed = False
-    for rounds in range(MOST_ROUNDS + 1):
+    for rounds in range(MOST_ROUNDS):
         interpolant = Interpolant(mode, x, log_density)
         density = InterpolatedDensity(exact.space, exact.solver, interpolant=interpolant)
-        approximate = replace(search, density=density, modes=[mode])
-        if passed or rounds == MOST_ROUNDS:
-            break
-        count = int(round_size(axes) * 1.15**rounds)
-        proposal = adapted(approximate, lambda _: None, rng).proposal
-        candidates, log_weight = weighted(density, proposal, 50 * count, rng)
+        adapter = adapted(replace(search, density=density, modes=[mode]), lambda _: None, rng)
+        count = int(round_size(axes) * GROWTH**rounds)
+        candidates, log_weight = weighted(density, adapter.proposal, 50 * count, rng)
+
+        # Adding Gumbel noise and taking the largest is weighted sampling without replacement.
         predicted = interpolant(candidates)
         tempered = np.where(np.isfinite(log_weight), log_weight - (1 - TEMPER) * predicted, -np.inf)
-        fresh = _distinct_choice(tempered, count, rng)
+        fresh = np.argsort(-(tempered + rng.gumbel(size=len(tempered))))[:count]
         found = exact(candidates[fresh]).log_density
         # A node counts by the larger of its two densities, so that mass that the interpolant misses is seen.
         weight = normalised(np.maximum(found, predicted[fresh]) - TEMPER * predicted[fresh])
-        passed = _error(found - predicted[fresh], weight) < AIM
+        if _error(found - predicted[fresh], weight) < AIM and adapter.reaches:
+            draws, log_weight = _enough_weights(density, adapter.proposal, request, rng)
+            if not is_heavy(normalised(log_weight)):
+                return Weighted(interpolant, draws, log_weight)
         x = np.vstack([x, candidates[fresh]])
         log_density = np.concatenate([log_density, found])
-    return approximate if passed else None
+    return None
 
 
-def interpolated_weights(search: Search, request: Request, rng: np.random.Generator) -> tuple[Array, Array, bool]:
-    """Draws from one fixed proposal, their log weights, and whether it reaches."""
-    adapter = adapted(search, lambda _: None, rng)
+def _enough_weights(
+    density: Density, proposal: Mixture, request: Request, rng: np.random.Generator
+) -> tuple[Array, Array]:
     worth = WORTH * max(request.ess, 250)
-    x, log_weight = weighted(search.density, adapter.proposal, int(1.3 * worth), rng)
+    x, log_weight = weighted(density, proposal, int(1.3 * worth), rng)
     while effective_size(normalised(log_weight)) < worth and len(x) < MOST_PROPOSALS * worth:
-        more, more_log_weight = weighted(search.density, adapter.proposal, len(x) // 2, rng)
+        more, more_log_weight = weighted(density, proposal, len(x) // 2, rng)
         x = np.vstack([x, more])
         log_weight = np.concatenate([log_weight, more_log_weight])
-    return x, log_weight, adapter.reaches
+    return x, log_weight
 
 
 def chosen_nodes(x: Array, log_weight: Array, request: Request, rng: np.random.Generator) -> Array:
@@ -165,7 +174,9 @@ def draw_at(density: Density, nodes: Array, collector: Collector, rng: np.random
     sigmas = np.empty(total)
     log_density = np.empty(len(nodes))
     # Each piece has its own generator, so the draws do not depend on the number of threads.
-    done = in_threads(drawn, list(zip(pieces, rng.spawn(len(pieces)), strict=True)), gains_by_threads(density.work))
+    tasks = list(zip(pieces, rng.spawn(len(pieces)), strict=True))
+    is_long = density.work > THREADED_WORK and gains_by_threads(density.work)
+    done = in_threads(drawn, tasks, wanted=is_long or bool(collector.regression.design.sparse))
     with progress_bar(total, "Drawing coefficients") as advance:
         for (j, own), (height, sigma, latent) in zip(pieces, done, strict=True):
             log_density[j] = height

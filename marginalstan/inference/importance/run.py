@@ -11,6 +11,7 @@ from marginalstan.inference.importance import costly
 from marginalstan.inference.importance.adaptation import GAIN, adapted, weighted
 from marginalstan.inference.importance.weights import (
     effective_size,
+    is_heavy,
     log_mean,
     normalised,
     pareto_k,
@@ -34,7 +35,6 @@ LEAST_EFFICIENCY = 0.01
 """Effective draws for each proposal, below which the method gives up."""
 WORTH, COSTLY_WORTH = 1.7, 1.35
 """The weights' effective size is taken to this many times the ESS wanted, since some variable will have less."""
-WORST_K = 0.7
 AXIS_SECONDS, LEAST_SECONDS = 5e-7, 0.01
 """What each axis adds to the time of a node, and what the method takes however small the model."""
 INTERPOLANT_SECONDS = 0.1
@@ -83,7 +83,7 @@ def _weighted_draws(
         chosen, short = resampled(weight, request.total, rng), worth / effective_size(weight)
         if short <= 1 and request.is_judged:
             short = 1.1 * request.ess / _least_worth(posterior, density.space, x, weight, chosen, request.ess)
-        doubtful = _is_heavy(weight)
+        doubtful = is_heavy(weight)
         if (doubtful or short * len(x) > 3 * max(len(x), request.total)) and fresh_starts < FRESH_STARTS:
             expect(worth / (short * len(x)) * GAIN ** (FRESH_STARTS - fresh_starts))
             adapter.learn(x, log_weight)
@@ -97,11 +97,6 @@ def _weighted_draws(
             x, log_weight = np.vstack([x, lot[0]]), np.concatenate([log_weight, lot[1]])
         else:
             return x, log_weight, chosen, adapter.reaches
-
-
-def _is_heavy(weight: Array) -> bool:
-    """Weights that are nearly all equal can have any shape of tail, so the largest must also matter."""
-    return bool(weight.max() > 0.005 and pareto_k(weight) > WORST_K)
 
 
 def _node_seconds(posterior: Posterior) -> float:
@@ -144,7 +139,7 @@ def seconds(posterior: Posterior, request: Request) -> float:
 
 def _weight_problems(weight: Array, reaches: bool) -> list[str]:
     problems = []
-    if _is_heavy(weight):
+    if is_heavy(weight):
         problems.append(
             f"The importance weights have a heavy tail (Pareto k is {pareto_k(weight):.2f}), so part of the "
             "posterior may be under-represented. Compare with sample(), or use tighter priors on the scales."
@@ -188,15 +183,14 @@ def _sample_by_interpolant(
         weighed = time.perf_counter()
         drawn = costly.draw_at(search.density, np.zeros((1, 0)), collector, rng)
         return _Sampled(drawn.scales, drawn.log_density, [], weighed)
-    if (approximate := costly.interpolated(search, rng)) is None:
-        return None
-    x, log_weight, reaches = costly.interpolated_weights(approximate, request, rng)
-    nodes = costly.chosen_nodes(x, log_weight, request, rng)
-    weighed = time.perf_counter()
-    drawn = costly.draw_at(search.density, nodes, collector, rng)
-    errors = drawn.log_density - approximate.density(nodes).log_density
-    problems = _weight_problems(normalised(log_weight), reaches) + costly.interpolation_problems(errors)
-    return _Sampled(drawn.scales, log_weight + log_mean(errors), problems, weighed)
+    with threads_for(100 * search.density.work):
+        if (sample := costly.interpolated(search, request, rng)) is None:
+            return None
+        nodes = costly.chosen_nodes(sample.x, sample.log_weight, request, rng)
+        weighed = time.perf_counter()
+        drawn = costly.draw_at(search.density, nodes, collector, rng)
+    errors = drawn.log_density - sample.interpolant(nodes)
+    return _Sampled(drawn.scales, sample.log_weight + log_mean(errors), costly.interpolation_problems(errors), weighed)
 
 
 def run(posterior: Posterior, request: Request) -> Result:

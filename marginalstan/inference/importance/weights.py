@@ -4,6 +4,7 @@ import numpy as np
 
 from marginalstan.linalg.arrays import Array, Index
 
+WORST_K = 0.7
 GRID_POINTS = 40
 """The size of the grid in `pareto_k`. It only has to be fine enough for an average over one parameter."""
 
@@ -54,6 +55,11 @@ def pareto_k(weight: Array) -> float:
     profile_log_likelihood = count * (np.log(-thetas / shapes) - shapes)
     theta = normalised(profile_log_likelihood) @ thetas
     return float(np.log1p(-theta * excess).mean())
+
+
+def is_heavy(weight: Array) -> bool:
+    """Weights that are nearly all equal can have any shape of tail, so the largest must also matter."""
+    return bool(weight.max() > 0.005 and pareto_k(weight) > WORST_K)
 
 
 def resampled(weight: Array, draws: int, rng: np.random.Generator) -> Index:
