@@ -18,14 +18,13 @@ from marginalstan.resources import require_memory
 from marginalstan.spec import Term
 from marginalstan.spec.noise import Noise
 from marginalstan.spec.precision import Structure
+from marginalstan.spec.structure import SPARSE_EFFECTS
 
 SMALL_COLUMNS = 300
 """A design with up to this many columns in the blocks that do not lead is factored as soon as it is made.
 
 It is a rule of thumb for when that factorisation is too quick to be worth putting off.
 """
-SPARSE_EFFECTS = SMALL_COLUMNS
-"""A grouped term with a sparse precision keeps it if it has more effects than this. A smaller one gets a dense root."""
 TOO_DENSE = "Use model.fit(), which takes the blocks one at a time."
 
 

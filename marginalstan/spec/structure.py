@@ -30,6 +30,9 @@ ROUNDING = 1e-5
 MOST_REPAIR = 0.1
 """A matrix that is further than this share of its Frobenius norm from every covariance is not an estimate of one."""
 
+SPARSE_EFFECTS = 300
+"""A grouped term keeps its precision sparse if it has more effects than this. It is a rule of thumb for speed."""
+
 NOT_DEFINITE = "A precision matrix must be positive definite, and this one is not. Check its entries."
 
 

@@ -25,6 +25,7 @@ from marginalstan.spec.parameters import Interval, Positive, State, Stated, Valu
 from marginalstan.spec.priors import LKJ, Flat, Normal, Scale, checked_scale, is_number
 from marginalstan.spec.stan_function import StanFunction
 from marginalstan.spec.structure import (
+    SPARSE_EFFECTS,
     Covariance,
     KnownCovariance,
     Penalty,
@@ -161,10 +162,11 @@ class Term:
 
     def covariance_at(self, values: Values, node: int) -> KnownCovariance:
         """K at one of the nodes."""
-        if self.has_precision:
+        effects = 0 if self.groups is None else len(self.groups.levels) * self.X.shape[1]
+        if self.has_precision and effects > SPARSE_EFFECTS:
             return SparsePrecision(self.precision({name: own[node] for name, own in values.items()}))
-        root = self.dense_root({name: own[node : node + 1] for name, own in values.items()})[0]
-        return Covariance(root @ root.T, root)
+        one = {name: own[node : node + 1] for name, own in values.items()}
+        return Covariance(self.kernel(one)[0], self.dense_root(one)[0])
 
     def dense_root(self, values: Values) -> Array:
         """`root` as (node, effect, effect), even if it is diagonal."""

@@ -245,8 +245,10 @@ def test_a_labelled_singular_precision_is_its_pseudo_inverse(tmp_path):
     )
     assert_same_moments(ours, dense, 1e-5)
     ours.save(tmp_path / "fit.nc")
-    [block] = ms.load(tmp_path / "fit.nc").model._posterior.regression.blocks
-    np.testing.assert_allclose(np.linalg.pinv(block.root @ block.root.T, 1e-10), block.precision.toarray(), atol=1e-9)
+    posterior = ms.load(tmp_path / "fit.nc").model._posterior
+    [block] = posterior.regression.blocks
+    precision = posterior.inputs.terms[block.position].covariance.precision
+    np.testing.assert_allclose(np.linalg.pinv(block.root @ block.root.T, 1e-10), precision.toarray(), atol=1e-9)
 
 
 def test_varying_blocks_may_be_centred_wide_weighted_and_several():

@@ -99,7 +99,7 @@ def interpolated(search: Search, request: Request, rng: np.random.Generator) -> 
 
         # Adding Gumbel noise and taking the largest is weighted sampling without replacement.
         predicted = interpolant(candidates)
-        tempered = np.where(np.isfinite(log_weight), log_weight - (1 - TEMPER) * predicted, -np.inf)
+        tempered = log_weight - (1 - TEMPER) * np.where(np.isfinite(log_weight), predicted, 0)
         fresh = np.argsort(-(tempered + rng.gumbel(size=len(tempered))))[:count]
         found = exact(candidates[fresh]).log_density
         # A node counts by the larger of its two densities, so that mass that the interpolant misses is seen.
