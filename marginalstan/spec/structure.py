@@ -30,6 +30,9 @@ ROUNDING = 1e-5
 MOST_REPAIR = 0.1
 """A matrix that is further than this share of its Frobenius norm from every covariance is not an estimate of one."""
 
+SPARSE_EFFECTS = 300
+"""A grouped term keeps its precision sparse if it has more effects than this. It is a rule of thumb for speed."""
+
 NOT_DEFINITE = "A precision matrix must be positive definite, and this one is not. Check its entries."
 
 
@@ -118,6 +121,8 @@ KnownCovariance = Covariance | SparsePrecision
 def root_of_covariance(K: Array) -> Array:
     """A square root of each matrix in a stack. They may be singular, as a smooth process's is to rounding."""
     try:
+        if K.ndim == 3 and len(K) == 1:  # SciPy's is several times quicker on a large matrix
+            return linalg.cholesky(K[0].T, lower=True, check_finite=False)[None]
         return np.asarray(np.linalg.cholesky(K), dtype=float)
     except np.linalg.LinAlgError:
         values, vectors = interruptibly(np.linalg.eigh, np.nan_to_num(K))
