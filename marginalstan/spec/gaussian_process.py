@@ -140,6 +140,10 @@ class GaussianProcess(Grouped):
     def root(self, values: Values) -> Array:
         return root_of_covariance(self.kernel(values))
 
+    def variances_and_product(self, value: Mapping[str, Array], vector: Array) -> tuple[Array, Array]:
+        K = self._correlations(self.distances, value["length"])
+        return np.diag(K), K @ vector
+
     def stan_root(self) -> StanFunction:
         function, scaled, correlation = _STAN_CORRELATIONS[self.nu]
         text = f"""

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import sparse
+from scipy import linalg, sparse
 
 from marginalstan.errors import InputError, warn
 from marginalstan.linalg.arrays import Array, Index
@@ -46,6 +46,20 @@ class _Lines:
         """Which of the `precision_bands` are within a trial."""
         has_before = self.gaps > 0
         return np.column_stack([has_before, np.ones_like(has_before), np.append(has_before[1:], False)])
+
+    @cached_property
+    def rank_in_trial(self) -> Index:
+        trials = self.places[:, 0]
+        return np.arange(len(trials)) - np.searchsorted(trials, trials)
+
+    def root(self, rho: float) -> Array:
+        """The Cholesky factor of their correlations."""
+        innovation_sds = np.sqrt(1 - np.where(self.gaps > 0, rho**self.gaps, 0.0) ** 2)
+        return np.tril(_correlations(self.places, self.places, rho)) * innovation_sds
+
+    def correlated(self, table: Array, rho: float) -> Array:
+        """Their correlation matrix times a table that has a row for each line."""
+        return np.asarray(linalg.solve_banded((1, 1), self.precision_bands(rho).T, table, check_finite=False))
 
     def precision_bands(self, rho: float) -> Array:
         """The inverse of their correlations, as (line, 3): its entries with the line before, itself and the next."""
@@ -238,7 +252,23 @@ class Grid(Grouped):
         return factors[0] * factors[1]
 
     def root(self, values: Values) -> Array:
-        return root_of_covariance(self.kernel(values))
+        """In each trial, the Kronecker product of the rows' Cholesky factor and the columns'."""
+        factors = []
+        for lines, rho in zip(self._lines, values["rho"].T, strict=True):
+            of_lines = np.array([lines.root(one) for one in rho])
+            factors.append(of_lines.take(lines.of_cell, axis=1).take(lines.of_cell, axis=2))
+        return factors[0] * factors[1]
+
+    def variances_and_product(self, value: Mapping[str, Array], vector: Array) -> tuple[Array, Array]:
+        rows, columns = self._lines
+        # Trials have no line in common, so they can lie side by side in one table that is as wide as the widest.
+        product = vector
+        for lines, across, rho in ((rows, columns, value["rho"][0]), (columns, rows, value["rho"][1])):
+            place = across.rank_in_trial[across.of_cell]
+            table = np.zeros((len(lines.places), place.max() + 1))
+            table[lines.of_cell, place] = product
+            product = lines.correlated(table, rho)[lines.of_cell, place]
+        return np.ones(len(vector)), product
 
     def stan_root(self) -> StanFunction:
         text = """

@@ -160,6 +160,11 @@ class Term:
         root = self.dense_root(values)
         return root @ root.mT
 
+    def variances_and_product(self, value: Mapping[str, Array], vector: Array) -> tuple[Array, Array]:
+        """K's diagonal and K times a vector, at one node. Variance shares need them at every draw."""
+        covariance = self.covariance_at({name: own[None] for name, own in value.items()}, 0)
+        return covariance.variances, covariance.times(vector)
+
     def covariance_at(self, values: Values, node: int) -> KnownCovariance:
         """K at one of the nodes."""
         effects = 0 if self.groups is None else len(self.groups.levels) * self.X.shape[1]

@@ -13,7 +13,7 @@ import marginalstan as ms
 from benchmarks import misfits
 
 pytestmark = pytest.mark.filterwarnings("ignore::marginalstan.DataWarning", "ignore::marginalstan.AccuracyWarning")
-STEP = 0.1
+STEP = 0.15
 LOGS = np.arange(-7, 6, STEP) + STEP / 2
 """The midpoints of the cells, in the log of a scale."""
 SCALE = stats.lognorm(1.5)
@@ -42,7 +42,6 @@ def assert_agrees(y, term, kernels, log_masses=0.0):
     for i in np.searchsorted(below, [0.25, 0.5, 0.75]):
         share = np.mean(fit._result.draws["sigma"] < np.exp(LOGS[i] + STEP / 2))
         assert_near(share, below[i], np.sqrt(below[i] * (1 - below[i]) / 300), slack=0.01)
-    return special.softmax(cells)
 
 
 @pytest.mark.parametrize(("k", "seed"), [(None, 3), (30, 5)])
