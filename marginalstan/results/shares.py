@@ -16,6 +16,7 @@ from marginalstan.linalg.columns import Columns, centred, summarise
 from marginalstan.precompute.design import Design, structure_root
 from marginalstan.results.effects import block_mean, roots_by_draw, scale_factor
 from marginalstan.results.noise import row_noise
+from marginalstan.results.own_nodes import own_nodes
 from marginalstan.results.summary import interval_table
 from marginalstan.spec import Term
 from marginalstan.spec.levels import Factor
@@ -110,19 +111,20 @@ def _varying_moments(result: Result, term: Term, position: int) -> Array:
     """
     n = term.X.shape[0]
     X = term.X.values
-    roots = roots_by_draw(term, result.posterior.inputs.names[position], result.draws_of)
+    names = result.posterior.inputs.names[position]
     if term.groups is None:
+        roots = roots_by_draw(term, names, result.draws_of)
         R = _centred_factor([_Fitted(term.name, term, np.zeros(0))], None)
         squares = [np.sum((R * root if root.ndim == 1 else R @ root) ** 2) for root in roots]
         return np.reshape(squares, (-1, 1, 1)) / n
     codes = term.groups.codes
-    moments = []
+    moments = np.zeros((math.prod(result.shape), X.shape[1], X.shape[1]))
     frequencies = np.bincount(codes, minlength=len(term.groups.levels)) / n
-    for root in roots:
-        whole = np.diag(root) if root.ndim == 1 else root
-        by_level = np.sum((whole - frequencies @ whole) ** 2, axis=1)
-        moments.append((X.T * by_level[codes]) @ X / n)
-    return np.array(moments)
+    for node in own_nodes(term, names, result.draws_of):
+        diagonal, with_mean = term.variances_and_product(node.value, frequencies)
+        by_level = diagonal - 2 * with_mean + frequencies @ with_mean
+        moments[node.draws] += node.shares[:, None, None] * ((X.T * by_level[codes]) @ X / n)
+    return moments
 
 
 def variances(result: Result) -> Variances:
