@@ -76,6 +76,8 @@ _HOMES = ("errors", "spec", "spec.priors", "model", "comparison", "results.fit",
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return import_module("importlib.metadata").version(__name__)
+    if name == "genetics":
+        return import_module(f"{__name__}.genetics")
     for home in _HOMES if name in __all__ else ():
         if hasattr(module := import_module(f"{__name__}.{home}"), name):
             globals()[name] = getattr(module, name)

@@ -1,6 +1,7 @@
 """A table whose first columns all hold labels of one kind, such as a pedigree or the borders of a map."""
 
 import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -8,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from marginalstan.errors import InputError, listing
+from marginalstan.errors import InputError, listing, warn
 from marginalstan.io.column import Column, RowLabels
 from marginalstan.io.labels import labels, labels_like
 from marginalstan.io.numbers import MISSING, is_number
@@ -16,9 +17,11 @@ from marginalstan.io.opening import opened
 from marginalstan.io.records import RecordFile, text_of
 from marginalstan.io.source import Role, Source
 from marginalstan.linalg.arrays import Index
-from marginalstan.spec.levels import listed, recoded
+from marginalstan.spec.levels import listed, recoded, spelling
 
 LinksLike: TypeAlias = pd.DataFrame | np.ndarray | Sequence[Sequence[object]] | str | os.PathLike[str]
+
+_THOUSANDS = re.compile(r"\d{1,3}(?:[,.'\s]\d{3})+")
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,12 +50,22 @@ def _file_columns(source: RecordFile, count: int) -> list[Column]:
     later = set(text_of(cell for _, cells in records for cell in cells[first : first + count]))
     is_numbering = names == [str(j) for j in range(count)]  # as pandas heads columns that have no names
     if not is_numbering and any(is_number(name) or name.lower() in MISSING or name in later for name in names):
-        source.header_line -= 1
+        source.header_line = 0  # founders above it have so few cells that they were taken for a title
         records = list(source.body(source.records()))
         names = [str(j + 1) for j in range(count)]
     rows = RowLabels(pd.RangeIndex(len(records)), source.title, np.array([line for line, _ in records]))
     cells = np.array([cells[first : first + count] for _, cells in records], dtype=object).reshape(-1, count)
     return [Column(name, cells[:, j], rows, source.dialect) for j, name in enumerate(names)]
+
+
+def _warn_of_separators(labels: Any) -> None:
+    """A spreadsheet may write an id as 1,005 in one column and as 1005 in another."""
+    texts = list(map(spelling, listed(labels)))
+    known = set(texts)
+    for text in filter(_THOUSANDS.fullmatch, texts):
+        if (digits := re.sub(r"\D", "", text)) in known:
+            warn(f"{text!r} and {digits!r} were read as different labels. If they are one, spell them alike.")
+            return
 
 
 def width_of(source: Source) -> int:
@@ -86,4 +99,5 @@ def read_links(table: Any, meanings: tuple[str, ...], read_options: Mapping[str,
     if (merged.codes[:, 0] < 0).any():
         place = rows.place(int(merged.codes[:, 0].argmin()))
         raise InputError(f"The first column must name {meanings[0]}, but has no value at {place}. Fill or drop it.")
+    _warn_of_separators(merged.levels)
     return Links(merged.codes, merged.levels, rows)

@@ -46,7 +46,10 @@ def neighbours(pairs: LinksLike, *, read_options: Mapping[str, object] | None = 
     if table is not pairs:
         raise InputError(f"The map has more than two columns, and no labels. {_FORMS}")
     if isinstance(table, str | os.PathLike):
-        table = read_matrix(table, labelled=True, read_options=read_options)
+        try:
+            table = read_matrix(table, labelled=True, read_options=read_options)
+        except InputError as error:
+            raise InputError(f"The map has more than two columns, so it was read as a matrix. {error}") from None
     if not isinstance(table, pd.DataFrame) or table.shape[0] != table.shape[1]:
         raise InputError(f"The map has more than two columns, and is not a labelled square matrix. {_FORMS}")
     weights, areas = labelled_square(table, None, "The map")

@@ -55,18 +55,12 @@ def _require_symmetric(matrix: sparse.csr_array, labels: list[Any], place: str) 
 
 
 def _is_positive_definite(Q: sparse.csr_array) -> bool:
-    """Whether elimination along the diagonal has only pivots that are positive beyond their rounding."""
-    from scipy.sparse.linalg import splu  # which is slow to import
-
-    if (Q.diagonal() <= 0).any():
-        return False
-    to_unit = sparse.diags_array(Q.diagonal() ** -0.5)
+    """A singular matrix may pass for definite by rounding. Then some variance is inflated by about 1 / rounding."""
     try:
-        factor = splu((to_unit @ Q @ to_unit).tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
-    except RuntimeError:
+        inflation = SparsePrecision(Q).variances * Q.diagonal()
+    except InputError:
         return False
-    rounding = 100 * Q.shape[0] * np.finfo(float).eps
-    return bool((factor.perm_r == factor.perm_c).all() and factor.U.diagonal().min() > rounding)
+    return bool(inflation.max() * Q.shape[0] * np.finfo(float).eps < 0.01)
 
 
 class Precision(SparsePrecision):

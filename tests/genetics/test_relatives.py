@@ -59,6 +59,20 @@ def test_a_pedigree_file_with_or_without_a_header_or_its_founders(written, unkno
     np.testing.assert_allclose(dense(pedigree(written(lines(header + rows))), order), relationships(FAMILY), atol=1e-9)
 
 
+def test_founders_at_the_top_of_a_file_with_no_header_are_kept(written):
+    assert set(pedigree(written("7,,\n1,,\n3,1,2\n4,1,2\n")).levels) == {1, 2, 3, 4, 7}
+
+
+def test_an_id_with_and_without_a_thousands_separator_gets_a_word(written):
+    with pytest.warns(ms.DataWarning, match="'1,005' and '1005'"):
+        pedigree(written('id,sire,dam\n"1,005",0,0\n7,1005,0\n'))
+
+
+def test_the_package_alone_gives_genetics(monkeypatch):
+    monkeypatch.delattr(ms, "genetics")
+    assert ms.genetics.pedigree is pedigree
+
+
 def test_a_frame_whose_parents_are_floats_with_gaps():
     frame = pd.DataFrame(FAMILY).replace(0, np.nan).assign(born=2000)
     np.testing.assert_allclose(dense(pedigree(frame), range(1, 10)), relationships(FAMILY), atol=1e-9)
