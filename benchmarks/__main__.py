@@ -8,19 +8,7 @@ import sys
 import warnings
 from importlib.metadata import version
 
-PARTS = (
-    "published",
-    "blocks",
-    "residuals",
-    "structured",
-    "genetics",
-    "paper",
-    "peers",
-    "scale",
-    "honesty",
-    "silent",
-    "calibration",
-)
+PARTS = ("published", "blocks", "residuals", "genetics", "paper", "peers", "scale", "honesty", "silent", "calibration")
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (default: all)")
