@@ -96,7 +96,8 @@ def _precision(result: Result, individual: Index) -> RowProducts:
     require_memory(doubles, f"A scan of {n:,} rows with {effects:,} effects", "Fit fewer individuals or terms.")
 
     scales = _typical_scales(result)
-    solver = DenseRows(regression) if effects >= n else solver_at(result.posterior, scales)
+    is_wide = effects >= n and not regression.design.sparse
+    solver = DenseRows(regression) if is_wide else solver_at(result.posterior, scales)
     return solver.row_products(RowColumns(regression), scales, R)
 
 

@@ -53,6 +53,7 @@ def prior_roots(regression: Regression, scales: Scales, nodes: slice = slice(Non
     roots = []
     factors = scales.factors[regression.leading :]
     for block, place, factor in zip(regression.trailing, regression.trailing_places, factors, strict=True):
+        assert block.precision is None, "A sparse precision needs the sparse solver."
         if block.varying is None:
             roots.append(PriorRoot(place, factor[nodes]))
             continue

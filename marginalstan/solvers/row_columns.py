@@ -59,6 +59,7 @@ class RowColumns:
 
     def kernel(self, block: Block) -> BlockKernel | VaryingKernel:
         """The block's covariance between the weighted rows, apart from its scales."""
+        assert block.precision is None, "A sparse precision needs the sparse solver."
         if block.varying is not None:
             return VaryingKernel(self.of_block(block), block.varying)
         design = self.regression.design

@@ -12,6 +12,7 @@ corrections of low rank then impose the constraints and take the pins away again
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -101,7 +102,7 @@ class _Prior:
         keys = []
         values = []
         cells = []
-        for a, b in zip(*np.triu_indices(block.width), strict=True):
+        for a, b in combinations_with_replacement(range(block.width), 2):
             rows, columns, entries = upper_entries(precision, start + a * block.size, start + b * block.size)
             keys.append(columns * unknowns + rows)
             values.append(entries)

@@ -127,6 +127,5 @@ def test_lost_digits_are_reported():
     time = np.arange(200) // 2
     y = np.random.default_rng(0).normal(size=100).cumsum()[time]
     model = ms.Model(y + 1e-6 * np.cos(np.arange(200)), [ms.Fixed("b", np.ones(200)), ms.RandomWalk("trend", time)])
-    with pytest.warns(Warning) as caught:
+    with pytest.warns(ms.AccuracyWarning, match="loses digits"):
         model.fit(draws=40)
-    assert any("loses digits" in str(warning.message) for warning in caught)

@@ -106,7 +106,8 @@ def interpolated(search: Search, request: Request, rng: np.random.Generator) -> 
         weight = normalised(np.maximum(found, predicted[fresh]) - TEMPER * predicted[fresh])
         if _error(found - predicted[fresh], weight) < AIM and adapter.reaches:
             draws, log_weight = _enough_weights(density, adapter.proposal, request, rng)
-            if not is_heavy(normalised(log_weight)):
+            weight = normalised(log_weight)
+            if not is_heavy(weight) and effective_size(weight) > request.total:
                 return Weighted(interpolant, draws, log_weight)
         x = np.vstack([x, candidates[fresh]])
         log_density = np.concatenate([log_density, found])
@@ -135,7 +136,8 @@ def _sigmas(batch: Batch, count: int, rng: np.random.Generator) -> Array:
     """Draws at a single node."""
     if batch.axis is None:
         return np.full(count, batch.rule.sigma[0, 0])
-    log_sigma = np.linspace(*np.log(batch.rule.sigma[0, [0, -1]]), SIGMA_POINTS)
+    lowest, highest = np.log(batch.rule.sigma[0, [0, -1]])
+    log_sigma = np.linspace(lowest, highest, SIGMA_POINTS)
     heights = normalised(batch.axis.log_density(log_sigma[None])[0])
     cumulative = np.append(0, np.cumsum(heights[1:] + heights[:-1]))
     return np.exp(np.interp(rng.random(count) * cumulative[-1], cumulative, log_sigma))

@@ -37,6 +37,7 @@ class Program:
         template: UserTemplate | None = None,
         draws_coefficients: bool = True,
     ) -> None:
+        assert not posterior.design.sparse, "Stan needs `Posterior.for_dense_methods`."
         self.posterior = posterior
         self.template = template
         self.layout = Layout(posterior, marginalize, draws_coefficients)
