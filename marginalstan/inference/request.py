@@ -23,7 +23,7 @@ FEWEST_JUDGED = 400
 
 def least_ess(draws: Array) -> float:
     """The least bulk ESS of a variable's elements. A matrix holds correlations, so only its lower triangle counts."""
-    distinct = draws[..., *np.tril_indices(draws.shape[2], -1)] if draws.ndim == 4 else draws
+    distinct = draws[..., *np.tril_indices(draws.shape[-1], -1)] if draws.ndim >= 4 else draws
     return float(np.nan_to_num(bulk_ess(distinct)).min(initial=np.inf))
 
 

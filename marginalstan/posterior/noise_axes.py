@@ -108,25 +108,29 @@ class _Interval:
 
 
 class _Correlation:
-    """The axes of a block's correlations."""
+    """The axes of a correlation matrix, or of several in turn."""
 
     in_stan = (0.0, 1.0)
 
     def __init__(self, parameter: Parameter) -> None:
         assert isinstance(parameter.prior, LKJ)
-        self.d = len(next(iter(parameter.coords.values())))
-        self.shapes = parameter.prior.eta + (self.d - 2 - np.tril_indices(self.d, -1)[1]) / 2
+        *leading, self.d, _ = map(len, parameter.coords.values())
+        of_one_matrix = parameter.prior.eta + (self.d - 2 - np.tril_indices(self.d, -1)[1]) / 2
+        self.matrices = math.prod(leading)
+        self.shapes = np.tile(of_one_matrix, self.matrices)
         self.count = len(self.shapes)
 
     def decode(self, x: Array) -> tuple[Array, Array]:
-        root = factor_of(np.hstack([np.zeros((len(x), self.d)), x]), self.d)
+        by_matrix = x.reshape(len(x) * self.matrices, -1)
+        root = factor_of(np.hstack([np.zeros((len(by_matrix), self.d)), by_matrix]), self.d)
         matrix = root @ root.mT
         matrix[:, range(self.d), range(self.d)] = 1
         log_prior = sum(lkj_log_density(value, shape)[0] for value, shape in zip(x.T, self.shapes, strict=True))
         return matrix.reshape(len(x), -1), log_prior + np.zeros(len(x))
 
     def locate(self, values: Array) -> Array:
-        return axes_of(np.linalg.cholesky(values.reshape(-1, self.d, self.d)).astype(float))[:, self.d :]
+        by_matrix = axes_of(np.linalg.cholesky(values.reshape(-1, self.d, self.d)).astype(float))[:, self.d :]
+        return by_matrix.reshape(-1, self.count)
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         return special.logit(rng.beta(self.shapes, self.shapes, (count, self.count))) / 2

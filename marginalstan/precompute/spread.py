@@ -71,10 +71,13 @@ def _fits_exactly(regression: Regression, rows: Index, grouping: Grouping | None
     return freedom > 0
 
 
-def _check_visits(regression: Regression, groups: Factor, visit: Factor, rounding: float) -> None:
-    """Refuse a visit that has no spread given the others. Their correlation matrix would collapse."""
+def _check_visits(regression: Regression, groups: Factor, visit: Factor, arm: Index, rounding: float) -> None:
+    """Refuse a visit that has no spread given the others. Their correlation matrix would collapse.
+
+    `arm` has the rows that share one such matrix.
+    """
     row_at = np.full((len(groups.levels), len(visit.levels)), -1)
-    row_at[groups.codes, visit.codes] = np.arange(regression.n)
+    row_at[groups.codes[arm], visit.codes[arm]] = arm
     complete = regression.y[row_at[(row_at >= 0).all(axis=1)]]
     if len(complete) <= complete.shape[1]:
         return
@@ -110,4 +113,6 @@ def check_spread(regression: Regression, target: Array) -> None:
                 )
     correlation = regression.structure.correlation
     if correlation is not None and correlation.visit is not None:
-        _check_visits(regression, correlation.groups, correlation.visit, rounding)
+        arms = np.zeros(regression.n) if correlation.by is None else correlation.by.codes
+        for arm in np.unique(arms):
+            _check_visits(regression, correlation.groups, correlation.visit, np.flatnonzero(arms == arm), rounding)

@@ -66,7 +66,7 @@ def _log_prior(result: Result) -> xr.Dataset:
     def add_correlation(name: str, prior: LKJ) -> None:
         # A singular draw would give -inf. exp(-700) is near the least positive double.
         log_determinant = np.linalg.slogdet(result.draws_of(name))[1].clip(-700)
-        group[name] = by_draw((prior.eta - 1) * log_determinant, {})
+        group[name] = by_draw((prior.eta - 1) * log_determinant.reshape(*result.shape, -1).sum(axis=2), {})
 
     parameters = list(inputs.noise.structure.parameters if inputs.noise.structure else ())
     for i, (term, names) in enumerate(zip(inputs.terms, inputs.names, strict=True)):

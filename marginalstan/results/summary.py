@@ -31,7 +31,7 @@ def distinct_elements(result: Result, name: str) -> dict[str, int]:
     variable = result.variables[name]
     names = element_names(variable)
     shape = variable.shape
-    is_correlation = name in result.posterior.inputs.scale_names and len(shape) == 2
+    is_correlation = name in result.posterior.inputs.scale_names and len(shape) >= 2
     is_distinct = np.triu(np.ones(shape), 1) if is_correlation else np.ones(shape)
     return {names[i]: int(i) for i in np.flatnonzero(is_distinct)}
 

@@ -75,8 +75,8 @@ def _draws(program: Program, run: engines.Run, seed: int) -> dict[str, Array]:
         draws |= draw_coefficients(program.start.search.density.solver, scales, np.random.default_rng([seed, 2]))
     draws = in_chains(posterior, draws, chains)
     for name in posterior.inputs.scale_names:
-        if draws[name].ndim == 4:  # a correlation matrix, whose diagonal Stan rounds
-            np.einsum("cdii->cdi", draws[name])[:] = 1
+        if draws[name].ndim >= 4:  # correlation matrices, whose diagonals Stan rounds
+            np.einsum("...ii->...i", draws[name])[:] = 1
     return draws | {name: values for name, values in run.variables.items() if name not in program.layout.outputs}
 
 
