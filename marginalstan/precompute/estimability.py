@@ -14,7 +14,7 @@ from marginalstan.linalg.arrays import EPS, Array, r_factor
 from marginalstan.linalg.columns import Columns, Part
 from marginalstan.precompute.design import Design
 from marginalstan.spec import Term
-from marginalstan.spec.smooth import SPANNED
+from marginalstan.spec.shapes import SPANNED
 
 COLLINEAR = 1e-9
 """Columns of size 1 with a combination shorter than this count as collinear. Factoring them loses about 1e-15."""
@@ -108,7 +108,7 @@ def unpenalised_rows(design: Design, terms: Sequence[Term], matrices: Sequence[A
     ones = rows @ fixed.intercept
     rows -= np.outer(ones, fixed.center)
     for i, term in enumerate(terms):
-        if not term.scales or term.groups is not None:
+        if not term.scales or term.groups is not None or term.is_group_effect:
             continue
         centred = matrices[i] - np.outer(ones, design.centers[i]) if i in design.centers else matrices[i]
         if i in fixed.mean_at:
