@@ -23,7 +23,7 @@ html_copy_source = False
 
 CONTENTS = {
     "Start": ["tutorial", "from-r"],
-    "Models": ["models", "formulas", "residuals", "files", "genetics", "large-data"],
+    "Models": ["models", "formulas", "residuals", "smooths", "files", "genetics", "large-data"],
     "Fits": ["fits", "saving", "command-line", "reference"],
     "Stan": ["templates", "engines"],
     "Background": ["method", "samplers", "glossary", "benchmarks", "../examples/README", "development"],
@@ -31,6 +31,7 @@ CONTENTS = {
 SECTIONS = {
     "Models and fits": ("model", "results", "comparison"),
     "Terms and residuals": ("spec.terms", "spec.smooth", "spec.sigma", "spec.ar1", "spec.unstructured"),
+    "Multiple membership and curves by level": ("spec.membership", "spec.group_smooth"),
     "Priors": ("spec.priors",),
     "Genetics": ("genetics",),
     "Errors and warnings": ("errors",),

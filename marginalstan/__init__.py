@@ -12,7 +12,17 @@ if TYPE_CHECKING:
     from marginalstan.model import Model, load
     from marginalstan.results.fit import Fit
     from marginalstan.results.plots import plot_comparison
-    from marginalstan.spec import AR1, Fixed, Grouped, Pooled, Sigma, Smooth, Unstructured
+    from marginalstan.spec import (
+        AR1,
+        Fixed,
+        Grouped,
+        GroupSmooth,
+        MultipleMembership,
+        Pooled,
+        Sigma,
+        Smooth,
+        Unstructured,
+    )
     from marginalstan.spec.priors import (
         LKJ,
         Exponential,
@@ -38,6 +48,7 @@ __all__ = [
     "Fixed",
     "Flat",
     "Gamma",
+    "GroupSmooth",
     "Grouped",
     "HalfCauchy",
     "HalfNormal",
@@ -46,6 +57,7 @@ __all__ = [
     "InverseGamma",
     "LogNormal",
     "Model",
+    "MultipleMembership",
     "Normal",
     "Pooled",
     "SamplingWarning",
