@@ -16,6 +16,7 @@ from marginalstan.formula.fitted import VERSION, Formula, by_column
 from marginalstan.formula.syntax import (
     Bar,
     Curve,
+    Members,
     Patterns,
     Pool,
     Syntax,
@@ -32,7 +33,7 @@ from marginalstan.io.source import Role, Source
 from marginalstan.io.stream import Stream
 from marginalstan.io.table import Table, complete_rows
 from marginalstan.progress import showing_progress
-from marginalstan.spec import Fixed, Grouped, Pooled, Smooth, Term
+from marginalstan.spec import Fixed, Grouped, GroupSmooth, MultipleMembership, Pooled, Smooth, Term
 from marginalstan.spec.levels import TRUTH
 from marginalstan.spec.residuals import Place, Residual
 from marginalstan.spec.smooth import identified
@@ -73,7 +74,7 @@ def build(
             syntax, patterns, uses = _understood(formula, source, list(noise.values()))
             parts = [part for part in syntax.parts if not isinstance(part, Curve | TermCall)]
             _check_keys("covariances", covariances, [part.name for part in parts])
-            _check_keys("penalties", penalties, [part.name for part in parts if isinstance(part, Pool)])
+            _check_keys("penalties", penalties, [part.name for part in parts if type(part) is Pool])
             vectors = {key: value for key, value in given.items() if key not in noise}
             table = complete_rows(source, uses, syntax.blocks, vectors)
             truths = _truth_columns(table, source)
@@ -115,15 +116,18 @@ def _understood(formula: str, source: Source, noise: list[str]) -> tuple[Syntax,
         warn(f"{unquoted} was read as part of the formula, not as a name. {hint}")
     for part in syntax.residuals:
         if isinstance(part, Within) and part.is_nested:
+            outer, *inner = part.groups
+            apart = f"For that, write us({part.position.column} | {':'.join(inner)}, by={outer}). "
             warn(
                 f"{part.function}(... | {' / '.join(part.groups)}) has one covariance for all groups, whereas R's mmrm "
-                f"would give each level of {part.groups[0]!r} its own. For an sd by level, add "
-                f"sigma(C({part.groups[0]})), and for correlations too, fit the levels apart. "
+                f"would give each level of {outer!r} its own. {apart if part.function == 'us' else ''}"
+                f"For an sd by level, add sigma(C({outer})). "
                 f"To keep one covariance without this warning, write {':'.join(part.groups)}."
             )
     outcome = syntax.outcome
     of_noise = (part.variables if isinstance(part, Sum) else [part.position.label] for part in syntax.residuals)
-    smoothed = [part.x.label for part in syntax.parts if isinstance(part, Curve)]
+    contents = [part.content for part in syntax.parts if isinstance(part, Curve | Members)]
+    smoothed = [label for content in contents if isinstance(content, Sum) for label in content.variables]
     calls = [part.arguments for part in (*syntax.parts, *syntax.residuals) if isinstance(part, TermCall | Within)]
     smoothed += [column.label for arguments in calls if arguments for column in arguments.columns]
     if any(outcome.label in names for names in (syntax.fixed.variables, *syntax.blocks, *of_noise, smoothed)):
@@ -200,9 +204,15 @@ def _terms(
             terms.append(Fixed("b", X))
         elif isinstance(part, TermCall) and X is not None:
             terms.append(TERMS[part.function].from_formula(part.name, X.values, factor, **part.arguments.options))
+        elif isinstance(part, Members):
+            members, weights = design.level_inputs(part, table)
+            terms.append(MultipleMembership(part.name, members, weights, covariance=covariances.get(part.name)))
+        elif isinstance(part, Curve) and part.groups:
+            x, labels = design.level_inputs(part, table)
+            terms.append(GroupSmooth(part.name, x, labels, part.k, period=part.period))
         elif isinstance(part, Curve):
-            x, by = design.curve_inputs(part, table)
-            terms.append(Smooth(part.name, x, part.k, by))
+            x, by, times = design.curve_inputs(part, table)
+            terms.append(Smooth(part.name, x, part.k, by, period=part.period, times=times))
         elif isinstance(part, Pool):
             terms.append(Pooled(part.name, X, covariance=covariances.get(part.name), penalty=penalties.get(part.name)))
         elif isinstance(part, Bar) and factor is not None:

@@ -15,7 +15,19 @@ from marginalstan.formula.calls import STRUCTURES, Arguments
 from marginalstan.formula.encoding import encode, factor_of, vector
 from marginalstan.formula.expressions import Expression, Learned
 from marginalstan.formula.groups import crossed
-from marginalstan.formula.syntax import Bar, Curve, Patterns, Pool, Syntax, TermCall, Within, interpret, is_group_effect
+from marginalstan.formula.hints import CURVE_BY_LEVEL
+from marginalstan.formula.syntax import (
+    Bar,
+    Curve,
+    Members,
+    Patterns,
+    Pool,
+    Syntax,
+    TermCall,
+    Within,
+    interpret,
+    is_group_effect,
+)
 from marginalstan.formula.tree import sides
 from marginalstan.io.numbers import Floats
 from marginalstan.io.opening import opened
@@ -158,6 +170,8 @@ class Formula:
             elif isinstance(part, TermCall):
                 groups = crossed([table.factors[name] for name in part.groups]) if part.groups else None
                 yield part, Matrix(self._call_columns(part.arguments, table), None), groups
+            elif is_group_effect(part):
+                yield part, None, None  # `level_inputs` has what these terms take
             elif isinstance(part, Curve):
                 yield part, self._curve_columns(part, table) if table.new else None, None
             elif isinstance(part.content, Sum):
@@ -176,9 +190,26 @@ class Formula:
     def _call_columns(self, arguments: Arguments, table: Table) -> Floats:
         return np.column_stack([self._measured(column, table, "a position") for column in arguments.columns])
 
-    def curve_inputs(self, part: Curve, table: Table) -> tuple[Floats, Factor | None]:
-        x = self._measured(part.x, table, "smoothed")
-        return x, None if part.by is None else factor_of(part.by, table, self._learned)
+    def curve_inputs(self, part: Curve, table: Table) -> tuple[Floats, Factor | None, Floats | None]:
+        """x, by and times, as `Smooth` takes them."""
+        # A factor as the multiplier, or as the second variable, is another tool's way to ask for curves by level.
+        for one in (*part.columns[1:], part.times):
+            if one is not None and one.column in table.textual:
+                raise InputError(f"Column {one.column!r} holds labels, where a smooth needs numbers. {CURVE_BY_LEVEL}")
+        columns = [self._measured(column, table, "smoothed") for column in part.columns]
+        x = columns[0] if len(columns) == 1 else np.column_stack(columns)
+        by = None if part.by is None else factor_of(part.by, table, self._learned)
+        return x, by, None if part.times is None else self._measured(part.times, table, "multiplied by a smooth")
+
+    def level_inputs(self, part: Curve | Members, table: Table) -> tuple[Any, Any]:
+        """(x, groups) for a `GroupSmooth`, or (members, weights) for a `MultipleMembership`."""
+        factors = [table.factors[name] for name in part.groups]
+        if isinstance(part, Curve):
+            return self.curve_inputs(part, table)[0], crossed(factors)
+        members = pd.DataFrame(dict(enumerate(factor.levels[factor.codes] for factor in factors)))
+        if not part.weights:
+            return members, np.full(members.shape, 1 / len(factors))
+        return members, np.column_stack([self._measured(weight, table, "a weight") for weight in part.weights])
 
     def learn(self, term: Term) -> None:
         """Keep a smooth's basis for new rows."""
@@ -188,7 +219,7 @@ class Formula:
         """The formula whose smooths also give new rows the straight lines that they have left to other terms."""
         arguments = dict(self._learned.arguments)
         for part in self._syntax.parts:
-            if isinstance(part, Curve):
+            if isinstance(part, Curve) and not part.groups:
                 key = f"{part.name} #has_line"
                 arguments[key] = np.ones_like(arguments[key])
         other = replace(self, _learned=replace(self._learned, arguments=arguments))
@@ -196,10 +227,10 @@ class Formula:
         return other
 
     def _curve_columns(self, part: Curve, table: Table) -> Matrix:
-        x, by = self.curve_inputs(part, table)
+        x, by, times = self.curve_inputs(part, table)
         prefix = f"{part.name} #"
         state = {key.removeprefix(prefix): values for key, values in self._learned.arguments.items()}
-        return Basis.from_state(state, None if by is None else by.levels).columns(x, by)
+        return Basis.from_state(state, None if by is None else by.levels).columns(x, by, times)
 
     def residuals(self, syntax: Syntax, table: Table) -> Iterator[Residual]:
         for part in syntax.residuals:
@@ -231,11 +262,13 @@ class Formula:
             return AR1(table.times[str(part.position.column)], groups)
         if part.function == "ar1":
             return AR1(0 * rows if part.apart else self._measured(part.position, table, "a time"), groups)
-        visit = factor_of(part.position, table, self._learned)
         assert groups is not None
-        return Unstructured(
-            pd.Series(pd.Categorical.from_codes(visit.codes, visit.levels), name=part.position.column), groups
-        )
+        by = None if part.by is None else self._named_factor(part.by, table)
+        return Unstructured(self._named_factor(part.position, table), groups, by=by)
+
+    def _named_factor(self, expression: Expression, table: Table) -> pd.Series:
+        factor = factor_of(expression, table, self._learned)
+        return pd.Series(pd.Categorical.from_codes(factor.codes, factor.levels), name=expression.column)
 
     def offset(self, syntax: Syntax, table: Table) -> Floats | None:
         parts = [vector(offset, table, self._learned) for offset in syntax.offsets]
@@ -274,8 +307,11 @@ class Formula:
             noise = {key: name for key, name in self._noise.items() if name in source}
             uses += [(name, Role.NUMBERS) for name in noise.values()]
             table = complete_rows(source, by_column(uses), syntax.blocks, fitted=self._labels)
-        made = {}
+        made: dict[Bar | Pool | None, Any] = {}
         for part, X, factor in self.encoded(syntax, table):
+            if isinstance(part, Curve | Members) and part.groups:
+                made[part] = self.level_inputs(part, table)
+                continue
             own = X.values if isinstance(part, TermCall) and X is not None else X
             made[part] = own if factor is None else (factor.levels[factor.codes], own)
         inputs = tuple(made.get(part) for part in [None] * (None in made) + parts)

@@ -8,7 +8,7 @@ from marginalstan.formula.algebra import Sum, expand, pattern_key
 from marginalstan.formula.calls import STRUCTURES, TERMS, Arguments, arguments_of
 from marginalstan.formula.expressions import Expression, as_labels, column_of, expression
 from marginalstan.formula.functions import FACTORS
-from marginalstan.formula.hints import CYCLIC, OWN_TERMS, hint, refuse_additions
+from marginalstan.formula.hints import CURVE_BY_LEVEL, MEMBERSHIP, OTHER_BASES, OWN_TERMS, hint, refuse_additions
 from marginalstan.formula.tree import Node
 from marginalstan.io.source import Role, matching
 
@@ -35,11 +35,24 @@ class Pool:
 
 @dataclass(frozen=True, eq=False)
 class Curve(Pool):
-    """s(x, k=20, by=f). Its content is the product of x and f, which says what columns it reads."""
+    """s(x, k=20, by=f), s(x, z) or w:s(x). Its content is the product of the columns that it reads."""
 
-    x: Expression
+    columns: tuple[Expression, ...]
     by: Expression | None
     k: int | None
+    period: float | None
+    times: Expression | None
+    """The variable of which it is the coefficient."""
+    groups: tuple[str, ...] = ()
+    """In (s(x) | g), of which this is the part that bends. A `Bar` has the levels' heights and lines."""
+
+
+@dataclass(frozen=True, eq=False)
+class Members(Pool):
+    """(1 | mm(a, b, weights=(wa, wb))). Its content has the weights, and says what numbers it reads."""
+
+    groups: tuple[str, ...]
+    weights: tuple[Expression, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +65,9 @@ class TermCall(Pool):
 
 
 def is_group_effect(part: Bar | Pool) -> bool:
-    return isinstance(part, Bar) or (isinstance(part, TermCall) and TERMS[part.function].is_group_effect)
+    if isinstance(part, Curve):
+        return bool(part.groups)
+    return isinstance(part, Bar | Members) or (isinstance(part, TermCall) and TERMS[part.function].is_group_effect)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +83,8 @@ class Within:
     """Whether each row is a group of its own, as new rows may be. Then only the visit matters, for its sd."""
     arguments: Arguments | None = None
     """Of one of the structures in calls.py. `position` is then the first of their columns."""
+    by: Expression | None = None
+    """The factor whose levels each have a covariance of their own, in us(visit | g, by=arm)."""
 
     @property
     def is_timed_by_column(self) -> bool:
@@ -83,6 +100,8 @@ class Within:
             yield str(self.position.column), Role.TIMES
         elif not self.apart or self.function == "us":
             yield from self.position.uses
+        if self.by is not None:
+            yield from self.by.uses
         if not self.apart:
             yield from ((name, Role.LABELS) for name in self.groups)
 
@@ -110,9 +129,9 @@ class Syntax:
                 yield from terms.uses
             elif isinstance(terms, Sum):
                 yield from (use for variable in terms.variables.values() for use in variable.uses)
-        yield from (
-            (name, Role.LABELS) for part in self.parts if isinstance(part, Bar | TermCall) for name in part.groups
-        )
+        for part in self.parts:
+            if isinstance(part, Bar | TermCall | Curve | Members):
+                yield from ((name, Role.LABELS) for name in part.groups)
 
 
 def _is_bar(node: Node) -> bool:
@@ -225,30 +244,102 @@ def _pool(call: Node, patterns: Patterns, version: int) -> Pool:
     return Pool(name, content)
 
 
-def _curve(call: Node, version: int) -> Curve:
+def _by(node: Node) -> Expression | None:
+    """The value of by=, as a factor. None if it is not a column."""
+    if node.kind in ("name", "call") and (column := expression(node)).column:
+        return as_labels(column)
+    return None
+
+
+def _curve(call: Node, version: int, multiplier: Node | None = None) -> Curve:
     unnamed = [arg for arg in call.args if arg.kind != "="]
     by = None
     k = None
+    period = None
     for argument in (arg for arg in call.args if arg.kind == "="):
         match argument.text, argument.args[0].unbracketed():
             case "k", Node("number", text) if text.isdecimal() and len(text) < 10:
                 k = int(text)
-            case "by", Node("name" | "call") as node if (by := expression(node)).column:
-                by = as_labels(by)
-            case "bs", Node("string") as node if node.unquoted() == "cr":
+            case "period", Node("number", text):
+                period = float(text)
+            case "by", node if by := _by(node):
+                pass
+            case "bs", Node("string") as node if node.unquoted() == ("tp" if len(unnamed) == 2 else "cr"):
                 pass
             case _:
                 raise InputError(
-                    f"s(...) cannot have {argument}. It is a natural cubic spline, whose options are a whole number k "
-                    f'and a column by. For bs="re" write (1 | g). {CYCLIC}'
+                    f"s(...) cannot have {argument}. It is a natural cubic spline, whose options are a whole number k, "
+                    f'a column by and a number period. For bs="re" write (1 | g). {OTHER_BASES}'
                 )
-    if len(unnamed) != 1:
+    if len(unnamed) not in (1, 2):
         raise InputError(f"The formula cannot have {call}. {hint('te')}")
-    x = expression(unnamed[0])
-    if x.coding is not None or not x.uses:
-        raise InputError(f"In {call}, {x.label} must be a column of numbers, or a function of some.")
-    variables = {one.label: one for one in (x, by) if one}
-    return Curve(f"s_{x.label}", Sum(variables, [tuple(variables)], version), x, by, k)
+    columns = tuple(expression(node) for node in unnamed)
+    times = None if multiplier is None else expression(multiplier.unbracketed())
+    if times is not None and times.coding is not None:
+        raise InputError(f"In {multiplier}:{call}, {times.label} is a factor. {CURVE_BY_LEVEL}")
+    numbers = [*columns, times] if times else columns
+    for one in numbers:
+        if one.coding is not None or not one.uses:
+            raise InputError(f"In {call}, {one.label} must be a column of numbers, or a function of some.")
+    variables = {one.label: one for one in (*numbers, by) if one}
+    name = "_".join(["s", *(one.label for one in numbers)])
+    return Curve(name, Sum(variables, [tuple(variables)], version), columns, by, k, period, times)
+
+
+def _varying_coefficient(node: Node, version: int) -> Curve | None:
+    """z:s(x) or s(x):z. None for any other node."""
+    if node.kind != ":":
+        return None
+    smooths = [arg for arg in node.args if arg.calls("s")]
+    others = [arg for arg in node.args if arg.kind in ("name", "call", "{") and not arg.calls("s")]
+    return _curve(smooths[0], version, others[0]) if len(smooths) == len(others) == 1 else None
+
+
+def _group_curves(node: Node, version: int) -> Iterator[Bar | Curve]:
+    """(s(x) | g) is (1 + scale(x) || g), and a term for how each level's curve bends away from that line."""
+    left, right = node.unbracketed().args
+    summands = [(added, one) for added, one in left.summands() if not (added and str(one) == "1")]
+    added, call = summands[0]
+    if len(summands) > 1 or not added or not call.calls("s") or (curve := _curve(call, version)).by is not None:
+        raise InputError(
+            f"The formula cannot have {node}. A smooth stands alone before the bar, with no by=. Give other effects "
+            "a term of their own, as in (s(x) | g) + (0 + z | g)."
+        )
+    variables = [] if curve.period else [arg for arg in call.args if arg.kind != "="]
+    lines = expand([(True, replace(arg, kind="call", text="scale", args=[arg])) for arg in variables], {}, version)
+    for groups in (tuple(dict.fromkeys(names)) for names in _groupings(right, node)):
+        yield Bar(":".join(groups), groups, lines, correlated=False)
+        yield replace(curve, name=f"{curve.name}_{':'.join(groups)}", groups=groups)
+
+
+def _with_group_curves(parts: list[Bar | Pool], curves: list[Bar | Curve]) -> list[Bar | Pool]:
+    """The parts, and then those of each (s(x) | g). Levels that already have heights do not get them twice."""
+    parts = list(parts)
+    for part in curves:
+        if isinstance(part, Bar):
+            alike = (other for other in parts if isinstance(other, Bar) and set(other.groups) == set(part.groups))
+            held = {term for other in alike for term in other.slopes.terms}
+            if terms := [term for term in part.slopes.terms if term not in held]:
+                parts.append(replace(part, slopes=replace(part.slopes, terms=terms)))
+        else:
+            parts.append(part)
+    return parts
+
+
+def _members(node: Node, version: int) -> Members:
+    left, call = (side.unbracketed() for side in node.unbracketed().args)
+    names = [column_of(arg) for arg in call.args if arg.kind != "="]
+    groups = tuple(filter(None, names))
+    if str(left) != "1" or len(groups) < max(len(names), 2):
+        raise InputError(f"The formula cannot have {node}. {MEMBERSHIP}")
+    weights = tuple[Expression, ...]()
+    for argument in (arg for arg in call.args if arg.kind == "="):
+        value = argument.args[0]
+        if argument.text != "weights" or value.kind not in (",", "[") or len(value.args) != len(groups):
+            raise InputError(f"mm(...) cannot have {argument}. {MEMBERSHIP}")
+        weights = tuple(expression(arg) for arg in value.args)
+    variables = {one.label: one for one in weights}
+    return Members("_".join(["mm", *groups]), Sum(variables, [tuple(variables)], version), groups, weights)
 
 
 def _call_groups(arguments: Arguments, call: Node) -> tuple[str, ...]:
@@ -292,6 +383,11 @@ def _operators(node: Node) -> Iterator[Node]:
 def _within(call: Node) -> Within:
     what = "time" if call.text == "ar1" else "visit"
     nodes = [arg.unbracketed() for arg in call.args]
+    by = None
+    if call.text == "us" and nodes and nodes[-1].kind == "=":
+        option = nodes.pop()
+        if option.text != "by" or (by := _by(option.args[0].unbracketed())) is None:
+            raise InputError(f"us(...) cannot have {option}. Its one option is a column, as in us(visit | g, by=arm).")
     position = None
     groupings = [tuple[str, ...]()]
     match nodes:
@@ -306,7 +402,8 @@ def _within(call: Node) -> Within:
         if call.text == "ar1" and one.coding is not None:
             raise InputError(f"In {call}, the time must be a number, not a factor.")
         groups = tuple(dict.fromkeys(groupings[-1]))
-        return Within(call.text, as_labels(one) if call.text == "us" else one, groups, is_nested=len(groupings) > 1)
+        is_nested = len(groupings) > 1 and by is None
+        return Within(call.text, as_labels(one) if call.text == "us" else one, groups, is_nested, by=by)
     raise InputError(
         f"The formula cannot have {call}. Write {call.text}({what} | g), where one column gives each row's {what} "
         "within its group. It describes the residuals: effects that vary by group are written (1 + x | g)."
@@ -326,7 +423,9 @@ def _named(parts: list[Bar | Pool]) -> list[Bar | Pool]:
     for part in parts:
         name = base = part.name or "beta"
         count = 1
-        while name in given or ((name != part.name or isinstance(part, Curve | TermCall)) and name in reserved):
+        while name in given or (
+            (name != part.name or isinstance(part, Curve | TermCall | Members)) and name in reserved
+        ):
             count += 1
             name = f"{base}_{count}"
         given.add(name)
@@ -342,12 +441,20 @@ def interpret(left: Node, right: Node, patterns: Patterns, version: int) -> Synt
     offsets = []
     parts = list[Bar | Pool]()
     residuals = list[Sum | Within]()
+    group_curves = list[Bar | Curve]()
     for added, node in right.summands(signed=version == 1):
+        varying = _varying_coefficient(node, version)
         own = node.calls("pooled", *OWN_TERMS, *TERMS, *STRUCTURES) or (node.calls("offset") and len(node.args) == 1)
-        if not (own or _is_bar(node)):
+        if not (own or varying or _is_bar(node)):
             plain.append((added, node))
         elif not added:
             raise InputError(f"{node} can be added to a formula, but not subtracted.")
+        elif varying:
+            parts.append(varying)
+        elif _is_bar(node) and node.unbracketed().args[1].unbracketed().calls("mm"):
+            parts.append(_members(node, version))
+        elif _is_bar(node) and any(one.calls("s") for one in node.unbracketed().args[0].walk()):
+            group_curves += _group_curves(node, version)
         elif _is_bar(node):
             parts += _bars(node, patterns, version)
         elif node.calls("pooled"):
@@ -362,6 +469,7 @@ def interpret(left: Node, right: Node, patterns: Patterns, version: int) -> Synt
             residuals.append(_sigma(node, version) if node.calls("sigma") else _within(node))
         else:
             offsets.append(expression(node.args[0]))
+    parts = _with_group_curves(parts, group_curves)
     fixed = expand(plain, {".": patterns["."]} if "." in patterns else {}, version)
     if not fixed.terms and not parts:
         raise InputError(f"The formula {left.formula!r} has no terms to fit. For the mean alone, write ~ 1.")

@@ -111,6 +111,8 @@ class Correlation(Residual):
     """Where each row lies within its group."""
     visit: Factor | None = None
     """Each row's visit, if C is any correlation matrix over a few of them."""
+    by: Factor | None = None
+    """Each row's arm, if each arm has such a matrix of its own. `position` then numbers the visits arm by arm."""
     is_known: ClassVar[bool] = False
     """Whether the user stated C, in error_covariance."""
 

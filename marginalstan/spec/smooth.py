@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from marginalstan.arguments import whole
 from marginalstan.errors import InputError, listing, warn
 from marginalstan.linalg.arrays import Array, Index, dense, safe_inverse
 from marginalstan.linalg.columns import Columns, Part, centred, summarise
@@ -21,85 +20,99 @@ from marginalstan.spec.matrix import Matrix, as_vector
 from marginalstan.spec.parameters import State
 from marginalstan.spec.priors import Scale
 from marginalstan.spec.residuals import Column, Place, by_position
-from marginalstan.spec.spline import Spline, candidates, fitted_spline
+from marginalstan.spec.shapes import SPANNED, Shape, fitted_shape, saved_shape, smoothed_values
 from marginalstan.spec.structure import Penalty
-from marginalstan.spec.terms import NewInput, Pooled, Term
+from marginalstan.spec.terms import MatrixLike, NewInput, Pooled, Term
 
-KNOTS = 10
-"""The default number of knots. It is a choice that docs/residuals.md states, and it changes users' results."""
-MOST_KNOTS = 1000
-"""A chosen limit, which stops a mistyped k from exhausting the memory."""
-SPANNED = 1e-7
-"""A column that others explain to within this share of its length adds nothing to them."""
+_BY_IS_A_FACTOR = "by is a factor, even if it holds numbers. For a coefficient of z that varies with x, write z:s(x)."
 
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """A spline's curves for each level, and then the straight lines of the levels that have their own."""
+    """A shape's curves for each level, and then those of each level's straight lines that no other term holds."""
 
-    spline: Spline
+    shape: Shape
     levels: NDArray[Any] | None
     has_line: NDArray[np.bool_]
+    """For each level in turn, whether it has each of `lines`."""
+    is_coefficient: bool = False
+    """Whether the curve multiplies a variable. It then has a constant of its own, which counts among its lines."""
+
+    @property
+    def lines(self) -> tuple[str, ...]:
+        return (*self.shape.lines, "constant") if self.is_coefficient else self.shape.lines
+
+    @property
+    def _prefixes(self) -> list[str]:
+        return [""] if self.levels is None else [f"{spelling(level)}:" for level in self.levels]
 
     @property
     def curves(self) -> int:
-        return len(self.has_line) * (len(self.spline.knots) - 2)
+        return len(self._prefixes) * self.shape.curves
 
     @property
     def is_kept(self) -> NDArray[np.bool_]:
-        """Which columns it has, of those that it would have with a line for every level."""
+        """Which columns it has, of those that it would have with every line."""
         return np.append(np.ones(self.curves, dtype=bool), self.has_line)
 
-    def columns(self, x: Array, by: Factor | None) -> Matrix:
-        values = self.spline(x)
-        count = len(self.spline.knots) - 2
-        rows = np.arange(len(x))
+    def with_every_line(self) -> "Basis":
+        return replace(self, has_line=np.ones(len(self._prefixes) * len(self.lines), dtype=bool))
+
+    def columns(self, x: Array, by: Factor | None, times: Array | None = None) -> Matrix:
+        values = self.shape(x)
+        if times is not None:
+            values = np.column_stack([values, np.ones(len(x))]) * times[:, None]
         codes = np.zeros(len(x), dtype=np.intp)
-        prefixes = [""]
         if self.levels is not None and by is not None:
             codes = positions(by.levels, self.levels)[by.codes]
-            prefixes = [f"{spelling(v)}:" for v in self.levels]
             for i in np.flatnonzero(codes < 0)[:1]:
                 level = spelling(by.levels[by.codes[i]])
                 raise InputError(f"There is no curve for {level!r}, at {by_position(i)}, only {listing(self.levels)}.")
-        X = np.zeros((len(x), self.curves + self.has_line.sum()))
-        lined = self.has_line[codes]
-        X[rows[:, None], codes[:, None] * count + np.arange(count)] = values[:, :-1]
-        X[rows[lined], self.curves - 1 + np.cumsum(self.has_line)[codes[lined]]] = values[lined, -1]
-        labels = [f"{prefix}{j + 1}" for prefix in prefixes for j in range(count)]
-        return Matrix(X, labels + [f"{prefixes[i]}line" for i in np.flatnonzero(self.has_line)])
+        count = self.shape.curves
+        lines = len(self.lines)
+        rows = np.arange(len(x))[:, None]
+        X = np.zeros((len(x), len(self.is_kept)))
+        X[rows, codes[:, None] * count + np.arange(count)] = values[:, :count]
+        X[rows, self.curves + codes[:, None] * lines + np.arange(lines)] = values[:, count:]
+        labels = [f"{prefix}{j + 1}" for prefix in self._prefixes for j in range(count)]
+        labels += [f"{prefix}{line}" for prefix in self._prefixes for line in self.lines]
+        return Matrix(X.compress(self.is_kept, axis=1), [labels[j] for j in np.flatnonzero(self.is_kept)])
 
     def state(self) -> dict[str, NDArray[Any]]:
         """As vectors, for saving."""
-        state = {name: values.ravel() for name, values in vars(self.spline).items()}
-        return state | {"has_line": self.has_line.astype(float)}
+        state = self.shape.state() | {"has_line": self.has_line.astype(float)}
+        return state | ({"is_coefficient": np.ones(1)} if self.is_coefficient else {})
 
     @classmethod
     def from_state(cls, state: Mapping[str, NDArray[Any]], levels: NDArray[Any] | None) -> "Basis":
-        k = len(state["knots"])
-        spline = Spline(state["knots"], *(state[name].reshape(k, k - 1) for name in ("values", "curvatures")))
-        return cls(spline, levels, state["has_line"] > 0)
+        return cls(saved_shape(state), levels, state["has_line"] > 0, "is_coefficient" in state)
 
 
 class Smooth(Pooled):
-    """A curve in x whose smoothness is learned: a natural cubic spline, penalised by its second derivative.
+    """A curve in x whose smoothness is learned, or a surface. Its squared second derivatives are penalised.
 
     The curve averages 0 over the rows, so the model needs an intercept. Its straight part has a flat prior, and is left
-    to the Fixed terms if they hold it. In `predict`, its new input is x, or the pair (x, by).
+    to the Fixed terms if they hold it. In `predict`, its new input is x, or a tuple of x, `by` and `times`, less
+    any that the term lacks.
 
     Parameters
     ----------
     name : str
         The coefficients are the variable `name`, and their scale is `sd_<name>`.
     x : array_like
-        One number a row.
+        One number a row, for a natural cubic spline. Two columns in the same units give a thin plate surface.
     k : int, optional
         The number of knots, which bounds how wiggly the curve can be. They stand at evenly spaced quantiles of the
-        distinct values of x. By default there are 10, or as many as there are values.
+        distinct values of x. By default there are 10, or as many as there are values. A cycle has (k - 1) // 2
+        harmonics, and a surface has k functions, by default 30.
     by : array_like, optional
         Labels. Each level gets a curve of its own, and all share one scale.
     scale : prior or float, optional
         On the scale, which is the curve's typical distance from a straight line a priori, in the outcome's units.
+    period : float, optional
+        It makes the curve repeat, with this period in the units of x. Such a curve has no straight part.
+    times : array_like, optional
+        A number for each row, of which the curve is the coefficient. Its average is then learned, with a flat prior.
 
     Examples
     --------
@@ -121,23 +134,25 @@ class Smooth(Pooled):
     def __init__(
         self,
         name: str,
-        x: ArrayLike | pd.Series,
+        x: MatrixLike,
         k: int | None = None,
         by: Column | None = None,
         scale: Scale | None = None,
+        *,
+        period: float | None = None,
+        times: ArrayLike | None = None,
     ) -> None:
         title = f"Smooth({name!r})"
-        values, factor = _inputs(x, by, title)
-        distinct = candidates(values) if len(values) else values
-        count = max(min(KNOTS, len(distinct)), 3) if k is None else whole(k, f"k of {title}", 3, MOST_KNOTS)
-        if len(distinct) < count:
-            remedy = f"Set k={len(distinct)} or less" if len(distinct) > 2 else "Make it a plain term"
-            raise InputError(f"{title} has {count} knots, but x has only {len(distinct)} distinct values. {remedy}.")
-        curves = 1 if factor is None else len(factor.levels)
-        require_memory(4 * len(values) * curves * count, f"{title}, with {curves:,} curves,", "Use a lower k.")
-        spline = fitted_spline(values, np.quantile(distinct, np.linspace(0, 1, count)))
-        basis = Basis(spline, None if factor is None else factor.levels, np.ones(curves, dtype=bool))
-        self._start(name, basis.columns(values, factor), first_labelled(title, x=x, by=by))
+        values, factor, multiplier = _inputs(x, by, times, title)
+        shape = fitted_shape(values, k, period, title)
+        if multiplier is not None and not multiplier.any():
+            raise InputError(f"{title} is the coefficient of a variable that is 0 in every row. Leave it out.")
+        levels = None if factor is None else factor.levels
+        basis = Basis(shape, levels, np.zeros(0, dtype=bool), times is not None).with_every_line()
+        what = title if levels is None else f"{title}, with {len(levels):,} curves,"
+        remedy = "Use a lower k." if levels is None else f"Use a lower k. {_BY_IS_A_FACTOR}"
+        require_memory(4 * len(values) * len(basis.is_kept), what, remedy)
+        self._start(name, basis.columns(values, factor, multiplier), first_labelled(title, x=x, by=by, times=times))
         self._set(covariance=None, by=factor, mean=0.0)
         self._set_basis(basis, self.X)
         self._set_priors(scale=scale)
@@ -152,8 +167,8 @@ class Smooth(Pooled):
 
     @property
     def note(self) -> str:
-        knots = len(self.basis.spline.knots)
-        return f"{self.X.shape[1]:,} coefficients, {knots} knots" + ", flat on its line" * bool(self.penalty)
+        flat = ", flat on its line" * bool(self.penalty)
+        return f"{self.X.shape[1]:,} coefficients, {self.basis.shape.note}{flat}"
 
     @property
     def kept_columns(self) -> NDArray[np.bool_]:
@@ -184,20 +199,32 @@ class Smooth(Pooled):
         other._set_basis(replace(self.basis, has_line=has_line), X)
         return other
 
-    def new_columns(self, given: ArrayLike | tuple[ArrayLike, Column]) -> Matrix:
-        paired = isinstance(given, tuple) and len(given) == 2 and not np.isscalar(given[0])
-        if paired != (self.basis.levels is not None):
-            raise InputError(f"The new input of {self!r} must be {'x alone' if paired else 'the pair (x, by)'}.")
-        both: Any = given if paired else (given, None)
-        return self.basis.columns(*_inputs(both[0], both[1], repr(self)))
+    def new_columns(self, given: Any) -> Matrix:
+        needed = ["x"] + ["by"] * (self.basis.levels is not None) + ["times"] * self.basis.is_coefficient
+        is_several = isinstance(given, tuple) and len(given) in (2, 3) and not np.isscalar(given[0])
+        parts = given if is_several else (given,)
+        if len(parts) != len(needed):
+            form = (
+                "x alone"
+                if len(needed) == 1
+                else f"the {'pair' if len(needed) == 2 else 'tuple'} ({', '.join(needed)})"
+            )
+            raise InputError(f"The new input of {self!r} must be {form}.")
+        named = dict(zip(needed, parts, strict=True))
+        checked = _inputs(named["x"], named.get("by"), named.get("times"), repr(self), self.basis.shape)
+        return self.basis.columns(*checked)
 
 
-def _inputs(x: ArrayLike, by: Column | None, title: str) -> tuple[Array, Factor | None]:
-    values = as_vector(x, f"x of {title}")
+def _inputs(
+    x: MatrixLike, by: Column | None, times: ArrayLike | None, title: str, like: Shape | None = None
+) -> tuple[Array, Factor | None, Array | None]:
+    values = smoothed_values(x, title, like)
     factor = None if by is None else as_factor(by, f"by of {title}")
-    if factor is not None and len(factor.codes) != len(values):
-        raise InputError(f"{title} has {len(values)} values of x, but {len(factor.codes)} of by. They must agree.")
-    return values, factor
+    multiplier = None if times is None else as_vector(times, f"times of {title}")
+    for name, other in (("by", None if factor is None else factor.codes), ("times", multiplier)):
+        if other is not None and len(other) != len(values):
+            raise InputError(f"{title} has {len(values)} values of x, but {len(other)} of {name}. They must agree.")
+    return values, factor, multiplier
 
 
 def _left_over(columns: Array, others: Array) -> Array:
@@ -207,21 +234,24 @@ def _left_over(columns: Array, others: Array) -> Array:
 
 
 def _check_levels(term: Smooth, by: Factor, place: Place) -> None:
-    line = term.X.values[:, term.basis.curves :].sum(axis=1)
-    flat = pd.Series(line).groupby(by.codes).nunique().to_numpy() < 2
+    # The sum of a row's columns is some function of x, which is constant only in a level that has one value of x.
+    sums = pd.Series(term.X.values.sum(axis=1)).groupby(by.codes)
+    flat = (sums.max() - sums.min()).to_numpy() < 1e-12 * np.abs(term.X.values).max()
     for i in np.flatnonzero(flat[by.codes])[:1]:
         raise InputError(
             f"In {term!r}, the level {spelling(by.levels[by.codes[i]])!r} (at {place(int(i))}) has one value of x, so "
-            "it can have no curve. Merge it with another, or drop it. by is a factor, even if it holds numbers."
+            f"it can have no curve. Merge it with another, or drop it. {_BY_IS_A_FACTOR}"
         )
+    if by.levels.dtype.kind == "f" and (by.levels % 1).any():
+        warn(f"{term!r} has a curve for each of {listing(by.levels, 3)}, since {_BY_IS_A_FACTOR}")
 
 
-def _is_a_line(column: Array, line: Array, level: Index) -> bool:
+def _is_a_line(column: Array, lines: Array, level: Index) -> bool:
     """Whether, wherever it is not 0, the column is a straight line in x within each level. So are x:f and f itself."""
     rows = np.flatnonzero(column)
     codes = level[rows]
     values = column[rows]
-    levels = Grouping(codes, int(level.max()) + 1, np.column_stack([np.ones(len(rows)), line[rows]]))
+    levels = Grouping(codes, int(level.max()) + 1, np.column_stack([np.ones(len(rows)), lines[rows]]))
     Q = factor_nest([levels])[0].spread()
     return bool(np.linalg.norm(values - Q @ (Q.T @ values)) <= SPANNED * np.linalg.norm(values))
 
@@ -235,13 +265,15 @@ def _warn_of_aliased_lines(term: Smooth, dropped: Array, holders: Array, known: 
     lengths = np.linalg.norm(holders, axis=0)
     shares = np.linalg.lstsq(holders * safe_inverse(lengths), dropped / np.linalg.norm(dropped, axis=0), rcond=1e-10)[0]
     used = np.flatnonzero((np.abs(shares[: len(labels)]) > SPANNED).any(axis=1))
-    line = term.X.values[:, term.basis.curves :].sum(axis=1)
+    count = len(term.basis.lines)
+    which_line = np.flatnonzero(term.basis.has_line) % count
+    lines = term.X.values[:, term.basis.curves :] @ np.eye(count)[which_line]
     level = np.zeros(n, dtype=np.intp) if term.by is None else term.by.codes
     columns = [(part.values, j) for part in known for j in range(part.width)]
     foreign = []
     for i in used:
         values, j = columns[i]
-        if not _is_a_line(np.asarray(dense(values[:, j : j + 1]), dtype=float)[:, 0], line, level):
+        if not _is_a_line(np.asarray(dense(values[:, j : j + 1]), dtype=float)[:, 0], lines, level):
             foreign.append(i)
     if foreign and (_left_over(dropped, np.delete(holders, foreign, axis=1)) > SPANNED).any():
         warn(
@@ -266,7 +298,7 @@ def _identified(term: Smooth, known: list[Part], labels: list[str], groups: list
             "Remove the factor or basis of the same variable, or remove this one."
         )
     unmoved = by is not None and not any(np.array_equal(g.codes, by.codes) for g in groups)
-    if unmoved and (_left_over(levels, others) > SPANNED).any():
+    if unmoved and not term.basis.is_coefficient and (_left_over(levels, others) > SPANNED).any():
         warn(
             f"Each curve of {term!r} averages 0, and no other term gives its levels their own means. "
             "Add the factor too, as in f + s(x, by=f)."
@@ -285,7 +317,7 @@ def identified(terms: Sequence[Term], place: Place = by_position) -> tuple[Term,
     """The terms, with each smooth less those straight lines that the Fixed terms or an earlier smooth hold."""
     if not any(isinstance(term, Smooth) for term in terms):
         return tuple(terms)
-    if all(isinstance(term, Smooth) for term in terms):
+    if all(isinstance(term, Smooth) and not term.basis.is_coefficient for term in terms):
         warn("A smooth averages 0 over the rows, and no term takes up the outcome's mean. Add an intercept.")
     known = [Part(np.ones((terms[0].X.shape[0], 1)))]
     result = list(terms)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from marginalstan.linalg.arrays import Array
+from marginalstan.spec.parameters import State
 
 DIGITS = 9
 """Values that agree to this many digits of their range are one candidate for a knot."""
@@ -23,6 +24,23 @@ class Spline:
     """(knot, function)."""
     curvatures: Array
     """Their second derivatives, with the knots' range as the unit of x."""
+    lines = ("line",)
+
+    @property
+    def curves(self) -> int:
+        return len(self.knots) - 2
+
+    @property
+    def note(self) -> str:
+        return f"{len(self.knots)} knots"
+
+    def state(self) -> dict[str, Array]:
+        return {name: values.ravel() for name, values in vars(self).items()}
+
+    @classmethod
+    def from_state(cls, state: State) -> "Spline":
+        k = len(state["knots"])
+        return cls(state["knots"], state["values"].reshape(k, k - 1), state["curvatures"].reshape(k, k - 1))
 
     def __call__(self, x: Array) -> Array:
         """The functions' values at x, as (row, function)."""
@@ -48,6 +66,17 @@ def candidates(x: Array) -> Array:
     return distinct[np.diff(distinct, prepend=-np.inf) > 10.0**-DIGITS * np.ptp(distinct)]
 
 
+def curves_apart(R: Array, free: int) -> Array:
+    """The change of basis that takes the first `free` functions out of the others, whose penalty is the identity.
+
+    RᵀR has the functions' mean products on the fitted rows. The new curves are then rotated to be orthogonal there,
+    which leaves their penalty as it is, and scaled to a mean square of 1 together.
+    """
+    _, sizes, Vt = np.linalg.svd(R[free:, free:])
+    regression = np.linalg.inv(R[:free, :free]) @ R[:free, free:]
+    return np.vstack([-regression, np.eye(len(Vt))]) @ Vt.T / np.linalg.norm(sizes)
+
+
 def fitted_spline(x: Array, knots: Array) -> Spline:
     """The basis for these knots, made orthogonal on the fitted values x, as in the Demmler-Reinsch form."""
     k = len(knots)
@@ -61,12 +90,9 @@ def fitted_spline(x: Array, knots: Array) -> Spline:
     values = np.column_stack([np.ones(k), np.append(0, np.cumsum(h)), curves])
     curvatures = np.pad(np.linalg.inv(L).T, ((1, 1), (2, 0)))
 
-    # The functions are a constant, a line and the curves. Take the first two out of the curves, on the fitted rows.
-    # Then rotate the curves to be orthogonal there, which leaves their penalty the identity.
+    # The functions are a constant, a line and the curves.
     R = np.linalg.qr(Spline(knots, values, curvatures)(x), mode="r") / np.sqrt(len(x))
-    _, sizes, Vt = np.linalg.svd(R[2:, 2:])
-    line = np.linalg.inv(R[:2, :2])
-    curved = np.vstack([-line @ R[:2, 2:], np.eye(k - 2)]) @ Vt.T / np.linalg.norm(sizes)
-    change = np.column_stack([curved, np.pad(line[:, 1], (0, k - 2))])
+    line = np.linalg.inv(R[:2, :2])[:, 1]
+    change = np.column_stack([curves_apart(R, 2), np.pad(line, (0, k - 2))])
     change *= np.where(values[-1] @ change < 0, -1, 1)  # fix the arbitrary signs
     return Spline(knots, values @ change, curvatures @ change)

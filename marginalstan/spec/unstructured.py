@@ -49,8 +49,21 @@ class Patterns:
     pattern: Index
     """By group."""
     visits: Index
-    """(visit seen, pattern)."""
+    """(visit seen, pattern), as cells."""
     counts: Index
+
+
+def cell_correlations(value: Array, cells: int) -> Array:
+    """(node, cell, cell), from `cor_sigma` as (node, element). Each arm's matrix is a block on the diagonal."""
+    visits = value.shape[1] // cells
+    arms = cells // visits
+    blocks = value.reshape(len(value), arms, visits, 1, visits)
+    return (blocks * np.eye(arms)[:, None, :, None]).reshape(len(value), cells, cells)
+
+
+def _name(column: object, default: str) -> str:
+    name = getattr(column, "name", None)
+    return name if isinstance(name, str) else default
 
 
 class Unstructured(Correlation):
@@ -68,6 +81,9 @@ class Unstructured(Correlation):
         The prior on `cor_sigma`, by default LKJ(1).
     prior : Normal or list of Normal, optional
         On `b_sigma`, for all visits after the first or for each. By default it is Normal(0, 2).
+    by : array_like, optional
+        Each row's arm, which is the same throughout a group. Each arm then has a covariance of its own: `cor_sigma`
+        gains a first dimension, and `b_sigma` has an entry for each visit in each arm, but the first.
 
     Examples
     --------
@@ -82,6 +98,10 @@ class Unstructured(Correlation):
     parameter_name = "cor_sigma"
     learns_sds = True
     visit: Factor
+    by: Factor | None
+    position: Index
+    """Each row's cell, which is its visit within its arm. The cells are numbered arm by arm."""
+    by_label: str
     label: str
     """What the visits are called."""
     sd_prior: Normal | Sequence[Normal | None] | None
@@ -92,32 +112,51 @@ class Unstructured(Correlation):
         groups: Column,
         correlation: LKJ | None = None,
         prior: Normal | Sequence[Normal | None] | None = None,
+        *,
+        by: Column | None = None,
     ) -> None:
         factor = as_factor(visit, "The visit of Unstructured")
-        name = getattr(visit, "name", None)
         n = len(factor.codes)
-        label = name if isinstance(name, str) else "visit"
-        labelled = first_labelled("Unstructured", visit=visit, groups=groups)
+        labelled = first_labelled("Unstructured", visit=visit, groups=groups, by=by)
         groups = checked_groups(groups, n, "Unstructured", "visit")
-        self._start(n, labelled, visit=factor, position=factor.codes, groups=groups, label=label, sd_prior=prior)
+        arm = None if by is None else as_factor(by, "by of Unstructured")
+        if arm is not None and len(arm.codes) != n:
+            raise InputError(f"Unstructured has {n} visits, but {len(arm.codes)} labels in by. They must agree.")
+        cell = factor.codes if arm is None else arm.codes * len(factor.levels) + factor.codes
+        labels = {"label": _name(visit, "visit"), "by_label": _name(by, "by")}
+        self._start(n, labelled, visit=factor, by=arm, position=cell, groups=groups, sd_prior=prior, **labels)
         self._state_prior(correlation)
 
     def state(self) -> State:
-        return factor_state("visit", self.visit) | factor_state("groups", self.groups)
+        state = factor_state("visit", self.visit) | factor_state("groups", self.groups)
+        return state if self.by is None else state | factor_state("by", self.by)
 
     @classmethod
     def from_state(cls, state: State) -> Self:
-        return cls(saved_factor("visit", state), saved_factor("groups", state))
+        by = saved_factor("by", state) if "by" in state else None
+        return cls(saved_factor("visit", state), saved_factor("groups", state), by=by)
+
+    @property
+    def _arms(self) -> int:
+        return 1 if self.by is None else len(self.by.levels)
+
+    @property
+    def _cells(self) -> int:
+        return self._arms * len(self.visit.levels)
 
     def with_sds(self, stated: Sigma | None) -> Sigma:
-        """The residual sd by visit, and by the stated columns too. If those span the visits, they stand alone."""
+        """The residual sd by cell, and by the stated columns too. If those span the cells, they stand alone."""
+        arms = {} if self.by is None else {self.by_label: self.by}
         factors = {} if stated is None else stated.factors
-        return self._sd_columns(stated).made_from({self.label: self.visit, **factors})
+        return self._sd_columns(stated).made_from({self.label: self.visit, **arms, **factors})
 
     def _sd_columns(self, stated: Sigma | None) -> Sigma:
-        levels = self.visit.levels
-        labels = [f"C({self.label})[T.{spelling(level)}]" for level in levels[1:]]
-        own = Sigma.implying(len(labels), Matrix(np.eye(len(levels))[self.visit.codes, 1:], labels), self.sd_prior)
+        visits = [spelling(level) for level in self.visit.levels]
+        labels = [f"C({self.label})[T.{visit}]" for visit in visits[1:]]
+        if self.by is not None:
+            arms = [f"C({self.by_label})[{spelling(level)}]" for level in self.by.levels]
+            labels = [f"C({self.label})[{visit}]:{arm}" for arm in arms for visit in visits][1:]
+        own = Sigma.implying(len(labels), Matrix(np.eye(self._cells)[self.position, 1:], labels), self.sd_prior)
         if stated is None:
             return own
         both = np.hstack([own.X.values, stated.X.values])
@@ -141,10 +180,12 @@ class Unstructured(Correlation):
         for size in np.unique(sizes[sizes > 0]):
             rows = self._order[starts[sizes == size, None] + np.arange(size)]
             visit_bits = (1 << self.visit.codes[rows]).sum(axis=1)  # one integer for each group's set of visits
+            set_of_visits = np.unique(visit_bits, return_inverse=True)[1]
+            arm = self.position[rows[:, 0]] // len(self.visit.levels)
             _, example, pattern, counts = np.unique(
-                visit_bits, return_index=True, return_inverse=True, return_counts=True
+                set_of_visits * self._arms + arm, return_index=True, return_inverse=True, return_counts=True
             )
-            patterns.append(Patterns(rows, pattern, self.visit.codes[rows[example]].T, counts))
+            patterns.append(Patterns(rows, pattern, self.position[rows[example]].T, counts))
         return patterns
 
     def check(self, place: Place) -> None:
@@ -156,17 +197,33 @@ class Unstructured(Correlation):
                 f"An unstructured covariance takes from 2 to {MOST_VISITS} visits, but {self.label!r} has "
                 f"{len(levels):,}. For times that vary between subjects, use ar1(time | g)."
             )
+        if self.by is not None:
+            self._check_one_arm_a_group(self.by, place)
         repeats = np.flatnonzero((np.diff(codes[order]) == 0) & (np.diff(self.groups.codes[order]) == 0))
         for i in repeats[:1]:
             raise repeat_error("visit", levels[codes[order[i]]], self.groups, order[i : i + 2], place, len(repeats) - 1)
-        together = np.zeros((len(levels),) * 2, dtype=bool)
+        together = np.zeros((self._cells, len(levels)), dtype=bool)
         for some in self.patterns:
-            together[some.visits[:, None], some.visits] = True
-        for a, b in np.argwhere(~together)[:1]:
+            together[some.visits[:, None], some.visits % len(levels)] = True
+        for cell, b in np.argwhere(~together)[:1]:
+            arm, a = divmod(cell, len(levels))
             one, other = (f"{spelling(levels[v])!r} (first at {place(int(np.argmax(codes == v)))})" for v in (a, b))
+            among = "" if self.by is None else f" whose {self.by_label} is {spelling(self.by.levels[arm])!r}"
+            lack = f"both the visits {one} and {other}, so nothing shows their correlation"
+            if a == b:
+                lack = f"the visit {one}, so nothing shows its spread"
+            remedy = "use ar1(time | g)" if self.by is None else "leave out by="
+            raise InputError(f"No group{among} has {lack}. Merge or drop a visit, or {remedy}.")
+
+    def _check_one_arm_a_group(self, by: Factor, place: Place) -> None:
+        order = self._order
+        changes = (np.diff(by.codes[order]) != 0) & (np.diff(self.groups.codes[order]) == 0)
+        for i in np.flatnonzero(changes)[:1]:
+            group = spelling(self.groups.levels[self.groups.codes[order[i]]])
+            one, other = (f"{spelling(by.levels[by.codes[row]])!r} at {place(int(row))}" for row in order[i : i + 2])
             raise InputError(
-                f"No group has both the visits {one} and {other}, so nothing shows their correlation. "
-                "Merge or drop a visit, or use ar1(time | g)."
+                f"In the group {group!r}, {self.by_label} is {one} and {other}, but a group has one covariance. If the "
+                f"labels are reused in each arm, write us({self.label} | {self.by_label}:g, by={self.by_label})."
             )
 
     def checked_prior(self, prior: object) -> LKJ:
@@ -179,7 +236,8 @@ class Unstructured(Correlation):
 
     def parameter(self, stated: Stated) -> Parameter:
         levels = self.visit.levels
-        return Parameter("cor_sigma", {"sigma_visit": levels, "sigma_visit2": levels}, self.resolved(stated))
+        arms = {} if self.by is None else {"sigma_by": self.by.levels}
+        return Parameter("cor_sigma", arms | {"sigma_visit": levels, "sigma_visit2": levels}, self.resolved(stated))
 
     @cached_property
     def pairs(self) -> Pairs:
@@ -198,14 +256,14 @@ class Unstructured(Correlation):
     def weights(self, value: Array) -> tuple[Array, Array]:
         nodes = len(value)
         visits = len(self.visit.levels)
-        R = np.ascontiguousarray(value.T)  # the flattened correlation matrix, as (entry, node)
+        R = np.ascontiguousarray(value.T)  # the flattened correlation matrices, as (entry, node)
         w = np.empty((self.pairs.kinds, nodes))
         log_det = np.zeros(nodes)
         start = 0
         for some in self.patterns:
             # Each of `count` patterns of `size` visits takes the inverse of its own submatrix of R.
             size, count = some.visits.shape
-            entries = some.visits[:, None] * visits + some.visits
+            entries = some.visits[:, None] * visits + some.visits % visits
             triangle = size * (size + 1) // 2
             stop = start + count * triangle
             inverses = w[start:stop].reshape(triangle, count, nodes)  # a view
@@ -216,19 +274,22 @@ class Unstructured(Correlation):
         return w, log_det
 
     def like(self, position: Index, groups: Factor) -> Self:
-        return type(self)(Factor(position, self.visit.levels), groups)
+        arm, visit = np.divmod(position, len(self.visit.levels))
+        by = None if self.by is None else Factor(arm, self.by.levels)
+        return type(self)(Factor(visit, self.visit.levels), groups, by=by)
 
     def matched(self, new: Self) -> Self:
-        where = positions(new.visit.levels, self.visit.levels)
-        if (where < 0).any():
+        if (new.by is None) != (self.by is None):
             raise InputError(
-                f"The fit has no visit {listing(new.visit.levels[where < 0])}, only {listing(self.visit.levels)}, so "
-                "the noise there is unknown. Set noise=False to predict the mean."
+                f"The new Unstructured must {'have' if new.by is None else 'not have'} by=, as when fitted."
             )
-        return self.like(where[new.position], new.groups)
+        cell = _fitted_codes(new.visit, self.visit, "visit")
+        if new.by is not None and self.by is not None:
+            cell = cell + _fitted_codes(new.by, self.by, "arm") * len(self.visit.levels)
+        return self.like(cell, new.groups)
 
     def _matrices(self, value: Array) -> Array:
-        return value.reshape(len(value), len(self.visit.levels), -1)
+        return cell_correlations(value, self._cells)
 
     def _by_pattern(self) -> Iterator[tuple[Index, Index]]:
         """Each pattern's visits, and its rows as (group, visit seen)."""
@@ -238,7 +299,7 @@ class Unstructured(Correlation):
 
     def draw(self, rng: np.random.Generator, value: Array) -> Array:
         used, codes = np.unique(self.groups.codes, return_inverse=True)
-        every = rng.standard_normal((len(value), len(used), len(self.visit.levels)))
+        every = rng.standard_normal((len(value), len(used), self._cells))
         return (every @ r_factor_of_gram(self._matrices(value)))[:, codes, self.position].T
 
     def whitened(self, values: Array, value: Array) -> tuple[Array, Array]:
@@ -252,7 +313,7 @@ class Unstructured(Correlation):
         return white, log_det
 
     def neighbours(self, position: Index, codes: Index) -> tuple[Index, NDArray[np.bool_]]:
-        k = len(self.visit.levels)
+        k = self._cells
         repeats = np.isin(codes * k + position, self.groups.codes * k + self.position)
         return np.flatnonzero(np.isin(self.groups.codes, codes[~repeats])), repeats
 
@@ -272,41 +333,59 @@ class Unstructured(Correlation):
     def derivatives(
         self, priors: Mapping[str, Stated], rows: Index | slice, probes: Array, rng: np.random.Generator
     ) -> tuple[Array, list[tuple[str, Array]]]:
-        count = len(self.visit.levels)
-        visit = self.visit.codes[rows]
+        count = self._cells
+        visit = self.position[rows]
         present, group = np.unique(self.groups.codes[rows], return_inverse=True)
         totals = np.zeros((count, len(present), probes.shape[1]))
         totals[visit, group] = probes
         upper = np.triu(rng.uniform(0.5, 1, (count, count)) * TYPICAL_CORRELATION, 1)
         correlated = np.tensordot(np.eye(count) + upper + upper.T, totals, 1)[visit, group]
-        forms = [("cor_sigma", symmetric_form(totals[a], totals[b])) for a in range(count) for b in range(a)]
+        visits = len(self.visit.levels)
+        in_one_arm = [(a, b) for a in range(count) for b in range(a - a % visits, a)]
+        forms = [("cor_sigma", symmetric_form(totals[a], totals[b])) for a, b in in_one_arm]
         return correlated, forms
 
     @property
     def stan_branch(self) -> str:
         return "us"
 
-    def _stan_patterns(self) -> tuple[Array, Index, Index]:
-        """Which visits each pattern has, each group's pattern, and each row's group. Groups go in order of pattern."""
+    def stan_context(self, priors: Mapping[str, Stated]) -> dict[str, Any]:
+        return {"by_arm": self.by is not None}
+
+    def _stan_patterns(self) -> tuple[dict[str, Any], Index, Index]:
+        """The patterns as Stan data, each group's pattern, and each row's group. Groups go in order of pattern."""
         group = np.unique(self.groups.codes, return_inverse=True)[1]
-        seen = np.zeros((group.max() + 1, len(self.visit.levels)))
-        seen[group, self.visit.codes] = 1
+        visits = len(self.visit.levels)
+        seen = np.zeros((group.max() + 1, self._cells))
+        seen[group, self.position] = 1
         patterns, pattern = np.unique(seen, axis=0, return_inverse=True)
+        by_arm = patterns.reshape(len(patterns), self._arms, visits)
+        data = {"patterns_": len(patterns), "visits_": visits, "seen_": by_arm.sum(axis=1)}
+        if self.by is not None:
+            data |= {"arms_": self._arms, "arm_": by_arm.any(axis=2).argmax(axis=1) + 1}
         order = np.argsort(pattern.ravel(), kind="stable")
-        return patterns, pattern.ravel()[order], np.argsort(order)[group]
+        return data, pattern.ravel()[order], np.argsort(order)[group]
 
     def marginal_stan_data(self, pairs: Pairs) -> dict[str, Any]:
         i, j = example_rows(pairs)
-        seen, pattern, group = self._stan_patterns()
+        data, pattern, group = self._stan_patterns()
         visit = self.visit.codes
-        count = seen.shape[1]
+        count = len(self.visit.levels)
         place = (pattern[group[i]] * count + visit[i]) * count + visit[j]
-        data = {"patterns_": len(seen), "visits_": count, "seen_": seen}
         return data | {"groups_": np.bincount(pattern), "place_": place + 1}
 
     def full_stan_data(self) -> dict[str, Any]:
-        seen, pattern, group = self._stan_patterns()
-        row = np.full((len(pattern), seen.shape[1]), self.n)
+        data, pattern, group = self._stan_patterns()
+        row = np.full((len(pattern), len(self.visit.levels)), self.n)
         row[group, self.visit.codes] = np.arange(self.n)
-        data = {"patterns_": len(seen), "visits_": seen.shape[1], "seen_": seen}
         return data | {"ends_": np.append(0, np.cumsum(np.bincount(pattern))), "row_": row.ravel() + 1}
+
+
+def _fitted_codes(new: Factor, fitted: Factor, what: str) -> Index:
+    where = positions(new.levels, fitted.levels)
+    if (where < 0).any():
+        raise InputError(
+            f"The fit has no {what} {listing(new.levels[where < 0])}, only {listing(fitted.levels)}, so "
+            "the noise there is unknown. Set noise=False to predict the mean."
+        )
+    return where[new.codes]

@@ -103,6 +103,46 @@ def uneven(rng):
 SEEDS = {confounded: [0, 1, 2], outlying: [0], strata: [0, 1, 2], uneven: [0, 1]}
 
 
+def rough(kind):
+    """The outcome lies along the term's weakest direction, which either a huge scale or the noise must explain."""
+    rng = np.random.default_rng(0)
+    x, z, w = rng.random((3, 24))
+    one = np.ones(24)
+    scale = ms.HalfCauchy(WIDE)
+    term, lines = {
+        "cycle": (ms.Smooth("s", x, 14, scale=scale, period=1), [one]),
+        "surface": (ms.Smooth("s", np.column_stack([x, z]), 16, scale=scale), [one, x, z]),
+        "coefficient": (ms.Smooth("s", x, 8, scale=scale, times=w), [one, w, w * x]),
+        "curves": (ms.GroupSmooth("s", x, np.arange(24) % 2, 7, scale), [one]),
+        "members": (
+            ms.MultipleMembership("s", rng.integers(10, size=(24, 2)), np.column_stack([x, z]) ** 6, scale),
+            [one],
+        ),
+    }[kind]
+    Z = term.X.dense()[:, : term.X.shape[1] - len(lines) + 1]
+    y = np.linalg.svd(Z, full_matrices=False)[0][:, -1] + 0.01 * rng.normal(size=24)
+    return with_block(y, np.column_stack(lines), Z, term)
+
+
+@pytest.mark.parametrize("kind", ["cycle", "surface", "coefficient", "curves", "members"])
+def test_a_smooth_or_a_membership_that_vies_with_the_noise(kind):
+    case = rough(kind)
+    fit = case.model.fit()
+    case.assert_agrees(fit)
+    assert_near(fit.log_evidence, case.log_evidence, fit.error, slack=1e-3)
+
+
+def test_arms_with_their_own_covariances_that_disagree_on_the_mean():
+    """The arms mirror each other about 5, and the priors all but do, so half the mass lies on either side."""
+    first = np.random.default_rng(0).normal(size=30)
+    g, visit = np.divmod(np.arange(60), 2)
+    frame = pd.DataFrame({"y": np.append(first, 10 - first), "g": g, "visit": visit, "arm": g // 15})
+    priors = {"b": ms.Normal(5, 100), "sigma": ms.LogNormal(1, 30), "b_sigma": ms.Normal(0, 30)}
+    fit = ms.Model.from_formula("y ~ 1 + us(visit | g, by=arm)", frame, priors).fit()
+    assert any("more than one mode" in problem for problem in fit.problems)
+    assert_near((fit.idata.posterior["b"] > 5).mean(), 0.5, 0.5 / np.sqrt(1000))
+
+
 @pytest.mark.parametrize(("kind", "seed"), [(kind, seed) for kind in SEEDS for seed in SEEDS[kind]])
 def test_every_method_is_right_or_says_that_it_does_not_weigh_the_modes(kind, seed):
     case = kind(np.random.default_rng(seed))

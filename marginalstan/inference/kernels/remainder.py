@@ -15,6 +15,7 @@ from marginalstan.linalg.nesting import Grouping
 from marginalstan.linalg.stacked import inverse_root
 from marginalstan.precompute.scales import Scales
 from marginalstan.spec.precision import Structure
+from marginalstan.spec.unstructured import cell_correlations
 
 MOST_WIDTH = 8
 """The most columns of effects in a block. It is a rule of thumb that bounds a block's scales and correlations at 36."""
@@ -46,8 +47,8 @@ class Remainder:
             return cls(strata, groups, X)
         if correlation.visit is None:
             return None
-        visits = correlation.visit.codes
-        stratum_of_visit = np.zeros(len(correlation.visit.levels), dtype=np.intp)
+        visits = correlation.position  # with an arm's visits apart from another's, if each has its own covariance
+        stratum_of_visit = np.zeros(visits.max() + 1, dtype=np.intp)
         stratum_of_visit[visits] = strata
         if (stratum_of_visit[visits] != strata).any():  # the sd depends on more than the visit
             return None
@@ -63,7 +64,7 @@ class Remainder:
         """The block's covariance S - w I and the white noise's variance w, for each draw of the scales."""
         d = len(self.X)
         sds = scales.sigma[:, None] * np.exp(scales.noise["b_sigma"] @ self.X.T)
-        correlation = scales.noise["cor_sigma"].reshape(-1, d, d) if "cor_sigma" in scales.noise else np.eye(d)
+        correlation = cell_correlations(scales.noise["cor_sigma"], d) if "cor_sigma" in scales.noise else np.eye(d)
         covariance = sds[:, :, None] * correlation * sds[:, None]
         # 1 / trace(S⁻¹) is at most the least eigenvalue of S, so half of it leaves S - w I safely positive definite.
         root_of_inverse = inverse_root(covariance.transpose(1, 2, 0))[0]
