@@ -6,10 +6,16 @@ from collections.abc import Iterable
 from marginalstan.errors import InputError
 from marginalstan.formula.tree import Node
 
-_SMOOTH = "s(x), or s(x, k=20, by=f)"
-CYCLIC = (
-    'For bs="cc" write pooled(cc(month, df=10, lower_bound=0.5, upper_bound=12.5)), with bounds that are one whole '
-    "period apart. The curve is equal at its bounds, which are otherwise the least and the greatest value."
+_SMOOTH = "s(x), or s(x, k=20, by=f). For a coefficient of z that varies with x, add z:s(x)"
+CURVE_BY_LEVEL = "For a curve for each level of a factor f, write f + s(x, by=f), or (s(x) | f) to shrink them."
+OTHER_BASES = (
+    'For bs="cc" write s(month, period=12), where the period is the length of one whole cycle. '
+    'For s(x, g, bs="fs") write (s(x) | g).'
+)
+MEMBERSHIP = (
+    "Multiple membership is written (1 | mm(a, b)) for two or more columns of labels, or "
+    "(1 | mm(a, b, weights=(wa, wb))) with a weight for each. Unlike in brms, the weights are used as they are. "
+    "Only intercepts vary: for a slope in x, use weights=(wa * x, wb * x)."
 )
 _FUNCTIONS = {
     "ar AR AR1 ar1 car1 ou corAR1 corCAR1 cor_ar corExp": "For residuals that correlate over time, add ar1(time | g).",
@@ -30,7 +36,8 @@ _FUNCTIONS = {
     ),
     "s pspline ps pb lo loess gp hsgp smooth": f"For a curve whose smoothness is learned, add {_SMOOTH}.",
     "te ti t2": (
-        "A smooth has one variable: add s(x) + s(z), s(x, by=f), or for a surface pooled(cr(x, df=5):cr(z, df=5))."
+        "A smooth has one variable or two. For a surface add s(x, z), or s(scale(x), scale(z)) if their units differ. "
+        "It holds both main effects. For those alone, add s(x) + s(z)."
     ),
     "gr": 'Write (1 | g), and give its known covariance as covariances={"g": K}.',
     "cbind mvbind": (
@@ -42,7 +49,7 @@ _FUNCTIONS = {
         "For effects that correlate in space, write (1 | site) and give their known covariance as "
         'covariances={"site": K}.'
     ),
-    "mm mmc": 'For multiple membership, make a column of weights for each level, and add pooled("weight_*").',
+    "mm mmc": MEMBERSHIP,
     "me mi": "Predictors are taken as exact, and rows with a missing value are dropped. Write the column alone.",
     "mo ordered": "For ordered levels write C(f, Poly), or C(f, Diff) for the steps between them.",
     "relevel": 'For another reference level, write C(f, Treatment("v")).',

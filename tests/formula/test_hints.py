@@ -55,8 +55,8 @@ def test_two_outcomes_are_told_what_to_do(rows):
 
 
 def test_the_cyclic_spline_that_is_offered_keeps_december_apart_from_january(rows):
-    offered = re.search(r"pooled\(cc\(.*?\)\)", refusal("y ~ s(month, bs='cc')", rows))[0]
+    offered = re.search(r"s\(month, period=.*?\)", refusal("y ~ s(month, bs='cc')", rows))[0]
     months = pd.DataFrame({"month": [1, 12, 13]})
-    january, december, next_january = build(f"y ~ 0 + {offered}", rows).design.new_rows(months).inputs[0].values
+    january, december, next_january = build(f"y ~ {offered}", rows).design.new_rows(months).inputs[1].values
     np.testing.assert_allclose(next_january, january, atol=1e-12)
-    assert np.abs(december - january).max() > 0.5
+    assert np.linalg.norm(december - january) > 0.5
