@@ -115,7 +115,7 @@ def rough(kind):
         "coefficient": (ms.Smooth("s", x, 8, scale=scale, times=w), [one, w, w * x]),
         "curves": (ms.GroupSmooth("s", x, np.arange(24) % 2, 7, scale), [one]),
         "members": (
-            ms.MultipleMembership("s", rng.integers(10, size=(24, 2)), np.column_stack([x, z]) ** 6, scale),
+            ms.MultipleMembership("s", rng.integers(16, size=(24, 2)), np.column_stack([x, z]), scale),
             [one],
         ),
     }[kind]
@@ -127,6 +127,7 @@ def rough(kind):
 @pytest.mark.parametrize("kind", ["cycle", "surface", "coefficient", "curves", "members"])
 def test_a_smooth_or_a_membership_that_vies_with_the_noise(kind):
     case = rough(kind)
+    assert len(case.model._posterior.quick_search.modes) == 2
     fit = case.model.fit()
     case.assert_agrees(fit)
     assert_near(fit.log_evidence, case.log_evidence, fit.error, slack=1e-3)
