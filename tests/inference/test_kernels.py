@@ -140,3 +140,13 @@ def test_several_large_blocks_with_little_noise_take_this_method(monkeypatch):
     fit = ms.Model(y, [ms.Pooled(f"part{i}", part) for i, part in enumerate(np.hsplit(X, 3))]).fit(draws=1000)
     assert (fit.method, fit.problems) == ("kernels", ())
     assert all(abs(fit.mean(f"sd_part{i}") - 1) < 4 * fit.sd(f"sd_part{i}") for i in range(3))
+
+
+def test_a_scales_axis_is_linear_near_zero_and_logarithmic_in_the_right_tail():
+    """On an axis that is linear throughout, the chains gave a sigma with a long tail four fifths of its sd."""
+    chains = settled(uneven(1)._posterior)
+    axes, usual = chains.axes, chains.x.mean(axis=0)
+    small, half, large, twice = axes.from_plain(usual + np.log([[0.01], [0.005], [100], [200]]))[0]
+    assert axes.signed.all()
+    np.testing.assert_allclose(small / half, 2, rtol=1e-3)
+    np.testing.assert_allclose(twice - large, np.log(2), rtol=1e-3)

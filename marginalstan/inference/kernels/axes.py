@@ -20,30 +20,36 @@ NOISE_VARIANCE = -2
 
 
 class SignedAxes:
-    """If the prior has P(scale < s) ∝ s^a near 0, then |t| = scale^min(a, 1). That keeps the density of t bounded.
+    """If the prior has P(scale < s) ∝ s^a near 0, then |t| = asinh((scale / usual)^min(a, 1)).
 
-    A correlation keeps its plain axis, and so does a scale whose prior stays well away from 0.
+    The power keeps the density of t bounded at 0. Above the usual scale, t grows only as the log does, so that a few
+    trajectories cross a long right tail. A correlation keeps its plain axis, and so does a scale whose prior stays
+    well away from 0.
     """
 
-    def __init__(self, space: Space, remainder: Remainder | None) -> None:
+    def __init__(self, space: Space, remainder: Remainder | None, usual: Array | float = 0.0) -> None:
+        """`usual` is a point in the posterior's bulk, on the plain axes."""
+        self.usual = usual
         self.space = space
         self.remainder = remainder
         powers = np.array([axis.prior.zero_power if axis.prior else math.inf for axis in space.axes])
         self.signed = (powers > LEAST_POWER) & (powers < math.inf)
         self.powers = powers.clip(LEAST_POWER, 1)
 
-    def _log_jacobian(self, x: Array) -> Array:
-        # t = exp(power x), so log dt/dx = log power + power x.
-        return (self.signed * (np.log(self.powers) + self.powers * x)).sum(axis=-1)
+    def _log_jacobian(self, t: Array) -> Array:
+        # sinh |t| = exp(power (x - usual)), so dt/dx = power tanh |t|.
+        return (self.signed * np.log(self.powers * np.tanh(np.abs(t)) + 1e-300)).sum(axis=-1)
 
     def from_plain(self, x: Array) -> tuple[Array, Array]:
         """Of the two values of a signed axis, this gives the positive one."""
-        t = np.where(self.signed, np.exp(x.clip(-FURTHEST, FURTHEST) * self.powers), x)
-        return t, self._log_jacobian(x)
+        ratio = np.exp((x.clip(-FURTHEST, FURTHEST) - self.usual) * self.powers)
+        t = np.where(self.signed, np.arcsinh(ratio), x)
+        return t, self._log_jacobian(t)
 
     def to_plain(self, t: Array) -> tuple[Array, Array]:
-        x = np.where(self.signed, np.log(np.abs(t) + 1e-300) / self.powers, t)
-        return x, -self._log_jacobian(x)
+        ratio = np.sinh(np.abs(t).clip(1e-300, 3 * FURTHEST))
+        x = np.where(self.signed, self.usual + np.log(ratio) / self.powers, t)
+        return x, -self._log_jacobian(t)
 
     def folded(self, t: Array) -> Array:
         """Without the arbitrary signs."""

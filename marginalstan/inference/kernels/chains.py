@@ -16,6 +16,9 @@ from marginalstan.linalg.arrays import Array
 
 WORST_ROUNDING = 0.05
 """The most that rounding may do to the log likelihood before the method refuses: 5% of a density. A rule of thumb."""
+LONGEST_LEAP = 2.5
+"""A trajectory that changes a scale by a factor of over e^2.5 is rejected, since the solve at its end may not converge.
+The rule is the same in both directions, so the posterior is unchanged."""
 
 
 class KernelChains:
@@ -69,6 +72,8 @@ class KernelChains:
 
         # Accept if the total energy, of which form / 2 is a part, rises by less than −log(uniform), an exponential.
         allowance = energy_before - energy_after - kinetic_gain + self.rng.exponential(size=len(proposed))
+        leap = np.abs(self.axes.folded(proposed) - self.axes.folded(self.t))[:, self.axes.signed]
+        allowance[(leap > LONGEST_LEAP).any(axis=1)] = -np.inf
         largest_form = self.form + 2 * allowance
 
         # The subspace gives a lower bound on the form. A proposal that fails with that bound needs no solve.

@@ -193,11 +193,9 @@ def _settled(axes: SignedAxes, outset: Outset, count: int, rng: np.random.Genera
     """Chains that are scattered about the main mode, on sheared axes if that lies along a thin ridge."""
     ascent = _at_main_mode(axes, outset, count, rng, advance)
     shears = straightening(axes.space, ascent.modes[0], THIN_RIDGE)
-    if not shears:
-        return ascent.chains
-    axes = SignedAxes(Space(axes.space.regression, shears=shears), axes.remainder)
-    sheared = apply_all(shears, ascent.chains.x, back=True)[0]
-    return KernelChains(axes, ascent.chains.V, axes.from_plain(sheared)[0], rng)
+    x = apply_all(shears, ascent.chains.x, back=True)[0]
+    axes = SignedAxes(Space(axes.space.regression, shears=shears), axes.remainder, x.mean(axis=0))
+    return KernelChains(axes, ascent.chains.V, axes.from_plain(x)[0], rng)
 
 
 def _tuning(chains: KernelChains, states: Array, examples: Floats) -> Tuning:
