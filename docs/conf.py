@@ -23,7 +23,7 @@ html_copy_source = False
 
 CONTENTS = {
     "Start": ["tutorial", "from-r"],
-    "Models": ["models", "formulas", "residuals", "related", "files", "genetics", "large-data"],
+    "Models": ["models", "formulas", "residuals", "smooths", "related", "files", "genetics", "large-data"],
     "Fits": ["fits", "saving", "command-line", "reference"],
     "Stan": ["templates", "engines"],
     "Background": ["method", "samplers", "glossary", "benchmarks", "../examples/README", "development"],
@@ -39,6 +39,7 @@ SECTIONS = {
         "spec.known_precision",
         "io.maps",
     ),
+    "Multiple membership and curves by level": ("spec.membership", "spec.group_smooth"),
     "Priors": ("spec.priors",),
     "Genetics": ("genetics",),
     "Errors and warnings": ("errors",),

@@ -13,11 +13,22 @@ if TYPE_CHECKING:
     from marginalstan.model import Model, load
     from marginalstan.results.fit import Fit
     from marginalstan.results.plots import plot_comparison
-    from marginalstan.spec import AR1, Fixed, Grouped, Pooled, Sigma, Smooth, Unstructured
-    from marginalstan.spec.approximate_process import ApproximateProcess
-    from marginalstan.spec.gaussian_process import GaussianProcess
-    from marginalstan.spec.grid import Grid
-    from marginalstan.spec.known_precision import Precision
+    from marginalstan.spec import (
+        AR1,
+        ApproximateProcess,
+        Fixed,
+        GaussianProcess,
+        Grid,
+        Grouped,
+        GroupSmooth,
+        MultipleMembership,
+        Pooled,
+        Precision,
+        RandomWalk,
+        Sigma,
+        Smooth,
+        Unstructured,
+    )
     from marginalstan.spec.priors import (
         LKJ,
         Exponential,
@@ -31,7 +42,6 @@ if TYPE_CHECKING:
         Normal,
         Uniform,
     )
-    from marginalstan.spec.random_walk import RandomWalk
 
 __all__ = [
     "AR1",
@@ -47,6 +57,7 @@ __all__ = [
     "Gamma",
     "GaussianProcess",
     "Grid",
+    "GroupSmooth",
     "Grouped",
     "HalfCauchy",
     "HalfNormal",
@@ -55,6 +66,7 @@ __all__ = [
     "InverseGamma",
     "LogNormal",
     "Model",
+    "MultipleMembership",
     "Normal",
     "Pooled",
     "Precision",

@@ -8,12 +8,29 @@ from marginalstan.spec.approximate_process import ApproximateProcess
 from marginalstan.spec.ar1 import AR1
 from marginalstan.spec.gaussian_process import GaussianProcess
 from marginalstan.spec.grid import Grid
+from marginalstan.spec.group_smooth import GroupSmooth
 from marginalstan.spec.known_precision import Precision
+from marginalstan.spec.membership import MultipleMembership
 from marginalstan.spec.random_walk import RandomWalk
 from marginalstan.spec.sigma import Sigma
 from marginalstan.spec.smooth import Smooth
 from marginalstan.spec.terms import Fixed, Grouped, Pooled, Term
 from marginalstan.spec.unstructured import Unstructured
 
-__all__ = ["AR1", "Fixed", "Grouped", "Pooled", "Sigma", "Smooth", "Term", "Unstructured"]
-__all__ += ["ApproximateProcess", "GaussianProcess", "Grid", "Precision", "RandomWalk"]
+__all__ = [
+    "AR1",
+    "ApproximateProcess",
+    "Fixed",
+    "GaussianProcess",
+    "Grid",
+    "GroupSmooth",
+    "Grouped",
+    "MultipleMembership",
+    "Pooled",
+    "Precision",
+    "RandomWalk",
+    "Sigma",
+    "Smooth",
+    "Term",
+    "Unstructured",
+]
