@@ -10,7 +10,8 @@ _SMOOTH = "s(x), or s(x, k=20, by=f). For a coefficient of z that varies with x,
 CURVE_BY_LEVEL = "For a curve for each level of a factor f, write f + s(x, by=f), or (s(x) | f) to shrink them."
 OTHER_BASES = (
     'For bs="cc" write s(month, period=12), where the period is the length of one whole cycle. '
-    'For s(x, g, bs="fs") write (s(x) | g).'
+    'For s(x, g, bs="fs") write (s(x) | g). For bs="gp" write gp(x, y). '
+    'For bs="mrf" write (1 | area) and give covariances={"area": ms.neighbours(pairs)}.'
 )
 MEMBERSHIP = (
     "Multiple membership is written (1 | mm(a, b)) for two or more columns of labels, or "

@@ -207,6 +207,7 @@ def test_new_sites_are_matched_by_their_columns_names():
         ("z:gp(u)", "a term of its own"),
         ("corExp(u)", r"gp\(x, y, nu=0.5\)"),
         ("besag(g)", r"ms.neighbours\(pairs\)"),
+        ('s(g, bs="mrf")', r"ms.neighbours\(pairs\)"),
         ("vm(g)", "ms.genetics.pedigree"),
         ("corBrownian(g)", "ms.genetics.read_tree"),
         ("rw2(time)", r"rw\(time, order=2\)"),
