@@ -63,7 +63,8 @@ def _look_like_degrees(sites: Array, names: str) -> bool:
         return False
     if _LATITUDE.search(names) and _LONGITUDE.search(names):
         return True
-    is_far = np.abs(sites).min(axis=0) > np.ptp(sites, axis=0)
+    # Within 15° of the equator the two kinds of degree differ by under 4%, so small numbers need no word.
+    is_far = (np.abs(sites).min(axis=0) > np.ptp(sites, axis=0)) & (largest[1] > 15)
     has_fractions = (sites != sites.round()).any(axis=0)
     return bool(is_far.all() and has_fractions.all())
 
