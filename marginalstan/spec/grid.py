@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from scipy import linalg, sparse
 
 from marginalstan.errors import InputError, warn
@@ -42,7 +42,7 @@ class _Lines:
         return np.append(0, np.where(steps[:, 0] == 0, steps[:, 1], 0)).astype(np.intp)
 
     @property
-    def has_band(self) -> Array:
+    def has_band(self) -> NDArray[np.bool_]:
         """Which of the `precision_bands` are within a trial."""
         has_before = self.gaps > 0
         return np.column_stack([has_before, np.ones_like(has_before), np.append(has_before[1:], False)])
