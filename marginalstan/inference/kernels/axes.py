@@ -38,7 +38,8 @@ class SignedAxes:
 
     def _log_jacobian(self, t: Array) -> Array:
         # sinh |t| = exp(power (x - usual)), so dt/dx = power tanh |t|.
-        return (self.signed * np.log(self.powers * np.tanh(np.abs(t)) + 1e-300)).sum(axis=-1)
+        slopes = self.powers * np.tanh(np.abs(t)) + 1e-300
+        return np.where(self.signed, np.log(slopes), 0.0).sum(axis=-1)
 
     def from_plain(self, x: Array) -> tuple[Array, Array]:
         """Of the two values of a signed axis, this gives the positive one."""
