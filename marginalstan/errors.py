@@ -4,7 +4,9 @@ import difflib
 import functools
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 _INSIDE = (str(Path(__file__).parent), functools.__file__)  # a cached property is called from there
@@ -68,8 +70,25 @@ class SamplingWarning(AccuracyWarning):
     """
 
 
+_collected: ContextVar[list[Warning] | None] = ContextVar("collected", default=None)
+
+
+@contextmanager
+def collecting_warnings() -> Iterator[list[Warning]]:
+    """Keep the package's warnings in a list and show none. Unlike `warnings.catch_warnings`, it is safe in threads."""
+    collected: list[Warning] = []
+    token = _collected.set(collected)
+    try:
+        yield collected
+    finally:
+        _collected.reset(token)
+
+
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Warn at the first line of the call stack that lies outside this package."""
+    if (collected := _collected.get()) is not None:
+        collected.append(category(message))
+        return
     level, frame = 1, sys._getframe()  # noqa: SLF001
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_INSIDE):
         level, frame = level + 1, frame.f_back

@@ -27,7 +27,9 @@ def opened(data: Any, wanted: Collection[str] = (), read_options: Mapping[str, A
     options = checked_options(read_options)
     wanted = frozenset(wanted)
     with ExitStack() as cleanup:
-        if isinstance(data, str | os.PathLike):
+        if isinstance(data, Source):
+            source = data
+        elif isinstance(data, str | os.PathLike):
             source = _file(Path(data).expanduser(), wanted, options, cleanup)
         else:
             source = _frame(data, options)
