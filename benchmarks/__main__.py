@@ -9,6 +9,7 @@ import warnings
 from importlib.metadata import version
 
 PARTS = ("published", "blocks", "residuals", "genetics", "paper", "peers", "scale", "honesty", "silent", "calibration")
+PARTS += ("outcomes",)
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (default: all)")

@@ -23,7 +23,7 @@ html_copy_source = False
 
 CONTENTS = {
     "Start": ["tutorial", "from-r"],
-    "Models": ["models", "formulas", "residuals", "files", "genetics", "large-data"],
+    "Models": ["models", "formulas", "residuals", "files", "genetics", "large-data", "outcomes"],
     "Fits": ["fits", "saving", "command-line", "reference"],
     "Stan": ["templates", "engines"],
     "Background": ["method", "samplers", "glossary", "benchmarks", "../examples/README", "development"],

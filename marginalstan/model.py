@@ -291,6 +291,47 @@ class Model:
         with showing_progress(optional_switch(progress, "progress")):
             return Fit(self, cautioned(methods.fit(self._posterior, method, request)))
 
+    def fit_each(
+        self, Y: DataFrame | ArrayLike, *, prob: float = 0.9, seed: int | None = None, progress: bool | None = None
+    ) -> pd.DataFrame:
+        """Fit many outcomes on this design. Each gets the posterior that `replace(y=...)` would give it.
+
+        With up to three scales and no correlation, they share their matrix products, and each mean and sd is within
+        0.03 sds of the exact one. Any other model is fitted an outcome at a time, over the cores.
+
+        Parameters
+        ----------
+        Y : data frame or array
+            The model's rows, and a column for each outcome. It may be memory-mapped, or a Dask array. A data frame is
+            matched by its index. An outcome with missing values is fitted on the rows that it has.
+        prob : float, default 0.9
+            The mass of the central interval. Its ends are named by their percentages, as `q5` and `q95`.
+        seed : int, optional
+            Fixes the draws of outcomes that are fitted alone. By default one is chosen, and kept in `table.attrs`.
+        progress : bool, optional
+            Whether long work shows a bar. By default it does in terminals and notebooks.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by `outcome` and `variable`, for the fixed coefficients, scales and correlations. It has `mean`,
+            `sd`, three quantiles, `p_positive`, and `problem`, which is empty if there is none. An outcome that is
+            constant or cannot be fitted has NaN.
+
+        Examples
+        --------
+        >>> import pandas as pd, marginalstan as ms
+        >>> rows = pd.read_csv("examples/sleepstudy.csv")
+        >>> model = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", rows)
+        >>> Y = pd.DataFrame({"time": rows["Reaction"], "speed": 1000 / rows["Reaction"]})
+        >>> model.fit_each(Y).xs("b[Days]", level="variable")["mean"].round(1).to_dict()
+        {'time': 10.5, 'speed': -0.1}
+        """
+        from marginalstan.outcomes.run import fit_each
+
+        with showing_progress(optional_switch(progress, "progress")):
+            return fit_each(self._posterior, Y, fraction(prob, "prob"), chosen_seed(seed))
+
     def sample(
         self,
         *,

@@ -13,6 +13,7 @@ import pandas as pd
 from marginalstan import comparison
 from marginalstan.arguments import fraction, warn_unused, whole
 from marginalstan.cli import output, parsing
+from marginalstan.cli.each import each  # noqa: F401 (`main` finds each command here)
 from marginalstan.errors import InputError, warn
 from marginalstan.inference.stan import engines
 from marginalstan.inference.stan.program import Program

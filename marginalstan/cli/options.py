@@ -93,6 +93,12 @@ def parser() -> ArgumentParser:
         _model(command, optional=command is compare)
         _sampler(command)
 
+    each = add("each", "fit every column that FORMULA's left side matches, as in 'gene_* ~ x + (1 | batch)'")
+    each.add_argument("--out", type=Path, metavar="FILE", help="write the table here, as CSV unless --format is json")
+    each.add_argument("--force", action="store_true", help="replace FILE")
+    _printing(each)
+    _model(each)
+
     stan = add("stan", "write the marginal and the full Stan program, with their JSON data")
     _folder(stan, "the four files", required=True)
     _model(stan)
