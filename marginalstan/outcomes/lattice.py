@@ -5,12 +5,13 @@ ratio r is a scale over sigma. An SVD of Z₁ makes its part diagonal. At each r
 for the rest. A model with fewer scales has an empty Z in their place.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from marginalstan.linalg.arrays import EPS, Array
+from marginalstan.linalg.chunks import CHUNK_CELLS
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,39 +90,45 @@ class Lattice:
         log_det_V = -2 * np.log(self._whiten).sum(axis=1)[:, None] - np.log(self._shrink).sum(axis=2)
 
         # Rᵀ R = Xᵀ V⁻¹ X. A QR factorisation keeps the digits that the product would lose at large ratios.
-        factors = []
-        for shrink, along, rest in self._split(basis.X):
-            rest_factor = np.linalg.qr(rest, mode="r")
-            repeated = np.broadcast_to(rest_factor, (len(shrink), *rest_factor.shape))
-            factors.append(np.linalg.qr(np.hstack([repeated, np.sqrt(shrink)[:, :, None] * along]), mode="r"))
-        self.R = np.concatenate(factors)
+        p = basis.X.shape[1]
+        self._along, self._rest = self._split(np.hstack([basis.X, basis.centre_images]), slice(None))
+        rest_factor = np.linalg.qr(self._rest[:, :, :p], mode="r")
+        repeated = np.broadcast_to(rest_factor[:, None], (*self.shape, p, p))
+        shrunk = np.sqrt(self._shrink)[..., None] * self._along[:, None, :, :p]
+        self.R = np.linalg.qr(np.concatenate([repeated, shrunk], axis=2), mode="r").reshape(log_det_V.size, p, p)
         self.R_inverse = np.linalg.inv(self.R)
         log_det_R = np.log(np.abs(np.diagonal(self.R, axis1=1, axis2=2))).sum(axis=1)
         self.log_factor = -log_det_V.ravel() / 2 - log_det_R
         """The restricted likelihood is this factor times sigma^-(n - p) exp(-RSS / 2 sigma²)."""
 
         # The centring's sum w = Σ a · coefficients has the covariance sigma² k with the rows, for k = Σ r² Z a.
-        self._columns = list(self._split(np.hstack([basis.X, basis.centre_images])))
         self.centre_slope = self.products(basis.X)[2]
         """kᵀ V⁻¹ X, as (node, coefficient)."""
         explained = np.sum(self.products(basis.centre_images)[2] * self.ratios.T**2, axis=1)
         self.centre_variance = np.maximum(basis.centre_squares @ self.ratios**2 - explained, 0)
         """Of w given the rows and the fixed coefficients, over sigma²."""
 
-    def _split(self, columns: Array) -> Iterator[tuple[Array, Array, Array]]:
-        """At each r₁: the shrinkage along Z₂'s directions, the whitened columns along those, and the rest of them."""
-        for whiten, U, shrink in zip(self._whiten, self._U, self._shrink, strict=True):
-            whitened = whiten[:, None] * columns
-            along = U.T @ whitened
-            yield shrink, along, whitened - U @ along
+    def _split(self, columns: Array, first_ratios: slice) -> tuple[Array, Array]:
+        """At some values of r₁: the whitened columns along Z₂'s directions, and the rest of them."""
+        U = self._U[first_ratios]
+        whitened = self._whiten[first_ratios, :, None] * columns
+        along = U.mT @ whitened
+        return along, whitened - U @ along
 
     def products(self, Y: Array) -> tuple[Array, Array, Array]:
         """yᵀ V⁻¹ y as (node, outcome), Xᵀ V⁻¹ y as (node, coefficient, outcome), and kᵀ V⁻¹ y as (node, outcome)."""
-        squares = []
-        crossed = []
-        for (shrink, along, rest), (_, columns_along, columns_rest) in zip(self._split(Y), self._columns, strict=True):
-            squares.append(np.einsum("ij,ij->j", rest, rest) + shrink @ along**2)
-            crossed.append(columns_rest.T @ rest + (shrink[:, None, :] * columns_along.T) @ along)
-        products = np.concatenate(crossed)
+        nodes = len(self.R)
+        width = self._rest.shape[2]
+        squares = np.empty((*self.shape, Y.shape[1]))
+        crossed = np.empty((*self.shape, width, Y.shape[1]))
+        at_once = max(CHUNK_CELLS // max(Y.size, 1), 1)
+        for start in range(0, self.shape[0], at_once):
+            some = slice(start, start + at_once)
+            along, rest = self._split(Y, some)
+            shrink = self._shrink[some]
+            squares[some] = np.einsum("rim,rim->rm", rest, rest)[:, None] + shrink @ along**2
+            shrunk_columns = shrink[:, :, None, :] * self._along[some].mT[:, None]
+            crossed[some] = (self._rest[some].mT @ rest)[:, None] + shrunk_columns @ along[:, None]
+        products = crossed.reshape(nodes, width, Y.shape[1])
         centring = np.einsum("kg,gkm->gm", self.ratios**2, products[:, -2:])
-        return np.concatenate(squares), products[:, :-2], centring
+        return squares.reshape(nodes, Y.shape[1]), products[:, :-2], centring

@@ -156,7 +156,7 @@ class Shared:
         first, second = (len(axis.ratio) for axis in axes)
         directions, rank = self.basis.second.shape
         p = self.basis.X.shape[1] + 2
-        cells = first * (directions * (rank + p) + second * (rank + 4 * p * p))
+        cells = first * (directions * (rank + p) + second * p * (rank + 4 * p))
         return Lattice(self.basis, axes) if cells <= MOST_CELLS else None
 
     def fit(self, targets: Array) -> Summaries:

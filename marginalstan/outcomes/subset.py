@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from marginalstan.errors import InputError
+from marginalstan.errors import InputError, listing, warn
 from marginalstan.inputs import Inputs
 from marginalstan.linalg.arrays import Index
 from marginalstan.spec.levels import Factor
@@ -63,7 +63,13 @@ def _noise(noise: Noise, rows: Index) -> Noise:
             sigma=_sigma(structure.sigma, rows) if structure.sigma else None,
             correlation=_correlation(structure.correlation, rows) if structure.correlation else None,
         )
-        structure = Structure(parts, structure.priors)
+        priors = dict(structure.priors)
+        if structure.sigma and parts.sigma and (is_constant := np.ptp(parts.sigma.X.values, axis=0) == 0).any():
+            # A constant column has no sd from which to work out a default, so all the rows give it.
+            priors["b_sigma"] = structure.sigma.resolved(priors["b_sigma"])
+            labels = listing(np.array(parts.sigma.X.labels)[is_constant])
+            warn(f"The residual sd's columns {labels} are constant in this outcome's rows, so priors alone set them.")
+        structure = Structure(parts, priors)
     weights = None if noise.weights is None else noise.weights[rows]
     se = None if noise.se is None else noise.se[rows]
     return replace(noise, weights=weights, se=se, structure=structure)

@@ -196,6 +196,13 @@ def test_a_column_that_missing_rows_leave_empty_is_named(rows):
     assert "collinear, constant or empty" in table["problem"].iloc[0]
 
 
+def test_a_stratum_with_no_rows_keeps_its_prior(rows):
+    model = ms.Model.from_formula("y ~ x + sigma(C(k))", rows.assign(k=rows["g"] % 3))
+    own = model.fit_each(rows[["z1"]].mask(rows["g"] % 3 == 2)).loc["z1"].iloc[-1]
+    assert "priors alone" in own["problem"]
+    np.testing.assert_allclose(own[["mean", "sd"]].to_numpy(float), [0, 2], atol=2 * PROMISED)
+
+
 def test_an_outcome_that_fails_leaves_the_others(rows, model):
     Y = rows[["y"]].assign(flat=3.0, empty=np.nan, copy=2 * rows["x"], huge=1e60 * rows["y"], log=rows["z1"])
     Y.loc[0, "log"] = -np.inf
