@@ -133,6 +133,34 @@ class Formula:
         alone = replace(self._syntax, fixed=Sum({}, [], self._version), offsets=[], parts=parts, residuals=[])
         return {column for column, _ in alone.uses()}
 
+    def group_terms(self) -> dict[str, tuple[str, ...]]:
+        """By the name of each group term, the columns that say which of its levels a row has."""
+        parts = (part for part in self._syntax.parts if is_group_effect(part))
+        return {part.name: getattr(part, "groups", ()) or tuple(sorted(self.columns_of(part.name))) for part in parts}
+
+    def _sd_syntax(self) -> Syntax:
+        """The part of the formula that gives a row its residual sd."""
+        residuals = [part if isinstance(part, Sum) else replace(part, apart=True) for part in self._syntax.residuals]
+        return replace(self._syntax, fixed=Sum({}, [], self._version), offsets=[], parts=[], residuals=residuals)
+
+    def sd_columns(self) -> list[str]:
+        """The columns on which the residual sd depends."""
+        return list(dict(self._sd_syntax().uses()))
+
+    def other_columns(self) -> dict[str, NDArray[Any] | None]:
+        """The columns that only the group terms and the residual sd read, with their levels or, for numbers, None."""
+        names = [column for term in self.group_terms() for column in sorted(self.columns_of(term))] + self.sd_columns()
+        predictors = self.predictors()
+        return {name: self._labels.get(name) for name in names if name not in predictors}
+
+    def new_residuals(self, data: pd.DataFrame) -> tuple[Residual, ...]:
+        """The residual structures of new rows that are each a group of their own. They need only `sd_columns`."""
+        syntax = self._sd_syntax()
+        uses = by_column((name, self._role(name, role)) for name, role in syntax.uses())
+        with opened(data, set(uses)) as source:
+            table = complete_rows(source, uses, [], fitted=self._labels)
+        return tuple(self.residuals(syntax, table))
+
     def with_columns(self, table: Table, truths: Collection[str]) -> "Formula":
         columns = {}
         plain = set(self._syntax.fixed.terms)
@@ -143,6 +171,12 @@ class Formula:
                 columns[name] = places.astype(np.min_scalar_type(len(levels)))[factor.codes]
             elif name in truths or (name,) not in plain:
                 columns[name] = table.numbers[name].astype(bool if name in truths else float)
+        kept_by_terms = {groups[0] for groups in self.group_terms().values() if len(groups) == 1}
+        for name, levels in self.other_columns().items():
+            if levels is None:
+                columns[name] = table.numbers[name].astype(float)
+            elif name not in kept_by_terms:
+                columns[name] = table.factors[name].codes.astype(np.min_scalar_type(len(levels)))
         return replace(self, columns=columns)
 
     def encoded(self, syntax: Syntax, table: Table) -> Iterator[tuple[Bar | Pool | None, Matrix | None, Factor | None]]:
