@@ -20,8 +20,9 @@ from marginalstan.inference.stan.render import read_template
 from marginalstan.model import Model, load, posterior_of
 from marginalstan.results import arviz_layer, summary
 from marginalstan.results.fit import Fit, result_of
+from marginalstan.spec.levels import plain_labels
 
-PLOTS = ("trace", "forest", "pair", "energy", "scales")
+PLOTS = ("trace", "forest", "pair", "energy", "scales", "residuals")
 FIT_FILES = ("fit.nc", "summary.csv", "model.stan", "data.json", *(f"{name}.png" for name in PLOTS))
 STAN_FILES = ("marginal.stan", "marginal.json", "full.stan", "full.json")
 LONGEST_TABLE = 200
@@ -101,16 +102,20 @@ def _write_plots(result: Fit, folder: Path) -> None:
         return chosen if total >= fewest else []
 
     wanted: dict[str, Any] = {kind: names for kind in MOST_PLOTTED if (names := within(kind))}
-    wanted |= {"trace": None} | ({"energy": None} if result.engine else {})
+    wanted |= {"trace": None, "residuals": None} | ({"energy": None} if result.engine else {})
     wanted |= {"scales": None} if len(scale_axes(result_of(result))) > 1 else {}
-    own: dict[str, Callable[[], Figure]] = {"trace": result.plot_trace, "scales": result.plot_scales}
+    own: dict[str, Callable[[], Figure]] = {
+        "trace": result.plot_trace,
+        "scales": result.plot_scales,
+        "residuals": result.plot_residuals,
+    }
     for kind, names in wanted.items():
         try:
             with warnings.catch_warnings(), mpl.rc_context({"text.parse_math": kind in own}):
                 warnings.filterwarnings("ignore", "Glyph .* missing")
                 figure = own[kind]() if kind in own else arviz_layer.figure(kind, result.idata, names)
                 figure.savefig(folder / f"{kind}.png", dpi=110)
-        except (ValueError, ArithmeticError, IndexError, np.linalg.LinAlgError) as error:
+        except (InputError, ValueError, ArithmeticError, IndexError, np.linalg.LinAlgError) as error:
             warn(f"The {kind} plot could not be drawn from these draws: {error}")
         plt.close("all")
 
@@ -221,17 +226,43 @@ def predict(options: Namespace) -> None:
     _print_estimates(pd.DataFrame(columns, index=draws.indexes["row"]), options.format)
 
 
-def means(options: Namespace) -> None:
+def _query(options: Namespace) -> dict[str, Any]:
+    """The arguments that `means`, `contrasts` and `slopes` share."""
     at = parsing.named_lists(options.at, "--at")
-    _print_estimates(_saved(options).means(options.factors, by=options.by, at=at, prob=options.prob), options.format)
+    return {"by": options.by, "at": at, "prob": options.prob, "over": options.over, "weights": options.weights}
+
+
+def means(options: Namespace) -> None:
+    _print_estimates(_saved(options).means(options.factors, of=options.of, **_query(options)), options.format)
 
 
 def contrasts(options: Namespace) -> None:
-    at = parsing.named_lists(options.at, "--at")
-    table = _saved(options).contrasts(options.factor, by=options.by, at=at, against=options.against, prob=options.prob)
+    table = _saved(options).contrasts(options.factor, against=options.against, **_query(options))
     _print_estimates(table, options.format)
+
+
+def slopes(options: Namespace) -> None:
+    _print_estimates(_saved(options).slopes(options.x, **_query(options)), options.format)
 
 
 def shares(options: Namespace) -> None:
     sums = parsing.named_lists(options.sum, "--sum")
-    _print_estimates(_saved(options).variance_shares(options.prob, sums=sums, exclude=options.exclude), options.format)
+    table = _saved(options).variance_shares(options.prob, sums=sums, exclude=options.exclude, by=options.by)
+    _print_estimates(table if options.by is None else table.reset_index(), options.format)
+
+
+def groups(options: Namespace) -> None:
+    _print_estimates(_saved(options).groups(options.term, options.prob), options.format)
+
+
+def heterogeneity(options: Namespace) -> None:
+    _print_estimates(_saved(options).heterogeneity(options.prob), options.format)
+
+
+def residuals(options: Namespace) -> None:
+    table = _saved(options).residuals()
+    table = table.set_axis(pd.Index(plain_labels(table.index), name="row"))
+    if options.format == "table":
+        print(table.to_string(float_format="{:.4g}".format))
+    else:
+        _print(table, options.format)

@@ -100,7 +100,7 @@ def parser() -> ArgumentParser:
     def add_on_fit(name: str, purpose: str) -> ArgumentParser:
         command = add(name, purpose)
         command.add_argument("fit", metavar="FIT", type=Path, help="a saved fit, or the folder that fit --out wrote")
-        _printing(command, draws=name == "predict")
+        _printing(command, draws=name == "predict", interval=name != "residuals")
         return command
 
     predict = add_on_fit("predict", "summarise the predictions of a saved fit")
@@ -117,11 +117,22 @@ def parser() -> ArgumentParser:
     contrasts.add_argument("factor", metavar="COLUMN", help="the factor whose levels are compared")
     contrasts.add_argument("--against", metavar="LEVEL", help="compare each level with this one, not all pairs")
     repeated: dict[str, Any] = {"action": "append", "default": []}
-    for command in (means, contrasts):
+    slopes = add_on_fit("slopes", "print the derivative of the marginal mean")
+    slopes.add_argument("x", metavar="COLUMN", help="the number in which it is taken")
+    means.add_argument("--of", choices=("mean", "sigma"), default="mean", help="sigma gives the residual sd")
+    for command in (means, contrasts, slopes):
+        command.add_argument("--over", metavar="FILE", help="average over the rows of this population")
+        command.add_argument("--weights", metavar="COLUMN", help="how much each row of the population counts")
         command.add_argument("--by", metavar="COLUMN", help="within each of its levels", **repeated)
         command.add_argument("--at", metavar="COLUMN=VALUES", help="such as 'x=0,1.5'", **repeated)
 
     shares = add_on_fit("shares", "print each term's share of the outcome's variance")
     shares.add_argument("--sum", metavar="NAME=TERMS", help="add a row, such as 'R2=b,g' or 'h2=chr*'", **repeated)
     shares.add_argument("--exclude", metavar="TERM", help="leave a term out of the whole", **repeated)
+    shares.add_argument("--by", metavar="COLUMN", help="within each of its levels")
+
+    groups = add_on_fit("groups", "print a group term's effects and their ranks")
+    groups.add_argument("term", metavar="TERM", help="such as school")
+    add_on_fit("heterogeneity", "print a meta-analysis's tau, I2 and prediction interval")
+    add_on_fit("residuals", "print each row's fitted value, residual and normal score")
     return top

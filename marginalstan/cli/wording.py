@@ -29,11 +29,13 @@ _FLAGS = {
     r"adapt_delta": "--adapt-delta",
     r"the other value of centered": "the other --parameterization",
     # After the fit
+    r"use variance_shares": "use the command shares",
+    r"(groups|heterogeneity)\(\)": r"the command \1",
     r"noise=False": "--no-noise",
     r"group_effects=False": "--no-group-effects",
     r"at=\{'([^']*)': \[0, 1\]\}": r"--at '\1=0,1'",
     r"(se|weights)=(?=[.,](?: |$))": r"--\1 COLUMN",
-    r"(at|by|against)=(?=[.,]?(?: |$))": r"--\1",
+    r"(at|by|against|over)=(?=[.,]?(?: |$))": r"--\1",
 }
 _ADVICE = re.compile("|".join([_QUOTED, *(rf"(?<![\w.-])(?:{pattern})" for pattern in _FLAGS)]))
 

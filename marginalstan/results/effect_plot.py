@@ -7,10 +7,12 @@ import pandas as pd
 
 from marginalstan.errors import InputError, listing
 from marginalstan.inference.result import Result
-from marginalstan.linalg.arrays import Index
+from marginalstan.linalg.arrays import Array, Index
+from marginalstan.inputs import Inputs
 from marginalstan.results.means import estimates, tabulated
-from marginalstan.results.plots import literal
+from marginalstan.results.plots import label_levels, literal
 from marginalstan.results.reference_grid import At, Cells, ReferenceGrid, Values
+from marginalstan.results.surface_plot import plot_surface
 from marginalstan.spec.levels import Factor, positions, spelling
 
 if TYPE_CHECKING:
@@ -25,7 +27,11 @@ MOST_POINTS = 5000
 MOST_CURVES = 20
 """The number of colours in Matplotlib's palette tab20."""
 FEW_VALUES = 5
-"""A number with more values than this has curves at its 10th, 50th and 90th percentiles."""
+"""A second number with more values than this makes a map. Beside a factor, it stands at three percentiles."""
+MOST_IN_A_CELL = 20
+"""With more rows than this for each mean of a factor, their range would dwarf its interval, so their mean is shown."""
+LARGEST_AREA = 400
+"""Of the most precise row's point, in square points, where the rows have weights or known errors."""
 
 
 def _nearest(column: Values | Factor, shown: Values) -> Index:
@@ -59,6 +65,28 @@ def _places(cells: Cells, x: str, by: str | None, along: Values, curves: Values)
     return places
 
 
+def _is_surface(grid: ReferenceGrid, x: str, by: str) -> bool:
+    if by in grid.at or any(grid.levels[name] is not None or grid.formula.is_stepped(name) for name in (x, by)):
+        return False
+    return len(np.unique(np.asarray(grid.fitted(by)))) > FEW_VALUES
+
+
+def _areas(inputs: Inputs) -> Array:
+    """Each row's point has an area in proportion to one over its sd, but is never too small to see."""
+    n = len(inputs.y)
+    if inputs.noise.root_weight is None:
+        return np.full(n, 12.0)
+    largest = LARGEST_AREA * min(1, np.sqrt(50 / n))  # beyond 50 rows, the points shrink to leave room for each other
+    return largest * np.maximum(inputs.noise.root_weight / inputs.noise.root_weight.max(), 0.05)
+
+
+def _is_sequence(grid: ReferenceGrid, x: str) -> bool:
+    """Whether a factor's levels follow each other, as doses and visits do."""
+    structure = grid.inputs.noise.structure
+    is_visit = structure is not None and structure.correlation is not None and x in grid.formula.sd_columns()
+    return is_visit or grid.values(x, True).dtype.kind in "iuf"
+
+
 def plot_effect(result: Result, x: str, by: str | None, at: At | None, prob: float, ax: "Axes | None") -> "Figure":
     from matplotlib import pyplot as plt
 
@@ -67,6 +95,10 @@ def plot_effect(result: Result, x: str, by: str | None, at: At | None, prob: flo
     if not isinstance(x, str) or not isinstance(by, str | None):
         raise InputError(f"x must be one column's name, and so must by if it is given, not {x!r} and {by!r}.")
     named = [*grid.columns(x, "x"), *grid.columns(by, "by")]
+    if x == by:
+        raise InputError(f"The column {x!r} is named twice. Name each once.")
+    if by is not None and _is_surface(grid, x, by):
+        return plot_surface(result, grid, x, by, ax)
     _set_values(grid, x, by)
     along = grid.values(x, True)
     curves = np.zeros(1) if by is None else grid.values(by, True)
@@ -85,31 +117,52 @@ def plot_effect(result: Result, x: str, by: str | None, at: At | None, prob: flo
     ax = ax or plt.subplots(figsize=(6.4, 4.2), layout="constrained")[1]
     colors = plt.get_cmap("tab10" if len(curves) <= 10 else "tab20")
     drawn = []
-    dots = {"s": 12, "alpha": 0.45 if len(rows) < 1000 else 0.2, "lw": 0}
+    areas = _areas(inputs)
+    precision = np.ones(len(inputs.y)) if inputs.noise.root_weight is None else inputs.noise.root_weight**2
+    dots = {"alpha": 0.5 if len(rows) < 1000 else 0.2, "lw": 0}
+    is_crowded = isinstance(column, Factor) and len(rows) > MOST_IN_A_CELL * len(cells.offset)
+    is_grouping = (
+        any(x in groups for groups in grid.formula.group_terms().values()) and x not in grid.formula.predictors()
+    )
+    is_joined = not is_grouping and (by is not None or _is_sequence(grid, x))
+    size = float(np.clip(200 / len(along), 1.5, 7))
     for i in range(len(curves)):
         own = table.iloc[i * len(along) : (i + 1) * len(along)]
         points = rows[curve_of[rows] == i]
         color = colors(i)
         mean, lower, upper = (own[name].to_numpy() for name in ("mean", "lower", "upper"))
         if isinstance(column, Factor):
-            width = 0.7 / len(curves)
-            shift = (i - (len(curves) - 1) / 2) * width
-            jitter = rng.uniform(-width / 4, width / 4, len(points))
-            ax.scatter(place[points] + shift + jitter, inputs.y[points], color=color, **dots)  # type: ignore[arg-type]
-            ax.vlines(np.arange(len(along)) + shift, lower, upper, color=color, lw=2.5)
-            drawn += ax.plot(np.arange(len(along)) + shift, mean, "o", color=color, ms=8, mec="white")
+            width = (0.4 if is_crowded else 0.7) / len(curves)
+            centres = np.arange(len(along)) + (i - (len(curves) - 1) / 2) * width
+            beside = centres + min(width / 3, 0.15)
+            if is_crowded:
+                kept = (curve_of == i) & (place >= 0)
+                sums = pd.DataFrame({"y": precision * inputs.y, "weight": precision})[kept].groupby(place[kept]).sum()
+                ax.scatter(
+                    beside[sums.index], sums["y"] / sums["weight"], 3 * size, color=color, marker="x", lw=0.8, alpha=0.6
+                )
+            else:
+                jitter = rng.uniform(-1, 1, len(points)) * min(width / 8, 0.06)
+                ax.scatter(beside[place[points]] + jitter, inputs.y[points], areas[points], color=color, **dots)  # type: ignore[arg-type]
+            ax.vlines(centres, lower, upper, color=color, lw=size / 3)
+            drawn += ax.plot(centres, mean, "o-" if is_joined else "o", color=color, ms=size, mew=0, lw=1.3)
         else:
             order = np.argsort(along)
-            ax.scatter(place[points], inputs.y[points], color=color, **dots)  # type: ignore[arg-type]
-            ax.fill_between(along[order], lower[order], upper[order], color=color, alpha=0.2, lw=0)
+            ax.scatter(place[points], inputs.y[points], areas[points], color=color, **dots)  # type: ignore[arg-type]
+            ax.fill_between(
+                along[order], lower[order], upper[order], color=color, alpha=min(0.2, 1 / len(curves)), lw=0
+            )
             drawn += ax.plot(along[order], mean[order], color=color, lw=2)
     if isinstance(column, Factor):
-        labels = [literal(spelling(level)) for level in along]
-        crowded = len(labels) * max(map(len, labels)) > 55  # about the characters that fit across the figure
-        ax.set_xticks(range(len(along)), labels, rotation=45 * crowded, ha="right" if crowded else "center")
-        ax.set_xlim(-0.6, len(along) - 0.4)
+        label_levels(ax, along)
     if by is not None:
         names = [f"{value:.4g}" if grid.levels[by] is None else literal(spelling(value)) for value in curves]
-        ax.legend(drawn, names, title=literal(by), loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-    ax.set(xlabel=literal(x), ylabel=literal(inputs.outcome), title=f"Marginal means, with {100 * prob:g}% intervals")
+        columns = 1 + (len(curves) > 12)
+        ax.legend(
+            drawn, names, title=literal(by), loc="upper left", bbox_to_anchor=(1, 1), frameon=False, ncols=columns
+        )
+    title = (
+        f"Marginal means, with {100 * prob:g}% intervals" + " (\N{MULTIPLICATION SIGN} the data's means)" * is_crowded
+    )
+    ax.set(xlabel=literal(x), ylabel=literal(inputs.outcome), title=title)
     return ax.figure  # type: ignore[return-value]

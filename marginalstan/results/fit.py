@@ -3,7 +3,7 @@
 import os
 from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Literal, Protocol, overload
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,7 @@ from marginalstan.results.group_loo import held_out_groups, leave_groups_out
 from marginalstan.results.groups import by_draw, dataset, labelled, outcome_name, own_groups, unique_rows
 from marginalstan.results.loo import efficiency, leave_one_out
 from marginalstan.results.new_density import log_predictive
+from marginalstan.results.reference_grid import At, Columns
 from marginalstan.spec.levels import plain_labels
 
 if TYPE_CHECKING:
@@ -240,6 +241,7 @@ class Fit:
         *,
         sums: Mapping[str, str | Sequence[str]] | None = None,
         exclude: str | Sequence[str] = (),
+        by: str | ArrayLike | None = None,
     ) -> pd.DataFrame:
         """Split the outcome's variance among the terms and the noise: the ICC, R² and heritability.
 
@@ -255,6 +257,8 @@ class Fit:
             Further rows, each the share of some terms' sum. A term is given by name, or by a pattern such as "chr*".
         exclude : str or list of str, optional
             Terms to leave out of the whole, as the fixed effects are for an adjusted ICC or a heritability.
+        by : str or array_like, optional
+            A column, or a label for each fitted row. The shares are then within each level, indexed by (level, term).
 
         Returns
         -------
@@ -268,20 +272,53 @@ class Fit:
         >>> fit.variance_shares(sums={"R2": ["b", "Subject"]}).loc[["b", "R2"], "mean"].round(1).to_dict()
         {'b': 0.3, 'R2': 0.7}
         """
-        return shares.variance_shares(self._result, prob, sums, exclude)
+        return shares.variance_shares(self._result, prob, sums, exclude, by)
+
+    @overload
+    def means(
+        self,
+        factors: Columns,
+        *,
+        by: Columns | None = ...,
+        at: At | None = ...,
+        prob: float = ...,
+        draws: Literal[False] = ...,
+        over: NewData | None = ...,
+        weights: str | None = ...,
+        of: Literal["mean", "sigma"] = ...,
+    ) -> pd.DataFrame: ...
+
+    @overload
+    def means(
+        self,
+        factors: Columns,
+        *,
+        by: Columns | None = ...,
+        at: At | None = ...,
+        prob: float = ...,
+        draws: Literal[True],
+        over: NewData | None = ...,
+        weights: str | None = ...,
+        of: Literal["mean", "sigma"] = ...,
+    ) -> xr.DataArray: ...
 
     def means(
         self,
-        factors: str | Sequence[str],
+        factors: Columns,
         *,
-        by: str | Sequence[str] | None = None,
-        at: Mapping[str, ArrayLike] | None = None,
+        by: Columns | None = None,
+        at: At | None = None,
         prob: float = 0.9,
-    ) -> pd.DataFrame:
+        draws: bool = False,
+        over: NewData | None = None,
+        weights: str | None = None,
+        of: Literal["mean", "sigma"] = "mean",
+    ) -> pd.DataFrame | xr.DataArray:
         """Estimate marginal means, as R's emmeans does.
 
-        Other factors are averaged with equal weights, numbers stand at their means, and group effects are 0. The means
-        are of the outcome as the formula writes it. One that the data cannot estimate is NaN, with a warning.
+        Other factors are averaged with equal weights, and numbers stand at their means. A group term's effects are 0
+        unless its grouping columns are named. The means are of the outcome as the formula writes it. One that the data
+        cannot estimate is NaN, with a warning.
 
         Parameters
         ----------
@@ -293,10 +330,19 @@ class Fit:
             A column's value, or its several values. For a factor, it chooses among the levels.
         prob : float, default 0.9
             The mass of the central interval.
+        draws : bool, default False
+            Whether to give the draws in place of the table, as (chain, draw, row). `sel` takes the table's labels.
+        over : data frame or path, optional
+            A population, whose rows are averaged in place of the grid. A column that is named picks its rows if the
+            population holds it, and is otherwise set in all of them.
+        weights : str, optional
+            The column of `over` that says how much each row counts.
+        of : {"mean", "sigma"}, default "mean"
+            "sigma" gives the residual sd of a row of weight 1. Its averages are geometric.
 
         Returns
         -------
-        pandas.DataFrame
+        pandas.DataFrame or xarray.DataArray
             A column for each one named, then `mean`, `sd`, `lower` and `upper`.
 
         Examples
@@ -308,17 +354,48 @@ class Fit:
         0   0.0  251.0
         1   9.0  346.0
         """
-        return means.means(self._result, factors, by, at, prob)
+        return means.means(self._result, factors, means.Query(by, at, prob, draws, over, weights), of)
+
+    @overload
+    def contrasts(
+        self,
+        factor: str,
+        *,
+        by: Columns | None = ...,
+        at: At | None = ...,
+        against: Hashable | None = ...,
+        prob: float = ...,
+        draws: Literal[False] = ...,
+        over: NewData | None = ...,
+        weights: str | None = ...,
+    ) -> pd.DataFrame: ...
+
+    @overload
+    def contrasts(
+        self,
+        factor: str,
+        *,
+        by: Columns | None = ...,
+        at: At | None = ...,
+        against: Hashable | None = ...,
+        prob: float = ...,
+        draws: Literal[True],
+        over: NewData | None = ...,
+        weights: str | None = ...,
+    ) -> xr.DataArray: ...
 
     def contrasts(
         self,
         factor: str,
         *,
-        by: str | Sequence[str] | None = None,
-        at: Mapping[str, ArrayLike] | None = None,
+        by: Columns | None = None,
+        at: At | None = None,
         against: Hashable | None = None,
         prob: float = 0.9,
-    ) -> pd.DataFrame:
+        draws: bool = False,
+        over: NewData | None = None,
+        weights: str | None = None,
+    ) -> pd.DataFrame | xr.DataArray:
         """Estimate the differences between marginal means, each a later level less an earlier one.
 
         Parameters
@@ -333,10 +410,17 @@ class Fit:
             A level to take from each of the others. By default all pairs are compared.
         prob : float, default 0.9
             The mass of the central interval.
+        draws : bool, default False
+            Whether to give the draws in place of the table, as (chain, draw, row). `sel` takes the table's labels.
+        over : data frame or path, optional
+            A population, whose rows are averaged in place of the grid. A column that is named picks its rows if the
+            population holds it, and is otherwise set in all of them.
+        weights : str, optional
+            The column of `over` that says how much each row counts.
 
         Returns
         -------
-        pandas.DataFrame
+        pandas.DataFrame or xarray.DataArray
             `contrast`, the columns of `by`, `mean`, `sd`, `lower`, `upper` and `p_positive`, the posterior probability
             that the difference is above 0.
 
@@ -348,7 +432,151 @@ class Fit:
           contrast  mean  p_positive
         0    9 - 0  94.0         1.0
         """
-        return means.contrasts(self._result, factor, by, at, against, prob)
+        return means.contrasts(self._result, factor, against, means.Query(by, at, prob, draws, over, weights))
+
+    @overload
+    def slopes(
+        self,
+        x: str,
+        *,
+        by: Columns | None = ...,
+        at: At | None = ...,
+        prob: float = ...,
+        draws: Literal[False] = ...,
+        over: NewData | None = ...,
+        weights: str | None = ...,
+    ) -> pd.DataFrame: ...
+
+    @overload
+    def slopes(
+        self,
+        x: str,
+        *,
+        by: Columns | None = ...,
+        at: At | None = ...,
+        prob: float = ...,
+        draws: Literal[True],
+        over: NewData | None = ...,
+        weights: str | None = ...,
+    ) -> xr.DataArray: ...
+
+    def slopes(
+        self,
+        x: str,
+        *,
+        by: Columns | None = None,
+        at: At | None = None,
+        prob: float = 0.9,
+        draws: bool = False,
+        over: NewData | None = None,
+        weights: str | None = None,
+    ) -> pd.DataFrame | xr.DataArray:
+        """Estimate the derivative of the marginal mean in a numeric column, as emmeans' emtrends does.
+
+        Parameters
+        ----------
+        x : str
+            The column. It stands at its mean, or has a row for each of its values in `at`.
+        by : str or list of str, optional
+            Columns within whose levels the slope is taken.
+        at : mapping, optional
+            As for `means`.
+        prob : float, default 0.9
+            The mass of the central interval.
+        draws : bool, default False
+            Whether to give the draws in place of the table, as (chain, draw, row). `sel` takes the table's labels.
+        over : data frame or path, optional
+            A population, whose rows are averaged in place of the grid. A column that is named picks its rows if the
+            population holds it, and is otherwise set in all of them.
+        weights : str, optional
+            The column of `over` that says how much each row counts.
+
+        Returns
+        -------
+        pandas.DataFrame or xarray.DataArray
+            The columns of `by`, then `mean`, `sd`, `lower` and `upper`.
+
+        Examples
+        --------
+        >>> import marginalstan as ms
+        >>> fit = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv").integrate()
+        >>> fit.slopes("Days")["mean"].round(1).item()
+        10.5
+        """
+        return means.slopes(self._result, x, means.Query(by, at, prob, draws, over, weights))
+
+    def groups(self, term: str, prob: float = 0.9) -> pd.DataFrame:
+        """Estimate a group term's effects, and rank its levels.
+
+        Parameters
+        ----------
+        term : str
+            The term's name, such as "school".
+        prob : float, default 0.9
+            The mass of the central interval.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The level under the term's name, `column` if several effects vary, `mean`, `sd`, `lower`, `upper`, `rank`
+            (its posterior mean, where 1 is the largest) and `p_best`, the probability of being the largest.
+
+        Examples
+        --------
+        >>> import marginalstan as ms
+        >>> fit = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv").integrate()
+        >>> fit.groups("Subject").nsmallest(1, "rank")["Subject"].item()
+        337
+        """
+        from marginalstan.results.ranks import groups
+
+        return groups(self._result, term, prob)
+
+    def heterogeneity(self, prob: float = 0.9) -> pd.DataFrame:
+        """Say how much the studies of a meta-analysis differ. The rows must have known errors.
+
+        Parameters
+        ----------
+        prob : float, default 0.9
+            The mass of the central interval.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `mean`, `sd`, `lower` and `upper` for `tau`, the sd of the true effects; `I2`, as a fraction; and `new`, the
+            true effect of a new study with average moderators. With several group terms, each also has its own rows.
+
+        Examples
+        --------
+        >>> import marginalstan as ms
+        >>> rows = {"study": list("abcde"), "y": [0.1, 0.9, 0.4, -0.3, 0.6], "se": [0.1, 0.2, 0.1, 0.3, 0.2]}
+        >>> fit = ms.Model.from_formula("y ~ 1 + (1 | study)", rows, se="se").integrate()
+        >>> list(fit.heterogeneity().index)
+        ['tau', 'I2', 'new']
+        """
+        from marginalstan.results.heterogeneity import heterogeneity
+
+        return heterogeneity(self._result, prob)
+
+    def residuals(self) -> pd.DataFrame:
+        """Give each fitted row's residual, and a score that is standard normal if the model is right.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `fitted`, the row's posterior mean with its group effects; `residual`, the outcome less that; and `z`, the
+            normal score of the outcome's place in its leave-one-out predictive distribution.
+
+        Examples
+        --------
+        >>> import marginalstan as ms
+        >>> fit = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv").integrate()
+        >>> int(fit.residuals()["z"].idxmax())
+        56
+        """
+        from marginalstan.results.residuals import residuals
+
+        return residuals(self._result)
 
     def stan_code(self) -> str:
         """Give the Stan program that made this fit.
@@ -563,6 +791,77 @@ class Fit:
         held_out, fitted, thin = leave_groups_out(self._result, groups)
         return arviz_layer.loo(by_draw(held_out, {"group": groups.levels}), fitted, efficiency(self._result, thin))
 
+    def plot_residuals(self, by: str | ArrayLike | None = None) -> "Figure":
+        """Draw the residuals' `z` against the fitted values, and normal quantile plots of it and of the group effects.
+
+        Parameters
+        ----------
+        by : str or array_like, optional
+            A column of the model, or a value for each fitted row, to take the place of the fitted values.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import marginalstan as ms
+        >>> fit = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv").integrate()
+        >>> len(fit.plot_residuals("Days").axes)
+        3
+        """
+        from marginalstan.results.residual_plot import plot_residuals
+
+        return plot_residuals(self._result, by)
+
+    def plot_groups(self, term: str, prob: float = 0.9) -> "Figure":
+        """Draw a group term's effects in order, with their intervals: a caterpillar plot.
+
+        Parameters
+        ----------
+        term : str
+            The term's name. Each of its columns gets a panel.
+        prob : float, default 0.9
+            The mass of the central interval.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import marginalstan as ms
+        >>> fit = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv").integrate()
+        >>> len(fit.plot_groups("Subject").axes)
+        1
+        """
+        from marginalstan.results.interval_plots import plot_groups
+
+        return plot_groups(self._result, term, prob)
+
+    def plot_forest(self, prob: float = 0.9) -> "Figure":
+        """Draw a meta-analysis: each study's estimate and true effect, their mean, and a new study's true effect.
+
+        Parameters
+        ----------
+        prob : float, default 0.9
+            The mass of the central interval.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import marginalstan as ms
+        >>> rows = {"study": list("abcde"), "y": [0.1, 0.9, 0.4, -0.3, 0.6], "se": [0.1, 0.2, 0.1, 0.3, 0.2]}
+        >>> fit = ms.Model.from_formula("y ~ 1 + (1 | study)", rows, se="se").integrate()
+        >>> figure = fit.plot_forest(0.95)
+        """
+        from marginalstan.results.interval_plots import plot_forest
+
+        return plot_forest(self._result, prob)
+
     def plot_trace(self, var_names: str | Sequence[str] | None = None) -> "Figure":
         """Draw each chain's density and trace, with a row for each scale, correlation and fixed coefficient.
 
@@ -600,10 +899,10 @@ class Fit:
         Parameters
         ----------
         x : str
-            A column of the data: a number or a factor.
+            A column of the data: a number, a factor or a grouping column.
         by : str, optional
-            A column with a curve for each level. A number with over five values has three, at its 10th, 50th and 90th
-            percentiles, and each row takes the colour of the nearest.
+            A column with a curve for each level. If both are numbers, and this has over five values and is not in `at`,
+            the plot is a map of the surface, with its sd beside it.
         at : mapping, optional
             As for `means`.
         prob : float, default 0.9

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -193,6 +193,24 @@ class LinearPredictor:
         """The variance that unseen levels add to `mean`."""
         terms: list[_Levels | _UnseenColumns] = [*self._grouped, *self._unseen]
         return sum((term.spread(rows) for term in terms), np.zeros((count, self._total)))
+
+    def averages(self, weights: Any, seed: int | None) -> Array:
+        """Weighted sums of the rows, as (sum, draw). Unseen levels are drawn jointly, or without a seed are averaged.
+
+        The weights are applied to the columns first, so there is never a number for each row and draw.
+        """
+        values = np.zeros((weights.shape[0], self._total))
+        for plain in self._plain:
+            values += (weights @ plain.X) @ plain.coefficients
+        for term in self._grouped:
+            effects = term.means if seed is None else term.drawn(seed)
+            columns = Grouping(term.groups.codes, len(term.groups.levels), term.X).spread()
+            values += (weights @ columns) @ effects.T.reshape(-1, self._total)
+        if seed is not None:
+            for unseen in self._unseen:
+                summed = Matrix(weights @ unseen.columns.values, unseen.columns.columns)
+                values += replace(unseen, columns=summed).draw(seed)
+        return values
 
     def draw(self, count: int, seed: int) -> Array:
         """The linear predictor of all the rows, with the effects of unseen levels drawn jointly."""

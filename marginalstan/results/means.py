@@ -1,18 +1,28 @@
-"""Estimated marginal means and their contrasts, as R's emmeans defines them."""
+"""Estimated marginal means, their contrasts and their slopes, as R's emmeans defines them.
+
+The grid or a population gives a matrix of rows, `estimates` multiplies it by the draws, and `tabulated` makes the table.
+"""
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
 
+from marginalstan.arguments import fraction, switch
 from marginalstan.errors import InputError, listing, warn
 from marginalstan.inference.result import Result
 from marginalstan.linalg.arrays import Array
 from marginalstan.precompute.estimability import unpenalised_null_space, unpenalised_rows
 from marginalstan.resources import require_memory
+from marginalstan.results.groups import by_draw
 from marginalstan.results.linear_predictor import LinearPredictor
+from marginalstan.results.noise import row_noise
+from marginalstan.results.population import population_cells
 from marginalstan.results.reference_grid import At, Cells, Columns, ReferenceGrid, Values, level_position
 from marginalstan.results.summary import interval_table
 from marginalstan.spec.levels import spelling
@@ -20,6 +30,7 @@ from marginalstan.spec.terms import NewInput
 from marginalstan.spec.variables import unused
 
 STATISTICS = ("mean", "sd", "lower", "upper", "contrast", "p_positive")
+Answer = pd.DataFrame | xr.DataArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +49,58 @@ class Estimates:
         return Estimates(mean, draws, outside, self.rounding[later] + self.rounding[earlier])
 
 
+@dataclass(frozen=True, eq=False)
+class Query:
+    """What `means`, `contrasts` and `slopes` all take."""
+
+    by: Columns | None
+    at: At | None
+    prob: float
+    draws: bool
+    over: Any
+    weights: str | None
+
+    def __post_init__(self) -> None:
+        fraction(self.prob, "prob")
+        switch(self.draws, "draws")
+        if self.weights is not None and self.over is None:
+            raise InputError("weights names a column of a population, so it needs that population in over=.")
+
+    def columns(self, grid: ReferenceGrid, names: Columns | None, what: str) -> list[str]:
+        """A population may also be split by columns that the model lacks."""
+        listed = [names] if isinstance(names, str) else names
+        if self.over is not None and isinstance(listed, list | tuple) and all(isinstance(one, str) for one in listed):
+            return list(listed)
+        return grid.columns(names, what)
+
+    def cells(self, grid: ReferenceGrid, named: list[str]) -> Cells:
+        if len(set(named)) < len(named):
+            raise InputError(f"A column is named twice among {listing(named)}. Name each once.")
+        return grid.cells(named) if self.over is None else population_cells(grid, named, self.over, self.weights)
+
+    def answer(self, result: Result, labels: Mapping[str, Values], values: Estimates, signs: bool = False) -> Answer:
+        return _labelled_draws(result, labels, values) if self.draws else tabulated(labels, values, self.prob, signs)
+
+
+def term_alone(result: Result, position: int, points: NewInput) -> LinearPredictor:
+    inputs = result.posterior.inputs
+    given = [points if i == position else None for i in range(len(inputs.terms))]
+    return LinearPredictor(inputs, result.draws_of, math.prod(result.shape), given)
+
+
+def _residual_sds(result: Result, cells: Cells) -> Estimates:
+    """The cells average the log sd, so each is a geometric mean, for a row of weight 1."""
+    noise = row_noise(result.posterior.inputs.noise, result.draws_of)
+    count = len(cells.offset)
+    sds = noise.sigma[:, None] * np.exp(noise.b_sigma @ cells.matrices[0].T)
+    draws = np.broadcast_to(sds, (math.prod(result.shape), count))
+    return Estimates(draws.mean(axis=0), draws, np.zeros((0, count)), np.zeros(count))
+
+
 def estimates(result: Result, grid: ReferenceGrid, cells: Cells) -> Estimates:
     """The marginal mean of each cell: its posterior mean, its draws, and whether the data can estimate it."""
+    if grid.of_sigma:
+        return _residual_sds(result, cells)
     inputs = result.posterior.inputs
     design = result.posterior.design
     total = math.prod(result.shape)
@@ -53,25 +114,20 @@ def estimates(result: Result, grid: ReferenceGrid, cells: Cells) -> Estimates:
     given = [NewInput(X) if X.shape[1] else None for X in cells.matrices]
     draws = mean + LinearPredictor(inputs, result.draws_of, total, given).mean(slice(None), count).T
     mean = mean + LinearPredictor(inputs, exact_means, 1, given).mean(slice(None), count)[:, 0]
-    # Some terms give each point of the grid a new level. Its effect is drawn given the fitted ones, and then averaged.
+    # The effect of a level that is new is drawn given the fitted ones.
     for position, (points, weights) in cells.conditioned.items():
-        alone = [points if i == position else None for i in range(len(given))]
-        predictor = LinearPredictor(inputs, result.draws_of, total, alone)
-        draws += (weights @ predictor.draw(weights.shape[1], result.report.seed)).T
-        mean = mean + weights @ predictor.mean(slice(None), weights.shape[1]).mean(axis=1)
+        predictor = term_alone(result, position, points)
+        draws += predictor.averages(weights, result.report.seed).T
+        mean = mean + predictor.averages(weights, None).mean(axis=1)
     null = unpenalised_null_space(design, grid.fitted_dropped_lines() if cells.dropped_lines.size else None)
     functions = np.hstack([unpenalised_rows(design, inputs.terms, cells.matrices), cells.dropped_lines])
     return Estimates(mean, draws, *null.outside(functions))
 
 
-def tabulated(labels: Mapping[str, Values], values: Estimates, prob: float, signs: bool = False) -> pd.DataFrame:
-    """The user's table. With `signs` it has `p_positive` too. What the data cannot estimate is NaN."""
-    table = interval_table(values.draws, prob).assign(mean=values.mean)
-    if signs:
-        table["p_positive"] = (values.draws > 0).mean(axis=0)
+def inestimable(labels: Mapping[str, Values], values: Estimates) -> NDArray[np.bool_]:
+    """Which of the values the data cannot estimate. A warning names them."""
     unknown = np.linalg.norm(values.outside, axis=0) > values.rounding
     if unknown.any():
-        table.loc[unknown] = np.nan
         rows = (
             ", ".join(f"{name}={spelling(own[i])}" for name, own in labels.items()) or "the grand mean"
             for i in np.flatnonzero(unknown)
@@ -81,7 +137,24 @@ def tabulated(labels: Mapping[str, Values], values: Estimates, prob: float, sign
             "columns, and would only repeat the prior. Drop the interaction or a redundant term, or choose levels "
             "with at=."
         )
+    return unknown
+
+
+def tabulated(labels: Mapping[str, Values], values: Estimates, prob: float, signs: bool = False) -> pd.DataFrame:
+    """The user's table. With `signs` it has `p_positive` too. What the data cannot estimate is NaN."""
+    table = interval_table(values.draws, prob).assign(mean=values.mean)
+    if signs:
+        table["p_positive"] = (values.draws > 0).mean(axis=0)
+    table.loc[inestimable(labels, values)] = np.nan
     return pd.concat([pd.DataFrame(labels, table.index), table], axis=1)
+
+
+def _labelled_draws(result: Result, labels: Mapping[str, Values], values: Estimates) -> xr.DataArray:
+    """As (chain, draw, row). The table's labels index the rows, so that `sel` takes them."""
+    draws = np.where(inestimable(labels, values), np.nan, values.draws).reshape(*result.shape, -1)
+    array = by_draw(draws, {"row": np.arange(draws.shape[2])}).drop_vars("row")
+    coords = {unused(name, ("chain", "draw", "row")): ("row", own) for name, own in labels.items()}
+    return array.assign_coords(coords).set_xindex(list(coords)) if coords else array
 
 
 def _apart(cells: Mapping[str, Values]) -> dict[str, Values]:
@@ -89,10 +162,26 @@ def _apart(cells: Mapping[str, Values]) -> dict[str, Values]:
     return {unused(name, STATISTICS): values for name, values in cells.items()}
 
 
-def means(result: Result, factors: Columns, by: Columns | None, at: At | None, prob: float) -> pd.DataFrame:
-    grid = ReferenceGrid(result.posterior, at)
-    cells = grid.cells([*grid.columns(factors, "factors"), *grid.columns(by, "by")])
-    return tabulated(_apart(cells.labels), estimates(result, grid, cells), prob)
+def means(result: Result, factors: Columns, query: Query, of: str) -> Answer:
+    if of not in ("mean", "sigma"):
+        raise InputError(f"of must be 'mean' or 'sigma', not {of!r}.")
+    if of == "sigma" and not result.posterior.inputs.noise.has_sigma:
+        raise InputError("The rows' standard errors are known, so there is no residual sd. See heterogeneity().")
+    grid = ReferenceGrid(result.posterior, query.at, of_sigma=of == "sigma")
+    cells = query.cells(grid, [*query.columns(grid, factors, "factors"), *query.columns(grid, query.by, "by")])
+    return query.answer(result, _apart(cells.labels), estimates(result, grid, cells))
+
+
+def slopes(result: Result, x: str, query: Query) -> Answer:
+    if not isinstance(x, str):
+        raise InputError(f"x must be one column's name, not {x!r}.")
+    grid = ReferenceGrid(result.posterior, query.at, slope=x)
+    grid.columns(x, "x")
+    if grid.levels[x] is not None or grid.formula.is_stepped(x):
+        raise InputError(f"The model takes {x!r} as a factor, so it has no slope. Use contrasts.")
+    by = query.columns(grid, query.by, "by")
+    cells = query.cells(grid, [x, *by] if x in grid.at and x not in by else by)
+    return query.answer(result, _apart(cells.labels), estimates(result, grid, cells))
 
 
 def _held_fixed(grid: ReferenceGrid, cells: Cells, factor: str, by: list[str]) -> list[str]:
@@ -117,16 +206,15 @@ def _pairs(cells: Cells, factor: str, within: list[str], base: object) -> list[t
     return pairs
 
 
-def contrasts(
-    result: Result, factor: str, by: Columns | None, at: At | None, against: object, prob: float
-) -> pd.DataFrame:
-    grid = ReferenceGrid(result.posterior, at)
-    named = grid.columns(factor, "factor")
+def contrasts(result: Result, factor: str, against: object, query: Query) -> Answer:
+    grid = ReferenceGrid(result.posterior, query.at)
+    named = query.columns(grid, factor, "factor")
     if len(named) != 1:
         raise InputError(f"factor must be one column, not {factor!r}. To compare within the levels of others, use by=.")
     factor = named[0]
-    by = grid.columns(by, "by")
-    levels = grid.values(factor, True)
+    by = query.columns(grid, query.by, "by")
+    cells = query.cells(grid, [factor, *by])
+    levels = grid.values(factor, True) if query.over is None else pd.unique(cells.labels[factor])
     count = len(levels)
     if count < 2:
         raise InputError(f"{factor!r} stands at one value. Give those to compare, as in at={{{factor!r}: [0, 1]}}.")
@@ -134,8 +222,7 @@ def contrasts(
         4 * math.prod(result.shape) * count * (count if against is None else 2), "All pairs", "Use against=."
     )
     base = None if against is None else levels[level_position(against, levels, factor)]
-    cells = grid.cells([factor, *by])
-    within = _held_fixed(grid, cells, factor, by)
+    within = _held_fixed(grid, cells, factor, by) if query.over is None else by
     pairs = _pairs(cells, factor, within, base)
     if not pairs:
         raise InputError(
@@ -147,4 +234,4 @@ def contrasts(
     compared = cells.labels[factor]
     names = np.array([f"{spelling(compared[j])} - {spelling(compared[i])}" for i, j in pairs])
     labels = {"contrast": names} | _apart({name: cells.labels[name][later] for name in within})
-    return tabulated(labels, estimates(result, grid, cells).differences(later, earlier), prob, signs=True)
+    return query.answer(result, labels, estimates(result, grid, cells).differences(later, earlier), signs=True)

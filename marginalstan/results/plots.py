@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from scipy import special, stats
 
 from marginalstan.errors import InputError, listing, nearest, warn
@@ -17,6 +18,7 @@ from marginalstan.posterior.space import Axis, Space
 from marginalstan.precompute.regression import SIGMA
 from marginalstan.results.arviz_layer import trace_figure
 from marginalstan.results.summary import distinct_elements, element_names
+from marginalstan.spec.levels import spelling
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,10 +37,14 @@ MOST_POINTS = 1500
 """The most draws that are shown over the contours."""
 MOST_TRACES = 30
 """The most quantities in a trace plot."""
+MOST_TICKS = 25
+"""The most levels that are named along a horizontal axis."""
+BLUE = "#0072B2"
+RED = "#D55E00"
 COLORS = {
     "quadrature": "#009E73",
-    "marginal": "#0072B2",
-    "full": "#D55E00",
+    "marginal": BLUE,
+    "full": RED,
     "importance": "#CC79A7",
     "sweep": "#E69F00",
     "kernels": "#56B4E9",
@@ -48,6 +54,18 @@ COLORS = {
 def literal(text: str) -> str:
     """Keep Matplotlib from reading a user's text as mathematics."""
     return text.replace("$", r"\$")
+
+
+def label_levels(ax: "Axes", levels: Sequence[object] | NDArray[Any]) -> None:
+    """Name the places 0, 1, 2, ... of the horizontal axis, or evenly spaced ones if there are too many to read."""
+    places = range(0, len(levels), math.ceil(len(levels) / MOST_TICKS))
+    labels = [literal(spelling(levels[i])) for i in places]
+    is_crowded = len(labels) * (max(map(len, labels)) + 1) > 55  # about the characters that fit across a figure
+    if is_crowded:
+        ax.set_xticks(places, labels, rotation=45, ha="right", rotation_mode="anchor", fontsize="small")
+    else:
+        ax.set_xticks(places, labels)
+    ax.set_xlim(-0.6, len(levels) - 0.4)
 
 
 def scale_axes(result: Result) -> dict[str, Axis]:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from marginalstan.errors import InputError, listing, nearest
 from marginalstan.inputs import Inputs
 from marginalstan.linalg.arrays import Array
 from marginalstan.spec.levels import Factor
@@ -22,3 +23,29 @@ def predictors(inputs: Inputs) -> dict[str, Array | Factor]:
         if values is not None:
             columns[name] = np.asarray(values) if levels is None else Factor(values.astype(np.intp), levels)
     return columns
+
+
+def fitted_columns(inputs: Inputs) -> dict[str, Array | Factor]:
+    """The predictors, and the columns that only the group terms and the residual sd read, as far as they were kept."""
+    columns = predictors(inputs)
+    if (formula := inputs.formula) is None:
+        return columns
+    groupings = formula.group_terms()
+    for term in inputs.terms:
+        if term.groups is not None and len(groupings.get(term.name, ())) == 1:
+            columns.setdefault(groupings[term.name][0], term.groups)
+    for name, levels in formula.other_columns().items():
+        if (values := formula.columns.get(name)) is not None:
+            columns.setdefault(name, np.asarray(values) if levels is None else Factor(values.astype(np.intp), levels))
+    return columns
+
+
+def fitted_column(inputs: Inputs, name: str, what: str) -> Array | Factor:
+    """A column of the formula, or a group term's levels, at each fitted row."""
+    columns = {term.name: term.groups for term in inputs.terms if term.groups is not None} | fitted_columns(inputs)
+    if name not in columns:
+        raise InputError(
+            f"{what} must be a column that the fit has kept ({listing(columns, 20) or 'it has none'}), not {name!r}."
+            f"{nearest(name, columns)} In Python, a value for each fitted row will do too."
+        )
+    return columns[name]

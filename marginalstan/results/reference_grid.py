@@ -1,7 +1,8 @@
 """The reference grid of marginal means: the values at which the predictors stand, and the averages over them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,9 @@ from marginalstan.linalg.arrays import Array, Index, dense
 from marginalstan.linalg.columns import summarise
 from marginalstan.posterior import Posterior
 from marginalstan.resources import require_memory
-from marginalstan.results.nested_factors import find_nesting
-from marginalstan.results.predictors import predictors
+from marginalstan.results.nested_factors import Nesting, find_nesting
+from marginalstan.results.new_noise import new_structure
+from marginalstan.results.predictors import fitted_columns
 from marginalstan.spec.levels import Factor, positions
 from marginalstan.spec.matrix import Matrix, as_vector
 from marginalstan.spec.terms import NewInput
@@ -25,6 +27,9 @@ Columns = str | Sequence[str]
 At = Mapping[str, ArrayLike]
 Values = NDArray[Any]
 """A column's levels or numbers."""
+
+STEP = 1e-5
+"""Of a central difference, in the column's sds. Near the cube root of 1e-16, rounding and curvature err equally."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +43,7 @@ class Cells:
     dropped_lines: Array
     """The columns for the straight lines that the smooths dropped, because other terms already have them."""
     conditioned: dict[int, tuple[NewInput, Any]] = field(default_factory=dict)
-    """By position, the terms whose value at a point is a new level's effect: the points, and each cell's weights."""
+    """By position, the terms whose value at a point is a level's effect: the points, and each cell's weights."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +55,11 @@ class _Points:
     cell: Index
     weight: Array
     """They add up to 1 in each cell."""
+
+    @property
+    def weights(self) -> Any:
+        """The sparse (cell, point) matrix that averages the points."""
+        return sparse.csr_array((self.weight, (self.cell, np.arange(len(self.cell)))))
 
     def split(self, name: str, allowed: NDArray[np.bool_]) -> "_Points":
         """Each point once for each value that it allows of one more column, with its weight shared equally."""
@@ -65,9 +75,12 @@ def level_position(level: object, levels: Values, name: str) -> int:
 
 
 class ReferenceGrid:
-    """The values of each predictor, as in emmeans. Start with `cells`, which averages the design over them."""
+    """The values of each predictor, as in emmeans. Start with `cells`, which averages the design over them.
 
-    def __init__(self, posterior: Posterior, at: At | None) -> None:
+    The design is that of the mean, or of its derivative in the column `slope`, or if `of_sigma` of the log residual sd.
+    """
+
+    def __init__(self, posterior: Posterior, at: At | None, slope: str | None = None, of_sigma: bool = False) -> None:
         if (formula := posterior.inputs.formula) is None:
             raise InputError(
                 "Marginal means need a model from a formula. For one from arrays, use predict(noise=False)."
@@ -76,24 +89,74 @@ class ReferenceGrid:
             raise InputError(f"at must map columns to their values, as in {{'x': [0, 1]}}, not {at!r}.")
         self.inputs = posterior.inputs
         self.formula = formula.with_every_line()
-        self.data = predictors(posterior.inputs)
+        self.data = fitted_columns(posterior.inputs)
+        self.slope = slope
+        self.of_sigma = of_sigma
         terms = {term.name: term for term in self.inputs.terms}
         self.blocks = {name: terms[name].X for name in formula.blocks}
         self.levels = formula.predictors()
         self.levels |= {label: None for X in self.blocks.values() for label in X.labels if label not in self.levels}
+        for name, levels in formula.other_columns().items():
+            # A known covariance may give a group term more levels than the rows have.
+            column = self.data.get(name)
+            self.levels.setdefault(name, column.levels if isinstance(column, Factor) else levels)
+        self.brought: list[str] = []
+        """The group terms whose effects are in the means. The others stand at 0."""
         self.at = {
             name: self._chosen(name, (at or {})[name]) for name in self.columns(list(at or ()), "The keys of at")
         }
-        factors = {name: column for name, column in self.data.items() if isinstance(column, Factor)}
-        self.nesting = find_nesting(factors, formula.products(pooled=False))
+        self.nesting = self._nesting(self.needed())
+
+    def needed(self) -> list[str]:
+        """The columns that a row must have."""
+        if self.of_sigma:
+            return self.formula.sd_columns()
+        of_groups = [column for name in self.brought for column in sorted(self.formula.columns_of(name))]
+        return list(dict.fromkeys([*self.formula.predictors(), *of_groups]))
+
+    def _nesting(self, names: Collection[str]) -> dict[str, Nesting]:
+        factors = {name: column for name in names if isinstance(column := self.data.get(name), Factor)}
+        groupings = [set(groups) for groups in self.formula.group_terms().values() if set(groups) <= set(names)]
+        plain = set(self.formula.predictors())
+        terms = self.formula.products(pooled=False) + [groups for groups in groupings if not groups <= plain]
+        return find_nesting(factors, terms)
+
+    def bring(self, given: Collection[str]) -> None:
+        """Bring the effects of each group term whose grouping columns are all among these."""
+        if not self.of_sigma:
+            self.brought = [name for name, groups in self.formula.group_terms().items() if set(groups) <= set(given)]
+
+    def _with_groups(self, named: list[str]) -> list[str]:
+        """Bring the group terms that are asked for, and return the columns of the table.
+
+        A class brings the school that holds it, and a column that only occurs as in (1 | a:c) brings its partner.
+        """
+        groupings = [] if self.of_sigma else sorted(self.formula.group_terms().values(), key=len)
+        plain = self.formula.predictors()
+        grouping_columns = [name for groups in groupings for name in groups]
+        asked = [name for name in (*named, *self.at) if name in grouping_columns and name not in plain]
+        given = [*named, *self.at]
+        if asked:
+            nesting = self._nesting([*plain, *grouping_columns])
+            for name in asked:
+                own = [groups for groups in groupings if name in groups]
+                partners = () if any(set(groups) <= set(given) for groups in own) else own[0]
+                outer = nesting[name].outer if name in nesting else []
+                if name in named:
+                    named = [*named, *(other for other in partners if other not in named)]
+                given += [*partners, *outer]
+        self.bring(given)
+        if asked:
+            self.nesting = self._nesting(self.needed())
         self._follow_chosen_inner_levels()
+        return self.with_outer(named)
 
     def columns(self, names: Columns | None, what: str) -> list[str]:
         for name in [names] if isinstance(names, str) else names if isinstance(names, Sequence) else ():
             if isinstance(name, str) and name not in self.levels:
                 raise InputError(
                     f"{what} must be among the model's predictors, which are {listing(self.levels, 20) or 'none'}, not "
-                    f"{name!r}.{nearest(name, self.levels)} Name the column itself. Group effects stand at 0."
+                    f"{name!r}.{nearest(name, self.levels)} Name the column itself."
                 )
         return one_or_more(() if names is None else names, what, self.levels)
 
@@ -169,6 +232,95 @@ class ReferenceGrid:
         order = np.lexsort([points.cell, *(points.places[name] for name in named)])
         return _Points({name: points.places[name][order] for name in named}, np.arange(len(order)), np.ones(len(order)))
 
+    def _differenced(self, columns: Mapping[str, Values], weights: Any) -> tuple[Mapping[str, Values], Any]:
+        """For a slope, each point becomes two, a step to either side, whose weights take the difference quotient."""
+        if self.slope is None:
+            return columns, weights
+        fitted = np.asarray(self.fitted(self.slope))
+        x = columns[self.slope].astype(float)
+        step = np.full(len(x), STEP * (fitted.std() or 1))
+        if fitted.min() > 0:  # a logarithm bends ever more sharply toward 0
+            step = np.where(x > 0, np.minimum(step, STEP * x), step)
+        # A spline may end where the data do, so a point within their range takes no step out of it.
+        is_inside = (fitted.min() <= x) & (x <= fitted.max()) & (np.ptp(fitted) > 0)
+        below = np.where(is_inside, np.maximum(x - step, fitted.min()), x - step)
+        above = np.where(is_inside, np.minimum(x + step, fitted.max()), x + step)
+        doubled = {name: np.tile(own, 2) for name, own in columns.items()}
+        doubled[self.slope] = np.concatenate([above, below])
+        per_unit = sparse.diags_array(1 / (above - below))
+        return doubled, weights @ sparse.hstack([per_unit, -per_unit], format="csr")
+
+    def _sd_matrix(self, columns: Mapping[str, Values], count: int) -> Array:
+        """What multiplies `b_sigma` at these rows."""
+        fitted = self.inputs.noise.structure
+        if fitted is None or fitted.sigma is None:
+            return np.zeros((count, 0))
+        new = new_structure(fitted, self.formula.new_residuals(pd.DataFrame(columns, range(count))), count)
+        assert new is not None
+        assert new.sigma is not None
+        return new.sigma.X.values
+
+    def averaged(self, columns: Mapping[str, Values], weights: Any) -> list[Array]:
+        """Each term's columns and then the offset, averaged over these points by the (cell, point) weights."""
+        if self.of_sigma:
+            return [weights @ self._sd_matrix(columns, weights.shape[1])]
+        total = weights.sum(axis=1) if self.slope is None else np.zeros(weights.shape[0])
+        columns, weights = self._differenced(columns, weights)
+        matrices = self._matrices(columns, weights.shape[1])
+        if self.slope is not None:
+            # Subtracting first leaves an exact 0 in each column that does not change, which the sum would not.
+            half = weights.shape[1] // 2
+            matrices = [np.vstack([X[:half] - X[half:], np.zeros_like(X[half:])]) for X in matrices]
+        matrices = [weights @ X for X in matrices]
+        for i, term in enumerate(self.inputs.terms):
+            if term.name in self.blocks:
+                matrices[i] = np.outer(total, self._block_means[term.name])
+                for j, label in enumerate(term.X.labels):
+                    if label in columns:
+                        matrices[i][:, j] = weights @ columns[label].astype(float)
+        return matrices
+
+    @cached_property
+    def _block_means(self) -> dict[str, Array]:
+        return {name: summarise(X.values).mean for name, X in self.blocks.items()}
+
+    def terms_by_level(self) -> list[int]:
+        """The positions of the terms that add a level's effect to a point, which may be a level that is new."""
+        if self.of_sigma:
+            return []
+        return [
+            i
+            for i, term in enumerate(self.inputs.terms)
+            if (term.name in self.brought if term.is_group_effect else term.groups is not None)
+            and (self.slope is None or self.slope in self.formula.columns_of(term.name))
+        ]
+
+    def by_level(self, position: int, columns: Mapping[str, Values], weights: Any) -> tuple[NewInput, Any]:
+        """One such term's input at these points, and their weights."""
+        term = self.inputs.terms[position]
+        if self.slope is not None and not term.is_group_effect:
+            raise InputError(
+                f"{term.name!r} has an effect for each value of {self.slope!r}, and no formula for its derivative. "
+                f"Take the change between two values, with contrasts and at={{{self.slope!r}: [0, 1]}}."
+            )
+        columns, weights = self._differenced(columns, weights)
+        rows = pd.DataFrame(columns, range(weights.shape[1]))
+        new = self.formula.new_rows(rows, groups=[term.name], blocks=False)
+        return term.new_input(new.inputs[position]), weights
+
+    def as_cells(
+        self, labels: dict[str, Values], matrices: list[Array], conditioned: dict[int, tuple[NewInput, Any]]
+    ) -> Cells:
+        """From the matrices that `averaged` gives."""
+        if self.of_sigma:
+            count = len(matrices[0])
+            return Cells(labels, matrices, np.zeros(count), np.zeros((count, 0)))
+        kept = [
+            X if term.kept_columns is None else X[:, term.kept_columns]
+            for term, X in zip(self.inputs.terms, matrices, strict=False)
+        ]
+        return Cells(labels, kept, matrices[-1][:, 0], self._dropped_lines(matrices), conditioned)
+
     def _matrices(self, columns: Mapping[str, Values], count: int) -> list[Array]:
         """Each term's columns at these rows, with every line of a smooth, and then the offset."""
         new = self.formula.new_rows(pd.DataFrame(columns, range(count)), groups=False, blocks=False)
@@ -198,28 +350,24 @@ class ReferenceGrid:
     def _averaged(self, values: Mapping[str, Values], cells: _Points, over: set[str]) -> list[Array]:
         """The matrices' averages in each cell."""
         points, columns = self._points(values, cells, over)
-        starts = np.searchsorted(points.cell, cells.cell)
-        return [np.add.reduceat(X * points.weight[:, None], starts) for X in self._matrices(columns, len(points.cell))]
+        return self.averaged(columns, points.weights)
 
     def _conditioned(
         self, values: Mapping[str, Values], cells: _Points, linked: list[set[str]]
     ) -> dict[int, tuple[NewInput, Any]]:
         found = {}
-        for i, term in enumerate(self.inputs.terms):
-            if term.groups is None or term.is_group_effect:
-                continue
-            own = self.formula.columns_of(term.name)
+        for i in self.terms_by_level():
+            own = self.formula.columns_of(self.inputs.terms[i].name)
             points, columns = self._points(values, cells, set().union(*(over for over in linked if over & own)))
-            count = len(points.cell)
-            new = self.formula.new_rows(pd.DataFrame(columns, range(count)), groups=False, blocks=False)
-            found[i] = term.new_input(new.inputs[i]), sparse.csr_array((points.weight, (points.cell, np.arange(count))))
+            found[i] = self.by_level(i, columns, points.weights)
         return found
 
     def _linked(self, averaged: set[str]) -> list[set[str]]:
         """The columns in sets, such that no term and no nesting joins two sets."""
         nests = [{nesting.inner, *nesting.outer} for nesting in self.nesting.values()]
         linked: list[set[str]] = []
-        for columns in [*self.formula.products(), *nests]:
+        products = [set(self.needed())] if self.of_sigma else self.formula.products()
+        for columns in [*products, *nests, *({name} for name in sorted(averaged))]:
             if together := averaged & columns:
                 touching = [other for other in linked if other & together]
                 linked = [other for other in linked if other not in touching] + [together.union(*touching)]
@@ -242,10 +390,8 @@ class ReferenceGrid:
 
         Predictors that share no term are averaged one set at a time, so the whole grid is never formed.
         """
-        if len(set(named)) < len(named):
-            raise InputError(f"A column is named twice among {listing(named)}. Name each once.")
-        named = self.with_outer(named)
-        values = {name: self.values(name, name in named) for name in [*self.formula.predictors(), *self.at, *named]}
+        named = self._with_groups(named)
+        values = {name: self.values(name, name in named) for name in [*self.needed(), *self.at, *named]}
         cells = self._combinations(values, named)
         labels = {name: values[name][cells.places[name]] for name in named}
 
@@ -259,15 +405,4 @@ class ReferenceGrid:
         for over in linked:
             moved = self._averaged(values, cells, over)
             matrices = [total + (other - base) for total, other, base in zip(matrices, moved, first, strict=True)]
-
-        dropped_lines = self._dropped_lines(matrices)
-        offset = matrices.pop()[:, 0]
-        for i, term in enumerate(self.inputs.terms):
-            if term.kept_columns is not None:
-                matrices[i] = matrices[i][:, term.kept_columns]
-            elif term.name in self.blocks:
-                matrices[i] = np.tile(summarise(term.X.values).mean, (len(offset), 1))
-                for j, label in enumerate(term.X.labels):
-                    if label in values:
-                        matrices[i][:, j] = labels[label] if label in labels else values[label].astype(float).mean()
-        return Cells(labels, matrices, offset, dropped_lines, self._conditioned(values, cells, linked))
+        return self.as_cells(labels, matrices, self._conditioned(values, cells, linked))

@@ -1,25 +1,30 @@
 """Each term's share of the outcome's variance, draw by draw. Every row counts the same, whatever its weight."""
 
+import copy
 import math
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from marginalstan.arguments import one_or_more
 from marginalstan.errors import InputError
 from marginalstan.inference.result import Result
-from marginalstan.linalg.arrays import Array
+from marginalstan.linalg.arrays import Array, Index
 from marginalstan.linalg.columns import Columns, centred, summarise
 from marginalstan.precompute.design import Design, structure_root
 from marginalstan.results.effects import block_mean, roots_by_draw, scale_factor
 from marginalstan.results.noise import row_noise
+from marginalstan.results.predictors import fitted_column
 from marginalstan.results.summary import interval_table
-from marginalstan.spec import Term
-from marginalstan.spec.levels import Factor
+from marginalstan.spec import Sigma, Term
+from marginalstan.spec.levels import Factor, as_factor
+from marginalstan.spec.matrix import Matrix
 from marginalstan.spec.structure import KnownCovariance
+from marginalstan.spec.variables import unused
 
 TermNames = str | Sequence[str]
 
@@ -65,10 +70,12 @@ def _centred_factor(parts: Sequence[_Fitted], design: Design | None) -> Array:
     return Columns(columns, parts[0].term.X.shape[0]).r_factor()[0]
 
 
-def _spread(term: Term, position: int, design: Design | None) -> float:
+def _spread(term: Term, position: int, design: Design | None, centre: bool) -> float:
     """The rows' mean prior variance when the scale is 1, with the columns centred."""
     n = term.X.shape[0]
     root = structure_root(term)
+    if not centre:
+        return float(np.sum((term.X.dense() if root is None else term.X.dense() @ root) ** 2)) / n
     if design is not None and position in design.centers and design.rotation(position) is not None:
         return float(design.squares(position)[0]) / n
     summary = summarise(term.X.values)
@@ -91,19 +98,21 @@ def _unshrunk(result: Result, term: Term, position: int) -> _Fitted:
     return _Fitted(names.value, term, weights, basis)
 
 
-def _level_variances(covariance: KnownCovariance | None, groups: Factor) -> Array | float:
+def _level_variances(covariance: KnownCovariance | None, groups: Factor, centre: bool) -> Array | float:
     """Each row's diagonal entry of the known covariance, once that is centred over the rows.
 
     What all the rows' levels share moves the outcome's mean, and adds nothing to its variance.
     """
     if covariance is None:
         return 1.0
+    if not centre:
+        return covariance.variances[groups.codes]
     frequencies = np.bincount(groups.codes, minlength=len(groups.levels)) / len(groups.codes)
     with_mean = covariance.times(frequencies)
     return (covariance.variances - 2 * with_mean + frequencies @ with_mean).clip(0)[groups.codes]
 
 
-def _varying_moments(result: Result, term: Term, position: int) -> Array:
+def _varying_moments(result: Result, term: Term, position: int, centre: bool) -> Array:
     """For a term whose covariance has parameters: the rows' mean of x xᵀ times their centred prior variance.
 
     It is (draw, column, column), for the columns x that have a scale each.
@@ -112,7 +121,7 @@ def _varying_moments(result: Result, term: Term, position: int) -> Array:
     X = term.X.values
     roots = roots_by_draw(term, result.posterior.inputs.names[position], result.draws_of)
     if term.groups is None:
-        R = _centred_factor([_Fitted(term.name, term, np.zeros(0))], None)
+        R = _centred_factor([_Fitted(term.name, term, np.zeros(0))], None) if centre else term.X.dense()
         squares = [np.sum((R * root if root.ndim == 1 else R @ root) ** 2) for root in roots]
         return np.reshape(squares, (-1, 1, 1)) / n
     codes = term.groups.codes
@@ -120,41 +129,70 @@ def _varying_moments(result: Result, term: Term, position: int) -> Array:
     frequencies = np.bincount(codes, minlength=len(term.groups.levels)) / n
     for root in roots:
         whole = np.diag(root) if root.ndim == 1 else root
-        by_level = np.sum((whole - frequencies @ whole) ** 2, axis=1)
+        by_level = np.sum((whole - frequencies @ whole if centre else whole) ** 2, axis=1)
         moments.append((X.T * by_level[codes]) @ X / n)
     return np.array(moments)
 
 
-def variances(result: Result) -> Variances:
-    """Each term's variance under each draw, by the definitions in docs/fits.md."""
+def _at_rows(term: Term, rows: Index | None) -> Term:
+    """The term with only some of its rows, for the functions here. It keeps all its levels."""
+    if rows is None:
+        return term
+    some = copy.copy(term)
+    groups = None if term.groups is None else Factor(term.groups.codes[rows], term.groups.levels)
+    vars(some).update(X=Matrix(term.X.values[rows], term.X.columns), groups=groups)
+    return some
+
+
+def prior_variance(
+    result: Result, position: int, rows: Index | None = None, design: Design | None = None, centre: bool = True
+) -> Array:
+    """The rows' mean variance that one term's scales imply, by draw. To `centre` leaves out what all the rows share."""
+    inputs = result.posterior.inputs
+    term = _at_rows(inputs.terms[position], rows)
+    R = scale_factor(term, inputs.names[position], result.draws_of, math.prod(result.shape))
+    if term.declared:
+        moments = _varying_moments(result, term, position, centre)
+    elif term.groups is not None:
+        X = term.X.values
+        moments = (X.T * _level_variances(term.covariance, term.groups, centre)) @ X / len(X)
+    else:
+        moments = np.array([[_spread(term, position, design, centre)]])
+    return np.einsum("sij,sij->s", R @ moments, R)
+
+
+def _noise_variance(result: Result, rows: Index | None) -> Array:
+    noise = row_noise(result.posterior.inputs.noise, result.draws_of)
+    if rows is not None:
+        spread = None if noise.spread is None else Sigma(noise.spread.X.values[rows])
+        noise = replace(noise, unit=noise.unit if len(noise.unit) == 1 else noise.unit[rows], spread=spread)
+    return noise.mean_variance()
+
+
+def variances(result: Result, rows: Index | None = None) -> Variances:
+    """Each term's variance under each draw, over all the rows or some, by the definitions in docs/fits.md."""
     posterior = result.posterior
     total = math.prod(result.shape)
     inputs = posterior.inputs
     expected = {}
     parts = []
     # Reuse the precompute if it is already done and has no weights. Otherwise one pass over the rows is cheaper.
-    design = posterior.design if "regression" in vars(posterior) and inputs.noise.root_weight is None else None
-    for i, (term, names) in enumerate(zip(inputs.terms, inputs.names, strict=True)):
+    is_reusable = "regression" in vars(posterior) and inputs.noise.root_weight is None and rows is None
+    design = posterior.design if is_reusable else None
+    for i, names in enumerate(inputs.names):
+        term = _at_rows(inputs.terms[i], rows)
         if term.shares_by_fitted_values:
             expected[names.value] = np.zeros(total)
             parts.append(_Fitted(names.value, term, result.draws_of(names.value).reshape(total, -1)))
             continue
-        R = scale_factor(term, names, result.draws_of, total)
-        if term.declared:
-            moments = _varying_moments(result, term, i)
-        elif term.groups is not None:
-            X = term.X.values
-            moments = (X.T * _level_variances(term.covariance, term.groups)) @ X / len(X)
-        else:
-            moments = np.array([[_spread(term, i, design)]])
-        expected[names.value] = np.einsum("sij,sij->s", R @ moments, R)
+        expected[names.value] = prior_variance(result, i, rows, design)
         if term.mean != 0 or term.penalty is not None:
             parts.append(_unshrunk(result, term, i))
-    expected["sigma"] = np.broadcast_to(row_noise(inputs.noise, result.draws_of).mean_variance(), total)
+    expected["sigma"] = np.broadcast_to(_noise_variance(result, rows), total)
 
     fitted = {}
     if parts:
-        factor = _centred_factor(parts, design) / np.sqrt(len(inputs.y))
+        factor = _centred_factor(parts, design) / np.sqrt(len(inputs.y if rows is None else rows))
         ends = np.cumsum([part.coefficients.shape[1] for part in parts])
         for part, own in zip(parts, np.split(factor, ends[:-1], axis=1), strict=True):
             fitted[part.name] = np.broadcast_to(part.coefficients @ own.T, (total, len(factor)))
@@ -172,12 +210,30 @@ def _matched(given: TermNames, what: str, names: list[str], aliases: Mapping[str
 
 
 def variance_shares(
-    result: Result, prob: float, sums: Mapping[str, TermNames] | None, exclude: TermNames
+    result: Result, prob: float, sums: Mapping[str, TermNames] | None, exclude: TermNames, by: str | ArrayLike | None
 ) -> pd.DataFrame:
     if not isinstance(sums, Mapping | None):
         raise InputError(f"sums must map a new row's name to its terms, as in {{'genetic': 'chr*'}}, not {sums!r}.")
+    if by is None:
+        return _shares(result, variances(result), prob, sums, exclude)
     inputs = result.posterior.inputs
-    parts = variances(result)
+    column = fitted_column(inputs, by, "by") if isinstance(by, str) else inputs.row_index.aligned(by, "by")
+    factor = as_factor(column, "by")
+    if len(factor.codes) != len(inputs.y):
+        raise InputError(f"by must be one column's name, or a label for each of the {len(inputs.y):,} fitted rows.")
+    tables = {}
+    for code in np.unique(factor.codes):
+        parts = variances(result, np.flatnonzero(factor.codes == code))
+        tables[factor.levels[code]] = _shares(result, parts, prob, sums, exclude)
+    return pd.concat(
+        tables, names=[unused(by, ("term", "mean", "sd", "lower", "upper")) if isinstance(by, str) else "level"]
+    )
+
+
+def _shares(
+    result: Result, parts: Variances, prob: float, sums: Mapping[str, TermNames] | None, exclude: TermNames
+) -> pd.DataFrame:
+    inputs = result.posterior.inputs
     aliases = {term.name: names.value for term, names in zip(inputs.terms, inputs.names, strict=True)}
     excluded = _matched(exclude, "exclude", list(parts.expected), aliases)
     kept = [name for name in parts.expected if name not in excluded]

@@ -15,7 +15,7 @@ from marginalstan.spec.variables import Variable
 
 PROB = 0.9
 """The default probability of an interval."""
-DECIMALS = {"ess_bulk": 0, "ess_tail": 0, "r_hat": 3, "p_positive": 3}
+DECIMALS = {"ess_bulk": 0, "ess_tail": 0, "r_hat": 3, "p_positive": 3, "rank": 1, "p_best": 3}
 SHORT = 12
 """A block with more coefficients than this is left out of a brief summary, so that it fits on a screen."""
 

@@ -119,7 +119,7 @@ def test_the_effect_plot_shows_the_means_and_the_data(fit):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda fit: fit.means("g"), "Group effects stand at 0"),
+        (lambda fit: fit.means("h"), "Name the column itself"),
         (lambda fit: fit.means("f", by="f"), "named twice"),
         (lambda fit: fit.means("f", at={"z": 1}), "keys of at"),
         (lambda fit: fit.means("f", at={"f": "d"}), "no level 'd'"),

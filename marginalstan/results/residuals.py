@@ -1,0 +1,86 @@
+"""Each row's fitted value, its residual, and its normal score given the other rows."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy.special import log_ndtr, logsumexp, ndtri_exp
+
+from marginalstan.errors import AccuracyWarning, listing, warn
+from marginalstan.inference.result import Result
+from marginalstan.linalg.arrays import Array
+from marginalstan.linalg.chunks import chunks
+from marginalstan.progress import progress_bar
+from marginalstan.results.loo import DOUBTFUL_SHARE
+from marginalstan.results.prediction import predicted_means, rows_for
+from marginalstan.results.row_covariance import FEWEST_DRAWS, kept_draws, rows_left_out
+
+ENOUGH_CELLS = 2**20
+"""The draws are thinned to about this many over the rows. The more rows, the less a score varies with the draw."""
+FEWEST_EFFECTIVE = 10
+"""A row is named if its weights are worth fewer draws than this. It is a rule of thumb."""
+
+
+def thinned(result: Result, wanted: int) -> Result:
+    """The result with evenly spaced draws, and no fewer than are wanted if it has as many."""
+    step = max(math.prod(result.shape) // wanted, 1)
+    return replace(result, draws={name: values[:, ::step] for name, values in result.draws.items()})
+
+
+def normal_scores(error: Array, variance: Array) -> tuple[Array, Array]:
+    """Each row's z and its effective number of draws, from its normal distribution given the others, as (row, draw).
+
+    The draws of the scales come from the posterior with the row in it. Weighting each by one over the row's density
+    takes the row out. The nearer tail is summed in logs, so that an outlier's score stays finite.
+    """
+    standardised = error / np.sqrt(variance)
+    log_weight = (standardised**2 + np.log(variance)) / 2
+    log_weight -= logsumexp(log_weight, axis=1, keepdims=True)
+    side = np.where(standardised.mean(axis=1) > 0, 1, -1)
+    log_tail = logsumexp(log_weight + log_ndtr(-side[:, None] * standardised), axis=1)
+    return -side * ndtri_exp(log_tail), 1 / np.exp(2 * log_weight).sum(axis=1)
+
+
+def _scores(result: Result) -> tuple[Array, Array]:
+    """Each row's z, and its outcome less what the other rows predict."""
+    labels = result.posterior.inputs.rows
+    n = len(labels)
+    result = thinned(result, max(ENOUGH_CELLS // n, FEWEST_DRAWS))
+    thin, batches = rows_left_out(result)
+    count = len(kept_draws(result, thin))
+    error = np.empty((n, count))
+    variance = np.empty((n, count))
+    is_alone = np.ones(n, dtype=bool)
+    with progress_bar(count, "Leaving out") as advance:
+        for draws, rows in batches:
+            error[:, draws] = rows.error
+            variance[:, draws] = rows.variance
+            is_alone &= (rows.noise_share < DOUBTFUL_SHARE).all(axis=1)
+            advance(draws.stop - draws.start)
+    z = np.empty(n)
+    effective = np.empty(n)
+    for some in chunks(n, count):
+        z[some], effective[some] = normal_scores(error[some], variance[some])
+    if is_alone.any():
+        warn(f"The rows {listing(labels[is_alone])} alone determine a coefficient, so their z is NaN.")
+    if (is_rough := (effective < FEWEST_EFFECTIVE) & ~is_alone).any():
+        warn(
+            f"The z of the rows {listing(labels[is_rough])} rests on fewer than {FEWEST_EFFECTIVE} draws, and may lie "
+            "further out than it shows. Fit again without such a row to see how far it is from the rest.",
+            AccuracyWarning,
+        )
+    return np.where(is_alone, np.nan, z), error.mean(axis=1)
+
+
+def checked_rows(result: Result) -> pd.DataFrame:
+    """The table of `residuals`, with one more column for what the other rows predict."""
+    inputs = result.posterior.resolved
+    z, error = _scores(result)
+    fitted = predicted_means(result, rows_for(inputs, noise=False))
+    columns = {"fitted": fitted, "residual": inputs.y - fitted, "z": z, "predicted": inputs.y - error}
+    return pd.DataFrame(columns, index=inputs.rows)
+
+
+def residuals(result: Result) -> pd.DataFrame:
+    return checked_rows(result).drop(columns="predicted")
