@@ -22,9 +22,9 @@ html_show_copyright = False
 html_copy_source = False
 
 CONTENTS = {
-    "Start": ["tutorial", "from-r"],
+    "Start": ["tutorial", "recipes", "from-r"],
     "Models": ["models", "formulas", "residuals", "files", "genetics", "large-data"],
-    "Fits": ["fits", "saving", "command-line", "reference"],
+    "Fits": ["fits", "checking", "reporting", "saving", "command-line", "reference"],
     "Stan": ["templates", "engines"],
     "Background": ["method", "samplers", "glossary", "benchmarks", "../examples/README", "development"],
 }

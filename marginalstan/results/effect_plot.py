@@ -7,8 +7,8 @@ import pandas as pd
 
 from marginalstan.errors import InputError, listing
 from marginalstan.inference.result import Result
-from marginalstan.linalg.arrays import Array, Index
 from marginalstan.inputs import Inputs
+from marginalstan.linalg.arrays import Array, Index
 from marginalstan.results.means import estimates, tabulated
 from marginalstan.results.plots import label_levels, literal
 from marginalstan.results.reference_grid import At, Cells, ReferenceGrid, Values

@@ -178,6 +178,10 @@ class LinearPredictor:
                     sd = scale_factor(term, names, draws, total)[:, 0, 0]
                     self._unseen.append(_UnseenColumns(names.value, own.unseen_columns, sd))
 
+    @property
+    def has_new_levels(self) -> bool:
+        return bool(self._unseen) or any(len(term.new) for term in self._grouped)
+
     def _sum(self, rows: slice | Index, count: int, effects: list[Array]) -> Array:
         parts = [Part(_at(term.X, rows)) for term in self._plain] + [term.part(rows) for term in self._grouped]
         if not parts:

@@ -1,6 +1,6 @@
 """Estimated marginal means, their contrasts and their slopes, as R's emmeans defines them.
 
-The grid or a population gives a matrix of rows, `estimates` multiplies it by the draws, and `tabulated` makes the table.
+The grid or a population gives a matrix of rows. `estimates` multiplies it by the draws, and `tabulated` makes a table.
 """
 
 import math
@@ -118,6 +118,9 @@ def estimates(result: Result, grid: ReferenceGrid, cells: Cells) -> Estimates:
     for position, (points, weights) in cells.conditioned.items():
         predictor = term_alone(result, position, points)
         draws += predictor.averages(weights, result.report.seed).T
+        if not predictor.has_new_levels:
+            alone = [points if i == position else None for i in range(len(given))]
+            predictor = LinearPredictor(inputs, exact_means, 1, alone)
         mean = mean + predictor.averages(weights, None).mean(axis=1)
     null = unpenalised_null_space(design, grid.fitted_dropped_lines() if cells.dropped_lines.size else None)
     functions = np.hstack([unpenalised_rows(design, inputs.terms, cells.matrices), cells.dropped_lines])

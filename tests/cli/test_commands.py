@@ -65,7 +65,7 @@ def test_each_format_gives_the_librarys_summary(run):
 def test_out_writes_everything_and_predict_reads_it(run, tmp_path):
     found = run("fit", SLEEP, EXAMPLES / "sleepstudy.csv", "--engine", "embedded", "--seed", 1, "--out", "my results")
     folder = tmp_path / "my results"
-    plots = {f"{name}.png" for name in ("trace", "forest", "pair", "energy", "scales")}
+    plots = {f"{name}.png" for name in ("trace", "forest", "pair", "energy", "scales", "residuals")}
     assert {path.name for path in folder.iterdir()} == {"fit.nc", "summary.csv", "model.stan", "data.json"} | plots
     fit = ms.load(folder / "fit.nc")
     assert found.err.count("Warning") == len(fit.problems)
@@ -237,3 +237,26 @@ def test_help_imports_nothing_heavy():
     )
     assert "compare" in found.stdout
     assert not any(name in found.stderr for name in ("arviz", "pandas", "numpy"))
+
+
+def test_the_reports_are_the_librarys(run):
+    path = EXAMPLES / "depression.csv"
+    trial = ms.Model.from_formula("bdi ~ arm * month + (1 | patient) + sigma(arm)", path).fit(draws=100)
+    trial.save("trial.nc")
+    meta = ms.Model.from_formula("log_rr ~ (1 | study)", EXAMPLES / "bcg.csv", se="se").integrate(draws=100)
+    meta.save("meta.nc")
+    over = ["--over", path, "--weights", "baseline"]
+    cases = [
+        (["slopes", "trial.nc", "month", "--by", "arm"], trial.slopes("month", by="arm")),
+        (["means", "trial.nc", "arm", "--of", "sigma"], trial.means("arm", of="sigma")),
+        (["contrasts", "trial.nc", "arm", *over], trial.contrasts("arm", over=path, weights="baseline")),
+        (["groups", "trial.nc", "patient", "--prob", "0.5"], trial.groups("patient", 0.5)),
+        (["shares", "trial.nc", "--by", "arm"], trial.variance_shares(by="arm").reset_index()),
+        (["heterogeneity", "meta.nc"], meta.heterogeneity().reset_index()),
+        (["residuals", "meta.nc"], meta.residuals().reset_index(names="row")),
+    ]
+    for arguments, right in cases:
+        printed = pd.read_csv(io.StringIO(run(*arguments, "--format", "csv").out))
+        pd.testing.assert_frame_equal(printed, right, check_dtype=False)
+        assert set(right) <= set(run(*arguments).out.split())
+    assert "--se COLUMN, or use the command shares" in run("heterogeneity", "trial.nc", status=2).err

@@ -82,7 +82,7 @@ def test_a_far_outlier_has_a_finite_score_and_a_warning():
     z, _ = normal_scores(np.array([[60.0], [-60.0]]), np.ones((2, 1)))
     np.testing.assert_allclose(z, [60, -60])
     y = np.append(np.random.default_rng(0).normal(size=300), 1000)
-    with pytest.warns(ms.AccuracyWarning, match="rows 300 rests on fewer"):
+    with pytest.warns(ms.AccuracyWarning, match="rows '300' rests on fewer"):
         assert ms.Model.from_formula("y ~ 1", {"y": y}).integrate(draws=40).residuals()["z"][300] > 10
 
 
@@ -143,7 +143,8 @@ def test_a_trial_s_visits_are_joined_and_its_rows_give_way_to_their_means():
     assert [line.get_linestyle() for line in ax.lines] == ["-", "-"]
     observed = np.concatenate([points.get_offsets()[:, 1] for points in ax.collections[::2]])
     np.testing.assert_allclose(observed, rows.groupby(["arm", "month"])["bdi"].mean())
-    np.testing.assert_allclose(fit.plot_effect("patient").axes[0].lines[0].get_ydata(), fit.means("patient")["mean"])
+    patients = fit.means("patient").sort_values("patient")
+    np.testing.assert_allclose(fit.plot_effect("patient").axes[0].lines[0].get_ydata(), patients["mean"])
 
 
 def test_a_meta_regression_s_points_are_sized_by_precision():

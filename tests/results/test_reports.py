@@ -101,11 +101,11 @@ def test_the_draws_make_an_interaction_contrast(mixed):
 
 def test_what_the_data_cannot_estimate_has_no_draws_or_slope():
     holed = UNEVEN.query("not (a == 'r' and c == 'v')")
-    with pytest.warns(UserWarning):
+    with pytest.warns(ms.DataWarning):
         fit = ms.Model.from_formula("y ~ a * c * x", holed).integrate(draws=40)
-    with pytest.warns(UserWarning, match="cannot estimate a=r"):
+    with pytest.warns(UserWarning, match="cannot estimate 'a=r'"):
         assert list(fit.means("a", draws=True).isnull().all(["chain", "draw"])) == [False, False, True]
-    with pytest.warns(UserWarning, match="cannot estimate a=r"):
+    with pytest.warns(UserWarning, match="cannot estimate 'a=r'"):
         assert list(fit.slopes("x", by="a")["mean"].isna()) == [False, False, True]
 
 
@@ -224,7 +224,7 @@ def test_a_column_of_the_sd_alone_gives_sds_and_shares():
         (lambda fit: fit.slopes("a"), "no slope"),
         (lambda fit: fit.slopes(["x"]), "one column"),
         (lambda fit: fit.means("a", weights="k"), "needs that population"),
-        (lambda fit: fit.means("a", over=UNEVEN[["c"]]), "lacks the columns 'x', 'z'|lacks the columns 'x' and 'z'"),
+        (lambda fit: fit.means("a", over=UNEVEN[["c"]]), "lacks the columns 'x'.*'z'"),
         (lambda fit: fit.means("aa", over=UNEVEN), "among the model's predictors"),
         (lambda fit: fit.means("a", over=UNEVEN, weights="N"), "'N'"),
         (lambda fit: fit.means("a", over=UNEVEN.assign(k=-1), weights="k"), "not negative"),
