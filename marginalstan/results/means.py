@@ -6,7 +6,7 @@ The grid or a population gives a matrix of rows. `estimates` multiplies it by th
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -30,7 +30,7 @@ from marginalstan.spec.terms import NewInput
 from marginalstan.spec.variables import unused
 
 STATISTICS = ("mean", "sd", "lower", "upper", "contrast", "p_positive")
-Answer = pd.DataFrame | xr.DataArray
+Answer: TypeAlias = pd.DataFrame | xr.DataArray
 
 
 @dataclass(frozen=True, eq=False)
