@@ -74,7 +74,7 @@ class Formula:
     _learned: Learned
     _version: int = VERSION
     columns: dict[str, NDArray[Any]] = field(default_factory=dict)
-    """The fitted rows of each predictor that is not a column of X: numbers, truth values, or its levels' codes."""
+    """The fitted rows of each column that no term keeps as it is: numbers, truth values, or its levels' codes."""
 
     @cached_property
     def _syntax(self) -> Syntax:
@@ -143,13 +143,15 @@ class Formula:
         residuals = [part if isinstance(part, Sum) else replace(part, apart=True) for part in self._syntax.residuals]
         return replace(self._syntax, fixed=Sum({}, [], self._version), offsets=[], parts=[], residuals=residuals)
 
-    def sd_columns(self) -> list[str]:
-        """The columns on which the residual sd depends."""
-        return list(dict(self._sd_syntax().uses()))
+    def sd_columns(self) -> dict[str, NDArray[Any] | None]:
+        """The columns on which the residual sd depends, with their levels or, for numbers, None."""
+        uses = by_column((name, self._role(name, role)) for name, role in self._sd_syntax().uses())
+        return {name: self._labels[name] if Role.LABELS in roles else None for name, roles in uses.items()}
 
     def other_columns(self) -> dict[str, NDArray[Any] | None]:
         """The columns that only the group terms and the residual sd read, with their levels or, for numbers, None."""
-        names = [column for term in self.group_terms() for column in sorted(self.columns_of(term))] + self.sd_columns()
+        names = [column for term in self.group_terms() for column in sorted(self.columns_of(term))]
+        names += self.sd_columns()
         predictors = self.predictors()
         return {name: self._labels.get(name) for name in names if name not in predictors}
 
