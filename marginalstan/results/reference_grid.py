@@ -100,17 +100,20 @@ class ReferenceGrid:
             # A known covariance may give a group term more levels than the rows have.
             column = self.data.get(name)
             self.levels.setdefault(name, column.levels if isinstance(column, Factor) else levels)
+        if of_sigma:  # a visit may be a number to the mean, and a factor to the sd
+            self.levels |= {name: levels for name, levels in formula.sd_columns().items() if levels is not None}
         self.brought: list[str] = []
         """The group terms whose effects are in the means. The others stand at 0."""
         self.at = {
             name: self._chosen(name, (at or {})[name]) for name in self.columns(list(at or ()), "The keys of at")
         }
         self.nesting = self._nesting(self.needed())
+        self._follow_chosen_inner_levels()
 
     def needed(self) -> list[str]:
         """The columns that a row must have."""
         if self.of_sigma:
-            return self.formula.sd_columns()
+            return list(self.formula.sd_columns())
         of_groups = [column for name in self.brought for column in sorted(self.formula.columns_of(name))]
         return list(dict.fromkeys([*self.formula.predictors(), *of_groups]))
 
@@ -123,8 +126,9 @@ class ReferenceGrid:
 
     def bring(self, given: Collection[str]) -> None:
         """Bring the effects of each group term whose grouping columns are all among these."""
-        if not self.of_sigma:
-            self.brought = [name for name, groups in self.formula.group_terms().items() if set(groups) <= set(given)]
+        # In year + (1 | year), a year's own effect has no derivative.
+        labels = set() if self.of_sigma else set(given) - {self.slope}
+        self.brought = [name for name, groups in self.formula.group_terms().items() if set(groups) <= labels]
 
     def _with_groups(self, named: list[str]) -> list[str]:
         """Bring the group terms that are asked for, and return the columns of the table.
@@ -145,10 +149,11 @@ class ReferenceGrid:
                 if name in named:
                     named = [*named, *(other for other in partners if other not in named)]
                 given += [*partners, *outer]
-        self.bring(given)
+        # A number on the grid may lie between the levels that it also labels, so it gives the trend alone.
+        self.bring([name for name in given if self.levels[name] is not None])
         if asked:
             self.nesting = self._nesting(self.needed())
-        self._follow_chosen_inner_levels()
+            self._follow_chosen_inner_levels()
         return self.with_outer(named)
 
     def columns(self, names: Columns | None, what: str) -> list[str]:

@@ -218,6 +218,25 @@ def test_a_column_of_the_sd_alone_gives_sds_and_shares():
     np.testing.assert_allclose(fit.variance_shares(by=UNEVEN["c"]), shares)
 
 
+def test_a_number_that_is_also_a_group_or_a_visit():
+    rows = pd.read_csv(ROOT / "examples/depression.csv")
+    fit = ms.Model.from_formula("bdi ~ month + (1 | month) + sigma(C(month))", rows).fit(draws=100)
+    intercept, slope = fit.mean("b").to_numpy()
+    assert fit.slopes("month", over=rows)["mean"].item() == pytest.approx(slope)
+    assert fit.means("month", at={"month": 3})["mean"].item() == pytest.approx(intercept + 3 * slope)
+    own = intercept + slope * np.array([2, 4, 6, 8]) + fit.mean("month").to_numpy()
+    np.testing.assert_allclose(fit.means("month", over=rows)["mean"], own)
+    assert list(fit.means("month", of="sigma")["month"]) == [2, 4, 6, 8]
+
+
+def test_a_slope_takes_in_offsets_and_pooled_columns():
+    rows = UNEVEN.assign(m1=UNEVEN["z"], m2=UNEVEN["k"])
+    fit = ms.Model.from_formula("y ~ on + offset(2 * x) + pooled('m*', name='m')", rows).integrate(draws=40)
+    assert fit.slopes("x")["mean"].item() == pytest.approx(2)
+    assert fit.slopes("m2")["mean"].item() == pytest.approx(fit.mean("m")[1].item())
+    assert fit.means([], over=rows.head(9))["mean"].item() == pytest.approx(fit.residuals()["fitted"].head(9).mean())
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
