@@ -16,6 +16,7 @@ from marginalstan.linalg.arrays import Array, Index, dense
 from marginalstan.linalg.columns import summarise
 from marginalstan.posterior import Posterior
 from marginalstan.resources import require_memory
+from marginalstan.results.derivative import difference_quotient
 from marginalstan.results.nested_factors import Nesting, find_nesting
 from marginalstan.results.new_noise import new_structure
 from marginalstan.results.predictors import fitted_columns
@@ -27,9 +28,6 @@ Columns = str | Sequence[str]
 At = Mapping[str, ArrayLike]
 Values = NDArray[Any]
 """A column's levels or numbers."""
-
-STEP = 1e-5
-"""Of a central difference, in the column's sds. Near the cube root of 1e-16, rounding and curvature err equally."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -238,22 +236,9 @@ class ReferenceGrid:
         return _Points({name: points.places[name][order] for name in named}, np.arange(len(order)), np.ones(len(order)))
 
     def _differenced(self, columns: Mapping[str, Values], weights: Any) -> tuple[Mapping[str, Values], Any]:
-        """For a slope, each point becomes two, a step to either side, whose weights take the difference quotient."""
         if self.slope is None:
             return columns, weights
-        fitted = np.asarray(self.fitted(self.slope))
-        x = columns[self.slope].astype(float)
-        step = np.full(len(x), STEP * (fitted.std() or 1))
-        if fitted.min() > 0:  # a logarithm bends ever more sharply toward 0
-            step = np.where(x > 0, np.minimum(step, STEP * x), step)
-        # A spline may end where the data do, so a point within their range takes no step out of it.
-        is_inside = (fitted.min() <= x) & (x <= fitted.max()) & (np.ptp(fitted) > 0)
-        below = np.where(is_inside, np.maximum(x - step, fitted.min()), x - step)
-        above = np.where(is_inside, np.minimum(x + step, fitted.max()), x + step)
-        doubled = {name: np.tile(own, 2) for name, own in columns.items()}
-        doubled[self.slope] = np.concatenate([above, below])
-        per_unit = sparse.diags_array(1 / (above - below))
-        return doubled, weights @ sparse.hstack([per_unit, -per_unit], format="csr")
+        return difference_quotient(columns, weights, self.slope, np.asarray(self.fitted(self.slope)))
 
     def _sd_matrix(self, columns: Mapping[str, Values], count: int) -> Array:
         """What multiplies `b_sigma` at these rows."""
@@ -396,7 +381,8 @@ class ReferenceGrid:
         Predictors that share no term are averaged one set at a time, so the whole grid is never formed.
         """
         named = self._with_groups(named)
-        values = {name: self.values(name, name in named) for name in [*self.needed(), *self.at, *named]}
+        columns = [*self.needed(), *self.at, *named, *([] if self.slope is None else [self.slope])]
+        values = {name: self.values(name, name in named) for name in columns}
         cells = self._combinations(values, named)
         labels = {name: values[name][cells.places[name]] for name in named}
 

@@ -6,10 +6,15 @@ import pytest
 from chance import assert_near, assert_standard_normal
 from common import ROOT
 from matplotlib import pyplot as plt
+from newcomers import Process
 from scipy import stats
 
 import marginalstan as ms
+from marginalstan.formula import calls
+from marginalstan.results.fit import result_of
+from marginalstan.results.reference_grid import ReferenceGrid
 from marginalstan.results.residuals import normal_scores
+from marginalstan.results.surface_plot import CONDITIONED_DRAWS, surface
 
 N = 1200
 GROUP, TIME = np.divmod(np.arange(N), 4)
@@ -170,3 +175,21 @@ def test_two_numbers_make_a_map_of_the_means_and_their_sds(monkeypatch):
     np.testing.assert_allclose(mean, b[0] + b[1] * x + (b[2] + b[3] * x) * h[:, None])
     np.testing.assert_allclose(sd.ravel(), fit.means(["x", "h"], at={"x": x, "h": h})["sd"])
     assert len(fit.plot_effect("x", "h", at={"h": [0, 10]}).axes[0].lines) == 2
+
+
+def test_a_map_adds_the_variance_of_new_sites(monkeypatch):
+    """The map's moments are those of `means`, which draws each new site's effect."""
+    monkeypatch.setitem(calls.TERMS, "process", Process)
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"x": np.arange(60) % 6.0, "z": rng.normal(size=60)})
+    rows["y"] = np.sin(rows["x"]) + rows["z"] + rng.normal(0, 0.2, 60)
+    priors = {"length_process_x": 1.0, "sd_process_x": 1.0, "sigma": 0.2}
+    fit = ms.Model.from_formula("y ~ z + process(x)", rows, priors).integrate(draws=2000)
+    at = {"x": [0.5, 2, 7], "z": [0, 1]}
+    grid = ReferenceGrid(result_of(fit).posterior, at)
+    mean, sd = surface(result_of(fit), grid, grid.cells(["x", "z"]))
+    table = fit.means(["x", "z"], at=at)
+    assert_near(mean, table["mean"], sd * np.sqrt(2 / CONDITIONED_DRAWS))
+    assert_near(sd, table["sd"], sd / np.sqrt(CONDITIONED_DRAWS))
+    with pytest.raises(ms.InputError, match="no formula for its derivative"):
+        fit.slopes("x")
