@@ -114,14 +114,19 @@ def estimates(result: Result, grid: ReferenceGrid, cells: Cells) -> Estimates:
     given = [NewInput(X) if X.shape[1] else None for X in cells.matrices]
     draws = mean + LinearPredictor(inputs, result.draws_of, total, given).mean(slice(None), count).T
     mean = mean + LinearPredictor(inputs, exact_means, 1, given).mean(slice(None), count)[:, 0]
-    # The effect of a level that is new is drawn given the fitted ones.
+    mean_of_draws = draws.mean(axis=0)
+    has_new_levels = False
     for position, (points, weights) in cells.conditioned.items():
         predictor = term_alone(result, position, points)
         draws += predictor.averages(weights, result.report.seed).T
-        if not predictor.has_new_levels:
+        mean_of_draws += predictor.averages(weights, None).mean(axis=1)
+        has_new_levels |= predictor.has_new_levels
+        if not has_new_levels:
             alone = [points if i == position else None for i in range(len(given))]
-            predictor = LinearPredictor(inputs, exact_means, 1, alone)
-        mean = mean + predictor.averages(weights, None).mean(axis=1)
+            mean += LinearPredictor(inputs, exact_means, 1, alone).averages(weights, None)[:, 0]
+    # A new level's effect needs the draws. All the terms then use them, so that their errors cancel as the terms do.
+    if has_new_levels:
+        mean = mean_of_draws
     null = unpenalised_null_space(design, grid.fitted_dropped_lines() if cells.dropped_lines.size else None)
     functions = np.hstack([unpenalised_rows(design, inputs.terms, cells.matrices), cells.dropped_lines])
     return Estimates(mean, draws, *null.outside(functions))

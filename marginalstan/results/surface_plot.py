@@ -37,15 +37,14 @@ def surface(result: Result, grid: ReferenceGrid, cells: Cells) -> tuple[Array, A
     single = {position: own for position, own in cells.conditioned.items() if own[1].shape[1] == count}
     averaged = {position: own for position, own in cells.conditioned.items() if position not in single}
     values = estimates(result, grid, replace(cells, conditioned=averaged))
-    mean = values.mean
     draws = values.draws
     variance = np.zeros(count)
     for position, (points, weights) in single.items():
         predictor = term_alone(result, position, points)
         conditional_means = predictor.averages(weights, None)
-        mean = mean + conditional_means.mean(axis=1)
         draws = draws + conditional_means.T
         variance += weights @ predictor.spread(slice(None), count).mean(axis=1)
+    mean = draws.mean(axis=0) if single else values.mean
     sd = np.sqrt(draws.var(axis=0, ddof=int(len(draws) > 1)) + variance)
     unknown = inestimable(cells.labels, values)
     return np.where(unknown, np.nan, mean), np.where(unknown, np.nan, sd)
