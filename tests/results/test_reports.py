@@ -234,7 +234,17 @@ def test_a_slope_takes_in_offsets_and_pooled_columns():
     fit = ms.Model.from_formula("y ~ on + offset(2 * x) + pooled('m*', name='m')", rows).integrate(draws=40)
     assert fit.slopes("x")["mean"].item() == pytest.approx(2)
     assert fit.slopes("m2")["mean"].item() == pytest.approx(fit.mean("m")[1].item())
-    assert fit.means([], over=rows.head(9))["mean"].item() == pytest.approx(fit.residuals()["fitted"].head(9).mean())
+    average = fit.means([], over=rows.head(9), draws=True)
+    np.testing.assert_allclose(average[..., 0], fit.predict(rows.head(9), noise=False).mean("row"))
+
+
+@pytest.mark.parametrize("term", ["(1 | mm(g, h))", "(s(x, k=5) | g)"])
+def test_a_population_brings_members_and_curves(term):
+    rows = UNEVEN.assign(h=np.roll(UNEVEN["g"], 1))
+    fit = ms.Model.from_formula(f"y ~ x + {term}", rows).fit(draws=40)
+    new = rows.head(9).replace({"g": {"a": "new"}})
+    average = fit.means([], over=new, draws=True)
+    np.testing.assert_allclose(average[..., 0], fit.predict(new, noise=False, seed=fit.seed).mean("row"))
 
 
 @pytest.mark.parametrize(
