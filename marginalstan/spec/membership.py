@@ -4,7 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from marginalstan.errors import InputError
@@ -51,7 +51,7 @@ class MultipleMembership(LevelColumns):
     def __init__(
         self,
         name: str,
-        members: Any,
+        members: pd.DataFrame | ArrayLike,
         weights: MatrixLike | None = None,
         scale: Scale | None = None,
         covariance: pd.DataFrame | KnownCovariance | None = None,
