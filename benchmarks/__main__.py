@@ -11,6 +11,7 @@ from importlib.metadata import version
 PARTS = ("published", "blocks", "residuals", "genetics", "paper", "peers", "scale", "honesty", "silent", "calibration")
 PARTS += ("smooths",)
 PARTS += ("outcomes",)
+PARTS += ("structured",)
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (default: all)")
