@@ -57,6 +57,8 @@ def _can_share(reference: Posterior, outcomes: int) -> bool:
     if not learned == scales <= 2 or regression.n <= regression.fixed.count + 1:
         return False
     design = regression.design
+    if design.sparse:  # the grid needs columns for effects that are independent a priori
+        return False
     columns = regression.fixed.count + sum(design.size(i) * design.width(i) for i in design.order)
     cells = regression.n * columns
     if cells > MOST_CELLS or cells * min(regression.n, columns) > WORK_OF_A_FIT * outcomes:
