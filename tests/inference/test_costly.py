@@ -1,5 +1,7 @@
 """Importance sampling by an interpolant, against quadrature on the dense form of the same model."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -114,6 +116,30 @@ def test_no_dense_root_is_formed_from_the_table_to_the_results(monkeypatch, tmp_
     new = pd.DataFrame({"time": [3, 70], "x": 0.0, "g": 1})
     assert_allclose(loaded.predict(new, seed=1), fit.predict(new, seed=1))
     assert len(loaded.means("x", at={"x": [0, 1]})) == 2
+
+
+def test_many_outcomes_keep_the_precision():
+    model = walk()
+    exact = model.integrate(draws=0)
+    table = model.fit_each(pd.DataFrame({"one": model._posterior.inputs.y}))
+    assert_near(table.loc[("one", "sd_rw_time"), "mean"], exact.mean("sd_rw_time"), exact.sd("sd_rw_time") / 1000**0.5)
+
+
+def test_a_second_mode_is_left_to_exact_weights():
+    search = walk()._posterior.ratio_search
+    [mode] = search.modes
+    with_rival = replace(search, modes=[mode, replace(mode, x=mode.x - 5, log_density=mode.log_density - 3)])
+    assert costly.interpolated(with_rival, Request(4000, 0), np.random.default_rng(0)) is None
+
+
+def test_a_kernel_in_the_rows_gives_the_fit_of_quadrature():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(0, 10, 110)
+    term = ms.GaussianProcess("f", x, nu=0.5, scale=1.0)
+    model = ms.Model(np.sin(x) + rng.normal(0, 0.5, 110), [term], sigma=0.5)
+    fit = model.fit()
+    assert len(np.unique(fit._result.draws["length_f"])) <= strata.FEWEST_NODES
+    assert_fit_matches(fit, model.integrate(draws=0, tol=1e-3))
 
 
 def test_dense_methods_refuse_a_large_sparse_precision():
