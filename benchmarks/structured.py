@@ -21,7 +21,15 @@ from marginalstan.genetics import pedigree
 
 
 def _surface(x, y):
-    return np.sin(6 * x) * np.cos(5 * y) + 0.5 * np.sin(11 * x + 7 * y)
+    """Random waves whose frequencies follow the spectrum of a Matérn process with nu = 1.5 and a length of 0.15."""
+    rng = np.random.default_rng(1)
+    count = 300
+    frequencies = rng.normal(size=(count, 2)) / np.sqrt(rng.chisquare(3, (count, 1)) / 3) / 0.15
+    phases = rng.uniform(0, 2 * np.pi, count)
+    waves = (
+        np.cos(along_x * x + along_y * y + phase) for (along_x, along_y), phase in zip(frequencies, phases, strict=True)
+    )
+    return sum(waves) * np.sqrt(2 / count)
 
 
 def sites(count, formula="z ~ gp(x, y)"):
