@@ -52,6 +52,8 @@ class Interpolant:
 
     def __init__(self, mode: Mode, x: Array, log_density: Array) -> None:
         self.mode = mode
+        self.x = x
+        self.log_density = log_density
         values, vectors = np.linalg.eigh(mode.precision)
         self._whitener = vectors * np.sqrt(values.clip(min=0.25))  # no direction is credited with an sd over 2
         self._sites, radius = self._coordinates(x)

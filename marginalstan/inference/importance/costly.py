@@ -29,14 +29,16 @@ from marginalstan.solvers.protocol import gains_by_threads
 
 MOST_AXES = 8
 """With more, the interpolant and the strata together need about as many nodes as exact weights do."""
-AIM = 0.02
+AIM = 0.01
 """The interpolant grows until its error in the log density has this root mean square under the posterior.
 
-By the Cauchy-Schwarz inequality, an error of size e moves no mean by more than about e posterior sds. So this is
-below the Monte Carlo error at an ESS of 1,000, which is 0.03.
+By the Cauchy-Schwarz inequality, an error of size e moves no mean by more than about e posterior sds. The Monte
+Carlo error at an ESS of 1,000 is 0.03. This is a third of that, since a few dozen nodes measure the error only roughly.
 """
 WORST_ERROR = 0.05
-"""A larger error at the nodes of the draws is reported."""
+"""With a larger error at the nodes of the draws, those join the interpolant and the draws are made again."""
+MOST_TRIES = 3
+"""If the error is still too large after this many sets of draws, it is reported."""
 TEMPER = 0.4
 """The checks are drawn from this power of the density, so that they reach well into its tails."""
 MOST_ROUNDS = 12
@@ -81,15 +83,19 @@ class Weighted:
     log_weight: Array
 
 
-def interpolated(search: Search, request: Request, rng: np.random.Generator) -> Weighted | None:
-    """None if there are several modes, or if the interpolant or its weights cannot be made to pass their checks."""
+def interpolated(
+    search: Search, request: Request, rng: np.random.Generator, known: tuple[Array, Array] | None = None
+) -> Weighted | None:
+    """None if there are several modes, or if the interpolant or its weights cannot be made to pass their checks.
+
+    It starts from the `known` nodes and their exact log densities, or else from those of the search's scans.
+    """
     exact = search.density
     mode, *others = sorted(search.modes, key=lambda mode: -mode.log_mass)
     if any(other.log_mass > mode.log_mass - RIVAL for other in others):
         return None
     axes = len(mode.x)
-    x = search.scan.points.reshape(-1, axes)
-    log_density = search.scan.log_density.ravel()
+    x, log_density = known or (search.scan.points.reshape(-1, axes), search.scan.log_density.ravel())
     for rounds in range(MOST_ROUNDS):
         interpolant = Interpolant(mode, x, log_density)
         density = InterpolatedDensity(exact.space, exact.solver, interpolant=interpolant)

@@ -3,6 +3,7 @@
 import math
 import time
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -156,41 +157,48 @@ def _weight_problems(weight: Array, reaches: bool) -> list[str]:
 class _Sampled:
     scales: Scales
     """Of each draw."""
+    collector: Collector
     log_weight: Array
     problems: list[str]
     weighed: float
     """When the weights were ready."""
 
 
-def _sample_exactly(
-    posterior: Posterior, search: Search, request: Request, collector: Collector, rng: np.random.Generator
-) -> _Sampled:
+def _sample_exactly(posterior: Posterior, search: Search, request: Request, rng: np.random.Generator) -> _Sampled:
     density = search.density
     with threads_for(100 * density.work):
         x, log_weight, chosen, reaches = _weighted_draws(posterior, search, request, rng)
     kept, nodes = np.unique(chosen, return_inverse=True)
     scales = density.space.decode(x[kept])
     weighed = time.perf_counter()
+    collector = Collector(posterior.regression, request.total, request.omit, rng)
     collector.draw(density.solver, scales, nodes)
-    return _Sampled(scales[nodes], log_weight, _weight_problems(normalised(log_weight), reaches), weighed)
+    return _Sampled(scales[nodes], collector, log_weight, _weight_problems(normalised(log_weight), reaches), weighed)
 
 
-def _sample_by_interpolant(
-    search: Search, request: Request, collector: Collector, rng: np.random.Generator
-) -> _Sampled | None:
+def _sample_by_interpolant(search: Search, request: Request, rng: np.random.Generator) -> _Sampled | None:
     """None if the interpolant fails its check."""
-    if not search.density.space.axes:
+    density = search.density
+    new_collector = partial(Collector, density.space.regression, request.total, request.omit, rng)
+    if not density.space.axes:
         weighed = time.perf_counter()
-        drawn = costly.draw_at(search.density, np.zeros((1, 0)), collector, rng)
-        return _Sampled(drawn.scales, drawn.log_density, [], weighed)
-    with threads_for(100 * search.density.work):
-        if (sample := costly.interpolated(search, request, rng)) is None:
+        collector = new_collector()
+        drawn = costly.draw_at(density, np.zeros((1, 0)), collector, rng)
+        return _Sampled(drawn.scales, collector, drawn.log_density, [], weighed)
+    known = None
+    for _ in range(costly.MOST_TRIES):
+        if (sample := costly.interpolated(search, request, rng, known)) is None:
             return None
         nodes = costly.chosen_nodes(sample.x, sample.log_weight, request, rng)
         weighed = time.perf_counter()
-        drawn = costly.draw_at(search.density, nodes, collector, rng)
-    errors = drawn.log_density - sample.interpolant(nodes)
-    return _Sampled(drawn.scales, sample.log_weight + log_mean(errors), costly.interpolation_problems(errors), weighed)
+        collector = new_collector()
+        drawn = costly.draw_at(density, nodes, collector, rng)
+        interpolant = sample.interpolant
+        errors = drawn.log_density - interpolant(nodes)
+        if not (problems := costly.interpolation_problems(errors)):
+            break
+        known = np.vstack([interpolant.x, nodes]), np.concatenate([interpolant.log_density, drawn.log_density])
+    return _Sampled(drawn.scales, collector, sample.log_weight + log_mean(errors), problems, weighed)
 
 
 def run(posterior: Posterior, request: Request) -> Result:
@@ -204,13 +212,15 @@ def run(posterior: Posterior, request: Request) -> Result:
     search = posterior.ratio_search if interpolates else posterior.quick_search
     searched = time.perf_counter()
 
-    collector = Collector(regression, request.total, request.omit, rng)
     with np.errstate(all="ignore"):
-        sampled = _sample_by_interpolant(search, request, collector, rng) if interpolates else None
+        sampled = None
+        if interpolates:
+            with threads_for(100 * search.density.work):
+                sampled = _sample_by_interpolant(search, request, rng)
         if interpolates and sampled is None:
             request.pace.expect(exact_seconds)
             search = on_plain_axes(search)
-        sampled = sampled or _sample_exactly(posterior, search, request, collector, rng)
+        sampled = sampled or _sample_exactly(posterior, search, request, rng)
         weight = normalised(sampled.log_weight)
     weighed = sampled.weighed
     evidence = log_mean(sampled.log_weight) if regression.is_proper else None
@@ -218,7 +228,7 @@ def run(posterior: Posterior, request: Request) -> Result:
         posterior,
         "importance",
         sampled.scales.variables(regression),
-        collector,
+        sampled.collector,
         started,
         {"search": searched - started, "weights": weighed - searched, "draws": time.perf_counter() - weighed},
         sampled.problems,
