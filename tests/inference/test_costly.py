@@ -142,6 +142,11 @@ def test_a_kernel_in_the_rows_gives_the_fit_of_quadrature():
     assert_fit_matches(fit, model.integrate(draws=0, tol=1e-3))
 
 
+def test_stan_takes_a_dense_root_of_a_small_sparse_precision():
+    model = walk()
+    assert_fit_matches(model.sample(draws=400), model.integrate(draws=0))
+
+
 def test_dense_methods_refuse_a_large_sparse_precision():
     model = ms.Model(np.sin(np.arange(4000)), [ms.RandomWalk("trend", np.arange(4000))])
     for call in (model.sample, model.stan_code, model.integrate, lambda: model.fit(method="sweep")):

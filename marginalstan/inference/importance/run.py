@@ -195,10 +195,11 @@ def _sample_by_interpolant(search: Search, request: Request, rng: np.random.Gene
         drawn = costly.draw_at(density, nodes, collector, rng)
         interpolant = sample.interpolant
         errors = drawn.log_density - interpolant(nodes)
+        log_weight = sample.log_weight + log_mean(errors)
         if not (problems := costly.interpolation_problems(errors)):
             break
         known = np.vstack([interpolant.x, nodes]), np.concatenate([interpolant.log_density, drawn.log_density])
-    return _Sampled(drawn.scales, collector, sample.log_weight + log_mean(errors), problems, weighed)
+    return _Sampled(drawn.scales, collector, log_weight, problems, weighed)
 
 
 def run(posterior: Posterior, request: Request) -> Result:
