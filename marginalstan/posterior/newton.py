@@ -18,23 +18,45 @@ LogDensity = Callable[[Array, Index], Array]
 """From nodes as (climber, node, axis), and those climbers' numbers, to the log densities as (climber, node)."""
 Mask = NDArray[np.bool_]
 
+# These constants are rules of thumb. They bear on how quickly a mode is found, and on how closely.
 THIN = 0.1
 """A mode is a thin ridge if some axis has this share of its sd left once the others are known."""
-SHORTEST, LONGEST = 1e-10, 0.01
-"""The finite differences' steps. To a shorter one rounding looks like curvature, and it would shrink without end."""
+SHORTEST = 1e-10
+"""The shortest finite difference. To a shorter one rounding looks like curvature, and it would shrink without end."""
+LONGEST = 0.01
+"""The longest finite difference, which changes a scale by 1%."""
+AXIS_STEP = 0.1
+"""Within those limits, a difference along an axis is this many conditional sds."""
+FINE_STEP = 0.02
+"""It is this many sds on a thin ridge, and where the curvature itself is the result."""
+COARSE = 0.01
+"""A climber on a thin ridge does not stop while its differences are longer than this, in squared sds."""
 FLATTEST = 1e-3
-"""The least curvature that is credited to any direction."""
+"""The least curvature that is credited to any direction, which is that of an sd of about 30."""
 ARRIVED = 0.02
-"""A climber stops when the rest of its way is under this, in squared sds."""
+"""A climber stops when the rest of its way is under this, in squared sds. The log density then has 0.01 to gain."""
 FAR = 10.0
 """Past this many squared sds from its mode, a climber does not expect the log density to be quadratic."""
 MET = 2.0
 """A climber that is headed to within this many squared sds of a higher one's goal leaves the rest to that one."""
-FIRST_RADIUS, LARGEST_RADIUS = 3.0, 16.0
+FIRST_RADIUS = 3.0
+"""The first move is at most this long on any axis, which is a factor of 20 in a scale."""
+LARGEST_RADIUS = 16.0
+"""That limit doubles with each rise, up to this."""
+ROUNDING = 1e-6
+"""A fall in the log density of less than this is put down to rounding."""
+SHORTEST_MOVE = 1e-9
+"""A climber gives up when it has failed to rise by a move as short as this."""
+NEAREST_ANCHOR = 0.01
+"""A start that has found no density gives up this near to the anchor."""
 MOST_STEPS = 200
+"""It only ends a climb that would never arrive."""
 MOST_CROSSED = 16
 """With more axes, a step measures the curvature along each axis alone, and learns the rest from the steps before."""
 MEMORY = 12
+"""It learns from this many steps."""
+LEAST_BEND = 1e-3
+"""It skips a step that shows less than this share of the curvature expected, to keep the precision definite."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,25 +95,33 @@ def derivatives(
     values[:, order] = density(x[:, None] + stencil[order] @ steps, climbers)
     usable = np.isfinite(values).all(axis=1)
     rises = np.where(usable[:, None], values - values[:, :1], 0)
-    ahead, behind = rises[:, 1 : d + 1], rises[:, d + 1 : 2 * d + 1]
+    ahead = rises[:, 1 : d + 1]
+    behind = rises[:, d + 1 : 2 * d + 1]
+    along_pairs = rises[:, 2 * d + 1 :]
+
+    # The differences are in units of the steps, and are then turned to the axes' own.
     curvature = -(ahead + behind)[:, :, None] * np.eye(d)
-    curvature[:, first, second] = curvature[:, second, first] = (
-        ahead[:, first] + ahead[:, second] - rises[:, 2 * d + 1 :]
-    )
+    mixed = ahead[:, first] + ahead[:, second] - along_pairs
+    curvature[:, first, second] = mixed
+    curvature[:, second, first] = mixed
     per_step = np.linalg.inv(steps)
     gradient = np.einsum("cij,cj->ci", per_step, (ahead - behind) / 2)
-    return np.where(usable, values[:, 0], np.nan), gradient, per_step @ curvature @ per_step.mT
+    log_density = np.where(usable, values[:, 0], np.nan)
+    return log_density, gradient, per_step @ curvature @ per_step.mT
 
 
 def _next_steps(precision: Array, values: Array, vectors: Array, rotate: bool) -> tuple[Array, Mask]:
-    """And which climbers are on a thin ridge. Steps along the axes share the solver's work, but would all cross it."""
+    """Each climber's next finite differences, and whether it is on a thin ridge.
+
+    Steps along the axes share the solver's work. They would all cross a ridge, so there they follow the eigenvectors.
+    """
     conditional_sd = np.einsum("cii->ci", precision) ** -0.5
-    along_axes = np.clip(0.1 * conditional_sd, SHORTEST, LONGEST)[:, :, None] * np.eye(values.shape[1])
+    along_axes = np.clip(AXIS_STEP * conditional_sd, SHORTEST, LONGEST)[:, :, None] * np.eye(values.shape[1])
     marginal_sd = np.sqrt(np.einsum("cij,cj->ci", vectors**2, 1 / values))
     thin = (THIN * marginal_sd > conditional_sd).any(axis=1) & rotate
     if not thin.any():
         return along_axes, thin
-    along_ridge = np.clip(0.02 / np.sqrt(values), SHORTEST, LONGEST)[:, :, None] * vectors.mT
+    along_ridge = np.clip(FINE_STEP / np.sqrt(values), SHORTEST, LONGEST)[:, :, None] * vectors.mT
     return np.where(thin[:, None, None], along_ridge, along_axes), thin
 
 
@@ -100,7 +130,8 @@ def _as_for_variances(move: Array) -> Array:
 
     From far below such a mode every plain step has the length one half, and from far above it overshoots.
     """
-    return -np.log(np.maximum(1 - 2 * move, 1e-3)) / 2
+    variance_ratio = np.maximum(1 - 2 * move, 1e-3)  # as a rule of thumb, a variance grows at most 1,000 times
+    return -np.log(variance_ratio) / 2
 
 
 def _precisions(curvature: Array) -> tuple[Array, Array, Array]:
@@ -114,21 +145,26 @@ def _quasi_newton(diagonal: Array, history: list[tuple[Array, Array]]) -> Array:
     """The BFGS updates of a diagonal precision, from the last few points and their gradients."""
     precision = np.diag(np.maximum(np.abs(diagonal), FLATTEST))
     for (before, slope_before), (after, slope_after) in pairwise(history):
-        step, fall = after - before, slope_before - slope_after
+        step = after - before
+        fall = slope_before - slope_after
         expected = precision @ step
-        if step @ fall > 1e-3 * (step @ expected) > 0:
+        if step @ fall > LEAST_BEND * (step @ expected) > 0:
             precision += np.outer(fall, fall) / (step @ fall) - np.outer(expected, expected) / (step @ expected)
     return precision
 
 
 def precisions_at(density: LogDensity, x: Array, conditional_sd: Array) -> Array:
     """At each row of x, given a rough size for each axis."""
-    steps = np.tile(np.diag(np.clip(0.02 * conditional_sd, SHORTEST, LONGEST)), (len(x), 1, 1))
-    return _precisions(derivatives(density, x, np.arange(len(x)), steps)[2])[0]
+    steps = np.tile(np.diag(np.clip(FINE_STEP * conditional_sd, SHORTEST, LONGEST)), (len(x), 1, 1))
+    _, _, curvature = derivatives(density, x, np.arange(len(x)), steps)
+    return _precisions(curvature)[0]
 
 
 def curvature_at(density: LogDensity, mode: Mode) -> Mode:
-    return Mode(mode.x, mode.log_density, precisions_at(density, mode.x[None], np.diag(mode.precision) ** -0.5)[0])
+    """The same mode, with its precision measured."""
+    conditional_sd = np.diag(mode.precision) ** -0.5
+    [precision] = precisions_at(density, mode.x[None], conditional_sd)
+    return Mode(mode.x, mode.log_density, precision)
 
 
 class Climbers:
@@ -142,11 +178,14 @@ class Climbers:
         A start that has no density is drawn toward the `anchor`.
         """
         count, d = starts.shape
-        self._density, self._log_scales, self._rotate = density, log_scales, rotate
+        self._density = density
+        self._log_scales = log_scales
+        self._rotate = rotate
         self.x = starts.astype(float) if anchor is None else np.tile(anchor, (count, 1))
         self.log_density = np.full(count, -np.inf)
         self.precision = np.tile(np.eye(d), (count, 1, 1))
-        self.going, self.overtaken = np.ones(count, dtype=bool), np.zeros(count, dtype=bool)
+        self.going = np.ones(count, dtype=bool)
+        self.overtaken = np.zeros(count, dtype=bool)
         self._crossed = True
         self._steps = LONGEST * self.precision
         self._move = starts - self.x
@@ -177,42 +216,54 @@ class Climbers:
         going = np.flatnonzero(self.going)
         x = self.x[going] + self._move[going]
         value, gradient, curvature = derivatives(self._density, x, going, self._steps[going], self._crossed)
-        rose = value >= self.log_density[going] - 1e-6
+        rose = value >= self.log_density[going] - ROUNDING
         if not rose.all():
             self._retreat(going[~rose])
         if rose.any():
             self._advance(going[rose], x[rose], value[rose], gradient[rose], curvature[rose])
 
     def _retreat(self, climbers: Index) -> None:
+        """After a move that fell, try the shorter one in reserve. Each after that is a quarter of the last."""
         self._move[climbers] = self._next_try[climbers]
         self._next_try[climbers] /= 4
         longest = np.abs(self._move[climbers]).max(axis=1)
         started = np.isfinite(self.log_density[climbers])
         self._radius[climbers] = np.where(started, 2 * longest, FIRST_RADIUS)
-        self.going[climbers] = longest > np.where(started, 1e-9, 0.01)
+        self.going[climbers] = longest > np.where(started, SHORTEST_MOVE, NEAREST_ANCHOR)
 
     def _advance(self, climbers: Index, x: Array, value: Array, gradient: Array, curvature: Array) -> None:
-        for place, climber in enumerate(() if self._crossed else climbers):
-            self._history[climber] = [*self._history[climber][-MEMORY:], (x[place], gradient[place])]
-            curvature[place] = _quasi_newton(np.diag(curvature[place]), self._history[climber])
+        """After a move that rose, stand at its end and plan the next."""
+        if not self._crossed:
+            for place, climber in enumerate(climbers):
+                self._history[climber] = [*self._history[climber][-MEMORY:], (x[place], gradient[place])]
+                curvature[place] = _quasi_newton(np.diag(curvature[place]), self._history[climber])
         precision, values, vectors = _precisions(curvature)
-        newton = np.einsum("cij,cj->ci", vectors, np.einsum("cji,cj->ci", vectors, gradient) / values)
+        rotated_gradient = np.einsum("cji,cj->ci", vectors, gradient)
+        newton = np.einsum("cij,cj->ci", vectors, rotated_gradient / values)
         left = np.einsum("ci,ci->c", newton, gradient)
 
         steps, thin = _next_steps(precision, values, vectors, self._rotate and self._crossed)
         last_steps = self._steps[climbers]
-        too_coarse = thin & ((last_steps @ precision * last_steps).sum(axis=2).max(axis=1) > 0.01)
+        squared_lengths = (last_steps @ precision * last_steps).sum(axis=2)
+        too_coarse = thin & (squared_lengths.max(axis=1) > COARSE)
 
+        self.x[climbers] = x
+        self.log_density[climbers] = value
+        self.precision[climbers] = precision
+        self.going[climbers] = (left >= ARRIVED) | too_coarse
+        self._steps[climbers] = steps
+        self._left[climbers] = left
+        self._plan(climbers, newton, gradient)
+
+    def _plan(self, climbers: Index, newton: Array, gradient: Array) -> None:
+        """Set the next move. In reserve is half of Newton's step if the move is the corrected one, or a quarter."""
         radius = self._radius[climbers]
         corrected = np.where(self._log_scales, _as_for_variances(newton), newton)
-        correct = (left > FAR) & (np.einsum("ci,ci->c", corrected, gradient) > 0)
-        self._move[climbers] = _within(np.where(correct[:, None], corrected, newton), radius)
-        self._next_try[climbers] = _within(newton, radius) / np.where(correct, 2, 4)[:, None]
-
-        self.x[climbers], self.log_density[climbers], self.precision[climbers] = x, value, precision
-        self._steps[climbers], self._left[climbers] = steps, left
+        is_uphill = np.einsum("ci,ci->c", corrected, gradient) > 0
+        use_corrected = (self._left[climbers] > FAR) & is_uphill
+        self._move[climbers] = _within(np.where(use_corrected[:, None], corrected, newton), radius)
+        self._next_try[climbers] = _within(newton, radius) / np.where(use_corrected, 2, 4)[:, None]
         self._radius[climbers] = np.minimum(2 * radius, LARGEST_RADIUS)
-        self.going[climbers] = (left >= ARRIVED) | too_coarse
 
     def _merge(self) -> None:
         """Stop each climber that is headed for the same mode as a higher one."""
@@ -226,4 +277,6 @@ class Climbers:
 
 
 def _within(moves: Array, radius: Array) -> Array:
-    return moves * (radius / np.maximum(np.abs(moves).max(axis=1), radius))[:, None]
+    """Each move, shortened if it is longer than its radius on any axis."""
+    longest = np.abs(moves).max(axis=1)
+    return moves * (radius / np.maximum(longest, radius))[:, None]

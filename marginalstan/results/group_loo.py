@@ -1,17 +1,10 @@
-"""Each group's density given the other groups.
+"""Leaving out whole groups: which rows go together, and the fit's draws as nodes for `GroupSolver`.
 
-At each draw, the whitened rows are r = U z + W c + e, with e standard normal. The effects z belong to one group each,
-and are integrated out by whitening with I + U Uᵀ. The shared coefficients c then have a posterior precision L Lᵀ, and
-leave the residual e. With B = W L⁻ᵀ, a group's e given the others is normal(0, I - B Bᵀ) in its own rows. So only the
-scales are left to importance sampling, together with any block that is too large to be among c.
-
-This does not go through `RowSolver`. A group of m rows would need an m by m block of the rows' precision, at a cost of
-m³, where the low-rank form here is linear in m. And the density under the fit must treat a group's own effects as new.
+Only the scales are left to importance sampling, together with any block that the solver finds too large.
 """
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,40 +14,58 @@ from marginalstan.arguments import one_or_more
 from marginalstan.errors import InputError, listing
 from marginalstan.inference.result import Result
 from marginalstan.inputs import Inputs
-from marginalstan.linalg.arrays import Array, Index, dense
+from marginalstan.linalg.arrays import Array, Index
 from marginalstan.linalg.chunks import chunks
-from marginalstan.linalg.nesting import Grouping, parent_of
-from marginalstan.precompute.regression import Block
 from marginalstan.progress import progress_bar
 from marginalstan.resources import require_memory
 from marginalstan.results.effects import own_values, scale_factor
 from marginalstan.results.noise import row_noise
 from marginalstan.results.predictors import predictors
 from marginalstan.results.row_covariance import FEWEST_DRAWS, kept_draws, outcome_given
-from marginalstan.solvers.row_columns import RowColumns
-from marginalstan.spec import Term
+from marginalstan.solvers.group_solve import GroupNodes, GroupSolver
 from marginalstan.spec.levels import Factor, as_factor
 
-SHARED_WORK = 5e8
-"""A block joins c while the rows times the square of c's size stay under this. That is the cost of one draw's QR
-factorisation, and bounds the fewest draws at about the work that `loo()` allows itself."""
 MOST_WORK = 2e9
 """With more operations than this in all, the draws are thinned. It is far below the limit of `loo()`, because these
 operations are on many small matrices, and each takes far longer than in a large product."""
+CELL_WORK = 50
+"""A rule of thumb for the operations that it takes to gather, copy and whiten one cell of the groups' columns."""
+COPIES = 8
+"""A rule of thumb for how many copies of one draw's columns are in memory at once."""
 SINGULAR = 1e-11
-"""An eigenvalue of I - B Bᵀ is a difference from 1, so below this it has at most five correct digits."""
+"""A group's `least_share` is a difference from 1, so below this it has at most five correct digits."""
+
+
+def _factors_by_name(inputs: Inputs) -> dict[str, Factor]:
+    """The formula's factors, and each grouped term's under both of its names."""
+    named = {name: column for name, column in predictors(inputs).items() if isinstance(column, Factor)}
+    correlation = inputs.noise.structure.correlation if inputs.noise.structure else None
+    if correlation and inputs.formula and inputs.formula.series:
+        named[inputs.formula.series] = correlation.groups
+    named |= {term.name: term.groups for term in inputs.terms if term.groups is not None}
+    pairs = zip(inputs.terms, inputs.names, strict=True)
+    named |= {names.value: term.groups for term, names in pairs if term.groups is not None}
+    return named
+
+
+def _require_whole_series(groups: Factor, series: Factor) -> None:
+    """Each series of correlated rows must lie within one group."""
+    group_of_series = np.empty(len(series.levels), dtype=np.intp)
+    group_of_series[series.codes] = groups.codes
+    expected = group_of_series[series.codes]
+    strays = np.flatnonzero(expected != groups.codes)
+    if len(strays):
+        pair = [groups.codes[strays[0]], expected[strays[0]]]
+        raise InputError(
+            f"The residuals of the groups {listing(groups.levels[pair])} are "
+            "correlated. Leave out whole series of correlated rows, or single rows with loo()."
+        )
 
 
 def held_out_groups(inputs: Inputs, group: str | ArrayLike) -> Factor:
     """By a term's name, by a column of the formula, or as one label a row. Every level has rows."""
-    correlation = inputs.noise.structure.correlation if inputs.noise.structure else None
     if isinstance(group, str):
-        named = {name: column for name, column in predictors(inputs).items() if isinstance(column, Factor)}
-        if correlation and inputs.formula and inputs.formula.series:
-            named[inputs.formula.series] = correlation.groups
-        named |= {term.name: term.groups for term in inputs.terms if term.groups is not None}
-        pairs = zip(inputs.terms, inputs.names, strict=True)
-        named |= {names.value: term.groups for term, names in pairs if term.groups is not None}
+        named = _factors_by_name(inputs)
         if not named:
             raise InputError(f"The model has no factor {group!r}, nor any other. Give group one label a row.")
         factor = named[one_or_more(group, "group", named)[0]]
@@ -65,168 +76,66 @@ def held_out_groups(inputs: Inputs, group: str | ArrayLike) -> Factor:
     used, codes = np.unique(factor.codes, return_inverse=True)
     if len(used) < 2:
         raise InputError("group has one level, so leaving it out would leave no rows.")
-    if correlation is not None:
-        series = correlation.groups.codes
-        holder = np.empty(len(correlation.groups.levels), dtype=np.intp)
-        holder[series] = codes
-        for i in np.flatnonzero(holder[series] != codes)[:1]:
-            raise InputError(
-                f"The residuals of the groups {listing(factor.levels[used[[codes[i], holder[series[i]]]]])} are "
-                "correlated. Leave out whole series of correlated rows, or single rows with loo()."
-            )
-    return Factor(codes, factor.levels[used])
+    groups = Factor(codes, factor.levels[used])
+    structure = inputs.noise.structure
+    if structure and structure.correlation is not None:
+        _require_whole_series(groups, structure.correlation.groups)
+    return groups
 
 
-@dataclass(frozen=True, eq=False)
-class _Alike:
-    """Groups with the same number of rows, and of levels in each of the terms that lie within them."""
+class _DrawsAsNodes:
+    """What the solver needs to know of a fit's draws."""
 
-    groups: Index
-    rows: Index
-    """(group, row)."""
-    members: list[Index]
-    """For each such term, the row's level as counted within its group."""
-
-
-def _alike(groups: Factor, within: list[Index]) -> list[_Alike]:
-    """The groups sorted by their shape, so that those of one shape can be stacked in one array."""
-    order = np.argsort(groups.codes, kind="stable")
-    shapes: dict[tuple[int, ...], list[tuple]] = {}
-    for j, rows in enumerate(np.split(order, np.cumsum(np.bincount(groups.codes))[:-1])):
-        members = [np.unique(codes[rows], return_inverse=True)[1] for codes in within]
-        shapes.setdefault((len(rows), *(int(own.max()) for own in members)), []).append((j, rows, *members))
-    stacked = ([np.array(field) for field in zip(*same, strict=True)] for same in shapes.values())
-    return [_Alike(numbers, rows, members) for numbers, rows, *members in stacked]
-
-
-def _without_own_effects(U: Array, values: Array) -> tuple[Array, Array]:
-    """(I + U Uᵀ)^(-1/2) values, and the log determinant of I + U Uᵀ."""
-    squares = U.mT @ U
-    squares, vectors = np.linalg.eigh(squares) if U.shape[-1] > 1 else (squares.sum(axis=-1), squares * 0 + 1)
-    root = np.sqrt(1 + squares.clip(0))[..., None]
-    U = U @ vectors
-    return values - U @ (U.mT @ values / (root * (1 + root))), 2 * np.log(root).sum(axis=(-2, -1))
-
-
-def _quadratic(B: Array, e: Array, sign: int) -> tuple[Array, Array]:
-    """eᵀ S⁻¹ e for S = I + sign B Bᵀ, and the eigenvalues of S that may differ from 1."""
-    tall = B.shape[-2] > B.shape[-1]
-    squares, vectors = np.linalg.eigh(B.mT @ B if tall else B @ B.mT)
-    values = np.maximum(1 + sign * squares, 1e-300)  # only to keep the logarithm finite
-    along = (vectors.mT @ (B.mT @ e if tall else e))[..., 0] ** 2
-    correction = (along * (1 if tall else squares) / values).sum(axis=-1)  # by Woodbury's identity
-    return (e**2).sum(axis=(-2, -1)) - sign * correction, values
-
-
-class _Groups:
-    """The blocks sorted into those `within` the groups (z), those `shared` between them (c), and those left `drawn`."""
-
-    def __init__(self, result: Result, groups: Factor) -> None:
-        posterior = result.posterior
+    def __init__(self, result: Result, solver: GroupSolver) -> None:
         self.result = result
-        self.total = math.prod(result.shape)
-        self.inputs = posterior.resolved
-        self.regression = posterior.regression
-        design = posterior.design
-        n = len(groups.codes)
-        terms = self.inputs.terms
-        whole = Grouping(groups.codes, len(groups.levels), np.ones((n, 1)))
-        columns = RowColumns(self.regression)
-        self.within: dict[int, Term] = {}
-        self.shared: dict[int, Array] = {}
-        self.drawn: list[Block] = []
-        self.size = self.regression.fixed.count
-        for block in sorted(self.regression.blocks, key=lambda block: block.size * block.width):
-            term = terms[block.position]
-            i = block.position
-            has_independent_levels = term.groups is not None and term.typical_covariance is None
-            if has_independent_levels and parent_of(design.groupings[i], whole) is not None:
-                self.within[i] = term
-            elif block.precision is None and n * (self.size + block.size * block.width) ** 2 <= SHARED_WORK:
-                self.shared[i] = dense(columns.of_block(block, weighted=False)).reshape(n, block.width, -1)
-                self.size += block.size * block.width
-            else:
-                self.drawn.append(block)
-        self.fixed = self.regression.fixed_columns(weighted=False)
-        self.alike = _alike(groups, [design.groupings[i].codes for i in self.within])
+        self.solver = solver
+        self.inputs = result.posterior.resolved
         self.noise = row_noise(self.inputs.noise, result.draws_of)
+        terms = result.posterior.design.terms
+        total = math.prod(result.shape)
         self.factors = {
-            i: scale_factor(design.terms[i], self.inputs.names[i], result.draws_of, self.total)
-            for i in (*self.within, *self.shared)
+            i: scale_factor(terms[i], self.inputs.names[i], result.draws_of, total)
+            for i in (*solver.within, *solver.shared)
         }
-        widths = [len(term.scales) for term in self.within.values()]
-        own = max(sum(d * (int(m.max()) + 1) for d, m in zip(widths, a.members, strict=True)) for a in self.alike)
-        self.columns = own + self.size + 1
 
-    def _shared_columns(self, i: int, draws: Index) -> Array:
-        """The block's columns for effects that are standard normal, as (draw, row, column, effect)."""
+    def at(self, draws: Index) -> GroupNodes:
+        return GroupNodes(
+            outcome=outcome_given(self.result, self.solver.given, draws),
+            factors={i: factor[draws] for i, factor in self.factors.items()},
+            roots={i: self._root(i, draws) for i in self.solver.shared if self.inputs.terms[i].declared},
+            whiten=partial(self.noise.whitened, draws=draws),
+        )
+
+    def _root(self, i: int, draws: Index) -> Array:
         term = self.inputs.terms[i]
-        columns = self.factors[i][draws, None] @ self.shared[i]
-        if not term.declared:
-            return columns
         values, count = own_values(term, self.inputs.names[i], self.result.draws_of)
-        return columns @ term.dense_root({name: own[draws % count] for name, own in values.items()})[:, None]
-
-    def _whitened(self, draws: Index) -> Iterator[tuple[Array, Array]]:
-        """For each set of groups, [W r] as (draw, group, row, column), and the log determinant that this took."""
-        count = len(draws)
-        n = self.regression.n
-        scaled = [self._shared_columns(i, draws).reshape(count, n, -1) for i in self.shared]
-        fixed = np.broadcast_to(self.fixed, (count, *self.fixed.shape))
-        joined = np.concatenate([fixed, *scaled, outcome_given(self.result, self.drawn, draws)[..., None]], axis=2)
-        for alike in self.alike:
-            own = []
-            for (i, term), members in zip(self.within.items(), alike.members, strict=True):
-                effects = term.X.values[alike.rows] @ self.factors[i][draws, None].mT
-                spread = np.eye(members.max() + 1)[members][..., None] * effects[..., None, :]
-                own.append(spread.reshape(*effects.shape[:3], -1))
-            values = np.concatenate([*own, joined[:, alike.rows]], axis=3)
-            values, log_det = self.noise.whitened(values, alike.rows, draws)
-            values, more = _without_own_effects(*np.split(values, [values.shape[3] - self.size - 1], axis=3))
-            yield values, log_det + more
-
-    def densities(self, draws: Index) -> Iterator[tuple[Index, Array, Array, Array]]:
-        """Some groups, their log densities when held out and when fitted, and the least eigenvalue of I - B Bᵀ."""
-        whitened = list(self._whitened(draws))
-        fixed = self.regression.fixed
-        q = self.size
-        # The posterior of c is that of least squares, with a further row for each normal prior.
-        prior = np.column_stack([np.eye(q), np.pad(fixed.prior_mean, (fixed.flat, q - fixed.count))])[fixed.flat :]
-        rows = [values.reshape(len(draws), -1, q + 1) for values, _ in whitened]
-        stacked = np.concatenate([*rows, np.broadcast_to(prior, (len(draws), *prior.shape))], axis=1)
-        R = np.asarray(np.linalg.qr(stacked, mode="r"))
-        inverse = np.linalg.inv(R[:, None, :q, :q])
-        projected = R[:, None, :q, q:]
-        for alike, (values, log_det) in zip(self.alike, whitened, strict=True):
-            B = (values[..., :q].reshape(len(draws), 1, alike.rows.size, q) @ inverse).reshape(*values.shape[:3], q)
-            e = values[..., q:] - B @ projected
-            constant = log_det + alike.rows.shape[1] * math.log(2 * math.pi)
-            squares_out, eigenvalues_out = _quadratic(B, e, -1)
-            held_out = -(constant + squares_out - np.log(eigenvalues_out).sum(axis=-1)) / 2
-            squares_in, eigenvalues_in = _quadratic(B, e, 1)
-            fitted = -(constant + squares_in + np.log(eigenvalues_in).sum(axis=-1)) / 2
-            yield alike.groups, held_out, fitted, eigenvalues_out.min(axis=-1, initial=1)
+        return term.dense_root({name: own[draws % count] for name, own in values.items()})
 
 
 def leave_groups_out(result: Result, groups: Factor) -> tuple[Array, Array, int]:
     """The held-out log densities as (chain, draw, group), each group's log density under the fit, and the thinning."""
-    model = _Groups(result, groups)
+    solver = GroupSolver(result.posterior.regression, result.posterior.resolved.terms, groups)
+    nodes = _DrawsAsNodes(result, solver)
     count = len(groups.levels)
-    cells = len(groups.codes) * model.columns
+    cells = len(groups.codes) * solver.width
     require_memory(
-        8 * cells, f"Leaving out groups with {model.columns:,} effects each", "Validate with log_predictive()."
+        COPIES * cells, f"Leaving out groups with {solver.width:,} effects each", "Validate with log_predictive()."
     )
-    # A cell costs one operation for each column, and is allowed 50 more for being gathered, copied and whitened.
-    work = cells * (model.columns + 50) * model.total
-    thin = max(min(math.ceil(work / MOST_WORK), model.total // FEWEST_DRAWS), 1)
+    total = math.prod(result.shape)
+    work = cells * (solver.width + CELL_WORK) * total
+    thin = max(min(math.ceil(work / MOST_WORK), total // FEWEST_DRAWS), 1)
     draws = kept_draws(result, thin)
-    held_out, fitted, least_eigenvalue = np.empty((3, len(draws), count))
+
+    held_out, fitted, least_share = np.empty((3, len(draws), count))
     with progress_bar(len(draws), "Leaving out") as advance:
         for some in chunks(len(draws), 2 * cells):  # the columns, and their whitened copy
-            for which, *values in model.densities(draws[some]):
-                held_out[some, which], fitted[some, which], least_eigenvalue[some, which] = values
+            densities = solver.left_out(nodes.at(draws[some]))
+            held_out[some] = densities.held_out
+            fitted[some] = densities.fitted
+            least_share[some] = densities.least_share
             advance(some.stop - some.start)
-    if (alone := np.median(least_eigenvalue, axis=0) < SINGULAR).any():
+    alone = np.median(least_share, axis=0) < SINGULAR
+    if alone.any():
         raise InputError(
             f"The groups {listing(groups.levels[alone])} alone determine a coefficient whose prior is flat, or as good "
             "as flat, so the others cannot predict them. Use Normal priors of the data's size."

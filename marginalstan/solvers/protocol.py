@@ -66,6 +66,18 @@ class LeftOut:
 
 
 @dataclass(frozen=True, eq=False)
+class GroupsLeftOut:
+    """Each group's log density given the scales, from `group_solve`. The arrays are (node, group)."""
+
+    held_out: Array
+    """Given the other groups."""
+    fitted: Array
+    """Given all the groups, for a replicate whose own effects are new."""
+    least_share: Array
+    """The least of `LeftOut.noise_share` over the combinations of the group's rows."""
+
+
+@dataclass(frozen=True, eq=False)
 class RowProducts:
     products: Array
     """Rᵀ P R."""

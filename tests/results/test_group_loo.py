@@ -26,7 +26,7 @@ def test_held_out_groups_match_the_twin(kind):
 
 @pytest.mark.parametrize("kind", ["known_mean", "learned_mean", "penalty", "kinship_slopes"])
 def test_a_large_block_stays_at_its_draws(kind, monkeypatch):
-    monkeypatch.setattr(group_loo, "SHARED_WORK", 0)
+    monkeypatch.setattr("marginalstan.solvers.group_solve.SHARED_WORK", 0)
     twin = random_twin(1, [kind, "same_factor"], n=45, fixed="flat")
     fit, groups, piece = with_any_draws(twin, 1), twin.terms[-1].groups, twin.pieces[1]
     draw = {name: values[0, 0] for name, values in fit._result.draws.items()}

@@ -12,7 +12,8 @@ from marginalstan.linalg.arrays import Array
 from marginalstan.linalg.threads import in_threads
 from marginalstan.posterior.chord import Chord
 from marginalstan.posterior.density import Density
-from marginalstan.posterior.search import Search, straightening
+from marginalstan.posterior.other_axes import straightening
+from marginalstan.posterior.search import Search
 from marginalstan.progress import progress_bar
 from marginalstan.solvers.protocol import piece_size
 

@@ -23,7 +23,8 @@ from marginalstan.inference.request import Request, least_ess
 from marginalstan.inference.result import Result, in_chains
 from marginalstan.linalg.arrays import Array, Index
 from marginalstan.posterior import Posterior
-from marginalstan.posterior.search import Search, on_plain_axes, search_nodes
+from marginalstan.posterior.other_axes import on_plain_axes
+from marginalstan.posterior.search import Search, search_nodes
 from marginalstan.posterior.space import Space, can_use_ratios
 from marginalstan.precompute.scales import Scales
 from marginalstan.resources import threads_for

@@ -23,7 +23,8 @@ from marginalstan.inference.kernels.target import Tuning
 from marginalstan.inference.outset import Outset, apart
 from marginalstan.linalg.arrays import Array, Index
 from marginalstan.posterior.newton import Climbers, Mode
-from marginalstan.posterior.search import FEW_AXES, straightening
+from marginalstan.posterior.other_axes import straightening
+from marginalstan.posterior.search import FEW_AXES
 from marginalstan.posterior.shear import apply_all
 from marginalstan.posterior.space import Space
 from marginalstan.progress import progress_bar

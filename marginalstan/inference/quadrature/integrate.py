@@ -16,7 +16,8 @@ from marginalstan.inference.quadrature.grid import MOST_NODES, Grid, fit_stretch
 from marginalstan.inference.quadrature.moments import coefficient_moments, scale_moments
 from marginalstan.linalg.arrays import EPS, Array
 from marginalstan.posterior.density import Density
-from marginalstan.posterior.search import Search, find_modes, sheared, straightening
+from marginalstan.posterior.other_axes import sheared, straightening
+from marginalstan.posterior.search import Search, find_modes
 from marginalstan.posterior.sigma_axis import trapezoid_step
 from marginalstan.posterior.space import Space
 from marginalstan.precompute.propriety import moment_limits

@@ -7,8 +7,9 @@ import numpy as np
 
 from marginalstan.linalg.arrays import Array, r_factor, solve_upper
 from marginalstan.posterior import Posterior
+from marginalstan.posterior.other_axes import direct_mode
 from marginalstan.posterior.rivals import Rivals
-from marginalstan.posterior.search import Search, direct_mode
+from marginalstan.posterior.search import Search
 from marginalstan.precompute.scales import Scales
 from marginalstan.solvers.staged import fixed_factor
 
