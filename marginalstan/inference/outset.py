@@ -20,13 +20,22 @@ from marginalstan.posterior.search import valleys
 from marginalstan.posterior.starts import starts
 from marginalstan.solvers.choice import choose_solver, node_seconds
 
-SEARCH_SHARE, CHEAP_SECONDS = 0.3, 0.25
-"""The search is used if it would take this share of the chains' time, or these seconds."""
+# These constants are rules of thumb.
+SEARCH_SHARE = 0.3
+"""The search is used if it would add no more than this share to the chains' time."""
+CHEAP_SECONDS = 0.25
+"""It is also used if it would take no longer than this, which a user hardly notices."""
 MOST_SCOUTS = 48
+"""It bounds the time and memory of scouting where there are many scales, and so many corners."""
 MET = 5.0
 """Two scouts have met if they are within this many conditional sds along every axis."""
 FAR_BELOW = 12.0
-"""A place is ruled out if its log density is this far below another's, and one more for each axis."""
+"""A place is ruled out if its log density is this far below another's, which is a factor of 160,000.
+
+One more is allowed for each axis, since a typical draw lies half a unit an axis below its mode.
+"""
+CHECKED_DRAWS = 20
+"""The marginal density is found at about this many draws, whose median shows whether the chains have strayed."""
 
 UNWEIGHED = 'The chains do not weigh them, so the estimates may be wrong. Use fit(method="importance"), which does.'
 IN_SEVERAL_PLACES = (
@@ -47,7 +56,8 @@ def require_fixed_covariances(posterior: Posterior, method: str) -> None:
 def apart(x: Array, conditional_sd: Array) -> Index:
     """The scouts that have met no earlier one. Both arrays are (scout, axis)."""
     allowed = MET * np.minimum(conditional_sd[:, None], conditional_sd)
-    met, kept = (np.abs(x[:, None] - x) < allowed).all(axis=2), list[int]()
+    met = (np.abs(x[:, None] - x) < allowed).all(axis=2)
+    kept: list[int] = []
     for i in np.flatnonzero(np.isfinite(x + conditional_sd).all(axis=1)):
         if not met[i, kept].any():
             kept.append(int(i))
@@ -70,7 +80,8 @@ class Outset:
         if search_seconds(posterior) > max(SEARCH_SHARE * seconds, CHEAP_SECONDS):
             return cls(posterior, starts(posterior.space)[:MOST_SCOUTS], None, seconds)
         search = posterior.quick_search
-        return cls(posterior, max(search.modes, key=lambda mode: mode.log_mass).x[None], search.density, seconds)
+        main_mode = max(search.modes, key=lambda mode: mode.log_mass)
+        return cls(posterior, main_mode.x[None], search.density, seconds)
 
     @property
     def needs_scouts(self) -> bool:
@@ -91,7 +102,8 @@ class Outset:
             return np.arange(len(x))
         heights = density(x).log_density
         order = np.argsort(-heights)
-        order = order[heights[order] >= heights[order[0]] - FAR_BELOW - x.shape[1]]
+        lowest_allowed = heights[order[0]] - FAR_BELOW - x.shape[1]
+        order = order[heights[order] >= lowest_allowed]
         best, *others = (Mode(x[i], heights[i], np.eye(x.shape[1])) for i in order)
         # A scout stands somewhat off its mode, so the valley seems shallower from there, and never deeper.
         self.disagree = bool((valleys(density, best, others) >= VALLEY).any())
@@ -100,9 +112,10 @@ class Outset:
     def problems(self, draws: Array) -> list[str]:
         """Given the chains' draws on the plain axes."""
         if self.density is None:
-            return [IN_SEVERAL_PLACES] * self.disagree
+            return [IN_SEVERAL_PLACES] if self.disagree else []
         if rivals := self.posterior.rivals:
             return [f"{rivals} {UNWEIGHED}"]
-        some = draws[:: max(len(draws) // 20, 1)]
+        some = draws[:: max(len(draws) // CHECKED_DRAWS, 1)]
         start, *heights = self.density(np.vstack([self.x, some])).log_density
-        return [STRAYED] * bool(np.median(heights) < start - FAR_BELOW - draws.shape[1])
+        lowest_allowed = start - FAR_BELOW - draws.shape[1]
+        return [STRAYED] if np.median(heights) < lowest_allowed else []

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import softmax
 
 from marginalstan.linalg.arrays import Array, Index
@@ -12,13 +13,21 @@ from marginalstan.posterior.search import Search, batched, valleys
 from marginalstan.precompute.regression import NOISE
 
 VALLEY = 1.0
-"""A dip of less than this in the log density makes a shoulder, which any chain crosses, and not a second hill."""
+"""A dip of less than this in the log density makes a shoulder, and not a second hill. It is a rule of thumb: the
+density there keeps over a third of its height, so any chain crosses it."""
 LEAST_SHARE = 0.02
+"""A mode matters if it has this share of the mass. It is a rule of thumb, as the next is."""
 LEAST_VARIANCE = 0.2
-"""A mode matters if it has LEAST_SHARE of the mass, or adds this share to the variance of a scale or a coefficient.
+"""A mode also matters if it adds this share to the variance of a scale or a coefficient.
 
-To leave out any other mode moves no such mean by over 0.07 sds, and no such sd by over 10%.
+To leave out any other mode moves no such mean by over √(0.02 · 0.2), or 0.07 sds, and no such sd by over 10%.
 """
+PASS_POINTS = 9
+"""A pass is sought at each tenth of the way between two modes. It is a rule of thumb that bounds the work."""
+PASS_STEPS = 30
+"""Each of those points climbs for at most this many steps, which is another such rule."""
+CLEARLY_MOVED = 2
+"""The warning names a coefficient, and not a scale, if it differs between the modes by this usual number of sds."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,15 +56,15 @@ def lowest_pass(density: Density, one: Mode, other: Mode) -> float:
     A straight way may leave a curved ridge that joins them. So its points climb, at right angles to it.
     """
     way = other.x - one.x
-    points = one.x + np.linspace(0, 1, 11)[1:-1, None] * way
-    across = np.linalg.qr(way[:, None], mode="complete")[0][:, 1:].T
+    points = one.x + np.linspace(0, 1, PASS_POINTS + 2)[1:-1, None] * way
+    across = np.linalg.qr(way[:, None], mode="complete")[0][:, 1:].T  # a basis at right angles to the way
 
     def log_density(offsets: Array, climbers: Index) -> Array:
         return batched(density)(points[climbers, None] + offsets @ across, climbers)
 
     if len(across):
         climbers = Climbers(log_density, np.zeros((len(points), len(across))), np.zeros(len(across), dtype=bool))
-        heights = climbers.climb(30, merge=False).log_density
+        heights = climbers.climb(PASS_STEPS, merge=False).log_density
     else:
         heights = density(points).log_density
     return min(one.log_density, other.log_density) - float(heights.min())
@@ -63,8 +72,12 @@ def lowest_pass(density: Density, one: Mode, other: Mode) -> float:
 
 def _coefficients(search: Search, x: Array, sigma: Array) -> tuple[Array, Array]:
     """The fixed coefficients' conditional means and sds, as (node, coefficient)."""
-    fixed, means, sds = search.density.space.regression.fixed, [], []
-    for some, conditional in search.density.solver.batches(search.density.space.decode(x).rescaled(sigma)):
+    space = search.density.space
+    fixed = space.regression.fixed
+    scales = space.decode(x).rescaled(sigma)
+    means = []
+    sds = []
+    for some, conditional in search.density.solver.batches(scales):
         own = sigma[some, None]
         columns = fixed.transform @ conditional.fixed.columns(own, np.ones_like(own), None)[:, :-1]
         means.append(fixed.origin + columns[:, :, 0])
@@ -75,7 +88,9 @@ def _coefficients(search: Search, x: Array, sigma: Array) -> tuple[Array, Array]
 def _axis_value(search: Search, axis: int, x: Array, sigma: Array) -> tuple[str, Array]:
     """The variable that an axis belongs to, and its value at the rows of x."""
     space = search.density.space
-    regression, own, scales = space.regression, space.axes[axis], space.decode(x).rescaled(sigma)
+    regression = space.regression
+    own = space.axes[axis]
+    scales = space.decode(x).rescaled(sigma)
     if own.prior is not None:
         return regression.scale_name(own.key), scales.scale(own.key)
     if own.block == NOISE:
@@ -83,35 +98,58 @@ def _axis_value(search: Search, axis: int, x: Array, sigma: Array) -> tuple[str,
     else:
         name = regression.blocks[own.block].cor_name
     values = scales.variables(regression)[name]
-    return name, values[:, np.abs(values[1] - values[0]).argmax()]
+    most_changed = np.abs(values[1] - values[0]).argmax()
+    return name, values[:, most_changed]
+
+
+def _distances_along_axes(density: Density, x: Array, first: Mode) -> Array:
+    """How far each row of x lies from the first mode, in its sds. A scale is compared as itself, and not as its log."""
+    offsets = x - first.x
+    changes = np.where(density.space.is_log_scale, np.expm1(offsets), offsets)
+    marginal_sd = np.sqrt(np.diag(np.linalg.inv(first.precision)))
+    return np.abs(changes) / marginal_sd
+
+
+def _distances_in_coefficients(means: Array, sds: Array) -> Array:
+    """The same for the fixed coefficients. A wider sd adds to the variance as a shifted mean does."""
+    widening = np.maximum(sds - sds[0], 0)
+    unit = np.where(sds[0] > 0, sds[0], np.inf)
+    return np.hypot(means - means[0], widening) / unit
+
+
+def _on_other_hills(density: Density, modes: list[Mode], candidates: NDArray[np.bool_]) -> list[int]:
+    """Those candidates that a valley parts from the first mode. The straight way is cheap, so it is tried first."""
+    first, *others = modes
+    straight_dip = np.append(0, valleys(density, first, others))
+    parted = np.flatnonzero(candidates & (straight_dip >= VALLEY))
+    return [int(i) for i in parted if lowest_pass(density, first, modes[i]) >= VALLEY]
 
 
 def rivals(search: Search) -> Rivals | None:
     """None if one mode is all that matters."""
     if len(search.modes) == 1:
         return None
-    density, modes = search.density, sorted(search.modes, key=lambda mode: -mode.log_mass)
-    x, shares = np.array([mode.x for mode in modes]), softmax([mode.log_mass for mode in modes])
+    density = search.density
+    modes = sorted(search.modes, key=lambda mode: -mode.log_mass)
+    x = np.array([mode.x for mode in modes])
+    shares = softmax([mode.log_mass for mode in modes])
     sigma = density(x).sigma
-
-    # How far each mode lies from the first, in that one's sds. A scale is compared as itself, and not as its log.
-    offsets = x - x[0]
-    along_axes = np.where(density.space.is_log_scale, np.expm1(offsets), offsets)
-    along_axes = np.abs(along_axes) / np.sqrt(np.diag(np.linalg.inv(modes[0].precision)))
     means, sds = _coefficients(search, x, sigma)
-    in_coefficients = np.hypot(means - means[0], np.maximum(sds - sds[0], 0)) / np.where(sds[0] > 0, sds[0], np.inf)
-    distances = np.hstack([along_axes, in_coefficients])
 
-    matters = (shares >= LEAST_SHARE) | (shares * distances.max(axis=1) ** 2 >= LEAST_VARIANCE)
-    matters &= np.append(0, valleys(density, modes[0], modes[1:])) >= VALLEY
-    for i in np.flatnonzero(matters):
-        matters[i] = lowest_pass(density, modes[0], modes[i]) >= VALLEY
-    if not matters.any():
+    along_axes = _distances_along_axes(density, x, modes[0])
+    distances = np.hstack([along_axes, _distances_in_coefficients(means, sds)])
+    added_variance = shares * distances.max(axis=1) ** 2
+    others = _on_other_hills(density, modes, (shares >= LEAST_SHARE) | (added_variance >= LEAST_VARIANCE))
+    if not others:
         return None
-    kept = np.append(0, np.flatnonzero(matters))
-    moved = np.abs(means[kept[1]] - means[0]) / np.hypot(sds[kept[1]], sds[0]).clip(1e-300)
-    if moved.max(initial=0) > 2:
-        name, values = density.space.regression.fixed.labels[moved.argmax()], means[kept, moved.argmax()]
+
+    kept = [0, *others]
+    second = others[0]
+    sd_of_difference = np.hypot(sds[second], sds[0]).clip(1e-300)  # a known coefficient has an sd of 0
+    moved = np.abs(means[second] - means[0]) / sd_of_difference
+    if moved.max(initial=0) > CLEARLY_MOVED:
+        name = density.space.regression.fixed.labels[moved.argmax()]
+        values = means[kept, moved.argmax()]
     else:
-        name, values = _axis_value(search, int(along_axes[kept[1]].argmax()), x[kept], sigma[kept])
+        name, values = _axis_value(search, int(along_axes[second].argmax()), x[kept], sigma[kept])
     return Rivals(shares[kept], name, values)

@@ -27,7 +27,18 @@ if TYPE_CHECKING:
 
     Container: TypeAlias = xr.DataTree | InferenceData
 
-MOST_IN_PAIR = 6  # ArviZ allows 40 panels
+MOST_IN_PAIR = 6
+"""A pair plot of six quantities has 36 panels, and ArviZ allows 40."""
+MOST_REPLICATES = 50
+"""The curves in a predictive plot. It is a rule of thumb for the eye, as are the figures' sizes in inches below."""
+FLAT = 1e-10
+"""A log likelihood that varies by less than this over the draws differs only by rounding. It is a rule of thumb."""
+TILT = 5e-7
+"""Half the width of the ramp in `_unflatten`. It is far above FLAT, and moves an estimate by under 1e-13."""
+CONSTANT = 1e-14
+"""Draws whose range is under this share of their size are constant, to within about 50 roundings."""
+REPEATED = 1e-12
+"""Two quantities that differ by under this share of their range are the same. It is a rule of thumb for rounding."""
 
 # The function that draws each kind of figure in ArviZ 0.23, then in ArviZ 1.x.
 _PLOTS = {
@@ -123,10 +134,10 @@ def _unflatten(log_likelihood: xr.DataArray) -> xr.DataArray:
     ramp of width w has a light tail, and moves the estimate by w² / 24.
     """
     values = log_likelihood.to_numpy()
-    flat = np.ptp(values, axis=(0, 1)) < 1e-10
+    flat = np.ptp(values, axis=(0, 1)) < FLAT
     if not flat.any():
         return log_likelihood
-    ramp = np.linspace(-5e-7, 5e-7, values.shape[0] * values.shape[1]).reshape(*values.shape[:2], 1)
+    ramp = np.linspace(-TILT, TILT, values.shape[0] * values.shape[1]).reshape(*values.shape[:2], 1)
     return log_likelihood.copy(data=values + ramp * flat)
 
 
@@ -143,13 +154,9 @@ def figure(kind: str, idata: "Container", var_names: Sequence[str] | None = None
     if kind == "ppc" and "posterior_predictive" not in groups:
         raise InputError("The predictive plot needs posterior predictive draws. Add them to the fit first.")
     if kind in ("trace", "forest", "pair"):
-        posterior = _select(groups["posterior"], var_names)
-        if kind == "pair":
-            posterior = _distinct_columns(posterior)
-        elif kind == "forest" and not _is_legacy():  # which would give each dimension a column of labels
-            posterior = _as_vector(dict(_elements(posterior)), "posterior", " ")
-        groups["posterior"] = _literal_labels(posterior)
-    plot = getattr(_arviz(), _PLOTS[kind][0 if _is_legacy() else 1])
+        groups["posterior"] = _posterior_to_plot(kind, groups["posterior"], var_names)
+    legacy_name, name = _PLOTS[kind]
+    plot = getattr(_arviz(), legacy_name if _is_legacy() else name)
     with warnings.catch_warnings():
         # These concern ArviZ's use of other libraries, and the ones on a correlation matrix's diagonal.
         warnings.simplefilter("ignore", DeprecationWarning)
@@ -157,9 +164,10 @@ def figure(kind: str, idata: "Container", var_names: Sequence[str] | None = None
         warnings.filterwarnings("ignore", "Your data appears to have a single value")
         drawn = plot(container(groups), backend="matplotlib", **_options(kind, groups))
     result = np.ravel(drawn)[0].figure if _is_legacy() else drawn.viz["figure"].item()
-    for ax in result.axes if kind == "trace" and not _is_legacy() else ():
-        # A long name does not fit along the side, so it moves to the top.
-        ax.set(title=ax.get_ylabel() or ax.get_xlabel(), xlabel="", ylabel="")
+    if kind == "trace" and not _is_legacy():
+        for ax in result.axes:
+            # A long name does not fit along the side, so it moves to the top.
+            ax.set(title=ax.get_ylabel() or ax.get_xlabel(), xlabel="", ylabel="")
     result.set_layout_engine("constrained")
     return result
 
@@ -171,34 +179,58 @@ def trace_figure(elements: Mapping[str, np.ndarray], diverging: np.ndarray | Non
     groups = {"posterior": xr.Dataset(named)}
     if diverging is not None:
         groups["sample_stats"] = by_draw(diverging, {}).to_dataset(name="diverging")
-    with _arviz().rc_context({"plot.max_subplots": 2 * len(elements) + 2}):
+    panels = 2 * (len(elements) + 1)  # a density and a trace in each row, with a row to spare
+    with _arviz().rc_context({"plot.max_subplots": panels}):
         return figure("trace", container(groups))
 
 
-def _options(kind: str, groups: Mapping[str, xr.Dataset]) -> dict[str, Any]:
-    if kind == "trace":
-        size = {"figsize": (10, 0.4 + 1.5 * len(groups["posterior"]))}
-        if _is_legacy():
-            return size | {"compact": False}
-        style = {"color": ["chain"], "linestyle": False}
-        return {"figure_kwargs": size, "compact": False, "aes": style}
-    if kind == "forest":
-        rows = sum(variable[0, 0].size for variable in groups["posterior"].values())
-        size = {"figsize": (8, min(1.5 + 0.22 * rows, 100))}
-        return {"combined": True} | (
-            size | {"textsize": 10} if _is_legacy() else {"figure_kwargs": size, "labels": [" "]}
-        )
+def _posterior_to_plot(kind: str, posterior: xr.Dataset, var_names: Sequence[str] | None) -> xr.Dataset:
+    posterior = _select(posterior, var_names)
     if kind == "pair":
-        diverging = "diverging" in groups.get("sample_stats", ())
-        size = {"figsize": (1 + 2 * groups["posterior"].sizes["column"],) * 2}
-        if _is_legacy():
-            style = {"marginals": True, "textsize": 10, "scatter_kwargs": {"alpha": 0.2}}
-            return size | style | {"divergences": diverging}
-        return {"figure_kwargs": size, "visuals": {"scatter": {"alpha": 0.2, "size": 6}, "divergence": {"alpha": 1}}}
+        posterior = _distinct_columns(posterior)
+    elif kind == "forest" and not _is_legacy():  # which would give each dimension a column of labels
+        posterior = _as_vector(dict(_elements(posterior)), "posterior", " ")
+    return _literal_labels(posterior)
+
+
+def _options(kind: str, groups: Mapping[str, xr.Dataset]) -> dict[str, Any]:
+    """The keyword arguments of the installed ArviZ's function for this kind of figure."""
+    if kind == "trace":
+        return _trace_options(groups["posterior"])
+    if kind == "forest":
+        return _forest_options(groups["posterior"])
+    if kind == "pair":
+        return _pair_options(groups["posterior"], "diverging" in groups.get("sample_stats", ()))
     if kind == "ppc":
         sizes = groups["posterior_predictive"].sizes
-        return {"num_pp_samples" if _is_legacy() else "num_samples": min(50, sizes["chain"] * sizes["draw"])}
+        replicates = min(MOST_REPLICATES, sizes["chain"] * sizes["draw"])
+        return {"num_pp_samples" if _is_legacy() else "num_samples": replicates}
     return {}
+
+
+def _trace_options(posterior: xr.Dataset) -> dict[str, Any]:
+    size = {"figsize": (10, 0.4 + 1.5 * len(posterior))}
+    if _is_legacy():
+        return size | {"compact": False}
+    style = {"color": ["chain"], "linestyle": False}
+    return {"figure_kwargs": size, "compact": False, "aes": style}
+
+
+def _forest_options(posterior: xr.Dataset) -> dict[str, Any]:
+    rows = sum(variable[0, 0].size for variable in posterior.values())
+    size = {"figsize": (8, min(1.5 + 0.22 * rows, 100))}
+    if _is_legacy():
+        return size | {"combined": True, "textsize": 10}
+    return {"combined": True, "figure_kwargs": size, "labels": [" "]}
+
+
+def _pair_options(posterior: xr.Dataset, has_divergences: bool) -> dict[str, Any]:
+    side = 1 + 2 * posterior.sizes["column"]
+    size = {"figsize": (side, side)}
+    if _is_legacy():
+        style = {"marginals": True, "textsize": 10, "scatter_kwargs": {"alpha": 0.2}}
+        return size | style | {"divergences": has_divergences}
+    return {"figure_kwargs": size, "visuals": {"scatter": {"alpha": 0.2, "size": 6}, "divergence": {"alpha": 1}}}
 
 
 def _select(posterior: xr.Dataset, var_names: Sequence[str] | None) -> xr.Dataset:
@@ -213,7 +245,8 @@ def _elements(posterior: xr.Dataset) -> Iterator[tuple[str, np.ndarray]]:
         labels = [variable[dim].to_numpy() for dim in variable.dims[2:]]
         for index in np.ndindex(variable.shape[2:]):
             place = ", ".join(str(axis[i]) for axis, i in zip(labels, index, strict=True))
-            yield f"{name}[{place}]" if index else str(name), variable.to_numpy()[:, :, *index]
+            label = f"{name}[{place}]" if index else str(name)
+            yield label, variable.to_numpy()[:, :, *index]
 
 
 def _as_vector(elements: Mapping[str, np.ndarray], name: str, dim: str) -> xr.Dataset:
@@ -225,8 +258,8 @@ def _distinct_columns(posterior: xr.Dataset) -> xr.Dataset:
     columns: dict[str, np.ndarray] = {}
     for label, draws in _elements(posterior):
         spread = np.ptp(draws)
-        varies = spread > 1e-14 * np.abs(draws).max()
-        if varies and all(np.abs(draws - other).max() > 1e-12 * spread for other in columns.values()):
+        varies = spread > CONSTANT * np.abs(draws).max()
+        if varies and all(np.abs(draws - other).max() > REPEATED * spread for other in columns.values()):
             columns[label] = draws
         if len(columns) == MOST_IN_PAIR:
             break

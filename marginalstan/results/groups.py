@@ -15,11 +15,15 @@ from marginalstan.spec.variables import unused
 
 
 def labelled(values: Array, coords: Mapping[str, Any]) -> xr.DataArray:
-    return xr.DataArray(values, dims=list(coords), coords={dim: np.asarray(labels) for dim, labels in coords.items()})
+    """`coords` has each dimension's labels, in order."""
+    arrays = {dim: np.asarray(labels) for dim, labels in coords.items()}
+    return xr.DataArray(values, dims=list(coords), coords=arrays)
 
 
 def by_draw(values: Array, coords: Mapping[str, Any]) -> xr.DataArray:
-    return labelled(values, {"chain": np.arange(values.shape[0]), "draw": np.arange(values.shape[1]), **coords})
+    """The same, where the first two dimensions are the chain and the draw."""
+    chains, draws = values.shape[:2]
+    return labelled(values, {"chain": np.arange(chains), "draw": np.arange(draws), **coords})
 
 
 def dataset(result: Result, draws: Mapping[str, Array]) -> xr.Dataset:
@@ -27,6 +31,7 @@ def dataset(result: Result, draws: Mapping[str, Array]) -> xr.Dataset:
 
 
 def outcome_name(inputs: Inputs) -> str:
+    """The outcome's name in a group, where it can neither hold a slash nor be that of a dimension."""
     return unused(inputs.outcome.replace("/", "_"), ("chain", "draw", "row"))
 
 
@@ -35,7 +40,12 @@ def unique_rows(inputs: Inputs) -> NDArray[Any]:
     return plain_labels(inputs.rows) if inputs.rows.is_unique else np.arange(len(inputs.rows))
 
 
+def _numbered_dimensions(name: str, values: Any) -> list[str]:
+    return [f"{name}_dim_{i}" for i in range(np.ndim(values))]
+
+
 def own_groups(result: Result) -> dict[str, xr.Dataset]:
+    """The groups that every fit has, before any predictions or likelihoods are added."""
     groups = {}
     inputs = result.posterior.inputs
     report = result.report
@@ -46,9 +56,8 @@ def own_groups(result: Result) -> dict[str, xr.Dataset]:
     observed = {outcome_name(inputs): ("row", np.array(inputs.y))}
     groups["observed_data"] = xr.Dataset(observed, {"row": plain_labels(inputs.rows)})
     if result.constants:
-        groups["constant_data"] = xr.Dataset(
-            {name: ([f"{name}_dim_{i}" for i in range(np.ndim(v))], v) for name, v in result.constants.items()}
-        )
+        constants = {name: (_numbered_dimensions(name, values), values) for name, values in result.constants.items()}
+        groups["constant_data"] = xr.Dataset(constants)
     for group in groups.values():
         group.attrs.update(inference_library="marginalstan", method=report.method, engine=report.engine or "none")
     return groups

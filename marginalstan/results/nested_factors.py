@@ -33,9 +33,13 @@ class Nesting:
         names = [*self.outer, self.inner]
         shape = [len(chosen[name]) for name in names]
         occurring = np.array([self.places(name, chosen[name]) for name in names])
-        occurring = occurring[:, (occurring >= 0).all(axis=0)]
+        all_chosen = (occurring >= 0).all(axis=0)
+        occurring = occurring[:, all_chosen]
         wanted = [*(places[name][:, None] for name in self.outer), np.arange(shape[-1])]
-        return np.isin(np.ravel_multi_index(wanted, shape), np.ravel_multi_index(tuple(occurring), shape))
+        # Each combination of levels is numbered as a cell of their full table.
+        wanted_cells = np.ravel_multi_index(wanted, shape)
+        occurring_cells = np.ravel_multi_index(tuple(occurring), shape)
+        return np.isin(wanted_cells, occurring_cells)
 
 
 def _implies(inner: Factor, outer: Factor) -> bool:
@@ -69,14 +73,20 @@ def _outer_factors(name: str, factors: Mapping[str, Factor], terms: Sequence[set
     return by_data if is_crossed else by_data.union(by_formula)
 
 
-def find_nesting(factors: Mapping[str, Factor], terms: Sequence[set[str]]) -> dict[str, Nesting]:
-    """By inner factor, from the outermost in. `terms` has the columns of each term with unpenalised coefficients."""
-    factors = {name: factor for name, factor in factors.items() if len(factor.levels) > 1}
+def _all_outer_factors(factors: Mapping[str, Factor], terms: Sequence[set[str]]) -> dict[str, set[str]]:
+    """For each factor, those that hold it. What holds a factor also holds all that lies within that one."""
     within = {name: _outer_factors(name, factors, terms) for name in factors}
-    for middle in factors:  # what holds a factor also holds all that lies within it
+    for middle in factors:
         for name in factors:
             if middle in within[name]:
                 within[name] |= within[middle]
+    return within
+
+
+def find_nesting(factors: Mapping[str, Factor], terms: Sequence[set[str]]) -> dict[str, Nesting]:
+    """By inner factor, from the outermost in. `terms` has the columns of each term with unpenalised coefficients."""
+    factors = {name: factor for name, factor in factors.items() if len(factor.levels) > 1}
+    within = _all_outer_factors(factors, terms)
     nesting = []
     for name in factors:
         # In f:h alone, each factor appears only with the other, and they are crossed.
@@ -88,4 +98,5 @@ def find_nesting(factors: Mapping[str, Factor], terms: Sequence[set[str]]) -> di
         codes = _combinations(factors, names)
         occurring = {one: Factor(codes[:, j], factors[one].levels) for j, one in enumerate(names)}
         nesting.append(Nesting(name, outer, implied, occurring))
-    return {one.inner: one for one in sorted(nesting, key=lambda one: len(one.outer))}
+    outermost_first = sorted(nesting, key=lambda one: len(one.outer))
+    return {one.inner: one for one in outermost_first}

@@ -72,16 +72,18 @@ def outcome_given(result: Result, blocks: Sequence[Block], draws: Index) -> Arra
         if block.null is not None:
             effects -= effects @ block.null @ block.null.T
         grouping = regression.design.groupings.get(block.position)
-        part = (
-            Part(inputs.terms[block.position].X.values, block.center) if grouping is None else Part(grouping.spread())
-        )
+        if grouping is None:
+            part = Part(inputs.terms[block.position].X.values, block.center)
+        else:
+            part = Part(grouping.spread())
         y -= Columns([part], regression.n).times(effects.T).T
     return y
 
 
 def kept_draws(result: Result, thin: int) -> Index:
     """The numbers of every `thin`th draw of each chain, counted through all the chains."""
-    return np.arange(math.prod(result.shape)).reshape(result.shape)[:, ::thin].ravel()
+    numbers = np.arange(math.prod(result.shape)).reshape(result.shape)
+    return numbers[:, ::thin].ravel()
 
 
 def choose_route(result: Result) -> tuple[Route, int]:
@@ -92,7 +94,9 @@ def choose_route(result: Result) -> tuple[Route, int]:
     route: Route = "columns"
     work = (n + 2 * m) * m**2
     fewest = FEWEST_DRAWS
-    if (regression.design.sparse or regression.varying_blocks) and (elimination := elimination_for(regression)):
+    may_be_nodewise = regression.design.sparse or regression.varying_blocks
+    elimination = elimination_for(regression) if may_be_nodewise else None
+    if elimination:
         route = "nodewise"
         work = int(INVERSE_COST * elimination.seconds / WORK_SECONDS)
     elif work * FEWEST_DRAWS > MOST_EXACT_WORK and not regression.design.is_small:
@@ -104,7 +108,8 @@ def choose_route(result: Result) -> tuple[Route, int]:
             route = "given trailing"
     total = math.prod(result.shape)
     wanted_thin = math.ceil(total * max(n / MOST_CELLS, work / MOST_WORK))
-    return route, max(min(wanted_thin, total // fewest), 1)
+    most_thin = total // fewest
+    return route, max(min(wanted_thin, most_thin), 1)
 
 
 def rows_left_out(result: Result) -> tuple[int, Iterator[tuple[slice, LeftOut]]]:
@@ -118,6 +123,7 @@ def rows_left_out(result: Result) -> tuple[int, Iterator[tuple[slice, LeftOut]]]
     route, thin = choose_route(result)
     scales = result.scales(thin)
     rotated_cells = sum(n * block.size for block in regression.blocks if block.rotation is not None)
+    # As a rule of thumb, there are five arrays of rows by draws, and two copies of each rotated block's columns.
     require_memory(
         5 * n * len(scales) + 2 * rotated_cells,
         f"Leave-one-out for {n:,} rows",

@@ -1,10 +1,11 @@
 """Importance sampling of the scales, from a proposal that is fitted to their marginal posterior.
 
-Read `run.py` first: it adapts the proposal, weighs fresh draws and resamples them. The proposal is a mixture
-(`mixture.py`) of the distributions in `../proposal.py`. `weights.py` has the arithmetic of the weights, and `reach.py`
-looks for parts of the posterior that the proposal misses.
+Read `run.py` first. It gets weighted draws of the scales from `rounds.py`, and then draws the coefficients. The
+proposal is a mixture (`mixture.py`) of the distributions in `../proposal.py`. `weights.py` has the arithmetic of the
+weights, `reach.py` looks for parts of the posterior that the proposal misses, and `timing.py` estimates the time.
 """
 
-from marginalstan.inference.importance.run import run, search_seconds, seconds
+from marginalstan.inference.importance.run import run
+from marginalstan.inference.importance.timing import search_seconds, seconds
 
 __all__ = ["run", "search_seconds", "seconds"]

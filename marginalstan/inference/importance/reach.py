@@ -19,18 +19,24 @@ from marginalstan.posterior.search import Search, batched
 LEAST_MASS = 1e-4
 """A region with less of the posterior would get less than one of the usual 4,000 draws."""
 HEAVIEST = 10.0
-"""A draw may weigh this many times the mean weight."""
+"""A draw may weigh this many times the mean weight. It is a rule of thumb, as the next five are."""
 WORST_VARIANCE = 0.05
 """A region may add this much to the weights' relative variance, which is its mass times its weight."""
 MOST_PARTS = 6
+"""It bounds the parts that one check adds to the proposal."""
 MOST_LOOKS = 6
-"""The most points whose curvature is measured."""
+"""It bounds the points whose curvature is measured."""
 WIDER = 1.0
-WALKERS, STEPS = 48, 5
+"""Until its curvature is measured, a region's log volume is taken to exceed the mode's by this."""
+WALKERS = 48
+"""Two start at each of the heaviest draws. With STEPS, it bounds the check at 240 nodes."""
+STEPS = 5
+"""On `(1 | g) + ar1(t | g)`, 3, 4 and 6 steps gave root mean square errors of 0.036, 0.024 and 0.027 sds in sigma's
+mean. Without the check, the error was 0.087."""
 
 
 def _log_volume(precision: Array) -> Array:
-    """Of a normal density's integral over its height. No direction is credited with an sd over 1."""
+    """The log of a normal density's integral divided by its height. No direction is credited with an sd over 1."""
     return np.log(2 * math.pi / np.linalg.eigvalsh(precision).clip(min=1)).sum(axis=-1) / 2
 
 
@@ -50,17 +56,30 @@ def _walk(
     partners = x[resampled(normalised(log_weight), WALKERS * STEPS, rng)]
     partners = rng.permutation(partners).reshape(STEPS, WALKERS, -1)
     heaviest = np.argsort(-log_weight)[: WALKERS // 2]
-    walkers, log_density, target = x[heaviest].repeat(2, axis=0), np.zeros(WALKERS), np.full(WALKERS, -np.inf)
+    walkers = x[heaviest].repeat(2, axis=0)
+    log_density = np.zeros(WALKERS)
+    target = np.full(WALKERS, -np.inf)
     for step, partner in enumerate(partners):
-        stretch = (1 + rng.random(WALKERS)) ** 2 / 2
-        stretch[::2] = stretch[::2] if step else 1  # the starts themselves need their densities
+        stretch = (1 + rng.random(WALKERS)) ** 2 / 2  # from 1/2 to 2, with a density in proportion to 1 / √stretch
+        if step == 0:
+            stretch[::2] = 1  # the starts themselves need their densities
         moved = partner + stretch[:, None] * (walkers - partner)
         moved_density = search.density(moved).log_density
         moved_target = 2 * moved_density - proposal.log_density(moved)
-        gain = moved_target - target + (x.shape[1] - 1) * np.log(stretch)
-        taken = np.isfinite(moved_target) & (gain > -rng.exponential(size=WALKERS))
-        walkers[taken], log_density[taken], target[taken] = moved[taken], moved_density[taken], moved_target[taken]
-    return walkers[np.isfinite(target)], log_density[np.isfinite(target)]
+        log_p_accept = moved_target - target + (x.shape[1] - 1) * np.log(stretch)
+        accepted = np.isfinite(moved_target) & (log_p_accept > -rng.exponential(size=WALKERS))
+        walkers[accepted] = moved[accepted]
+        log_density[accepted] = moved_density[accepted]
+        target[accepted] = moved_target[accepted]
+    has_density = np.isfinite(target)
+    return walkers[has_density], log_density[has_density]
+
+
+def _part_around(x: Array, log_height: float, precision: Array) -> Proposal:
+    """A proposal for one region. As in `_log_volume`, no direction has an sd over 1."""
+    values, vectors = np.linalg.eigh(precision)
+    bounded = (vectors * values.clip(min=1)) @ vectors.T
+    return Proposal.around(Mode(x, log_height, bounded))
 
 
 def extended(
@@ -76,15 +95,16 @@ def extended(
     if not len(suspects):
         return proposal, True
 
-    x, log_height = x[suspects], log_height[suspects]
-    precisions = precisions_at(batched(search.density), x, np.diag(search.modes[0].precision) ** -0.5)
+    x = x[suspects]
+    log_height = log_height[suspects]
+    conditional_sd = np.diag(search.modes[0].precision) ** -0.5
+    precisions = precisions_at(batched(search.density), x, conditional_sd)
     log_mass = log_height + _log_volume(precisions)
     for parts in range(MOST_PARTS + 1):
         doubt = _doubt(log_mass, log_height - proposal.log_density(x))
         if doubt.max() <= 0 or parts == MOST_PARTS:
             break
         worst = doubt.argmax()
-        values, vectors = np.linalg.eigh(precisions[worst])
-        around = Mode(x[worst], log_height[worst], (vectors * values.clip(min=1)) @ vectors.T)
-        proposal = proposal.with_part(Proposal.around(around), 2 * LEAST_SHARE)
+        part = _part_around(x[worst], log_height[worst], precisions[worst])
+        proposal = proposal.with_part(part, 2 * LEAST_SHARE)  # as a rule of thumb, twice what any part must have
     return proposal, bool(doubt.max() <= 0)

@@ -1,0 +1,139 @@
+"""Adapt the proposal and draw from it, in rounds, until the weights are worth the ESS that is wanted."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from marginalstan.inference.importance.adaptation import GAIN, adapted, weighted
+from marginalstan.inference.importance.timing import weighing_seconds
+from marginalstan.inference.importance.weights import (
+    effective_size,
+    is_heavy,
+    normalised,
+    resampled,
+)
+from marginalstan.inference.pace import LONGEST_SECONDS, OutpacedError
+from marginalstan.inference.request import Request, least_ess
+from marginalstan.inference.result import in_chains
+from marginalstan.linalg.arrays import Array, Index
+from marginalstan.posterior import Posterior
+from marginalstan.posterior.search import Search
+from marginalstan.posterior.space import Space
+from marginalstan.solvers.draws import WORTH_SHARING
+
+# These constants are rules of thumb. They bound the work, and the result checks its own ESS whatever they are.
+FRESH_STARTS = 3
+"""The most times that poor weights are used to fit the proposal again, and then dropped."""
+FAR_SHORT = 3
+"""Weights are poor if they would need this many times the proposals so far, and as many times the draws wanted."""
+LEAST_EFFICIENCY = 0.01
+"""Effective draws for each proposal, below which the method gives up."""
+WORTH = 1.7
+"""The weights' effective size is taken to this many times the ESS wanted, since some variable will have less."""
+COSTLY_WORTH = 1.35
+"""The same where nodes are costly."""
+LEAST_ESS = 250
+"""A lower wish for the ESS is raised to this, so that there are enough weights to judge their tail."""
+HOPED_EFFICIENCY = 0.8
+"""Where nodes are costly, the first round is just large enough for a proposal as efficient as this."""
+LEAST_FIRST = 1000
+"""Where they are cheap, it has a proposal for each draw, and at least this many."""
+MARGIN = 1.1
+"""A further round aims this far past the goal, so as not to fall just short again."""
+MOST_GROWTH = 2
+"""It adds at most this many times the proposals so far."""
+LEAST_ROUND = 200
+"""This many are added to it, so that no round is tiny."""
+
+
+def _least_worth(posterior: Posterior, space: Space, x: Array, weight: Array, chosen: Index, wanted: float) -> float:
+    """The least effective sample size: for the mean of a variable, or in the bulk of its resampled draws.
+
+    The mean of a scale with a long tail depends on a few draws, whose weights the bulk ESS hardly sees. The bulk ESS
+    is slow to find, and the result checks it anyway. So it is left out if the weights are worth twice as much.
+    """
+    named = space.decode(x).variables(space.regression)
+    resampled_draws = in_chains(posterior, {name: values[chosen] for name, values in named.items()})
+    values = np.hstack([named[name] for name in resampled_draws])[weight > 0]
+    weight = weight[weight > 0]
+    squares = (values - weight @ values) ** 2
+    varies = np.ptp(values, axis=0) > 0
+    variance = (weight @ squares)[varies]
+    variance_of_mean = (weight**2 @ squares)[varies]
+    least = float(np.fmin.reduce(variance / variance_of_mean, initial=effective_size(weight)))
+    if least > 2 * wanted:
+        return least
+    return min(least, *map(least_ess, resampled_draws.values()))
+
+
+@dataclass(frozen=True, eq=False)
+class _Plan:
+    """How many proposals to make."""
+
+    request: Request
+    node_seconds: float
+    worth: float
+    """The effective size that the weights should reach."""
+    first: int
+    most: float
+
+    @classmethod
+    def of(cls, posterior: Posterior, search: Search, request: Request) -> "_Plan":
+        ess = max(request.ess, LEAST_ESS)
+        if search.density.solver.work > WORTH_SHARING:
+            worth = COSTLY_WORTH * ess
+            first = int(worth / HOPED_EFFICIENCY)
+        else:
+            worth = WORTH * ess
+            first = max(request.total, LEAST_FIRST)
+        node = weighing_seconds(posterior)
+        bearable = min(worth / LEAST_EFFICIENCY, LONGEST_SECONDS / node)
+        return cls(request, node, worth, first, max(bearable, 2 * first))  # there is always room for a second round
+
+    def expect(self, efficiency: float, done: int = 0) -> None:
+        """Tell the pace what is left to do at this efficiency. It raises an error if another method should go on."""
+        needed = self.worth / efficiency
+        pace = self.request.pace
+        if needed > self.most and pace.limit < math.inf:
+            raise OutpacedError(math.inf)
+        nodes_left = min(needed, self.most) - done + self.request.total
+        pace.expect(self.node_seconds * nodes_left)
+
+
+def weighted_draws(
+    posterior: Posterior, search: Search, request: Request, rng: np.random.Generator
+) -> tuple[Array, Array, Index, bool]:
+    """Draws from one fixed proposal, their log weights, those that resampling chose, and whether it reaches."""
+    density = search.density
+    plan = _Plan.of(posterior, search, request)
+    adapter = adapted(search, plan.expect, rng)
+    x, log_weight = weighted(density, adapter.proposal, plan.first, rng)
+    fresh_starts = 0
+    while True:
+        count = len(x)
+        weight = normalised(log_weight)
+        chosen = resampled(weight, request.total, rng)
+        # The shortfall is the factor by which the proposals must grow.
+        shortfall = plan.worth / effective_size(weight)
+        if shortfall <= 1 and request.is_judged:
+            shortfall = MARGIN * request.ess / _least_worth(posterior, density.space, x, weight, chosen, request.ess)
+        has_heavy_tail = is_heavy(weight)
+        is_far_short = shortfall * count > FAR_SHORT * max(count, request.total)
+
+        if (has_heavy_tail or is_far_short) and fresh_starts < FRESH_STARTS:
+            efficiency = plan.worth / (shortfall * count)
+            plan.expect(efficiency * GAIN ** (FRESH_STARTS - fresh_starts))
+            adapter.learn(x, log_weight)
+            adapter.extend(rng)
+            fresh_starts += 1
+            x, log_weight = weighted(density, adapter.proposal, min(count, plan.first * 2**fresh_starts), rng)
+        elif (has_heavy_tail or shortfall > 1) and count < plan.most:
+            plan.expect(plan.worth / (max(shortfall, 1) * count), count)
+            growth = 1 if has_heavy_tail else min(MARGIN * shortfall - 1, MOST_GROWTH)
+            more = int(min(count * growth, plan.most - count)) + LEAST_ROUND
+            more_x, more_log_weight = weighted(density, adapter.proposal, more, rng)
+            x = np.vstack([x, more_x])
+            log_weight = np.concatenate([log_weight, more_log_weight])
+        else:
+            return x, log_weight, chosen, adapter.reaches
