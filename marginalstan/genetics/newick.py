@@ -17,7 +17,7 @@ _TOKEN = re.compile(
 
 
 @dataclass
-class Node:
+class TreeNode:
     parent: int
     """Its position in the list of nodes, or -1 for the root."""
     offset: int
@@ -41,14 +41,14 @@ def _branch_length(word: str) -> float | None:
     return length if 0 <= length < math.inf else None
 
 
-def parse_newick(text: str, title: str) -> list[Node]:
+def parse_newick(text: str, title: str) -> list[TreeNode]:
     """The nodes of one tree, each after its parent. There is no recursion, so a tree may be of any depth."""
 
     def malformed(offset: int, problem: str) -> InputError:
         near = text[max(offset - 15, 0) : offset + 15].strip()
         return InputError(f"{title} is not a valid Newick tree: at {place_in(text, offset)}, near {near!r}, {problem}.")
 
-    nodes = [Node(-1, 0)]
+    nodes = [TreeNode(-1, 0)]
     current = 0
     previous = ""
     for token in _TOKEN.finditer(text):
@@ -67,12 +67,12 @@ def parse_newick(text: str, title: str) -> list[Node]:
                 raise malformed(offset, f"a branch length must be a number that is not negative, not {word!r}")
         elif word == "(" and previous in ("", "(", ","):
             node.is_tip = False
-            nodes.append(Node(current, token.end()))
+            nodes.append(TreeNode(current, token.end()))
             current = len(nodes) - 1
         elif word in (",", ")") and node.parent < 0:
             raise malformed(offset, f"{word!r} is outside all brackets. Check that they match")
         elif word == ",":
-            nodes.append(Node(node.parent, token.end()))
+            nodes.append(TreeNode(node.parent, token.end()))
             current = len(nodes) - 1
         elif word == ")":
             current = node.parent

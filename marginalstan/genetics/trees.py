@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from marginalstan.errors import InputError, warn
-from marginalstan.genetics.newick import Node, parse_newick, place_in
+from marginalstan.genetics.newick import TreeNode, parse_newick, place_in
 from marginalstan.io.column import tidy
 from marginalstan.io.encodings import detect_encoding
 from marginalstan.io.numbers import is_number
@@ -71,8 +71,8 @@ def _text_of(path: Path, encoding: str | None) -> str:
         raise InputError(f"{path.name} cannot be read as {encoding}. Save it as UTF-8.") from None
 
 
-def _check_nodes(nodes: list[Node], text: str, title: str) -> None:
-    tips: dict[str, Node] = {}
+def _check_nodes(nodes: list[TreeNode], text: str, title: str) -> None:
+    tips: dict[str, TreeNode] = {}
     for node in nodes[1:]:
         label = tidy(node.label or "")
         if node.is_tip and not label:
@@ -90,7 +90,7 @@ def _check_nodes(nodes: list[Node], text: str, title: str) -> None:
             )
 
 
-def _labels(nodes: list[Node]) -> list[str]:
+def _labels(nodes: list[TreeNode]) -> list[str]:
     """An inner node keeps its label if that is its own, and is not a number such as a bootstrap support.
 
     The others are numbered in the order of their opening brackets, in which the root is the first.
@@ -108,7 +108,7 @@ def _labels(nodes: list[Node]) -> list[str]:
     return labels
 
 
-def _brownian_motion(nodes: list[Node], title: str) -> SparsePrecision:
+def _brownian_motion(nodes: list[TreeNode], title: str) -> SparsePrecision:
     labels = _labels(nodes)
     lengths = np.array([0.0] + [node.length for node in nodes[1:]])
     depths = np.zeros(len(nodes))

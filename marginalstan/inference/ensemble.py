@@ -39,6 +39,8 @@ HOPELESS = 3
 """A run stops at once if it would need this many times its greatest length."""
 CONTRAST_SHARE = 0.25
 """The slowest contrast of the effects must have this share of a scale's ESS. That is 250 in 4,000 draws."""
+WORST_ROUNDING = 0.05
+"""The most that rounding may move a chain's log density, which is 5% of the density. It is a rule of thumb."""
 
 
 class Ensemble(Protocol):

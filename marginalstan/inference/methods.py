@@ -15,10 +15,17 @@ from marginalstan.posterior import Posterior
 from marginalstan.resources import reuse_freed_memory
 from marginalstan.solvers.draws import require_room
 
+# These constants, and the handicaps in METHODS, are rules of thumb. They only guide the choice of method.
 PATIENCE = 1.5
 """A method that is under way goes on unless the rest of its work would take this many times as long as another's."""
-SECOND_TRY, SECOND_TRY_SECONDS = 3.0, 10.0
-"""Once there is a result with a problem, others are tried for this many times as long as it took, or these seconds."""
+SECOND_TRY = 3.0
+"""Once there is a result with a problem, others are tried for this many times as long as it took."""
+SECOND_TRY_SECONDS = 10.0
+"""They are allowed at least this long."""
+TIE_BREAK = 1.01
+"""When draws are wanted, quadrature is put just past the time at which importance sampling would give way to it."""
+QUICKER = 2
+"""A slow method that was asked for by name mentions the automatic choice if that would be this many times as quick."""
 
 
 @dataclass(frozen=True)
@@ -52,7 +59,7 @@ def _estimates(posterior: Posterior, request: Request) -> dict[str, float]:
     if not posterior.space.parameters and posterior.design.is_small:
         estimates["quadrature"] = 0  # its one node is exact
     elif request.draws:
-        estimates["quadrature"] = max(estimates["quadrature"], 1.01 * estimates["importance"] * PATIENCE)
+        estimates["quadrature"] = max(estimates["quadrature"], TIE_BREAK * estimates["importance"] * PATIENCE)
     elif posterior.design.is_small:
         estimates["quadrature"] /= quadrature.WORTH_OF_EXACT_MOMENTS
     return {name: seconds for name, seconds in estimates.items() if seconds < math.inf}
@@ -63,12 +70,13 @@ def applicable(posterior: Posterior, request: Request) -> list[str]:
     if posterior.design.sparse:
         return ["importance"]
     seconds = {name: METHODS[name].seconds(posterior, request) for name in OWN}
-    bearable, several = max(SLOW_SECONDS, min(seconds.values())), len(sweep.partition(posterior.design)) > 1
+    bearable = max(SLOW_SECONDS, min(seconds.values()))
+    several_units = len(sweep.partition(posterior.design)) > 1
     fits = {
         "quadrature": posterior.space.parameters <= quadrature.MOST_PARAMETERS,
         "importance": seconds["importance"] <= bearable,
-        "sweep": several and seconds["sweep"] < math.inf,
-        "kernels": several and seconds["kernels"] <= bearable,
+        "sweep": several_units and seconds["sweep"] < math.inf,
+        "kernels": several_units and seconds["kernels"] <= bearable,
     }
     return [name for name in METHODS if fits.get(name, True)]
 
@@ -84,53 +92,90 @@ def _run(name: str, posterior: Posterior, request: Request, pace: Pace, seconds:
 def _named(posterior: Posterior, name: str, request: Request) -> Result:
     if name != "importance":
         posterior = posterior.for_dense_methods()
-    pace, seconds = Pace(name), METHODS[name].seconds(posterior, request)
-    if SLOW_SECONDS < seconds < math.inf and min(_estimates(posterior, request).values()) < seconds / 2:
+    pace = Pace(name)
+    seconds = METHODS[name].seconds(posterior, request)
+    if SLOW_SECONDS < seconds < math.inf and min(_estimates(posterior, request).values()) < seconds / QUICKER:
         pace.remedy = "fit() would choose a quicker method"
     return _run(name, posterior, request, pace, seconds)
 
 
-def _automatic(posterior: Posterior, request: Request) -> Result:
+class _Choice:
     """Start the method that seems quickest. If its first steps show it to be slow, choose again with that knowledge.
 
     If a result has a problem, the next methods are tried for a limited time.
     """
-    estimates, piloted = _estimates(posterior, request), set[str]()
-    results, refusals, allowance = list[Result](), list[Exception](), math.inf
-    while estimates:
-        name = min(estimates, key=estimates.__getitem__)
-        handicap, rival = METHODS[name].handicap, min((s for n, s in estimates.items() if n != name), default=math.inf)
-        estimates.pop(name)
-        seconds = METHODS[name].seconds(posterior, request)
-        if seconds > allowance:
-            continue
-        gives_way = name not in piloted and rival < LONGEST_SECONDS
-        pace = Pace(name, min(allowance, max(PATIENCE * rival / handicap, seconds) if gives_way else math.inf), True)
+
+    def __init__(self, posterior: Posterior, request: Request) -> None:
+        self.posterior = posterior
+        self.request = request
+        self.estimates = _estimates(posterior, request)
+        """Of the methods that are still to be tried."""
+        self.piloted: set[str] = set()
+        """Those that have given way once, and will not do so again."""
+        self.results: list[Result] = []
+        self.refusals: list[Exception] = []
+        self.allowance = math.inf
+        """The seconds that are left for further tries."""
+
+    def best(self) -> Result:
+        """The result with the fewest problems. Its total time includes that of the others."""
+        while self.estimates:
+            self._try(min(self.estimates, key=self.estimates.__getitem__))
+        if not self.results:
+            raise self.refusals[0]
+        best = min(self.results, key=lambda result: len(result.report.problems))
+        others = [result.report.timings["total"] for result in self.results if result is not best]
+        best.report.timings["total"] += sum(total - self.posterior.seconds for total in others)
+        return best
+
+    def _try(self, name: str) -> None:
+        del self.estimates[name]
+        seconds = METHODS[name].seconds(self.posterior, self.request)
+        if seconds > self.allowance:
+            return
+        pace = Pace(name, self._time_limit(name, seconds), True)
         try:
-            results.append(_run(name, posterior, request, pace, seconds))
+            result = _run(name, self.posterior, self.request, pace, seconds)
         except OutpacedError as outpaced:
-            if not results and name not in piloted:
-                estimates[name] = handicap * min(outpaced.seconds, LONGEST_SECONDS)
-                piloted.add(name)
-            continue
+            self._postpone(name, outpaced.seconds)
         except (InputError, EngineError) as refusal:
-            refusals.append(refusal)
-            # The direct methods keep every digit, so their refusal of a small model holds for all.
-            if posterior.design.is_small and name in ("importance", "quadrature"):
-                refusals.reverse()
-                break
-            allowance = min(allowance, LONGEST_SECONDS) if results else allowance
-            estimates = {other: s for other, s in estimates.items() if s < LONGEST_SECONDS}
-            continue
-        if not results[-1].report.problems:
-            break
-        taken = max(seconds, pace.longest)
-        allowance = max(SECOND_TRY * taken, SECOND_TRY_SECONDS) if len(results) == 1 else allowance - taken
-    if not results:
-        raise refusals[0]
-    best = min(results, key=lambda result: len(result.report.problems))
-    best.report.timings["total"] += sum(r.report.timings["total"] - posterior.seconds for r in results if r is not best)
-    return best
+            self._note_refusal(name, refusal)
+        else:
+            self._keep(result, max(seconds, pace.longest))
+
+    def _time_limit(self, name: str, seconds: float) -> float:
+        """The method gives way if it finds that it would take longer than this."""
+        rival = min(self.estimates.values(), default=math.inf)
+        if name in self.piloted or rival >= LONGEST_SECONDS:
+            return self.allowance
+        patience = PATIENCE * rival / METHODS[name].handicap
+        return min(self.allowance, max(patience, seconds))
+
+    def _postpone(self, name: str, seconds: float) -> None:
+        """Put a method that gave way back among the others, with its own estimate of its time."""
+        if not self.results and name not in self.piloted:
+            self.estimates[name] = METHODS[name].handicap * min(seconds, LONGEST_SECONDS)
+            self.piloted.add(name)
+
+    def _note_refusal(self, name: str, refusal: Exception) -> None:
+        # The direct methods keep every digit, so their refusal of a small model holds for all.
+        if self.posterior.design.is_small and name in ("importance", "quadrature"):
+            self.refusals.insert(0, refusal)
+            self.estimates.clear()
+            return
+        self.refusals.append(refusal)
+        if self.results:
+            self.allowance = min(self.allowance, LONGEST_SECONDS)
+        self.estimates = {other: seconds for other, seconds in self.estimates.items() if seconds < LONGEST_SECONDS}
+
+    def _keep(self, result: Result, seconds_taken: float) -> None:
+        self.results.append(result)
+        if not result.report.problems:
+            self.estimates.clear()
+        elif len(self.results) == 1:
+            self.allowance = max(SECOND_TRY * seconds_taken, SECOND_TRY_SECONDS)
+        else:
+            self.allowance -= seconds_taken
 
 
 def exact_covariance(posterior: Posterior, report: Report, draws: Collection[str]) -> quadrature.ExactCovariance | None:
@@ -159,5 +204,5 @@ def fit(posterior: Posterior, method: str, request: Request) -> Result:
         request = replace(request, omit=frozenset(block.name for block in regression.blocks))
     require_room(regression, request.total, "Take fewer draws, or name the largest terms in omit=.", request.omit)
     reuse_freed_memory()
-    result = _automatic(posterior, request) if method == "auto" else _named(posterior, method, request)
+    result = _Choice(posterior, request).best() if method == "auto" else _named(posterior, method, request)
     return _without(result, request)

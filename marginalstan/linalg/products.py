@@ -13,7 +13,7 @@ from scipy import sparse
 from marginalstan.linalg.arrays import Array, Index
 from marginalstan.linalg.stacked import triangle_index
 
-MOST_PRODUCTS = 2**25
+MOST_STORED_PRODUCTS = 2**25
 """Past this many stored products, which take 256 MB, the total is formed from the rows each time."""
 DENSE_SHARE = 0.15
 """The levels' products are stored densely if more than this share of the (level, kind) pairs occur. `work` counts a
@@ -110,7 +110,7 @@ class Products:
         kinds = pairs.kinds
         self._by_kind = _Cells(pairs, pairs.kind, len(X))
         self._unpack = triangle_index(others)
-        stored = kinds * others**2 / 2 <= MOST_PRODUCTS
+        stored = kinds * others**2 / 2 <= MOST_STORED_PRODUCTS
         self._total = self._by_kind.sums(X[:, D:], others, True) if stored else None
         self._by_level = None if level is None else _Cells(pairs, level[pairs.first] * kinds + pairs.kind, len(X))
         self.work = kinds * others**2 if stored else 2 * len(X) * others**2

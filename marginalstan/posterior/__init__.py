@@ -2,7 +2,8 @@
 
 Read `posterior.py` first, for the object that the methods receive. Then `space.py` maps the scales to unbounded axes,
 `density.py` gives the log density on those axes, and `search.py` finds its modes. `axes.py` says what a further change
-of variables must offer, and `shear.py` and `chord.py` hold those that straighten thin ridges.
+of variables must offer, and `shear.py` and `chord.py` hold those that straighten thin ridges. `other_axes.py` carries
+a search over to them.
 """
 
 from marginalstan.posterior.posterior import Posterior

@@ -55,7 +55,7 @@ _BETWEEN = np.linspace(0, 1, 9)[1:-1]
 
 
 @dataclass(frozen=True, eq=False)
-class Scan:
+class AxisScan:
     """The density along axes through a mode. The arrays are (axis, step), and the middle step is the mode itself."""
 
     offsets: Array
@@ -67,7 +67,7 @@ class Scan:
     """Whether the rule for sigma is in doubt at some point that matters."""
 
     @classmethod
-    def through(cls, density: Density, mode: Mode, axes: Index) -> "Scan":
+    def through(cls, density: Density, mode: Mode, axes: Index) -> "AxisScan":
         is_costly = density.solver.work > COSTLY
         conditional_sd = np.diag(mode.precision)[axes] ** -0.5
         near = np.outer(conditional_sd, _NEAR_COSTLY if is_costly else _NEAR)
@@ -100,7 +100,7 @@ class Search:
     """The highest first."""
     sigma: float
     """Its mean at the highest mode."""
-    scan: Scan
+    scan: AxisScan
     """Through the highest mode."""
 
     @property
@@ -241,14 +241,14 @@ def search_from(density: Density, x: Array | None = None) -> Search:
     if not d:
         only = density(np.zeros((1, 0)))
         none = np.zeros((0, 0))
-        scan = Scan(none, none, none, none, bool(only.doubtful[0]))
+        scan = AxisScan(none, none, none, none, bool(only.doubtful[0]))
         return Search(density, [Mode(np.zeros(0), only.log_density[0], none)], only.sigma[0], scan)
     modes = modes_from(density, starts(space) if x is None else x)
     if len(modes) > 1:
         modes = modes_from(density, _among(modes), modes)
     for _ in range(MOST_MODES):
         top = modes[0]
-        scan = Scan.through(density, top, _scouted_axes(space))
+        scan = AxisScan.through(density, top, _scouted_axes(space))
         if len(peaks := scan.other_peaks(top)):
             modes = modes_from(density, peaks, modes)
         if modes[0].log_density < top.log_density + LEAST_RISE:

@@ -17,7 +17,7 @@ from marginalstan.linalg.nesting import Tier
 from marginalstan.precompute.design import Factored
 from marginalstan.precompute.regression import Regression
 
-MOST_PRODUCTS = 2**25
+MOST_OUTER_CELLS = 2**25
 """The limit on the cells of the sparse rows' outer products. It is a rule of thumb that trades memory for speed."""
 DENSE_CELLS = 2**18
 """A sparse table of rows with fewer cells than this is made dense. It is a rule of thumb for speed."""
@@ -83,7 +83,7 @@ class Spectrum:
         rows = sparse.csr_array(self.rows).sorted_indices()
         width = self.rows.shape[1]
         stored = np.diff(rows.indptr).astype(np.int64)
-        if stored @ stored > MOST_PRODUCTS:
+        if stored @ stored > MOST_OUTER_CELLS:
             return None
 
         # Pair each stored entry with itself and with every later one in its row. Both index `rows.data`.

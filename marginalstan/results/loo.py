@@ -18,7 +18,8 @@ from marginalstan.results.row_covariance import kept_draws, rows_left_out
 DOUBTFUL_SHARE = 1e-12
 """One less a leverage has a rounding error of 1e-16 or more, so below this it has at most four correct digits."""
 DOUBTFUL_DRAWS = 0.001
-"""A row is named if more than this share of its draws are doubtful. A few may come from the far tail of sigma."""
+"""A row is named if more than this share of its draws are doubtful. It is a rule of thumb, which lets a few come from
+the far tail of sigma."""
 
 
 def _normal_log_density(error: Array, variance: Array) -> Array:
@@ -27,8 +28,7 @@ def _normal_log_density(error: Array, variance: Array) -> Array:
 
 def leave_one_out(result: Result) -> tuple[Array, Array, float]:
     """The held-out log densities as (chain, draw, row), each row's log density under the fit, and ESS per draw."""
-    regression = result.posterior.regression
-    n = regression.n
+    n = result.posterior.regression.n
     thin, batches = rows_left_out(result)
     count = len(kept_draws(result, thin))
     held_out = np.empty((count, n))
@@ -44,24 +44,33 @@ def leave_one_out(result: Result) -> tuple[Array, Array, float]:
             fitted = np.logaddexp(fitted, logsumexp(density, axis=1))
             doubtful += (share < DOUBTFUL_SHARE).sum(axis=1)
             advance(draws.stop - draws.start)
+    _report_doubts(result, doubtful, count)
+    return held_out.reshape(result.shape[0], -1, n), fitted - math.log(count), efficiency(result, thin)
+
+
+def _report_doubts(result: Result, doubtful: Array, count: int) -> None:
+    """`doubtful` has, for each row, how many of the `count` draws left it few correct digits."""
     labels = result.posterior.inputs.rows
-    if regression.fixed.flat and (alone := doubtful == count).any():
+    alone = doubtful == count
+    if result.posterior.regression.fixed.flat and alone.any():
         raise InputError(
             f"The rows {listing(labels[alone])} alone determine a coefficient with a flat prior, so the others cannot "
             "predict them. Use Normal priors."
         )
-    if (unsure := doubtful > DOUBTFUL_DRAWS * count).any():
+    unsure = doubtful > DOUBTFUL_DRAWS * count
+    if unsure.any():
         warn(
             f"For the rows {listing(labels[unsure])}, sigma is so small beside the prior that their leave-one-out "
             "densities have few correct digits. Use narrower priors, or one on sigma that stays away from 0.",
             AccuracyWarning,
         )
-    return held_out.reshape(result.shape[0], -1, n), fitted - math.log(count), efficiency(result, thin)
 
 
 def efficiency(result: Result, thin: int) -> float:
     """The scales' effective sample size for each draw that the thinning keeps."""
-    names = () if result.report.method == "quadrature" else result.posterior.inputs.scale_names
+    names = result.posterior.inputs.scale_names
+    if result.report.method == "quadrature" or not names:
+        return 1.0  # the draws are independent
     kept = [result.draws[name][:, ::thin] for name in names]
     shares = [np.mean(bulk_ess(draws)) / math.prod(draws.shape[:2]) for draws in kept]
-    return float(np.nan_to_num(np.mean(shares), nan=1.0)) if shares else 1.0
+    return float(np.nan_to_num(np.mean(shares), nan=1.0))

@@ -1,7 +1,7 @@
 """A model's inputs as JSON and numeric arrays, and back. docs/saving.md describes the format."""
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -20,10 +20,12 @@ from marginalstan.spec.residuals import CORRELATIONS
 from marginalstan.spec.sigma import Sigma
 from marginalstan.spec.terms import KINDS, priors_of, with_priors
 
+if TYPE_CHECKING:
+    from marginalstan.formula import Formula
+
 INLINE = 16
-"""An array of up to this many numbers stands in the JSON. netCDF's writers differ on scalars and empty arrays."""
-
-
+"""An array of up to this many numbers stands in the JSON, because netCDF's writers differ on scalars and empty arrays.
+The size is a rule of thumb that keeps the JSON short."""
 NESTED = "basis"
 """The one entry of a term's state that is a state itself, and not an array."""
 
@@ -38,15 +40,12 @@ class Packer:
         if values is None:
             return None
         if sparse.issparse(values):
-            return {"csr": [self.pack(v) for v in (values.data, values.indices, values.indptr)], "shape": values.shape}
+            parts = [self.pack(part) for part in (values.data, values.indices, values.indptr)]
+            return {"csr": parts, "shape": values.shape}
         if isinstance(values, Counts):
-            own = values.packed()
-            counts = [self.pack(v) for v in (own.cells, own.means, own.row_labels, own.column_labels)]
-            if own.variants is None:
-                return {"counts": counts}
-            return {"counts": counts, "variants": {name: self.pack(own.variants[name]) for name in VARIANT_FIELDS}}
+            return self._pack_counts(values.packed())
         values = np.asarray(values)
-        if values.dtype.kind in "OUT":
+        if values.dtype.kind in "OUT":  # objects, or either of NumPy's kinds of string
             return {"text": values.tolist()}
         if values.size <= INLINE:
             return {"numbers": values.ravel().tolist(), "type": values.dtype.name, "shape": values.shape}
@@ -58,55 +57,75 @@ class Packer:
         if entry is None:
             return None
         if "csr" in entry:
-            matrix = sparse.csr_array(tuple(map(self.unpack, entry["csr"])), shape=tuple(entry["shape"]))
+            parts = tuple(self.unpack(part) for part in entry["csr"])
+            matrix = sparse.csr_array(parts, shape=tuple(entry["shape"]))
             matrix.check_format()
             return matrix
         if "counts" in entry:
-            cells, means, rows, columns = map(self.unpack, entry["counts"])
-            variants = pd.DataFrame(self._unpack_state(entry["variants"])) if "variants" in entry else None
-            return Counts.of(Packed(cells, means, pd.Index(rows), pd.Index(columns), variants))
+            return self._unpack_counts(entry)
         if "numbers" in entry:
             return np.array(entry["numbers"], dtype=entry["type"]).reshape(entry["shape"])
-        return np.array(entry["text"], dtype=object) if "text" in entry else self.arrays[entry["array"]]
+        if "text" in entry:
+            return np.array(entry["text"], dtype=object)
+        return self.arrays[entry["array"]]
 
     def pack_model(self, given: Inputs, resolved: Inputs) -> dict[str, Any]:
-        model: dict[str, Any] = {
-            "y": given.y,
-            "weights": given.noise.weights,
-            "se": given.noise.se,
-            "offset": given.offset,
+        """The two differ only in their priors: `resolved` has the defaults filled in."""
+        structure = given.noise.structure
+        return {
+            "y": self.pack(given.y),
+            "weights": self.pack(given.noise.weights),
+            "se": self.pack(given.noise.se),
+            "offset": self.pack(given.offset),
+            "rows": self.pack(plain_labels(given.rows)),
+            "outcome": given.outcome,
+            "formula": self._pack_formula(given),
+            "terms": [self._pack_term(term) for term in given.terms],
+            "residuals": structure and self._pack_structure(structure),
+            "given": _pack_priors(given),
+            "resolved": _pack_priors(resolved),
         }
-        model = {name: self.pack(values) for name, values in model.items()}
-        model |= {"rows": self.pack(plain_labels(given.rows)), "outcome": given.outcome, "formula": None}
-        if given.formula is not None:
-            state, arrays = given.formula.state()
-            model["formula"] = {"state": state, "arrays": {name: self.pack(values) for name, values in arrays.items()}}
-        model["terms"] = [self._pack_term(term) for term in given.terms]
-        model["residuals"] = given.noise.structure and self._pack_structure(given.noise.structure)
-        return model | {"given": _pack_priors(given), "resolved": _pack_priors(resolved)}
 
     def unpack_model(self, model: dict[str, Any]) -> tuple[Inputs, Inputs]:
-        design = None
-        if model["formula"] is not None:
-            from marginalstan.formula import Formula
-
-            arrays = {name: self.unpack(entry) for name, entry in model["formula"]["arrays"].items()}
-            design = Formula.from_state(model["formula"]["state"], arrays)
-        bare = Inputs(
-            terms=tuple(self._unpack_term(entry) for entry in model["terms"]),
-            noise=Noise(
-                None,
-                self.unpack(model["weights"]),
-                self.unpack(model["se"]),
-                self._unpack_structure(model.get("residuals")),
-            ),
+        """The inputs as they were given, and with their priors resolved."""
+        formula = self._unpack_formula(model["formula"])
+        terms = tuple(self._unpack_term(entry) for entry in model["terms"])
+        structure = self._unpack_structure(model.get("residuals"))
+        without_priors = Inputs(
+            terms=terms,
+            noise=Noise(None, self.unpack(model["weights"]), self.unpack(model["se"]), structure),
             rows=pd.Index(self.unpack(model["rows"])),
             outcome=model["outcome"],
-            formula=design,
+            formula=formula,
             y=self.unpack(model["y"]),
             offset=self.unpack(model["offset"]),
         )
-        return _with_priors(bare, model["given"]), _with_priors(bare, model["resolved"])
+        return _with_priors(without_priors, model["given"]), _with_priors(without_priors, model["resolved"])
+
+    def _pack_counts(self, packed: Packed) -> dict[str, Any]:
+        parts = (packed.cells, packed.means, packed.row_labels, packed.column_labels)
+        entry: dict[str, Any] = {"counts": [self.pack(part) for part in parts]}
+        if packed.variants is not None:
+            entry["variants"] = {name: self.pack(packed.variants[name]) for name in VARIANT_FIELDS}
+        return entry
+
+    def _unpack_counts(self, entry: dict[str, Any]) -> Counts:
+        cells, means, rows, columns = map(self.unpack, entry["counts"])
+        variants = pd.DataFrame(self._unpack_state(entry["variants"])) if "variants" in entry else None
+        return Counts.of(Packed(cells, means, pd.Index(rows), pd.Index(columns), variants))
+
+    def _pack_formula(self, inputs: Inputs) -> dict[str, Any] | None:
+        if inputs.formula is None:
+            return None
+        state, arrays = inputs.formula.state()
+        return {"state": state, "arrays": self._pack_state(arrays)}
+
+    def _unpack_formula(self, entry: dict[str, Any] | None) -> "Formula | None":
+        if entry is None:
+            return None
+        from marginalstan.formula import Formula
+
+        return Formula.from_state(entry["state"], dict(self._unpack_state(entry["arrays"])))
 
     def _pack_state(self, state: State) -> dict[str, Any]:
         return {name: self.pack(values) for name, values in state.items()}
@@ -123,7 +142,8 @@ class Packer:
             return None
         states = {name: self._unpack_state(state) for name, state in entry.items()}
         sigma = Sigma.from_state(states.pop("Sigma")) if "Sigma" in states else None
-        return Structure.of(sigma, next((CORRELATIONS[name].from_state(state) for name, state in states.items()), None))
+        correlations = (CORRELATIONS[name].from_state(state) for name, state in states.items())  # one at most
+        return Structure.of(sigma, next(correlations, None))
 
     def _pack_term(self, term: Term) -> dict[str, Any]:
         state: dict[str, Any] = {"covariance": None, "penalty": None if term.penalty is None else term.penalty.matrix}
@@ -176,7 +196,8 @@ def _with_priors(inputs: Inputs, priors: dict[str, Any]) -> Inputs:
         with_priors(term, **{name: _unpack_prior(entry) for name, entry in own.items()})
         for term, own in zip(inputs.terms, priors["terms"], strict=True)
     )
-    if (structure := inputs.noise.structure) is not None:
+    structure = inputs.noise.structure
+    if structure is not None:
         stated = {name: _unpack_prior(entry) for name, entry in priors["residuals"].items()}
         # The structure keeps the parameter that was saved, whichever these priors would be given today.
         structure = replace(structure, priors=structure.overridden(stated).priors)

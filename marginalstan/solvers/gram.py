@@ -34,6 +34,7 @@ from marginalstan.solvers.schur import SOUND, FactoredStage, cholesky
 BATCH_CELLS = 2**18
 """The budget for the cross-products of a batch of nodes: 2 MB, so that they stay near the cache."""
 WIDE_BATCH_CELLS = 2**21
+"""The budget for a batch of nodes too wide for the cache. It is a rule of thumb, which bounds a batch at 16 MB."""
 LEAST_NODES = 24
 """Each batch reads all the stored products once. So it takes this many nodes, if they fit in WIDE_BATCH_CELLS."""
 DRAW_CELLS = 2**22
@@ -55,7 +56,7 @@ This is a chosen tolerance, far below any Monte Carlo error.
 """
 
 
-class Eliminated(Protocol):
+class EliminatedTier(Protocol):
     """A tier that has been integrated out, and that can give its effects back.
 
     Given all outside the tier, a level's effects have covariance sigma² W Wᵀ and mean -W Wᵀ pull. The pull is the
@@ -81,14 +82,14 @@ class Partial:
     """The dense columns' products, summed over the levels: (column, column, node)."""
     log_det: Array
     """By node, the log determinant of the covariance, over sigma², of all that has been integrated out."""
-    eliminated: list[Eliminated]
+    eliminated: list[EliminatedTier]
     """The tiers that the source has integrated out itself."""
     n: int
     """The rows that they stand for."""
 
 
 @dataclass(frozen=True, eq=False)
-class Outcomes:
+class StandInOutcomes:
     """Several outcomes to stand in for the model's. The nodes are an equal number for each in turn."""
 
     u: Array
@@ -109,7 +110,7 @@ class ProductSource(Protocol):
     cells: int
     """The memory that a node's products take."""
 
-    def __call__(self, scales: Scales, outcomes: Outcomes | None = None) -> Partial: ...
+    def __call__(self, scales: Scales, outcomes: StandInOutcomes | None = None) -> Partial: ...
 
 
 class _SchurTier:
@@ -405,7 +406,7 @@ class GramSolver(RowsFromCoefficients):
         # The multipliers are rough costs of a pass over a cell, beside one operation of a matrix product.
         return self.source.work + 200 * self.source.cells + 400 * self._columns**2 + self._columns**3
 
-    def given(self, scales: Scales, outcomes: Outcomes | None = None) -> GramConditional:
+    def given(self, scales: Scales, outcomes: StandInOutcomes | None = None) -> GramConditional:
         return GramConditional(self, scales, self.source(scales, outcomes))
 
     def batches(

@@ -19,7 +19,7 @@ from marginalstan.linalg.stacked import inverse_root, inverse_triangle, times, t
 from marginalstan.precompute.regression import Regression
 from marginalstan.precompute.scales import Scales
 from marginalstan.precompute.statistics import Nest, Statistics
-from marginalstan.solvers.gram import CHUNK_CELLS, GramSolver, Outcomes, Partial, rebased
+from marginalstan.solvers.gram import CHUNK_CELLS, GramSolver, Partial, StandInOutcomes, rebased
 from marginalstan.solvers.staged import StagedSolver
 
 LEAST_CHUNK_NODES = 16
@@ -84,10 +84,10 @@ class IndependentNoise:
         self.cells = D * width * parents
         self.work = self.products.work + 40 * (D**3 + 4) * len(examples)  # roughly, with an inverse for each class
 
-    def outcomes(self, u: Array, rest: Array, n: int) -> Outcomes:
-        return Outcomes(u, rest, self.products.of_outcomes(u), n)
+    def outcomes(self, u: Array, rest: Array, n: int) -> StandInOutcomes:
+        return StandInOutcomes(u, rest, self.products.of_outcomes(u), n)
 
-    def __call__(self, scales: Scales, outcomes: Outcomes | None = None) -> Partial:
+    def __call__(self, scales: Scales, outcomes: StandInOutcomes | None = None) -> Partial:
         factor = scales.factors[0]
         nodes = len(scales)
         covariance = np.einsum("Nak,Nbk->abN", factor, factor).reshape(-1, nodes)  # Λ Λᵀ, flattened
@@ -144,7 +144,7 @@ def _product(a: Array, b: Array) -> Array:
 
 
 class _Innermost:
-    """The innermost tier, as an `Eliminated`. `u` is from `Outcomes`, if those replace the model's outcome."""
+    """The innermost tier, as an `EliminatedTier`. `u` is from `StandInOutcomes`, if those replace the model's outcome."""
 
     def __init__(self, source: IndependentNoise, factor: Array, u: Array | None) -> None:
         self.source = source
@@ -212,7 +212,7 @@ class _NoLead:
         self.gram = gram
         self.n = n
 
-    def __call__(self, scales: Scales, outcomes: Outcomes | None = None) -> Partial:
+    def __call__(self, scales: Scales, outcomes: StandInOutcomes | None = None) -> Partial:
         return Partial(None, np.repeat(self.gram[:, :, None], len(scales), axis=2), np.zeros(len(scales)), [], self.n)
 
 

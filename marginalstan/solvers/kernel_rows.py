@@ -69,11 +69,11 @@ class KernelRows:
         position = self.regression.blocks[self.blocks[0]].position
         return np.argsort(self.regression.design.groupings[position].codes, kind="stable")
 
-    def at(self, scales: Scales) -> "_Factored":
-        return _Factored(self, scales)
+    def at(self, scales: Scales) -> "_FactoredRows":
+        return _FactoredRows(self, scales)
 
 
-class _Factored:
+class _FactoredRows:
     """An `Eliminated`."""
 
     def __init__(self, rows: KernelRows, scales: Scales) -> None:

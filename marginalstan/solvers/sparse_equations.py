@@ -206,7 +206,7 @@ class SparseEquations:
         pattern, _, places = placed
         return pattern, np.bincount(places, values, len(pattern.keys))
 
-    def at(self, scales: Scales) -> "_Factored":
+    def at(self, scales: Scales) -> "_FactoredEquations":
         data = self._data_at(scales)
         keys = [data.keys]
         values = [data.values]
@@ -230,7 +230,7 @@ class SparseEquations:
         weights = np.concatenate([[], *pin_weights])
         pattern, summed = self.assembled(np.concatenate(keys), np.concatenate(values))
         summed[pattern.diagonal[pinned]] += weights
-        return _Factored(self, data, SparseFactor(pattern, summed), pinned, weights, log_det)
+        return _FactoredEquations(self, data, SparseFactor(pattern, summed), pinned, weights, log_det)
 
     @cached_property
     def constraints(self) -> Array:
@@ -277,7 +277,7 @@ class SparseEquations:
         return seconds + rebuilt * (REBUILDING_SECONDS + 1e-7 * len(pattern.keys))
 
 
-class _Factored:
+class _FactoredEquations:
     """An `Eliminated`. Under the constraints, the effects' covariance is sigma² Σ, with Σ = C₊⁻¹ - H Hᵀ + G Gᵀ."""
 
     def __init__(

@@ -9,7 +9,7 @@ from marginalstan.linalg.products import Products
 from marginalstan.precompute.regression import Regression
 from marginalstan.precompute.scales import Scales
 from marginalstan.resources import require_memory
-from marginalstan.solvers.gram import GramSolver, Outcomes, Partial, rebased
+from marginalstan.solvers.gram import GramSolver, Partial, StandInOutcomes, rebased
 
 
 class StructuredNoise:
@@ -41,11 +41,11 @@ class StructuredNoise:
         self.cells = len(varying) * width * levels + self.structure.pairs.kinds
         self.work = self.products.work
 
-    def outcomes(self, y: Array) -> Outcomes:
+    def outcomes(self, y: Array) -> StandInOutcomes:
         """For the columns of y, which are weighted and rebased."""
-        return Outcomes(y, np.zeros(0), self.products.of_outcomes(y), self.n)
+        return StandInOutcomes(y, np.zeros(0), self.products.of_outcomes(y), self.n)
 
-    def __call__(self, scales: Scales, outcomes: Outcomes | None = None) -> Partial:
+    def __call__(self, scales: Scales, outcomes: StandInOutcomes | None = None) -> Partial:
         w, log_det = self.structure.weights(scales.noise, len(scales))
         products = self.products(w)
         if outcomes is not None:

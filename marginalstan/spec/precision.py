@@ -20,7 +20,7 @@ A double reaches about exp(709), so the product of two weights within this limit
 
 
 @dataclass(frozen=True, eq=False)
-class Precision:
+class NoisePrecision:
     """The noise's precision Q = D⁻¹ C⁻¹ D⁻¹, for the sds D of a `Sigma` and a correlation matrix C.
 
     Entries of Q that are the same function of the parameters are of one *kind*, and each kind is computed once.
@@ -83,14 +83,14 @@ class Precision:
 class Structure:
     """The rows, each multiplied by its root weight, have the covariance sigma² Q⁻¹."""
 
-    precision: Precision
+    precision: NoisePrecision
     priors: Mapping[str, Stated]
     """By parameter, as stated."""
 
     @classmethod
     def of(cls, sigma: Sigma | None, correlation: Correlation | None) -> "Structure":
         priors = {name: prior for part in (sigma, correlation) if part for name, prior in part.stated_priors.items()}
-        return cls(Precision(sigma, correlation), priors)
+        return cls(NoisePrecision(sigma, correlation), priors)
 
     @property
     def sigma(self) -> Sigma | None:
@@ -161,5 +161,5 @@ class Structure:
         if correlation is not None and correlation.parameter_name and correlation.parameter_name in given:
             correlation = correlation.under(priors[correlation.parameter_name])
         return Structure(
-            self.precision if correlation is self.correlation else Precision(self.sigma, correlation), priors
+            self.precision if correlation is self.correlation else NoisePrecision(self.sigma, correlation), priors
         )

@@ -19,7 +19,7 @@ def test_the_likelihood_is_the_dense_one(seed, monkeypatch):
     twin = random_twin(seed, KINDS[seed : seed + 1] or None)  # each kind alone, then any combination
     posterior = twin.model()._posterior
     if seed % 2:
-        monkeypatch.setattr(products, "MOST_PRODUCTS", 0)
+        monkeypatch.setattr(products, "MOST_STORED_PRODUCTS", 0)
         monkeypatch.setattr(products, "DENSE_SHARE", 1)
     scales = posterior.space.decode(np.random.default_rng(seed).normal(0, 0.7, (3, len(posterior.space.axes))))
     named, solver = scales.variables(posterior.regression), independent.gram_solver(posterior.stats)

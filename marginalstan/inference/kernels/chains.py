@@ -7,6 +7,7 @@ then z is drawn exactly given the scales. The same z also gives a draw of the ef
 import numpy as np
 
 from marginalstan.errors import InputError
+from marginalstan.inference.ensemble import WORST_ROUNDING
 from marginalstan.inference.kernels.axes import NOISE_VARIANCE, SignedAxes
 from marginalstan.inference.kernels.covariance import DIAGONAL_TERMS, KernelSum
 from marginalstan.inference.kernels.kernel import Floats, cross_products, times_effects
@@ -14,8 +15,6 @@ from marginalstan.inference.kernels.rows import NEGLIGIBLE
 from marginalstan.inference.kernels.target import Target, Tuning
 from marginalstan.linalg.arrays import Array
 
-WORST_ROUNDING = 0.05
-"""The most that rounding may do to the log likelihood before the method refuses: 5% of a density. A rule of thumb."""
 LONGEST_LEAP = 2.5
 """A trajectory that changes a scale by a factor of over e^2.5 is rejected, since the solve at its end may not converge.
 The rule is the same in both directions, so the posterior is unchanged."""

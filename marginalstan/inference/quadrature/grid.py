@@ -136,7 +136,7 @@ def lookup(keys: Keys, wanted: Keys) -> tuple[NDArray[np.intp], NDArray[np.bool_
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class NodeGrid:
     density: Density
     stretch: Stretch
     step: Array
@@ -159,7 +159,7 @@ class Grid:
         return np.exp(self.log_weight - self.log_total)
 
 
-def _keys_from_coarser(coarser: Grid, step: Array) -> Keys:
+def _keys_from_coarser(coarser: NodeGrid, step: Array) -> Keys:
     """The corners of each new cell that holds a node that mattered on the coarser grid."""
     d = len(step)
     positions = unpack(coarser.keys[coarser.matters], d) * coarser.step / step
@@ -221,8 +221,8 @@ def _node_seconds(density: Density, is_first_grid: bool) -> float:
 
 
 def lay_grid(
-    search: Search, density: Density, stretch: Stretch, step: Array, powers: Array, coarser: Grid | None, pace: Pace
-) -> Grid:
+    search: Search, density: Density, stretch: Stretch, step: Array, powers: Array, coarser: NodeGrid | None, pace: Pace
+) -> NodeGrid:
     """Flood-fill the lattice from a first guess, in rounds, until no node that matters lacks a neighbour."""
     d = len(step)
     # On a small, cheap grid a round costs more than its nodes do, so a margin that saves a round pays.
@@ -244,7 +244,7 @@ def lay_grid(
         fresh = _frontier(keys, fresh[rows[:, IMPORTANCE] > threshold], d, margin)
         if not len(fresh) or len(keys) + len(fresh) > MOST_NODES:
             break
-    return Grid(
+    return NodeGrid(
         density,
         stretch,
         step,

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from marginalstan.inference.pace import Pace
-from marginalstan.inference.quadrature.grid import MOST_NODES, Grid, fit_stretch, lay_grid
+from marginalstan.inference.quadrature.grid import MOST_NODES, NodeGrid, fit_stretch, lay_grid
 from marginalstan.inference.quadrature.moments import coefficient_moments, scale_moments
 from marginalstan.linalg.arrays import EPS, Array
 from marginalstan.posterior.density import Density
@@ -36,7 +36,7 @@ PLAIN_RIDGE = 0.99
 
 @dataclass(frozen=True, eq=False)
 class Integral:
-    grid: Grid
+    grid: NodeGrid
     error: float
     """The largest change from the grid before: in the log evidence, or in a scale's mean or sd, in sds."""
     tolerance: float
@@ -64,7 +64,7 @@ class Integral:
         return (scales if name in scales else coefficient_moments(self.grid, name)[0])[name][1]
 
 
-def _scale_moments(grid: Grid, limits: dict[Key, float], full: bool = False) -> dict[str, tuple[Array, Array]]:
+def _scale_moments(grid: NodeGrid, limits: dict[Key, float], full: bool = False) -> dict[str, tuple[Array, Array]]:
     """The scales' means and variances, or covariances if `full`. Those that do not exist are set to infinity."""
     moments = scale_moments(grid, full)
     blocks = grid.density.space.regression.blocks
@@ -86,7 +86,7 @@ class _GridSummary(NamedTuple):
     sds: Array
 
 
-def _summary(grid: Grid, limits: dict[Key, float]) -> _GridSummary:
+def _summary(grid: NodeGrid, limits: dict[Key, float]) -> _GridSummary:
     means, variances = zip(*_scale_moments(grid, limits).values(), strict=True)
     return _GridSummary(grid.log_total, np.concatenate(means), np.sqrt(np.concatenate(variances)))
 
@@ -120,7 +120,7 @@ def _first_cut(space: Space, tolerance: float) -> float:
     return margin - math.log(tolerance)
 
 
-def _refine_on(search: Search, tolerance: float, limits: dict[Key, float], pace: Pace) -> tuple[Grid, float]:
+def _refine_on(search: Search, tolerance: float, limits: dict[Key, float], pace: Pace) -> tuple[NodeGrid, float]:
     """The last of ever finer grids on the search's own axes, and its estimated error."""
     space = search.density.space
     powers = _highest_moments(space, limits)
@@ -158,7 +158,7 @@ def _refine_on(search: Search, tolerance: float, limits: dict[Key, float], pace:
     return grid, error
 
 
-def _refine(search: Search, tolerance: float, limits: dict[Key, float], pace: Pace) -> tuple[Grid, float]:
+def _refine(search: Search, tolerance: float, limits: dict[Key, float], pace: Pace) -> tuple[NodeGrid, float]:
     """Refine on the plain axes, on sheared ones, or on both, and keep the smaller error.
 
     The priors are smooth only on the plain axes, so those converge faster if their grid can resolve the ridge.

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from marginalstan.inference.quadrature.grid import Grid
+from marginalstan.inference.quadrature.grid import NodeGrid
 from marginalstan.linalg.arrays import Array
 from marginalstan.precompute.regression import Regression
 from marginalstan.progress import progress_bar
@@ -64,7 +64,7 @@ class RunningMoments:
         return np.asarray(self.mean), np.asarray(self.squares / self.weight)
 
 
-def scale_moments(grid: Grid, full: bool = False) -> dict[str, tuple[Array, Array]]:
+def scale_moments(grid: NodeGrid, full: bool = False) -> dict[str, tuple[Array, Array]]:
     """The mean and the variance or covariance of each scale and correlation."""
     space = grid.density.space
     kept = grid.matters
@@ -83,7 +83,7 @@ def scale_moments(grid: Grid, full: bool = False) -> dict[str, tuple[Array, Arra
 
 
 def coefficient_moments(
-    grid: Grid, covariance_of: str | None = None
+    grid: NodeGrid, covariance_of: str | None = None
 ) -> tuple[dict[str, tuple[Array, Array]], dict[str, WideMoments]]:
     """The mean and variance of every coefficient, or the mean and covariance of the variable `covariance_of`.
 

@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from marginalstan.inference.quadrature.grid import Grid, lookup, pack, unpack
+from marginalstan.inference.quadrature.grid import NodeGrid, lookup, pack, unpack
 from marginalstan.linalg.arrays import Array, Index
 from marginalstan.posterior.density import FURTHEST, Batch, Density
 from marginalstan.progress import progress_bar
@@ -21,7 +21,7 @@ def _tent(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
     return rng.random(shape) - rng.random(shape)
 
 
-def _propose(grid: Grid, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+def _propose(grid: NodeGrid, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
     """Draws from the multilinear interpolant of the grid's weights, and their log density."""
     d = len(grid.step)
     cumulative = np.cumsum(grid.weight)
@@ -60,7 +60,7 @@ def _propose_sigma(batch: Batch, rng: np.random.Generator) -> tuple[Array, Array
     return np.exp(log_sigma), log_density - np.log(proposal)
 
 
-def draw(grid: Grid, draws: int, rng: np.random.Generator, omit: Collection[str] = ()) -> dict[str, Array]:
+def draw(grid: NodeGrid, draws: int, rng: np.random.Generator, omit: Collection[str] = ()) -> dict[str, Array]:
     """Draws of every variable but those in `omit`, as (draw, element).
 
     This is rejection sampling with an empirical bound. A proposal is kept if ratio / uniform ≥ bound, where the ratio

@@ -10,6 +10,7 @@ from typing import Literal
 
 import numpy as np
 
+from marginalstan.inference.ensemble import WORST_ROUNDING
 from marginalstan.inference.sweep.moves import Mover
 from marginalstan.inference.sweep.noise import NoiseUnit
 from marginalstan.inference.sweep.residuals import Residuals
@@ -20,10 +21,8 @@ from marginalstan.linalg.columns import Columns, Part
 from marginalstan.posterior.density import FURTHEST
 from marginalstan.posterior.newton import Climbers
 from marginalstan.posterior.space import Space
-from marginalstan.solvers.gram import Outcomes
+from marginalstan.solvers.gram import StandInOutcomes
 
-WORST_ROUNDING = 0.05
-"""A step is spoilt if rounding may have moved its log density by more: 5% of the density. A rule of thumb."""
 SETTLING_STEPS = 12
 """The most Newton steps toward a conditional mode in one sweep of warm-up. It affects only speed."""
 CONTRASTS = 2
@@ -32,7 +31,7 @@ Moves = Literal["move", "hold", "settle"]
 """What a sweep does with the scales: draw them, leave them, or take them to their conditional modes."""
 
 
-def _log_density(unit: Unit, outcomes: Outcomes, sigma: Array, x: Array) -> Array:
+def _log_density(unit: Unit, outcomes: StandInOutcomes, sigma: Array, x: Array) -> Array:
     """The collapsed log density of a unit's scales, at x shaped (chain, candidate, axis). NaN counts as −∞."""
     point = unit.decode(x.reshape(-1, x.shape[2]), sigma)
     log_density = unit.solver.given(point, outcomes).log_likelihood() + point.log_prior
@@ -89,7 +88,7 @@ class SweepChains:
         vars(other).update(_effects=[[] for _ in self.units], _spoilt_steps=0, _steps=0)
         return other
 
-    def _settled(self, i: int, outcomes: Outcomes, x: Array) -> Array:
+    def _settled(self, i: int, outcomes: StandInOutcomes, x: Array) -> Array:
         """Each chain's conditional mode of unit i's scales."""
         unit = self.units[i]
 

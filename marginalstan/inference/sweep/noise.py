@@ -22,7 +22,7 @@ from marginalstan.linalg.normals import standard_normals
 from marginalstan.posterior.space import Space
 from marginalstan.precompute.regression import Regression
 from marginalstan.precompute.scales import Scales
-from marginalstan.solvers.gram import GramSolver, Outcomes
+from marginalstan.solvers.gram import GramSolver, StandInOutcomes
 from marginalstan.solvers.structured import StructuredNoise
 
 
@@ -55,11 +55,11 @@ class NoiseUnit(Unit):
         self._to_first = _summing_matrix(pairs.first[self._upper], n)
         self._to_second = _summing_matrix(pairs.second[self._upper], n)
 
-    def outcomes(self, residual: PartialResidual, sigma: Array, rng: np.random.Generator) -> Outcomes:
+    def outcomes(self, residual: PartialResidual, sigma: Array, rng: np.random.Generator) -> StandInOutcomes:
         return self._noise.outcomes(residual.u)
 
     def share(
-        self, scales: Scales, outcomes: Outcomes, drawn: list[Array], rng: np.random.Generator
+        self, scales: Scales, outcomes: StandInOutcomes, drawn: list[Array], rng: np.random.Generator
     ) -> tuple[Array, Array]:
         """Draw the white part of the noise. Return the remainder, and the white part's sd."""
         structure = self._noise.structure

@@ -19,7 +19,7 @@ from marginalstan.precompute.design import Design
 from marginalstan.precompute.regression import SIGMA, Regression
 from marginalstan.precompute.scales import Scales
 from marginalstan.precompute.statistics import Nest
-from marginalstan.solvers.gram import GramSolver, Outcomes
+from marginalstan.solvers.gram import GramSolver, StandInOutcomes
 from marginalstan.solvers.independent import IndependentNoise
 
 NOTHING_MISSING = 1e-9
@@ -94,11 +94,11 @@ class Unit:
         """For a copy of these chains. Only a unit that keeps something of each chain needs a copy of its own."""
         return self
 
-    def outcomes(self, residual: PartialResidual, sigma: Array, rng: np.random.Generator) -> Outcomes:
+    def outcomes(self, residual: PartialResidual, sigma: Array, rng: np.random.Generator) -> StandInOutcomes:
         """Each chain's partial residual, in the form that the unit's solver takes as its outcome."""
         return self._outcomes(residual.u, residual.fixed, residual.squares, self.space.regression.n)
 
-    def _outcomes(self, u: Array, fixed: Array, squares: Array, n: int) -> Outcomes:
+    def _outcomes(self, u: Array, fixed: Array, squares: Array, n: int) -> StandInOutcomes:
         # The parts of Fᵀr and rᵀr that lie outside U.
         fixed_outside = fixed - self._C.T @ u
         if self._spare is None:
@@ -120,7 +120,7 @@ class Unit:
         return replace(point, sigma=sigma.repeat(candidates))
 
     def share(
-        self, scales: Scales, outcomes: Outcomes, drawn: list[Array], rng: np.random.Generator
+        self, scales: Scales, outcomes: StandInOutcomes, drawn: list[Array], rng: np.random.Generator
     ) -> tuple[Array, Array]:
         """The coordinates a of the unit's share of the fit, and the white noise's sd, given the drawn effects."""
         return self._coordinates(drawn[:-1]), scales.sigma
@@ -219,7 +219,7 @@ class KroneckerUnit(Unit):
         """From the real levels to the independent ones."""
         return np.concatenate(self._E.T @ pooled)
 
-    def outcomes(self, residual: PartialResidual, sigma: Array, rng: np.random.Generator) -> Outcomes:
+    def outcomes(self, residual: PartialResidual, sigma: Array, rng: np.random.Generator) -> StandInOutcomes:
         """Draw the missing rows' outcomes given the last effects, and add them to the partial residual."""
         pooled = self._pooled(self._seen, residual.u)
         squares = residual.squares
