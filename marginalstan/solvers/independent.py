@@ -144,7 +144,7 @@ def _product(a: Array, b: Array) -> Array:
 
 
 class _Innermost:
-    """The innermost tier, as an `EliminatedTier`. `u` is from `StandInOutcomes`, if those replace the model's outcome."""
+    """The innermost tier, as an `EliminatedTier`. `u` is from `StandInOutcomes`, if there are any."""
 
     def __init__(self, source: IndependentNoise, factor: Array, u: Array | None) -> None:
         self.source = source
