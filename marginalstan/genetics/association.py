@@ -28,7 +28,7 @@ from marginalstan.precompute.scales import Scales
 from marginalstan.resources import require_memory
 from marginalstan.results.fit import Fit, result_of
 from marginalstan.results.row_covariance import solver_at
-from marginalstan.solvers.dense_rows import DenseRows
+from marginalstan.solvers.kernel_rows import solver_by_rows
 from marginalstan.solvers.protocol import RowProducts
 from marginalstan.solvers.row_columns import RowColumns
 from marginalstan.spec import Term
@@ -97,7 +97,7 @@ def _precision(result: Result, individual: Index) -> RowProducts:
 
     scales = _typical_scales(result)
     is_wide = effects >= n and not regression.design.sparse
-    solver = DenseRows(regression) if is_wide else solver_at(result.posterior, scales)
+    solver = solver_by_rows(regression) if is_wide else solver_at(result.posterior, scales)
     return solver.row_products(RowColumns(regression), scales, R)
 
 

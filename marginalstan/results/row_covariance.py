@@ -3,7 +3,7 @@
 There are four choices, all through the `RowSolver` protocol.
 
 - The model's own solver integrates out every coefficient. With m dense columns, a draw costs about (n + 2m) m².
-- `DenseRows` does so too, for about 2n³. It pays where m is near n or above it, as with several kernels.
+- `solver_by_rows` does so too, for about 2n³. It pays where m is near n or above it, as with several kernels.
 - A sparse precision, or a kernel that is fitted in the rows' covariance, keeps the solver that fitted it. Draws that
   differ only in sigma then share a factorisation.
 - Where the first two are too slow, as with large crossed factors, the trailing blocks stay at their draws. The model's
@@ -27,7 +27,7 @@ from marginalstan.precompute.scales import Scales
 from marginalstan.precompute.statistics import statistics_of
 from marginalstan.resources import require_memory
 from marginalstan.solvers.choice import choose_solver, elimination_for
-from marginalstan.solvers.dense_rows import DenseRows
+from marginalstan.solvers.kernel_rows import solver_by_rows
 from marginalstan.solvers.protocol import WORK_SECONDS, LeftOut, Solver, keeping_digits
 from marginalstan.solvers.row_columns import RowColumns
 
@@ -40,7 +40,7 @@ FEWEST_DRAWS = 400
 MOST_EXACT_WORK = 5 * MOST_WORK
 """If the model's own solver would take more than this minute's work for the fewest draws, another way is sought."""
 MOST_ROWS = 4000
-"""For `DenseRows`, which at this size takes 128 MB for each block, and 2n³ = 1.3e11 operations a draw."""
+"""For `solver_by_rows`, which at this size takes 128 MB for each block, and 2n³ = 1.3e11 operations a draw."""
 INVERSE_COST = 5
 """The diagonal of an inverse takes about this many times as long as the factorisation. It is a rule of thumb."""
 
@@ -134,7 +134,7 @@ def rows_left_out(result: Result) -> tuple[int, Iterator[tuple[slice, LeftOut]]]
     elif route == "nodewise":
         batches = choose_solver(regression, for_grid=False).left_out(RowColumns(regression), scales)
     else:
-        solver = DenseRows(regression) if route == "rows" else solver_at(result.posterior, scales)
+        solver = solver_by_rows(regression, many_nodes=True) if route == "rows" else solver_at(result.posterior, scales)
         batches = solver.left_out(RowColumns(regression), scales)
     return thin, ((nodes, rows.unweighted(root_weight)) for nodes, rows in batches)
 

@@ -1,7 +1,8 @@
 """Kernels with about as many effects as rows, by one dense Cholesky factorisation of the rows' covariance a node.
 
-With Q / sigma² the noise's precision, V = Q⁻¹ + Σ Z (Λ Λᵀ ⊗ K) Zᵀ, where the sum is over the grouped terms whose K has
-parameters. A root of K is needed only for draws.
+With Q / sigma² the noise's precision, V = Q⁻¹ + Σ Z (Λ Λᵀ ⊗ K) Zᵀ. In a fit, the sum is over the grouped terms whose K
+has parameters, and a root of K is needed only for draws. Cross-validation and the association scan may put every block
+in the sum, since the cost is O(n³) a node however many columns the blocks have.
 """
 
 from collections.abc import Sequence
@@ -12,12 +13,14 @@ from scipy import linalg
 from scipy.linalg import lapack
 
 from marginalstan.linalg.arrays import EPS, Array, Index
+from marginalstan.linalg.rows import THREADED_ROWS
 from marginalstan.linalg.threads import interruptibly
 from marginalstan.precompute.regression import Regression
 from marginalstan.precompute.scales import Scales
 from marginalstan.resources import require_memory
-from marginalstan.solvers.nodewise import other_columns, other_width
-from marginalstan.solvers.row_columns import RowColumns
+from marginalstan.solvers.nodewise import NodewiseSolver, other_columns, other_width
+from marginalstan.solvers.protocol import RowSolver
+from marginalstan.solvers.row_columns import BlockKernel, RowColumns, VaryingKernel
 
 # These are rules of thumb for an ordinary core. They only guide the choice of solver and method.
 NODE_SECONDS = 2e-4
@@ -42,13 +45,18 @@ def _lower_cholesky(matrix: Array) -> Array:
 
 
 class KernelRows:
-    """An `Elimination`."""
+    """An `Elimination`. It can draw the effects only of `kernel_blocks`."""
 
-    uses_threads = False  # BLAS has its own, and each node holds several n by n matrices
+    factors_rows = True
 
-    def __init__(self, regression: Regression, blocks: Sequence[int]) -> None:
+    def __init__(self, regression: Regression, blocks: Sequence[int], many_nodes: bool = False) -> None:
+        """With `many_nodes`, known kernels are kept between nodes, and small nodes are factored several at once."""
         self.regression = regression
         self.blocks = blocks
+        self.learned = [i for i in kernel_blocks(regression) if i in blocks]
+        # Otherwise BLAS has its own threads, and each node holds several n by n matrices.
+        self.uses_threads = many_nodes and regression.n <= THREADED_ROWS
+        self._many_nodes = many_nodes
         n = regression.n
         width = other_width(regression, blocks)
         operations = n**3 / 3 + n**2 * width + n * width**2 + width**3 / 3
@@ -60,17 +68,42 @@ class KernelRows:
     @cached_property
     def A(self) -> Array:
         n = self.regression.n
-        require_memory(8 * n**2, f"The covariance of {n:,} rows", "Use fewer rows, or a basis, as in gp(x, y, k=20).")
+        # As rules of thumb, a node holds three n by n matrices, or eight if it computes kernels and draws from them.
+        matrices = 8 if self.learned else 3
+        if self._many_nodes:
+            matrices += len(self.blocks) - len(self.learned)
+        remedy = "Use fewer rows, or a basis, as in gp(x, y, k=20)." if self.learned else "Use fewer rows."
+        require_memory(matrices * n**2, f"The covariance of {n:,} rows", remedy)
         return other_columns(self.regression, self.blocks)
 
     @cached_property
     def order(self) -> Index:
         """V has the rows in the order of the first kernel's levels. With one row a level, that spares a copy of K."""
+        if not self.learned or len(self.learned) < len(self.blocks):
+            return np.arange(self.regression.n)  # the other kernels come in the rows' own order
         position = self.regression.blocks[self.blocks[0]].position
         return np.argsort(self.regression.design.groupings[position].codes, kind="stable")
 
+    def other_kernel(self, i: int) -> BlockKernel | VaryingKernel:
+        """Of a block that is not among `kernel_blocks`."""
+        if i in self._kept:
+            return self._kept[i]
+        return RowColumns(self.regression).kernel(self.regression.blocks[i])
+
+    @cached_property
+    def _kept(self) -> dict[int, BlockKernel | VaryingKernel]:
+        if not self._many_nodes:
+            return {}
+        columns = RowColumns(self.regression)
+        return {i: columns.kernel(self.regression.blocks[i]) for i in self.blocks if i not in self.learned}
+
     def at(self, scales: Scales) -> "_FactoredRows":
         return _FactoredRows(self, scales)
+
+
+def solver_by_rows(regression: Regression, many_nodes: bool = False) -> RowSolver:
+    """With every block in the rows' covariance. It is the quicker way for several kernels at once."""
+    return NodewiseSolver(regression, KernelRows(regression, range(len(regression.blocks)), many_nodes))
 
 
 class _FactoredRows:
@@ -84,9 +117,9 @@ class _FactoredRows:
         self.scales = scales
         self.blocks = [(regression.blocks[i], scales.factors[i][0]) for i in rows.blocks]
 
-        V = self._kernel(0)
+        V = self._kernel(rows, 0) if self.blocks else np.zeros((regression.n, regression.n))
         for j in range(1, len(self.blocks)):
-            V += self._kernel(j)
+            V += self._kernel(rows, j)
         self.noise = self._noise_covariance()
         if self.noise.ndim == 1:
             np.einsum("ii->i", V)[:] += self.noise[self.order]
@@ -106,9 +139,11 @@ class _FactoredRows:
         self.gram = whitened.T @ whitened
         self.sizes = cancellation @ whitened**2
 
-    def _kernel(self, j: int) -> Array:
+    def _kernel(self, rows: KernelRows, j: int) -> Array:
         """What one block adds to V."""
         block, factor = self.blocks[j]
+        if rows.blocks[j] not in rows.learned:
+            return rows.other_kernel(rows.blocks[j]).covariance(factor, self.scales.noise)
         assert block.varying is not None
         design = self.regression.design
         grouping = design.groupings[block.position]

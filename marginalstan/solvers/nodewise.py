@@ -81,6 +81,10 @@ class Elimination(Protocol):
     def uses_threads(self) -> bool:
         """Whether several nodes should be factored at once."""
 
+    @property
+    def factors_rows(self) -> bool:
+        """Whether it factors V itself. If not, V⁻¹ is found by subtracting from the noise's precision."""
+
     def at(self, scales: Scales) -> Eliminated:
         """At a single node. It raises LinAlgError if rounding defeats the factorisation."""
 
@@ -275,32 +279,43 @@ class NodewiseSolver:
         return None
 
     def left_out(self, columns: RowColumns, scales: Scales) -> Iterator[tuple[slice, LeftOut]]:
-        for draws in _with_equal_ratios(scales):
+        def with_one_factorisation(draws: Index) -> list[tuple[slice, LeftOut]]:
             first = scales[draws[:1]]
             node = self.sound_node(first)
             diagonal = node.eliminated.diagonal()
             [Q] = noise_precisions(self.regression, first)
             noise_diagonal = Q.diagonal()[:, None]
+            by_draw = []
             for draw in draws:
                 one = slice(draw, draw + 1)
                 W, solved = node.explained(scales.sigma[draw])
                 noise_share = (diagonal - np.einsum("ij,ij->i", W, W))[:, None] / noise_diagonal
-                yield one, LeftOut.of(solved[:, None], noise_share, noise_diagonal, scales.sigma[one])
+                by_draw.append((one, LeftOut.of(solved[:, None], noise_share, noise_diagonal, scales.sigma[one])))
+            return by_draw
+
+        for by_draw in in_threads(with_one_factorisation, _with_equal_ratios(scales), self.elimination.uses_threads):
+            yield from by_draw
 
     def row_products(self, columns: RowColumns, scales: Scales, R: Any) -> RowProducts:
         node = self.sound_node(scales)
-        [Q] = noise_precisions(self.regression, scales)
-        R = dense(R)
-        explained = node.explained(scales.sigma[0])[0].T @ R
-        products = R.T @ node.eliminated.solve(R) - explained.T @ explained
+        dense_R = dense(R)
+        total = R.T @ node.eliminated.solve(dense_R)
+        if self.elimination.factors_rows:
+            unadjusted = np.diag(total)
+        else:
+            [Q] = noise_precisions(self.regression, scales)
+            unadjusted = np.einsum("ij,ij->j", dense_R, Q @ dense_R)
+        explained = node.explained(scales.sigma[0])[0].T @ dense_R
         variance = scales.sigma[0] ** 2
-        return RowProducts(products / variance, np.einsum("ij,ij->j", R, Q @ R) / variance)
+        return RowProducts((total - explained.T @ explained) / variance, unadjusted / variance)
 
 
 def _with_equal_ratios(scales: Scales) -> list[Index]:
     """The nodes, in sets that differ only in sigma, and by rounding of 1e-12 in the rest."""
     count = len(scales)
     parts = [values.reshape(count, -1) for values in (*scales.factors, *scales.noise.values())]
+    if not parts:
+        return [np.arange(count)]
     mantissas, exponents = np.frexp(np.hstack(parts))
     which = np.unique(np.hstack([mantissas.round(12), exponents]), axis=0, return_inverse=True)[1].ravel()
     return np.split(np.argsort(which, kind="stable"), np.cumsum(np.bincount(which))[:-1])

@@ -10,7 +10,7 @@ f and covariance H. Woodbury's identity gives
 
     sigma² P = Q - Q H Q / sigma²    and    sigma² P r = Q (y - f).
 
-`RowsFromCoefficients` does this for any solver. `dense_rows` factors the n by n covariance instead.
+`RowsFromCoefficients` does this for any solver. `kernel_rows` factors the n by n covariance instead.
 """
 
 from collections.abc import Iterator

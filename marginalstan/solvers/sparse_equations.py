@@ -133,6 +133,8 @@ class _Data:
 class SparseEquations:
     """An `Elimination`."""
 
+    factors_rows = False
+
     def __init__(self, regression: Regression, blocks: Sequence[int]) -> None:
         self.regression = regression
         self.blocks = blocks

@@ -15,8 +15,7 @@ from marginalstan.linalg import selected_inverse
 from marginalstan.precompute import design
 from marginalstan.precompute.scales import Scales
 from marginalstan.solvers.choice import elimination_for
-from marginalstan.solvers.dense_rows import DenseRows
-from marginalstan.solvers.kernel_rows import KernelRows, kernel_blocks
+from marginalstan.solvers.kernel_rows import KernelRows, kernel_blocks, solver_by_rows
 from marginalstan.solvers.nodewise import NodewiseSolver
 from marginalstan.solvers.readout import coefficients
 from marginalstan.solvers.row_columns import RowColumns
@@ -110,7 +109,8 @@ def test_a_node_is_the_dense_one(seed, monkeypatch):
     assert_allclose(held_out, twin.held_out(values[1]), rtol=1e-6, atol=1e-6)
     dense = model._posterior.for_dense_methods()
     at = Scales.from_draws(dense.regression, scales[1:2].variables(regression), 1)
-    right = DenseRows(dense.regression).row_products(RowColumns(dense.regression), at, np.eye(36)).products
+    right = solver_by_rows(dense.regression).row_products(RowColumns(dense.regression), at, np.eye(36)).products
+    assert_allclose(np.diag(right), 1 / weighted.variance[:, 0], rtol=1e-6)  # which the twin has just confirmed
     assert_allclose(solver.row_products(columns, scales[1:2], np.eye(36)).products, right, atol=1e-7 * right.max())
 
 

@@ -7,7 +7,7 @@ from scipy import sparse, stats
 from twin import KINDS, random_twin
 
 from marginalstan.solvers.choice import choose_solver
-from marginalstan.solvers.dense_rows import DenseRows
+from marginalstan.solvers.kernel_rows import solver_by_rows
 from marginalstan.solvers.row_columns import RowColumns
 
 pytestmark = pytest.mark.filterwarnings("ignore::marginalstan.DataWarning")
@@ -26,9 +26,9 @@ def test_each_solver_has_the_rows_precision(seed, kinds, residuals):
     named = scales.variables(regression)
     right = twin.held_out({name: named[name][0] for name in posterior.inputs.scale_names})
     columns = RowColumns(regression)
-    P = DenseRows(regression).row_products(columns, scales, np.eye(30)).products
+    P = solver_by_rows(regression).row_products(columns, scales, np.eye(30)).products
 
-    for solver in (DenseRows(regression), choose_solver(regression, True), choose_solver(regression, False)):
+    for solver in (solver_by_rows(regression), choose_solver(regression, True), choose_solver(regression, False)):
         [(_, weighted)] = solver.left_out(columns, scales)
         rows = weighted.unweighted(regression.design.root_weight)
         assert_allclose(stats.norm.logpdf(rows.error, scale=np.sqrt(rows.variance))[:, 0], right, rtol=1e-7, atol=1e-7)
