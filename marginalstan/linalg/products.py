@@ -33,6 +33,14 @@ class Pairs:
     coefficient: Array
 
     @classmethod
+    def within_groups(cls, rows: Index, kind: Index) -> "Pairs":
+        """Every pair of rows in each of some groups of one size. `rows` is (group, row), and `kind` (group, pair)."""
+        size = rows.shape[1]
+        first = np.repeat(rows, size, axis=1).ravel()
+        second = np.tile(rows, size).ravel()
+        return cls(first, second, kind.ravel(), np.ones(kind.size))
+
+    @classmethod
     def joined(cls, parts: list["Pairs"]) -> "Pairs":
         return cls(
             np.concatenate([part.first for part in parts]),

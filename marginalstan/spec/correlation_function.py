@@ -180,21 +180,17 @@ class CorrelationFunction(Correlation):
     @cached_property
     def pairs(self) -> Pairs:
         """The kinds go pattern by pattern, through the lower triangle of each."""
-        first = []
-        second = []
-        kind = []
+        parts = []
         start = 0
         for some in self._by_size:
             count = some.size * (some.size + 1) // 2
             within = np.zeros((some.size, some.size), dtype=np.intp)
             within[np.tril_indices(some.size)] = np.arange(count)
             within = np.maximum(within, within.T)
-            first.append(np.repeat(some.rows, some.size, axis=1).ravel())
-            second.append(np.tile(some.rows, some.size).ravel())
-            kind.append((start + count * some.pattern[:, None] + within.ravel()).ravel())
+            kind = start + count * some.pattern[:, None] + within.ravel()
+            parts.append(Pairs.within_groups(some.rows, kind))
             start += count * len(some.positions)
-        kinds = np.concatenate(kind)
-        return Pairs(np.concatenate(first), np.concatenate(second), kinds, np.ones(len(kinds)))
+        return Pairs.joined(parts)
 
     def weights(self, value: Array) -> tuple[Array, Array]:
         entries = []

@@ -241,17 +241,14 @@ class Unstructured(Correlation):
 
     @cached_property
     def pairs(self) -> Pairs:
-        first = []
-        second = []
-        kind = []
+        parts = []
         start = 0
         for some in self.patterns:
             size, count = some.visits.shape
-            first.append(np.repeat(some.rows, size, axis=1).ravel())
-            second.append(np.tile(some.rows, size).ravel())
-            kind.append((some.pattern[:, None] + (start + count * triangle_index(size).ravel())).ravel())
+            kind = some.pattern[:, None] + (start + count * triangle_index(size).ravel())
+            parts.append(Pairs.within_groups(some.rows, kind))
             start += count * size * (size + 1) // 2
-        return Pairs(np.concatenate(first), np.concatenate(second), np.concatenate(kind), np.ones(sum(map(len, kind))))
+        return Pairs.joined(parts)
 
     def weights(self, value: Array) -> tuple[Array, Array]:
         nodes = len(value)
