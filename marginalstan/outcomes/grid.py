@@ -35,7 +35,7 @@ MARGIN = 10
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class GridLayout:
     """What the grid needs of the model, beside its lattice."""
 
     keys: Sequence[Key]
@@ -60,7 +60,7 @@ class Effort:
 class Scan:
     """Every node for every outcome, as (outcome, node), with flat priors on the fixed coefficients."""
 
-    def __init__(self, layout: Layout, lattice: Lattice, priors: Priors, Y: Array) -> None:
+    def __init__(self, layout: GridLayout, lattice: Lattice, priors: Priors, Y: Array) -> None:
         self.layout = layout
         self.lattice = lattice
         self.priors = priors
@@ -154,7 +154,7 @@ class Scan:
         return strained | (squared_z > limit**2).any(axis=1)
 
 
-class Grid:
+class SharedGrid:
     """The pairs that matter, with the fixed coefficients' own priors."""
 
     def __init__(self, scan: Scan, effort: Effort) -> None:

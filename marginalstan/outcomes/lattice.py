@@ -15,7 +15,7 @@ from marginalstan.linalg.chunks import CHUNK_CELLS
 
 
 @dataclass(frozen=True, eq=False)
-class Axis:
+class LatticeAxis:
     """Equal steps in u, where log r = constant + u - exp(-u). The long tail toward r = 0 then takes few nodes."""
 
     ratio: Array
@@ -23,13 +23,13 @@ class Axis:
     """Of each node, in log r."""
 
     @classmethod
-    def spanning(cls, knee: float, top: float, step: float) -> "Axis":
+    def spanning(cls, knee: float, top: float, step: float) -> "LatticeAxis":
         """From a millionth of `knee`, below which the nodes thin out, to `top`."""
         u = np.arange(-2.5, np.log(top / knee) + step, step)
         return cls(knee * np.exp(u - np.exp(-u)), step * (1 + np.exp(-u)))
 
 
-NO_AXIS = Axis(np.zeros(1), np.ones(1))
+NO_AXIS = LatticeAxis(np.zeros(1), np.ones(1))
 
 
 def thin_svd(Z: Array) -> tuple[Array, Array]:
@@ -45,7 +45,7 @@ def _least_restricted(Z: Array, fixed: Array) -> float:
     return float(values[values > EPS**0.5 * np.linalg.norm(Z)].min(initial=np.inf))
 
 
-class Basis:
+class DesignBasis:
     """The design in the fewest orthonormal directions that hold it. The first are Z₁'s singular vectors.
 
     `centres` has a vector a for each Z. The user's intercept is the centred one less the sum of a · (Z's coefficients).
@@ -76,7 +76,7 @@ class Basis:
 class Lattice:
     """All that does not depend on the outcome, at each node. The second axis runs fastest."""
 
-    def __init__(self, basis: Basis, axes: Sequence[Axis]) -> None:
+    def __init__(self, basis: DesignBasis, axes: Sequence[LatticeAxis]) -> None:
         self.basis = basis
         self.axes = axes
         self.shape = (len(axes[0].ratio), len(axes[1].ratio))

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from marginalstan.linalg.arrays import Array, dense, safe_inverse
-from marginalstan.outcomes.grid import Effort, Grid, Layout, Scan
-from marginalstan.outcomes.lattice import NO_AXIS, Axis, Basis, Lattice
+from marginalstan.outcomes.grid import Effort, GridLayout, Scan, SharedGrid
+from marginalstan.outcomes.lattice import NO_AXIS, DesignBasis, Lattice, LatticeAxis
 from marginalstan.outcomes.priors import priors_of_each, reference_for
 from marginalstan.outcomes.table import Form, Summaries
 from marginalstan.posterior import Posterior
@@ -82,7 +82,7 @@ def _scaled_columns(regression: Regression) -> list[tuple[Key, Array, Array]]:
     return sorted(found, key=lambda one: -one[1].shape[1])  # the second is factored anew at each ratio of the first
 
 
-def _layout(regression: Regression, keys: list[Key], form: Form) -> Layout:
+def _layout(regression: Regression, keys: list[Key], form: Form) -> GridLayout:
     fixed = regression.fixed
     # The blocks' centring also took their means and their free directions from the intercept.
     taken = np.zeros(fixed.count)
@@ -98,7 +98,7 @@ def _layout(regression: Regression, keys: list[Key], form: Form) -> Layout:
     to_user = np.eye(fixed.count) - np.outer(fixed.intercept, taken)
     every = range(fixed.count)
     reported = [j for name in form.elements if name in fixed.places for j in every[fixed.places[name]]]
-    return Layout(
+    return GridLayout(
         keys=keys,
         freedom=regression.n - fixed.count,
         known_sigma=regression.sigma if isinstance(regression.sigma, float) else None,
@@ -120,7 +120,7 @@ class Shared:
         absent = 2 - len(scaled)
         Zs = [Z for _, Z, _ in scaled] + [np.zeros((regression.n, 0))] * absent
         centres = [centre for _, _, centre in scaled] + [np.zeros(0)] * absent
-        self.basis = Basis(regression.fixed_columns(weighted=True), Zs, centres)
+        self.basis = DesignBasis(regression.fixed_columns(weighted=True), Zs, centres)
         self.layout = _layout(regression, keys, form)
         self._lattices: dict[int, Lattice | None] = {}
 
@@ -154,7 +154,7 @@ class Shared:
                 return None
             step = level.step / np.sqrt(2 * max(len(values), LEAST_RANK))
             top = max(level.top / values[0], PAST_EVERY_BEND / self.basis.least_values[k])
-            axes[k] = Axis.spanning(level.knee / values[0], top, step)
+            axes[k] = LatticeAxis.spanning(level.knee / values[0], top, step)
         first, second = (len(axis.ratio) for axis in axes)
         directions, rank = self.basis.second.shape
         p = self.basis.X.shape[1] + 2
@@ -181,12 +181,12 @@ class Shared:
             pieces = -(-len(left) * len(lattice.R) * (regression.fixed.count + 1) // PIECE_CELLS)
             for piece in np.array_split(left, min(pieces, len(left))):
                 with np.errstate(all="ignore"):
-                    grid = Grid(Scan(self.layout, lattice, priors.of(piece), Y[:, piece]), level.effort)
+                    grid = SharedGrid(Scan(self.layout, lattice, priors.of(piece), Y[:, piece]), level.effort)
                     summaries[usable[piece]] = self._read(grid)
             left = left[np.isnan(summaries.numbers[usable[left], 0, 0])]
         return summaries
 
-    def _read(self, grid: Grid) -> Summaries:
+    def _read(self, grid: SharedGrid) -> Summaries:
         summaries = Summaries.blank(self.form, grid.count)
         is_accurate = grid.is_accurate()
         if is_accurate.any():
