@@ -252,6 +252,6 @@ def lay_grid(
         x=table[:, FIRST_AXIS:],
         values=Values(table[:, LOG_DENSITY], table[:, SIGMA_MEAN], table[:, SIGMA_SD], table[:, DOUBTFUL] > 0),
         log_weight=table[:, LOG_WEIGHT],
-        matters=table[:, IMPORTANCE] > threshold,
+        matters=table[:, IMPORTANCE] >= threshold,  # the cut may be lost in rounding beside a huge log density
         lost=_lost_share(keys, table, fresh, d),
     )
