@@ -79,6 +79,11 @@ def as_labels(column: Expression) -> Expression:
     return column if column.coding else Expression(f"C({quoted(name)})", ((name, Role.LABELS),), name, coding=Coding())
 
 
+def as_time(name: str) -> Expression:
+    """A column of numbers, or of dates, which count in days."""
+    return Expression(name, ((name, Role.TIMES),), evaluate=lambda table, _: table.times[name])
+
+
 def expression(node: Node) -> Expression:
     node = node.args[0] if node.kind == "{" and len(node.args) == 1 else node
     return column_expression(node.text) if node.kind == "name" else _Compiler(node).compiled(node.unbracketed())

@@ -150,6 +150,14 @@ class Formula:
         parts = (part for part in self._syntax.parts if is_group_effect(part))
         return {part.name: getattr(part, "groups", ()) or tuple(sorted(self.columns_of(part.name))) for part in parts}
 
+    def memberships(self) -> list[tuple[str, ...]]:
+        """The columns of each mm(...)."""
+        return [part.groups for part in self._syntax.parts if isinstance(part, Members)]
+
+    def is_time(self, name: str) -> bool:
+        """Whether the column may hold dates, which count in days."""
+        return (name, Role.TIMES) in self._syntax.uses()
+
     def _sd_syntax(self) -> Syntax:
         """The part of the formula that gives a row its residual sd."""
         residuals = [part if isinstance(part, Sum) else replace(part, apart=True) for part in self._syntax.residuals]
@@ -184,7 +192,8 @@ class Formula:
                 places = np.arange(len(levels)) if levels is factor.levels else positions(factor.levels, levels)
                 columns[name] = places.astype(np.min_scalar_type(len(levels)))[factor.codes]
             elif name in truths or (name,) not in plain:
-                columns[name] = table.numbers[name].astype(bool if name in truths else float)
+                values = table.numbers[name] if name in table.numbers else table.times[name]
+                columns[name] = values.astype(bool if name in truths else float)
         kept_by_terms = {groups[0] for groups in self.group_terms().values() if len(groups) == 1}
         for name, levels in self.other_columns().items():
             if levels is None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from marginalstan.errors import InputError, listing, warn
 from marginalstan.formula.algebra import Sum, expand, pattern_key
 from marginalstan.formula.calls import STRUCTURES, TERMS, Arguments, arguments_of
-from marginalstan.formula.expressions import Expression, as_labels, column_of, expression
+from marginalstan.formula.expressions import Expression, as_labels, as_time, column_of, expression
 from marginalstan.formula.functions import FACTORS
 from marginalstan.formula.hints import CURVE_BY_LEVEL, MEMBERSHIP, OTHER_BASES, OWN_TERMS, hint, refuse_additions
 from marginalstan.formula.tree import Node
@@ -350,6 +350,9 @@ def _term_call(call: Node, version: int) -> TermCall:
     """It is named by its function and its columns."""
     kind = TERMS[call.text]
     arguments = arguments_of(call, kind.from_formula)
+    if kind.takes_dates:
+        columns = tuple(one if one.column is None else as_time(one.column) for one in arguments.columns)
+        arguments = replace(arguments, columns=columns)
     read = list(arguments.columns)
     if arguments.bar is not None and not kind.is_group_effect:
         read += [as_labels(expression(node)) for node in arguments.bar.walk() if node.kind == "name"]
@@ -444,6 +447,7 @@ def interpret(left: Node, right: Node, patterns: Patterns, version: int) -> Synt
     if left.kind not in ("name", "number", "call", "(", "{"):
         raise InputError(f"The outcome must be one column or function. For arithmetic, write I({left}).")
     plain = []
+    lines = []
     offsets = []
     parts = list[Bar | Pool]()
     residuals = list[Sum | Within]()
@@ -471,6 +475,7 @@ def interpret(left: Node, right: Node, patterns: Patterns, version: int) -> Synt
             parts.append(call := _term_call(node, version))
             if TERMS[call.function].needs_line(call.arguments.options):
                 plain.append((True, _line(node)))
+                lines.append(call.arguments.columns[0])
         elif node.calls(*STRUCTURES):
             residuals.append(_structure_call(node))
         elif node.calls("sigma", "ar1", "us"):
@@ -479,6 +484,8 @@ def interpret(left: Node, right: Node, patterns: Patterns, version: int) -> Synt
             offsets.append(expression(node.args[0]))
     parts = _with_group_curves(parts, group_curves)
     fixed = expand(plain, {".": patterns["."]} if "." in patterns else {}, version)
+    # A term's line reads its column as the term does, so that dates are days there too, and not a factor.
+    fixed.variables.update({line.label: line for line in lines if line.label in fixed.variables})
     if not fixed.terms and not parts:
         raise InputError(f"The formula {left.formula!r} has no terms to fit. For the mean alone, write ~ 1.")
     if not (outcome := expression(left)).uses:

@@ -14,12 +14,15 @@ from marginalstan.io.column import Column, RowLabels
 from marginalstan.io.labels import labels, labels_like
 from marginalstan.io.numbers import MISSING, is_number
 from marginalstan.io.opening import opened
-from marginalstan.io.records import RecordFile, text_of
+from marginalstan.io.records import Record, RecordFile, text_of
 from marginalstan.io.source import Role, Source
 from marginalstan.linalg.arrays import Index
 from marginalstan.spec.levels import listed, recoded, spelling
 
 LinksLike: TypeAlias = pd.DataFrame | np.ndarray | Sequence[Sequence[object]] | str | os.PathLike[str]
+
+MOST_NOTES = 5
+"""The most lines at the end of a file that are taken for a footer. It is a chosen limit."""
 
 _THOUSANDS = re.compile(r"\d{1,3}(?:[,.'\s]\d{3})+")
 
@@ -42,6 +45,31 @@ def as_table(given: Any) -> Any:
     return given
 
 
+def _are_notes(tail: list[list[str]], body: list[list[str]]) -> bool:
+    """Whether the last rows share no label with the others, and are words under numbers or phrases under words."""
+    known = {cell for row in body for cell in row if cell.lower() not in MISSING} - {""}
+    if any(cell in known for row in tail for cell in row):
+        return False
+    if all(is_number(label) or label in ("*", ".") for label in known):
+        return True
+    return not any(" " in label for label in known) and all(" " in row[0] and not any(row[1:]) for row in tail)
+
+
+def _without_footer(records: list[Record], columns: slice, title: str) -> list[Record]:
+    if not records or is_number(text_of(records[-1][1][columns])[0]):
+        return records
+    rows = [text_of(cells[columns]) for _, cells in records]
+    for count in range(min(MOST_NOTES, len(rows) // 2), 0, -1):
+        tail = rows[-count:]
+        if not any(is_number(row[0]) for row in tail) and _are_notes(tail, rows[:-count]):
+            warn(
+                f"From row {records[-count][0]} on, {title} seems to hold notes, such as {' '.join(tail[0]).strip()!r}"
+                ", and they were left out. If they are labels, pass the table as a data frame."
+            )
+            return records[:-count]
+    return records
+
+
 def _file_columns(source: RecordFile, count: int) -> list[Column]:
     """Such files often have no header. The first row is data if it has a number, a gap, or a label of a later row."""
     first = len(source.index)
@@ -53,6 +81,7 @@ def _file_columns(source: RecordFile, count: int) -> list[Column]:
         source.header_line = 0  # founders above it have so few cells that they were taken for a title
         records = list(source.body(source.records()))
         names = [str(j + 1) for j in range(count)]
+    records = _without_footer(records, slice(first, first + count), source.title)
     rows = RowLabels(pd.RangeIndex(len(records)), source.title, np.array([line for line, _ in records]))
     cells = np.array([cells[first : first + count] for _, cells in records], dtype=object).reshape(-1, count)
     return [Column(name, cells[:, j], rows, source.dialect) for j, name in enumerate(names)]

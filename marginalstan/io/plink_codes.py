@@ -54,6 +54,8 @@ def without_codes(
     values = dict(values)
     factors = dict(factors)
     for name in uses:
+        if name not in values and name not in factors:  # a time
+            continue
         distinct = _few_values(values[name]) if name in values else set(map(spelling, factors[name].levels))
         codes = _codes(name, distinct)
         if codes and not _is_plink_file(source):

@@ -41,6 +41,7 @@ def _read(grid: ReferenceGrid, over: Any, weights: str | None, named: list[str])
             raise InputError(f"The population lacks the columns {listing(absent)}. Add them, or set them with at=.")
         numeric = {name for name in held if name in grid.levels and grid.levels[name] is None}
         uses = {name: {Role.NUMBERS if name in numeric else Role.LABELS} for name in held}
+        uses |= {name: {Role.TIMES} for name in numeric if grid.formula.is_time(name)}
         for name in counts:
             uses.setdefault(name, set()).add(Role.NUMBERS)
         if not uses:
@@ -50,7 +51,7 @@ def _read(grid: ReferenceGrid, over: Any, weights: str | None, named: list[str])
     columns = {}
     for name in held:
         if name in numeric:
-            values, codes = np.unique(table.numbers[name], return_inverse=True)
+            values, codes = np.unique((table.times | table.numbers)[name], return_inverse=True)
             columns[name] = Factor(codes, values)
         else:
             columns[name] = _in_fitted_order(table.factors[name], fitted.get(name))

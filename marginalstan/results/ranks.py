@@ -12,21 +12,28 @@ from marginalstan.inference.result import Result
 from marginalstan.linalg.arrays import Array
 from marginalstan.linalg.chunks import chunks
 from marginalstan.results.summary import interval_table
+from marginalstan.spec import Term
 from marginalstan.spec.variables import Variable, unused
 
 STATISTICS = ("mean", "sd", "lower", "upper", "rank", "p_best", "column")
 
 
-def effects_of(result: Result, term: str) -> Variable:
-    """A term goes by its own name, or by that in the posterior. Its first dimension holds the levels."""
+def _effects_of(result: Result, name: str) -> tuple[Term, Variable]:
+    """A term goes by its own name, or by that in the posterior. The variable's first dimension holds the levels."""
     inputs = result.posterior.inputs
-    pairs = [(one.name, names.value) for one, names in zip(inputs.terms, inputs.names, strict=True) if one.scales]
+    pairs = [(term, names.value) for term, names in zip(inputs.terms, inputs.names, strict=True) if term.scales]
     if not pairs:
-        raise InputError(f"The model has no group term, so none is called {term!r}. For a fixed factor, use means.")
-    if not isinstance(term, str):
-        raise InputError(f"term must be one term's name, not {term!r}.")
-    named = dict(pairs) | {value: value for _, value in pairs}
-    return result.variables[named[one_or_more(term, "term", named)[0]]]
+        raise InputError(f"The model has no group term, so none is called {name!r}. For a fixed factor, use means.")
+    if not isinstance(name, str):
+        raise InputError(f"term must be one term's name, not {name!r}.")
+    named = {term.name: (term, value) for term, value in pairs} | {value: (term, value) for term, value in pairs}
+    term, value = named[one_or_more(name, "term", named)[0]]
+    if term.is_basis:
+        raise InputError(
+            f"{name!r} holds the coefficients of basis functions, and not the effects of levels, so they have no "
+            "ranks. For the curve or the surface itself, use means, plot_effect or predict."
+        )
+    return term, result.variables[value]
 
 
 def _ranked(draws: Array, prob: float) -> pd.DataFrame:
@@ -43,13 +50,14 @@ def _ranked(draws: Array, prob: float) -> pd.DataFrame:
 
 def groups(result: Result, term: str, prob: float) -> pd.DataFrame:
     """A term with several columns has a block of rows for each, and its levels are ranked within each block."""
-    variable = effects_of(result, term)
+    own, variable = _effects_of(result, term)
+    kept = own.ranked_levels
     levels, *columns = variable.coords.values()
     draws = result.draws_of(variable.name).reshape(math.prod(result.shape), len(levels), -1)
     means = np.reshape(result.moments(variable.name)[0], draws.shape[1:])
     tables = []
     for j in range(draws.shape[2]):
-        labels = {unused(term, STATISTICS): levels} | ({"column": columns[0][j]} if columns else {})
-        table = _ranked(draws[:, :, j], prob).assign(mean=means[:, j])
+        labels = {unused(term, STATISTICS): levels[kept]} | ({"column": columns[0][j]} if columns else {})
+        table = _ranked(draws[:, kept, j], prob).assign(mean=means[kept, j])
         tables.append(pd.concat([pd.DataFrame(labels), table], axis=1))
     return pd.concat(tables, ignore_index=True)

@@ -20,6 +20,7 @@ from marginalstan.results.derivative import difference_quotient
 from marginalstan.results.nested_factors import Nesting, find_nesting
 from marginalstan.results.new_noise import new_structure
 from marginalstan.results.predictors import fitted_columns
+from marginalstan.spec.gaps import in_days
 from marginalstan.spec.levels import Factor, positions
 from marginalstan.spec.matrix import Matrix, as_vector
 from marginalstan.spec.terms import NewInput
@@ -128,6 +129,11 @@ class ReferenceGrid:
         labels = set() if self.of_sigma else set(given) - {self.slope}
         self.brought = [name for name, groups in self.formula.group_terms().items() if set(groups) <= labels]
 
+    def _has_own_term(self, names: set[str], given: Collection[str]) -> bool:
+        """Whether each of these columns is in some group term whose columns are all given."""
+        whole = [groups for groups in self.formula.group_terms().values() if set(groups) <= set(given)]
+        return names <= set().union(*whole)
+
     def _with_groups(self, named: list[str]) -> list[str]:
         """Bring the group terms that are asked for, and return the columns of the table.
 
@@ -138,6 +144,13 @@ class ReferenceGrid:
         grouping_columns = [name for groups in groupings for name in groups]
         asked = [name for name in (*named, *self.at) if name in grouping_columns and name not in plain]
         given = [*named, *self.at]
+        for members in self.formula.memberships():
+            lacking = [name for name in members if name not in given]
+            if lacking and set(members) & set(asked) and not self._has_own_term(set(members) & set(asked), given):
+                raise InputError(
+                    f"In mm({', '.join(members)}), a row's mean depends on all its members. Name {listing(lacking)} "
+                    "too, or choose levels with at=. For each member's own effect, use groups."
+                )
         if asked:
             nesting = self._nesting([*plain, *grouping_columns])
             for name in asked:
@@ -168,6 +181,8 @@ class ReferenceGrid:
         if not values:
             raise InputError(f"at[{name!r}] has no values.")
         if (levels := self.levels[name]) is None:
+            if self.formula.is_time(name):
+                values = list(in_days(values))
             return pd.unique(as_vector(np.array(values, dtype=object), f"at[{name!r}]"))
         return levels[np.unique([level_position(value, levels, name) for value in values])]
 

@@ -134,7 +134,7 @@ def _group_effects(result: Result) -> Iterator[tuple[str, Array, NDArray[Any]]]:
     """Each varying effect's title, its posterior means and their labels, for the levels that have rows."""
     inputs = result.posterior.inputs
     for term, names in zip(inputs.terms, inputs.names, strict=True):
-        if not term.is_group_effect:
+        if not term.is_group_effect or term.is_basis:
             continue
         levels, *columns = result.variables[names.value].coords.values()
         means = np.reshape(result.moments(names.value)[0], (len(levels), -1))

@@ -71,6 +71,7 @@ class ApproximateProcess(Pooled):
     1
     """
 
+    is_basis = True
     prior_arguments = ("scale",)
     k: int
     nu: float

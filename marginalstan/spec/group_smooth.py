@@ -50,6 +50,7 @@ class GroupSmooth(LevelColumns):
     True
     """
 
+    is_basis = True
     shape: Shape
 
     def __init__(

@@ -35,6 +35,11 @@ class Factor:
     codes: NDArray[np.intp]
     levels: NDArray[Any]
 
+    def on_rows(self, rows: NDArray[np.intp]) -> "Factor":
+        """Without the levels that these rows do not use."""
+        used, codes = np.unique(self.codes[rows], return_inverse=True)
+        return Factor(codes, self.levels[used])
+
 
 def spelling(label: object) -> str:
     """The text in which a label is shown."""

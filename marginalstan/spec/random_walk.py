@@ -15,6 +15,7 @@ from marginalstan.errors import InputError
 from marginalstan.linalg.arrays import Array, Index
 from marginalstan.resources import require_memory
 from marginalstan.spec.alignment import index_of
+from marginalstan.spec.gaps import in_days
 from marginalstan.spec.levels import Factor, spelling
 from marginalstan.spec.matrix import Matrix
 from marginalstan.spec.parameters import State
@@ -149,7 +150,8 @@ class RandomWalk(Grouped):
     name : str
         The walk's values are the variable `name`, and its sd over one unit of time is `sd_<name>`.
     time : array_like
-        Each row's time, as a number. Times may repeat, and be unevenly spaced.
+        Each row's time, as a number, or as a date or duration, which counts in days. Times may repeat, and be
+        unevenly spaced.
     order : {1, 2}, default 1
         With 1 the value walks, and the values sum to 0, so the model needs an intercept. With 2 the slope walks, and
         the first and last values are 0, so the model needs `time` among its fixed columns too. A formula adds it.
@@ -166,6 +168,7 @@ class RandomWalk(Grouped):
     """
 
     is_group_effect = False
+    takes_dates = True
     times: Array
     """The distinct ones, in order."""
     order: int
@@ -174,7 +177,7 @@ class RandomWalk(Grouped):
         owner = f"RandomWalk({name!r})"
         if not is_number(order) or order not in (1, 2):
             raise InputError(f"In {owner}, order must be 1, or 2 for an integrated walk, not {order!r}.")
-        points, factor = as_levels(as_coordinates(time, f"The time of {owner}", (1,)).values)
+        points, factor = as_levels(as_coordinates(in_days(time), f"The time of {owner}", (1,)).values)
         if len(points) <= order:
             raise InputError(f"{owner} needs at least {order + 1:g} distinct times, but has {len(points)}. Remove it.")
         self._set(times=points[:, 0], order=int(order))
@@ -212,8 +215,13 @@ class RandomWalk(Grouped):
     def note(self) -> str:
         return f"{len(self.times):,} times, {'an integrated' if self.order == 2 else 'a'} random walk"
 
+    @property
+    def ranked_levels(self) -> slice:
+        """The times, without the steps of order 2."""
+        return slice(len(self.times))
+
     def new_input(self, given: Any) -> NewInput:
-        points, factor = as_levels(as_coordinates(given, f"The new time of {self!r}", (1,)).values)
+        points, factor = as_levels(as_coordinates(in_days(given), f"The new time of {self!r}", (1,)).values)
         return NewInput(np.ones((len(factor.codes), 1)), factor, points[:, 0])
 
     def unseen(self, new: NewInput, levels: Index, value: Mapping[str, Array]) -> Unseen:

@@ -1,6 +1,7 @@
 """A penalised spline, as a Pooled term."""
 
 import copy
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -25,6 +26,8 @@ from marginalstan.spec.structure import Penalty
 from marginalstan.spec.terms import MatrixLike, NewInput, Pooled, Term
 
 _BY_IS_A_FACTOR = "by is a factor, even if it holds numbers. For a coefficient of z that varies with x, write z:s(x)."
+_BASIS_CALL = re.compile(r"(?:bs|cr|cs|ns|poly)\([^:]*\)(?=\[\d+\]$)")
+"""The call in the label of a column of a fixed basis in one variable."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,6 +130,7 @@ class Smooth(Pooled):
     prior_arguments = ("scale",)
     # A smooth's prior variance lies mostly in the smoothest curves, whatever the data show, so it is not used.
     shares_by_fitted_values = True
+    is_basis = True
     basis: Basis
     by: Factor | None
     """Of the fitted rows, until the term is saved."""
@@ -173,6 +177,12 @@ class Smooth(Pooled):
     @property
     def kept_columns(self) -> NDArray[np.bool_]:
         return self.basis.is_kept
+
+    def take(self, rows: Index) -> Self:
+        other = super().take(rows)
+        if self.by is not None:
+            other._set(by=Factor(self.by.codes[rows], self.by.levels))
+        return other
 
     def new_input(self, given: Any) -> NewInput:
         return super().new_input(given if isinstance(given, Matrix) else self.new_columns(given))
@@ -275,6 +285,10 @@ def _warn_of_aliased_lines(term: Smooth, dropped: Array, holders: Array, known: 
         values, j = columns[i]
         if not _is_a_line(np.asarray(dense(values[:, j : j + 1]), dtype=float)[:, 0], lines, level):
             foreign.append(i)
+    # A basis in x itself, such as bs(x), holds the line with no help from another variable.
+    bases = {match and match[0] for match in (_BASIS_CALL.match(labels[i]) for i in foreign)}
+    if len(bases) == 1 and None not in bases and (_left_over(dropped, holders[:, [0, *foreign]]) < SPANNED).all():
+        return
     if foreign and (_left_over(dropped, np.delete(holders, foreign, axis=1)) > SPANNED).any():
         warn(
             f"The straight line of {term!r} is collinear with {listing(labels[i] for i in foreign)}, and was left to "

@@ -96,6 +96,10 @@ class Term:
     """Whether its share of the variance is that of its fitted values, and not the one that its prior implies."""
     is_smooth_in_length: ClassVar[bool] = False
     """Whether its one parameter is a "length" in which all of `unseen` is smooth, so that results may interpolate."""
+    is_basis: ClassVar[bool] = False
+    """Whether its coefficients multiply basis functions, so that one of them means nothing alone."""
+    takes_dates: ClassVar[bool] = False
+    """Whether the one column of its call in a formula is a time, which may hold dates."""
     _index: pd.Index | None
     """The row labels that the input came with, for noticing inputs that are in different orders."""
 
@@ -198,6 +202,25 @@ class Term:
     def kept_columns(self) -> NDArray[np.bool_] | None:
         """If it has left some columns to other terms, which it has of those that it would have alone."""
         return None
+
+    def take(self, rows: Index) -> Self:
+        """The term on some of its rows, with the same columns. One that keeps more for each row must extend this."""
+        other = copy.copy(self)
+        for name in list(vars(other)):
+            if isinstance(getattr(type(self), name, None), cached_property):
+                del vars(other)[name]
+        other._set(X=Matrix(self.X.values[rows], self.X.columns), _index=None)
+        if self.groups is not None:
+            # A level with no rows can go only if K does not tie it to the others.
+            are_independent = self.covariance is None and not self.declared
+            every_level = Factor(self.groups.codes[rows], self.groups.levels)
+            other._set(groups=self.groups.on_rows(rows) if are_independent else every_level)
+        return other
+
+    @property
+    def ranked_levels(self) -> slice:
+        """Those of its levels that can be compared with each other."""
+        return slice(None)
 
     def new_input(self, given: Any) -> NewInput:
         """For new rows, from what the user or the formula gave."""
