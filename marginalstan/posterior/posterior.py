@@ -27,6 +27,9 @@ from marginalstan.solvers.protocol import Solver
 MOST_DENSE_LEVELS = 3000
 """The root for this many levels takes 72 MB, and some 200 MB as text for Stan."""
 
+LARGEST_LOG_DENSITY = 0.01 / np.finfo(float).eps
+"""Beyond this, rounding alone changes the density by 1%."""
+
 
 @dataclass(eq=False)
 class Posterior:
@@ -110,6 +113,11 @@ class Posterior:
 
     def _checked(self, search: Search) -> Search:
         solver = search.density.solver
+        if self.space.parameters and abs(search.modes[0].log_density) > LARGEST_LOG_DENSITY:
+            raise InputError(
+                "The outcome lies millions of sds from what the model allows, so rounding hides the posterior of the "
+                "scales. Check that the outcome, any known errors and the priors are in the same units."
+            )
         if self.regression.structure or isinstance(solver, NodewiseSolver):
             self.loses_digits |= solver.loses_digits(search.scales)
         with np.errstate(all="ignore"):
