@@ -116,3 +116,11 @@ def test_known_errors_that_are_tiny_beside_the_outcome(frame):
     X = np.column_stack([np.ones(len(frame)), frame["x"]])
     assert_allclose(fit.mean("b"), np.linalg.lstsq(X, frame["y"])[0], rtol=1e-9)
     assert_allclose(fit.sd("b"), np.sqrt(np.diag(np.linalg.inv(X.T @ X))), rtol=1e-6)
+
+
+@pytest.mark.parametrize("method", ["quadrature", "importance"])
+@pytest.mark.parametrize("size", [1e8, 1e12])
+def test_a_scale_that_rounding_hides_is_refused(frame, method, size):
+    model = ms.Model.from_formula("y ~ x + (1 | a)", frame.assign(y=size * frame["y"], se=1.0), se="se")
+    with pytest.raises(ms.InputError, match="same units"):
+        model.fit(method=method)

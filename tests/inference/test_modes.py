@@ -5,12 +5,13 @@ import pandas as pd
 import pytest
 from chance import assert_near
 from common import waves
-from scipy import special
+from scipy import ndimage, special
 
 import marginalstan as ms
 from benchmarks import misfits
 from marginalstan.inference import outset
 from marginalstan.inference.sweep.moves import Mover
+from marginalstan.spec.parameters import fixed_values
 
 pytestmark = pytest.mark.filterwarnings("ignore::marginalstan.DataWarning", "ignore::marginalstan.AccuracyWarning")
 WIDE = 100.0
@@ -128,6 +129,40 @@ def rough(kind):
 def test_a_smooth_or_a_membership_that_vies_with_the_noise(kind):
     case = rough(kind)
     assert len(case.model._posterior.quick_search.modes) == 2
+    fit = case.model.fit()
+    case.assert_agrees(fit)
+    assert_near(fit.log_evidence, case.log_evidence, fit.error, slack=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["process", "waves", "grid", "walk", "map", "pedigree"])
+def test_related_effects_that_vie_with_the_noise(kind):
+    """The outcome is as in `rough`. A term's own parameters are fixed, so that the dense grid has two axes."""
+    rng = np.random.default_rng(0)
+    place = np.arange(24) % 16
+    chain = ms.neighbours([(i, i + 1) for i in range(15)])
+    lineage = ms.genetics.pedigree([(i + 1, i, 0) for i in range(16)])
+    scale = ms.HalfCauchy(WIDE)
+    term = {
+        "process": ms.GaussianProcess("u", place, scale=scale, length=8),
+        "waves": ms.ApproximateProcess("u", place, k=14, scale=scale, length=8),
+        "grid": ms.Grid("u", np.column_stack(np.divmod(np.arange(24), 4)), scale=scale, rho=[0.999, 0.999]),
+        "walk": ms.RandomWalk("u", place, scale=scale),
+        "map": ms.Grouped("u", place, scale=scale, covariance=chain),
+        "pedigree": ms.Grouped("u", place + 1, scale=scale, covariance=lineage),
+    }[kind]
+    covariance = term.covariance or term.covariance_at(fixed_values(term.stated, 1), 0)
+    X = term.X.dense() if term.groups is None else np.eye(len(term.groups.levels))[term.groups.codes]
+    K = X @ np.column_stack([covariance.times(unit) for unit in np.eye(X.shape[1])]) @ X.T
+    values, vectors = np.linalg.eigh(K)
+    is_seen = values > 1e-12 * values[-1]
+    Z = vectors[:, is_seen] * np.sqrt(values[is_seen])
+    weak = vectors[:, values > 1e-5 * values[-1]][:, 0]
+    y = weak + {"waves": 0.07}.get(kind, 0.04) * rng.normal(size=24)
+    case = with_block(y, np.ones((24, 1)), Z, term)
+    # The dense grid itself has two peaks, over half a unit of a log scale apart.
+    weight = case.weight.reshape(len(LOGS), -1)
+    is_peak = (weight == ndimage.maximum_filter(weight, 25)) & (weight > 1e-6 * weight.max())
+    assert is_peak.sum() == len(case.model._posterior.quick_search.modes) == 2
     fit = case.model.fit()
     case.assert_agrees(fit)
     assert_near(fit.log_evidence, case.log_evidence, fit.error, slack=1e-3)
