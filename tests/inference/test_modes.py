@@ -145,7 +145,7 @@ def test_related_effects_that_vie_with_the_noise(kind):
     term = {
         "process": ms.GaussianProcess("u", place, scale=scale, length=8),
         "waves": ms.ApproximateProcess("u", place, k=14, scale=scale, length=8),
-        "grid": ms.Grid("u", np.column_stack(np.divmod(np.arange(24), 4)), scale=scale, rho=[0.999, 0.999]),
+        "grid": ms.Grid("u", np.column_stack(np.divmod(np.arange(24), 4)), scale=scale, rho=[0.99, 0.99]),
         "walk": ms.RandomWalk("u", place, scale=scale),
         "map": ms.Grouped("u", place, scale=scale, covariance=chain),
         "pedigree": ms.Grouped("u", place + 1, scale=scale, covariance=lineage),
@@ -156,7 +156,8 @@ def test_related_effects_that_vie_with_the_noise(kind):
     values, vectors = np.linalg.eigh(K)
     is_seen = values > 1e-12 * values[-1]
     Z = vectors[:, is_seen] * np.sqrt(values[is_seen])
-    weak = vectors[:, values > 1e-5 * values[-1]][:, 0]
+    # A grid has full rank. Its first 15 directions are the interactions of rows and columns, which are far the weakest.
+    weak = vectors[:, 14] if kind == "grid" else vectors[:, values > 1e-5 * values[-1]][:, 0]
     y = weak + {"waves": 0.07}.get(kind, 0.04) * rng.normal(size=24)
     case = with_block(y, np.ones((24, 1)), Z, term)
     # The dense grid itself has two peaks, over half a unit of a log scale apart.
