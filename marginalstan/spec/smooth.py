@@ -287,7 +287,11 @@ def _warn_of_aliased_lines(term: Smooth, dropped: Array, holders: Array, known: 
             foreign.append(i)
     # A basis in x itself, such as bs(x), holds the line with no help from another variable.
     bases = {match and match[0] for match in (_BASIS_CALL.match(labels[i]) for i in foreign)}
-    if len(bases) == 1 and None not in bases and (_left_over(dropped, holders[:, np.array([0, *foreign])]) < SPANNED).all():
+    if (
+        len(bases) == 1
+        and None not in bases
+        and (_left_over(dropped, holders[:, np.array([0, *foreign])]) < SPANNED).all()
+    ):
         return
     if foreign and (_left_over(dropped, np.delete(holders, foreign, axis=1)) > SPANNED).any():
         warn(
