@@ -190,7 +190,7 @@ class Model:
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("A Model is immutable. Use model.replace(y=..., priors=...) to make another.")
 
-    def stan_code(self, marginalize: bool = True, template: Path | None = None) -> str:
+    def stan_code(self, marginalize: bool = True, template: Path | None = None, *, plain: bool = False) -> str:
         """Give a Stan program that runs, with `stan_data`, in any Stan interface.
 
         Parameters
@@ -198,7 +198,11 @@ class Model:
         marginalize : bool, default True
             Whether the coefficients are integrated out. False gives the full program, which samples them too.
         template : str or path, optional
-            A Jinja file that extends the Stan program.
+            A Jinja file that extends the Stan program, or the name of a ready one: "student_t", "horseshoe", "lasso",
+            "censored" or "box_cox".
+        plain : bool, default False
+            Whether the marginal program takes the rows and does all its own algebra, which is easier to check.
+            Otherwise it takes precomputed sums, which is quicker. A template that changes the rows gets the plain form.
 
         Returns
         -------
@@ -211,9 +215,18 @@ class Model:
         >>> print(model.stan_code().splitlines()[0])
         // Reaction ~ Days + (1 | Subject)  (180 rows)
         """
-        return Program(self._posterior, switch(marginalize, "marginalize"), read_template(template)).code
+        marginalize = switch(marginalize, "marginalize")
+        return Program(self._posterior, marginalize, read_template(template), plain=switch(plain, "plain")).code
 
-    def stan_data(self, marginalize: bool = True, *, centered: bool | None = None) -> dict[str, StanValue]:
+    def stan_data(
+        self,
+        marginalize: bool = True,
+        *,
+        centered: bool | None = None,
+        plain: bool = False,
+        template: Path | None = None,
+        extra_data: Mapping[str, ArrayLike] | None = None,
+    ) -> dict[str, StanValue]:
         """Give the data for the program of `stan_code`.
 
         Parameters
@@ -222,6 +235,10 @@ class Model:
             Whether the data are for the marginal program, or the full one.
         centered : bool, optional
             The full program's parameterisation. By default each block gets the one that suits its data.
+        plain, template : optional
+            As they were given to `stan_code`.
+        extra_data : mapping, optional
+            The data that the template declares.
 
         Returns
         -------
@@ -238,7 +255,8 @@ class Model:
         centered = optional_switch(centered, "centered")
         if marginalize:
             warn_unused("on the marginal program. Add marginalize=False", centered=centered)
-        data = Program(self._posterior, marginalize).data(centered)
+        program = Program(self._posterior, marginalize, read_template(template), plain=switch(plain, "plain"))
+        data = program.data(centered, extra_data)
         return {name: np.asarray(value).tolist() for name, value in data.items()}
 
     def fit(
@@ -323,7 +341,8 @@ class Model:
         engine : str, default "auto"
             Or "embedded", which needs no compiler, or "cmdstan".
         template : str or path, optional
-            A Jinja file that extends the Stan program.
+            A Jinja file that extends the Stan program, or the name of a ready one: "student_t", "horseshoe", "lasso",
+            "censored" or "box_cox".
         extra_data : mapping, optional
             The data that the template declares.
         centered : bool, optional

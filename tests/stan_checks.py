@@ -19,12 +19,15 @@ def integral(program, scales):
     return value + (gradient @ np.linalg.solve(precision, gradient) - np.linalg.slogdet(precision)[1]) / 2
 
 
-def assert_has_numpys_density(model, marginalize):
+def assert_has_numpys_density(model, marginalize, plain=False):
     posterior, space = model._posterior, model._posterior.space
     solver = structured_solver(space.regression) if space.regression.structure else StagedSolver(posterior.stats)
-    x, program = np.random.default_rng(0).normal(0, 0.6, (3, len(space.axes))), Program(posterior, marginalize)
+    x, program = (
+        np.random.default_rng(0).normal(0, 0.6, (3, len(space.axes))),
+        Program(posterior, marginalize, plain=plain),
+    )
     mir = embedded._translate(program.body)[0]  # which sampling the same program then reuses
     for centered in [None] if marginalize else [True, False]:
-        compiled = stanli.Model(mir=mir, data=model.stan_data(marginalize, centered=centered))
+        compiled = stanli.Model(mir=mir, data=model.stan_data(marginalize, centered=centered, plain=plain))
         found = [integral(compiled, scales) for scales in program.initial(x, np.eye(x.shape[1])).free]
         assert np.ptp(found - Density(space, solver)(x).log_density) < (1e-9 if marginalize else 1e-7)

@@ -53,7 +53,9 @@ def _print_summary(result: Fit, longest: int, prob: float = summary.PROB) -> Non
 
 
 def _write_program(model: Model, marginalize: bool, options: Namespace, code: Path, data: Path) -> None:
-    program = Program(posterior_of(model), marginalize, read_template(options.template))
+    program = Program(
+        posterior_of(model), marginalize, read_template(options.template), plain=vars(options).get("plain", False)
+    )
     values = program.data(parsing.centered(options), parsing.extra_data(options))
     code.write_text(program.code, encoding="utf-8")
     engines.write_data(data, values)

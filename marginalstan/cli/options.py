@@ -40,7 +40,12 @@ def _model(command: ArgumentParser, optional: bool = False) -> None:
     group.add_argument("--error-covariance", metavar="FILE", help="a known covariance of the rows, in their order")
     group.add_argument("--covariance", action="append", default=[], metavar="TERM=FILE", help="a labelled covariance")
     group.add_argument("--penalty", action="append", default=[], metavar="TERM=FILE", help="a pooled term's penalty")
-    group.add_argument("--template", type=Path, metavar="FILE", help="a Jinja template that extends the programs")
+    group.add_argument(
+        "--template",
+        type=Path,
+        metavar="FILE",
+        help="a Jinja template that extends the programs, or student_t, horseshoe, lasso, censored or box_cox",
+    )
     group.add_argument("--extra-data", type=Path, metavar="JSON", help="the data that the template declares")
     group.add_argument("--parameterization", choices=("centered", "non-centered"), help="of the full program")
     _reading(command)
@@ -96,6 +101,9 @@ def parser() -> ArgumentParser:
     stan = add("stan", "write the marginal and the full Stan program, with their JSON data")
     _folder(stan, "the four files", required=True)
     _model(stan)
+    stan.add_argument(
+        "--plain", action="store_true", help="a marginal program that takes the rows, and is easier to read"
+    )
 
     def add_on_fit(name: str, purpose: str) -> ArgumentParser:
         command = add(name, purpose)

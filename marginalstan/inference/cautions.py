@@ -38,7 +38,8 @@ def cautioned(result: Result) -> Result:
         warn(problem, AccuracyWarning if result.report.method == "quadrature" else SamplingWarning)
     if not own_priors:
         _warn_of_infinite_moments(posterior)
-    conflicts = _coefficient_conflicts(posterior) + ([] if own_priors else _scale_conflicts(result))
+    conflicts = [] if result.report.changes else _coefficient_conflicts(posterior)
+    conflicts += [] if own_priors else _scale_conflicts(result)
     conflicts += _remarks_on_the_noise(result) + ([] if own_priors else _several_modes(result))
     for conflict in conflicts:
         warn(conflict, DataWarning)

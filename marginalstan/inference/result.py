@@ -28,11 +28,22 @@ class Report:
     timings: dict[str, float]
     problems: tuple[str, ...] = ()
     changed_model: bool = False
-    """Whether a template changed the priors of the scales."""
+    """Whether a template changed the priors of the scales, or more."""
     code: str | None = None
     log_evidence: float | None = None
     error: float | None = None
     tolerance: float | None = None
+    changes: tuple[str, ...] = ()
+    """Those of the blocks `outcome`, `row_scale` and `coefficient_scale` that a template had."""
+    scaled: tuple[str, ...] = ()
+    """The terms to whose coefficients it gave scales."""
+    ready: str | None = None
+    """The template's name, if it came with the package."""
+
+
+def scale_name(term: str) -> str:
+    """The posterior's name for the scales that a template gave a term's coefficients."""
+    return f"scale_{term}"
 
 
 def timings(posterior: Posterior, started: float, **parts: float) -> dict[str, float]:
@@ -78,6 +89,8 @@ class Result:
     @cached_property
     def variables(self) -> dict[str, Variable]:
         variables = dict(self.posterior.inputs.variables)
+        for term in self.report.scaled:
+            variables.setdefault(scale_name(term), Variable(scale_name(term), variables[term].coords))
         for name, values in self.draws.items():
             coords = {f"{name}_dim_{i}": np.arange(size) for i, size in enumerate(values.shape[2:])}
             variables.setdefault(name, Variable(name, coords))

@@ -174,7 +174,8 @@ def _read(path: Path) -> tuple[Result, dict[str, xr.Dataset]]:
     description = json.loads(packer.arrays.pop("description").tobytes())
     _check_format(path, description.get("format", 1))
     posterior = Posterior(*packer.unpack_model(description["model"]))
-    report = Report(**description["result"] | {"problems": tuple(description["result"]["problems"])})
+    facts = description["result"]
+    report = Report(**facts | {name: tuple(facts.get(name, ())) for name in ("problems", "changes", "scaled")})
     drawn = groups.get("posterior", xr.Dataset())
     variables = posterior.inputs.variables
     draws = {name: _draws(path, drawn, name, variables.get(name)) for name in description["variables"]}

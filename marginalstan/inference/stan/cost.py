@@ -12,6 +12,7 @@ from marginalstan.errors import warn
 from marginalstan.inference.importance import search_seconds
 from marginalstan.inference.pace import SLOW_SECONDS, spoken
 from marginalstan.inference.stan.cross_products import MOST_PRODUCTS
+from marginalstan.inference.stan.layout import Layout
 from marginalstan.posterior import Posterior
 
 WORTH_SAYING = 10
@@ -115,3 +116,39 @@ def warn_if_slow(posterior: Posterior, marginalize: bool, chains: int, iteration
         )
     message += " model.fit() takes any model, and is usually much quicker" + (", but runs no template." if own else ".")
     warn(message, UserWarning)
+
+
+def _plain_gradient(layout: Layout) -> float:
+    """Nanoseconds for the plain marginal program's pass over the rows, its first step, and its Cholesky factor."""
+    regression = layout.regression
+    n = regression.n
+    by_level, by_row, size = layout.first_step
+    nanoseconds = OVERHEAD + 10 * n + _cholesky(size) + _roots_gradient(layout.posterior)
+    if by_row:
+        return nanoseconds + 0.3 * n * n * regression.coefficients
+    if "row_scale" in layout.changes or regression.structure:
+        nanoseconds += n * size * (30 + 0.5 * size)
+    if by_level is not None:
+        levels = regression.blocks[layout.blocks.index(by_level)].count
+        nanoseconds += levels * by_level.width * (0.5 * size**2 + 2000 * (by_level.width > 1))
+    return nanoseconds
+
+
+def warn_of_changed_model(layout: Layout, chains: int, iterations: int) -> None:
+    """For a template that enters the model. With many parameters of its own, both programs take many steps."""
+    full = _full_gradient(layout.posterior)
+    gradient = _plain_gradient(layout) if layout.marginalize else full
+    steps = STEPS[layout.marginalize and layout.changes == ("outcome",)]
+    taken = (chains + 1) // 2 * iterations * steps * gradient / 1e9
+    message = []
+    if taken > SLOW_SECONDS:
+        message.append(f"Sampling this program may take about {spoken(taken)}.")
+    if layout.marginalize and "row_scale" in layout.changes and gradient > full:
+        message.append(
+            "A row_scale makes the marginal program form its cross-products anew at every step. With a parameter for "
+            "each row, as for Student-t noise, the full program is usually quicker: try marginalize=False."
+        )
+    elif message and QUICKER * STEPS[False] * full < steps * gradient:
+        message.append("Each step of the full program is much quicker: try marginalize=False.")
+    if message:
+        warn(" ".join(message), UserWarning)

@@ -7,11 +7,12 @@ from scipy import linalg, sparse
 
 from marginalstan.inference.stan.cross_products import JSON_DOUBLES, CrossProducts
 from marginalstan.inference.stan.layout import Layout
-from marginalstan.inference.stan.noise import full_noise, marginal_noise
+from marginalstan.inference.stan.noise import full_noise, marginal_noise, paired_noise
 from marginalstan.inference.stan.start import Start
-from marginalstan.linalg.arrays import Array, Index
+from marginalstan.linalg.arrays import Array, Index, dense
 from marginalstan.linalg.columns import Columns, Part
 from marginalstan.resources import require_memory
+from marginalstan.spec.priors import Normal
 
 Data = dict[str, Any]
 PADDING = 1.3
@@ -170,32 +171,70 @@ def _outer_factors(layout: Layout, sums: CrossProducts) -> Data:
     return data
 
 
-def full_data(layout: Layout, start: Start, centered: bool | None) -> Data:
-    """The data of the program that has every coefficient as a parameter."""
+def _user_rows(layout: Layout, start: Start) -> Data:
+    """The rows as the user has them and the numbers of the coefficients' priors, which rows.stan.jinja declares."""
     regression = layout.regression
-    fixed = layout.regression.fixed
-    terms = [layout.posterior.resolved.terms[block.position] for block in regression.blocks]
-    matrices = [term.X.values for term in terms]
-    cells = regression.n * fixed.count + sum(X.nnz if sparse.issparse(X) else X.size for X in matrices)
-    require_memory(JSON_DOUBLES * cells, "The full program's data", "Use the marginal program or model.fit().")
-    origin, basis = start.fixed_axes
-    F = regression.fixed_columns(weighted=False)
-    data: Data = layout.numbers | _coefficients(layout, origin, basis)
-    data |= {"n_": regression.n, "y_": regression.y - F @ origin}
-    data |= full_noise(layout.posterior)
+    fixed = regression.fixed
+    inputs = layout.posterior.resolved
+    data: Data = layout.numbers | _coefficients(layout, *start.fixed_axes) | {"n_": regression.n, "y_": inputs.y}
+    if inputs.offset is not None:
+        data["offset_"] = inputs.offset
+    if regression.design.root_weight is not None:
+        data["noise_"] = 1 / regression.design.root_weight
     if fixed.count:
-        prior, mean = _fixed_prior(layout, origin, basis)
-        data |= {"m_": fixed.count, "X_": F @ basis, "normal_": len(prior), "prior_": prior, "mean_": mean}
-    for i, (block, view, term) in enumerate(zip(regression.blocks, layout.blocks, terms, strict=True)):
+        data["m_"] = fixed.count
+    if any(view.centred for view in layout.fixed):
+        data |= {"center_": regression.design.fixed.center, "intercept_": fixed.intercept}
+
+    terms = {names.value: term for term, names in zip(inputs.terms, inputs.names, strict=True)}
+    for name, variable in zip(fixed.places, layout.fixed, strict=True):
+        if not variable.scalar:
+            data |= _prefixed(variable.id, size=terms[name].X.shape[1], X=_whole(terms[name].X.values))
+        normal = {j + 1: prior for j, prior in enumerate(layout.fixed_priors[name]) if isinstance(prior, Normal)}
+        if variable.normal == "some":
+            data |= _prefixed(variable.id, normals=len(normal), normal=list(normal))
+        if variable.normal:
+            means = [float(prior.mean) for prior in normal.values()]
+            data |= _prefixed(variable.id, prior_mean=means, prior_sd=[float(prior.sd) for prior in normal.values()])
+    for block, view in zip(regression.blocks, layout.blocks, strict=True):
+        term = terms[block.name]
         X = term.X.values
-        sd = start.scales.sds[i][0]
-        centred = start.is_centred(i) if centered is None else centered
-        data |= _prefixed(view.id, centered=int(centred), unit=sd if block.width > 1 else sd[0])
         if term.groups is not None:
             data |= _prefixed(view.id, level=term.groups.codes + 1)
             data |= _prefixed(view.id, X=X if block.width > 1 else X[:, 0]) if view.slopes else {}
         elif view.sparse:
             data |= _prefixed(view.id, stored=X.nnz, values=X.data, columns=X.indices + 1, starts=X.indptr + 1)
         else:
-            data |= _prefixed(view.id, X=Columns([Part(X, block.center)], regression.n).whole())
+            data |= _prefixed(view.id, X=_whole(X))
+    return data
+
+
+def _whole(X: Any) -> Array:
+    return dense(Columns([Part(X)], X.shape[0]).whole())
+
+
+def plain_data(layout: Layout, start: Start) -> Data:
+    """The data of the marginal program in its plain form."""
+    by_level = layout.first_step[0]
+    regression = layout.regression
+    pairs = zip(regression.blocks, layout.blocks, strict=True)
+    columns = regression.fixed.count + sum(block.width * block.count for block, view in pairs if view != by_level)
+    what = f"The plain marginal program's table of {regression.n:,} rows by {columns:,} columns"
+    require_memory(JSON_DOUBLES * regression.n * columns, what, "Use the full program.")
+    noise = paired_noise(layout.posterior) if layout.noise["correlation"] else full_noise(layout.posterior)
+    return _user_rows(layout, start) | noise
+
+
+def full_data(layout: Layout, start: Start, centered: bool | None) -> Data:
+    """The data of the program that has every coefficient as a parameter."""
+    regression = layout.regression
+    matrices = [layout.posterior.resolved.terms[block.position].X.values for block in regression.blocks]
+    cells = regression.n * regression.fixed.count + sum(X.nnz if sparse.issparse(X) else X.size for X in matrices)
+    require_memory(JSON_DOUBLES * cells, "The full program's data", "Use the marginal program or model.fit().")
+    data = _user_rows(layout, start) | full_noise(layout.posterior)
+    for i, view in enumerate(layout.blocks):
+        sd = start.scales.sds[i][0]
+        # Where a template scales the coefficients, most are shrunk far more than the normal model's mode shows.
+        centred = (start.is_centred(i) and not view.scaled) if centered is None else centered
+        data |= _prefixed(view.id, centered=int(centred), unit=sd if view.width > 1 else sd[0])
     return data

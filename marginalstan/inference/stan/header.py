@@ -17,8 +17,8 @@ def _harmless(text: str) -> str:
     return " ".join(identifiers([word])[word] for word in re.findall(r"\w+", text))
 
 
-def header_context(layout: Layout, own_priors: set[str] | None) -> dict[str, Any]:
-    """`own_priors` has the names in a template's priors block, if there is one."""
+def header_context(layout: Layout, own_priors: set[str] | None, ready: str | None = None) -> dict[str, Any]:
+    """`own_priors` has the names in a template's priors block, if there is one. `ready` is the template's name."""
     inputs = layout.posterior.inputs
     structure = layout.regression.structure
     groups = len(structure.correlation.groups.levels) if structure and structure.correlation else 0
@@ -51,6 +51,8 @@ def header_context(layout: Layout, own_priors: set[str] | None) -> dict[str, Any
         **layout.noise,
         "groups": f"{groups:,} group{'s' * (groups > 1)}",
         "priors": priors,
+        "changes": layout.changes,
+        "ready": ready,
         "marginalize": layout.marginalize,
         "draws_coefficients": layout.draws_coefficients,
     }

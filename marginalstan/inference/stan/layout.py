@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from types import SimpleNamespace
+from functools import cached_property
 from typing import Any
 
 from scipy import sparse
@@ -10,10 +10,11 @@ from scipy import sparse
 from marginalstan.inference.stan.calls import StanCall
 from marginalstan.inference.stan.names import identifiers
 from marginalstan.posterior import Posterior
+from marginalstan.precompute.fixed_columns import intercept_is_centred
 from marginalstan.precompute.regression import NOISE, SIGMA, Block, Key
 from marginalstan.spec.parameters import Bounded, Declared, Stated, fixed_values
 from marginalstan.spec.precision import Structure
-from marginalstan.spec.priors import LKJ, Scale, ScalePrior, Uniform
+from marginalstan.spec.priors import LKJ, Normal, Scale, ScalePrior, Uniform
 
 
 @dataclass(frozen=True)
@@ -64,12 +65,43 @@ class BlockView:
     sparse: bool
     varying: str
     """The call that gives the root of its covariance, if that depends on parameters."""
+    scaled: bool
+    """Whether a template gives each coefficient a scale."""
+
+    @property
+    def mixed(self) -> bool:
+        """Whether the plain marginal program needs a matrix for its prior, and not just an sd for each column."""
+        return self.width > 1 or bool(self.varying) or (self.root and self.scaled)
+
+
+@dataclass(frozen=True)
+class FixedView:
+    """A Fixed term, or a learned mean, which is a `scalar`."""
+
+    id: str
+    scalar: bool
+    normal: str
+    """Which of its coefficients have normal priors: "all", "some", or none if it is empty."""
+    centred: bool
+    """Whether it holds an intercept whose normal prior applies at the predictors' means."""
 
 
 class Layout:
     """One program's Stan names. `parameters` is in the order of the axes of `Posterior.space`."""
 
-    def __init__(self, posterior: Posterior, marginalize: bool, draws_coefficients: bool = True) -> None:
+    def __init__(
+        self,
+        posterior: Posterior,
+        marginalize: bool,
+        draws_coefficients: bool = True,
+        plain: bool = False,
+        changes: tuple[str, ...] = (),
+        scaled: frozenset[str] = frozenset(),
+    ) -> None:
+        """`changes` has a template's blocks that enter the model, and `scaled` the terms whose priors they scale."""
+        self.changes = changes
+        self.scaled = scaled
+        self.precomputed = marginalize and not (plain or changes)
         self.posterior = posterior
         self.marginalize = marginalize
         self.draws_coefficients = draws_coefficients
@@ -78,7 +110,8 @@ class Layout:
         sd_names = (block.sd_name for block in regression.blocks)
         of_noise = regression.structure.declared if regression.structure else ()
         of_terms = (own for names in posterior.inputs.names for own in names.own.values())
-        self.ids = identifiers(dict.fromkeys(["sigma", *of_noise, *posterior.inputs.variables, *sd_names, *of_terms]))
+        variables = dict.fromkeys(["sigma", *of_noise, *posterior.inputs.variables, *sd_names, *of_terms])
+        self.ids = identifiers(variables, changes)
         self.calls: dict[str, StanCall] = {}
         """The calls of the Stan functions that the terms and the noise bring, by the term's name or "sigma"."""
         self.own_priors: list[str] = []
@@ -190,7 +223,7 @@ class Layout:
         term = self.posterior.resolved.terms[block.position]
         name = self.ids[block.name]
         root = block.root is not None
-        rotated = self.marginalize and block.rotation is not None
+        rotated = self.precomputed and block.rotation is not None
         learned = [other for other, at in self.regression.fixed.places.items() if at.start == block.mean_at]
         # The program has separate sizes only where a root or a rotation makes them differ.
         size = f"{name}_size_"
@@ -218,14 +251,15 @@ class Layout:
             center=block.center is not None,
             grouped=term.groups is not None,
             slopes=term.groups is not None and not (term.X.values == 1).all(),
-            sparse=sparse.issparse(term.X.values),
+            sparse=sparse.issparse(term.X.values) and not self.marginalize,
+            scaled=block.name in self.scaled,
             varying=self.calls[block.name].expression if block.varying else "",
         )
 
     @property
     def trailing(self) -> list[BlockView]:
         """The blocks whose latent values stand before the fixed coefficients among the program's m columns."""
-        return self.blocks[self.regression.leading :] if self.marginalize else []
+        return self.blocks[self.regression.leading :] if self.precomputed else []
 
     @property
     def one_block(self) -> bool:
@@ -260,15 +294,79 @@ class Layout:
     @property
     def outputs(self) -> set[str]:
         """Every name under which the program itself may report draws."""
-        latent = {f"{block.id}_{part}_" for block in self.blocks for part in ("z", "raw")}
+        latent = {f"{block.id}_{part}_" for block in self.blocks for part in ("z", "raw", "scales")}
         return {*self.ids.values(), *(parameter.id for parameter in self.parameters), *latent, "c_", "idle_"}
+
+    @cached_property
+    def fixed_priors(self) -> dict[str, tuple[Any, ...]]:
+        """Those of each Fixed term and each learned mean, by its name in the posterior."""
+        inputs = self.posterior.resolved
+        priors: dict[str, tuple[Any, ...]] = {}
+        for term, names in zip(inputs.terms, inputs.names, strict=True):
+            if not term.scales:
+                priors[names.value] = tuple(term.prior)
+            elif not isinstance(term.mean, float):
+                priors[names.mu] = (term.mean,)
+        return priors
+
+    @cached_property
+    def fixed(self) -> list[FixedView]:
+        fixed = self.regression.fixed
+        means = {block.mean for block in self.blocks}
+        has_centre = self.posterior.design.fixed.center.any() or bool(self.posterior.design.centers)
+        is_centred = has_centre and intercept_is_centred(self.posterior.inputs.terms, fixed.intercept)
+        views = []
+        for name, place in fixed.places.items():
+            is_normal = [isinstance(prior, Normal) for prior in self.fixed_priors[name]]
+            normal = "all" if all(is_normal) else "some" if any(is_normal) else ""
+            centred = is_centred and not self.precomputed and bool(fixed.intercept[place][is_normal].any())
+            views.append(FixedView(self.ids[name], self.ids[name] in means, normal, centred))
+        return views
+
+    @property
+    def linear_predictor(self) -> str:
+        """The sum of the terms, as a Stan expression in the rows and the coefficients."""
+        parts = [f"{view.id}_X_ * {view.id}" for view in self.fixed if not view.scalar]
+        for block in self.blocks:
+            if block.grouped and block.width > 1:
+                part = "rows_dot_product({0}_X_, {0}[{0}_level_])"
+            elif block.grouped:
+                part = "{0}_X_ .* " * block.slopes + "{0}[{0}_level_]"
+            elif block.sparse:
+                part = "csr_matrix_times_vector(n_, {1}, {0}_values_, {0}_columns_, {0}_starts_, {0})"
+            else:
+                part = "{0}_X_ * {0}"
+            parts.append(part.format(block.id, block.count))
+        return " + ".join(parts)
+
+    @cached_property
+    def first_step(self) -> tuple[BlockView | None, bool, int]:
+        """For the plain marginal program: the group term that goes level by level, if any; whether the terms with
+        scales go through the rows' covariance instead; and the size of the largest matrix that is then factored."""
+        regression = self.regression
+        is_correlated = bool(self.noise["correlation"])
+        columns = {view: block.count * block.width for block, view in zip(regression.blocks, self.blocks, strict=True)}
+        # Correlated rows must share a level, and the design has found the terms for which they do.
+        candidates = self.blocks[: regression.leading] if is_correlated else self.blocks
+        independent = [view for view in candidates if view.grouped and not (view.root or view.varying)]
+        by_level = max(independent, key=columns.__getitem__, default=None)
+        others = sum(count for view, count in columns.items() if view != by_level)
+        if others > regression.n and not is_correlated:
+            return None, True, regression.n
+        return by_level, False, others + regression.fixed.count + 1
 
     def context(self) -> dict[str, Any]:
         fixed = self.regression.fixed
         leading = self.regression.leading
-        means = {block.mean for block in self.blocks}
-        variables = [SimpleNamespace(id=self.ids[name], scalar=self.ids[name] in means) for name in fixed.places]
+        by_level, by_row, _ = self.first_step
         return {
+            "precomputed": self.precomputed,
+            "changes": self.changes,
+            "by_level": by_level,
+            "by_row": by_row,
+            "has_offset": self.posterior.inputs.offset is not None,
+            "centred_prior": any(view.centred for view in self.fixed),
+            "linear_predictor": self.linear_predictor,
             "marginalize": self.marginalize,
             "draws_coefficients": self.draws_coefficients,
             "numbers": list(self.numbers),
@@ -283,7 +381,7 @@ class Layout:
             "outer": self.blocks[self.leads : leading],
             "trailing": self.trailing,
             "one_block": self.one_block,
-            "fixed": variables,
+            "fixed": self.fixed,
             "dense": bool(fixed.count or self.trailing),
             "alone": self.alone,
             **self.noise,

@@ -1,7 +1,7 @@
 """Posterior names as Stan identifiers. Outside its opening comment, no other text of a user's reaches a program."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 _RESERVED = frozenset(
     """
@@ -16,7 +16,11 @@ _RESERVED = frozenset(
 _RESERVED_ENDINGS = ("_lpdf", "_lpmf", "_lupdf", "_lupmf", "_lcdf", "_lccdf", "_cdf", "_rng", "_lp", "_jacobian")
 
 
-def identifiers(names: Iterable[str]) -> dict[str, str]:
+def without_comments(code: str) -> str:
+    return re.sub(r"//[^\n]*|/\*.*?\*/", " ", code, flags=re.DOTALL)
+
+
+def identifiers(names: Iterable[str], taken: Collection[str] = ()) -> dict[str, str]:
     """Apply the rule that docs/templates.md states. A name that needs no change is never changed."""
     plain = {}
     for name in names:
@@ -27,7 +31,7 @@ def identifiers(names: Iterable[str]) -> dict[str, str]:
     for name in sorted(plain, key=lambda name: plain[name] != name):
         text = plain[name]
         number = 1
-        while text in _RESERVED or text.endswith(_RESERVED_ENDINGS) or text in found.values():
+        while text in _RESERVED or text in taken or text.endswith(_RESERVED_ENDINGS) or text in found.values():
             number += 1
             text = f"{plain[name]}_{number}"
         found[name] = text

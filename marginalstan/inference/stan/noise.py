@@ -1,4 +1,4 @@
-"""The data of a residual structure, under the names that noise.stan.jinja declares."""
+"""The data of a residual structure, under the names that structure.stan.jinja declares."""
 
 from typing import Any
 
@@ -35,13 +35,26 @@ def marginal_noise(posterior: Posterior) -> dict[str, Any]:
     return data if correlation is None else data | correlation.marginal_stan_data(pairs)
 
 
-def full_noise(posterior: Posterior) -> dict[str, Any]:
-    root_weight = posterior.design.root_weight
+def paired_noise(posterior: Posterior) -> dict[str, Any]:
+    """The same, with the pairs of rows that V⁻¹ joins, in the order of their first row."""
     structure = posterior.regression.structure
-    data: dict[str, Any] = {} if root_weight is None else {"noise_": 1 / root_weight}
-    if structure is None:
-        return data
-    data |= _shared(posterior, structure)
+    assert structure is not None
+    pairs = structure.pairs
+    order = np.argsort(pairs.first, kind="stable")
+    return marginal_noise(posterior) | {
+        "joined_": len(order),
+        "left_": pairs.first[order] + 1,
+        "right_": pairs.second[order] + 1,
+        "pair_kind_": pairs.kind[order] + 1,
+        "pair_factor_": pairs.coefficient[order],
+        "pair_ends_": np.cumsum([1, *np.bincount(pairs.first)]),
+    }
+
+
+def full_noise(posterior: Posterior) -> dict[str, Any]:
+    if (structure := posterior.regression.structure) is None:
+        return {}
+    data = _shared(posterior, structure)
     if structure.sigma is not None:
         data["b_sigma_X_"] = structure.sigma.X.values
     return data if structure.correlation is None else data | structure.correlation.full_stan_data()

@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 
 from marginalstan.errors import InputError, listing, warn
+from marginalstan.inference.stan import ready
+from marginalstan.inference.stan.changes import scaled_terms, users_context
 from marginalstan.inference.stan.cross_products import CrossProducts, WeightedRows
-from marginalstan.inference.stan.data import Data, full_data, marginal_data
+from marginalstan.inference.stan.data import Data, full_data, marginal_data, plain_data
 from marginalstan.inference.stan.engines import Initial
 from marginalstan.inference.stan.header import header_context
 from marginalstan.inference.stan.layout import Layout
+from marginalstan.inference.stan.names import without_comments
 from marginalstan.inference.stan.render import Rendered, UserTemplate, render, render_header
 from marginalstan.inference.stan.start import Start
 from marginalstan.linalg.arrays import Array
 from marginalstan.posterior import Posterior
 from marginalstan.precompute.regression import NOISE
 from marginalstan.spec.priors import LKJ
-
-_NAME = re.compile(r"//[^\n]*|/\*.*?\*/|(\w+)", re.DOTALL)
-"""The names in Stan code. A comment holds none."""
 
 
 class Program:
@@ -36,12 +36,22 @@ class Program:
         marginalize: bool,
         template: UserTemplate | None = None,
         draws_coefficients: bool = True,
+        plain: bool = False,
     ) -> None:
         self.posterior = posterior
         self.template = template
-        self.layout = Layout(posterior, marginalize, draws_coefficients)
         self.own_priors = template is not None and "priors" in template.blocks
         self.own_parameters = template is not None and "parameters" in template.blocks
+        self.ready = template.ready if template else None
+        self.defaults: dict[str, Any] = {}
+        """The values that the template gives its data, where `extra_data` does not. Rendering it fills them in."""
+        ready.check_model(self.ready, posterior.inputs)
+        changes = template.changes if template else ()
+        self.layout = Layout(posterior, marginalize, draws_coefficients, plain, changes)
+        if "coefficient_scale" in changes:
+            # The block may loop over the terms, so only its rendered text says which it scales.
+            scaled = scaled_terms(self.layout, self._render().coefficient_scale)
+            self.layout = Layout(posterior, marginalize, draws_coefficients, plain, changes, scaled)
 
     @cached_property
     def start(self) -> Start:
@@ -55,15 +65,35 @@ class Program:
     def cross_products(self) -> CrossProducts:
         return CrossProducts.of(self._rows, self.start)
 
+    def _set_default(self, name: str, value: Any) -> str:
+        self.defaults[name] = value
+        return ""
+
+    def _render(self) -> Rendered:
+        layout = self.layout
+        summed = layout.precomputed and self._rows.summed
+        context = layout.context() | {"summed": summed, "sparse": summed and self._rows.sparse}
+        context |= {"idle": not (layout.parameters or self.own_parameters), "default": self._set_default}
+        if layout.changes:
+            context |= users_context(layout)
+        return render(context, self.template)
+
     @cached_property
     def _rendered(self) -> Rendered:
-        summed = self.layout.marginalize and self._rows.summed
-        sparse = summed and self._rows.sparse
-        return render(self.layout.context() | {"summed": summed, "sparse": sparse}, self.template)
+        return self._render()
+
+    @property
+    def has_few_parameters(self) -> bool:
+        """Whether the template declares only scalars, so that warm-up can estimate all their covariances."""
+        declared = self.body.partition("\nparameters {")[2].partition("\n}")[0]
+        own = [line for line in without_comments(declared).split(";") if "[" in line]
+        return len(own) == sum(
+            one.size > 1 or one.id in ("b_sigma", "cor_sigma_chol_") for one in self.layout.parameters
+        )
 
     @property
     def _in_priors(self) -> set[str]:
-        return set(_NAME.findall(self._rendered.priors))
+        return set(re.findall(r"\w+", without_comments(self._rendered.priors)))
 
     @property
     def body(self) -> str:
@@ -72,26 +102,33 @@ class Program:
 
     @property
     def code(self) -> str:
-        return render_header(header_context(self.layout, self._in_priors if self.own_priors else None)) + self.body
+        # A ready template keeps the model's priors.
+        replaced = self._in_priors if self.own_priors and not self.ready else None
+        return render_header(header_context(self.layout, replaced, self.ready)) + self.body
 
     def data(self, centered: bool | None = None, extra_data: Any = None) -> Data:
-        if self.layout.marginalize:
+        if self.layout.precomputed:
             data = marginal_data(self.layout, self.cross_products)
+        elif self.layout.marginalize:
+            data = plain_data(self.layout, self.start)
         else:
             data = full_data(self.layout, self.start, centered)
         for call in self.layout.calls.values():
             data |= call.data
-        return data if extra_data is None else data | self._checked(extra_data, data)
+        return data if extra_data is None and self.template is None else data | self._checked(extra_data, data)
 
     def _checked(self, extra_data: Any, own: Data) -> Data:
+        extra_data = {} if extra_data is None else extra_data
         if not isinstance(extra_data, Mapping):
             kind = type(extra_data).__name__
             raise InputError(f"extra_data must map Stan names to numbers or arrays, not be a {kind}.")
-        extra = {name: np.asarray(value) for name, value in extra_data.items()}
+        body = self.body  # rendering it finds the defaults
+        given = ready.checked_data(self.ready, self.posterior.inputs, extra_data)
+        extra = {name: np.asarray(value) for name, value in {**self.defaults, **given}.items()}
         for name, value in extra.items():
             if name in own:
                 raise InputError(f"extra_data has {name!r}, which the model itself supplies. Choose another name.")
-            if not re.search(rf"\b{re.escape(str(name))}\b", self.body):
+            if not re.search(rf"\b{re.escape(str(name))}\b", body):
                 raise InputError(
                     f"extra_data has {name!r}, which the program never mentions. Declare it in a template's data block."
                 )

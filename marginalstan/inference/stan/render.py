@@ -3,6 +3,7 @@
 import os
 import re
 import traceback
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -12,16 +13,23 @@ import jinja2
 from jinja2 import nodes
 
 from marginalstan.errors import InputError, listing, nearest
+from marginalstan.inference.stan.names import without_comments
+from marginalstan.inference.stan.ready import READY
 
-USER_BLOCKS = ("functions", "data", "parameters", "priors", "generated_quantities")
+CHANGING_BLOCKS = ("outcome", "row_scale", "coefficient_scale")
+"""Through these, a template's parameters enter the model of the rows."""
+USER_BLOCKS = ("functions", "data", "parameters", "priors", *CHANGING_BLOCKS, "generated_quantities")
+
+
+def _folder() -> Path:
+    package = Path(__file__).parents[2]
+    return next(path for path in (package / "stan_templates", package.parent / "stan_templates") if path.is_dir())
 
 
 @cache
 def _environment() -> jinja2.Environment:
-    package = Path(__file__).parents[2]
-    folder = next(path for path in (package / "stan_templates", package.parent / "stan_templates") if path.is_dir())
     return jinja2.Environment(
-        loader=jinja2.FileSystemLoader(folder),
+        loader=jinja2.FileSystemLoader(_folder()),
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
@@ -35,10 +43,16 @@ class UserTemplate:
     path: Path
     source: str
     blocks: frozenset[str]
+    ready: str | None = None
+    """Its name, if it is one of the package's or an exact copy."""
+
+    @property
+    def changes(self) -> tuple[str, ...]:
+        return tuple(block for block in CHANGING_BLOCKS if block in self.blocks)
 
     @property
     def changes_model(self) -> bool:
-        return bool(self.blocks & {"parameters", "priors"})
+        return bool(self.changes or self.blocks & {"parameters", "priors"})
 
     def error(self, line: int | None, message: str) -> InputError:
         lines = self.source.splitlines()
@@ -47,16 +61,25 @@ class UserTemplate:
         return InputError(f"The template {self.path}, line {line}: {message}\n    {lines[line - 1].strip()}")
 
 
+def _ready_path(name: str) -> Path:
+    return _folder() / "ready" / f"{name}.stan.jinja"
+
+
 def read_template(path: str | os.PathLike[str] | None) -> UserTemplate | None:
     """Jinja silently ignores a misspelt block and text outside the blocks, so both are refused here."""
     if path is None:
         return None
     if not isinstance(path, str | os.PathLike) or "{%" in str(path):
         raise InputError("template must be the path of a file that starts with {% extends parent %}, not its text.")
+    if str(path) in READY and not Path(path).is_file():
+        path = _ready_path(str(path))
     try:
         template = UserTemplate(Path(path), Path(path).expanduser().read_text(encoding="utf-8-sig"), frozenset())
     except (OSError, UnicodeError) as error:
-        raise InputError(f"The template {path} cannot be read as UTF-8 text: {error}") from None
+        raise InputError(
+            f"The template {path} cannot be read as UTF-8 text: {error}.{nearest(str(path), READY)} "
+            f"The ready templates are {listing(READY)}."
+        ) from None
     try:
         tree = _environment().parse(template.source)
     except jinja2.TemplateSyntaxError as error:
@@ -74,7 +97,9 @@ def read_template(path: str | os.PathLike[str] | None) -> UserTemplate | None:
             raise template.error(
                 block.lineno, f"there is no block {block.name!r}.{hint} The blocks are {listing(USER_BLOCKS)}."
             )
-    return UserTemplate(template.path, template.source, frozenset(block.name for block in tree.find_all(nodes.Block)))
+    blocks = frozenset(block.name for block in tree.find_all(nodes.Block))
+    ready = next((name for name in READY if _ready_path(name).read_text(encoding="utf-8") == template.source), None)
+    return UserTemplate(template.path, template.source, blocks, ready)
 
 
 @dataclass(frozen=True)
@@ -82,6 +107,19 @@ class Rendered:
     code: str
     priors: str
     """What the priors block gave."""
+    coefficient_scale: str
+    """And the block of that name."""
+
+
+def _apart(density: str, variables: Sequence[Any], priors: str) -> str:
+    """The full program's density, with another name for any coefficient whose own the priors block uses.
+
+    The coefficients are not in scope in that block, so a template may have a local variable of the same name there.
+    """
+    used = set(re.findall(r"\w+", without_comments(priors)))
+    for name in used.intersection(variable.id for variable in variables):
+        density = re.sub(rf"\b{name}\b(?!\()", f"{name}_own_", density)
+    return density
 
 
 def render_header(context: dict[str, Any]) -> str:
@@ -93,11 +131,13 @@ def _rendered(template: jinja2.Template, context: dict[str, Any]) -> Rendered:
         module = template.make_module(context)
     except Exception:
         template.environment.handle_exception()  # raises it again, with the template's own line numbers
-    return Rendered(_tidy(str(module)), vars(module)["prior_statements"])
+    return Rendered(_tidy(str(module)), vars(module)["prior_statements"], vars(module)["coefficient_statements"])
 
 
 def render(context: dict[str, Any], template: UserTemplate | None) -> Rendered:
-    parent = "marginal.stan.jinja" if context["marginalize"] else "full.stan.jinja"
+    context = context | {"apart": _apart}
+    form = "marginal" if context["precomputed"] else "plain" if context["marginalize"] else "full"
+    parent = f"{form}.stan.jinja"
     if template is None:
         return _rendered(_environment().get_template(parent), context)
     environment = _environment().overlay(

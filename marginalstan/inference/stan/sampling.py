@@ -15,7 +15,7 @@ from marginalstan.inference.diagnostics import sampling_problems
 from marginalstan.inference.outset import UNWEIGHED
 from marginalstan.inference.pace import Pace
 from marginalstan.inference.request import Request
-from marginalstan.inference.result import CHAINS, Report, Result, in_chains, timings
+from marginalstan.inference.result import CHAINS, Report, Result, in_chains, scale_name, timings
 from marginalstan.inference.stan import cost, engines, tuning
 from marginalstan.inference.stan.program import Program
 from marginalstan.inference.stan.render import UserTemplate
@@ -47,14 +47,29 @@ COMPILE_SECONDS = 30.0
 def _doubts(program: Program) -> list[str]:
     """What the search for the mode shows, and the sampler's diagnostics may not."""
     doubts = []
-    if program.start.rivals and not program.own_priors:
+    if program.start.rivals and not (program.own_priors or program.layout.changes):
         doubts.append(f"{program.start.rivals} {UNWEIGHED}")
-    if program.layout.marginalize and not program.cross_products.loss < WORST_LOSS:
+    if program.layout.precomputed and not program.cross_products.loss < WORST_LOSS:
         doubts.append(
             "The noise is so small beside the effects that the marginal program may lose digits. "
             "Use model.fit() or integrate(), which do not."
         )
     return doubts
+
+
+def _lost_digits(program: Program, draws: dict[str, Array]) -> list[str]:
+    """The plain marginal program takes the residual's sum of squares as a difference from the outcome's."""
+    if program.layout.precomputed or not program.layout.marginalize:
+        return []
+    regression = program.posterior.regression
+    residual = regression.y - regression.fixed_columns(weighted=False) @ program.start.fixed_axes[0]
+    weighted = residual if regression.design.root_weight is None else residual * regression.design.root_weight
+    sigma = np.median(draws["sigma"]) if "sigma" in draws else regression.sigma
+    if weighted @ weighted < WORST_LOSS * np.square(np.array(sigma, dtype=float)):
+        return []
+    return [
+        "The noise is so small beside the outcome that the marginal program may lose digits. Use marginalize=False."
+    ]
 
 
 def _quicker_in_stan(regression: Regression, engine: str, draws: int) -> bool:
@@ -77,6 +92,8 @@ def _draws(program: Program, run: engines.Run, seed: int) -> dict[str, Array]:
     for name in posterior.inputs.scale_names:
         if draws[name].ndim == 4:  # a correlation matrix, whose diagonal Stan rounds
             np.einsum("cdii->cdi", draws[name])[:] = 1
+    for name in sorted(program.layout.scaled):
+        draws[scale_name(name)] = run.variables[f"{ids[name]}_scales_"]
     return draws | {name: values for name, values in run.variables.items() if name not in program.layout.outputs}
 
 
@@ -124,15 +141,18 @@ def run(
     can_tune = warmup is None and not changed
     marginal_warmup = tuning.WARMUP if can_tune else settings.warmup
     lengths = {False: settings.warmup + settings.draws, True: marginal_warmup + settings.draws}  # by `marginalize`
-    if pace is None:
+    changes = template.changes if template else ()
+    if pace is None and not changes:
         cost.warn_if_slow(posterior, marginalize, settings.chains, lengths, template is not None)
     regression = posterior.regression
     total = settings.chains * settings.draws
     require_room(regression, total, "Take fewer draws, or use model.fit(omit=...).")
 
-    stan_must_draw = not marginalize or (template is not None and "generated_quantities" in template.blocks)
+    stan_must_draw = not marginalize or bool(changes or (template and "generated_quantities" in template.blocks))
     program = Program(posterior, marginalize, template, stan_must_draw or _quicker_in_stan(regression, engine, total))
     program.warn_of_forgotten_scales()
+    if changes:
+        cost.warn_of_changed_model(program.layout, settings.chains, settings.warmup + settings.draws)
     data = program.data(centered, extra_data)
     doubts = _doubts(program)
     if adapt_delta is None:
@@ -155,11 +175,14 @@ def run(
         engine=sampled.engine,
         seed=settings.seed,
         timings=timings(posterior, started, **sampled.timings),
-        problems=(*doubts, *problems),
+        problems=(*doubts, *_lost_digits(program, kept), *problems),
         changed_model=changed,
         code=program.code,
+        changes=changes,
+        scaled=tuple(sorted(program.layout.scaled)),
+        ready=program.ready,
     )
-    constants = {name: data[name] for name in extra_data or ()}
+    constants = {name: data[name] for name in [*program.defaults, *(extra_data or ())]}
     return Result(posterior, report, kept, sampled.stats, constants, stan_data=data)
 
 

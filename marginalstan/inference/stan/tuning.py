@@ -49,7 +49,8 @@ def plain_run(program: Program, settings: Settings, sample: Callable[[Settings],
         return sample(settings)
     # From 150 iterations on Stan estimates the metric afresh, and a dense one needs long windows.
     short_windows = 150 <= settings.warmup < 500
-    dense = program.layout.marginalize and not program.own_parameters and not short_windows
+    is_small = not program.own_parameters or (bool(program.layout.changes) and program.has_few_parameters)
+    dense = program.layout.marginalize and is_small and not short_windows
     x = start.dispersed(settings.chains, rng)
     for _ in range(STARTS if program.own_priors else 0):
         try:
