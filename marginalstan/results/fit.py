@@ -15,7 +15,17 @@ from marginalstan.errors import InputError
 from marginalstan.inference.result import Result
 from marginalstan.posterior.describe import heading
 from marginalstan.resources import require_memory
-from marginalstan.results import arviz_layer, display, means, prediction, shares, storage, summary
+from marginalstan.results import (
+    arviz_layer,
+    display,
+    means,
+    prediction,
+    shares,
+    storage,
+    summary,
+    templated,
+    templated_loo,
+)
 from marginalstan.results.added import joined
 from marginalstan.results.group_loo import held_out_groups, leave_groups_out
 from marginalstan.results.groups import by_draw, dataset, labelled, outcome_name, own_groups, unique_rows
@@ -437,7 +447,10 @@ class Fit:
         seed = chosen_seed(seed)
         if not noise and prediction.lacks_draws(self._result, rows):
             return labelled(prediction.predicted_means(self._result, rows), coords).rename(outcome_name(inputs))
-        values = prediction.predict(inputs, self._result.draws_of, self._result.shape, rows, noise, seed)
+        is_as_fitted = noise and group_effects is True and all(one is None for one in (new_data, weights, se, offset))
+        values = templated.declared(self._result, "y_rep") if is_as_fitted else None
+        if values is None:
+            values = templated.predict(self._result, rows, noise, seed)
         return by_draw(values, coords).rename(outcome_name(inputs))
 
     def log_predictive(
@@ -557,8 +570,12 @@ class Fit:
         ((180,), (18,))
         """
         if group is None:
-            held_out, fitted, relative = leave_one_out(self._result)
+            leave_out = templated_loo.leave_one_out if self._result.report.changes else leave_one_out
+            held_out, fitted, relative = leave_out(self._result)
             return arviz_layer.loo(by_draw(held_out, {"row": unique_rows(self._inputs)}), fitted, relative)
+        templated.require_unchanged(
+            self._result, "Leaving out groups", "Refit without a group, and use log_predictive."
+        )
         groups = held_out_groups(self._inputs, group)
         held_out, fitted, thin = leave_groups_out(self._result, groups)
         return arviz_layer.loo(by_draw(held_out, {"group": groups.levels}), fitted, efficiency(self._result, thin))

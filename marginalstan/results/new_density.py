@@ -8,6 +8,7 @@ from scipy.special import logsumexp
 from marginalstan.errors import AccuracyWarning, listing, warn
 from marginalstan.inference.result import Result
 from marginalstan.linalg.arrays import Array
+from marginalstan.results import templated
 from marginalstan.results.new_noise import sequel
 from marginalstan.results.noise import row_noise
 from marginalstan.results.prediction import RowsToPredict, mean_and_spread
@@ -18,9 +19,12 @@ Monte Carlo error of over about 1 / √20, or 0.2."""
 
 
 def log_predictive(result: Result, rows: RowsToPredict, y: Array) -> Array:
-    """The mean over the draws of a normal density. An unseen group's effects are integrated out, not drawn."""
+    """The mean over the draws of a row's density. An unseen group's effects are integrated out, not drawn."""
     inputs = result.posterior.resolved
     total = math.prod(result.shape)
+    family = templated.noise_family(result, "a new row's density", templated.IN_STAN, fitted_rows=False)
+    for position, given in enumerate(rows.inputs):
+        templated.require_known_scales(result, position, given)
     noise = row_noise(inputs.noise, result.draws_of, rows.noise)
     # A row that continues a fitted series has noise with its own mean and variance, in units of the row's sd.
     continuation = sequel(inputs, result.draws_of, total, noise)
@@ -34,9 +38,8 @@ def log_predictive(result: Result, rows: RowsToPredict, y: Array) -> Array:
     effective_draws = np.empty(len(y))
     for some, mean, spread in mean_and_spread(inputs, result.draws_of, total, rows):
         sd = noise.sd(some)
-        residual = y[some, None] - (mean + sd * noise_mean[some])
-        variance = sd**2 * noise_variance[some] + spread
-        log_densities = -(np.log(2 * math.pi * variance) + residual**2 / variance) / 2
+        centre = mean + sd * noise_mean[some]
+        log_densities = family.log_density(y[some, None], centre, sd * np.sqrt(noise_variance[some]), spread)
         log_sum[some] = logsumexp(log_densities, axis=1)
         # The effective number of draws is (Σ p)² / Σ p².
         effective_draws[some] = np.exp(2 * log_sum[some] - logsumexp(2 * log_densities, axis=1))

@@ -13,9 +13,8 @@ from marginalstan.inputs import Inputs
 from marginalstan.linalg.arrays import Array, dense
 from marginalstan.precompute.fixed_columns import intercept_is_centred
 from marginalstan.resources import require_memory
+from marginalstan.results import templated
 from marginalstan.results.groups import by_draw, outcome_name, unique_rows
-from marginalstan.results.noise import row_noise
-from marginalstan.results.prediction import predict, rows_for
 from marginalstan.results.predictors import predictors
 from marginalstan.spec.levels import Factor
 from marginalstan.spec.parameters import Bounded
@@ -117,17 +116,13 @@ def with_pointwise(result: Result, groups: Mapping[str, xr.Dataset], seed: int) 
     row = {"row": unique_rows(inputs)}
     what = f"Three groups of {total:,} draws for each of {n:,} rows"
     require_memory(6 * n * total, what, "Fit with fewer draws, or use fit.loo() and fit.idata.")
-    mu = predict(inputs, result.draws_of, shape, rows_for(inputs), False, seed)
-    noise = row_noise(inputs.noise, result.draws_of)
-    by_row = mu.reshape(total, n).T
-    pointwise = {
-        "log_likelihood": noise.log_density(inputs.y[:, None] - by_row),
-        "posterior_predictive": by_row + noise.draw(np.random.default_rng([seed, 1]), n, total),
-    }
+    pointwise = templated.pointwise(result, seed)
     full = {name: group.copy() for name, group in groups.items()}
     if not inputs.rows.is_unique:
         full = {name: g.assign_coords(row) if g.sizes.get("row") == n else g for name, g in full.items()}
-    full["posterior"][unused("mu", list(map(str, full["posterior"].variables)))] = by_draw(mu, row)
+    if (mu := pointwise.pop("mu", None)) is not None:
+        name = unused("mu", list(map(str, full["posterior"].variables)))
+        full["posterior"][name] = by_draw(mu.T.reshape(*shape, n), row)
     full |= {name: by_draw(v.T.reshape(*shape, n), row).to_dataset(name=outcome) for name, v in pointwise.items()}
     constants = {unused(name.replace("/", "_"), ["row"]): ("row", v) for name, v in _constants(inputs).items()}
     full["constant_data"] = xr.Dataset(constants, row).merge(

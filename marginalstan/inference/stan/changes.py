@@ -83,7 +83,7 @@ def users_context(layout: Layout) -> Mapping[str, Any]:
     pooled = []
     for block, view in zip(layout.regression.blocks, layout.blocks, strict=True):
         term = inputs.terms[block.position]
-        if not (view.grouped or view.root or view.varying or term.shares_by_fitted_values):
+        if not (view.grouped or view.root or view.varying or term.shares_by_fitted_values or term.is_group_effect):
             pooled.append(PooledView(view.id, view.count, view.sd, term, float(np.std(inputs.target))))
     is_positive = (inputs.y > 0).all()
     return {
