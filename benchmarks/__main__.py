@@ -8,7 +8,20 @@ import sys
 import warnings
 from importlib.metadata import version
 
-PARTS = ("published", "blocks", "residuals", "genetics", "paper", "peers", "scale", "honesty", "silent", "calibration")
+PARTS = (
+    "published",
+    "blocks",
+    "residuals",
+    "templates",
+    "template_calibration",
+    "genetics",
+    "paper",
+    "peers",
+    "scale",
+    "honesty",
+    "silent",
+    "calibration",
+)
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (default: all)")

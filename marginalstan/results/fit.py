@@ -573,9 +573,7 @@ class Fit:
             leave_out = templated_loo.leave_one_out if self._result.report.changes else leave_one_out
             held_out, fitted, relative = leave_out(self._result)
             return arviz_layer.loo(by_draw(held_out, {"row": unique_rows(self._inputs)}), fitted, relative)
-        templated.require_unchanged(
-            self._result, "Leaving out groups", "Refit without a group, and use log_predictive."
-        )
+        templated.require_unchanged(self._result, "Leaving out groups", "Refit without one, and use log_predictive.")
         groups = held_out_groups(self._inputs, group)
         held_out, fitted, thin = leave_groups_out(self._result, groups)
         return arviz_layer.loo(by_draw(held_out, {"group": groups.levels}), fitted, efficiency(self._result, thin))

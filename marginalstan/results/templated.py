@@ -49,8 +49,8 @@ def require_known_scales(result: Result, position: int, given: NewInput | None) 
         new = list(given.groups.levels[positions(given.groups.levels, fitted.levels) < 0])
     if new:
         raise InputError(
-            f"The template gave each effect of {name!r} a scale, and the unseen {listing(new)} have none. Leave the term "
-            "out with group_effects=, or draw their effects in the template's generated_quantities."
+            f"The template gave each effect of {name!r} a scale, and the unseen {listing(new)} have none. Leave the "
+            "term out with group_effects=, or draw their effects in the template's generated_quantities."
         )
 
 
@@ -100,7 +100,7 @@ def log_likelihood(result: Result) -> Array:
 
 
 def pointwise(result: Result, seed: int) -> dict[str, Array]:
-    """Whichever of mu, the log likelihood and the predictive draws are known, as (row, draw). A warning has the rest."""
+    """Whichever of mu, the log likelihood and the predictive draws are known, as (row, draw)."""
     inputs = result.posterior.resolved
     rows = prediction.rows_for(inputs)
     noise = row_noise(inputs.noise, result.draws_of)

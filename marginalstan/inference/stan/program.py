@@ -85,11 +85,7 @@ class Program:
     @property
     def has_few_parameters(self) -> bool:
         """Whether the template declares only scalars, so that warm-up can estimate all their covariances."""
-        declared = self.body.partition("\nparameters {")[2].partition("\n}")[0]
-        own = [line for line in without_comments(declared).split(";") if "[" in line]
-        return len(own) == sum(
-            one.size > 1 or one.id in ("b_sigma", "cor_sigma_chol_") for one in self.layout.parameters
-        )
+        return "[" not in without_comments(self._rendered.parameters)
 
     @property
     def _in_priors(self) -> set[str]:

@@ -108,7 +108,8 @@ class Rendered:
     priors: str
     """What the priors block gave."""
     coefficient_scale: str
-    """And the block of that name."""
+    """What the block of that name gave, as does `parameters`."""
+    parameters: str
 
 
 def _apart(density: str, variables: Sequence[Any], priors: str) -> str:
@@ -131,7 +132,8 @@ def _rendered(template: jinja2.Template, context: dict[str, Any]) -> Rendered:
         module = template.make_module(context)
     except Exception:
         template.environment.handle_exception()  # raises it again, with the template's own line numbers
-    return Rendered(_tidy(str(module)), vars(module)["prior_statements"], vars(module)["coefficient_statements"])
+    blocks = (vars(module)[f"{name}_statements"] for name in ("prior", "coefficient", "parameter"))
+    return Rendered(_tidy(str(module)), *blocks)
 
 
 def render(context: dict[str, Any], template: UserTemplate | None) -> Rendered:

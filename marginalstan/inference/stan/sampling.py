@@ -160,8 +160,11 @@ def run(
     sample = partial(engines.run, engine, program.body, data)
     if pace is not None and program.layout.parameters:
         _pilot(program, settings, sample, lengths[marginalize], pace)
+    can_climb = marginalize and bool(changes) and warmup is None and engine == "embedded"
     if marginalize and can_tune and program.layout.parameters:
         sampled = tuning.tuned_run(program, settings, sample, keep_delta=adapt_delta is not None)
+    elif can_climb and program.layout.parameters and program.has_few_parameters:
+        sampled = tuning.climbing_run(program, settings, sample, keep_delta=adapt_delta is not None)
     else:
         sampled = tuning.plain_run(program, settings, sample)
 

@@ -6,7 +6,9 @@ and which the sampler crosses slowly. Iterations are cheap, so such a posterior 
 """
 
 import math
+import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -60,6 +62,26 @@ def plain_run(program: Program, settings: Settings, sample: Callable[[Settings],
                 raise
         x = np.repeat(start.dispersed(1, rng), settings.chains, axis=0)
     return sample(replace(settings, dense_metric=dense, initial=program.initial(x, start.covariance)))
+
+
+def climbing_run(program: Program, settings: Settings, sample: Callable[[Settings], Run], keep_delta: bool) -> Run:
+    """For a few parameters of a template's own: a short warm-up from their mode or, failing that, Stan's own."""
+    started = time.perf_counter()
+    start = program.start
+    x = start.dispersed(settings.chains, np.random.default_rng(settings.seed))
+    initial = program.initial(x, start.covariance)
+    delta = settings.adapt_delta if keep_delta else start.adapt_delta(scales_alone=True)
+    with suppress(EngineError):
+        run = sample(
+            replace(settings, warmup=WARMUP, adapt_delta=delta, dense_metric=True, initial=initial, climbs=True)
+        )
+        scalars = {name: values for name, values in run.variables.items() if values.ndim == 2}
+        scales = {name: run.variables[program.layout.ids[name]] for name in program.posterior.inputs.scale_names}
+        if not run.stats["diverging"].any() and _shortfall(scalars | scales) <= 1:
+            return run
+    spent = time.perf_counter() - started
+    run = plain_run(program, settings, sample)
+    return replace(run, timings=run.timings | {"sampling": run.timings["sampling"] + spent})
 
 
 def _thinned(runs: list[Run], thin: int) -> Run:

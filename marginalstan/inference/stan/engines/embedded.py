@@ -18,6 +18,7 @@ import numpy as np
 from marginalstan.errors import EngineError, warn
 from marginalstan.inference.stan.engines import records
 from marginalstan.inference.stan.engines.aliases import alias_program, original_names
+from marginalstan.inference.stan.engines.climbing import from_the_mode
 from marginalstan.inference.stan.engines.data import encode_data
 from marginalstan.inference.stan.engines.random_arguments import warn_of_random_arguments
 from marginalstan.progress import progress_bar
@@ -100,6 +101,9 @@ def _initial(settings: records.Settings, model: Any) -> dict[str, np.ndarray]:
         return point
 
     inits = np.array([completed(free) for free in initial.free])
+    if settings.climbs:
+        inits, covariance = from_the_mode(model.log_prob_grad, inits, rng)
+        return {"inits": inits, "inv_metric": covariance}
     return {"inits": inits, "inv_metric": initial.inverse_metric(others, settings.dense_metric)}
 
 

@@ -66,6 +66,8 @@ class Settings:
     max_treedepth: int = 10
     dense_metric: bool = False
     initial: Initial | None = None
+    climbs: bool = False
+    """Whether the chains first climb from `initial` to the mode, for a dense metric. Only the embedded engine can."""
 
     def __post_init__(self) -> None:
         for name, (least, most) in _RANGES.items():
