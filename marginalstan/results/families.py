@@ -14,9 +14,9 @@ from marginalstan.errors import AccuracyWarning, InputError, warn
 from marginalstan.inference.result import Result
 from marginalstan.linalg.arrays import Array
 
-MIXING_NODES = np.arange(-3.6, 5.2, 0.05)
+MIXING_NODES = np.arange(-3.6, 5.2, 0.04)
 """A row's log variance under Student-t noise is integrated at √(2/ν) sinh of these. tests/results/test_templated.py
-holds the log density to 1e-3 of adaptive quadrature, for ν from 2 to 200 and rows up to 100 scales out."""
+holds the log density to 1e-3 of a fine grid over the mean, for ν from 2 to 200 and rows up to 100 scales out."""
 REDRAWS = 50
 """A draw that no positive outcome transforms to is made again up to this many times, to bound the wait."""
 MOST_OUTSIDE = 0.01

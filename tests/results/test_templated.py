@@ -76,6 +76,7 @@ def one_draw(fit, i):
 def test_a_ready_template_has_the_density_of_its_definition(name):
     fit = fit_of(name)
     program = stanli.Model(mir=embedded._translate(fit.stan_code())[0], data=fit.stan_data())
+    drawn = {"b", "beta", "g", "scale_beta"}
     gaps = []
     for draw in (one_draw(fit, i) for i in (0, 20, 40)):
         y, sd, prior_sd, own = defined(name, draw)
@@ -84,7 +85,7 @@ def test_a_ready_template_has_the_density_of_its_definition(name):
         # The Jacobian from Stan's axes
         right += sum(np.log(draw[key]).sum() for key in ("sigma", "local_beta", "slab_beta", "excess") if key in draw)
         right += np.log(draw["nu"] - 2) + N * np.log(2 / draw["nu"]) / 2 if "nu" in draw else 0
-        free = program.unconstrain({key: np.asarray(value).tolist() for key, value in draw.items()})
+        free = program.unconstrain({key: np.asarray(value).tolist() for key, value in draw.items() if key not in drawn})
         gaps.append(program.log_prob_grad(free)[0] - right)
     assert np.ptp(gaps) < 1e-8
 
@@ -218,7 +219,7 @@ def test_a_scaled_term_predicts_its_fitted_levels_and_refuses_new_ones(own):
     assert fit.mean("scale_g").sel(g_level=[0, 1]).to_numpy().tolist() == [1, 5]
     assert fit.predict(FRAME).shape == (2, 60, N)
     for call in (fit.predict, fit.log_predictive):
-        with pytest.raises(ms.InputError, match="the unseen 9 have none"):
+        with pytest.raises(ms.InputError, match="the unseen '9' have none"):
             call(FRAME.assign(g=9))
 
 
@@ -236,7 +237,7 @@ def test_correlated_residuals_refuse_the_noise_of_a_ready_template():
     [
         (MODEL.replace(y=Y - 10), "box_cox", None, "needs a positive outcome"),
         (MODEL, "censored", None, "needs extra_data"),
-        (MODEL, "censored", {"censored": 2 * SIDES}, "not -2.*2"),
+        (MODEL, "censored", {"censored": 2 * SIDES}, "not .-2.*2"),
         (MODEL, "censored", {"censored": 0 * SIDES}, "some rows that were seen"),
         (ms.Model.from_formula("y ~ (1 | g)", FRAME), "horseshoe", None, "need a Pooled term"),
         (MODEL, "horsehoe", None, "Did you mean 'horseshoe'"),
@@ -248,7 +249,8 @@ def test_a_ready_template_says_what_it_needs(model, name, extra_data, message):
 
 
 def test_the_censored_rows_are_matched_by_label():
-    data = MODEL.stan_data(template="censored", extra_data={"censored": SIDES[::-1]})
+    model = ms.Model.from_formula("y ~ x", FRAME.rename(index="row{}".format))
+    data = model.stan_data(template="censored", extra_data={"censored": SIDES.rename("row{}".format)[::-1]})
     assert data["censored"] == SIDES.tolist()
 
 
