@@ -8,6 +8,7 @@ import sys
 import warnings
 from importlib.metadata import version
 
+<<<<<<< HEAD
 PARTS = (
     "published",
     "blocks",
@@ -22,6 +23,10 @@ PARTS = (
     "silent",
     "calibration",
 )
+=======
+PARTS = ("published", "blocks", "residuals", "genetics", "paper", "peers", "scale", "honesty", "silent", "calibration")
+PARTS += ("smooths",)
+>>>>>>> main
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (default: all)")
