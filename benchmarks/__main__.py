@@ -8,25 +8,9 @@ import sys
 import warnings
 from importlib.metadata import version
 
-<<<<<<< HEAD
-PARTS = (
-    "published",
-    "blocks",
-    "residuals",
-    "templates",
-    "template_calibration",
-    "genetics",
-    "paper",
-    "peers",
-    "scale",
-    "honesty",
-    "silent",
-    "calibration",
-)
-=======
 PARTS = ("published", "blocks", "residuals", "genetics", "paper", "peers", "scale", "honesty", "silent", "calibration")
 PARTS += ("smooths",)
->>>>>>> main
+PARTS += ("templates", "template_calibration")
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (default: all)")

@@ -26,6 +26,7 @@ from marginalstan.precompute.fixed_columns import intercept_is_centred
 from marginalstan.precompute.regression import Regression
 from marginalstan.precompute.scales import Scales
 from marginalstan.resources import require_memory
+from marginalstan.results import templated
 from marginalstan.results.fit import Fit, result_of
 from marginalstan.results.row_covariance import solver_at
 from marginalstan.solvers.dense_rows import DenseRows
@@ -167,6 +168,7 @@ def scan(fit: Fit, genotypes: Genotypes | pd.DataFrame, *, term: str | None = No
     if not isinstance(fit, Fit):
         raise InputError(f"fit must be a Fit, as model.fit() returns, not {type(fit).__name__}.")
     result = result_of(fit)
+    templated.require_unchanged(result, "A scan", "Fit without the template.")
     matrix, ids = checked_genotypes(genotypes)
     inputs = result.posterior.inputs
     regression = result.posterior.regression

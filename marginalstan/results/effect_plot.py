@@ -9,6 +9,7 @@ from marginalstan.errors import InputError, listing
 from marginalstan.inference.result import Result
 from marginalstan.inputs import Inputs
 from marginalstan.linalg.arrays import Array, Index
+from marginalstan.results import templated
 from marginalstan.results.means import estimates, tabulated
 from marginalstan.results.plots import label_levels, literal
 from marginalstan.results.reference_grid import At, Cells, ReferenceGrid, Values
@@ -90,6 +91,7 @@ def _is_sequence(grid: ReferenceGrid, x: str) -> bool:
 def plot_effect(result: Result, x: str, by: str | None, at: At | None, prob: float, ax: "Axes | None") -> "Figure":
     from matplotlib import pyplot as plt
 
+    templated.mean_family(result, "a plot of the means against the data", "Use means, which leaves the data out.")
     grid = ReferenceGrid(result.posterior, at)
     inputs = result.posterior.inputs
     if not isinstance(x, str) or not isinstance(by, str | None):

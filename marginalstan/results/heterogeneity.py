@@ -11,6 +11,7 @@ from marginalstan.errors import InputError
 from marginalstan.inference.result import Result
 from marginalstan.inputs import Inputs
 from marginalstan.linalg.arrays import Array
+from marginalstan.results import templated
 from marginalstan.results.linear_predictor import LinearPredictor, fitted_input
 from marginalstan.results.noise import row_noise
 from marginalstan.results.shares import prior_variance
@@ -58,6 +59,7 @@ def true_effects(result: Result, with_groups: bool) -> Array:
 
 
 def heterogeneity(result: Result, prob: float) -> pd.DataFrame:
+    templated.require_unchanged(result, "Heterogeneity")
     inputs = result.posterior.inputs
     typical = typical_variance(result)
     total = math.prod(result.shape)

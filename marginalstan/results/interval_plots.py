@@ -11,6 +11,7 @@ from marginalstan.arguments import fraction
 from marginalstan.errors import InputError
 from marginalstan.inference.result import Result
 from marginalstan.inputs import Inputs
+from marginalstan.results import templated
 from marginalstan.results.heterogeneity import heterogeneity, known_errors, true_effects
 from marginalstan.results.plots import BLUE, RED, literal
 from marginalstan.results.ranks import groups
@@ -91,6 +92,7 @@ def plot_forest(result: Result, prob: float) -> "Figure":
     from matplotlib import pyplot as plt
 
     inputs = result.posterior.inputs
+    templated.require_unchanged(result, "A forest plot", "Use plot_groups.")
     se = known_errors(inputs)
     reach = se * ndtri((1 + fraction(prob, "prob")) / 2)
     count = len(se)

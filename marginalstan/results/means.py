@@ -19,6 +19,8 @@ from marginalstan.inference.result import Result
 from marginalstan.linalg.arrays import Array
 from marginalstan.precompute.estimability import unpenalised_null_space, unpenalised_rows
 from marginalstan.resources import require_memory
+from marginalstan.results import templated
+from marginalstan.results.families import changes_rows
 from marginalstan.results.groups import by_draw
 from marginalstan.results.linear_predictor import LinearPredictor
 from marginalstan.results.noise import row_noise
@@ -79,17 +81,22 @@ class Query:
         return grid.cells(named) if self.over is None else population_cells(grid, named, self.over, self.weights)
 
     def answer(self, result: Result, labels: Mapping[str, Values], values: Estimates, signs: bool = False) -> Answer:
+        if self.over is not None:
+            templated.refuse_box_cox(result, "an average over a population")
         return _labelled_draws(result, labels, values) if self.draws else tabulated(labels, values, self.prob, signs)
 
 
 def term_alone(result: Result, position: int, points: NewInput) -> LinearPredictor:
     inputs = result.posterior.inputs
+    templated.require_known_scales(result, position, points)
     given = [points if i == position else None for i in range(len(inputs.terms))]
     return LinearPredictor(inputs, result.draws_of, math.prod(result.shape), given)
 
 
 def _residual_sds(result: Result, cells: Cells) -> Estimates:
     """The cells average the log sd, so each is a geometric mean, for a row of weight 1."""
+    if result.report.ready != "censored" and changes_rows(result):
+        templated.require_unchanged(result, "The residual sd")
     noise = row_noise(result.posterior.inputs.noise, result.draws_of)
     count = len(cells.offset)
     sds = noise.sigma[:, None] * np.exp(noise.b_sigma @ cells.matrices[0].T)
@@ -129,6 +136,7 @@ def estimates(result: Result, grid: ReferenceGrid, cells: Cells) -> Estimates:
         mean = mean_of_draws
     null = unpenalised_null_space(design, grid.fitted_dropped_lines() if cells.dropped_lines.size else None)
     functions = np.hstack([unpenalised_rows(design, inputs.terms, cells.matrices), cells.dropped_lines])
+    mean, draws = templated.on_the_outcomes_scale(result, mean, draws)
     return Estimates(mean, draws, *null.outside(functions))
 
 
@@ -183,6 +191,7 @@ def means(result: Result, factors: Columns, query: Query, of: str) -> Answer:
 def slopes(result: Result, x: str, query: Query) -> Answer:
     if not isinstance(x, str):
         raise InputError(f"x must be one column's name, not {x!r}.")
+    templated.refuse_box_cox(result, "a slope")
     grid = ReferenceGrid(result.posterior, query.at, slope=x)
     grid.columns(x, "x")
     if grid.levels[x] is not None or grid.formula.is_stepped(x):

@@ -12,6 +12,7 @@ from marginalstan.inference.result import Result
 from marginalstan.linalg.arrays import Array
 from marginalstan.linalg.chunks import chunks
 from marginalstan.progress import progress_bar
+from marginalstan.results import templated, templated_loo
 from marginalstan.results.loo import DOUBTFUL_SHARE
 from marginalstan.results.prediction import predicted_means, rows_for
 from marginalstan.results.row_covariance import FEWEST_DRAWS, kept_draws, rows_left_out
@@ -42,10 +43,23 @@ def normal_scores(error: Array, variance: Array) -> tuple[Array, Array]:
     return -side * ndtri_exp(log_tail), 1 / np.exp(2 * log_weight).sum(axis=1)
 
 
+def _warn_if_rough(rows: pd.Index) -> None:
+    if len(rows):
+        warn(
+            f"The z of the rows {listing(rows)} rests on fewer than {FEWEST_EFFECTIVE} draws, and may lie "
+            "further out than it shows. Fit again without such a row to see how far it is from the rest.",
+            AccuracyWarning,
+        )
+
+
 def _scores(result: Result) -> tuple[Array, Array]:
     """Each row's z, and its outcome less what the other rows predict."""
     labels = result.posterior.inputs.rows
     n = len(labels)
+    if result.report.changes:
+        z, effective, error_left = templated_loo.normal_scores(result)
+        _warn_if_rough(labels[effective < FEWEST_EFFECTIVE])
+        return z, error_left
     result = thinned(result, max(ENOUGH_CELLS // n, FEWEST_DRAWS))
     thin, batches = rows_left_out(result)
     count = len(kept_draws(result, thin))
@@ -64,12 +78,7 @@ def _scores(result: Result) -> tuple[Array, Array]:
         z[some], effective[some] = normal_scores(error[some], variance[some])
     if is_alone.any():
         warn(f"The rows {listing(labels[is_alone])} alone determine a coefficient, so their z is NaN.")
-    if (is_rough := (effective < FEWEST_EFFECTIVE) & ~is_alone).any():
-        warn(
-            f"The z of the rows {listing(labels[is_rough])} rests on fewer than {FEWEST_EFFECTIVE} draws, and may lie "
-            "further out than it shows. Fit again without such a row to see how far it is from the rest.",
-            AccuracyWarning,
-        )
+    _warn_if_rough(labels[(effective < FEWEST_EFFECTIVE) & ~is_alone])
     return np.where(is_alone, np.nan, z), error.mean(axis=1)
 
 
@@ -77,8 +86,15 @@ def checked_rows(result: Result) -> pd.DataFrame:
     """The table of `residuals`, with one more column for what the other rows predict."""
     inputs = result.posterior.resolved
     z, error = _scores(result)
-    fitted = predicted_means(result, rows_for(inputs, noise=False))
-    columns = {"fitted": fitted, "residual": inputs.y - fitted, "z": z, "predicted": inputs.y - error}
+    rows = rows_for(inputs, noise=False)
+    if result.report.ready == "box_cox":
+        fitted = templated.predict(result, rows, False, result.report.seed).mean(axis=(0, 1))
+    else:
+        fitted = predicted_means(result, rows)
+    residual = inputs.y - fitted
+    if result.report.ready == "censored":
+        residual[result.constants["censored"] != 0] = np.nan
+    columns = {"fitted": fitted, "residual": residual, "z": z, "predicted": inputs.y - error}
     return pd.DataFrame(columns, index=inputs.rows)
 
 

@@ -12,11 +12,13 @@ from numpy.typing import ArrayLike
 
 from marginalstan.arguments import one_or_more
 from marginalstan.errors import InputError
-from marginalstan.inference.result import Result
+from marginalstan.inference.result import Result, scale_name
 from marginalstan.linalg.arrays import Array, Index
 from marginalstan.linalg.columns import Columns, centred, summarise
 from marginalstan.precompute.design import Design, structure_root
+from marginalstan.results import templated
 from marginalstan.results.effects import block_mean, roots_by_draw, scale_factor
+from marginalstan.results.families import family_of
 from marginalstan.results.noise import row_noise
 from marginalstan.results.predictors import fitted_column
 from marginalstan.results.summary import interval_table
@@ -151,6 +153,13 @@ def prior_variance(
     inputs = result.posterior.inputs
     term = _at_rows(inputs.terms[position], rows)
     R = scale_factor(term, inputs.names[position], result.draws_of, math.prod(result.shape))
+    name = inputs.names[position].value
+    if name in result.report.scaled:
+        if term.groups is None or term.typical_covariance is not None:
+            templated.require_unchanged(result, f"The variance of {name!r}")
+        assert term.groups is not None
+        squares = np.bincount(term.groups.codes, term.X.values[:, 0] ** 2, len(term.groups.levels)) / term.X.shape[0]
+        return R[:, 0, 0] ** 2 * (result.draws[scale_name(name)].reshape(len(R), -1) ** 2 @ squares)
     if term.declared:
         moments = _varying_moments(result, term, position, centre)
     elif term.groups is not None:
@@ -166,7 +175,7 @@ def _noise_variance(result: Result, rows: Index | None) -> Array:
     if rows is not None:
         spread = None if noise.spread is None else Sigma(noise.spread.X.values[rows])
         noise = replace(noise, unit=noise.unit if len(noise.unit) == 1 else noise.unit[rows], spread=spread)
-    return noise.mean_variance()
+    return noise.mean_variance() * family_of(result, "the noise's variance", templated.IN_STAN).variance()
 
 
 def variances(result: Result, rows: Index | None = None) -> Variances:
@@ -181,7 +190,7 @@ def variances(result: Result, rows: Index | None = None) -> Variances:
     design = posterior.design if is_reusable else None
     for i, names in enumerate(inputs.names):
         term = _at_rows(inputs.terms[i], rows)
-        if term.shares_by_fitted_values:
+        if term.shares_by_fitted_values or (names.value in result.report.scaled and term.groups is None):
             expected[names.value] = np.zeros(total)
             parts.append(_Fitted(names.value, term, result.draws_of(names.value).reshape(total, -1)))
             continue

@@ -8,6 +8,7 @@ import numpy as np
 from marginalstan.errors import InputError
 from marginalstan.inference.result import Result
 from marginalstan.linalg.arrays import Array
+from marginalstan.results import templated
 from marginalstan.results.means import estimates, inestimable, term_alone
 from marginalstan.results.plots import literal
 from marginalstan.results.reference_grid import Cells, ReferenceGrid
@@ -35,6 +36,8 @@ def surface(result: Result, grid: ReferenceGrid, cells: Cells) -> tuple[Array, A
         result = thinned(result, CONDITIONED_DRAWS)
     count = len(cells.offset)
     single = {position: own for position, own in cells.conditioned.items() if own[1].shape[1] == count}
+    if single:
+        templated.refuse_box_cox(result, "a map of new sites")
     averaged = {position: own for position, own in cells.conditioned.items() if position not in single}
     values = estimates(result, grid, replace(cells, conditioned=averaged))
     draws = values.draws

@@ -54,6 +54,24 @@ def require_known_scales(result: Result, position: int, given: NewInput | None) 
         )
 
 
+def refuse_box_cox(result: Result, what: str) -> None:
+    if result.report.ready == "box_cox":
+        raise InputError(
+            f"A Box-Cox model is linear only on its transformed scale, so it has no one value for {what}. "
+            "Use contrasts with at=, or work with the draws of predict."
+        )
+
+
+def on_the_outcomes_scale(result: Result, mean: Array, draws: Array) -> tuple[Array, Array]:
+    """The posterior means and the draws, as (draw, value), of some values of the linear predictor."""
+    if result.report.ready == "box_cox":
+        draws = family_of(result, "a mean", IN_STAN).back(draws.T).T
+        return draws.mean(axis=0), draws
+    if "outcome" in result.report.changes and not result.report.ready:
+        warn(f"These are of {result.posterior.inputs.outcome} as the template changed it, and not as it was given.")
+    return mean, draws
+
+
 def declared(result: Result, name: str) -> Array | None:
     """A generated quantity of a user's template that has a value for each row, as (chain, draw, row)."""
     values = result.draws.get(name)

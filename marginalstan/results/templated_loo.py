@@ -86,9 +86,8 @@ def _integrated(result: Result, family: Family) -> HeldOut:
     n = regression.n
     total = math.prod(result.shape)
     explained = np.broadcast_to(family.explained(inputs.y), (n, total))
-    noise_variance = np.broadcast_to(
-        (row_noise(inputs.noise, result.draws_of).sd() * family.row_scale()) ** 2, (n, total)
-    )
+    sd = row_noise(inputs.noise, result.draws_of).sd() * family.row_scale()
+    noise_variance = np.broadcast_to(sd**2, (n, total))
     F = regression.fixed_columns(weighted=False)
     prior_precision = np.diag(np.arange(fixed.count) >= fixed.flat)
     known = inputs.y - regression.y + F[:, fixed.flat :] @ fixed.prior_mean
@@ -147,8 +146,8 @@ def leave_one_out(result: Result) -> tuple[Array, Array, float]:
     return by_chain, logsumexp(fitted, axis=1) - math.log(fitted.shape[1]), efficiency
 
 
-def normal_scores(result: Result) -> tuple[Array, Array]:
-    """Each row's z and its effective number of draws, as `residuals.normal_scores` gives them."""
+def normal_scores(result: Result) -> tuple[Array, Array, Array]:
+    """As `residuals.normal_scores`, and then each row's outcome less what the other rows predict."""
     remedy = "Declare log_lik and y_rep in generated_quantities, and give fit.to_arviz() to ArviZ's loo_pit."
     rows = held_out(result, "each row's residual", remedy)
     log_weight = -rows.log_density()
@@ -157,4 +156,5 @@ def normal_scores(result: Result) -> tuple[Array, Array]:
     upper = logsumexp(log_weight + rows.log_tail(np.ones((1, 1))), axis=1)
     side = np.where(upper < math.log(0.5), 1, -1)
     log_tail = logsumexp(log_weight + rows.log_tail(side[:, None]), axis=1)
-    return -side * ndtri_exp(log_tail), 1 / np.exp(2 * log_weight).sum(axis=1)
+    error = result.posterior.inputs.y - rows.family.back(rows.mean).mean(axis=1)
+    return -side * ndtri_exp(log_tail), 1 / np.exp(2 * log_weight).sum(axis=1), error

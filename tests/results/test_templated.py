@@ -1,5 +1,6 @@
 """The ready templates against their definitions, and the results of a fit whose template entered the model."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -16,6 +17,7 @@ from marginalstan.inference.stan.engines import embedded
 from marginalstan.inference.stan.ready import READY
 from marginalstan.results import templated_loo
 from marginalstan.results.families import BoxCox, StudentT
+from marginalstan.results.shares import variances
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::marginalstan.SamplingWarning", "ignore:A row_scale makes", "ignore:.*(Pareto|priors, so only Stan)"
@@ -164,6 +166,52 @@ def test_student_t_noise_is_integrated_over_a_normal_mean(nu, y):
         assert value.item() == pytest.approx(np.log(right), abs=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:The z of the rows")
+@pytest.mark.parametrize("name", ["student_t", "box_cox", "censored", "lasso"])
+def test_a_residuals_z_is_its_place_in_the_held_out_distribution(name):
+    """With one draw there is nothing to weight, so the place is an integral of that draw's density."""
+    whole = fit_of(name)._result
+    result = replace(whole, draws={key: values[:1, 7:8] for key, values in whole.draws.items()})
+    rows = templated_loo.held_out(result, "", "")
+    draw = one_draw(fit_of(name), 7)
+    mean, sd = rows.mean[:, 0], np.sqrt(rows.spread[:, 0])
+    y = defined(name, draw)[0] if name == "box_cox" else Y
+    below = stats.norm.cdf(y, mean, np.hypot(sd, draw["sigma"]))
+    if name == "student_t":
+        nodes, weights = special.roots_hermitenorm(200)
+        below = weights @ stats.t.cdf(y, draw["nu"], mean + sd * nodes[:, None], draw["sigma"]) / weights.sum()
+    if name == "censored":
+        below = np.select([SIDES > 0, SIDES < 0], [(1 + below) / 2, below / 2], below)
+    table = ms.Fit(MODEL, result).residuals()
+    np.testing.assert_allclose(table["z"], stats.norm.ppf(below), atol=1e-4)
+    assert table["residual"].isna().tolist() == ((SIDES != 0) & (name == "censored")).tolist()
+
+
+def test_shares_count_the_templates_noise_and_the_scaled_terms_fitted_values():
+    draws = fit_of("student_t")._result.draws
+    right = draws["sigma"] ** 2 * stats.t.var(draws["nu"])
+    np.testing.assert_allclose(variances(fit_of("student_t")._result).expected["sigma"], right.ravel())
+    result = fit_of("horseshoe")._result
+    np.testing.assert_allclose(variances(result).of(["beta"]), (result.draws["beta"] @ Z.T).var(axis=2).ravel())
+
+
+def test_box_cox_means_are_transformed_back_and_its_slopes_are_refused():
+    fit = fit_of("box_cox")
+    at = {"x": [0.5], "z1": 0, "z2": 0, "z3": 0}
+    medians = fit.predict(pd.DataFrame(at), noise=False, group_effects=False)
+    assert fit.means("x", at=at)["mean"].item() == pytest.approx(float(medians.mean()))
+    for call in (lambda: fit.slopes("x"), lambda: fit.means("g", over=FRAME)):
+        with pytest.raises(ms.InputError, match="linear only on its transformed scale"):
+            call()
+
+
+def test_a_meta_analysis_with_a_changed_model_refuses_its_usual_reports():
+    fit = ms.Model.from_formula("y ~ (1 | g)", FRAME, se=np.ones(N)).sample(template="student_t", **QUICK)
+    for call in (fit.heterogeneity, fit.plot_forest):
+        with pytest.raises(ms.InputError, match="holds only for the normal model"):
+            call()
+
+
 def test_box_cox_draws_stay_positive_and_warn_if_many_would_not():
     with pytest.warns(ms.AccuracyWarning, match="matched no positive outcome"):
         draws = BoxCox(np.ones(1), 1.0).draw(np.random.default_rng(0), np.ones((4000, 1)), np.ones((1, 1)))
@@ -189,10 +237,19 @@ def test_a_users_own_change_refuses_what_it_would_make_wrong(own, blocks):
     for call, remedy in [
         (fit.predict, "y_rep"),
         (fit.loo, "log_lik"),
+        (fit.residuals, "loo_pit"),
+        (fit.variance_shares, "generated_quantities"),
         (lambda: fit.log_predictive(FRAME), "generated_quantities"),
     ]:
         with pytest.raises(ms.InputError, match=f"only Stan knows.*{remedy}"):
             call()
+    with pytest.raises(ms.InputError, match="residual sd holds only for the normal model"):
+        fit.means("x", of="sigma")
+    if "outcome" in blocks:
+        with pytest.warns(ms.DataWarning, match="as the template changed it"):
+            fit.means("x")
+        with pytest.raises(ms.InputError, match="only Stan knows"):
+            fit.plot_effect("x")
     with pytest.warns(ms.DataWarning, match="no (log_likelihood|posterior_predictive) group"):
         checks = fit.to_arviz()
     assert not hasattr(checks, "log_likelihood")
@@ -218,6 +275,8 @@ def test_a_scaled_term_predicts_its_fitted_levels_and_refuses_new_ones(own):
     fit = own(coefficient_scale="scale_g[2] = 5;")
     assert fit.mean("scale_g").sel(g_level=[0, 1]).to_numpy().tolist() == [1, 5]
     assert fit.predict(FRAME).shape == (2, 60, N)
+    variance = variances(fit._result).expected["g"]
+    np.testing.assert_allclose(variance, 0.4**2 * (1 + 25 + 1 + 1) / 4)
     for call in (fit.predict, fit.log_predictive):
         with pytest.raises(ms.InputError, match="the unseen '9' have none"):
             call(FRAME.assign(g=9))
