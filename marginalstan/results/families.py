@@ -8,6 +8,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import special
 
 from marginalstan.errors import AccuracyWarning, InputError, warn
@@ -126,7 +127,7 @@ class BoxCox(Family):
     def _forward(self, y: Array) -> Array:
         return self.pivot * (1 + special.boxcox(y / self.pivot, self.power))
 
-    def _is_outside(self, values: Array) -> Array:
+    def _is_outside(self, values: Array) -> NDArray[np.bool_]:
         return self.power * (values / self.pivot - 1) <= -1
 
     def explained(self, y: Array) -> Array:

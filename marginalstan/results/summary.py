@@ -75,6 +75,8 @@ def brief(result: Result, longest: int, elsewhere: str, prob: float = PROB) -> t
     report = result.report
     inputs = result.posterior.inputs
     facts = [report.method + (f" on the {report.engine} engine" if report.engine else "")]
+    if report.changes:
+        facts.append(f"with the template {report.ready}" if report.ready else "with a template that changes the model")
     if result.draws:
         facts.append("{} chains of {:,} draws".format(*result.shape))
     if report.error is not None:

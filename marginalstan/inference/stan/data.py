@@ -194,8 +194,8 @@ def _user_rows(layout: Layout, start: Start) -> Data:
         if variable.normal == "some":
             data |= _prefixed(variable.id, normals=len(normal), normal=list(normal))
         if variable.normal:
-            means = [float(prior.mean) for prior in normal.values()]
-            data |= _prefixed(variable.id, prior_mean=means, prior_sd=[float(prior.sd) for prior in normal.values()])
+            means, sds = np.array([(prior.mean, prior.sd) for prior in normal.values()], dtype=float).T
+            data |= _prefixed(variable.id, prior_mean=means, prior_sd=sds)
     for block, view in zip(regression.blocks, layout.blocks, strict=True):
         term = terms[block.name]
         X = term.X.values

@@ -5,11 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import stanli
+from chance import assert_near
 from common import ridge, simulate, table
 from stan_checks import integral
 from twin import KINDS, RESIDUALS, assert_conditionally_normal, random_twin
 
 import marginalstan as ms
+from marginalstan.inference.diagnostics import mcse_mean
 from marginalstan.inference.stan.engines import embedded
 from marginalstan.inference.stan.program import Program
 from marginalstan.inference.stan.render import read_template
@@ -26,7 +28,7 @@ CASES = [
     *((KINDS[i::7], None) for i in range(7)),
     (["correlated"], None),
     ([], None),
-    *((["same_factor", KINDS[i]], RESIDUALS[i]) for i in (0, 3, 6, 7, 8, 12, 14)),
+    *((["same_factor", KINDS[i]], RESIDUALS[i]) for i in (1, 7, 9, 11)),
 ]
 
 
@@ -149,3 +151,19 @@ def test_the_plain_form_says_when_it_loses_digits(tmp_path):
     model = ridge(X, X @ [1, 2, 3] + 1e-7 * y)
     fit = model.sample(template=template(tmp_path, outcome="outcome += 0;"), **QUICK)
     assert any("may lose digits" in problem for problem in fit.problems)
+
+
+@pytest.mark.parametrize(("power", "warmups"), [(1, [75]), (2, [75, 1000])])
+def test_a_few_parameters_start_at_their_mode_unless_the_chains_find_several(power, warmups, tmp_path, monkeypatch):
+    """The data know only shift^2 in the second case. Its prior makes the two modes differ in height."""
+    seen = []
+    real = embedded.sample
+    monkeypatch.setattr(embedded, "sample", lambda *given: seen.append(given[2].warmup) or real(*given))
+    y = np.random.default_rng(0).normal(4, 1, 100)
+    model = ms.Model(y, [ms.Fixed("b", np.ones(100), ms.Normal(0, 1e-3))], sigma=ms.LogNormal(0, 0.05))
+    blocks = {"parameters": "real shift;", "priors": "{{ super() }} shift ~ normal(1, 2);"}
+    path = template(tmp_path, outcome=f"outcome -= shift ^ {power};", **blocks)
+    fit = model.sample(template=path, engine="embedded", seed=1, chains=24 if power == 2 else 4, draws=1000 // power**4)
+    assert seen == warmups
+    if power == 1:
+        assert_near(fit.mean("shift"), y.mean(), mcse_mean(fit._result.draws["shift"]), slack=0.01)

@@ -158,23 +158,22 @@ def test_a_structures_parameters_are_in_scope_and_keep_their_priors(write, margi
     assert "  b_sigma ~ normal(b_sigma_mean_, b_sigma_sd_);" in fit.stan_code()
 
 
-@pytest.mark.parametrize("marginalize", [True, False])
-def test_no_name_inside_the_programs_own_functions_is_taken(write, marginalize):
+def test_no_name_inside_the_programs_own_functions_is_taken(write):
     frame = table(levels=12)
     line, codes = frame[["x"]].assign(one=1.0), frame.g.str[1:].astype(int)
     terms = [ms.Grouped(name, codes // size, line) for name, size in (("R", 1), ("J", 2), ("Lambda", 4))]
     model = ms.Model(frame.y, [*terms, ms.Fixed("prior_", line), ms.Pooled("d", simulate(90, 100)[0][:, :3])])
-    own = re.findall(r"(?m)^  (?:real|vector|matrix) (\w+)\(", model.stan_code(marginalize))
+    own = re.findall(r"(?m)^  (?:real|vector|matrix) (\w+)\(", model.stan_code() + model.stan_code(plain=True))
     assert own
     assert all(name.endswith("_") for name in own)
-    names = [*(name.rstrip("_") for name in own), "pivot", "sums", "raw"]
+    names = sorted({*(name.rstrip("_") for name in own), "pivot", "sums", "raw"})
     functions = "".join(f"real {name}(real x) {{ return x; }}\n" for name in names)
     calls = " + ".join(f"{name}(1.0)" for name in names)
     path = write(
         f"{{% block functions %}}{functions}{{% endblock %}}"
         f"{{% block generated_quantities %}}real total = {calls};{{% endblock %}}"
     )
-    fit = model.sample(marginalize=marginalize, template=path, engine="embedded", seed=1, chains=1, draws=5, warmup=5)
+    fit = model.sample(template=path, engine="embedded", seed=1, chains=1, draws=5, warmup=5)
     assert fit.mean("total") == len(names)
 
 
