@@ -44,7 +44,7 @@ _FUNCTIONS = {
         "A model has one normal outcome. For several, stack them in one column and add us(trait | id). "
         "Counts of successes and failures need a binomial model, which is not fitted here. Predictors are joined by +."
     ),
-    "Surv cens trunc trials": "Only the normal family is fitted, with no censoring or truncation.",
+    "Surv cens trunc trials": "For a censored outcome, use sample(template='censored'). Truncation is not fitted.",
     "matern Matern mat exp_cov gau sp_exp corGaus corSpher corLin corRatio car sar icar bym bym2 besag": (
         "For effects that correlate in space, write (1 | site) and give their known covariance as "
         'covariances={"site": K}.'

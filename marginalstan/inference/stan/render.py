@@ -11,6 +11,7 @@ from typing import Any
 
 import jinja2
 from jinja2 import nodes
+from jinja2.bccache import Bucket
 
 from marginalstan.errors import InputError, listing, nearest
 from marginalstan.inference.stan.names import without_comments
@@ -26,6 +27,23 @@ def _folder() -> Path:
     return next(path for path in (package / "stan_templates", package.parent / "stan_templates") if path.is_dir())
 
 
+class _Compiled(jinja2.BytecodeCache):
+    """Keeps the compiled templates, which each user's template would otherwise compile again in its own environment.
+
+    Jinja compares a checksum of the source, so a file that has changed is still compiled anew.
+    """
+
+    def __init__(self) -> None:
+        self._kept: dict[str, bytes] = {}
+
+    def load_bytecode(self, bucket: Bucket) -> None:
+        if bucket.key in self._kept:
+            bucket.bytecode_from_string(self._kept[bucket.key])
+
+    def dump_bytecode(self, bucket: Bucket) -> None:
+        self._kept[bucket.key] = bucket.bytecode_to_string()
+
+
 @cache
 def _environment() -> jinja2.Environment:
     return jinja2.Environment(
@@ -35,6 +53,7 @@ def _environment() -> jinja2.Environment:
         lstrip_blocks=True,
         keep_trailing_newline=True,
         auto_reload=False,
+        bytecode_cache=_Compiled(),
     )
 
 
