@@ -78,13 +78,13 @@ def fit_all(
 def tabulate(fits: Mapping[str, Fit]) -> pd.DataFrame:
     results = {method: result_of(fit) for method, fit in fits.items()}
     reference = next(iter(results.values()))
+    # A parameter that enters the model may have no posterior mean, as the horseshoe's local scales have none.
+    compared = reference.posterior.inputs.variables if reference.report.changes else reference.variables
     rows = {}
     for method, result in results.items():
         report = result.report
         seconds = report.timings["total"] - report.timings.get("compile", 0)
-        gaps = np.concatenate(
-            [np.ravel(result.moments(name)[0] - reference.moments(name)[0]) for name in reference.variables]
-        )
+        gaps = np.concatenate([np.ravel(result.moments(name)[0] - reference.moments(name)[0]) for name in compared])
         sds = np.concatenate([np.ravel(reference.moments(name)[1]) for name in reference.variables])
         error = float(np.abs(gaps[np.isfinite(gaps)]).max(initial=0))
         if result is reference:
@@ -146,7 +146,8 @@ def compare(
     pandas.DataFrame
         A row for each method, with `seconds`, `max_error`, `min_ess`, `ess_per_second`, `max_rhat` and `divergences`.
         `seconds` counts the precompute but not a compile. `max_error` is the largest difference of a posterior mean
-        from the first row's. In that row it is quadrature's own estimate, or NaN for a sampler.
+        from the first row's. In that row it is quadrature's own estimate, or NaN for a sampler. It leaves out the
+        parameters of a template that enters the model.
 
     Examples
     --------
