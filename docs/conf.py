@@ -23,7 +23,7 @@ html_copy_source = False
 
 CONTENTS = {
     "Start": ["tutorial", "recipes", "from-r"],
-    "Models": ["models", "formulas", "residuals", "smooths", "files", "genetics", "large-data", "outcomes"],
+    "Models": ["models", "formulas", "residuals", "smooths", "related", "files", "genetics", "large-data", "outcomes"],
     "Fits": ["fits", "checking", "reporting", "saving", "command-line", "reference"],
     "Stan": ["templates", "engines"],
     "Background": ["method", "samplers", "glossary", "benchmarks", "../examples/README", "development"],
@@ -31,6 +31,14 @@ CONTENTS = {
 SECTIONS = {
     "Models and fits": ("model", "results", "comparison"),
     "Terms and residuals": ("spec.terms", "spec.smooth", "spec.sigma", "spec.ar1", "spec.unstructured"),
+    "Related effects": (
+        "spec.gaussian_process",
+        "spec.approximate_process",
+        "spec.grid",
+        "spec.random_walk",
+        "spec.known_precision",
+        "io.maps",
+    ),
     "Multiple membership and curves by level": ("spec.membership", "spec.group_smooth"),
     "Priors": ("spec.priors",),
     "Genetics": ("genetics",),

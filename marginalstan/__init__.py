@@ -9,16 +9,22 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from marginalstan.comparison import compare
     from marginalstan.errors import AccuracyWarning, DataWarning, EngineError, InputError, SamplingWarning
+    from marginalstan.io.maps import neighbours
     from marginalstan.model import Model, load
     from marginalstan.results.fit import Fit
     from marginalstan.results.plots import plot_comparison
     from marginalstan.spec import (
         AR1,
+        ApproximateProcess,
         Fixed,
+        GaussianProcess,
+        Grid,
         Grouped,
         GroupSmooth,
         MultipleMembership,
         Pooled,
+        Precision,
+        RandomWalk,
         Sigma,
         Smooth,
         Unstructured,
@@ -41,6 +47,7 @@ __all__ = [
     "AR1",
     "LKJ",
     "AccuracyWarning",
+    "ApproximateProcess",
     "DataWarning",
     "EngineError",
     "Exponential",
@@ -48,6 +55,8 @@ __all__ = [
     "Fixed",
     "Flat",
     "Gamma",
+    "GaussianProcess",
+    "Grid",
     "GroupSmooth",
     "Grouped",
     "HalfCauchy",
@@ -60,6 +69,8 @@ __all__ = [
     "MultipleMembership",
     "Normal",
     "Pooled",
+    "Precision",
+    "RandomWalk",
     "SamplingWarning",
     "Sigma",
     "Smooth",
@@ -67,15 +78,18 @@ __all__ = [
     "Unstructured",
     "compare",
     "load",
+    "neighbours",
     "plot_comparison",
 ]
 
-_HOMES = ("errors", "spec", "spec.priors", "model", "comparison", "results.fit", "results.plots")
+_HOMES = ("errors", "spec", "spec.priors", "model", "comparison", "results.fit", "results.plots", "io.maps")
 
 
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return import_module("importlib.metadata").version(__name__)
+    if name == "genetics":
+        return import_module(f"{__name__}.genetics")
     for home in _HOMES if name in __all__ else ():
         if hasattr(module := import_module(f"{__name__}.{home}"), name):
             globals()[name] = getattr(module, name)

@@ -216,7 +216,9 @@ class Model:
         // Reaction ~ Days + (1 | Subject)  (180 rows)
         """
         marginalize = switch(marginalize, "marginalize")
-        return Program(self._posterior, marginalize, read_template(template), plain=switch(plain, "plain")).code
+        return Program(
+            self._posterior.for_dense_methods(), marginalize, read_template(template), plain=switch(plain, "plain")
+        ).code
 
     def stan_data(
         self,
@@ -255,7 +257,9 @@ class Model:
         centered = optional_switch(centered, "centered")
         if marginalize:
             warn_unused("on the marginal program. Add marginalize=False", centered=centered)
-        program = Program(self._posterior, marginalize, read_template(template), plain=switch(plain, "plain"))
+        program = Program(
+            self._posterior.for_dense_methods(), marginalize, read_template(template), plain=switch(plain, "plain")
+        )
         data = program.data(centered, extra_data)
         return {name: np.asarray(value).tolist() for name, value in data.items()}
 
@@ -408,7 +412,7 @@ class Model:
         progress = optional_switch(progress, "progress")
         with showing_progress(progress):
             result = sampling.run(
-                self._posterior,
+                self._posterior.for_dense_methods(),
                 draws,
                 chains,
                 chosen_seed(seed),
@@ -454,7 +458,9 @@ class Model:
         draws = _in_all(draws)
         tol = None if tol is None else fraction(tol, "tol")
         with showing_progress(optional_switch(progress, "progress")):
-            return Fit(self, cautioned(quadrature.run(self._posterior, draws, chosen_seed(seed), tol)))
+            return Fit(
+                self, cautioned(quadrature.run(self._posterior.for_dense_methods(), draws, chosen_seed(seed), tol))
+            )
 
     def __repr__(self) -> str:
         table = prior_table(self._posterior)

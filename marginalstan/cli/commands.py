@@ -56,7 +56,10 @@ def _print_summary(result: Fit, longest: int, prob: float = summary.PROB) -> Non
 
 def _write_program(model: Model, marginalize: bool, options: Namespace, code: Path, data: Path) -> None:
     program = Program(
-        posterior_of(model), marginalize, read_template(options.template), plain=vars(options).get("plain", False)
+        posterior_of(model).for_dense_methods(),
+        marginalize,
+        read_template(options.template),
+        plain=vars(options).get("plain", False),
     )
     values = program.data(parsing.centered(options), parsing.extra_data(options))
     code.write_text(program.code, encoding="utf-8")
@@ -164,7 +167,8 @@ def fit(options: Namespace) -> None:
 
 def compare(options: Namespace) -> None:
     if options.simulate and not options.formula:
-        if options.weights or options.se or options.error_covariance or options.covariance or options.penalty:
+        related = options.covariance or options.pedigree or options.tree or options.neighbours
+        if options.weights or options.se or options.error_covariance or related or options.penalty:
             raise InputError("--simulate makes its own data, so it takes no --weights, --se, covariance or --penalty.")
         model = comparison.paper_model(*options.simulate, seed=options.seed)  # type: ignore[misc]
         model = model.replace(priors=parsing.parse_priors(options.prior)) if options.prior else model

@@ -7,6 +7,7 @@ from scipy import special
 
 from marginalstan.errors import AccuracyWarning, DataWarning, SamplingWarning, listing, warn
 from marginalstan.inference.result import Result
+from marginalstan.inference.term_cautions import term_cautions
 from marginalstan.linalg.arrays import Array
 from marginalstan.posterior import Posterior
 from marginalstan.posterior.search import find_modes
@@ -45,10 +46,14 @@ def cautioned(result: Result) -> Result:
         warn(conflict, DataWarning)
     if posterior.loses_digits:
         conflicts.append(
-            "The noise is so small beside the effects that the residual structure's algebra loses digits, so the "
-            "posterior may be wrong. Check for a predictor that is a copy of the outcome, or drop the structure."
+            "The noise and the effects differ so much in size that the algebra loses digits, so the posterior may be "
+            "wrong. Check for a predictor that is a copy of the outcome, drop any residual structure, or round the "
+            "times of a walk so that there are fewer."
         )
         warn(conflicts[-1], AccuracyWarning)
+    for caution in term_cautions(result):
+        conflicts.append(caution)
+        warn(caution, AccuracyWarning)
     result.report = replace(result.report, problems=(*result.report.problems, *conflicts))
     return result
 

@@ -13,11 +13,13 @@ from scipy import linalg, sparse
 
 from marginalstan.errors import InputError, listing, warn
 from marginalstan.linalg.arrays import Index
+from marginalstan.linalg.pseudo_inverse import PseudoInverse
 from marginalstan.linalg.threads import interruptibly
 from marginalstan.resources import require_memory
 from marginalstan.spec.levels import Factor, as_factor, listed, positions, spelling
 from marginalstan.spec.matrix import as_matrix
 from marginalstan.spec.priors import Array
+from marginalstan.spec.row_error import RowError
 
 ASYMMETRY = 1e-6
 """The largest |K - Kᵀ| that counts as rounding, as a share of K's largest entry."""
@@ -27,6 +29,11 @@ ROUNDING = 1e-5
 
 MOST_REPAIR = 0.1
 """A matrix that is further than this share of its Frobenius norm from every covariance is not an estimate of one."""
+
+SPARSE_EFFECTS = 300
+"""A grouped term keeps its precision sparse if it has more effects than this. It is a rule of thumb for speed."""
+
+NOT_DEFINITE = "A precision matrix must be positive definite, and this one is not. Check its entries."
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +50,10 @@ class Covariance:
 
     def times(self, values: Array) -> Array:
         return self.matrix @ values
+
+    def whitened(self, values: Array) -> Array:
+        """Tᵀ times each column, for some root T of K."""
+        return self.root.T @ values
 
     def state(self) -> dict[str, Any]:
         return {"covariance": self.matrix}
@@ -70,11 +81,19 @@ class SparsePrecision:
     """If Q is singular, rows that span its null space. Each times the effects is 0, and K is Q's pseudo-inverse."""
 
     @cached_property
+    def inverse(self) -> PseudoInverse:
+        try:
+            return PseudoInverse(self.precision, self.constraints)
+        except linalg.LinAlgError:
+            raise InputError(NOT_DEFINITE) from None
+
+    @cached_property
     def root(self) -> Array:
+        """It is dense, so only small terms and Stan use it."""
         A = self.constraints
         root = root_of_precision(self.precision if A is None else self.precision + A.T @ A)
         if not np.isfinite(root).all():
-            raise InputError("A precision matrix must be positive definite, and this one is not. Check its entries.")
+            raise InputError(NOT_DEFINITE)
         return root if A is None else root - A.T @ np.linalg.solve((A @ A.T).toarray(), A @ root)
 
     def in_order(self, order: Index) -> "SparsePrecision":
@@ -84,10 +103,13 @@ class SparsePrecision:
 
     @property
     def variances(self) -> Array:
-        return np.einsum("ij,ij->i", self.root, self.root)
+        return self.inverse.variances
 
     def times(self, values: Array) -> Array:
-        return self.root @ (self.root.T @ values)
+        return self.inverse.times(values.reshape(len(values), -1)).reshape(values.shape)
+
+    def whitened(self, values: Array) -> Array:
+        return self.inverse.whitened(values)
 
     def state(self) -> dict[str, Any]:
         return {"precision": self.precision, "constraints": self.constraints}
@@ -99,6 +121,8 @@ KnownCovariance = Covariance | SparsePrecision
 def root_of_covariance(K: Array) -> Array:
     """A square root of each matrix in a stack. They may be singular, as a smooth process's is to rounding."""
     try:
+        if K.ndim == 3 and len(K) == 1:  # SciPy's is several times quicker on a large matrix
+            return linalg.cholesky(K[0].T, lower=True, check_finite=False)[None]
         return np.asarray(np.linalg.cholesky(K), dtype=float)
     except np.linalg.LinAlgError:
         values, vectors = interruptibly(np.linalg.eigh, np.nan_to_num(K))
@@ -204,8 +228,11 @@ def _unpadded(label: object) -> str:
     return re.sub(r"(?<![0-9.])0+(?=[0-9])", "", spelling(label))
 
 
-def label_order(wanted: Any, among: Any, place: str, what: str) -> Index:
-    """Where each wanted label stands among those of `place`, which must have it exactly once."""
+def label_order(wanted: Any, among: Any, place: str, what: str, codes: Index | None = None) -> Index:
+    """Where each wanted label stands among those of `place`, which must have it exactly once.
+
+    `codes` has each row's position among the wanted labels, so that an error can name a row.
+    """
     wanted = listed(wanted)
     among = listed(among)
     if repeated := [label for label, count in Counter(map(spelling, among)).items() if count > 1]:
@@ -217,7 +244,15 @@ def label_order(wanted: Any, among: Any, place: str, what: str) -> Index:
         hint = f"Its labels are {listing(among)}."
         if alike := [spelled[key] for key in map(_unpadded, absent) if key in spelled]:
             hint = f"It has {listing(alike)}, which differ only by leading zeros. {as_text}"
-        raise InputError(f"{place} lacks the {what} {listing(absent)}. {hint}")
+        message = f"{place} lacks the {what} {listing(absent)}. {hint}"
+        if codes is None or not len(rows := np.flatnonzero(where[codes] < 0)):
+            raise InputError(message)
+        raise RowError(
+            lambda row: (
+                f"{message} The data's first such row is {row(rows[0])}, of {len(rows):,} in all. Add what is "
+                "lacking, or drop those rows."
+            )
+        )
     numbers = {spelling(label) for label in wanted if not isinstance(label, str)}
     padded = (label for label in among if isinstance(label, str) and label.startswith("0") and label not in numbers)
     if twins := [label for label in padded if _unpadded(label) in numbers]:
@@ -248,7 +283,7 @@ def column_covariance(given: Any, columns: list[Any] | None, k: int, place: str)
 
 def _widened(factor: Factor, labels: Any, ordered: bool, place: str) -> tuple[Index, Factor]:
     """The factor with all these labels as its levels, and where each level stands among the labels."""
-    seen = label_order(factor.levels, labels, place, "level")
+    seen = label_order(factor.levels, labels, place, "level", factor.codes)
     own = as_factor(labels, place)
     order = np.argsort(own.codes)
     if ordered or own.levels.dtype.kind != factor.levels.dtype.kind:

@@ -5,7 +5,7 @@ docs/development.md shows how to add a term.
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import FrozenInstanceError
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self, TypeAlias, TypeVar
@@ -25,9 +25,11 @@ from marginalstan.spec.parameters import Interval, Positive, State, Stated, Valu
 from marginalstan.spec.priors import LKJ, Flat, Normal, Scale, checked_scale, is_number
 from marginalstan.spec.stan_function import StanFunction
 from marginalstan.spec.structure import (
+    SPARSE_EFFECTS,
     Covariance,
     KnownCovariance,
     Penalty,
+    SparsePrecision,
     Unseen,
     as_penalty,
     column_covariance,
@@ -92,6 +94,8 @@ class Term:
     """Whether `group_effects=False` leaves it out, and the prior for "sd" applies to it."""
     shares_by_fitted_values: ClassVar[bool] = False
     """Whether its share of the variance is that of its fitted values, and not the one that its prior implies."""
+    is_smooth_in_length: ClassVar[bool] = False
+    """Whether its one parameter is a "length" in which all of `unseen` is smooth, so that results may interpolate."""
     _index: pd.Index | None
     """The row labels that the input came with, for noticing inputs that are in different orders."""
 
@@ -146,6 +150,29 @@ class Term:
         """K⁻¹ at one node, as a sparse matrix."""
         raise NotImplementedError
 
+    @property
+    def has_precision(self) -> bool:
+        """Whether K⁻¹ is sparse."""
+        return isinstance(self.covariance, SparsePrecision) or type(self).precision is not Term.precision
+
+    def kernel(self, values: Values) -> Array:
+        """K, as a new array of (node, effect, effect). A term whose `root` factors K should give K directly."""
+        root = self.dense_root(values)
+        return root @ root.mT
+
+    def variances_and_product(self, value: Mapping[str, Array], vector: Array) -> tuple[Array, Array]:
+        """K's diagonal and K times a vector, at one node. Variance shares need them at every draw."""
+        covariance = self.covariance_at({name: own[None] for name, own in value.items()}, 0)
+        return covariance.variances, covariance.times(vector)
+
+    def covariance_at(self, values: Values, node: int) -> KnownCovariance:
+        """K at one of the nodes."""
+        effects = 0 if self.groups is None else len(self.groups.levels) * self.X.shape[1]
+        if self.has_precision and effects > SPARSE_EFFECTS:
+            return SparsePrecision(self.precision({name: own[node] for name, own in values.items()}))
+        one = {name: own[node : node + 1] for name, own in values.items()}
+        return Covariance(self.kernel(one)[0], self.dense_root(one)[0])
+
     def dense_root(self, values: Values) -> Array:
         """`root` as (node, effect, effect), even if it is diagonal."""
         root = self.root(values)
@@ -154,10 +181,7 @@ class Term:
     @cached_property
     def typical_covariance(self) -> KnownCovariance | None:
         """K, at typical values of any parameters. The default prior of the scale and the search's starts go by it."""
-        if not self.declared:
-            return self.covariance
-        root = self.dense_root(typical_values(self.declared))[0]
-        return Covariance(root @ root.T, root)
+        return self.covariance_at(typical_values(self.declared), 0) if self.declared else self.covariance
 
     def stan_root(self) -> StanFunction:
         """A Stan function that returns a square root of K as a matrix. It need not be the same root as `root`."""
@@ -201,6 +225,15 @@ class Term:
         None makes them independent of all others.
         """
         return None
+
+    @classmethod
+    def needs_line(cls, options: Mapping[str, Any]) -> bool:
+        """Whether, with these options, a formula adds the call's first column to the fixed effects."""
+        return False
+
+    def cautions(self, value: Mapping[str, float]) -> Iterator[str]:
+        """Doubts about a fit, from typical posterior values of "sd", any "sigma", and its own scalar parameters."""
+        return iter(())
 
     def state(self) -> State:
         """Arrays that `from_state` needs, other than X, the groups, a known covariance and a penalty."""

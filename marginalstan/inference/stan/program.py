@@ -38,6 +38,7 @@ class Program:
         draws_coefficients: bool = True,
         plain: bool = False,
     ) -> None:
+        assert not posterior.design.sparse, "Stan needs `Posterior.for_dense_methods`."
         self.posterior = posterior
         self.template = template
         self.own_priors = template is not None and "priors" in template.blocks
