@@ -15,6 +15,7 @@ from marginalstan.inference.diagnostics import bulk_ess
 from marginalstan.inference.result import Result, scale_name
 from marginalstan.linalg.arrays import Array, dense
 from marginalstan.linalg.columns import Columns, Part
+from marginalstan.precompute.design import structure_root
 from marginalstan.precompute.regression import Block
 from marginalstan.progress import progress_bar
 from marginalstan.results import templated
@@ -64,7 +65,7 @@ class _Block:
         grouping = posterior.design.groupings.get(block.position)
         part = Part(self.term.X.values, block.center) if grouping is None else Part(grouping.spread())
         self.columns = dense(Columns([part], n).whole()).reshape(n, block.width, -1)
-        self.root = block.root
+        self.root = structure_root(self.term)  # the block itself has none if its precision is kept sparse
         self.factor = scale_factor(self.term, names, result.draws_of, total)
         self.values, self.count = own_values(self.term, names, result.draws_of)
         is_scaled = block.name in result.report.scaled
@@ -126,7 +127,9 @@ def held_out(result: Result, what: str, remedy: str) -> HeldOut:
     regression = result.posterior.regression
     n = regression.n
     total = math.prod(result.shape)
-    work = 2 * n**2 * (n + regression.coefficients)
+    terms = result.posterior.inputs.terms
+    related = [block for block in regression.blocks if terms[block.position].typical_covariance is not None]
+    work = 2 * n**2 * (n + regression.coefficients) + sum(2 * n * block.width * block.count**2 for block in related)
     if work * FEWEST_DRAWS > MOST_WORK:
         return HeldOut(result, family, templated.linear_predictor(result), 0.0)
     wanted_thin = math.ceil(total * max(n / ENOUGH_CELLS, work / MOST_WORK))

@@ -132,6 +132,16 @@ def test_the_densities_of_rows_are_the_templates_after_saving_too(name, tmp_path
         fit.loo(group="g")
 
 
+def test_a_sparse_precision_still_relates_the_levels_after_loading(tmp_path, monkeypatch):
+    monkeypatch.setattr("marginalstan.precompute.design.SPARSE_EFFECTS", 1)
+    areas = ms.neighbours(pd.DataFrame({"a": [0, 1, 2], "b": [1, 2, 3]}))
+    fit = ms.Model.from_formula("y ~ (1 | g)", FRAME, covariances={"g": areas}).sample(template="box_cox", **QUICK)
+    fit.save(tmp_path / "fit.nc")
+    loaded = ms.load(tmp_path / "fit.nc")._result
+    assert loaded.posterior.design.sparse
+    np.testing.assert_allclose(templated_loo.leave_one_out(loaded)[0], templated_loo.leave_one_out(fit._result)[0])
+
+
 def test_where_integrating_is_too_slow_loo_keeps_the_coefficients_at_their_draws(monkeypatch):
     monkeypatch.setattr(templated_loo, "MOST_WORK", 1)
     fit = fit_of("student_t")

@@ -100,6 +100,15 @@ def test_the_three_blocks_give_the_twins_density_and_draws_in_both_programs(seed
     assert_conditionally_normal(Changed, model.sample(template=path, extra_data=extra, **QUICK), count=30)
 
 
+@pytest.mark.parametrize(("term", "name"), [("gp(x)", "gp_x"), ("gp(x, k=5) + (1 | g)", "gp_x"), ("rw(x)", "rw_x")])
+def test_a_term_with_its_own_stan_text_takes_a_scale_alike_in_both_programs(term, name, tmp_path):
+    model = ms.Model.from_formula(f"y ~ {term}", table().round({"x": 0}))
+    path = read_template(template(tmp_path, coefficient_scale=f"scale_{name}[2] = 1 + sigma;"))
+    marginal, full = (log_densities(Program(model._posterior, m, path), points(model)) for m in (True, False))
+    assert np.ptp(marginal - full) < 1e-7
+    assert np.ptp(marginal - log_densities(Program(model._posterior, True), points(model))) > 1e-4
+
+
 def test_both_programs_take_the_users_own_rows():
     frame = table()
     model = ms.Model.from_formula("y ~ x + (1 | g)", frame)
