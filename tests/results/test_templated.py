@@ -328,6 +328,12 @@ def test_sample_says_where_the_full_program_may_be_quicker():
         MODEL.sample(template="student_t", **QUICK | {"draws": 5, "warmup": 5})
 
 
+def test_sample_says_that_a_long_run_is_long(monkeypatch):
+    monkeypatch.setattr("marginalstan.inference.stan.cost.SLOW_SECONDS", 0)
+    with pytest.warns(UserWarning, match="Sampling this program may take"):
+        MODEL.sample(template="lasso", **QUICK | {"draws": 5, "warmup": 5})
+
+
 def test_the_command_line_takes_a_ready_template_and_the_plain_form(tmp_path):
     arguments = ["stan", "Reaction ~ Days + (1 | Subject)", str(ROOT / "examples/sleepstudy.csv"), "--out"]
     assert main([*arguments, str(tmp_path / "plain"), "--plain"]) == 0

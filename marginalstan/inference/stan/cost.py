@@ -134,16 +134,16 @@ def _plain_gradient(layout: Layout) -> float:
     return nanoseconds
 
 
-def warn_of_changed_model(layout: Layout, chains: int, iterations: int) -> None:
+def warn_of_changed_model(layout: Layout, chains: int, iterations: int, has_few_parameters: bool) -> None:
     """For a template that enters the model. With many parameters of its own, both programs take many steps."""
     full = _full_gradient(layout.posterior)
     gradient = _plain_gradient(layout) if layout.marginalize else full
-    steps = STEPS[layout.marginalize and layout.changes == ("outcome",)]
+    steps = STEPS[layout.marginalize and has_few_parameters]
     taken = (chains + 1) // 2 * iterations * steps * gradient / 1e9
     message = []
     if taken > SLOW_SECONDS:
         message.append(f"Sampling this program may take about {spoken(taken)}.")
-    if layout.marginalize and "row_scale" in layout.changes and gradient > full:
+    if layout.marginalize and "row_scale" in layout.changes and not has_few_parameters and gradient > full:
         message.append(
             "A row_scale makes the marginal program form its cross-products anew at every step. With a parameter for "
             "each row, as for Student-t noise, the full program is usually quicker: try marginalize=False."

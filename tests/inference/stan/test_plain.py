@@ -21,7 +21,6 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore::marginalstan.AccuracyWarning",
     "ignore::marginalstan.DataWarning",
     "ignore::marginalstan.SamplingWarning",
-    "ignore:A row_scale makes",
 )
 QUICK = {"engine": "embedded", "seed": 1, "chains": 1, "draws": 30, "warmup": 5}
 CASES = [
