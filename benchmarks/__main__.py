@@ -12,6 +12,7 @@ PARTS = ("published", "blocks", "residuals", "genetics", "paper", "peers", "scal
 PARTS += ("smooths",)
 PARTS += ("templates", "template_calibration")
 PARTS += ("outcomes",)
+PARTS += ("structured",)
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (default: all)")
