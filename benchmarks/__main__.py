@@ -10,6 +10,7 @@ from importlib.metadata import version
 
 PARTS = ("published", "blocks", "residuals", "genetics", "paper", "peers", "scale", "honesty", "silent", "calibration")
 PARTS += ("smooths",)
+PARTS += ("templates", "template_calibration")
 PARTS += ("outcomes",)
 PARTS += ("structured",)
 

@@ -48,7 +48,7 @@ _FUNCTIONS = {
         "A model has one normal outcome. For several, stack them in one column and add us(trait | id). "
         "Counts of successes and failures need a binomial model, which is not fitted here. Predictors are joined by +."
     ),
-    "Surv cens trunc trials": "Only the normal family is fitted, with no censoring or truncation.",
+    "Surv cens trunc trials": "For a censored outcome, use sample(template='censored'). Truncation is not fitted.",
     "gp hsgp HSGP spde matern Matern mat mtrn exp_cov gau sp_exp corGaus corSpher corLin corRatio corMatern": (
         "For effects that correlate in space, add gp(x, y), with nu=0.5 for the exponential correlation and k=20 for "
         "many sites."
