@@ -44,7 +44,12 @@ def _model(command: ArgumentParser, optional: bool = False) -> None:
     group.add_argument("--tree", help="a group's phylogeny, in Newick format", **by_term)
     group.add_argument("--neighbours", help="a group's map: two columns of adjacent areas, or a matrix", **by_term)
     group.add_argument("--penalty", action="append", default=[], metavar="TERM=FILE", help="a pooled term's penalty")
-    group.add_argument("--template", type=Path, metavar="FILE", help="a Jinja template that extends the programs")
+    group.add_argument(
+        "--template",
+        type=Path,
+        metavar="FILE",
+        help="a Jinja template that extends the programs, or student_t, horseshoe, lasso, censored or box_cox",
+    )
     group.add_argument("--extra-data", type=Path, metavar="JSON", help="the data that the template declares")
     group.add_argument("--parameterization", choices=("centered", "non-centered"), help="of the full program")
     _reading(command)
@@ -106,6 +111,9 @@ def parser() -> ArgumentParser:
     stan = add("stan", "write the marginal and the full Stan program, with their JSON data")
     _folder(stan, "the four files", required=True)
     _model(stan)
+    stan.add_argument(
+        "--plain", action="store_true", help="a marginal program that takes the rows, and is easier to read"
+    )
 
     def add_on_fit(name: str, purpose: str) -> ArgumentParser:
         command = add(name, purpose)
