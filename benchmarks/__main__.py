@@ -8,11 +8,8 @@ import sys
 import warnings
 from importlib.metadata import version
 
-PARTS = ("published", "blocks", "residuals", "genetics", "paper", "peers", "scale", "honesty", "silent", "calibration")
-PARTS += ("smooths",)
-PARTS += ("templates", "template_calibration")
-PARTS += ("outcomes",)
-PARTS += ("structured",)
+SPEED = ("published", "blocks", "residuals", "smooths", "structured", "outcomes", "templates", "genetics", "paper")
+PARTS = (*SPEED, "peers", "scale", "honesty", "silent", "calibration", "template_calibration")
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (default: all)")

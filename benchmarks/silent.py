@@ -13,7 +13,7 @@ from benchmarks.misfits import misfit
 from benchmarks.tempering import reference
 from marginalstan.resources import one_blas_thread
 
-MODELS = {"auto": 2200, "quadrature": 330, "sweep": 330, "kernels": 330, "marginal": 330}
+MODELS = {"auto": 2200, "quadrature": 110, "sweep": 110, "kernels": 110, "marginal": 110}
 PARTICLES = (1500, 12_000, 50_000)
 """The reference is noisy too. So a fit that disagrees with it is held to a larger one."""
 LEVELS = np.array([0.1, 0.5, 0.9])

@@ -56,7 +56,7 @@ def require_fixed_covariances(posterior: Posterior, method: str) -> None:
 def apart(x: Array, conditional_sd: Array) -> Index:
     """The scouts that have met no earlier one. Both arrays are (scout, axis)."""
     allowed = MET * np.minimum(conditional_sd[:, None], conditional_sd)
-    met = (np.abs(x[:, None] - x) < allowed).all(axis=2)
+    met = np.asarray((np.abs(x[:, None] - x) < allowed).all(axis=2))
     kept: list[int] = []
     for i in np.flatnonzero(np.isfinite(x + conditional_sd).all(axis=1)):
         if not met[i, kept].any():

@@ -86,7 +86,8 @@ class SparseFactor:
         rows, columns, values = upper_entries(matrix)
         keys = columns * size + rows
         pattern = Pattern(size, keys)
-        return cls(pattern, np.bincount(np.searchsorted(pattern.keys, keys), values, len(pattern.keys)))
+        totals = np.bincount(np.searchsorted(pattern.keys, keys), values, len(pattern.keys))
+        return cls(pattern, np.asarray(totals, dtype=float))
 
     @property
     def diagonal(self) -> Array:

@@ -203,7 +203,7 @@ class SharedGrid:
         self.mean, self.sd = self._moments(self.mass)
 
     def _total(self, values: Array) -> Array:
-        return np.bincount(self.outcome, values, minlength=self.count)
+        return np.asarray(np.bincount(self.outcome, values, minlength=self.count), dtype=float)
 
     def _given_pair(self, values: Array) -> Array:
         return np.einsum("sp,sp->p", self.within, values)

@@ -92,10 +92,11 @@ class Lattice:
         # Rᵀ R = Xᵀ V⁻¹ X. A QR factorisation keeps the digits that the product would lose at large ratios.
         p = basis.X.shape[1]
         self._along, self._rest = self._split(np.hstack([basis.X, basis.centre_images]), slice(None))
-        rest_factor = np.linalg.qr(self._rest[:, :, :p], mode="r")
+        rest_factor = np.asarray(np.linalg.qr(self._rest[:, :, :p], mode="r"))
         repeated = np.broadcast_to(rest_factor[:, None], (*self.shape, p, p))
         shrunk = np.sqrt(self._shrink)[..., None] * self._along[:, None, :, :p]
-        self.R = np.linalg.qr(np.concatenate([repeated, shrunk], axis=2), mode="r").reshape(log_det_V.size, p, p)
+        R = np.asarray(np.linalg.qr(np.concatenate([repeated, shrunk], axis=2), mode="r"))
+        self.R = R.reshape(log_det_V.size, p, p)
         self.R_inverse = np.linalg.inv(self.R)
         log_det_R = np.log(np.abs(np.diagonal(self.R, axis1=1, axis2=2))).sum(axis=1)
         self.log_factor = -log_det_V.ravel() / 2 - log_det_R

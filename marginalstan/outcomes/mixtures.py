@@ -28,7 +28,7 @@ class Mixtures:
     cumulants: tuple[Array, Array] | None = None
 
     def _total(self, values: Array, owner: Index) -> Array:
-        return np.bincount(owner, values.sum(axis=0), minlength=self.owner[-1] + 1)
+        return np.asarray(np.bincount(owner, values.sum(axis=0), minlength=self.owner[-1] + 1), dtype=float)
 
     def moments(self) -> tuple[Array, Array]:
         mean = self._total(self.weight * self.mean, self.owner)

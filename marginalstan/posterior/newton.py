@@ -93,7 +93,7 @@ def derivatives(
     order = np.lexsort(stencil.T[::-1])  # neighbours then have the same leading axes, and may share the solver's work
     values = np.empty((len(x), len(stencil)))
     values[:, order] = density(x[:, None] + stencil[order] @ steps, climbers)
-    usable = np.isfinite(values).all(axis=1)
+    usable = np.asarray(np.isfinite(values).all(axis=1))
     rises = np.where(usable[:, None], values - values[:, :1], 0)
     ahead = rises[:, 1 : d + 1]
     behind = rises[:, d + 1 : 2 * d + 1]

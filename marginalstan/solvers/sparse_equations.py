@@ -206,7 +206,7 @@ class SparseEquations:
                 places = np.searchsorted(pattern.keys, keys)
             placed = self._placed = pattern, keys, places
         pattern, _, places = placed
-        return pattern, np.bincount(places, values, len(pattern.keys))
+        return pattern, np.asarray(np.bincount(places, values, len(pattern.keys)), dtype=float)
 
     def at(self, scales: Scales) -> "_FactoredEquations":
         data = self._data_at(scales)
