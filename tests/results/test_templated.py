@@ -323,9 +323,10 @@ def test_the_censored_rows_are_matched_by_label():
     assert data["censored"] == SIDES.tolist()
 
 
-def test_sample_says_where_the_full_program_may_be_quicker():
+@pytest.mark.parametrize(("name", "extra_data"), [("student_t", None), ("censored", {"censored": SIDES})])
+def test_sample_says_where_the_full_program_may_be_quicker(name, extra_data):
     with pytest.warns(UserWarning, match="try marginalize=False"):
-        MODEL.sample(template="student_t", **QUICK | {"draws": 5, "warmup": 5})
+        MODEL.sample(template=name, extra_data=extra_data, **QUICK | {"draws": 5, "warmup": 5})
 
 
 def test_sample_says_that_a_long_run_is_long(monkeypatch):

@@ -13,6 +13,7 @@ from marginalstan.inference.importance import search_seconds
 from marginalstan.inference.pace import SLOW_SECONDS, spoken
 from marginalstan.inference.stan.cross_products import MOST_PRODUCTS
 from marginalstan.inference.stan.layout import Layout
+from marginalstan.inference.stan.program import Program
 from marginalstan.posterior import Posterior
 
 WORTH_SAYING = 10
@@ -134,8 +135,10 @@ def _plain_gradient(layout: Layout) -> float:
     return nanoseconds
 
 
-def warn_of_changed_model(layout: Layout, chains: int, iterations: int, has_few_parameters: bool) -> None:
+def warn_of_changed_model(program: Program, chains: int, iterations: int) -> None:
     """For a template that enters the model. With many parameters of its own, both programs take many steps."""
+    layout = program.layout
+    has_few_parameters = program.has_few_parameters
     full = _full_gradient(layout.posterior)
     gradient = _plain_gradient(layout) if layout.marginalize else full
     steps = STEPS[layout.marginalize and has_few_parameters]
@@ -147,6 +150,11 @@ def warn_of_changed_model(layout: Layout, chains: int, iterations: int, has_few_
         message.append(
             "A row_scale makes the marginal program form its cross-products anew at every step. With a parameter for "
             "each row, as for Student-t noise, the full program is usually quicker: try marginalize=False."
+        )
+    elif layout.marginalize and layout.changes == ("outcome",) and program.has_parameters_sized_by_data:
+        message.append(
+            "With a parameter for each of many rows, as for censoring, both programs take about as many steps, and "
+            "those of the full program are quicker: try marginalize=False."
         )
     elif message and QUICKER * STEPS[False] * full < steps * gradient:
         message.append("Each step of the full program is much quicker: try marginalize=False.")

@@ -89,6 +89,11 @@ class Program:
         return "[" not in without_comments(self._rendered.parameters)
 
     @property
+    def has_parameters_sized_by_data(self) -> bool:
+        """Whether some size that the template declares is not a plain number, as with a parameter for each row."""
+        return bool(re.search(r"\[\s*[^\d\s]", without_comments(self._rendered.parameters)))
+
+    @property
     def _in_priors(self) -> set[str]:
         return set(re.findall(r"\w+", without_comments(self._rendered.priors)))
 

@@ -152,7 +152,7 @@ def run(
     program = Program(posterior, marginalize, template, stan_must_draw or _quicker_in_stan(regression, engine, total))
     program.warn_of_forgotten_scales()
     if changes:
-        cost.warn_of_changed_model(program.layout, settings.chains, lengths[False], program.has_few_parameters)
+        cost.warn_of_changed_model(program, settings.chains, lengths[False])
     data = program.data(centered, extra_data)
     doubts = _doubts(program)
     if adapt_delta is None:
