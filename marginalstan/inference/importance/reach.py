@@ -20,8 +20,9 @@ LEAST_MASS = 1e-4
 """A region with less of the posterior would get less than one of the usual 4,000 draws."""
 HEAVIEST = 10.0
 """A draw may weigh this many times the mean weight. It is a rule of thumb, as the next five are."""
-WORST_VARIANCE = 0.05
-"""A region may add this much to the weights' relative variance, which is its mass times its weight."""
+WORST_VARIANCE = 0.25
+"""A region may add this much to the weights' relative variance, which is its mass times its weight. A limit of 0.05
+followed the ridge of `(1 | g) + ar1(t | g)` no better, and took half as long again on nlme's Machines."""
 MOST_PARTS = 6
 """It bounds the parts that one check adds to the proposal."""
 MOST_LOOKS = 6
