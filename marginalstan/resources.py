@@ -7,10 +7,11 @@ import re
 import shutil
 import tempfile
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from functools import cache
 from importlib import import_module
+from itertools import compress
 from pathlib import Path, PurePosixPath
 from typing import TYPE_CHECKING
 
@@ -110,27 +111,35 @@ def one_blas_thread() -> Iterator[None]:
         with _blas_lock:
             _blas_holders += 1
             own.callback(_release_blas)
-            for library in _blas_libraries():
-                if (threads := library.get_num_threads()) not in (1, None):
-                    shared = _set_threads(library, 1)
-                    (_blas_restore if shared else own).callback(_set_threads, library, threads)
+            before = [(library, library.get_num_threads()) for library in _blas_libraries()]
+            before = [(library, threads) for library, threads in before if threads not in (1, None)]
+            is_shared = _set_threads([(library, 1) for library, _ in before])
+            shared = list(compress(before, is_shared))
+            own.callback(_set_threads, [setting for setting in before if setting not in shared])
+            if shared:
+                _blas_restore.callback(_set_threads, shared)
         yield
 
 
-def _set_threads(library: "LibController", threads: int) -> bool:
-    """Change a library's setting, and tell whether any thread can change it back.
+def _set_threads(settings: "list[tuple[LibController, int]]") -> list[bool]:
+    """Change the libraries' settings, and tell for each whether any thread can change it back.
 
     A passing thread tries first: if that shows here, the setting is shared. threadpoolctl 3.8 ignores all other threads
     while the one that made a shared setting lives, so this thread must not be the one.
     """
-    passing = threading.Thread(target=library.set_num_threads, args=(threads,))
-    with suppress(RuntimeError):  # no thread can start, as when Python is exiting
-        passing.start()
-        passing.join()
-    if library.get_num_threads() == threads:
-        return True
-    library.set_num_threads(threads)
-    return False
+
+    def change(some: "Iterable[tuple[LibController, int]]") -> None:
+        for library, threads in some:
+            library.set_num_threads(threads)
+
+    if settings:
+        passing = threading.Thread(target=change, args=(settings,))
+        with suppress(RuntimeError):  # no thread can start, as when Python is exiting
+            passing.start()
+            passing.join()
+    is_shared = [library.get_num_threads() == threads for library, threads in settings]
+    change(setting for setting, shared in zip(settings, is_shared, strict=True) if not shared)
+    return is_shared
 
 
 def _release_blas() -> None:

@@ -28,6 +28,18 @@ def bulk_ess(draws: ArrayLike) -> np.ndarray:
     return _by_column(lambda x: _ess(_normal_scores(_split(x))), draws)
 
 
+def least_possible_ess(run_lengths: np.ndarray) -> float:
+    """A lower bound on the bulk ESS of any variable, if the draws come in independent runs of these lengths.
+
+    By the Cauchy-Schwarz inequality, a run of c normal scores adds at most c times their sum of squares to the
+    variance of the total. That is greatest if the longest runs hold the most extreme scores.
+    """
+    lengths = np.sort(run_lengths)
+    length_of_draw = np.repeat(lengths, lengths)
+    squares = _sorted_squared_scores(len(length_of_draw))
+    return float(len(squares) * squares.sum() / (length_of_draw @ squares))
+
+
 def tail_ess(draws: ArrayLike) -> np.ndarray:
     """The smaller of the effective sample sizes for the 5% and 95% quantiles."""
     return _by_column(_tail_ess, draws)
@@ -118,6 +130,11 @@ def _split(x: np.ndarray) -> np.ndarray:
 def _score_table(count: int) -> np.ndarray:
     """Blom's normal scores for the ranks 1, 1.5, 2, ..., count."""
     return special.ndtri((np.arange(2, 2 * count + 1) / 2 - 3 / 8) / (count + 1 / 4))
+
+
+@lru_cache(maxsize=4)
+def _sorted_squared_scores(count: int) -> np.ndarray:
+    return np.sort(_score_table(count)[::2] ** 2)
 
 
 def _normal_scores(x: np.ndarray) -> np.ndarray:

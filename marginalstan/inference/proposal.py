@@ -21,14 +21,16 @@ they affect how efficient the proposal is, and not what a sampler that uses it c
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import special
 
-from marginalstan.linalg.arrays import Array, Index
+from marginalstan.linalg.arrays import Array, log_sum_exp
+from marginalstan.linalg.chunks import chunks
+from marginalstan.linalg.normals import standard_normals
 from marginalstan.posterior.axes import Axes
-from marginalstan.posterior.newton import Mode
+from marginalstan.posterior.newton import Mask, Mode
 from marginalstan.posterior.shear import apply_all
 
 KNOTS = np.array([-2.2, -1.5, -0.75, 0, 0.75, 1.5, 2.2])
@@ -51,14 +53,24 @@ CLIP = 3.0
 MEAN_ABSOLUTE_NORMAL = 0.8
 """E|z| = √(2 / π) for a standard normal z."""
 
+REGRESSIONS_A_STACK = 8
+
 # The features of the regressions are a constant, and then three for each score.
 CONSTANT, LINEAR, CLIPPED, SQUARED = -1, 0, 1, 2
 
 
 def _features(scores: Array) -> Array:
-    """For each score in turn, three rows: itself, itself clipped, and the square of that less 1."""
-    clipped = np.minimum(np.maximum(scores, -CLIP), CLIP)
-    return np.stack([scores, clipped, clipped * clipped - 1], axis=1).reshape(-1, scores.shape[1])
+    """A row of ones, and for each score in turn three rows: itself, itself clipped, and the square of that less 1."""
+    features = np.empty((1 + 3 * len(scores), scores.shape[1]))
+    features[0] = 1
+    _set_features(features[1:], scores)
+    return features
+
+
+def _set_features(rows: Array, scores: Array) -> None:
+    rows[LINEAR::3] = scores
+    clipped = np.minimum(np.maximum(scores, -CLIP), CLIP, out=rows[CLIPPED::3])
+    np.subtract(clipped * clipped, 1, out=rows[SQUARED::3])
 
 
 def _tail_distance(slope: Array, start: float, scores: Array) -> Array:
@@ -75,33 +87,35 @@ def _tail_distance(slope: Array, start: float, scores: Array) -> Array:
     return np.maximum(even, -np.log(left_to_bound))
 
 
-def _piece(values: Array, knots: Array) -> Index:
-    """The linear piece that holds each value. With so few knots, counting is quicker than a binary search."""
-    return (values > knots[1:-1, None]).sum(axis=0, dtype=np.int8).astype(np.intp)
+@dataclass(frozen=True, eq=False)
+class _Piecewise:
+    """An increasing, piecewise linear function for each axis. The first and last pieces go on without end."""
+
+    knots: Array
+    """Where the pieces meet, as (axis, knot, 1)."""
+    slopes: Array
+    intercepts: Array
+    """Both are (axis, piece)."""
+
+    @classmethod
+    def through(cls, x: Array, y: Array) -> "_Piecewise":
+        """Through the points (x, y), which are (axis, point)."""
+        slopes = (y[:, 1:] - y[:, :-1]) / (x[:, 1:] - x[:, :-1])
+        return cls(x[:, 1:-1, None], slopes, y[:, :-1] - slopes * x[:, :-1])
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        """The functions' values and slopes at x. All three are (axis, draw)."""
+        x = np.ascontiguousarray(x)
+        # With so few knots, counting those below a value is quicker than a binary search.
+        own_piece = (x[:, None] > self.knots).view(np.int8).sum(axis=1, dtype=np.int8)
+        piece = own_piece + np.arange(0, self.slopes.size, self.slopes.shape[1])[:, None]
+        slope = self.slopes.take(piece)
+        return self.intercepts.take(piece) + slope * x, slope
 
 
-def _to_scores(values: Array, x: Array) -> tuple[Array, Array]:
-    """The inverse of layer 2: the scores as (axis, draw), and the log Jacobian determinant of the map to them."""
-    scores = np.empty(x.T.shape)
-    log_jacobian = np.zeros(len(x))
-    for i, knots in enumerate(values):
-        slopes = np.diff(SCORES) / np.diff(knots)
-        intercepts = SCORES[:-1] - slopes * knots[:-1]
-        piece = _piece(x[:, i], knots)
-        scores[i] = intercepts[piece] + slopes[piece] * x[:, i]
-        log_jacobian += np.log(slopes)[piece]
-    return scores, log_jacobian
-
-
-def _from_scores(values: Array, scores: Array) -> Array:
-    """Layer 2: the axes as (draw, axis)."""
-    x = np.empty(scores.shape)
-    for i, knots in enumerate(values):
-        slopes = np.diff(knots) / np.diff(SCORES)
-        intercepts = knots[:-1] - slopes * SCORES[:-1]
-        piece = _piece(scores[i], SCORES)
-        x[i] = intercepts[piece] + slopes[piece] * scores[i]
-    return x.T
+def _to_scores(values: Array) -> _Piecewise:
+    """The inverse of layer 2."""
+    return _Piecewise.through(values, SCORES[None])
 
 
 def _thinned(x: Array, weight: Array) -> tuple[Array, Array]:
@@ -136,48 +150,58 @@ def _marginal_values(x: Array, weight: Array) -> Array:
     return np.hstack([knots[:, :1] - left[:, ::-1], knots, knots[:, -1:] + right])
 
 
-def _adaptive_ridge(gram: Array, products: Array, noise: float, unpenalised: NDArray[np.bool_]) -> Array:
-    """A ridge regression whose penalties are re-estimated, so that coefficients lost in the noise shrink to 0.
+def _adaptive_ridges(gram: Array, products: Array, used: Mask, noise: float, unpenalised: Mask) -> Array:
+    """Ridge regressions whose penalties are re-estimated, so that coefficients lost in the noise shrink to 0.
 
-    `gram` is XᵀWX and `products` is XᵀWy. The coefficients' sampling covariance is about `noise` times gram⁻¹.
+    `gram` is XᵀWX. `products` holds each regression's XᵀWy, and `used` its columns, as (regression, column). The
+    coefficients' sampling covariance is about `noise` times gram⁻¹.
     """
-    penalty = np.where(unpenalised, 1e-9, 0.02)
-    for _ in range(2):
-        inverse = np.linalg.inv(gram + np.diag(penalty))
-        # A coefficient's true square is estimated by its fitted square less its sampling variance.
-        true_square = np.maximum((inverse @ products) ** 2 - noise * np.diag(inverse), 0.02 * noise)
-        penalty = np.where(unpenalised, 1e-9, 2 * noise / true_square)
-    return np.linalg.solve(gram + np.diag(penalty), products)
+    coefficients = np.zeros(used.shape)
+    # Neighbouring regressions use nearly the same columns, so a few at a time are solved as one stack.
+    for some in chunks(len(used), 1, REGRESSIONS_A_STACK):
+        columns = np.flatnonzero(used[some].any(axis=0))
+        own = used[some][:, columns]
+        right = (products[some][:, columns] * own)[:, :, None]
+        stack = gram[columns][:, columns] * (own[:, :, None] & own[:, None])
+        diagonal = np.einsum("rii->ri", stack)  # a view
+        without_penalty = diagonal + ~own + 1e-9
+        is_penalised = ~unpenalised[columns]
+
+        diagonal[:] = without_penalty + 0.02 * is_penalised
+        for _ in range(2):
+            inverse = np.linalg.inv(stack)
+            # A coefficient's true square is estimated by its fitted square less its sampling variance.
+            sampling_variance = noise * inverse.diagonal(axis1=1, axis2=2)
+            true_square = np.maximum((inverse @ right)[:, :, 0] ** 2 - sampling_variance, 0.02 * noise)
+            diagonal[:] = without_penalty + 2 * noise / true_square * is_penalised
+        coefficients[some, columns] = np.linalg.solve(stack, right)[:, :, 0]
+    return coefficients
 
 
 def _regressions(scores: Array, weight: Array) -> tuple[Array, Array]:
     """Layer 1: the coefficients of each score's mean and of its log sd, both as (score, feature)."""
     d = len(scores)
     noise = float(weight @ weight)  # 1 / the effective sample size
-    features = np.vstack([np.ones(len(weight)), _features(scores)])
+    features = _features(scores)
     role = np.array([CONSTANT, *[LINEAR, CLIPPED, SQUARED] * d])
+    is_earlier = np.arange(len(role)) < 1 + 3 * np.arange(d)[:, None]
     weighted = features * weight
     gram = weighted @ features.T
-    means = np.zeros((d, len(features)))
-    log_sds = np.zeros((d, len(features)))
-    for i, score in enumerate(scores):
-        own_feature = 1 + 3 * i
-        earlier = role[:own_feature]
 
-        used = np.flatnonzero(earlier != CLIPPED)
-        means[i, used] = _adaptive_ridge(gram[used][:, used], gram[used, own_feature], noise, role[used] != SQUARED)
-        squares = (score - means[i] @ features) ** 2
-        variance = max(squares @ weight, 1e-12) * (1 + noise * len(used))
+    used = is_earlier & (role != CLIPPED)
+    means = _adaptive_ridges(gram, gram[role == LINEAR], used, noise, role != SQUARED)
+    squares = (scores - means @ features) ** 2
+    variances = np.maximum(squares @ weight, 1e-12) * (1 + noise * used.sum(axis=1))
 
-        # To first order, E|residual| / sd = E|z| (1 + the change in log sd). Its variance is about 0.6 of E|z|².
-        used = np.flatnonzero((earlier == CONSTANT) | (earlier == CLIPPED))
-        products = weighted[used] @ np.sqrt(squares / variance)
-        slopes = _adaptive_ridge(gram[used][:, used], products, 0.6 * noise, role[used] == CONSTANT)
-        log_sds[i, used[1:]] = slopes[1:] / MEAN_ABSOLUTE_NORMAL
+    # To first order, E|residual| / sd = E|z| (1 + the change in log sd). Its variance is about 0.6 of E|z|².
+    used = is_earlier & ((role == CONSTANT) | (role == CLIPPED))
+    products = np.sqrt(squares / variances[:, None]) @ weighted.T
+    log_sds = _adaptive_ridges(gram, products, used, 0.6 * noise, role == CONSTANT) / MEAN_ABSOLUTE_NORMAL
 
-        # The intercept gives the standardised residuals a variance of 1.
-        standardised_squares = squares * np.exp(-2 * log_sds[i] @ features)
-        log_sds[i, 0] = np.log(max(standardised_squares @ weight, 1e-12)) / 2
+    # The intercept gives the standardised residuals a variance of 1.
+    log_sds[:, 0] = 0
+    standardised_squares = squares * np.exp(-2 * log_sds @ features)
+    log_sds[:, 0] = np.log(np.maximum(standardised_squares @ weight, 1e-12)) / 2
     log_sds[:, 0] += 0.02 + noise * d  # a proposal should err wide, and more so when it rests on few draws
     return means, log_sds
 
@@ -234,7 +258,7 @@ class Proposal:
         weight = weight[finite] / weight[finite].sum()
 
         values = _marginal_values(x, weight)
-        scores = _to_scores(values, x)[0].clip(-5, 5)  # so that no outlier rules the regressions
+        scores = _to_scores(values)(x.T)[0].clip(-5, 5)  # so that no outlier rules the regressions
         root = np.linalg.cholesky(scores * weight @ scores.T + EXTRA_VARIANCE * np.eye(len(scores)))
         means, log_sds = _regressions(scores, weight)
         return cls(values, root, means, log_sds, shears)
@@ -245,30 +269,37 @@ class Proposal:
         lot = rng.random(count) / self.wide_share
         wide = np.flatnonzero(lot < 1)
         heavy_tailed = np.flatnonzero(lot < 1 + STUDENT_RATIO)  # the wide and the Student components
-        noise = rng.standard_normal((d, count))
+        noise = np.asarray(standard_normals(rng, (d, count)), dtype=float)
         noise[:, heavy_tailed] *= np.sqrt(DF / rng.chisquare(DF, len(heavy_tailed)))
 
-        features = np.ones((1 + 3 * d, count))
-        for i in range(d):
+        features = np.empty((1 + 3 * d, count))
+        features[0] = 1
+        for i, regressions in enumerate(np.stack([self.means, self.log_sds], axis=1)):
             own = 1 + 3 * i
-            mean, log_sd = np.stack([self.means[i, :own], self.log_sds[i, :own]]) @ features[:own]
-            score = mean + np.exp(log_sd) * noise[i]
-            features[own : own + 3] = _features(score[None])
+            mean, log_sd = np.dot(regressions[:, :own], features[:own])
+            _set_features(features[own : own + 3], mean + np.exp(log_sd) * noise[i])
         scores = features[1::3]
         scores[:, wide] = self.root @ noise[:, wide]
-        return apply_all(self.shears, _from_scores(self.values, scores))[0]
+        x, _ = _Piecewise.through(SCORES[None], self.values)(scores)
+        return apply_all(self.shears, x.T)[0]
+
+    @cached_property
+    def _inverses(self) -> tuple[_Piecewise, Array, float]:
+        """The inverse of layer 2, and the inverse and the log determinant of the wide component's root."""
+        return _to_scores(self.values), np.linalg.inv(self.root), float(np.log(self.root.diagonal()).sum())
 
     def log_density(self, x: Array) -> Array:
         """The normalised log density at points on the plain axes."""
         d = len(self.values)
         x, shears_log_jacobian = apply_all(self.shears, x, back=True)
-        scores, scores_log_jacobian = _to_scores(self.values, x)
+        to_scores, inverse_root, log_det_root = self._inverses
+        scores, slopes = to_scores(x.T)
 
-        features = np.vstack([np.ones(len(x)), _features(scores)])
+        features = _features(scores)
         log_sds = self.log_sds @ features
         noise = (scores - self.means @ features) * np.exp(-log_sds)
         squares = (noise * noise).sum(axis=0)
-        wide_noise = np.linalg.inv(self.root) @ scores
+        wide_noise = inverse_root @ scores
         wide_squares = (wide_noise * wide_noise).sum(axis=0)
 
         # Each component's log share plus its log density. Student's t is constant × (1 + squares / DF)^−power.
@@ -276,6 +307,7 @@ class Proposal:
         constant = math.log(self.wide_share) + math.lgamma(power) - math.lgamma(DF / 2) - d / 2 * math.log(DF * math.pi)
         normal = math.log1p(-self.wide_share * (1 + STUDENT_RATIO)) - (d * math.log(2 * math.pi) + squares) / 2
         student = constant + math.log(STUDENT_RATIO) - power * np.log1p(squares / DF)
-        wide = constant - np.log(np.diag(self.root)).sum() - power * np.log1p(wide_squares / DF)
-        regressed = np.logaddexp(normal, student) - log_sds.sum(axis=0)
-        return np.logaddexp(regressed, wide) + scores_log_jacobian + shears_log_jacobian
+        wide = constant - log_det_root - power * np.log1p(wide_squares / DF)
+        log_det_sds = log_sds.sum(axis=0)
+        of_scores = log_sum_exp(np.array([normal - log_det_sds, student - log_det_sds, wide]))
+        return of_scores + np.log(slopes).sum(axis=0) + shears_log_jacobian

@@ -1,6 +1,6 @@
 """What `Model.fit` asks of a method, and whether the method delivered it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -21,10 +21,17 @@ FEWEST_JUDGED = 400
 """The ESS of fewer draws than this is too rough to find fault with. It is 100 for each of four chains."""
 
 
-def least_ess(draws: Array) -> float:
-    """The least bulk ESS of a variable's elements. A matrix holds correlations, so only its lower triangle counts."""
-    distinct = draws[..., *np.tril_indices(draws.shape[-1], -1)] if draws.ndim >= 4 else draws
-    return float(np.nan_to_num(bulk_ess(distinct)).min(initial=np.inf))
+def least_ess(draws: Mapping[str, Array]) -> dict[str, float]:
+    """The least bulk ESS of each variable's elements. Matrices hold correlations, so only lower triangles count."""
+    if not draws:
+        return {}
+    columns = []
+    for values in draws.values():
+        distinct = values[..., *np.tril_indices(values.shape[-1], -1)] if values.ndim >= 4 else values
+        columns.append(distinct.reshape(*distinct.shape[:2], -1))
+    sizes = np.nan_to_num(bulk_ess(np.concatenate(columns, axis=2)))
+    by_variable = np.split(sizes, np.cumsum([own.shape[2] for own in columns])[:-1])
+    return {name: float(own.min(initial=np.inf)) for name, own in zip(draws, by_variable, strict=True)}
 
 
 @dataclass(frozen=True)
@@ -53,13 +60,14 @@ class Request:
         """The same request, with enough draws to tell whether chains have mixed."""
         return replace(self, draws=max(self.total, FEWEST_JUDGED))
 
-    def shortfall(self, posterior: Posterior, draws: Mapping[str, Array]) -> list[str]:
-        """The problem, if some scale, correlation or fixed coefficient has too small an ESS."""
+    def shortfall(self, posterior: Posterior, draws: Mapping[str, Array], sufficient: Collection[str] = ()) -> list[str]:
+        """The problem, if some scale, correlation or fixed coefficient has too small an ESS.
+
+        The method may already have found that it is enough for the `sufficient` variables.
+        """
         wanted = ESS_SHARE * min(self.total, USUAL_DRAWS)
-        sizes = {}
-        for name in [*posterior.inputs.scale_names, *posterior.regression.fixed.places]:
-            if name in draws and self.is_judged:
-                sizes[name] = least_ess(draws[name])
+        names = [*posterior.inputs.scale_names, *posterior.regression.fixed.places] if self.is_judged else []
+        sizes = least_ess({name: draws[name] for name in names if name in draws and name not in sufficient})
         scarce = sorted((name for name in sizes if sizes[name] < wanted), key=sizes.__getitem__)
         if not scarce:
             return []
@@ -80,13 +88,14 @@ class Request:
         problems: Sequence[str],
         log_evidence: float | None = None,
         error: float | None = None,
+        sufficient: Collection[str] = (),
     ) -> Result:
         """Assemble a method's draws into a result, and add the problem of too small an ESS if there is one."""
         coefficients, moments = collector.finish()
         # Many chains of equal length may make a few more draws than were wanted.
         flat = {name: values[: self.total] for name, values in {**scales, **coefficients}.items()}
         draws = in_chains(posterior, flat)
-        problems = (*problems, *self.shortfall(posterior, draws))
+        problems = (*problems, *self.shortfall(posterior, draws, sufficient))
         times = timings(posterior, started, **seconds)
         report = Report(method, None, self.seed, times, problems, log_evidence=log_evidence, error=error)
         return Result(posterior, report, draws, kept_moments=in_shapes(posterior, moments))

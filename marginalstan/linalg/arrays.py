@@ -42,13 +42,23 @@ def r_factor_of_gram(gram: Array) -> Array:
     return r_factor(np.sqrt(np.maximum(values, 0))[..., None] * vectors.mT * norms)
 
 
+def runs_along_stack(stack: Array) -> bool:
+    """Whether the first axis runs fastest in memory, so that arithmetic is quickest on all the matrices at once."""
+    return len(stack) > 1 and stack.strides[0] == stack.itemsize
+
+
+def taken(stack: Array, which: Index) -> Array:
+    """`stack[which]`, laid out in memory as the stack is."""
+    return stack.T.take(which, axis=-1).T if runs_along_stack(stack) and which.dtype != bool else stack[which]
+
+
 def solve_upper(T: Array, B: Array, transposed: bool = False) -> Array:
     """T⁻¹B, or T⁻ᵀB, for a stack of upper triangular T."""
     size = T.shape[-1]
     if len(T) == 1 and B.ndim == 3 and len(B) > 1:  # one T serves the whole stack
         columns = B.transpose(1, 0, 2).reshape(1, size, len(B) * B.shape[2])
         return solve_upper(T, columns, transposed).reshape(size, len(B), B.shape[2]).transpose(1, 0, 2)
-    X = np.empty((len(T), size, B.shape[-1]))
+    X = np.empty((len(T), size, B.shape[-1]), order="F" if runs_along_stack(T) else "C")
     # Loop in Python over the matrices or over their rows, whichever are fewer. Tiny ones do not repay importing SciPy.
     if size > len(T) and size > 8:
         from scipy.linalg import solve_triangular
@@ -57,9 +67,17 @@ def solve_upper(T: Array, B: Array, transposed: bool = False) -> Array:
             X[i] = solve_triangular(matrix, right, trans=int(transposed), check_finite=False)
         return X
     for i in range(size) if transposed else reversed(range(size)):
-        known = T[:, None, :i, i] @ X[:, :i] if transposed else T[:, None, i, i + 1 :] @ X[:, i + 1 :]
-        X[:, i] = (B[..., i, :] - known[:, 0]) / T[:, i, i, None]
+        row, solved = (T[:, :i, i], X[:, :i]) if transposed else (T[:, i, i + 1 :], X[:, i + 1 :])
+        known = np.einsum("Nk,Nkc->Nc", row, solved) if X.shape[2] == 1 else (row[:, None] @ solved)[:, 0]
+        X[:, i] = (B[..., i, :] - known) / T[:, i, i, None]
     return X
+
+
+def log_sum_exp(values: Array) -> Array:
+    """Over the first axis. On a few rows, SciPy's logsumexp and NumPy's logaddexp take several times as long."""
+    top = np.maximum(values.max(axis=0), -1e300)
+    with np.errstate(divide="ignore"):
+        return top + np.log(np.exp(values - top).sum(axis=0))
 
 
 def safe_inverse(values: Array) -> Array:

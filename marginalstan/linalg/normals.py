@@ -9,6 +9,11 @@ FEW = 2048
 """With fewer numbers, the overhead of the dozen array operations below would use up what they save."""
 
 
+def quick_generator(seed: int) -> np.random.Generator:
+    """The quickest of NumPy's generators. Its bits take a quarter less time than the default's."""
+    return np.random.Generator(np.random.SFC64(seed))
+
+
 def standard_normals(rng: np.random.Generator, shape: tuple[int, ...]) -> NDArray[np.floating]:
     """Box and Muller's transform in single precision, whose functions NumPy vectorises. They reach to 6.6 sds."""
     if (count := math.prod(shape)) < FEW:

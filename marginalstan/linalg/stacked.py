@@ -5,9 +5,11 @@ import numpy as np
 from marginalstan.linalg.arrays import Array
 
 
-def times(a: Array, b: Array) -> Array:
+def times(a: Array, b: Array, out: Array | None = None) -> Array:
     """The matrix product of each pair."""
-    return a[:, :1] * b[0] if len(b) == 1 else np.einsum("ik...,kj...->ij...", a, b)
+    if len(b) == 1:
+        return np.multiply(a[:, :1], b[0], out=out)
+    return np.einsum("ik...,kj...->ij...", a, b, out=out)
 
 
 def inverse_root(M: Array) -> tuple[Array, Array]:
@@ -22,6 +24,16 @@ def inverse_root(M: Array) -> tuple[Array, Array]:
         np.multiply(times(row.swapaxes(0, 1), X[:a, :a])[0], -X[a, a], out=X[a, :a])
         det = det * pivot
     return X, det
+
+
+def lower_factor(M: Array) -> Array:
+    """The lower triangular L with L Lᵀ = M. Its last entry is not positive where M is not positive definite."""
+    L = np.zeros(M.shape)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        for j in range(len(M)):
+            column = M[j:, j] - np.einsum("ik...,k...->i...", L[j:, :j], L[j, :j]) if j else M[:, 0]
+            np.divide(column, np.sqrt(column[0]), out=L[j:, j])
+    return L
 
 
 def inverse_triangle(M: Array) -> tuple[Array, Array]:

@@ -71,20 +71,23 @@ class Density:
             yield Batch(nodes, conditional, axis, rule, log_density)
 
     def __call__(self, x: Array) -> Values:
-        values = Values(np.empty(len(x)), np.empty(len(x)), np.empty(len(x)), np.empty(len(x), dtype=bool))
+        values = Values(np.empty(len(x)), np.empty(len(x)), np.zeros(len(x)), np.zeros(len(x), dtype=bool))
+        within = np.minimum(np.maximum(x, -FURTHEST), FURTHEST)
         # Nodes far out in a tail may overflow or underflow, and then count as having no density.
         with np.errstate(all="ignore"), progress_bar(len(x), "Integrating") as advance:
-            for batch in self.batches(self.space.decode(np.clip(x, -FURTHEST, FURTHEST))):
+            for batch in self.batches(self.space.decode(within)):
                 rule = batch.rule
                 nodes = batch.nodes
-                mean = np.einsum("ij,ij->i", rule.sigma, rule.share)
-                variance = np.einsum("ij,ij->i", (rule.sigma - mean[:, None]) ** 2, rule.share)
                 values.log_density[nodes] = batch.log_density
-                values.sigma[nodes] = mean
-                values.sigma_sd[nodes] = np.sqrt(variance)
-                values.doubtful[nodes] = rule.doubtful
+                if batch.axis is None:
+                    values.sigma[nodes] = rule.sigma[:, 0]
+                else:
+                    mean = np.vecdot(rule.sigma, rule.share)
+                    values.sigma[nodes] = mean
+                    values.sigma_sd[nodes] = np.sqrt(np.vecdot((rule.sigma - mean[:, None]) ** 2, rule.share))
+                    values.doubtful[nodes] = rule.doubtful
                 advance(nodes.stop - nodes.start)
-        out_of_range = (np.abs(x) > FURTHEST).any(axis=1)
+        out_of_range = (x != within).any(axis=1)
         overflowed = values.log_density == np.inf
         values.log_density[out_of_range | overflowed] = -np.inf
         return values

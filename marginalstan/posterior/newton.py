@@ -74,11 +74,17 @@ class Mode:
 
 
 @cache
-def _stencil(d: int, crossed: bool) -> tuple[Array, Index, Index]:
-    """The centre, a step each way along each axis, and if `crossed`, a step along each pair of axes. Also the pairs."""
+def _stencil(d: int, crossed: bool) -> tuple[Array, Index, Index, Index]:
+    """The centre, a step each way along each axis, and if `crossed`, a step along each pair of axes.
+
+    The points come sorted, so that neighbours have the same leading axes and may share the solver's work. They are
+    followed by their places in the order above, and by the pairs.
+    """
     first, second = np.triu_indices(d if crossed else 0, 1)
     axes = np.eye(d)
-    return np.vstack([np.zeros(d), axes, -axes, axes[first] + axes[second]]), first, second
+    points = np.vstack([np.zeros(d), axes, -axes, axes[first] + axes[second]])
+    order = np.lexsort(points.T[::-1])
+    return points[order], order, first, second
 
 
 def derivatives(
@@ -89,10 +95,9 @@ def derivatives(
     Unless `crossed`, the Hessian is taken to be diagonal in the steps. The log density is NaN if any node has none.
     """
     d = x.shape[1]
-    stencil, first, second = _stencil(d, crossed)
-    order = np.lexsort(stencil.T[::-1])  # neighbours then have the same leading axes, and may share the solver's work
+    stencil, order, first, second = _stencil(d, crossed)
     values = np.empty((len(x), len(stencil)))
-    values[:, order] = density(x[:, None] + stencil[order] @ steps, climbers)
+    values[:, order] = density(x[:, None] + stencil @ steps, climbers)
     usable = np.asarray(np.isfinite(values).all(axis=1))
     rises = np.where(usable[:, None], values - values[:, :1], 0)
     ahead = rises[:, 1 : d + 1]

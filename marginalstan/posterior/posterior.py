@@ -139,9 +139,7 @@ class Posterior:
     @cached_property
     def ratio_search(self) -> Search:
         """By the same solver, but with sigma integrated out if it can be, which takes fewer nodes."""
-        solver = self._solver(for_grid=False)
-        with threads_for(100 * solver.work):
-            return self._checked(find_modes(solver))
+        return self._checked(find_modes(self._solver(for_grid=False)))
 
     @property
     def solver(self) -> Solver:

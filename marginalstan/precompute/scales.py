@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from marginalstan.linalg.arrays import Array, Index, r_factor_of_gram
+from marginalstan.linalg.arrays import Array, Index, r_factor_of_gram, taken
 from marginalstan.precompute.regression import SIGMA, Key, Regression
 from marginalstan.spec.priors import Scale
 
@@ -27,8 +27,11 @@ class Scales:
         return len(self.sigma)
 
     def __getitem__(self, nodes: slice | Index) -> "Scales":
+        def own(values: Array) -> Array:
+            return values[nodes] if isinstance(nodes, slice) else taken(values, nodes)
+
         noise = {name: values[nodes] for name, values in self.noise.items()}
-        return Scales(self.sigma[nodes], [sd[nodes] for sd in self.sds], [root[nodes] for root in self.roots], noise)
+        return Scales(self.sigma[nodes], list(map(own, self.sds)), list(map(own, self.roots)), noise)
 
     def scale(self, key: Key) -> Array:
         return self.sigma if key == SIGMA else self.sds[key[0]][:, key[1]]
@@ -54,9 +57,9 @@ class Scales:
         for block, sd, root in zip(regression.blocks, self.sds, self.roots, strict=True):
             named[block.sd_name] = sd
             if block.eta:
-                correlation = root @ root.mT
-                correlation[:, range(block.width), range(block.width)] = 1
-                named[block.cor_name] = correlation.reshape(len(self), -1)
+                correlation = np.einsum("Nak,Nbk->abN", root, root).reshape(-1, len(self))
+                correlation[:: block.width + 1] = 1  # the diagonal
+                named[block.cor_name] = correlation.T
         return named
 
     @classmethod

@@ -126,16 +126,23 @@ class _Conditional:
         return self._inner.log_likelihood()
 
     def draw(self, sigma: Array, rng: np.random.Generator) -> list[Array]:
+        return self._for_model(self._inner.draw(sigma, rng), self._scales.rescaled(sigma), rng)
+
+    def draw_at(self, nodes: Index, rng: np.random.Generator) -> list[Array]:
+        return self._for_model(self._inner.draw_at(nodes, rng), self._scales[nodes], rng)
+
+    def _for_model(self, drawn: list[Array], scales: Scales, rng: np.random.Generator) -> list[Array]:
+        """From draws of the rotated model at these scales to draws of the model itself."""
         solver = self._solver
-        nodes = len(sigma)
-        *leading, rest = self._inner.draw(sigma, rng)
+        nodes = len(scales)
+        *leading, rest = drawn
         named = coefficients(solver.inner.regression, dict(enumerate(leading)), rest, {})
 
         latent = []
         for i in range(len(solver.regression.blocks)):
             values = named[f"block{i}"]
             if i in solver.to_latent:
-                values = self._rotated_back(i, values, sigma, rng)
+                values = self._rotated_back(i, values, scales, rng)
             latent.append(values.reshape(-1, nodes))
 
         fixed = [named["c"]] if "c" in named else []
@@ -143,18 +150,19 @@ class _Conditional:
         x = np.concatenate([*latent[leads:], *fixed, -np.ones((1, nodes))])
         return [*latent[:leads], x]
 
-    def _rotated_back(self, i: int, effects: Array, sigma: Array, rng: np.random.Generator) -> Array:
+    def _rotated_back(self, i: int, effects: Array, scales: Scales, rng: np.random.Generator) -> Array:
         """Block i's latent values, as (effect, level, node), from its effects in the rotated model."""
         solver = self._solver
         block = solver.regression.blocks[i]
         V = solver.to_latent[i]
+        sigma = scales.sigma
         z = effects.reshape(-1, block.width, len(sigma)).swapaxes(0, 1)
         if i != solver.balance.related or solver.rank >= block.size:
             return V @ z
 
         # The rows inform only the directions in V. The others are drawn from their prior: V z + (I - V Vᵀ) prior.
         noise = standard_normals(rng, (block.width, block.size, len(sigma)))
-        prior = np.einsum("Nab,bjN->ajN", self._scales.factors[i] * sigma[:, None, None], noise)
+        prior = np.einsum("Nab,bjN->ajN", scales.factors[i] * sigma[:, None, None], noise)
         return V @ (z - V.T @ prior) + prior
 
 

@@ -8,6 +8,7 @@ The nest's arrays are (row, column, level, node). With the nodes last, each step
 operation on every level and node. The dense columns' matrices are (node, row, column), as LAPACK wants them.
 """
 
+import copy
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -16,8 +17,8 @@ from typing import Protocol
 
 import numpy as np
 
-from marginalstan.linalg.arrays import EPS, Array, Index, solve_upper
-from marginalstan.linalg.chunks import chunk_size, chunks
+from marginalstan.linalg.arrays import EPS, Array, Index, solve_upper, taken
+from marginalstan.linalg.chunks import CHUNK_CELLS, chunk_size, chunks
 from marginalstan.linalg.nesting import Tier
 from marginalstan.linalg.normals import standard_normals
 from marginalstan.linalg.stacked import inverse_root, times
@@ -25,10 +26,10 @@ from marginalstan.precompute.regression import Regression
 from marginalstan.precompute.scales import Scales
 from marginalstan.solvers.fixed import FixedStage
 from marginalstan.solvers.mixtures import Effects, Runs
-from marginalstan.solvers.prior_roots import prior_roots, scale_rows
+from marginalstan.solvers.prior_roots import PriorRoot, prior_roots, scale_rows
 from marginalstan.solvers.protocol import Solver
 from marginalstan.solvers.row_solve import RowsFromCoefficients
-from marginalstan.solvers.schur import SOUND, FactoredStage, cholesky
+from marginalstan.solvers.schur import SOUND, FactoredStage, are_many_and_small, cholesky
 
 # These sizes are rules of thumb. They affect speed and memory, and no distribution.
 BATCH_CELLS = 2**18
@@ -39,8 +40,6 @@ LEAST_NODES = 24
 """Each batch reads all the stored products once. So it takes this many nodes, if they fit in WIDE_BATCH_CELLS."""
 DRAW_CELLS = 2**22
 """The budget for a batch that also holds its coefficients."""
-CHUNK_CELLS = 2**15
-"""The budget for each of the several temporary arrays of an elementwise step, which must share the cache."""
 EINSUM_COLUMNS = 6
 """With more columns than this, a matrix product repays the copy that it needs."""
 
@@ -70,6 +69,9 @@ class EliminatedTier(Protocol):
         `outer` is the outer tiers' summed effects, as (nest's column, level, column, node), and x is the dense
         columns' coefficients, as (coefficient, column, node). The columns are those that hold a normal distribution.
         """
+
+    def at(self, nodes: Index) -> "EliminatedTier":
+        """The same at these of its nodes, which may repeat."""
 
 
 @dataclass(eq=False)
@@ -130,6 +132,12 @@ class _SchurTier:
         self.E = times(self._root, scaled)
         self.log_det = np.log(determinant).sum(axis=0)
 
+    def at(self, nodes: Index) -> "_SchurTier":
+        repeated = copy.copy(self)
+        for name in ("_factor", "_root", "E"):
+            setattr(repeated, name, getattr(self, name).take(nodes, axis=-1))
+        return repeated
+
     def conditional(self, levels: slice, outer: Array | None, x: Array) -> tuple[Array, Array]:
         E = self.E[:, :, levels]
         pull = np.einsum("aklN,kcN->alcN", E[:, -len(x) :], x)
@@ -163,7 +171,7 @@ class GramConditional:
         self.log_det = partial.log_det
         self.tiers = list(partial.eliminated)
         # The diagonal before the subtractions below, as (node, column). Rounding errors are in proportion to it.
-        self._before = np.einsum("iiN->Ni", partial.total).copy()
+        self._before = partial.total.diagonal().copy(order="F")
 
         each = partial.each
         total = partial.total
@@ -179,7 +187,7 @@ class GramConditional:
                 explained = times(eliminated.E[:, :nest_width].swapaxes(0, 1), eliminated.E)
                 each = _by_parent(each - explained, tier.parent)
 
-        self.system = total.transpose(2, 0, 1)
+        self.system = total.T
         """The dense columns' Gram matrix with the nest integrated out: (node, column, column)."""
         self._blocks = prior_roots(regression, scales)
 
@@ -200,8 +208,8 @@ class GramConditional:
 
         A block's coefficients are written as Λ e, so its part S of the matrix becomes ΛᵀSΛ + I.
         """
-        gram = self.system.copy()
-        before = self._before.copy()
+        gram = self.system.copy(order="F" if are_many_and_small(*self.system.shape[:2]) else "C")
+        before = self._before.copy(order="F")
         if self._blocks:
             scale_rows(self._blocks, gram, transposed=True)
             scale_rows(self._blocks, gram.mT, transposed=True)
@@ -212,9 +220,9 @@ class GramConditional:
 
         # The matrix is sigma² times a precision, and the fixed coefficients' priors do not scale with sigma.
         fixed = slice(-len(self.solver.prior_gram), None)
-        prior = self.scales.sigma[:, None, None] ** 2 * self.solver.prior_gram
+        prior = (self.solver.prior_gram[:, :, None] * self.scales.sigma**2).T
         gram[:, fixed, fixed] += prior
-        before[:, fixed] += np.einsum("Nii->Ni", prior)
+        before[:, fixed] += prior.diagonal(axis1=1, axis2=2)
         return gram, before
 
     @cached_property
@@ -226,17 +234,18 @@ class GramConditional:
         error = self._tier_error()
         for root in self._blocks:
             error = np.where(root.is_finite, error, np.inf)
-        error[~np.isfinite(diagonal).all(axis=1)] = np.inf
+        error[~np.isfinite(diagonal + before).all(axis=1)] = np.inf
 
         # One failure makes NumPy reject the whole batch. So hopeless nodes get the identity, and the others get a
         # jitter of a few rounding errors on the diagonal.
-        gram[~(error < UNSOUND)] = np.eye(gram.shape[1])
-        diagonal += 8 * EPS * np.nan_to_num(before, posinf=0)
+        diagonal += 8 * EPS * before
+        if not (is_sound := error < UNSOUND).all():
+            gram[~is_sound] = np.eye(gram.shape[1])
         R, usable = cholesky(gram)
 
         # A squared pivot is wrong by about EPS times its column's sum of squares. The log likelihood has the log of
         # each but the outcome's, which it has over sigma², jitter included.
-        squared_pivots = np.einsum("Nii->Ni", R) ** 2
+        squared_pivots = R.diagonal(axis1=1, axis2=2) ** 2
         before[:, -1] = 8 * before[:, -1] * squared_pivots[:, -1] / self.scales.sigma**2
         error += EPS * (before / squared_pivots).max(axis=1)
         return R, np.where(usable, error, np.inf)
@@ -248,7 +257,7 @@ class GramConditional:
     def log_likelihood(self) -> Array:
         R, error = self._factored
         sigma = self.scales.sigma
-        pivots = np.einsum("Nii->Ni", R)
+        pivots = R.diagonal(axis1=1, axis2=2)
 
         # Up to a constant, -2 log p(y) = log determinants + penalised residual sum of squares / sigma²
         # + (n - p) log sigma². The last pivot is the root of that sum of squares.
@@ -264,23 +273,33 @@ class GramConditional:
             ones = np.ones(len(sigma))
             parts = self.mixture(sigma[:, None], ones[:, None], ones, rng)
             return [part.columns[:, :, 0] for part in parts]
+        return self._draw(self._factored[0], self._blocks, self.tiers, sigma, rng)
 
+    def draw_at(self, nodes: Index, rng: np.random.Generator) -> list[Array]:
+        R = taken(self._factored[0], nodes)
+        blocks = [root.at(nodes) for root in self._blocks]
+        tiers = [tier.at(nodes) for tier in self.tiers]
+        return self._draw(R, blocks, tiers, self.scales.sigma[nodes], rng)
+
+    def _draw(
+        self, R: Array, blocks: list[PriorRoot], tiers: list[EliminatedTier], sigma: Array, rng: np.random.Generator
+    ) -> list[Array]:
         # If R's rows are [T, r], the standardised dense coefficients are T⁻¹ (r + sigma ξ).
-        R = self._factored[0]
-        nodes = len(R)
-        noise = rng.standard_normal((nodes, R.shape[1] - 1, 1))
-        standardised = solve_upper(R[:, :-1, :-1], R[:, :-1, -1:] + sigma[:, None, None] * noise)
-        x = np.concatenate([standardised, -np.ones((nodes, 1, 1))], axis=1)
-        x = np.ascontiguousarray(scale_rows(self._blocks, x).transpose(1, 2, 0))
+        nodes, columns, _ = R.shape
+        noise = sigma * standard_normals(rng, (1, columns - 1, nodes))
+        x = np.full((columns, 1, nodes), -1.0)
+        by_node = x.transpose(2, 0, 1)  # a view
+        by_node[:, :-1] = solve_upper(R[:, :-1, :-1], R[:, :-1, -1:] + noise.T)
+        scale_rows(blocks, by_node)
 
-        leading = [effects.reshape(-1, nodes) for effects, _ in self._descend(x, sigma, rng)]
+        leading = [effects.reshape(-1, nodes) for effects, _ in self._descend(tiers, x, sigma, rng)]
         basis = self.solver.basis
         of_blocks = x[: -len(basis), 0]
         of_fixed = basis @ x[-len(basis) :, 0]
         return [*leading, np.concatenate([of_blocks, of_fixed])]
 
     def _descend(
-        self, x: Array, sd: Array, rng: np.random.Generator | None
+        self, tiers: list[EliminatedTier], x: Array, sd: Array, rng: np.random.Generator | None
     ) -> list[tuple[Array, tuple[tuple[slice, Index], ...]]]:
         """Back-substitution through the nest, from the outermost tier inwards, given the dense coefficients x.
 
@@ -291,9 +310,9 @@ class GramConditional:
         descended = []
         outer: Array | None = None
         local: list[tuple[slice, Index]] = []
-        for t in reversed(range(len(self.tiers))):
+        for t in reversed(range(len(tiers))):
             tier = source.tiers[t]
-            effects = self._tier_effects(t, outer, x, sd, rng)
+            effects = self._tier_effects(t, tiers[t], outer, x, sd, rng)
             width, levels, columns, _ = effects.shape
             if rng is None:
                 local = [(place, index[tier.parent]) for place, index in local]
@@ -305,7 +324,15 @@ class GramConditional:
                 outer = total if outer is None else add_columns(total, outer[:, tier.parent])
         return descended[::-1]
 
-    def _tier_effects(self, t: int, outer: Array | None, x: Array, sd: Array, rng: np.random.Generator | None) -> Array:
+    def _tier_effects(
+        self,
+        t: int,
+        eliminated: EliminatedTier,
+        outer: Array | None,
+        x: Array,
+        sd: Array,
+        rng: np.random.Generator | None,
+    ) -> Array:
         """W (sd ξ - Wᵀ pull) for tier t. Without an `rng`, sd W becomes further columns in place of the term in ξ."""
         tier = self.solver.source.tiers[t]
         levels = self.solver.regression.blocks[t].size
@@ -315,15 +342,15 @@ class GramConditional:
         added = width if rng is None else 0
 
         effects = np.empty((width, levels, inherited + added, nodes))
-        for some in chunks(levels, inherited * nodes, CHUNK_CELLS):
-            of_parents = None if outer is None or tier.parent is None else outer[:, tier.parent[some]]
-            W, pull = self.tiers[t].conditional(some, of_parents, x)
+        for some in chunks(levels, width * inherited * nodes, CHUNK_CELLS):
+            of_parents = None if outer is None or tier.parent is None else outer.take(tier.parent[some], axis=1)
+            W, pull = eliminated.conditional(some, of_parents, x)
             if rng is None:
                 effects[:, some, inherited:] = (W * sd).swapaxes(1, 2)
                 standardised = np.negative(pull, out=pull)
             else:
                 standardised = np.subtract(standard_normals(rng, pull.shape) * sd, pull, out=pull)
-            np.einsum("abl...,bl...->al...", W[:, :, :, None], standardised, out=effects[:, some, :inherited])
+            times(W[:, :, :, None], standardised[:, None], out=effects[:, None, some, :inherited])
         return effects
 
     @cached_property
@@ -349,7 +376,7 @@ class GramConditional:
         x = self._schur.extend(fixed, variance, weight, rng)
 
         leading = []
-        descended = self._descend(x.transpose(1, 2, 0), np.sqrt(variance), rng)
+        descended = self._descend(self.tiers, x.transpose(1, 2, 0), np.sqrt(variance), rng)
         for block, (effects, local) in zip(self.solver.regression.blocks, descended, strict=False):
             columns = effects.reshape(-1, *effects.shape[2:]).swapaxes(1, 2)
             if block.rotation is not None and rng is None:

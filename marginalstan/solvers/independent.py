@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 
 from marginalstan.linalg.arrays import Array, Index
-from marginalstan.linalg.chunks import chunk_size, chunks
+from marginalstan.linalg.chunks import CHUNK_CELLS, chunk_size, chunks
 from marginalstan.linalg.nesting import Tier
 from marginalstan.linalg.products import Pairs, Products
 from marginalstan.linalg.stacked import inverse_root, inverse_triangle, times, triangle_index
 from marginalstan.precompute.regression import Regression
 from marginalstan.precompute.scales import Scales
 from marginalstan.precompute.statistics import Nest, Statistics
-from marginalstan.solvers.gram import CHUNK_CELLS, GramSolver, Partial, StandInOutcomes, rebased
+from marginalstan.solvers.gram import GramSolver, Partial, StandInOutcomes, rebased
 from marginalstan.solvers.staged import StagedSolver
 
 LEAST_CHUNK_NODES = 16
@@ -146,10 +146,15 @@ def _product(a: Array, b: Array) -> Array:
 class _Innermost:
     """The innermost tier, as an `EliminatedTier`. `u` is from `StandInOutcomes`, if there are any."""
 
-    def __init__(self, source: IndependentNoise, factor: Array, u: Array | None) -> None:
+    def __init__(self, source: IndependentNoise, factor: Array, u: Array | None, nodes: Index | None = None) -> None:
         self.source = source
         self.factor = factor
         self.u = u
+        self.nodes = nodes
+
+    def at(self, nodes: Index) -> "_Innermost":
+        assert self.u is None, "each stand-in outcome has a node of its own"
+        return _Innermost(self.source, self.factor, None, nodes)
 
     @cached_property
     def _loadings(self) -> tuple[Array, Array]:
@@ -167,7 +172,8 @@ class _Innermost:
         for a in range(len(factor)):
             precision[a, a] += 1
         inverse, _ = inverse_root(precision)
-        return times(factor, inverse.swapaxes(0, 1))
+        W = times(factor, inverse.swapaxes(0, 1))
+        return W if self.nodes is None else W.take(self.nodes, axis=-1)
 
     @cached_property
     def _shared_roots(self) -> Array:
@@ -194,7 +200,7 @@ class _Innermost:
             pull -= np.einsum("acj,ajN->cjN", R, u)[:, :, None]
 
         if outer is not None:
-            with_outer = np.einsum("cjk,kj...->cj...", products[:, :, :D], outer)
+            with_outer = times(products[:, :, :D].transpose(0, 2, 1)[..., None, None], outer[:, None])[:, 0]
             with_outer[:, :, : x.shape[1]] += pull
             pull = with_outer
         return W, times(W.swapaxes(0, 1)[:, :, :, None], pull[:, None])[:, 0]

@@ -26,7 +26,7 @@ from marginalstan.solvers.fixed import FixedStage
 from marginalstan.solvers.gram import BATCH_CELLS, UNSOUND, rebased
 from marginalstan.solvers.mixtures import Effects
 from marginalstan.solvers.prior_roots import prior_roots, scale_rows
-from marginalstan.solvers.protocol import WORK_SECONDS, LeftOut, RowProducts
+from marginalstan.solvers.protocol import WORK_SECONDS, LeftOut, RowProducts, draw_in_rounds
 from marginalstan.solvers.row_columns import RowColumns
 from marginalstan.solvers.row_solve import noise_precisions
 
@@ -200,6 +200,9 @@ class NodewiseConditional:
             noise = sigma[own] * standard_normals(rng, (node.noise_count, len(own)))
             drawn.append(node.latent(fixed[:, own], noise))
         return drawn[0] if len(drawn) == 1 else [np.hstack(parts) for parts in zip(*drawn, strict=True)]
+
+    def draw_at(self, nodes: Index, rng: np.random.Generator) -> list[Array]:
+        return draw_in_rounds(self, self.scales.sigma, nodes, rng)
 
     def mixture(self, sigma: Array, share: Array, weight: Array) -> list[Effects]:
         """The root is dense, so this suits only models that other solvers can take too."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from marginalstan.linalg.arrays import Array
+from marginalstan.linalg.arrays import Array, Index, runs_along_stack, taken
 from marginalstan.precompute.regression import Regression
 from marginalstan.precompute.scales import Scales
 
@@ -23,11 +23,18 @@ class PriorRoot:
     is_finite: NDArray[np.bool_] | bool = True
     """By node. Where the term's root was not finite, `within` is 0, and the node must get no density."""
 
+    def at(self, nodes: Index) -> "PriorRoot":
+        """At these of its nodes, all of which have a finite root."""
+        return PriorRoot(self.place, taken(self.factor, nodes), None if self.within is None else self.within[nodes])
+
     def multiply(self, rows: Array, transposed: bool) -> None:
         """Multiply `rows`, which is (node, latent value, column), by the root or its transpose, in place."""
         nodes, width = self.factor.shape[:2]
         if width == 1:
             rows *= self.factor
+        elif runs_along_stack(rows):
+            by_effect = rows.reshape(nodes, width, -1, rows.shape[2])  # a view
+            by_effect[:] = np.einsum("Nba,Nblc->Nalc" if transposed else "Nab,Nblc->Nalc", self.factor, by_effect)
         else:
             by_column = rows.reshape(nodes, width, -1)
             rows[:] = ((self.factor.mT if transposed else self.factor) @ by_column).reshape(rows.shape)
@@ -42,7 +49,7 @@ class PriorRoot:
 
     def scaled_squares(self, squares: Array) -> Array:
         """The columns' sums of squares once they are multiplied by the root, if nothing cancels."""
-        scaled = self.factor.mT**2 @ squares.reshape(len(squares), self.factor.shape[1], -1)
+        scaled = np.einsum("Nba,Nbl->Nal", self.factor**2, squares.reshape(len(squares), self.factor.shape[1], -1))
         if self.within is not None:
             scaled = scaled * self.within[:, None] ** 2 if self.within.ndim == 2 else scaled @ self.within**2
         return scaled.reshape(len(squares), -1)

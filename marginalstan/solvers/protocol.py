@@ -1,12 +1,13 @@
 """What every solver offers. A node is one value of all the scales and correlations."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
 
-from marginalstan.linalg.arrays import Array
+from marginalstan.linalg.arrays import Array, Index
 from marginalstan.precompute.regression import Regression
 from marginalstan.precompute.scales import Scales
 from marginalstan.solvers.fixed import FixedStage
@@ -34,11 +35,26 @@ class Conditional(Protocol):
         Each is (latent value, node).
         """
 
+    def draw_at(self, nodes: Index, rng: np.random.Generator) -> list[Array]:
+        """As `draw`, at the own sigma of each of these nodes. They are in ascending order, and may repeat."""
+
     def mixture(self, sigma: Array, share: Array, weight: Array) -> list[Effects]:
         """The distribution of the values that `draw` gives, mixed over the nodes and over sigma.
 
         `weight` is each node's. `sigma` is (node, value), and `share` splits a node's weight among those values.
         """
+
+
+def earlier_repeats(nodes: Index) -> Index:
+    """For each of some nodes in ascending order, how many times it has already occurred."""
+    return np.arange(len(nodes)) - np.searchsorted(nodes, nodes)
+
+
+def draw_in_rounds(conditional: Conditional, sigma: Array, nodes: Index, rng: np.random.Generator) -> list[Array]:
+    """`Conditional.draw_at`, by drawing at every node as often as the commonest is listed."""
+    repeats = earlier_repeats(nodes)
+    rounds = [conditional.draw(sigma, rng) for _ in range(repeats.max() + 1)]
+    return [np.stack(parts, axis=2)[:, nodes, repeats] for parts in zip(*rounds, strict=True)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,14 +154,15 @@ def gains_by_threads(work: float) -> bool:
     return 6e5 < work < 3e9
 
 
-def piece_size(work: float) -> int:
-    """How many nodes to hand to a thread at once, or in effect all of them if threads would not help.
+def piece_size(work: float, count: int) -> int:
+    """How many of `count` nodes to hand to a thread at once, or all of them if threads would not help.
 
-    A piece has about 25 ms of work, or up to 24 nodes if they take under 0.4 s together. The size is the same on every
-    machine, so that a seed gives the same draws.
+    A piece has up to 25 ms of work, or up to 24 nodes if they take under 0.4 s together. The pieces are equal, and
+    their number is even. The size is the same on every machine, so that a seed gives the same draws.
     """
     if not gains_by_threads(work):
-        return 2**31
+        return max(count, 1)
     in_25_ms = int(6e8 / work)
     in_400_ms = int(1e10 / work)
-    return max(in_25_ms, min(24, in_400_ms))
+    pairs = math.ceil(count / (2 * max(in_25_ms, min(24, in_400_ms))))
+    return max(math.ceil(count / max(2 * pairs, 1)), 1)

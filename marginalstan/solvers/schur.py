@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from marginalstan.linalg.arrays import EPS, Array, r_factor, r_factor_of_gram, safe_inverse, solve_upper
+from marginalstan.linalg.arrays import EPS, Array, r_factor, r_factor_of_gram, runs_along_stack, safe_inverse, solve_upper
+from marginalstan.linalg.stacked import lower_factor
 from marginalstan.linalg.threads import interruptibly
 from marginalstan.solvers.mixtures import Runs, fewer
 from marginalstan.solvers.prior_roots import PriorRoot, scale_rows
@@ -22,6 +23,8 @@ SOUND = 1e-11
 The entry's rounding error is about 2e-16 of its first size, so under five digits would remain. Such a node gets no
 density, so that rounding cannot pass for a mode. The grid counts the probability that it may have lost in this way.
 """
+MANY_MATRICES = 100
+SMALL_MATRIX = 48
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,8 +171,18 @@ class FactoredStage:
         return fewer(self.runs.mix(x, weight))
 
 
+def are_many_and_small(count: int, size: int) -> bool:
+    """Whether matrices are factored sooner by a few array operations on all of them than by LAPACK on each in turn."""
+    return count >= MANY_MATRICES and size <= SMALL_MATRIX
+
+
 def cholesky(matrices: Array) -> tuple[Array, Array | bool]:
     """Upper factors, and which succeeded. One fails only where a ratio is so large that the 1 is lost to rounding."""
+    if runs_along_stack(matrices) and are_many_and_small(*matrices.shape[:2]):
+        R = lower_factor(matrices.T).T
+        succeeded = R[:, -1, -1] > 0
+        R[~succeeded] = np.eye(R.shape[1])
+        return R, succeeded
     try:
         if len(matrices) == 1:  # SciPy's is several times quicker on a large matrix
             return linalg.cholesky(matrices[0], check_finite=False)[None], True

@@ -11,13 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from marginalstan.linalg.arrays import EPS, Array, r_factor
+from marginalstan.linalg.arrays import EPS, Array, Index, r_factor
 from marginalstan.precompute.scales import Scales
 from marginalstan.precompute.statistics import Nest, Spectrum, Statistics
 from marginalstan.solvers.fixed import FixedStage
 from marginalstan.solvers.mixtures import Effects, Runs
 from marginalstan.solvers.nest import NestStage
 from marginalstan.solvers.prior_roots import prior_roots
+from marginalstan.solvers.protocol import draw_in_rounds
 from marginalstan.solvers.row_solve import RowsFromCoefficients
 from marginalstan.solvers.schur import Diagonalised, DiagonalStage, FactoredStage
 from marginalstan.solvers.spectrum import SpectrumStage
@@ -50,6 +51,9 @@ class Stages:
     def draw(self, sigma: Array, rng: np.random.Generator) -> list[Array]:
         ones = np.ones(len(sigma))
         return [effects.columns[:, :, 0] for effects in self.mixture(sigma[:, None], ones[:, None], ones, rng)]
+
+    def draw_at(self, nodes: Index, rng: np.random.Generator) -> list[Array]:
+        return draw_in_rounds(self, self.sigma, nodes, rng)
 
     def mixture(
         self, sigma: Array, share: Array, weight: Array, rng: np.random.Generator | None = None

@@ -32,7 +32,7 @@ def weighted(density: Density, proposal: Mixture, count: int, rng: np.random.Gen
     x = proposal.draw(rng, count)
     valid = np.isfinite(x).all(axis=1)
     x[~valid] = x[valid.argmax()]
-    size, values = piece_size(density.work), []
+    size, values = piece_size(density.work, count), []
     pieces = np.split(x, range(size, count, size))
     with progress_bar(count, "Weighing", None if len(pieces) > 1 else False) as advance:
         for piece in in_threads(density, pieces, wanted=True):

@@ -7,11 +7,10 @@ are rules of thumb, and affect only the proposal's efficiency.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import logsumexp
 
 from marginalstan.inference.importance.weights import effective_size
 from marginalstan.inference.proposal import Proposal
-from marginalstan.linalg.arrays import Array
+from marginalstan.linalg.arrays import Array, log_sum_exp
 
 LEAST_SHARE = 0.05
 """Added to each part's share of the posterior, so that a part with little mass is still explored."""
@@ -38,7 +37,7 @@ class Mixture:
             return self.parts[0].draw(rng, count)
         counts = rng.multinomial(count, self.shares)
         draws = [part.draw(rng, own) for part, own in zip(self.parts, counts, strict=True)]
-        return rng.permutation(np.vstack(draws))
+        return np.hstack([own.T for own in draws]).take(rng.permutation(count), axis=1).T
 
     def _joint(self, x: Array) -> Array:
         """log(share × density), as (part, draw). A point that a part's axes cannot express has no density there."""
@@ -46,14 +45,16 @@ class Mixture:
         return np.fmax(log_densities + np.log(self.shares)[:, None], -np.inf)
 
     def log_density(self, x: Array) -> Array:
-        return np.logaddexp.reduce(self._joint(x))
+        if len(self.parts) == 1:
+            return np.fmax(self.parts[0].log_density(x), -np.inf)
+        return log_sum_exp(self._joint(x))
 
     def refitted(self, x: Array, weight: Array) -> "Mixture":
         """One step of the EM algorithm, on weighted draws."""
         if len(self.parts) == 1:
             return Mixture([Proposal.fitted(x, weight, self.parts[0].shears)], self.shares)
         joint = self._joint(x)
-        responsibility = np.nan_to_num(np.exp(joint - logsumexp(joint, axis=0)))
+        responsibility = np.nan_to_num(np.exp(joint - log_sum_exp(joint)))
         weights = responsibility * weight / weight.sum()
         parts = []
         for part, own in zip(self.parts, weights, strict=True):

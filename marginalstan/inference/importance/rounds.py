@@ -1,10 +1,12 @@
 """Adapt the proposal and draw from it, in rounds, until the weights are worth the ESS that is wanted."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
 
+from marginalstan.inference.diagnostics import least_possible_ess
 from marginalstan.inference.importance.adaptation import GAIN, adapted, weighted
 from marginalstan.inference.importance.timing import weighing_seconds
 from marginalstan.inference.importance.weights import (
@@ -20,7 +22,6 @@ from marginalstan.linalg.arrays import Array, Index
 from marginalstan.posterior import Posterior
 from marginalstan.posterior.search import Search
 from marginalstan.posterior.space import Space
-from marginalstan.solvers.draws import WORTH_SHARING
 
 # These constants are rules of thumb. They bound the work, and the result checks its own ESS whatever they are.
 FRESH_STARTS = 3
@@ -33,6 +34,8 @@ WORTH = 1.7
 """The weights' effective size is taken to this many times the ESS wanted, since some variable will have less."""
 COSTLY_WORTH = 1.35
 """The same where nodes are costly."""
+CHEAP_WORK = 1e5
+"""A node with more `Solver.work` than this, which is about 4 µs, is costly."""
 LEAST_ESS = 250
 """A lower wish for the ESS is raised to this, so that there are enough weights to judge their tail."""
 HOPED_EFFICIENCY = 0.8
@@ -41,30 +44,56 @@ LEAST_FIRST = 1000
 """Where they are cheap, it has a proposal for each draw, and at least this many."""
 MARGIN = 1.1
 """A further round aims this far past the goal, so as not to fall just short again."""
+BEYOND_CHANCE = 1.5
+"""An ESS of this many times that wanted is not estimated, since the estimate would not fall short by chance."""
 MOST_GROWTH = 2
 """It adds at most this many times the proposals so far."""
 LEAST_ROUND = 200
 """This many are added to it, so that no round is tiny."""
 
 
-def _least_worth(posterior: Posterior, space: Space, x: Array, weight: Array, chosen: Index, wanted: float) -> float:
-    """The least effective sample size: for the mean of a variable, or in the bulk of its resampled draws.
+def _least_worth(named: dict[str, Array], weight: Array) -> float:
+    """The least effective sample size for the mean of a variable. Its values are (proposal, element).
 
-    The mean of a scale with a long tail depends on a few draws, whose weights the bulk ESS hardly sees. The bulk ESS
-    is slow to find, and the result checks it anyway. So it is left out if the weights are worth twice as much.
+    The mean of a scale with a long tail depends on a few draws, whose weights the bulk ESS hardly sees.
     """
-    named = space.decode(x).variables(space.regression)
-    resampled_draws = in_chains(posterior, {name: values[chosen] for name, values in named.items()})
-    values = np.hstack([named[name] for name in resampled_draws])[weight > 0]
+    values = np.vstack([values.T for values in named.values()]).compress(weight > 0, axis=1)
     weight = weight[weight > 0]
-    squares = (values - weight @ values) ** 2
-    varies = np.ptp(values, axis=0) > 0
-    variance = (weight @ squares)[varies]
-    variance_of_mean = (weight**2 @ squares)[varies]
-    least = float(np.fmin.reduce(variance / variance_of_mean, initial=effective_size(weight)))
-    if least > 2 * wanted:
-        return least
-    return min(least, *map(least_ess, resampled_draws.values()))
+    values = values[np.ptp(values, axis=1) > 0]
+    squares = (values - (values @ weight)[:, None]) ** 2
+    variance = squares @ weight
+    variance_of_mean = squares @ weight**2
+    return float(np.fmin.reduce(variance / variance_of_mean, initial=effective_size(weight)))
+
+
+def _judged(
+    posterior: Posterior, space: Space, x: Array, weight: Array, chosen: Index, wanted: float
+) -> tuple[float, Collection[str]]:
+    """The least ESS of any scale or correlation, and the variables whose bulk ESS is known to be enough."""
+    named = space.decode(x).variables(space.regression)
+    named = {name: named[name] for name in posterior.inputs.scale_names if name in named}
+    least = _least_worth(named, weight)
+    if least < wanted:
+        return least, ()
+    if least_possible_ess(np.bincount(chosen)) > BEYOND_CHANCE * wanted:
+        return least, posterior.inputs.variables
+    draws = in_chains(posterior, {name: values[chosen] for name, values in named.items()})
+    sizes = least_ess(draws)
+    return min([least, *sizes.values()]), [name for name in sizes if sizes[name] >= wanted]
+
+
+@dataclass(frozen=True, eq=False)
+class Resampled:
+    """Draws from one fixed proposal."""
+
+    x: Array
+    log_weight: Array
+    chosen: Index
+    """Those that resampling chose, in ascending order."""
+    reaches: bool
+    """Whether the proposal passed the check of its reach."""
+    sufficient: Collection[str]
+    """The variables whose bulk ESS is known to be enough."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +110,7 @@ class _Plan:
     @classmethod
     def of(cls, posterior: Posterior, search: Search, request: Request) -> "_Plan":
         ess = max(request.ess, LEAST_ESS)
-        if search.density.solver.work > WORTH_SHARING:
+        if search.density.solver.work > CHEAP_WORK:
             worth = COSTLY_WORTH * ess
             first = int(worth / HOPED_EFFICIENCY)
         else:
@@ -101,10 +130,7 @@ class _Plan:
         pace.expect(self.node_seconds * nodes_left)
 
 
-def weighted_draws(
-    posterior: Posterior, search: Search, request: Request, rng: np.random.Generator
-) -> tuple[Array, Array, Index, bool]:
-    """Draws from one fixed proposal, their log weights, those that resampling chose, and whether it reaches."""
+def weighted_draws(posterior: Posterior, search: Search, request: Request, rng: np.random.Generator) -> Resampled:
     density = search.density
     plan = _Plan.of(posterior, search, request)
     adapter = adapted(search, plan.expect, rng)
@@ -116,8 +142,10 @@ def weighted_draws(
         chosen = resampled(weight, request.total, rng)
         # The shortfall is the factor by which the proposals must grow.
         shortfall = plan.worth / effective_size(weight)
+        sufficient: Collection[str] = ()
         if shortfall <= 1 and request.is_judged:
-            shortfall = MARGIN * request.ess / _least_worth(posterior, density.space, x, weight, chosen, request.ess)
+            least, sufficient = _judged(posterior, density.space, x, weight, chosen, request.ess)
+            shortfall = MARGIN * request.ess / least
         has_heavy_tail = is_heavy(weight)
         is_far_short = shortfall * count > FAR_SHORT * max(count, request.total)
 
@@ -136,4 +164,4 @@ def weighted_draws(
             x = np.vstack([x, more_x])
             log_weight = np.concatenate([log_weight, more_log_weight])
         else:
-            return x, log_weight, chosen, adapter.reaches
+            return Resampled(x, log_weight, chosen, adapter.reaches, sufficient)

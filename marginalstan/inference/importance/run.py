@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import partial
 
@@ -19,12 +20,16 @@ from marginalstan.inference.importance.weights import (
 from marginalstan.inference.request import Request
 from marginalstan.inference.result import Result
 from marginalstan.linalg.arrays import Array
+from marginalstan.linalg.normals import quick_generator
 from marginalstan.posterior import Posterior
 from marginalstan.posterior.other_axes import on_plain_axes
 from marginalstan.posterior.search import Search
+from marginalstan.precompute.regression import Regression
 from marginalstan.precompute.scales import Scales
 from marginalstan.resources import threads_for
+from marginalstan.solvers.choice import node_seconds
 from marginalstan.solvers.draws import Collector
+from marginalstan.solvers.protocol import WORK_SECONDS
 
 NODES_A_CALL = 100
 """A rule of thumb for the nodes in one call of the density, by which to judge whether threads would help."""
@@ -54,19 +59,19 @@ class _Sampled:
     problems: list[str]
     weighed: float
     """When the weights were ready."""
+    sufficient: Collection[str] = ()
+    """The variables whose ESS is already known to be enough."""
 
 
 def _sample_exactly(posterior: Posterior, search: Search, request: Request, rng: np.random.Generator) -> _Sampled:
     density = search.density
-    with threads_for(NODES_A_CALL * density.work):
-        x, log_weight, chosen, reaches = weighted_draws(posterior, search, request, rng)
-    kept, nodes = np.unique(chosen, return_inverse=True)
-    scales = density.space.decode(x[kept])
+    sample = weighted_draws(posterior, search, request, rng)
+    scales = density.space.decode(sample.x)
     weighed = time.perf_counter()
     collector = Collector(posterior.regression, request.total, request.omit, rng)
-    collector.draw(density.solver, scales, nodes)
-    problems = _weight_problems(normalised(log_weight), reaches)
-    return _Sampled(scales[nodes], collector, log_weight, problems, weighed)
+    collector.draw(density.solver, scales, sample.chosen)
+    problems = _weight_problems(normalised(sample.log_weight), sample.reaches)
+    return _Sampled(scales[sample.chosen], collector, sample.log_weight, problems, weighed, sample.sufficient)
 
 
 def _sample_by_interpolant(search: Search, request: Request, rng: np.random.Generator) -> _Sampled | None:
@@ -103,22 +108,27 @@ def _evidence_error(weight: Array) -> float:
     return math.sqrt(max(relative_variance, 0))
 
 
+def _largest_call(regression: Regression, request: Request) -> float:
+    """The work of the largest step that BLAS's own threads could share: a setup, some nodes, or a rotation."""
+    setup, node = node_seconds(regression)
+    bases = [basis for block in regression.blocks for basis in (block.root, block.rotation) if basis is not None]
+    rotations = request.total * sum(math.prod(basis.shape) for basis in bases)
+    return max(setup / WORK_SECONDS, NODES_A_CALL * node / WORK_SECONDS, rotations)
+
+
 def run(posterior: Posterior, request: Request) -> Result:
     started = time.perf_counter()
-    rng = np.random.default_rng(request.seed)
+    rng = quick_generator(request.seed)
     regression = posterior.regression
     if timing.seconds(posterior, request) == math.inf:
         raise InputError('Every scale is known, so there is nothing for importance sampling to do. Use method="auto".')
     exact_seconds = timing.exact_seconds(posterior, request) if posterior.space.parameters else math.inf
     interpolates = timing.interpolated_seconds(posterior, request) < exact_seconds
-    search = posterior.ratio_search if interpolates else posterior.quick_search
-    searched = time.perf_counter()
 
-    with np.errstate(all="ignore"):
-        sampled = None
-        if interpolates:
-            with threads_for(NODES_A_CALL * search.density.work):
-                sampled = _sample_by_interpolant(search, request, rng)
+    with np.errstate(all="ignore"), threads_for(_largest_call(regression, request)):
+        search = posterior.ratio_search if interpolates else posterior.quick_search
+        searched = time.perf_counter()
+        sampled = _sample_by_interpolant(search, request, rng) if interpolates else None
         if interpolates and sampled is None:
             request.pace.expect(exact_seconds)
             search = on_plain_axes(search)
@@ -136,4 +146,5 @@ def run(posterior: Posterior, request: Request) -> Result:
         sampled.problems,
         log_evidence=evidence,
         error=None if evidence is None else _evidence_error(weight),
+        sufficient=sampled.sufficient,
     )

@@ -18,6 +18,7 @@ from marginalstan.inference.result import CHAINS, Result
 from marginalstan.inference.sweep.chains import SweepChains
 from marginalstan.inference.sweep.units import partition
 from marginalstan.inference.sweep.warm_up import started, warm_up
+from marginalstan.linalg.normals import quick_generator
 from marginalstan.posterior import Posterior
 from marginalstan.precompute.design import Design
 from marginalstan.resources import threads_for
@@ -124,7 +125,7 @@ def run(posterior: Posterior, request: Request) -> Result:
         raise InputError('The method "sweep" needs a Pooled or Grouped term. Use method="auto".')
     require_fixed_covariances(posterior, "sweep")
     began = time.perf_counter()
-    rng = np.random.default_rng(request.seed)
+    rng = quick_generator(request.seed)
     enough = request.enough_to_judge()
     count = _chain_count(posterior, enough)
     outset = Outset.of(posterior, seconds(posterior, enough))
