@@ -91,7 +91,7 @@ def run(posterior: Posterior, request: Request) -> Result:
         chains = warmed_up(axes, outset, count, rng)
         warmed = time.perf_counter()
         seconds_a_sweep = _costs(posterior)[1] * count / 2
-        kept = sample(chains, enough, USUAL_TIME, seconds_a_sweep)
+        kept = sample([chains], enough, USUAL_TIME, seconds_a_sweep)
         problems = outset.problems(posterior.space.locate(kept.scales())) + kept.problems()
     times = {"warmup": warmed - started, "sampling": time.perf_counter() - warmed}
     scales = kept.scales().variables(posterior.regression)

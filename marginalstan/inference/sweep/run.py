@@ -17,7 +17,7 @@ from marginalstan.inference.request import Request
 from marginalstan.inference.result import CHAINS, Result
 from marginalstan.inference.sweep.chains import SweepChains
 from marginalstan.inference.sweep.units import partition
-from marginalstan.inference.sweep.warm_up import started, warm_up
+from marginalstan.inference.sweep.warm_up import spoilt_share, started, warm_up
 from marginalstan.linalg.normals import quick_generator
 from marginalstan.posterior import Posterior
 from marginalstan.precompute.design import Design
@@ -27,6 +27,7 @@ from marginalstan.solvers.protocol import WORK_SECONDS
 TIMES_A_CHAIN = 20
 """Each chain should last at least this many autocorrelation times."""
 MOST_CHAINS = 48
+import os; TEAMS=int(os.environ.get("TE",1))
 CANDIDATES = 9
 """The usual number of candidates in one update: the current point, four local ones and four global ones."""
 STEP_SECONDS = 1.5e-3
@@ -127,7 +128,7 @@ def run(posterior: Posterior, request: Request) -> Result:
     began = time.perf_counter()
     rng = quick_generator(request.seed)
     enough = request.enough_to_judge()
-    count = _chain_count(posterior, enough)
+    count = int(os.environ.get("CH",0)) or _chain_count(posterior, enough)
     outset = Outset.of(posterior, seconds(posterior, enough))
     first = SweepChains(posterior.space, outset.x, rng)
     factored = time.perf_counter()
@@ -137,12 +138,12 @@ def run(posterior: Posterior, request: Request) -> Result:
         request.pace.expect(min(_seconds(posterior, enough, sweeps), LONGEST_SECONDS))
 
     with np.errstate(all="ignore"), threads_for(max(count * first.residuals.cost, 1e6)):
-        chains = started(first, outset, count)
-        sweeps = warm_up(chains, expect, LONGEST_SECONDS / step)
+        teams = started(first, outset, TEAMS, count // TEAMS)
+        sweeps = warm_up(teams, expect, step)
         warmed = time.perf_counter()
-        kept = sample(chains, enough, sweeps, step)
+        kept = sample(teams, enough, sweeps, step)
         problems = outset.problems(kept.x) + kept.problems()
-    if chains.spoilt_share() > MOST_SPOILT:
+    if spoilt_share(teams) > MOST_SPOILT:
         problems.append("The noise is so small beside the effects that the sweep loses digits, so it may be wrong.")
     times = {"factoring": factored - began, "warmup": warmed - factored, "sampling": time.perf_counter() - warmed}
     scales = kept.scales().variables(posterior.regression)
