@@ -119,11 +119,7 @@ class KeptSweeps:
         self._named = width - chains.contrasts.shape[1]
         """How many of the watched values are the model's own variables, which come before the contrasts."""
         self._ess = np.zeros(0)
-        self.collector = self._new_collector()
-
-    def _new_collector(self) -> Collector:
-        chains = self._chains
-        return Collector(chains.space.regression, self._places.size, self._request.omit, chains.rng.spawn(1)[0])
+        self.collector = Collector(chains.space.regression, self._places.size, request.omit, chains.rng)
 
     def extend(self, length: int, too_early: int) -> None:
         """Drop the first `too_early` sweeps as warm-up, and run until the chains have `length` sweeps.
@@ -135,7 +131,7 @@ class KeptSweeps:
         if dropped_draws and self._request.omit:
             # Omitted terms have only running moments, from which no draw can be taken out. So start afresh.
             self.length = 0
-            self.collector = self._new_collector()
+            self.collector.start_again()
         old_draws = each - dropped_draws
         old_sweeps = self.length * old_draws // each
 

@@ -1,5 +1,6 @@
 """Sparse Cholesky factorisations, by qdldl, of matrices that share a pattern and so one fill-reducing ordering."""
 
+import copy
 import weakref
 from functools import cached_property
 from typing import Any
@@ -32,8 +33,8 @@ class Pattern:
         diagonal = np.arange(size, dtype=np.int64) * (size + 1)
         self.keys = np.union1d(keys, diagonal)
         self.diagonal = np.searchsorted(self.keys, diagonal)
-        self._rows = self.keys % size
-        self._starts = np.append(0, self.diagonal + 1)
+        starts = np.append(0, self.diagonal + 1)
+        self._ones = sparse.csc_matrix((np.ones(len(self.keys)), self.keys % size, starts), shape=(size, size))
         self.idle: list[Any] = []
         """qdldl's solvers that no factor is using. Each has the ordering and the symbolic analysis already."""
 
@@ -46,7 +47,9 @@ class Pattern:
         return places if np.array_equal(self.keys[places], keys) else None
 
     def matrix(self, values: Array) -> Any:
-        return sparse.csc_matrix((values, self._rows, self._starts), shape=(self.size, self.size))
+        matrix = copy.copy(self._ones)  # which spares SciPy's checks of the pattern
+        matrix.data = values
+        return matrix
 
 
 class SparseFactor:

@@ -3,7 +3,7 @@
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextvars import copy_context
 from typing import TypeVar
 
@@ -20,6 +20,20 @@ SLOW_CELLS = 1000**2
 """A matrix with fewer cells is factored in under a second."""
 
 
+def in_background(function: Callable[[], Done]) -> Future[Done]:
+    """Start the function on a thread that Python does not wait for when it exits."""
+    done = Future[Done]()
+
+    def work() -> None:
+        try:
+            done.set_result(function())
+        except BaseException as error:
+            done.set_exception(error)
+
+    threading.Thread(target=copy_context().run, args=(work,), daemon=True).start()
+    return done
+
+
 def interruptibly(factor: Callable[[NDArray[np.float64]], Done], matrix: NDArray[np.float64]) -> Done:
     """`factor(matrix)`, which Ctrl-C can leave at once.
 
@@ -28,18 +42,9 @@ def interruptibly(factor: Callable[[NDArray[np.float64]], Done], matrix: NDArray
     """
     if matrix.size < SLOW_CELLS:
         return factor(matrix)
-    done = Future[Done]()
-
-    def work() -> None:
-        try:
-            done.set_result(factor(matrix))
-        except BaseException as error:
-            done.set_exception(error)
-
-    worker = threading.Thread(target=copy_context().run, args=(work,), daemon=True)
-    worker.start()
-    while worker.is_alive():
-        worker.join(0.2)  # on Windows, a wait with no limit heeds no signal either
+    done = in_background(lambda: factor(matrix))
+    while not done.done():
+        wait([done], 0.2)  # on Windows, a wait with no limit heeds no signal either
     return done.result()
 
 

@@ -5,6 +5,7 @@ from functools import cache, partial
 
 from marginalstan.precompute.regression import Regression
 from marginalstan.precompute.statistics import Statistics, statistics_of
+from marginalstan.solvers.absorbed import AbsorbedEquations, can_absorb
 from marginalstan.solvers.balanced import Balance, BalancedSolver, balance_of
 from marginalstan.solvers.gram import GramSolver
 from marginalstan.solvers.independent import gram_solver
@@ -54,7 +55,8 @@ def _quickest_elimination(regression: Regression) -> Elimination | None:
         candidates.append(KernelRows(regression, kernels))
     blocks = sparse_blocks(regression)
     if design.sparse or is_loosely_crossed(regression, blocks):
-        candidates.append(SparseEquations(regression, blocks))
+        whole = SparseEquations(regression, blocks)
+        candidates += [whole, AbsorbedEquations(whole)] if can_absorb(whole) else [whole]
     best = min(candidates, key=lambda candidate: candidate.seconds, default=None)
     return best if best is None or design.sparse or best.seconds < _dense_seconds(regression)[1] else None
 

@@ -1,14 +1,16 @@
 """One draw of every coefficient for each draw of the scales."""
 
 from collections.abc import Collection, Sequence
+from concurrent.futures import Future
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from marginalstan.linalg.arrays import Array, Index
 from marginalstan.linalg.chunks import CHUNK_CELLS, chunk_size, chunks
 from marginalstan.linalg.normals import standard_normals
-from marginalstan.linalg.threads import in_threads
+from marginalstan.linalg.threads import in_background, in_threads
 from marginalstan.precompute.regression import Regression
 from marginalstan.precompute.scales import Scales
 from marginalstan.progress import progress_bar
@@ -73,10 +75,25 @@ class Collector:
         self.omit = omit
         self.rng = rng
         self._kept: dict[str, Array] = {}
+        self._reserved: dict[str, Future[Array]] = {}
+        self.start_again()
+
+    def start_again(self) -> None:
+        """Forget the draws so far. Those that were kept will be overwritten."""
         self._moments: dict[str, _Moments] = {}
-        implicit = [block for block in regression.blocks if block.is_implicit and block.name in omit]
+        implicit = [block for block in self.regression.blocks if block.is_implicit and block.name in self.omit]
         self._latent: dict[str, list[Array]] = {block.name: [] for block in implicit}
         """An implicit block's latent values, each draw followed by its sd. Its coefficients are never drawn."""
+
+    def reserve(self) -> None:
+        """Have another thread fetch the memory for the large blocks' draws, while this one looks for the scales.
+
+        The system maps fresh memory page by page as it is first written, which can take longer than the drawing does.
+        """
+        for block in self.regression.blocks:
+            cells = self.draws * block.count * block.width
+            if block.name not in self.omit and cells > DRAW_CELLS:
+                self._reserved[block.name] = in_background(partial(np.full, cells, np.nan))
 
     def add(self, latent: list[Array], sds: list[Array], places: slice | Index) -> None:
         """`latent` is as `Conditional.draw` returns it, and `sds` holds each block's scales as (draw, column).
@@ -124,7 +141,8 @@ class Collector:
             return
         # Draws that come in order are stored without being transposed. `setdefault` is safe between threads.
         if name not in self._kept:
-            self._kept.setdefault(name, np.empty((self.draws, len(values)), order="F" if is_in_order else "C"))
+            memory = self._reserved[name].result() if name in self._reserved else np.empty(self.draws * len(values))
+            self._kept.setdefault(name, memory.reshape(self.draws, -1, order="F" if is_in_order else "C"))
         for elements in chunks(len(values), values.shape[1], CHUNK_CELLS, least=64):  # transposed within the cache
             self._kept[name][places, elements] = values[elements].T
 

@@ -197,7 +197,7 @@ class NodewiseConditional:
         drawn = []
         for j, own in enumerate(np.split(np.arange(len(sigma)), len(self.scales))):
             node = self._node(j)
-            noise = sigma[own] * standard_normals(rng, (node.noise_count, len(own)))
+            noise = (sigma[own, None] * standard_normals(rng, (len(own), node.noise_count))).T
             drawn.append(node.latent(fixed[:, own], noise))
         return drawn[0] if len(drawn) == 1 else [np.hstack(parts) for parts in zip(*drawn, strict=True)]
 

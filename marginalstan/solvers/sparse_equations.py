@@ -117,7 +117,7 @@ class _Prior:
 
 
 @dataclass(frozen=True, eq=False)
-class _Data:
+class Data:
     """The rows' products under the noise's precision."""
 
     Q: Any
@@ -128,6 +128,8 @@ class _Data:
     """The upper triangle of ZᵀQZ."""
     ZQA: Array
     AQA: Array
+    subtracted: tuple[Array | float, Array | float] = (0.0, 0.0)
+    """What was taken from the diagonals of ZᵀQZ and AᵀQA in forming them. It adds to their rounding errors."""
 
 
 class SparseEquations:
@@ -156,19 +158,19 @@ class SparseEquations:
     def A(self) -> Array:
         return other_columns(self.regression, self.blocks)
 
-    def _data(self, Q: Any, log_det: float) -> _Data:
+    def _data(self, Q: Any, log_det: float) -> Data:
         QZ = Q @ self.Z
         rows, columns, values = upper_entries(self.Z.T @ QZ)
-        return _Data(Q, log_det, columns * self.unknowns + rows, values, QZ.T @ self.A, self.A.T @ (Q @ self.A))
+        return Data(Q, log_det, columns * self.unknowns + rows, values, QZ.T @ self.A, self.A.T @ (Q @ self.A))
 
     @cached_property
-    def _independent_data(self) -> _Data:
+    def independent_data(self) -> Data:
         return self._data(sparse.eye_array(self.regression.n, format="csr"), 0.0)
 
-    def _data_at(self, scales: Scales) -> _Data:
+    def _data_at(self, scales: Scales) -> Data:
         structure = self.regression.structure
         if structure is None:
-            return self._independent_data
+            return self.independent_data
         weights, log_det = structure.weights(scales.noise, 1)
         return self._data(structure.pairs.matrix(weights[:, 0], self.regression.n), float(log_det[0]))
 
@@ -208,8 +210,10 @@ class SparseEquations:
         pattern, _, places = placed
         return pattern, np.asarray(np.bincount(places, values, len(pattern.keys)), dtype=float)
 
-    def at(self, scales: Scales) -> "_FactoredEquations":
-        data = self._data_at(scales)
+    def at(self, scales: Scales) -> "FactoredEquations":
+        return self.factored(scales, self._data_at(scales))
+
+    def factored(self, scales: Scales, data: Data) -> "FactoredEquations":
         keys = [data.keys]
         values = [data.values]
         log_det = data.log_det
@@ -232,7 +236,7 @@ class SparseEquations:
         weights = np.concatenate([[], *pin_weights])
         pattern, summed = self.assembled(np.concatenate(keys), np.concatenate(values))
         summed[pattern.diagonal[pinned]] += weights
-        return _FactoredEquations(self, data, SparseFactor(pattern, summed), pinned, weights, log_det)
+        return FactoredEquations(self, data, SparseFactor(pattern, summed), pinned, weights, log_det)
 
     @cached_property
     def constraints(self) -> Array:
@@ -261,14 +265,21 @@ class SparseEquations:
 
     @cached_property
     def seconds(self) -> float:
-        """It is counted from one factorisation, whose ordering the nodes then keep."""
+        return self.seconds_with(np.zeros(0, dtype=np.int64), other_width(self.regression, self.blocks))
+
+    def seconds_with(self, more_keys: Index, width: int) -> float:
+        """If C has these entries too, and A has this many columns.
+
+        It is counted from one factorisation, whose ordering the nodes then keep.
+        """
         rows, columns, _ = upper_entries(self._typical_pattern())
-        pattern, values = self.assembled(columns * self.unknowns + rows, np.ones(len(rows)))
+        keys = np.append(columns * self.unknowns + rows, more_keys)
+        pattern, values = self.assembled(keys, np.zeros(len(keys)))
+        values[:] = 1
         values[pattern.diagonal] = 2.0 * self.unknowns  # which makes it positive definite
         factor = SparseFactor(pattern, values)
 
         regression = self.regression
-        width = other_width(regression, self.blocks)
         solves = 10 + width + 2 * self.constraints.shape[1]
         seconds = NODE_SECONDS + OPERATION_SECONDS * factor.operations
         seconds += solves * ENTRY_SECONDS * (factor.L.nnz + 5 * self.unknowns) + 1e-10 * self.unknowns * width**2
@@ -279,11 +290,11 @@ class SparseEquations:
         return seconds + rebuilt * (REBUILDING_SECONDS + 1e-7 * len(pattern.keys))
 
 
-class _FactoredEquations:
+class FactoredEquations:
     """An `Eliminated`. Under the constraints, the effects' covariance is sigma² Σ, with Σ = C₊⁻¹ - H Hᵀ + G Gᵀ."""
 
     def __init__(
-        self, equations: SparseEquations, data: _Data, factor: SparseFactor, pins: Index, weights: Array, log_det: float
+        self, equations: SparseEquations, data: Data, factor: SparseFactor, pins: Index, weights: Array, log_det: float
     ) -> None:
         self.equations = equations
         self.data = data
@@ -295,14 +306,15 @@ class _FactoredEquations:
 
         # An error of EPS in each entry of C, in proportion to its diagonal, moves log det C by about EPS Σ C_ii Σ_ii.
         # One random probe estimates that sum.
-        diagonal = factor.diagonal
+        diagonal = factor.diagonal + data.subtracted[0]
         probe = np.sqrt(diagonal) * equations.probe
         solved = self._times_covariance(np.column_stack([data.ZQA, probe]))
         self.error = EPS * abs(float(probe @ solved[:, -1]))
         self.regressed = solved[:, :-1]
         """The effects' mean if each column of A were the outcome."""
         self.gram = data.AQA - data.ZQA.T @ self.regressed
-        self.sizes = np.diag(data.AQA) + diagonal @ self.regressed**2 / 8  # only the subtraction needs the jitter's 8
+        squares = np.diag(data.AQA) + data.subtracted[1]
+        self.sizes = squares + diagonal @ self.regressed**2 / 8  # only the subtraction needs the jitter's 8
 
     def _constrain_and_unpin(self, pins: Index, weights: Array) -> None:
         N = self.equations.constraints

@@ -23,7 +23,7 @@ from marginalstan.posterior.interpolant import Interpolant, InterpolatedDensity
 from marginalstan.posterior.search import Search
 from marginalstan.precompute.scales import Scales
 from marginalstan.progress import progress_bar
-from marginalstan.solvers.draws import Collector, draws_at_one_node
+from marginalstan.solvers.draws import Collector, Omitted, draws_at_one_node
 from marginalstan.solvers.gram import DRAW_CELLS
 from marginalstan.solvers.protocol import gains_by_threads
 
@@ -172,11 +172,14 @@ def draw_at(density: Density, nodes: Array, collector: Collector, rng: np.random
         for some in chunks(len(own), collector.regression.coefficients, 2 * DRAW_CELLS, least=8)
     ]
 
-    def drawn(task: tuple[tuple[int, Index], np.random.Generator]) -> tuple[float, Array, list[Array]]:
+    def drawn(task: tuple[tuple[int, Index], np.random.Generator]) -> tuple[float, Array, list[Omitted]]:
         (j, own), rng = task
-        [batch] = density.batches(density.space.decode(nodes[j : j + 1]), share=False, effects=True)
+        point = density.space.decode(nodes[j : j + 1])
+        [batch] = density.batches(point, share=False, effects=True)
         sigma = _sigmas(batch, len(own), rng)
-        return float(batch.log_density[0]), sigma, draws_at_one_node(batch.conditional, sigma, rng)
+        latent = draws_at_one_node(batch.conditional, sigma, rng)
+        omitted = collector.store(latent, point.rescaled(sigma).sds, own, rng)
+        return float(batch.log_density[0]), sigma, omitted
 
     node_of_draw = np.empty(total, dtype=np.intp)
     sigmas = np.empty(total)
@@ -186,11 +189,11 @@ def draw_at(density: Density, nodes: Array, collector: Collector, rng: np.random
     is_long = density.work > THREADED_WORK and gains_by_threads(density.work)
     done = in_threads(drawn, tasks, wanted=is_long or bool(collector.regression.design.sparse))
     with progress_bar(total, "Drawing coefficients") as advance:
-        for (j, own), (height, sigma, latent) in zip(pieces, done, strict=True):
+        for (j, own), (height, sigma, omitted) in zip(pieces, done, strict=True):
             log_density[j] = height
             node_of_draw[own] = j
             sigmas[own] = sigma
-            collector.add(latent, points[node_of_draw[own]].rescaled(sigma).sds, own)
+            collector.tally(omitted)
             advance(len(own))
     return Drawn(points[node_of_draw].rescaled(sigmas), log_density)
 

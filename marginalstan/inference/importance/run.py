@@ -4,7 +4,6 @@ import math
 import time
 from collections.abc import Collection
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -54,7 +53,6 @@ def _weight_problems(weight: Array, reaches: bool) -> list[str]:
 class _Sampled:
     scales: Scales
     """Of each draw."""
-    collector: Collector
     log_weight: Array
     problems: list[str]
     weighed: float
@@ -63,26 +61,24 @@ class _Sampled:
     """The variables whose ESS is already known to be enough."""
 
 
-def _sample_exactly(posterior: Posterior, search: Search, request: Request, rng: np.random.Generator) -> _Sampled:
+def _sample_exactly(posterior: Posterior, search: Search, request: Request, collector: Collector) -> _Sampled:
     density = search.density
-    sample = weighted_draws(posterior, search, request, rng)
+    sample = weighted_draws(posterior, search, request, collector.rng)
     scales = density.space.decode(sample.x)
     weighed = time.perf_counter()
-    collector = Collector(posterior.regression, request.total, request.omit, rng)
     collector.draw(density.solver, scales, sample.chosen)
     problems = _weight_problems(normalised(sample.log_weight), sample.reaches)
-    return _Sampled(scales[sample.chosen], collector, sample.log_weight, problems, weighed, sample.sufficient)
+    return _Sampled(scales[sample.chosen], sample.log_weight, problems, weighed, sample.sufficient)
 
 
-def _sample_by_interpolant(search: Search, request: Request, rng: np.random.Generator) -> _Sampled | None:
+def _sample_by_interpolant(search: Search, request: Request, collector: Collector) -> _Sampled | None:
     """None if the interpolant fails its check."""
     density = search.density
-    new_collector = partial(Collector, density.space.regression, request.total, request.omit, rng)
+    rng = collector.rng
     if not density.space.axes:
         weighed = time.perf_counter()
-        collector = new_collector()
         drawn = costly.draw_at(density, np.zeros((1, 0)), collector, rng)
-        return _Sampled(drawn.scales, collector, drawn.log_density, [], weighed)
+        return _Sampled(drawn.scales, drawn.log_density, [], weighed)
     known = None
     for _ in range(costly.MOST_TRIES):
         sample = costly.interpolated(search, request, rng, known)
@@ -90,7 +86,7 @@ def _sample_by_interpolant(search: Search, request: Request, rng: np.random.Gene
             return None
         nodes = costly.chosen_nodes(sample.x, sample.log_weight, request, rng)
         weighed = time.perf_counter()
-        collector = new_collector()
+        collector.start_again()
         drawn = costly.draw_at(density, nodes, collector, rng)
         interpolant = sample.interpolant
         errors = drawn.log_density - interpolant(nodes)
@@ -99,7 +95,7 @@ def _sample_by_interpolant(search: Search, request: Request, rng: np.random.Gene
         if not problems:
             break
         known = np.vstack([interpolant.x, nodes]), np.concatenate([interpolant.log_density, drawn.log_density])
-    return _Sampled(drawn.scales, collector, log_weight, problems, weighed)
+    return _Sampled(drawn.scales, log_weight, problems, weighed)
 
 
 def _evidence_error(weight: Array) -> float:
@@ -125,14 +121,18 @@ def run(posterior: Posterior, request: Request) -> Result:
     exact_seconds = timing.exact_seconds(posterior, request) if posterior.space.parameters else math.inf
     interpolates = timing.interpolated_seconds(posterior, request) < exact_seconds
 
+    collector = Collector(regression, request.total, request.omit, rng)
+    collector.reserve()
+
     with np.errstate(all="ignore"), threads_for(_largest_call(regression, request)):
         search = posterior.ratio_search if interpolates else posterior.quick_search
         searched = time.perf_counter()
-        sampled = _sample_by_interpolant(search, request, rng) if interpolates else None
+        sampled = _sample_by_interpolant(search, request, collector) if interpolates else None
         if interpolates and sampled is None:
             request.pace.expect(exact_seconds)
             search = on_plain_axes(search)
-        sampled = sampled or _sample_exactly(posterior, search, request, rng)
+            collector.start_again()
+        sampled = sampled or _sample_exactly(posterior, search, request, collector)
         weight = normalised(sampled.log_weight)
     weighed = sampled.weighed
     evidence = log_mean(sampled.log_weight) if regression.is_proper else None
@@ -140,7 +140,7 @@ def run(posterior: Posterior, request: Request) -> Result:
         posterior,
         "importance",
         sampled.scales.variables(regression),
-        sampled.collector,
+        collector,
         started,
         {"search": searched - started, "weights": weighed - searched, "draws": time.perf_counter() - weighed},
         sampled.problems,
