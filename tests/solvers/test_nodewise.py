@@ -14,6 +14,7 @@ import marginalstan as ms
 from marginalstan.linalg import selected_inverse
 from marginalstan.precompute import design
 from marginalstan.precompute.scales import Scales
+from marginalstan.solvers.absorbed import AbsorbedEquations, can_absorb
 from marginalstan.solvers.choice import elimination_for
 from marginalstan.solvers.kernel_rows import KernelRows, kernel_blocks, solver_by_rows
 from marginalstan.solvers.nodewise import NodewiseSolver
@@ -135,4 +136,43 @@ def test_only_loosely_crossed_factors_get_a_sparse_factor(reach, is_sparse):
     pupil = np.arange(24_000) // 12
     teacher = (pupil // 5 + rng.integers(reach, size=len(pupil))) % 400
     model = ms.Model(rng.normal(size=len(pupil)), [ms.Grouped("pupil", pupil), ms.Grouped("teacher", teacher)])
-    assert isinstance(elimination_for(model._posterior.regression), SparseEquations) == is_sparse
+    assert (elimination_for(model._posterior.regression) is not None) == is_sparse
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_an_absorbed_factor_gives_the_dense_node(seed, monkeypatch):
+    monkeypatch.setattr(design, "SPARSE_EFFECTS", 0)
+    rng = np.random.default_rng(seed)
+    largest = ["intercepts", "slope", "correlated", "independent", "three_columns"][seed % 5]
+    others = [["parent"], ["parent_slopes", "pooled"], []][seed % 3]
+    twin = random_twin(seed, [largest, *others], n=36, fixed=["normal", "flat", "mixed"][seed // 10])
+    if not others or seed % 2:
+        add_related(twin, ["definite", "islands slopes", "learned"][seed // 3 % 3], rng)
+    model = twin.model()
+    space = model._posterior.space
+    regression = space.regression
+    whole = SparseEquations(regression, sparse_blocks(regression))
+    assert can_absorb(whole)
+    solver = NodewiseSolver(regression, AbsorbedEquations(whole))
+
+    x = rng.normal(0, 0.5, (3, len(space.axes)))
+    x[0] = 0
+    scales = space.decode(x)
+    values = list(values_at(model, space, x))
+    [(_, conditional)] = solver.batches(scales)
+    errors = conditional.log_likelihood() - [twin.log_likelihood(one) for one in values]
+    assert_allclose(errors, errors[0] if regression.fixed.flat else 0, atol=1e-7)  # a flat prior has no set height
+
+    *leading, rest = conditional.mixture(scales.sigma[:, None], np.ones((3, 1)), np.ones(3))
+    named = coefficients(regression, {i: own.columns[:, 1] for i, own in enumerate(leading)}, rest.columns[:, 1], {})
+    for name, (mean, covariance) in twin.conditional(values[1]).items():
+        assert_allclose(named[name][:, 0], mean, atol=1e-6)
+        assert_allclose(named[name][:, 1:] @ named[name][:, 1:].T, covariance, atol=1e-6)
+
+
+def test_rounding_in_absorbing_is_reported():
+    posterior = random_twin(0, ["intercepts", "parent"], n=36, noise="plain").model()._posterior
+    regression = posterior.regression
+    solver = NodewiseSolver(regression, AbsorbedEquations(SparseEquations(regression, sparse_blocks(regression))))
+    assert not solver.loses_digits(posterior.space.decode(np.zeros((1, 3))))
+    assert solver.loses_digits(posterior.space.decode(np.array([[17.0, 17.0, 0]])))
