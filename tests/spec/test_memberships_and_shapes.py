@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from chance import assert_near, assert_standard_normal
 from common import ROOT, assert_fits_agree, assert_same_moments, values_at
+from density_checks import assert_locates_its_nodes, likelihood_errors
 from scipy import linalg, stats
 from stan_checks import assert_has_numpys_density
 from twin import Piece, Twin, assert_conditionally_normal, held_out
@@ -14,11 +15,9 @@ from twin import Piece, Twin, assert_conditionally_normal, held_out
 import marginalstan as ms
 from marginalstan.cli import main
 from marginalstan.inference.kernels.remainder import Remainder
-from marginalstan.posterior.density import Density
 from marginalstan.results import group_loo
 from marginalstan.results.loo import leave_one_out
 from marginalstan.results.summary import distinct_elements
-from marginalstan.solvers.choice import choose_solver
 from marginalstan.spec import thin_plate
 from marginalstan.spec.levels import as_factor
 
@@ -102,14 +101,8 @@ def exact(formula, frame=FRAME, draws=0, **options):
 def test_solvers_stan_cross_validation_and_saving_match_the_twin(case, tmp_path):
     twin = twin_of(case)
     model = twin.model()
-    space = model._posterior.space
-    x = np.random.default_rng(1).normal(0, 0.6, (3, len(space.axes)))
-    right = [twin.log_likelihood(one) for one in values_at(model, space, x)]
-    point = space.decode(x)
-    np.testing.assert_allclose(space.locate(point), x, atol=1e-9)
-    for for_grid in (True, False):
-        density = Density(space, choose_solver(space.regression, for_grid))
-        assert np.ptp(density(x).log_density - point.log_prior - right) < 1e-8
+    assert_locates_its_nodes(model)
+    assert np.ptp(likelihood_errors(twin, model), axis=1).max() < 1e-8  # a flat prior has no set height
     for marginalize in (True, False):
         assert_has_numpys_density(model, marginalize)
 

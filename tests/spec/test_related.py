@@ -5,17 +5,15 @@ import pandas as pd
 import pytest
 import related
 from chance import assert_standard_normal
-from common import log_jacobian, values_at
+from density_checks import assert_has_the_twins_prior, likelihood_errors
 from related import CELLS, LEVEL, PLOT, SITES, TIMES, N, Y, Z, brief_fit, conditional, draw_of, twin_of
 from scipy import linalg, sparse, stats
 from stan_checks import assert_has_numpys_density
 from twin import assert_conditionally_normal
 
 import marginalstan as ms
-from marginalstan.posterior.density import Density
 from marginalstan.results.loo import leave_one_out
 from marginalstan.results.shares import variances
-from marginalstan.solvers.choice import choose_solver
 from marginalstan.spec.parameters import Positive
 
 pytestmark = pytest.mark.filterwarnings(
@@ -32,16 +30,8 @@ FRAME = pd.DataFrame(
 def test_every_solver_has_the_twins_density(case):
     twin = twin_of(case)
     model = twin.model()
-    space = model._posterior.space
-    x = np.random.default_rng(1).normal(0, 0.6, (3, len(space.axes)))
-    values = values_at(model, space, x)
-    right = [twin.log_likelihood(one) for one in values]
-    priors = [twin.log_prior(one) + log_jacobian(model, space, node) for one, node in zip(values, x, strict=True)]
-    point = space.decode(x)
-    assert np.ptp(point.log_prior - priors) < 1e-7
-    for for_grid in (True, False):
-        density = Density(space, choose_solver(space.regression, for_grid))
-        np.testing.assert_allclose(density(x).log_density - point.log_prior, right, atol=1e-7)
+    assert_has_the_twins_prior(twin, model)
+    np.testing.assert_allclose(likelihood_errors(twin, model), 0, atol=1e-7)
 
 
 @pytest.mark.parametrize("case", [*CASES, "gp 0.5", "gp 2.5"])

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from chance import assert_near, assert_standard_normal
-from common import assert_fit_matches, assert_same_moments, log_jacobian, values_at
+from common import assert_fit_matches, assert_same_moments
+from density_checks import assert_has_the_twins_prior, assert_locates_its_nodes, likelihood_errors
 from newcomers import Chain, LearnedChain, Members, Nugget, Process, Waves, decay
 from scipy import linalg, sparse, special, stats
 from stan_checks import assert_has_numpys_density
@@ -14,13 +15,11 @@ from twin import Piece, Twin, assert_conditionally_normal, held_out
 
 import marginalstan as ms
 from marginalstan.formula import calls
-from marginalstan.posterior.density import Density
 from marginalstan.posterior.starts import starts
 from marginalstan.results import group_loo, row_covariance
 from marginalstan.results.loo import leave_one_out
 from marginalstan.results.prediction import draw_prior
 from marginalstan.results.shares import variances
-from marginalstan.solvers.choice import choose_solver
 from marginalstan.spec.levels import as_factor
 from marginalstan.spec.structure import SparsePrecision
 
@@ -137,17 +136,9 @@ def in_the_formula(monkeypatch):
 def test_every_solver_has_the_twins_density(case):
     twin = twin_of(case)
     model = twin.model()
-    space = model._posterior.space
-    x = np.random.default_rng(1).normal(0, 0.6, (3, len(space.axes)))
-    values = values_at(model, space, x)
-    right = [twin.log_likelihood(one) for one in values]
-    priors = [twin.log_prior(one) + log_jacobian(model, space, node) for one, node in zip(values, x, strict=True)]
-    point = space.decode(x)
-    assert np.ptp(point.log_prior - priors) < 1e-7
-    np.testing.assert_allclose(space.locate(point), x, atol=1e-9)
-    for for_grid in (True, False):
-        density = Density(space, choose_solver(space.regression, for_grid))
-        np.testing.assert_allclose(density(x).log_density - point.log_prior, right, atol=1e-8)
+    assert_has_the_twins_prior(twin, model)
+    assert_locates_its_nodes(model)
+    np.testing.assert_allclose(likelihood_errors(twin, model), 0, atol=1e-8)
 
 
 @pytest.mark.parametrize("case", CASES)
