@@ -1,5 +1,6 @@
 """The terms' columns, the choice of the block that leads, and their factorisations. None of it needs the outcome."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -74,12 +75,25 @@ class Design:
         fixed = fixed_columns(terms, n)
         self._read_pooled_blocks(centre=intercept_is_centred(terms, fixed.intercept))
         self.fixed = with_free_directions(fixed, terms, self.centers, n)
+        self.put_in_order(noise.structure)
 
-        lead = self.largest([i for i in self.terms if self._may_lead(i, noise.structure)])
+    def put_in_order(self, structure: Structure | None) -> None:
+        """Choose the blocks that lead."""
+        lead = self.largest([i for i in self.terms if self._may_lead(i, structure)])
         others = [i for i in self.terms if i not in lead]
         self.order = (*lead, *others)
         self.leading = len(lead)
         self.dense_width = sum(self._rank_bound(i) for i in others)
+
+    def without(self, blocks: Sequence[int], structure: Structure | None) -> "Design":
+        """The same design less these blocks, whose learned means and free directions stay among the fixed columns."""
+        smaller = copy.copy(self)
+        smaller.terms = {j: term for j, term in self.terms.items() if j not in blocks}
+        smaller.sparse = [j for j in self.sparse if j not in blocks]
+        for name in ("factored", "most_rows"):
+            vars(smaller).pop(name, None)
+        smaller.put_in_order(structure)
+        return smaller
 
     def _read_pooled_blocks(self, centre: bool) -> None:
         """Take the SVD of each plain block with more columns than rows, and every block's means if `centre`."""
