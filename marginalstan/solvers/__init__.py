@@ -4,8 +4,7 @@ Read `protocol.py` first, for what a solver offers, and `choice.py`, for which o
 whose stages are `spectrum.py` or `nest.py`, then `schur.py`, then `fixed.py`. `gram.py` does the same elimination
 faster on cross-products, which come from `independent.py` or `structured.py`. `draws.py` and `readout.py` turn a
 solver's output into the user's coefficients, and `row_solve.py` solves with the rows' covariance. `nodewise.py` is for
-large blocks that are factored anew at each node, by `sparse_equations.py` or `kernel_rows.py`. `group_solve.py`
-leaves out whole groups.
+large blocks that are factored anew at each node, by `sparse_equations.py` or `kernel_rows.py`.
 
 These words are used throughout.
 

@@ -20,7 +20,9 @@ from marginalstan.precompute.scales import Scales
 from marginalstan.resources import require_memory
 from marginalstan.solvers.nodewise import NodewiseSolver, other_columns, other_width
 from marginalstan.solvers.protocol import RowSolver
-from marginalstan.solvers.row_columns import BlockKernel, RowColumns, VaryingKernel
+from marginalstan.solvers.row_columns import BlockKernel, RowColumns
+from marginalstan.solvers.row_sets import RowSets
+from marginalstan.solvers.row_solve import Root
 
 # These are rules of thumb for an ordinary core. They only guide the choice of solver and method.
 NODE_SECONDS = 2e-4
@@ -46,8 +48,6 @@ def _lower_cholesky(matrix: Array) -> Array:
 
 class KernelRows:
     """An `Elimination`. It can draw the effects only of `kernel_blocks`."""
-
-    factors_rows = True
 
     def __init__(self, regression: Regression, blocks: Sequence[int], many_nodes: bool = False) -> None:
         """With `many_nodes`, known kernels are kept between nodes, and small nodes are factored several at once."""
@@ -84,14 +84,14 @@ class KernelRows:
         position = self.regression.blocks[self.blocks[0]].position
         return np.argsort(self.regression.design.groupings[position].codes, kind="stable")
 
-    def other_kernel(self, i: int) -> BlockKernel | VaryingKernel:
+    def other_kernel(self, i: int) -> BlockKernel:
         """Of a block that is not among `kernel_blocks`."""
         if i in self._kept:
             return self._kept[i]
         return RowColumns(self.regression).kernel(self.regression.blocks[i])
 
     @cached_property
-    def _kept(self) -> dict[int, BlockKernel | VaryingKernel]:
+    def _kept(self) -> dict[int, BlockKernel]:
         if not self._many_nodes:
             return {}
         columns = RowColumns(self.regression)
@@ -102,8 +102,10 @@ class KernelRows:
 
 
 def solver_by_rows(regression: Regression, many_nodes: bool = False) -> RowSolver:
-    """With every block in the rows' covariance. It is the quicker way for several kernels at once."""
-    return NodewiseSolver(regression, KernelRows(regression, range(len(regression.blocks)), many_nodes))
+    """It is the quicker way for several kernels at once. A basis whose covariance has parameters stays as columns."""
+    learned = kernel_blocks(regression)
+    blocks = [i for i, block in enumerate(regression.blocks) if block.varying is None or i in learned]
+    return NodewiseSolver(regression, KernelRows(regression, blocks, many_nodes))
 
 
 class _FactoredRows:
@@ -115,10 +117,10 @@ class _FactoredRows:
         self.order = rows.order
         self.regression = regression
         self.scales = scales
-        self.blocks = [(regression.blocks[i], scales.factors[i][0]) for i in rows.blocks]
+        self.factors = [(regression.blocks[i], scales.factors[i][0]) for i in rows.blocks]
 
-        V = self._kernel(rows, 0) if self.blocks else np.zeros((regression.n, regression.n))
-        for j in range(1, len(self.blocks)):
+        V = self._kernel(rows, 0) if self.factors else np.zeros((regression.n, regression.n))
+        for j in range(1, len(self.factors)):
             V += self._kernel(rows, j)
         self.noise = self._noise_covariance()
         if self.noise.ndim == 1:
@@ -141,9 +143,9 @@ class _FactoredRows:
 
     def _kernel(self, rows: KernelRows, j: int) -> Array:
         """What one block adds to V."""
-        block, factor = self.blocks[j]
+        block, factor = self.factors[j]
         if rows.blocks[j] not in rows.learned:
-            return rows.other_kernel(rows.blocks[j]).covariance(factor, self.scales.noise)
+            return rows.other_kernel(rows.blocks[j]).covariance(factor)
         assert block.varying is not None
         design = self.regression.design
         grouping = design.groupings[block.position]
@@ -169,22 +171,22 @@ class _FactoredRows:
     @cached_property
     def _roots(self) -> list[Array]:
         """Of each block's K."""
-        varying = [block.varying for block, _ in self.blocks if block.varying]
+        varying = [block.varying for block, _ in self.factors if block.varying]
         return [own.term.dense_root(own.values(self.scales.noise, 1))[0] for own in varying]
 
     @property
     def noise_count(self) -> int:
-        return self.regression.n + sum(block.size * block.width for block, _ in self.blocks)
+        return self.regression.n + sum(block.size * block.width for block, _ in self.factors)
 
     def effects(self, x: Array, noise: Array) -> Array:
         # Matheron's rule: draw the effects and the noise from their priors, and krige what they leave unexplained.
-        ends = np.cumsum([block.size * block.width for block, _ in self.blocks])
+        ends = np.cumsum([block.size * block.width for block, _ in self.factors])
         *standardised, of_rows = np.split(noise, ends)
         is_diagonal = self.noise.ndim == 1
         of_rows = np.sqrt(self.noise)[:, None] * of_rows if is_diagonal else np.linalg.cholesky(self.noise) @ of_rows
         parts = [
             (RowColumns(self.regression).of_block(block), factor, root)
-            for (block, factor), root in zip(self.blocks, self._roots, strict=True)
+            for (block, factor), root in zip(self.factors, self._roots, strict=True)
         ]
         unexplained = -self.A @ x - of_rows
         for (Z, factor, root), z in zip(parts, standardised, strict=True):
@@ -200,9 +202,10 @@ class _FactoredRows:
         solved[self.order] = linalg.cho_solve((self.L, True), rows[self.order], check_finite=False)
         return solved
 
-    def diagonal(self) -> Array:
-        whitener = np.tril(interruptibly(lambda L: lapack.dtrtri(L, lower=True)[0], self.L))
-        return np.einsum("ij,ij->j", whitener, whitener)[np.argsort(self.order)]
+    def blocks(self, stacks: Sequence[RowSets], of_noise: list[Array]) -> list[Array]:
+        whitener = interruptibly(lambda L: lapack.dtrtri(L, lower=True)[0], self.L)
+        root = Root(np.triu(whitener.T)[np.argsort(self.order), None])
+        return [root.blocks(sets) for sets in stacks]
 
 
 def _kronecker_times(factor: Array, root: Array, values: Array) -> Array:

@@ -9,7 +9,7 @@ cross-products AᵀV⁻¹A, and one small Cholesky factorisation takes it to the
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from scipy import linalg
@@ -26,9 +26,10 @@ from marginalstan.solvers.fixed import FixedStage
 from marginalstan.solvers.gram import BATCH_CELLS, UNSOUND, rebased
 from marginalstan.solvers.mixtures import Effects
 from marginalstan.solvers.prior_roots import prior_roots, scale_rows
-from marginalstan.solvers.protocol import WORK_SECONDS, LeftOut, RowProducts
+from marginalstan.solvers.protocol import WORK_SECONDS, KnownPart, RowProducts
 from marginalstan.solvers.row_columns import RowColumns
-from marginalstan.solvers.row_solve import noise_precisions
+from marginalstan.solvers.row_sets import RowSets
+from marginalstan.solvers.row_solve import NoiseAtNodes, Root, cells_a_node
 
 BATCH_SECONDS = 2.0
 """A batch has at most about this much work, so that progress shows."""
@@ -61,8 +62,8 @@ class Eliminated(Protocol):
     def solve(self, rows: Array) -> Array:
         """V⁻¹ times each column."""
 
-    def diagonal(self) -> Array:
-        """Of V⁻¹."""
+    def blocks(self, stacks: Sequence[RowSets], of_noise: list[Array]) -> list[Array]:
+        """Those of RᵀV⁻¹R for each stack, given those of RᵀQR. Both are (set, 1, combination, combination)."""
 
 
 class Elimination(Protocol):
@@ -80,10 +81,6 @@ class Elimination(Protocol):
     @property
     def uses_threads(self) -> bool:
         """Whether several nodes should be factored at once."""
-
-    @property
-    def factors_rows(self) -> bool:
-        """Whether it factors V itself. If not, V⁻¹ is found by subtracting from the noise's precision."""
 
     def at(self, scales: Scales) -> Eliminated:
         """At a single node. It raises LinAlgError if rounding defeats the factorisation."""
@@ -278,36 +275,25 @@ class NodewiseSolver:
     def sturdier(self) -> None:
         return None
 
-    def left_out(self, columns: RowColumns, scales: Scales) -> Iterator[tuple[slice, LeftOut]]:
-        def with_one_factorisation(draws: Index) -> list[tuple[slice, LeftOut]]:
-            first = scales[draws[:1]]
-            node = self.sound_node(first)
-            diagonal = node.eliminated.diagonal()
-            [Q] = noise_precisions(self.regression, first)
-            noise_diagonal = Q.diagonal()[:, None]
-            by_draw = []
-            for draw in draws:
-                one = slice(draw, draw + 1)
-                W, solved = node.explained(scales.sigma[draw])
-                noise_share = (diagonal - np.einsum("ij,ij->i", W, W))[:, None] / noise_diagonal
-                by_draw.append((one, LeftOut.of(solved[:, None], noise_share, noise_diagonal, scales.sigma[one])))
-            return by_draw
+    def row_products(
+        self, stacks: Sequence[RowSets], scales: Scales, known: KnownPart | None = None
+    ) -> Iterator[tuple[Index, list[RowProducts]]]:
+        def with_one_factorisation(nodes: Index) -> tuple[Index, list[RowProducts]]:
+            node = self.sound_node(scales[nodes[:1]])
+            noise = NoiseAtNodes(self.regression, scales[nodes[:1]]).blocks(stacks)
+            W, solved = (np.stack(each, axis=1) for each in zip(*map(node.explained, scales.sigma[nodes]), strict=True))
+            explained = Root(W)
+            if known is not None:
+                offset = known(nodes)
+                solved -= node.eliminated.solve(offset) - explained.times(offset)
+            return nodes, [
+                RowProducts(inverse - explained.blocks(sets), sets.combine(solved), own)
+                for sets, own, inverse in zip(stacks, noise, node.eliminated.blocks(stacks, noise), strict=True)
+            ]
 
-        for by_draw in in_threads(with_one_factorisation, _with_equal_ratios(scales), self.elimination.uses_threads):
-            yield from by_draw
-
-    def row_products(self, columns: RowColumns, scales: Scales, R: Any) -> RowProducts:
-        node = self.sound_node(scales)
-        dense_R = dense(R)
-        total = R.T @ node.eliminated.solve(dense_R)
-        if self.elimination.factors_rows:
-            unadjusted = np.diag(total)
-        else:
-            [Q] = noise_precisions(self.regression, scales)
-            unadjusted = np.einsum("ij,ij->j", dense_R, Q @ dense_R)
-        explained = node.explained(scales.sigma[0])[0].T @ dense_R
-        variance = scales.sigma[0] ** 2
-        return RowProducts((total - explained.T @ explained) / variance, unadjusted / variance)
+        cells = cells_a_node(self.regression, stacks, self.rest.dense_columns)
+        pieces = [nodes[some] for nodes in _with_equal_ratios(scales) for some in chunks(len(nodes), cells)]
+        return in_threads(with_one_factorisation, pieces, self.elimination.uses_threads)
 
 
 def _with_equal_ratios(scales: Scales) -> list[Index]:

@@ -1,17 +1,17 @@
 """What every solver offers. A node is one value of all the scales and correlations."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
-from marginalstan.linalg.arrays import Array
+from marginalstan.linalg.arrays import Array, Index
 from marginalstan.precompute.regression import Regression
 from marginalstan.precompute.scales import Scales
 from marginalstan.solvers.fixed import FixedStage
 from marginalstan.solvers.mixtures import Effects
-from marginalstan.solvers.row_columns import RowColumns
+from marginalstan.solvers.row_sets import RowSets
 
 WORK_SECONDS = 4e-11
 """What a unit of `Solver.work` takes on one ordinary core. On 13 models it was from 3e-11 to 10e-11."""
@@ -42,60 +42,33 @@ class Conditional(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class LeftOut:
-    """Each row's normal distribution given the other rows and the scales. The arrays are (row, node)."""
-
-    error: Array
-    """The row's outcome less that distribution's mean."""
-    variance: Array
-    noise_share: Array
-    """The share of the variance that would remain if the coefficients were known. It is one less the row's leverage."""
-
-    @classmethod
-    def of(cls, solved: Array, noise_share: Array, noise_diagonal: Array, sigma: Array) -> "LeftOut":
-        """In the symbols of `row_solve`, from sigma² P r, sigma² P_ii / Q_ii and Q_ii."""
-        noise_share = np.maximum(noise_share, 1e-15)  # anything smaller is rounding, and may even be negative
-        diagonal = noise_share * noise_diagonal
-        return cls(solved / diagonal, sigma**2 / diagonal, noise_share)
-
-    def unweighted(self, root_weight: Array | None) -> "LeftOut":
-        """The same for the rows as they were before being multiplied by `root_weight`."""
-        if root_weight is None:
-            return self
-        return LeftOut(self.error / root_weight[:, None], self.variance / root_weight[:, None] ** 2, self.noise_share)
-
-
-@dataclass(frozen=True, eq=False)
-class GroupsLeftOut:
-    """Each group's log density given the scales, from `group_solve`. The arrays are (node, group)."""
-
-    held_out: Array
-    """Given the other groups."""
-    fitted: Array
-    """Given all the groups, for a replicate whose own effects are new."""
-    least_share: Array
-    """The least of `LeftOut.noise_share` over the combinations of the group's rows."""
-
-
-@dataclass(frozen=True, eq=False)
 class RowProducts:
-    products: Array
-    """Rᵀ P R."""
-    unadjusted: Array
-    """The diagonal before the coefficients' part was subtracted. Rounding errors are in proportion to it."""
+    """For some `RowSets`, in the symbols of `row_solve`. The arrays are (set, node, combination, ...).
+
+    The nodes' axis has length 1 where they do not differ.
+    """
+
+    precision: Array
+    """The blocks of sigma² RᵀPR."""
+    score: Array
+    """sigma² RᵀPr."""
+    noise: Array
+    """The blocks of RᵀQR."""
+
+
+KnownPart = Callable[[Index], Array]
+"""For some nodes, what to subtract from the weighted outcome, as (row, node)."""
 
 
 class RowSolver(Protocol):
-    """Solves with P, the precision of the weighted rows when every coefficient is integrated out.
+    def row_products(
+        self, stacks: Sequence[RowSets], scales: Scales, known: KnownPart | None = None
+    ) -> Iterator[tuple[Index, list[RowProducts]]]:
+        """Products with P, the precision of the weighted rows when every coefficient is integrated out.
 
-    A `Solver` gets both methods by inheriting from `RowsFromCoefficients`, in `row_solve`.
-    """
-
-    def left_out(self, columns: RowColumns, scales: Scales) -> Iterator[tuple[slice, LeftOut]]:
-        """Each weighted row given the others, for some of the nodes at a time."""
-
-    def row_products(self, columns: RowColumns, scales: Scales, R: Any) -> RowProducts:
-        """Rᵀ P R at a single node, for a dense or sparse R with n rows."""
+        It gives those of each stack of sets, for some of the nodes at a time and in any order. A `Solver` gets this
+        method by inheriting from `RowsFromCoefficients`, in `row_solve`.
+        """
 
 
 class Solver(RowSolver, Protocol):

@@ -4,15 +4,13 @@ Cross-validation and the association scan get both from here, and from nowhere e
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from marginalstan.linalg.arrays import Array, dense, side_by_side
+from marginalstan.linalg.arrays import Array, dense
 from marginalstan.linalg.columns import Columns
-from marginalstan.precompute.regression import Block, Regression, VaryingRoot
-from marginalstan.spec.parameters import Values
+from marginalstan.precompute.regression import Block, Regression
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,27 +20,13 @@ class BlockKernel:
     K: Array
     X: Array
 
-    def covariance(self, factor: Array, values: Values) -> Array:
+    def covariance(self, factor: Array) -> Array:
         """The n by n matrix, for Σ = factor factorᵀ."""
         loadings = self.X @ factor
         # Without the copy, NumPy takes BLAS's symmetric product, which then has to fill in the other triangle.
         covariance = np.dot(loadings, loadings.T.copy())
         covariance *= self.K
         return covariance
-
-
-@dataclass(frozen=True, eq=False)
-class VaryingKernel:
-    """The same for a block whose covariance depends on its term's parameters."""
-
-    columns: Any
-    varying: VaryingRoot
-
-    def covariance(self, factor: Array, values: Values) -> Array:
-        """At one node, where the learned parameters have these values."""
-        root = self.varying.term.dense_root(self.varying.values(values, 1))[0]
-        loadings = self.columns @ np.kron(factor, root)
-        return loadings @ loadings.T
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,11 +41,10 @@ class RowColumns:
         root_weight = design.root_weight if weighted else None
         return Columns([design.latent_columns(block.position)], design.n, root_weight).whole()
 
-    def kernel(self, block: Block) -> BlockKernel | VaryingKernel:
+    def kernel(self, block: Block) -> BlockKernel:
         """The block's covariance between the weighted rows, apart from its scales."""
         assert block.precision is None, "A sparse precision needs the sparse solver."
-        if block.varying is not None:
-            return VaryingKernel(self.of_block(block), block.varying)
+        assert block.varying is None, "The covariance must be known."
         design = self.regression.design
         grouping = design.groupings.get(block.position)
         if grouping is None:
@@ -71,15 +54,3 @@ class RowColumns:
         K = codes[:, None] == codes if block.root is None else (block.root @ block.root.T)[np.ix_(codes, codes)]
         X = grouping.X if design.root_weight is None else grouping.X * design.root_weight[:, None]
         return BlockKernel(K, X)
-
-    @cached_property
-    def by_part(self) -> list[Any]:
-        """The weighted columns for each part of `Conditional.mixture`: each leading block, and then all the rest."""
-        regression = self.regression
-        leading = [self.of_block(block) for block in regression.blocks[: regression.leading]]
-        trailing = [self.of_block(block) for block in regression.trailing]
-        return [*leading, side_by_side([*trailing, regression.fixed_columns(weighted=True)])]
-
-    @cached_property
-    def first_part_squared(self) -> Any:
-        return self.by_part[0] * self.by_part[0]

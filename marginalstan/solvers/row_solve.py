@@ -1,125 +1,180 @@
-"""Solves with the rows' covariance, which cross-validation and the association scan are made of.
+"""The solve with the rows' covariance, which cross-validation, the residuals and the association scan are made of.
 
 Given the scales, and with every coefficient integrated out, the weighted rows are normal with some precision matrix P.
-(A flat prior makes P singular.) Let r be the rows less their prior mean. Then row i, given all the others, has
+(A flat prior makes P singular.) Let r be the rows less their prior mean. A solver gives blocks of RᵀPR, and RᵀPr, for
+the combinations R that `RowSets` describe.
 
-    mean y_i - (P r)_i / P_ii    and    variance 1 / P_ii.
+It need not form P. Let the noise have the precision Q / sigma², and let the fitted values have the posterior mean f and
+the covariance sigma² H. Woodbury's identity gives
 
-A solver need not form P. Let the noise have the precision Q / sigma², and let the fitted values have the posterior mean
-f and covariance H. Woodbury's identity gives
+    sigma² P = Q - Q H Q    and    sigma² P r = Q (y - f).
 
-    sigma² P = Q - Q H Q / sigma²    and    sigma² P r = Q (y - f).
-
-`RowsFromCoefficients` does this for any solver. `kernel_rows` factors the n by n covariance instead.
+`RowsFromCoefficients` does this for any solver that gives the coefficients' posterior. `NodewiseSolver` starts from its
+own factorisation in place of Q.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from marginalstan.linalg.arrays import Array, dense
+from marginalstan.linalg.arrays import Array, Index, dense, side_by_side
 from marginalstan.linalg.chunks import chunks
+from marginalstan.linalg.nesting import Grouping
 from marginalstan.precompute.regression import Regression
 from marginalstan.precompute.scales import Scales
 from marginalstan.solvers.mixtures import Effects
-from marginalstan.solvers.protocol import Conditional, LeftOut, RowProducts, Solver
+from marginalstan.solvers.protocol import KnownPart, RowProducts, Solver
 from marginalstan.solvers.row_columns import RowColumns
+from marginalstan.solvers.row_sets import RowSets
 
 
-def noise_precisions(regression: Regression, scales: Scales) -> Iterator[Any]:
-    """The sparse Q at each node."""
-    n = regression.n
+class NoiseAtNodes:
+    """Q at some nodes, as one sparse matrix whose rows are (row, node). It has a single node if Q does not vary."""
+
+    def __init__(self, regression: Regression, scales: Scales) -> None:
+        structure = regression.structure
+        self.nodes = len(scales) if structure and structure.parameters else 1
+        self.Q: Any = None  # which stands for the identity
+        if structure is not None:
+            pairs = structure.pairs
+            values = structure.weights(scales.noise, self.nodes)[0][pairs.kind] * pairs.coefficient[:, None]
+            first = pairs.first[:, None] * self.nodes + np.arange(self.nodes)
+            second = pairs.second[:, None] * self.nodes + np.arange(self.nodes)
+            self.Q = sparse.csr_array((values.ravel(), (first.ravel(), second.ravel())))
+
+    def times(self, values: Array) -> Array:
+        """Q times values that are (row, node, ...)."""
+        return values if self.Q is None else (self.Q @ values.reshape(self.Q.shape[1], -1)).reshape(values.shape)
+
+    def blocks(self, stacks: Sequence[RowSets]) -> list[Array]:
+        """Those of RᵀQR for each stack, as (set, node, combination, combination)."""
+        if self.Q is None:
+            return [sets.gram[:, None] for sets in stacks]
+        width = max(sets.size for sets in stacks)
+        R = dense(sum(sets.by_row(width) for sets in stacks))[:, None]
+        if all(sets.weights.nnz == sets.count for sets in stacks):  # single rows, so Q may join different sets
+            QR = self.Q.diagonal().reshape(-1, self.nodes, 1) * R
+        else:
+            QR = self.times(np.repeat(R, self.nodes, axis=1))
+        return [sets.combine(QR)[..., : sets.size] for sets in stacks]
+
+
+@dataclass(frozen=True, eq=False)
+class Root:
+    """The n by n matrix F Fᵀ at some nodes. With a `grouping`, it is 0 between rows of different levels."""
+
+    F: Array
+    """(row, node, column)."""
+    grouping: Grouping | None = None
+
+    def blocks(self, sets: RowSets) -> Array:
+        cut = sets if self.grouping is None else sets.split_by(self.grouping)
+        root = cut.combine(self.F).reshape(sets.count, self.F.shape[1], sets.size, -1)
+        # A matrix product would make a call to BLAS for each single number.
+        return np.einsum("snac,snbc->snab", root, root) if sets.size == 1 else root @ root.mT
+
+    def times(self, values: Array) -> Array:
+        codes = np.zeros(len(values), dtype=np.intp) if self.grouping is None else self.grouping.codes
+        by_level = sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
+        sums = by_level @ (self.F * values[:, :, None]).reshape(len(codes), -1)
+        return np.einsum("inc,inc->in", self.F, sums[codes].reshape(self.F.shape))
+
+
+@dataclass(frozen=True, eq=False)
+class _ScaledColumns:
+    """Z diag(variances) Zᵀ, for dense columns Z that are the same at every node."""
+
+    Z: Array
+    variances: Array
+    """(column, node)."""
+    loadings: Callable[[RowSets], Array]
+    """RᵀZ, as (set, combination, column)."""
+
+    def blocks(self, sets: RowSets) -> Array:
+        T = self.loadings(sets)
+        if sets.size == 1:  # one matrix product then serves all the nodes
+            return (T[:, 0] ** 2 @ self.variances)[:, :, None, None]
+        return np.stack([(T * variances) @ T.mT for variances in self.variances.T], axis=1)
+
+    def times(self, values: Array) -> Array:
+        return self.Z @ (self.variances * (self.Z.T @ values))
+
+
+def cells_a_node(regression: Regression, stacks: Sequence[RowSets], columns: int) -> int:
+    """The numbers that one node holds, if its roots have so many columns."""
     structure = regression.structure
-    if structure is None:
-        yield from [sparse.eye_array(n, format="csr")] * len(scales)
-        return
-    weights = structure.weights(scales.noise, len(scales))[0]
-    for node in range(len(scales)):
-        if node == 0 or structure.parameters:
-            Q = structure.pairs.matrix(weights[:, node], n)
-        yield Q
+    of_noise = len(structure.pairs.first) if structure and structure.parameters else 0
+    if structure:
+        columns += max(sets.size for sets in stacks)
+    return regression.n * columns + of_noise + sum(sets.weights.nnz + sets.count * sets.size**2 for sets in stacks)
 
 
 class RowsFromCoefficients:
-    """Gives a solver the methods of `RowSolver`, from its posterior of the coefficients."""
+    """Gives a solver `row_products`, from its posterior of the coefficients."""
 
-    def left_out(self: Solver, columns: RowColumns, scales: Scales) -> Iterator[tuple[slice, LeftOut]]:
+    def row_products(
+        self: Solver, stacks: Sequence[RowSets], scales: Scales, known: KnownPart | None = None
+    ) -> Iterator[tuple[Index, list[RowProducts]]]:
         regression = self.regression
-        # A node has a root of H with a column for each dense column, and typically up to four for the leading blocks.
-        for chunk in chunks(len(scales), regression.n * (regression.dense_columns + 4)):
+        fitted = _FittedValues(regression)
+        columns = regression.dense_columns + sum(block.width for block in regression.blocks[: regression.leading])
+        for chunk in chunks(len(scales), cells_a_node(regression, stacks, columns)):
             for batch, conditional in self.batches(scales[chunk], effects=True):
-                nodes = slice(chunk.start + batch.start, chunk.start + batch.stop)
-                parts = _coefficients(conditional, scales[nodes])
-                yield nodes, _left_out(regression, columns, parts, scales[nodes])
+                nodes = np.arange(chunk.start, chunk.stop)[batch]
+                sigma = scales.sigma[nodes]
+                ones = np.ones(len(nodes))
+                parts = conditional.mixture(sigma[:, None], ones[:, None], ones)  # each node's own, with no mixing
+                noise = NoiseAtNodes(regression, scales[nodes])
+                explained = fitted.covariance(parts, noise)  # its terms sum to sigma² Q H Q
 
-    def row_products(self: Solver, columns: RowColumns, scales: Scales, R: Any) -> RowProducts:
-        [(_, conditional)] = self.batches(scales, effects=True)
-        [Q] = noise_precisions(self.regression, scales)
-        QR = Q @ R
-        noise_variance = scales.sigma[0] ** 2
-        total = dense(R.T @ QR)
-        loadings = [QR.T @ Z for Z in columns.by_part]
-        explained = _covariance(loadings, _coefficients(conditional, scales)) / noise_variance
-        return RowProducts((total - explained) / noise_variance, np.diag(total) / noise_variance)
+                solved = noise.times(regression.weighted_y[:, None] - fitted.columns(parts, slice(0, 1))[:, :, 0])
+                if known is not None:
+                    offset = known(nodes)
+                    solved -= noise.times(offset) - sum(term.times(offset) for term in explained) / sigma**2
 
-
-def _coefficients(conditional: Conditional, scales: Scales) -> list[Effects]:
-    """The coefficients' posterior at each node, with no mixing over sigma or over the nodes."""
-    ones = np.ones(len(scales))
-    return conditional.mixture(scales.sigma[:, None], ones[:, None], ones)
+                products = []
+                for sets, of_noise in zip(stacks, noise.blocks(stacks), strict=True):
+                    blocks = of_noise - sum(term.blocks(sets) for term in explained) / sigma[:, None, None] ** 2
+                    products.append(RowProducts(blocks, sets.combine(solved), of_noise))
+                yield nodes, products
 
 
-def _left_out(regression: Regression, columns: RowColumns, parts: list[Effects], scales: Scales) -> LeftOut:
-    n = regression.n
-    nodes = len(scales)
+class _FittedValues:
+    """The posterior of the weighted rows' fitted values, from the parts that `Conditional.mixture` gives."""
 
-    # As (row, node, column): first f - y, and then a root of H. The first part has the most columns.
-    fitted = np.zeros((n, nodes, parts[0].columns.shape[2]))
-    fitted[:, :, 0] = -regression.weighted_y[:, None]
-    for Z, part in zip(columns.by_part, parts, strict=True):
-        count = part.columns.shape[2]
-        values = part.columns[: Z.shape[1]].reshape(Z.shape[1], nodes * count)
-        fitted[:, :, :count] += dense(Z @ values).reshape(n, nodes, count)
+    def __init__(self, regression: Regression) -> None:
+        self.leading = regression.blocks[: regression.leading]
+        self.groupings = regression.design.groupings
+        of_blocks = [RowColumns(regression).of_block(block) for block in regression.blocks]
+        rest = side_by_side([*of_blocks[regression.leading :], regression.fixed_columns(weighted=True)])
+        self.by_part = [*of_blocks[: regression.leading], rest]
+        first = self.by_part[0]
+        self.loadings = cache(lambda sets: dense(sets.weights @ first).reshape(sets.count, sets.size, -1))
 
-    noise_diagonal = np.ones((1, nodes))
-    if regression.structure is not None:
-        noise_diagonal = np.empty((n, nodes))
-        for node, Q in enumerate(noise_precisions(regression, scales)):
-            noise_diagonal[:, node] = Q.diagonal()
-            fitted[:, node] = Q @ fitted[:, node]
+    def columns(self, parts: list[Effects], place: slice) -> Array:
+        """Some of the columns that hold the distribution, as (row, node, column). An outer part lacks the last ones."""
+        nodes = parts[0].columns.shape[1]
+        width = place.stop - place.start
+        total = np.zeros((self.by_part[0].shape[0], nodes * width))
+        for Z, part in zip(self.by_part, parts, strict=True):
+            if part.columns.shape[2] >= place.stop:
+                total += Z @ part.columns[: Z.shape[1], :, place].reshape(Z.shape[1], nodes * width)
+        return total.reshape(len(total), nodes, width)
 
-    # The diagonal of Q H Q. A row meets one level of each leading block, as do the rows that Q joins it to. So the
-    # columns that are local to a level can be summed here like any other.
-    explained = np.einsum("ijk,ijk->ij", fitted[:, :, 1:], fitted[:, :, 1:])
-    if parts[0].own is not None:
-        explained += columns.first_part_squared @ parts[0].own
-    leverage = explained / (noise_diagonal * scales.sigma**2)
-    return LeftOut.of(-fitted[:, :, 0], 1 - leverage, noise_diagonal, scales.sigma)
-
-
-def _covariance(loadings: list[Any], parts: list[Effects]) -> Array:
-    """The posterior covariance, at one node, of the sum over the parts of loadings @ coefficients."""
-    size = loadings[0].shape[0]
-    count = parts[0].columns.shape[2]
-    local_levels = max((int(index.max()) + 1 for _, index in parts[0].local), default=0)
-    shared_root = np.zeros((size, count))
-    local_roots: dict[int, Any] = {}
-    for T, part in zip(loadings, parts, strict=True):
-        root = part.columns[: T.shape[1], 0].copy()
-        for place, index in part.local:
-            # A local column stands for one independent column for each entry of the index.
-            where = (np.arange(len(root)), np.resize(index, len(root)))
-            for column in range(place.start, place.stop):
-                spread = T @ sparse.csr_array((root[:, column], where), shape=(len(root), local_levels))
-                local_roots[column] = local_roots[column] + spread if column in local_roots else spread
-            root[:, place] = 0
-        shared_root[:, : root.shape[1]] += T @ root
-    roots = [shared_root[:, 1:], *local_roots.values()]  # column 0 is the mean
-    if parts[0].own is not None:
-        roots.append(loadings[0] @ sparse.diags_array(np.sqrt(parts[0].own[:, 0])))
-    covariance = np.zeros((size, size))
-    for root in roots:
-        covariance += dense(root @ root.T)
-    return covariance
+    def covariance(self, parts: list[Effects], noise: NoiseAtNodes) -> list[Root | _ScaledColumns]:
+        """The terms of the covariance of Q times the fitted values. Q joins rows only within a leading level."""
+        shared = self.columns(parts, slice(1, parts[-1].columns.shape[2]))
+        terms: list[Root | _ScaledColumns] = [Root(noise.times(shared))]
+        for block, (place, _) in zip(reversed(self.leading), parts[0].local, strict=False):
+            terms.append(Root(noise.times(self.columns(parts, place)), self.groupings[block.position]))
+        if (variances := parts[0].own) is not None:  # which happens only where Q is the identity
+            Z = self.by_part[0]
+            if self.leading[0].rotation is None:
+                terms.append(Root((Z @ np.sqrt(variances))[:, :, None], self.groupings[self.leading[0].position]))
+            else:
+                terms.append(_ScaledColumns(Z, variances, self.loadings))
+        return terms

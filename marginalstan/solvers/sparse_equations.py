@@ -19,6 +19,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from marginalstan.linalg.arrays import EPS, Array, Index
+from marginalstan.linalg.chunks import chunks
 from marginalstan.linalg.pseudo_inverse import PseudoInverse
 from marginalstan.linalg.sparse_factor import Pattern, SparseFactor, upper_entries
 from marginalstan.precompute.design import SMALL_COLUMNS
@@ -26,6 +27,7 @@ from marginalstan.precompute.regression import Block, Regression
 from marginalstan.precompute.scales import Scales
 from marginalstan.solvers.nodewise import other_columns, other_width
 from marginalstan.solvers.row_columns import RowColumns
+from marginalstan.solvers.row_sets import RowSets, blocks_from_variances
 from marginalstan.spec.structure import SparsePrecision
 
 # These are rules of thumb for an ordinary core. They only guide the choice of solver and method.
@@ -133,8 +135,6 @@ class _Data:
 class SparseEquations:
     """An `Elimination`."""
 
-    factors_rows = False
-
     def __init__(self, regression: Regression, blocks: Sequence[int]) -> None:
         self.regression = regression
         self.blocks = blocks
@@ -142,6 +142,7 @@ class SparseEquations:
         columns = [sparse.csr_array(RowColumns(regression).of_block(block)) for block in own]
         self.Z = sparse.hstack(columns, format="csr")
         self.unknowns = self.Z.shape[1]
+        self.largest = regression.design.groupings[max(own, key=lambda block: block.size).position]
         self._starts = np.cumsum([0, *(block.size * block.width for block in own)])
         self._pattern = Pattern(self.unknowns, np.zeros(0, dtype=np.int64))
         self._placed: tuple[Pattern, Index, Index] | None = None
@@ -344,9 +345,19 @@ class _FactoredEquations:
     def solve(self, rows: Array) -> Array:
         return self.data.Q @ rows - self._QZ @ self._times_covariance(self._QZ.T @ rows)
 
-    def diagonal(self) -> Array:
+    def blocks(self, stacks: Sequence[RowSets], of_noise: list[Array]) -> list[Array]:
+        loadings = [sets.weights @ self._QZ for sets in stacks]
+        if all(sets.lie_within(self.equations.largest) for sets in stacks):
+            explained = blocks_from_variances(stacks, loadings, self._variances)
+        else:  # the selected inverse would fill in, so each combination takes a solve
+            explained = []
+            for sets, M in zip(stacks, loadings, strict=True):
+                by_set = (M[some] for some in chunks(M.shape[0], 1, sets.size))
+                explained.append(np.array([[own @ self._times_covariance(own.T.toarray())] for own in by_set]))
+        return [whole - part for whole, part in zip(of_noise, explained, strict=True)]
+
+    def _variances(self, QZ: Any) -> Array:
         # The inverse is needed wherever two effects meet in a row of Q Z, and correlated noise puts that beyond C.
-        QZ = self._QZ
         ones = abs(QZ).sign()
         rows, columns, _ = upper_entries(ones.T @ ones)
         keys = columns * self.equations.unknowns + rows
@@ -354,5 +365,4 @@ class _FactoredEquations:
         if factor.pattern.places(keys) is None:
             values = np.append(factor.values, np.zeros(len(keys)))
             factor = SparseFactor(*self.equations.assembled(np.append(factor.pattern.keys, keys), values))
-        explained = factor.variances(QZ) - ((QZ @ self.H) ** 2).sum(axis=1) + ((QZ @ self.G) ** 2).sum(axis=1)
-        return self.data.Q.diagonal() - explained
+        return factor.variances(QZ) - ((QZ @ self.H) ** 2).sum(axis=1) + ((QZ @ self.G) ** 2).sum(axis=1)
