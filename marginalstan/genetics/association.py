@@ -28,10 +28,8 @@ from marginalstan.precompute.scales import Scales
 from marginalstan.resources import require_memory
 from marginalstan.results import templated
 from marginalstan.results.fit import Fit, result_of
-from marginalstan.results.row_covariance import solver_at
-from marginalstan.solvers.kernel_rows import solver_by_rows
-from marginalstan.solvers.protocol import RowProducts
-from marginalstan.solvers.row_columns import RowColumns
+from marginalstan.results.row_covariance import row_solver
+from marginalstan.solvers.row_sets import RowSets
 from marginalstan.spec import Term
 from marginalstan.spec.levels import Factor, as_factor, positions
 from marginalstan.spec.structure import label_order
@@ -81,8 +79,8 @@ def _typical_scales(result: Result) -> Scales:
     return Scales.from_draws(regression, named, 1)
 
 
-def _precision(result: Result, individual: Index) -> RowProducts:
-    """[Z y]ᵀ P [Z y], with y less its prior mean."""
+def _precision(result: Result, individual: Index) -> tuple[Array, Array]:
+    """[Z y]ᵀ P [Z y], with y less its prior mean, and the size of the rounding errors in Z's part over EPS."""
     regression = result.posterior.regression
     n = regression.n
     fixed = regression.fixed
@@ -94,12 +92,19 @@ def _precision(result: Result, individual: Index) -> RowProducts:
     effects = sum(block.size * block.width for block in regression.blocks)
     factored = min(n, effects)
     doubles = 3 * factored**2 + 3 * (factored + R.shape[1]) * R.shape[1]
+    if regression.structure is not None:
+        doubles += 3 * n * R.shape[1]
     require_memory(doubles, f"A scan of {n:,} rows with {effects:,} effects", "Fit fewer individuals or terms.")
 
     scales = _typical_scales(result)
-    is_wide = effects >= n and not regression.design.sparse
-    solver = solver_by_rows(regression) if is_wide else solver_at(result.posterior, scales)
-    return solver.row_products(RowColumns(regression), scales, R)
+    by_rows = effects >= n and not regression.design.sparse
+    solver = row_solver(result.posterior, regression, scales, by_rows)
+    [(_, [products])] = solver.row_products([RowSets(sparse.csr_array(R.T), R.shape[1])], scales)
+    variance = scales.sigma[0] ** 2
+    P = products.precision[0, 0] / variance
+    if by_rows:  # only the fixed columns' part was subtracted, and that leaves most of the diagonal near its old size
+        return P, np.maximum(P.diagonal()[:-1], np.median(P.diagonal()[:-1]))
+    return P, products.noise[0, 0].diagonal()[:-1] / variance
 
 
 def _fitted_genotypes(
@@ -174,9 +179,7 @@ def scan(fit: Fit, genotypes: Genotypes | pd.DataFrame, *, term: str | None = No
     inputs = result.posterior.inputs
     regression = result.posterior.regression
     rows, individual = np.unique(_genotype_rows(inputs, ids, term), return_inverse=True)
-    precision = _precision(result, individual)
-    P = precision.products
-    unadjusted = precision.unadjusted[:-1]
+    P, unadjusted = _precision(result, individual)
     # A default prior on the intercept holds at the predictors' means, and so at the variant's too.
     centred = intercept_is_centred(inputs.terms, regression.design.fixed.intercept)
     share = np.bincount(individual) / len(individual) * centred

@@ -29,7 +29,7 @@ from marginalstan.results import (
 from marginalstan.results.added import joined
 from marginalstan.results.group_loo import held_out_groups, leave_groups_out
 from marginalstan.results.groups import by_draw, dataset, labelled, outcome_name, own_groups, unique_rows
-from marginalstan.results.loo import efficiency, leave_one_out
+from marginalstan.results.loo import leave_one_out
 from marginalstan.results.new_density import log_predictive
 from marginalstan.results.reference_grid import At, Columns
 from marginalstan.spec.levels import plain_labels
@@ -803,8 +803,8 @@ class Fit:
             return arviz_layer.loo(by_draw(held_out, {"row": unique_rows(self._inputs)}), fitted, relative)
         templated.require_unchanged(self._result, "Leaving out groups", "Refit without one, and use log_predictive.")
         groups = held_out_groups(self._inputs, group)
-        held_out, fitted, thin = leave_groups_out(self._result, groups)
-        return arviz_layer.loo(by_draw(held_out, {"group": groups.levels}), fitted, efficiency(self._result, thin))
+        held_out, fitted, relative = leave_groups_out(self._result, groups)
+        return arviz_layer.loo(by_draw(held_out, {"group": groups.levels}), fitted, relative)
 
     def plot_residuals(self, by: str | ArrayLike | None = None) -> "Figure":
         """Draw the residuals' `z` against the fitted values, and normal quantile plots of it and of the group effects.

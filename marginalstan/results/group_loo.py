@@ -1,39 +1,50 @@
-"""Leaving out whole groups: which rows go together, and the fit's draws as nodes for `GroupSolver`.
+"""Each group's density given the other groups and the scales.
 
-Only the scales are left to importance sampling, together with any block that the solver finds too large.
+In the symbols of `solvers/row_solve.py`, a group's rows have the precision P_gg given the others, and they lie
+P_gg⁻¹ (P r)_g from their mean. That block would take time cubic in the rows. But the coefficients reach the rows only
+within the span of the group's columns, so the solver is asked only about an orthonormal basis R of that span. What lies
+outside it is noise alone.
 """
 
 import math
-from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import linalg, sparse
 from scipy.special import logsumexp
 
 from marginalstan.arguments import one_or_more
 from marginalstan.errors import InputError, listing
 from marginalstan.inference.result import Result
 from marginalstan.inputs import Inputs
-from marginalstan.linalg.arrays import Array, Index
-from marginalstan.linalg.chunks import chunks
-from marginalstan.progress import progress_bar
+from marginalstan.linalg.arrays import Array, Index, dense, safe_inverse, side_by_side
+from marginalstan.linalg.nesting import Grouping, parent_of
+from marginalstan.precompute.regression import Block, Regression
 from marginalstan.resources import require_memory
-from marginalstan.results.effects import own_values, scale_factor
+from marginalstan.results.loo import DOUBTFUL_DRAWS, DOUBTFUL_SHARE, efficiency, refuse_unpredictable, warn_of_rounding
 from marginalstan.results.noise import row_noise
 from marginalstan.results.predictors import predictors
-from marginalstan.results.row_covariance import FEWEST_DRAWS, kept_draws, outcome_given
-from marginalstan.solvers.group_solve import GroupNodes, GroupSolver
+from marginalstan.results.row_covariance import (
+    FEWEST_DRAWS,
+    LEAST_SHARE,
+    MOST_EXACT_WORK,
+    Solves,
+    fitted_elimination,
+    regression_without,
+    thinning,
+    work_for_rows,
+)
+from marginalstan.solvers.nodewise import other_width
+from marginalstan.solvers.protocol import WORK_SECONDS, RowProducts
+from marginalstan.solvers.row_columns import RowColumns
+from marginalstan.solvers.row_sets import RowSets
+from marginalstan.solvers.row_solve import NoiseAtNodes, Root
+from marginalstan.solvers.sparse_equations import SparseEquations
 from marginalstan.spec.levels import Factor, as_factor
 
-MOST_WORK = 2e9
-"""With more operations than this in all, the draws are thinned. It is far below the limit of `loo()`, because these
-operations are on many small matrices, and each takes far longer than in a large product."""
-CELL_WORK = 50
-"""A rule of thumb for the operations that it takes to gather, copy and whiten one cell of the groups' columns."""
-COPIES = 8
-"""A rule of thumb for how many copies of one draw's columns are in memory at once."""
-SINGULAR = 1e-11
-"""A group's `least_share` is a difference from 1, so below this it has at most five correct digits."""
+CELL_WORK = 25
+EIGEN_WORK = 40
+GROUP_WORK = 3e4
 
 
 def _factors_by_name(inputs: Inputs) -> dict[str, Factor]:
@@ -83,61 +94,147 @@ def held_out_groups(inputs: Inputs, group: str | ArrayLike) -> Factor:
     return groups
 
 
-class _DrawsAsNodes:
-    """What the solver needs to know of a fit's draws."""
-
-    def __init__(self, result: Result, solver: GroupSolver) -> None:
-        self.result = result
-        self.solver = solver
-        self.inputs = result.posterior.resolved
-        self.noise = row_noise(self.inputs.noise, result.draws_of)
-        terms = result.posterior.design.terms
-        total = math.prod(result.shape)
-        self.factors = {
-            i: scale_factor(terms[i], self.inputs.names[i], result.draws_of, total)
-            for i in (*solver.within, *solver.shared)
-        }
-
-    def at(self, draws: Index) -> GroupNodes:
-        return GroupNodes(
-            outcome=outcome_given(self.result, self.solver.given, draws),
-            factors={i: factor[draws] for i, factor in self.factors.items()},
-            roots={i: self._root(i, draws) for i in self.solver.shared if self.inputs.terms[i].declared},
-            whiten=partial(self.noise.whitened, draws=draws),
-        )
-
-    def _root(self, i: int, draws: Index) -> Array:
-        term = self.inputs.terms[i]
-        values, count = own_values(term, self.inputs.names[i], self.result.draws_of)
-        return term.dense_root({name: own[draws % count] for name, own in values.items()})
+def _is_own(regression: Regression, block: Block, groups: Grouping) -> bool:
+    """Whether each of the block's effects belongs to one group, and is independent of the others."""
+    grouping = regression.design.groupings.get(block.position)
+    is_independent = regression.design.terms[block.position].typical_covariance is None
+    return grouping is not None and is_independent and parent_of(grouping, groups) is not None
 
 
-def leave_groups_out(result: Result, groups: Factor) -> tuple[Array, Array, int]:
-    """The held-out log densities as (chain, draw, group), each group's log density under the fit, and the thinning."""
-    solver = GroupSolver(result.posterior.regression, result.posterior.resolved.terms, groups)
-    nodes = _DrawsAsNodes(result, solver)
-    count = len(groups.levels)
-    cells = len(groups.codes) * solver.width
-    require_memory(
-        COPIES * cells, f"Leaving out groups with {solver.width:,} effects each", "Validate with log_predictive()."
-    )
-    total = math.prod(result.shape)
-    work = cells * (solver.width + CELL_WORK) * total
-    thin = max(min(math.ceil(work / MOST_WORK), total // FEWEST_DRAWS), 1)
-    draws = kept_draws(result, thin)
+def _sizes(regression: Regression, groups: Grouping) -> Array:
+    """A bound on the size of each group's basis: its rows, or the columns that reach them."""
+    met = np.full(groups.levels, float(regression.fixed.count))
+    for block in regression.blocks:
+        grouping = regression.design.groupings.get(block.position)
+        if grouping is None or block.root is not None or block.rotation is not None:
+            met += block.size * block.width
+        else:
+            meetings = np.unique(groups.codes * grouping.levels + grouping.codes)
+            met += np.bincount(meetings // grouping.levels) * block.width
+    return np.minimum(np.bincount(groups.codes), met)
 
-    held_out, fitted, least_share = np.empty((3, len(draws), count))
-    with progress_bar(len(draws), "Leaving out") as advance:
-        for some in chunks(len(draws), 2 * cells):  # the columns, and their whitened copy
-            densities = solver.left_out(nodes.at(draws[some]))
-            held_out[some] = densities.held_out
-            fitted[some] = densities.fitted
-            least_share[some] = densities.least_share
-            advance(some.stop - some.start)
-    alone = np.median(least_share, axis=0) < SINGULAR
-    if alone.any():
-        raise InputError(
-            f"The groups {listing(groups.levels[alone])} alone determine a coefficient whose prior is flat, or as good "
-            "as flat, so the others cannot predict them. Use Normal priors of the data's size."
-        )
-    return held_out.reshape(result.shape[0], -1, count), logsumexp(fitted, axis=0) - math.log(len(draws)), thin
+
+def _work(regression: Regression, groups: Grouping) -> float:
+    """The operations that one draw takes."""
+    sizes = _sizes(regression, groups)
+    work, by_rows = work_for_rows(regression)
+    elimination = fitted_elimination(regression)
+    columns = regression.dense_columns  # of the root that each basis multiplies
+    if isinstance(elimination, SparseEquations):
+        columns = other_width(regression, elimination.blocks)
+        if parent_of(groups, elimination.largest) is None:
+            work += sizes.sum() * elimination.seconds / 10 / WORK_SECONDS  # a node takes as long as ten solves or more
+    elif by_rows or elimination:
+        columns = regression.n
+    elif regression.leading and regression.blocks[0].rotation is not None:
+        work += regression.blocks[0].size * np.sum(sizes * (2 * sizes + 3 * CELL_WORK))
+    rows = np.bincount(groups.codes)
+    return float(work + np.sum(sizes * (CELL_WORK * rows * columns + EIGEN_WORK * sizes**2 + GROUP_WORK)))
+
+
+def _affordable(result: Result, groups: Grouping) -> Regression:
+    """The model's regression, less the largest shared blocks if it would take too long."""
+    posterior = result.posterior
+    whole = posterior.regression
+    shared = [block for block in whole.blocks if block.name in result.draws and not _is_own(whole, block, groups)]
+    shared.sort(key=lambda block: -block.size * block.width)
+    # Very many rows are slow in any case, and then the blocks that at most double the work are kept.
+    limit = max(MOST_EXACT_WORK / FEWEST_DRAWS, 2 * _work(regression_without(posterior, shared), groups))
+    smaller = (regression_without(posterior, shared[:count]) for count in range(len(shared) + 1))
+    return next(regression for regression in smaller if _work(regression, groups) <= limit)
+
+
+def _stacks(regression: Regression, groups: Grouping) -> list[tuple[Index, RowSets]]:
+    """The groups' bases, in one stack for each size, each with the numbers of its groups."""
+    rows_each = np.bincount(groups.codes)
+    is_tall = rows_each > _sizes(regression, groups)
+    if is_tall.any():
+        of_blocks = [RowColumns(regression).of_block(block) for block in regression.blocks]
+        columns = sparse.csr_array(side_by_side([*of_blocks, regression.fixed_columns(weighted=True)]))
+
+    order = np.argsort(groups.codes, kind="stable")
+    bases = []
+    for rows, tall in zip(np.split(order, np.cumsum(rows_each)[:-1]), is_tall, strict=True):
+        if tall:
+            own = columns[rows]
+            # A column of ones keeps the basis from being empty. With equal lengths, no column counts as rounding.
+            met = np.column_stack([dense(own[:, np.unique(own.indices)]), np.ones(len(rows))])
+            bases.append(sparse.coo_array(linalg.orth(met * safe_inverse(np.linalg.norm(met, axis=0))).T))
+        else:
+            bases.append(sparse.eye_array(len(rows), format="coo"))
+    weights = sparse.block_diag(bases, format="csr")[:, np.argsort(order)]
+    sizes = np.array([basis.shape[0] for basis in bases])
+    size_of_each = np.repeat(sizes, sizes)
+    return [(np.flatnonzero(sizes == size), RowSets(weights[size_of_each == size], size)) for size in np.unique(sizes)]
+
+
+def _deviances(products: RowProducts, noise_covariance: Array, own: Array, sigma: Array) -> tuple[Array, Array, Array]:
+    """The bases' -2 log density when held out and when fitted, and their least noise share. All are (group, node).
+
+    The densities lack the factor that noise alone would give. When fitted, they are of a replicate whose own effects
+    are new. Let L Lᵀ be the covariance that those effects and the noise give. After whitening by L, the precision given
+    the other groups has eigenvalues s in (0, 1]. The held-out variances are 1 / s, and the replicate's are 2 - s.
+    """
+    covariance = noise_covariance + own
+    L = np.linalg.cholesky(covariance)
+    shares, vectors = np.linalg.eigh(L.mT @ products.precision @ L)
+    # The trace bounds the factor by which whitening has enlarged the solver's rounding errors.
+    least_share = shares[..., 0] / np.sum(covariance * products.noise, axis=(2, 3))
+    shares = shares.clip(LEAST_SHARE, 1)
+    squares = (products.score[..., None, :] @ L @ vectors)[..., 0, :] ** 2 / sigma[:, None] ** 2
+    log_det = 2 * np.log(L.diagonal(axis1=2, axis2=3)).sum(axis=2) + np.linalg.slogdet(products.noise)[1]
+    held_out = np.sum(squares / shares - np.log(shares), axis=2)
+    fitted = np.sum(squares / (2 - shares) + np.log(2 - shares), axis=2)
+    return log_det + held_out, log_det + fitted, least_share
+
+
+def leave_groups_out(result: Result, factor: Factor) -> tuple[Array, Array, float]:
+    """The held-out log densities as (chain, draw, group), each group's log density under the fit, and ESS per draw."""
+    whole = result.posterior.regression
+    groups = Grouping(factor.codes, len(factor.levels), np.ones((whole.n, 1)))
+    regression = _affordable(result, groups)
+    solves = Solves(result, regression, thinning(result, _work(regression, groups)))
+
+    sizes = _sizes(regression, groups)
+    what = f"Leaving out groups with {int(sizes.max()):,} effects each"
+    require_memory(int(8 * sizes @ np.bincount(groups.codes)), what, "Validate with log_predictive().")
+    members, stacks = zip(*_stacks(regression, groups), strict=True)
+
+    # A group alone determines a flat coefficient if its leverage, in least squares on those columns, is 1.
+    flat = Root(np.linalg.qr(whole.fixed_columns(weighted=True)[:, : whole.fixed.flat])[0][:, None])
+    leverage = np.concatenate([np.linalg.eigvalsh(flat.blocks(sets))[:, 0, -1] for sets in stacks])
+    refuse_unpredictable("groups", factor.levels[np.sort(np.concatenate(members)[1 - leverage < DOUBTFUL_SHARE])])
+
+    design = regression.design
+    root_weight = np.ones((whole.n, 1)) if design.root_weight is None else design.root_weight[:, None]
+    own = {i: design.groupings[b.position] for i, b in enumerate(regression.blocks) if _is_own(whole, b, groups)}
+    noise_of_rows = row_noise(result.posterior.resolved.noise, result.draws_of)
+    sum_by_group = groups.spread().T
+    held_out, fitted, least_share = np.empty((3, groups.levels, len(solves.draws)))
+    for nodes, products in solves.products(stacks):
+        scales = solves.scales[nodes]
+        own_effects = [
+            Root(np.tensordot(grouping.X * root_weight, scales.factors[i], (1, 1)), grouping)
+            for i, grouping in own.items()
+        ]
+        # Generalised least squares on each group's basis leaves the part of the outcome that is noise alone.
+        outside = regression.weighted_y[:, None] - solves.known(nodes)
+        weighted = NoiseAtNodes(regression, scales).times(outside.copy())
+        for numbers, sets, of_sets in zip(members, stacks, products, strict=True):
+            noise_covariance = np.linalg.inv(of_sets.noise)
+            coordinates = noise_covariance @ sets.combine(weighted)[..., None]
+            outside -= sets.weights.T @ coordinates.swapaxes(1, 2).reshape(-1, len(nodes))
+
+            of_own = sum((root.blocks(sets) for root in own_effects), np.zeros((1, 1, 1, 1)))
+            place = np.ix_(numbers, nodes)
+            held_out[place], fitted[place], least_share[place] = _deviances(
+                of_sets, noise_covariance, of_own, scales.sigma
+            )
+        white, log_det = noise_of_rows.whitened(outside / root_weight, solves.draws[nodes])
+        of_noise = sum_by_group @ (white**2 + log_det + math.log(2 * math.pi))
+        held_out[:, nodes] += of_noise
+        fitted[:, nodes] += of_noise
+
+    warn_of_rounding("groups", factor.levels[(least_share < DOUBTFUL_SHARE).mean(axis=1) > DOUBTFUL_DRAWS])
+    by_chain = -held_out.T.reshape(result.shape[0], -1, groups.levels) / 2
+    return by_chain, logsumexp(-fitted / 2, axis=1) - math.log(len(solves.draws)), efficiency(result, solves.thin)

@@ -4,6 +4,7 @@ Only the scales are then left to importance sampling. `row_covariance` supplies 
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy.special import logsumexp
@@ -12,14 +13,13 @@ from marginalstan.errors import AccuracyWarning, InputError, listing, warn
 from marginalstan.inference.diagnostics import bulk_ess
 from marginalstan.inference.result import Result
 from marginalstan.linalg.arrays import Array
-from marginalstan.progress import progress_bar
-from marginalstan.results.row_covariance import kept_draws, rows_left_out
+from marginalstan.results.row_covariance import rows_left_out
 
 DOUBTFUL_SHARE = 1e-12
 """One less a leverage has a rounding error of 1e-16 or more, so below this it has at most four correct digits."""
 DOUBTFUL_DRAWS = 0.001
-"""A row is named if more than this share of its draws are doubtful. It is a rule of thumb, which lets a few come from
-the far tail of sigma."""
+"""A row is named if more than this share of its draws are doubtful. It is a chosen tolerance: if those draws have
+ordinary weights, they move the row's score by about 0.001."""
 
 
 def _normal_log_density(error: Array, variance: Array) -> Array:
@@ -29,38 +29,38 @@ def _normal_log_density(error: Array, variance: Array) -> Array:
 def leave_one_out(result: Result) -> tuple[Array, Array, float]:
     """The held-out log densities as (chain, draw, row), each row's log density under the fit, and ESS per draw."""
     n = result.posterior.regression.n
-    thin, batches = rows_left_out(result)
-    count = len(kept_draws(result, thin))
+    solves, batches = rows_left_out(result)
+    count = len(solves.draws)
     held_out = np.empty((count, n))
     fitted = np.full(n, -np.inf)
     doubtful = np.zeros(n)
-    with progress_bar(count, "Leaving out") as advance:
-        for draws, rows in batches:
-            held_out[draws] = _normal_log_density(rows.error, rows.variance).T
-            # With the row in the fit and a leverage of h, its residual is (1 - h) times its error. A replicate of the
-            # row has the noise's variance times 1 + h.
-            share = rows.noise_share
-            density = _normal_log_density(share * rows.error, share * rows.variance * (2 - share))
-            fitted = np.logaddexp(fitted, logsumexp(density, axis=1))
-            doubtful += (share < DOUBTFUL_SHARE).sum(axis=1)
-            advance(draws.stop - draws.start)
-    _report_doubts(result, doubtful, count)
-    return held_out.reshape(result.shape[0], -1, n), fitted - math.log(count), efficiency(result, thin)
-
-
-def _report_doubts(result: Result, doubtful: Array, count: int) -> None:
-    """`doubtful` has, for each row, how many of the `count` draws left it few correct digits."""
+    for draws, rows in batches:
+        held_out[draws] = _normal_log_density(rows.error, rows.variance).T
+        # With the row in the fit and a leverage of h, its residual is (1 - h) times its error. A replicate of the
+        # row has the noise's variance times 1 + h.
+        share = rows.noise_share
+        density = _normal_log_density(share * rows.error, share * rows.variance * (2 - share))
+        fitted = np.logaddexp(fitted, logsumexp(density, axis=1))
+        doubtful += (share < DOUBTFUL_SHARE).sum(axis=1)
     labels = result.posterior.inputs.rows
-    alone = doubtful == count
-    if result.posterior.regression.fixed.flat and alone.any():
+    if result.posterior.regression.fixed.flat:
+        refuse_unpredictable("rows", labels[doubtful == count])
+    warn_of_rounding("rows", labels[doubtful > DOUBTFUL_DRAWS * count])
+    return held_out.reshape(result.shape[0], -1, n), fitted - math.log(count), efficiency(result, solves.thin)
+
+
+def refuse_unpredictable(what: str, labels: Any) -> None:
+    if len(labels):
         raise InputError(
-            f"The rows {listing(labels[alone])} alone determine a coefficient with a flat prior, so the others cannot "
+            f"The {what} {listing(labels)} alone determine a coefficient with a flat prior, so the others cannot "
             "predict them. Use Normal priors."
         )
-    unsure = doubtful > DOUBTFUL_DRAWS * count
-    if unsure.any():
+
+
+def warn_of_rounding(what: str, labels: Any) -> None:
+    if len(labels):
         warn(
-            f"For the rows {listing(labels[unsure])}, sigma is so small beside the prior that their leave-one-out "
+            f"For the {what} {listing(labels)}, sigma is so small beside the prior that their leave-one-out "
             "densities have few correct digits. Use narrower priors, or one on sigma that stays away from 0.",
             AccuracyWarning,
         )

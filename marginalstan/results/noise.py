@@ -79,18 +79,13 @@ class RowNoise:
             return self.sd() * rng.standard_normal((rows, draws))
         return self.sd() * self.correlation.draw(rng, self.parameters(np.arange(draws)))
 
-    def whitened(self, values: Array, rows: Index, draws: Index) -> tuple[Array, Array]:
-        """N^(-1/2) values and log det N, where N is a group's noise covariance. Groups are independent of each other.
-
-        `rows` is (group, row), and `values` is (draw, group, row, column). The determinant is (draw, group).
-        """
-        sd = np.broadcast_to(np.moveaxis(self.sd(rows.ravel(), draws), 1, 0), (len(draws), rows.size))
-        white = values.reshape(*sd.shape, -1) / sd[..., None]
-        log_det = 2 * np.log(sd)
-        if self.correlation is not None:
-            white, more = self.correlation.take(rows.ravel()).whitened(white, self.parameters(draws))
-            log_det = log_det + more
-        return white.reshape(values.shape), log_det.reshape(values.shape[:3]).sum(axis=2)
+    def whitened(self, values: Array, draws: Index) -> tuple[Array, Array]:
+        """N^(-1/2) values and each row's share of log det N, for the noise's covariance N. All are (row, draw)."""
+        sd = np.broadcast_to(self.sd(draws=draws), values.shape)
+        if self.correlation is None:
+            return values / sd, 2 * np.log(sd)
+        white, log_det = self.correlation.whitened((values / sd).T[:, :, None], self.parameters(draws))
+        return white[:, :, 0].T, 2 * np.log(sd) + log_det.T
 
 
 def _parameter(model: Noise, draws: Draws, part: Residual | None) -> Array:

@@ -11,11 +11,10 @@ from marginalstan.errors import AccuracyWarning, listing, warn
 from marginalstan.inference.result import Result
 from marginalstan.linalg.arrays import Array
 from marginalstan.linalg.chunks import chunks
-from marginalstan.progress import progress_bar
 from marginalstan.results import templated, templated_loo
 from marginalstan.results.loo import DOUBTFUL_SHARE
 from marginalstan.results.prediction import predicted_means, rows_for
-from marginalstan.results.row_covariance import FEWEST_DRAWS, kept_draws, rows_left_out
+from marginalstan.results.row_covariance import FEWEST_DRAWS, rows_left_out
 
 ENOUGH_CELLS = 2**20
 """The draws are thinned to about this many over the rows. The more rows, the less a score varies with the draw."""
@@ -61,17 +60,15 @@ def _scores(result: Result) -> tuple[Array, Array]:
         _warn_if_rough(labels[effective < FEWEST_EFFECTIVE])
         return z, error_left
     result = thinned(result, max(ENOUGH_CELLS // n, FEWEST_DRAWS))
-    thin, batches = rows_left_out(result)
-    count = len(kept_draws(result, thin))
+    solves, batches = rows_left_out(result)
+    count = len(solves.draws)
     error = np.empty((n, count))
     variance = np.empty((n, count))
     is_alone = np.ones(n, dtype=bool)
-    with progress_bar(count, "Leaving out") as advance:
-        for draws, rows in batches:
-            error[:, draws] = rows.error
-            variance[:, draws] = rows.variance
-            is_alone &= (rows.noise_share < DOUBTFUL_SHARE).all(axis=1)
-            advance(draws.stop - draws.start)
+    for draws, rows in batches:
+        error[:, draws] = rows.error
+        variance[:, draws] = rows.variance
+        is_alone &= (rows.noise_share < DOUBTFUL_SHARE).all(axis=1)
     z = np.empty(n)
     effective = np.empty(n)
     for some in chunks(n, count):

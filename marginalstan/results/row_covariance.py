@@ -1,35 +1,31 @@
-"""Which solver does a fit's solves with the rows' covariance, and each row's leave-one-out distribution by it.
+"""Which solver does a fit's solves with the rows' covariance, and at which draws. `solvers/row_solve.py` has the solve.
 
-There are four choices, all through the `RowSolver` protocol.
-
-- The model's own solver integrates out every coefficient. With m dense columns, a draw costs about (n + 2m) m².
-- `solver_by_rows` does so too, for about 2n³. It pays where m is near n or above it, as with several kernels.
-- A sparse precision, or a kernel that is fitted in the rows' covariance, keeps the solver that fitted it. Draws that
-  differ only in sigma then share a factorisation.
-- Where the first two are too slow, as with large crossed factors, the trailing blocks stay at their draws. The model's
-  solver integrates out only the rest, which leaves more to importance sampling and raises Pareto's k.
+The solver is the model's own, or `solver_by_rows` where that is quicker, as with several kernels. If even the fewest
+draws would take too long, as with large crossed factors, the largest blocks stay at their draws. That leaves more to
+importance sampling, and raises Pareto's k.
 """
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from functools import partial
-from typing import Literal
+from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from marginalstan.inference.result import Result
 from marginalstan.linalg.arrays import Array, Index
 from marginalstan.linalg.columns import Columns, Part
 from marginalstan.posterior.posterior import Posterior
-from marginalstan.precompute.regression import Block
+from marginalstan.precompute.fixed_columns import intercept_is_centred
+from marginalstan.precompute.regression import Block, Regression, regression_of
 from marginalstan.precompute.scales import Scales
-from marginalstan.precompute.statistics import statistics_of
+from marginalstan.progress import progress_bar
 from marginalstan.resources import require_memory
 from marginalstan.solvers.choice import choose_solver, elimination_for
 from marginalstan.solvers.kernel_rows import solver_by_rows
-from marginalstan.solvers.protocol import WORK_SECONDS, LeftOut, Solver, keeping_digits
-from marginalstan.solvers.row_columns import RowColumns
+from marginalstan.solvers.nodewise import Elimination
+from marginalstan.solvers.protocol import WORK_SECONDS, RowProducts, RowSolver, keeping_digits
+from marginalstan.solvers.row_sets import RowSets
 
 MOST_CELLS = 2**27
 """The draws are thinned to keep the rows times the draws under this, which is 1 GB of doubles."""
@@ -38,118 +34,146 @@ MOST_WORK = 3e11
 FEWEST_DRAWS = 400
 """Thinning stops here, where Pareto smoothing still has 60 draws, or 3√400, in the tail that it fits."""
 MOST_EXACT_WORK = 5 * MOST_WORK
-"""If the model's own solver would take more than this minute's work for the fewest draws, another way is sought."""
+"""Blocks may stay at their draws if the fewest draws would take more than this, which is a minute."""
 MOST_ROWS = 4000
 """For `solver_by_rows`, which at this size takes 128 MB for each block, and 2n³ = 1.3e11 operations a draw."""
 INVERSE_COST = 5
-"""The diagonal of an inverse takes about this many times as long as the factorisation. It is a rule of thumb."""
-
-Route = Literal["columns", "rows", "nodewise", "given trailing"]
-
-
-def solver_at(posterior: Posterior, scales: Scales) -> Solver:
-    """The model's solver, in a form that keeps its digits at the first of these scales."""
-    if posterior.design.is_small:
-        return posterior.solver
-    # For a large dense part, the search for the mode behind `posterior.solver` would take longer than the solves.
-    return keeping_digits(choose_solver(posterior.regression, True, lambda: posterior.stats), scales[:1])
+"""The diagonal of an inverse takes about this many times as long as the factorisation."""
+LEAST_SHARE = 1e-15
+"""One less a leverage has a rounding error of a few times 2e-16, so anything smaller, or negative, is rounding."""
 
 
-def outcome_given(result: Result, blocks: Sequence[Block], draws: Index) -> Array:
-    """The regression's outcome less these blocks' effects at these draws, as (draw, row).
-
-    A block's learned mean and unpenalised directions are not subtracted, since they are among the fixed coefficients.
-    """
-    regression = result.posterior.regression
-    inputs = result.posterior.inputs
-    chain, draw = np.divmod(draws, result.shape[1])
-    y = np.tile(regression.y, (len(draws), 1))
-    for block in blocks:
-        by_level = result.draws_of(block.name)[chain, draw].reshape(len(draws), -1, block.width)
-        effects = by_level.mT.reshape(len(draws), -1) - block.mean
-        if block.mean_at is not None:
-            effects -= result.draws_of(inputs.names[block.position].mu)[chain, draw].reshape(-1, 1)
-        if block.null is not None:
-            effects -= effects @ block.null @ block.null.T
-        grouping = regression.design.groupings.get(block.position)
-        if grouping is None:
-            part = Part(inputs.terms[block.position].X.values, block.center)
-        else:
-            part = Part(grouping.spread())
-        y -= Columns([part], regression.n).times(effects.T).T
-    return y
+def row_solver(posterior: Posterior, regression: Regression, scales: Scales, by_rows: bool) -> RowSolver:
+    """For the posterior's regression, or for that with fewer blocks. It keeps its digits at the first of the scales."""
+    if by_rows:
+        return solver_by_rows(regression, many_nodes=len(scales) > 1)
+    if fitted_elimination(regression):
+        return choose_solver(regression, for_grid=False)
+    stats = (lambda: posterior.stats) if regression is posterior.regression else None
+    return keeping_digits(choose_solver(regression, True, stats), scales[:1])
 
 
-def kept_draws(result: Result, thin: int) -> Index:
-    """The numbers of every `thin`th draw of each chain, counted through all the chains."""
-    numbers = np.arange(math.prod(result.shape)).reshape(result.shape)
-    return numbers[:, ::thin].ravel()
+def fitted_elimination(regression: Regression) -> Elimination | None:
+    """A sparse precision, or a kernel that is fitted in the rows' covariance, keeps the solver that fitted it."""
+    return elimination_for(regression) if regression.design.sparse or regression.varying_blocks else None
 
 
-def choose_route(result: Result) -> tuple[Route, int]:
-    """Which of the four choices to make, and how far to thin the draws."""
-    regression = result.posterior.regression
+def work_for_rows(regression: Regression) -> tuple[float, bool]:
+    """The operations that one draw takes for single rows, and whether that is by `solver_by_rows`."""
+    if elimination := fitted_elimination(regression):
+        return INVERSE_COST * elimination.seconds / WORK_SECONDS, False
     n = regression.n
     m = regression.dense_columns
-    route: Route = "columns"
-    work = (n + 2 * m) * m**2
-    fewest = FEWEST_DRAWS
-    may_be_nodewise = regression.design.sparse or regression.varying_blocks
-    elimination = elimination_for(regression) if may_be_nodewise else None
-    if elimination:
-        route = "nodewise"
-        work = int(INVERSE_COST * elimination.seconds / WORK_SECONDS)
-    elif work * FEWEST_DRAWS > MOST_EXACT_WORK and not regression.design.is_small:
-        if regression.structure is None and n <= MOST_ROWS:
-            route = "rows"
-            work = 2 * n**3
-            fewest = FEWEST_DRAWS // 2  # each of these draws may take seconds
-        elif all(block.name in result.draws for block in regression.trailing):
-            route = "given trailing"
+    by_columns = (n + 2 * m) * m**2
+    by_rows = 2 * n**3 if _suits_rows(regression) else math.inf
+    return min(by_columns, by_rows), by_rows < by_columns
+
+
+def _suits_rows(regression: Regression) -> bool:
+    return regression.n <= MOST_ROWS and regression.structure is None and not regression.design.is_small
+
+
+def regression_without(posterior: Posterior, blocks: Sequence[Block]) -> Regression:
+    if not blocks:
+        return posterior.regression
+    design = posterior.design.without([block.position for block in blocks], posterior.regression.structure)
+    is_centred = intercept_is_centred(posterior.inputs.terms, design.fixed.intercept)
+    return regression_of(design, posterior.resolved, is_centred)
+
+
+def thinning(result: Result, work: float, fewest: int = FEWEST_DRAWS) -> int:
+    """How far to thin the draws if each takes this work."""
     total = math.prod(result.shape)
-    wanted_thin = math.ceil(total * max(n / MOST_CELLS, work / MOST_WORK))
-    most_thin = total // fewest
-    return route, max(min(wanted_thin, most_thin), 1)
+    wanted = math.ceil(total * max(result.posterior.regression.n / MOST_CELLS, work / MOST_WORK))
+    return max(min(wanted, total // fewest), 1)
 
 
-def rows_left_out(result: Result) -> tuple[int, Iterator[tuple[slice, LeftOut]]]:
-    """The thinning, and each row's distribution given the others, for a few of the kept draws at a time.
+class Solves:
+    """The solves at every `thin`th draw of each chain. The blocks that `regression` lacks stay at their draws."""
 
-    The errors and sds are in the outcome's own units, so a row's predictive mean is its outcome less its `error`.
-    """
+    def __init__(self, result: Result, regression: Regression, thin: int) -> None:
+        self.result = result
+        self.regression = regression
+        self.thin = thin
+        self.draws = np.arange(math.prod(result.shape)).reshape(result.shape)[:, ::thin].ravel()
+        """Their numbers, counted through all the chains."""
+        named = {name: result.draws[name][:, ::thin] for name in result.posterior.inputs.scale_names}
+        self.scales = Scales.from_draws(regression, named, len(self.draws))
+        kept = {block.position for block in regression.blocks}
+        self.given = [block for block in result.posterior.regression.blocks if block.position not in kept]
+
+    def known(self, nodes: Index) -> Array:
+        """What the blocks that stay at their draws add to the weighted rows, as (row, node).
+
+        A block's learned mean and unpenalised directions are left out, since they are among the fixed coefficients.
+        """
+        result = self.result
+        inputs = result.posterior.inputs
+        design = result.posterior.design
+        chain, draw = np.divmod(self.draws[nodes], result.shape[1])
+        total = np.zeros((design.n, len(nodes)))
+        for block in self.given:
+            by_level = result.draws_of(block.name)[chain, draw].reshape(len(nodes), -1, block.width)
+            effects = by_level.mT.reshape(len(nodes), -1) - block.mean
+            if block.mean_at is not None:
+                effects -= result.draws_of(inputs.names[block.position].mu)[chain, draw].reshape(-1, 1)
+            if block.null is not None:
+                effects -= effects @ block.null @ block.null.T
+            if (grouping := design.groupings.get(block.position)) is None:
+                part = Part(inputs.terms[block.position].X.values, block.center)
+            else:
+                part = Part(grouping.spread())
+            total += Columns([part], design.n, design.root_weight).times(effects.T)
+        return total
+
+    def products(self, stacks: Sequence[RowSets]) -> Iterator[tuple[Index, list[RowProducts]]]:
+        """For a few of the kept draws at a time, with a progress bar."""
+        _, by_rows = work_for_rows(self.regression)
+        solver = row_solver(self.result.posterior, self.regression, self.scales, by_rows)
+        with progress_bar(len(self.draws), "Leaving out") as advance:
+            for nodes, products in solver.row_products(stacks, self.scales, self.known if self.given else None):
+                yield nodes, products
+                advance(len(nodes))
+
+
+@dataclass(frozen=True, eq=False)
+class LeftOut:
+    """Each row's normal distribution given the other rows and the scales. The arrays are (row, node)."""
+
+    error: Array
+    """The row's outcome less that distribution's mean, which is (P r)_i / P_ii, in the outcome's own units."""
+    variance: Array
+    """1 / P_ii."""
+    noise_share: Array
+    """The share of the variance that would remain if the coefficients were known. It is one less the row's leverage."""
+
+    @classmethod
+    def of(cls, products: RowProducts, sigma: Array, root_weight: Array | None) -> "LeftOut":
+        of_noise = products.noise[:, :, 0, 0]
+        noise_share = np.maximum(products.precision[:, :, 0, 0] / of_noise, LEAST_SHARE)
+        diagonal = noise_share * of_noise
+        unit = 1.0 if root_weight is None else 1 / root_weight[:, None]
+        return cls(products.score[:, :, 0] / diagonal * unit, (sigma * unit) ** 2 / diagonal, noise_share)
+
+
+def rows_left_out(result: Result) -> tuple[Solves, Iterator[tuple[Index, LeftOut]]]:
+    """The draws that are used, and each row's distribution given the others, for a few of them at a time."""
     regression = result.posterior.regression
     n = regression.n
-    root_weight = regression.design.root_weight
-    route, thin = choose_route(result)
-    scales = result.scales(thin)
+    work, by_rows = work_for_rows(regression)
+    is_slow = work * FEWEST_DRAWS > MOST_EXACT_WORK
+    # With a row or two for each effect, as a kernel or a pedigree has, holding the effects would ruin Pareto's k.
+    stays_exact = regression.design.is_small or _suits_rows(regression) or fitted_elimination(regression) is not None
+    if is_slow and not stays_exact and all(block.name in result.draws for block in regression.trailing):
+        regression = regression_without(result.posterior, regression.trailing)
+        work, by_rows = work_for_rows(regression)
+    fewest = FEWEST_DRAWS // 2 if is_slow and by_rows else FEWEST_DRAWS  # each of those draws may take seconds
+    solves = Solves(result, regression, thinning(result, work, fewest))
+
+    # We allow for five arrays of rows by draws. A rotated block's columns are held twice, and once squared.
     rotated_cells = sum(n * block.size for block in regression.blocks if block.rotation is not None)
-    # As a rule of thumb, there are five arrays of rows by draws, and two copies of each rotated block's columns.
-    require_memory(
-        5 * n * len(scales) + 2 * rotated_cells,
-        f"Leave-one-out for {n:,} rows",
-        "Validate on held-out rows with predict().",
-    )
-    if route == "given trailing":
-        batches = _given_trailing(result, kept_draws(result, thin), scales)
-    elif route == "nodewise":
-        batches = choose_solver(regression, for_grid=False).left_out(RowColumns(regression), scales)
-    else:
-        solver = solver_by_rows(regression, many_nodes=True) if route == "rows" else solver_at(result.posterior, scales)
-        batches = solver.left_out(RowColumns(regression), scales)
-    return thin, ((nodes, rows.unweighted(root_weight)) for nodes, rows in batches)
-
-
-def _given_trailing(result: Result, draws: Index, scales: Scales) -> Iterator[tuple[slice, LeftOut]]:
-    """Each draw makes a smaller regression, of the outcome less the trailing blocks on the other columns."""
-    whole = result.posterior.regression
-    leading = whole.leading
-    smaller = replace(whole, blocks=whole.blocks[:leading])
-    factored = whole.design.factored_with(())
-    columns = RowColumns(smaller)
-    scales = Scales(scales.sigma, scales.sds[:leading], scales.roots[:leading], scales.noise)
-    for node in range(len(draws)):
-        nodes = slice(node, node + 1)
-        regression = replace(smaller, y=outcome_given(result, whole.trailing, draws[nodes])[0])
-        solver = choose_solver(regression, True, partial(statistics_of, regression, factored))
-        [(_, rows)] = solver.left_out(columns, scales[nodes])
-        yield nodes, rows
+    cells = 5 * n * len(solves.draws) + 3 * rotated_cells
+    require_memory(cells, f"Leave-one-out for {n:,} rows", "Validate on held-out rows with predict().")
+    batches = solves.products([RowSets(sparse.eye_array(n, format="csr"), 1)])
+    sigma = solves.scales.sigma
+    return solves, ((nodes, LeftOut.of(own, sigma[nodes], regression.design.root_weight)) for nodes, [own] in batches)

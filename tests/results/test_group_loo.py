@@ -2,12 +2,15 @@
 
 import numpy as np
 import pytest
+import related
 from chance import assert_near
 from common import table, with_stated_priors
 from results.arbitrary import with_any_draws
+from scipy import stats
 from twin import KINDS, held_out, random_twin
 
 import marginalstan as ms
+from marginalstan.precompute import design
 from marginalstan.results import group_loo
 from marginalstan.spec.levels import as_factor
 
@@ -24,10 +27,11 @@ def test_held_out_groups_match_the_twin(kind):
         np.testing.assert_allclose(ours[0, i], held_out(P, r, groups.codes), atol=1e-6)
 
 
-@pytest.mark.parametrize("kind", ["known_mean", "learned_mean", "penalty", "kinship_slopes"])
-def test_a_large_block_stays_at_its_draws(kind, monkeypatch):
-    monkeypatch.setattr("marginalstan.solvers.group_solve.SHARED_WORK", 0)
-    twin = random_twin(1, [kind, "same_factor"], n=45, fixed="flat")
+@pytest.mark.parametrize("kind", ["known_mean", "learned_mean", "penalty", "kinship_slopes", "wide"])
+@pytest.mark.parametrize("residuals", [None, "strata ar1"])
+def test_a_large_block_stays_at_its_draws(kind, residuals, monkeypatch):
+    monkeypatch.setattr(group_loo, "_work", lambda regression, _: 1e12 * (len(regression.blocks) - 1))
+    twin = random_twin(1, [kind, "same_factor"], n=45, fixed="flat", residuals=residuals)
     fit, groups, piece = with_any_draws(twin, 1), twin.terms[-1].groups, twin.pieces[1]
     draw = {name: values[0, 0] for name, values in fit._result.draws.items()}
     own = draw["t0"].ravel() - draw.get("mu_t0", piece.mean)
@@ -36,6 +40,46 @@ def test_a_large_block_stays_at_its_draws(kind, monkeypatch):
     np.testing.assert_allclose(
         group_loo.leave_groups_out(fit._result, groups)[0][0, 0], held_out(P, r, groups.codes), atol=1e-6
     )
+
+
+@pytest.mark.parametrize("residuals", [None, "covariate ar1"])
+@pytest.mark.parametrize("kinds", [[], ["correlated", "parent"], ["same_factor", "slope"]])
+def test_groups_with_more_rows_than_columns_match_the_twin(kinds, residuals):
+    twin = random_twin(2, [*kinds, "grandparent"], n=120, noise="weights", fixed="mixed", residuals=residuals)
+    fit, groups = with_any_draws(twin, 2), twin.terms[-1].groups
+    ours, fitted, _ = group_loo.leave_groups_out(fit._result, groups)
+    replicates = []
+    for i in range(2):
+        values = {name: own[0, i] for name, own in fit._result.draws.items()}
+        *_, P, r = twin._marginal(values)
+        np.testing.assert_allclose(ours[0, i], held_out(P, r, groups.codes), atol=1e-6)
+        replicates.append(replicated(twin, values, groups.codes))
+    np.testing.assert_allclose(fitted, np.logaddexp(*replicates) - np.log(2), atol=1e-6)
+
+
+def replicated(twin, values, codes):
+    """Each group's density under the shared coefficients' posterior, with its own effects drawn anew."""
+    X, _, prior, _, places, *_, P, r = twin._marginal(values)
+    N = twin.noise_covariance(values)
+    for place in list(places.values())[1:]:
+        if all(len(set(codes[column != 0])) <= 1 for column in X[:, place].T):
+            N = N + X[:, place] @ prior[place, place] @ X[:, place].T
+    residual, covariance = N @ P @ r, 2 * N - N @ P @ N
+    each = (np.flatnonzero(codes == j) for j in range(codes.max() + 1))
+    return [stats.multivariate_normal.logpdf(residual[rows], cov=covariance[np.ix_(rows, rows)]) for rows in each]
+
+
+@pytest.mark.parametrize("case", ["pedigree", "map slopes", "rw 2", "gp 1.5"])
+@pytest.mark.parametrize("by_level", [True, False])
+def test_related_effects_are_integrated_out(case, by_level, monkeypatch):
+    monkeypatch.setattr(design, "SPARSE_EFFECTS", 0)
+    twin = related.twin_of(case)
+    fit = with_any_draws(twin, 2)
+    assert bool(fit._result.posterior.design.sparse) == (case != "gp 1.5")
+    groups = as_factor(twin.terms[1].groups.codes if by_level else np.arange(related.N) % 5, "group")
+    *_, P, r = twin._marginal({name: values[0, 1] for name, values in fit._result.draws.items()})
+    ours = group_loo.leave_groups_out(fit._result, group_loo.held_out_groups(fit._inputs, groups.codes))[0]
+    np.testing.assert_allclose(ours[0, 1], held_out(P, r, groups.codes), atol=1e-6)
 
 
 def test_leaving_a_group_out_matches_refits():
@@ -70,3 +114,18 @@ def test_groups_that_cannot_be_left_out_are_refused():
     ]:
         with pytest.raises(ms.InputError, match=message):
             fit.loo(group=group)
+
+
+def test_a_group_that_alone_separates_two_nearly_equal_columns_is_refused():
+    rng = np.random.default_rng(0)
+    frame = table().assign(x=lambda d: 2000 + d.x, z=lambda d: d.x + 1e-5 * (d.g == "g3") * rng.normal(size=len(d)))
+    fit = ms.Model.from_formula("y ~ x + z + (1 | g)", frame, {"b": ms.Flat()}).integrate(draws=40, seed=1)
+    with pytest.raises(ms.InputError, match="groups 'g3' alone"):
+        fit.loo(group="g")
+
+
+def test_a_group_whose_density_rounding_spoils_is_named():
+    frame = table().assign(only=lambda d: d.g == "g3")
+    fit = ms.Model.from_formula("y ~ only", frame, {"b": ms.Normal(0, 1e8)}).integrate(draws=40)
+    with pytest.warns(ms.AccuracyWarning, match="groups 'g3',.*few correct digits"):
+        group_loo.leave_groups_out(fit._result, as_factor(frame.g, "g"))

@@ -112,11 +112,10 @@ def test_leave_one_out_of_a_large_model_is_given_the_smaller_blocks(other, struc
 
 @pytest.mark.parametrize(("seed", "kind"), list(enumerate(KINDS)))
 def test_leave_one_out_of_wide_blocks_integrates_them_all(seed, kind, monkeypatch):
-    twin = random_twin(seed, ["wide", kind, "kinship"], n=24)
+    twin = random_twin(seed, ["wide", kind, "wide"], n=24)
     fit = twin.model().fit(method="importance", draws=8)
-    for module, name in [(design, "SMALL_COLUMNS"), (row_covariance, "MOST_EXACT_WORK")]:
-        monkeypatch.setattr(module, name, 1)
-    assert row_covariance.choose_route(fit._result)[0] == "rows"
+    monkeypatch.setattr(design, "SMALL_COLUMNS", 1)
+    assert row_covariance.work_for_rows(fit._result.posterior.regression)[1]
     draw = {name: values[2, 1] for name, values in fit._result.draws.items()}
     np.testing.assert_allclose(loo.leave_one_out(fit._result)[0][2, 1], twin.held_out(draw), atol=1e-7)
 

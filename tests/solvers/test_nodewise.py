@@ -5,20 +5,19 @@ import pickle
 import numpy as np
 import pytest
 from common import values_at
+from density_checks import assert_has_the_twins_row_products
 from newcomers import LearnedChain, Process, chain_precision, decay
 from numpy.testing import assert_allclose
-from scipy import linalg, sparse, stats
+from scipy import linalg, sparse
 from twin import KINDS, RESIDUALS, SCALE_PRIORS, Piece, random_twin
 
 import marginalstan as ms
 from marginalstan.linalg import selected_inverse
 from marginalstan.precompute import design
-from marginalstan.precompute.scales import Scales
 from marginalstan.solvers.choice import elimination_for
-from marginalstan.solvers.kernel_rows import KernelRows, kernel_blocks, solver_by_rows
+from marginalstan.solvers.kernel_rows import KernelRows, kernel_blocks
 from marginalstan.solvers.nodewise import NodewiseSolver
 from marginalstan.solvers.readout import coefficients
-from marginalstan.solvers.row_columns import RowColumns
 from marginalstan.solvers.sparse_equations import SparseEquations, sparse_blocks
 from marginalstan.spec.levels import Factor
 from marginalstan.spec.structure import SparsePrecision
@@ -102,16 +101,7 @@ def test_a_node_is_the_dense_one(seed, monkeypatch):
         assert_allclose(named[name][:, 0], mean, atol=1e-6)
         assert_allclose(named[name][:, 1:] @ named[name][:, 1:].T, covariance, atol=1e-6)
 
-    columns = RowColumns(regression)
-    [(_, weighted)] = solver.left_out(columns, scales[1:2])
-    rows = weighted.unweighted(regression.design.root_weight)
-    held_out = stats.norm.logpdf(rows.error, scale=np.sqrt(rows.variance))[:, 0]
-    assert_allclose(held_out, twin.held_out(values[1]), rtol=1e-6, atol=1e-6)
-    dense = model._posterior.for_dense_methods()
-    at = Scales.from_draws(dense.regression, scales[1:2].variables(regression), 1)
-    right = solver_by_rows(dense.regression).row_products(RowColumns(dense.regression), at, np.eye(36)).products
-    assert_allclose(np.diag(right), 1 / weighted.variance[:, 0], rtol=1e-6)  # which the twin has just confirmed
-    assert_allclose(solver.row_products(columns, scales[1:2], np.eye(36)).products, right, atol=1e-7 * right.max())
+    assert_has_the_twins_row_products(twin, model._posterior, solver, scales[1:2], 1e-7)
 
 
 @pytest.mark.parametrize("Q", [walk(1, 40) + np.eye(40), walk(2, 40), linalg.block_diag(walk(1, 30), 2.0, walk(1, 4))])

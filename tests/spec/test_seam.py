@@ -159,8 +159,9 @@ def test_stan_cross_validation_and_saving(case, tmp_path, monkeypatch):
     *_, P, r = twin._marginal(last)
     by_group = group_loo.leave_groups_out(loaded._result, as_factor(G, "group"))[0]
     np.testing.assert_allclose(by_group[0, -1], held_out(P, r, G), atol=1e-6)
-    for route in ("columns", "rows"):
-        monkeypatch.setattr(row_covariance, "choose_route", lambda _, route=route: (route, 1))
+    monkeypatch.setattr(row_covariance, "fitted_elimination", lambda _: None)
+    for by_rows in (False, True):
+        monkeypatch.setattr(row_covariance, "work_for_rows", lambda _, by_rows=by_rows: (0, by_rows))
         np.testing.assert_allclose(leave_one_out(loaded._result)[0][0, -1], twin.held_out(last), atol=1e-7)
 
 
