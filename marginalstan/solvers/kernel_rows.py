@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
-from marginalstan.linalg.arrays import EPS, Array, Index
+from marginalstan.linalg.arrays import EPS, Array
 from marginalstan.linalg.rows import THREADED_ROWS
 from marginalstan.linalg.threads import interruptibly
 from marginalstan.precompute.regression import Regression
@@ -24,7 +24,8 @@ from marginalstan.solvers.row_columns import BlockKernel, RowColumns
 from marginalstan.solvers.row_sets import RowSets
 from marginalstan.solvers.row_solve import Root
 
-# These are rules of thumb for an ordinary core. They only guide the choice of solver and method.
+# These only guide the choice of solver and method. For a Gaussian process at 50, 200, 600 and 1,500 sites, the
+# estimate that they give was 1.5, 1.1, 0.6 and 0.7 times a node's measured time on one core.
 NODE_SECONDS = 2e-4
 """The calls that a node makes, however small it is."""
 CELL_SECONDS = 1e-8
@@ -68,21 +69,14 @@ class KernelRows:
     @cached_property
     def A(self) -> Array:
         n = self.regression.n
-        # As rules of thumb, a node holds three n by n matrices, or eight if it computes kernels and draws from them.
+        # A node holds V, a kernel and its factor's inverse. A draw from an exponential kernel also peaked at three
+        # such matrices, and the other five are a margin for a term's own temporary arrays.
         matrices = 8 if self.learned else 3
         if self._many_nodes:
             matrices += len(self.blocks) - len(self.learned)
         remedy = "Use fewer rows, or a basis, as in gp(x, y, k=20)." if self.learned else "Use fewer rows."
         require_memory(matrices * n**2, f"The covariance of {n:,} rows", remedy)
         return other_columns(self.regression, self.blocks)
-
-    @cached_property
-    def order(self) -> Index:
-        """V has the rows in the order of the first kernel's levels. With one row a level, that spares a copy of K."""
-        if not self.learned or len(self.learned) < len(self.blocks):
-            return np.arange(self.regression.n)  # the other kernels come in the rows' own order
-        position = self.regression.blocks[self.blocks[0]].position
-        return np.argsort(self.regression.design.groupings[position].codes, kind="stable")
 
     def other_kernel(self, i: int) -> BlockKernel:
         """Of a block that is not among `kernel_blocks`."""
@@ -114,7 +108,6 @@ class _FactoredRows:
     def __init__(self, rows: KernelRows, scales: Scales) -> None:
         regression = rows.regression
         self.A = rows.A
-        self.order = rows.order
         self.regression = regression
         self.scales = scales
         self.factors = [(regression.blocks[i], scales.factors[i][0]) for i in rows.blocks]
@@ -124,9 +117,9 @@ class _FactoredRows:
             V += self._kernel(rows, j)
         self.noise = self._noise_covariance()
         if self.noise.ndim == 1:
-            np.einsum("ii->i", V)[:] += self.noise[self.order]
+            np.einsum("ii->i", V)[:] += self.noise
         else:
-            V += self.noise[np.ix_(self.order, self.order)]
+            V += self.noise
         variances = V.diagonal().copy()
         if not np.isfinite(variances).all():
             raise np.linalg.LinAlgError("The rows' covariance is not finite.")
@@ -137,7 +130,7 @@ class _FactoredRows:
         # A squared pivot is wrong by about EPS times its row's variance, and so is that row's share of the products.
         cancellation = variances / squared_pivots
         self.error = EPS * float(cancellation.sum())
-        whitened = lapack.dtrtrs(self.L, self.A[self.order], lower=True)[0]
+        whitened = lapack.dtrtrs(self.L, self.A, lower=True)[0]
         self.gram = whitened.T @ whitened
         self.sizes = cancellation @ whitened**2
 
@@ -147,18 +140,8 @@ class _FactoredRows:
         if rows.blocks[j] not in rows.learned:
             return rows.other_kernel(rows.blocks[j]).covariance(factor)
         assert block.varying is not None
-        design = self.regression.design
-        grouping = design.groupings[block.position]
         K = block.varying.term.kernel(block.varying.values(self.scales.noise, 1))[0]
-        codes = grouping.codes[self.order]
-        kernel = K if np.array_equal(codes, np.arange(len(K))) else K.take(codes, axis=0).take(codes, axis=1)
-        loadings = grouping.X @ factor
-        if design.root_weight is not None:
-            loadings *= design.root_weight[:, None]
-        loadings = loadings[self.order]
-        is_constant = (loadings == loadings[0]).all()
-        kernel *= loadings[0] @ loadings[0] if is_constant else loadings @ loadings.T
-        return kernel
+        return RowColumns(self.regression).between_rows(block, K).covariance(factor)
 
     def _noise_covariance(self) -> Array:
         """Q⁻¹, or its diagonal if it has no more."""
@@ -198,13 +181,11 @@ class _FactoredRows:
         return np.vstack(effects)
 
     def solve(self, rows: Array) -> Array:
-        solved = np.empty(rows.shape)
-        solved[self.order] = linalg.cho_solve((self.L, True), rows[self.order], check_finite=False)
-        return solved
+        return linalg.cho_solve((self.L, True), rows, check_finite=False)
 
     def blocks(self, stacks: Sequence[RowSets], of_noise: list[Array]) -> list[Array]:
         whitener = interruptibly(lambda L: lapack.dtrtri(L, lower=True)[0], self.L)
-        root = Root(np.triu(whitener.T)[np.argsort(self.order), None])
+        root = Root(np.triu(whitener.T)[:, None])
         return [root.blocks(sets) for sets in stacks]
 
 

@@ -45,12 +45,15 @@ class RowColumns:
         """The block's covariance between the weighted rows, apart from its scales."""
         assert block.precision is None, "A sparse precision needs the sparse solver."
         assert block.varying is None, "The covariance must be known."
-        design = self.regression.design
-        grouping = design.groupings.get(block.position)
-        if grouping is None:
+        if block.position not in self.regression.design.groupings:
             columns = self.of_block(block)
-            return BlockKernel(dense(columns @ columns.T), np.ones((design.n, 1)))
+            return BlockKernel(dense(columns @ columns.T), np.ones((self.regression.n, 1)))
+        return self.between_rows(block, None if block.root is None else block.root @ block.root.T)
+
+    def between_rows(self, block: Block, K: Array | None) -> BlockKernel:
+        """For a grouped block whose levels have the covariance K, or are independent."""
+        design = self.regression.design
+        grouping = design.groupings[block.position]
         codes = grouping.codes
-        K = codes[:, None] == codes if block.root is None else (block.root @ block.root.T)[np.ix_(codes, codes)]
         X = grouping.X if design.root_weight is None else grouping.X * design.root_weight[:, None]
-        return BlockKernel(K, X)
+        return BlockKernel(codes[:, None] == codes if K is None else K.take(codes, axis=0).take(codes, axis=1), X)

@@ -54,6 +54,8 @@ class NoiseAtNodes:
         """Those of RᵀQR for each stack, as (set, node, combination, combination)."""
         if self.Q is None:
             return [sets.gram[:, None] for sets in stacks]
+        if self.nodes == 1 and [sets.count for sets in stacks] == [1]:  # as in a scan, whose R is too large to be dense
+            return [dense(sets.weights @ self.Q @ sets.weights.T)[None, None] for sets in stacks]
         width = max(sets.size for sets in stacks)
         R = dense(sum(sets.by_row(width) for sets in stacks))[:, None]
         if all(sets.weights.nnz == sets.count for sets in stacks):  # single rows, so Q may join different sets
@@ -74,8 +76,7 @@ class Root:
     def blocks(self, sets: RowSets) -> Array:
         cut = sets if self.grouping is None else sets.split_by(self.grouping)
         root = cut.combine(self.F).reshape(sets.count, self.F.shape[1], sets.size, -1)
-        # A matrix product would make a call to BLAS for each single number.
-        return np.einsum("snac,snbc->snab", root, root) if sets.size == 1 else root @ root.mT
+        return root @ root.mT
 
     def times(self, values: Array) -> Array:
         codes = np.zeros(len(values), dtype=np.intp) if self.grouping is None else self.grouping.codes
@@ -96,7 +97,7 @@ class _ScaledColumns:
 
     def blocks(self, sets: RowSets) -> Array:
         T = self.loadings(sets)
-        if sets.size == 1:  # one matrix product then serves all the nodes
+        if sets.size == 1:  # one product then serves all the nodes, which was eight times as quick for 1,000 rows
             return (T[:, 0] ** 2 @ self.variances)[:, :, None, None]
         return np.stack([(T * variances) @ T.mT for variances in self.variances.T], axis=1)
 
