@@ -4,11 +4,12 @@ Read `fit.py` first. Each method of `Fit` checks its arguments and hands the wor
 
 - `summary.py` and `display.py` make tables, and `plots.py`, `effect_plot.py` and `surface_plot.py` make figures.
 - `prediction.py`, `means.py` and `shares.py` give predictions, marginal means and shares of variance. Read
-  `linear_predictor.py`, which computes X b, and `noise.py` before them.
+  `linear_predictor.py`, which computes X b, and `noise.py` before them. `predictive.py` labels the predictions.
 - `reference_grid.py` and `population.py` make the rows that `means.py` multiplies by the draws. `ranks.py` and
   `heterogeneity.py` report on groups and studies, and `interval_plots.py` draws them.
 - `residuals.py` and `residual_plot.py` check the model.
-- `loo.py`, `group_loo.py` and `new_density.py` score rows that were left out or are new.
+- `loo.py`, `group_loo.py` and `new_density.py` score rows that were left out or are new. The first two, the
+  residuals and the association scan get their solver from `row_covariance.py`.
 - `storage.py` saves and loads a fit, and `packing.py` turns its model into JSON and arrays.
 - `groups.py` and `pointwise.py` label the results for ArviZ, whose versions only `arviz_layer.py` knows.
 """

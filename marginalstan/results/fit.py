@@ -14,12 +14,11 @@ from marginalstan.arguments import chosen_seed, switch
 from marginalstan.errors import InputError
 from marginalstan.inference.result import Result
 from marginalstan.posterior.describe import heading
-from marginalstan.resources import require_memory
 from marginalstan.results import (
     arviz_layer,
     display,
     means,
-    prediction,
+    predictive,
     shares,
     storage,
     summary,
@@ -28,11 +27,10 @@ from marginalstan.results import (
 )
 from marginalstan.results.added import joined
 from marginalstan.results.group_loo import held_out_groups, leave_groups_out
-from marginalstan.results.groups import by_draw, dataset, labelled, outcome_name, own_groups, unique_rows
+from marginalstan.results.groups import by_draw, own_groups, unique_rows
 from marginalstan.results.loo import leave_one_out
 from marginalstan.results.new_density import log_predictive
 from marginalstan.results.reference_grid import At, Columns
-from marginalstan.spec.levels import plain_labels
 
 if TYPE_CHECKING:
     from arviz import ELPDData
@@ -168,8 +166,7 @@ class Fit:
         >>> round(fit.mean("b").sel(b_column="Days").item(), 1)
         10.5
         """
-        variable = self._result.variable(name)
-        return labelled(np.array(self._result.moments(variable.name)[0]), variable.coords).rename(variable.name)
+        return summary.moment(self._result, name, 0)
 
     def sd(self, name: str) -> xr.DataArray:
         """Give a variable's posterior standard deviation.
@@ -190,8 +187,7 @@ class Fit:
         >>> round(fit.sd("b").sel(b_column="Days").item(), 1)
         0.8
         """
-        variable = self._result.variable(name)
-        return labelled(np.array(self._result.moments(variable.name)[1]), variable.coords).rename(variable.name)
+        return summary.moment(self._result, name, 1)
 
     def cov(self, name: str) -> xr.DataArray:
         """Give a variable's posterior covariance.
@@ -213,13 +209,7 @@ class Fit:
         >>> fit.cov("b").dims
         ('b_column', 'b_column_bis')
         """
-        variable = self._result.variable(name)
-        size = int(np.prod(variable.shape))
-        require_memory(4 * size * size, f"The covariance of {name!r}, which has {size:,} elements,", "Use sd().")
-        coords = variable.coords | {f"{dim}_bis": labels for dim, labels in variable.coords.items()}
-        return labelled(self._result.covariance(variable.name).reshape(variable.shape * 2), coords).rename(
-            variable.name
-        )
+        return summary.covariance(self._result, name)
 
     def summary(self, var_names: str | Sequence[str] | None = None, *, prob: float = 0.9) -> pd.DataFrame:
         """Summarise each element of the posterior.
@@ -529,7 +519,8 @@ class Fit:
         -------
         pandas.DataFrame
             The level under the term's name, `column` if several effects vary, `mean`, `sd`, `lower`, `upper`, `rank`
-            (its posterior mean, where 1 is the largest) and `p_best`, the probability of being the largest.
+            (its posterior mean, where 1 is the largest) and `p_best`, the probability of being the largest. Those two
+            are NaN for a tree's inner nodes.
 
         Examples
         --------
@@ -668,18 +659,7 @@ class Fit:
         >>> fit.predict(pd.DataFrame({"Days": [0, 9], "Subject": [308, 999]})).shape
         (4, 1000, 2)
         """
-        inputs = self._result.posterior.resolved
-        noise = switch(noise, "noise")
-        rows = prediction.rows_for(inputs, new_data, group_effects, weights, se, offset, read_options, noise)
-        coords = {"row": plain_labels(rows.labels)}
-        seed = chosen_seed(seed)
-        if not noise and prediction.lacks_draws(self._result, rows):
-            return labelled(prediction.predicted_means(self._result, rows), coords).rename(outcome_name(inputs))
-        is_as_fitted = noise and group_effects is True and all(one is None for one in (new_data, weights, se, offset))
-        values = templated.declared(self._result, "y_rep") if is_as_fitted else None
-        if values is None:
-            values = templated.predict(self._result, rows, noise, seed)
-        return by_draw(values, coords).rename(outcome_name(inputs))
+        return predictive.predict(self._result, new_data, noise, seed, group_effects, weights, se, offset, read_options)
 
     def log_predictive(
         self,
@@ -717,17 +697,7 @@ class Fit:
         >>> fit.log_predictive(new).values.round()
         array([-4., -5.])
         """
-        inputs = self._result.posterior.resolved
-        if inputs.formula is None and isinstance(new_data, Mapping) and all(term.name != "y" for term in inputs.terms):
-            new_data = dict(new_data)
-            given = new_data.pop("y", None)
-            y = given if y is None else y  # type: ignore[assignment]
-        read = y is None and inputs.formula is not None and inputs.formula.outcome == inputs.outcome
-        rows = prediction.rows_for(inputs, new_data, True, weights, se, offset, read_options, outcome=read, y=y)
-        if rows.y is None:
-            raise InputError(f"A density needs the new rows' outcome, {inputs.outcome}. Pass it as y=.")
-        density = log_predictive(self._result, rows, rows.y)
-        return labelled(density, {"row": plain_labels(rows.labels)}).rename("log_predictive")
+        return log_predictive(self._result, new_data, y, weights, se, offset, read_options)
 
     def add_predictive(self, *, posterior: bool = True, prior: bool = False, seed: int | None = None) -> "Container":
         """Add predictive draws of the fitted rows to `idata`.
@@ -753,21 +723,8 @@ class Fit:
         >>> fit.add_predictive(prior=True).prior_predictive["Reaction"].shape
         (1, 1000, 180)
         """
-        groups = {}
         seed = chosen_seed(seed)
-        result = self._result
-        if switch(prior, "prior"):
-            if result.report.changed_model:
-                raise InputError(
-                    "The template changed the priors, so only Stan knows them. Draw from them in the template."
-                )
-            inputs = result.posterior.resolved
-            shape = (1, result.shape[1] if result.draws else 1000)
-            draws = prediction.draw_prior(result.posterior, shape[1], seed)
-            values = prediction.predict(inputs, draws.__getitem__, shape, prediction.rows_for(inputs), True, seed)
-            groups["prior"] = dataset(result, draws)
-            predictive = by_draw(values, {"row": plain_labels(inputs.rows)})
-            groups["prior_predictive"] = predictive.to_dataset(name=outcome_name(inputs))
+        groups = predictive.prior_groups(self._result, seed) if switch(prior, "prior") else {}
         if switch(posterior, "posterior"):
             groups["posterior_predictive"] = self.predict(seed=seed).to_dataset()
         for name, group in groups.items():

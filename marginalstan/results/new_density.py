@@ -1,24 +1,44 @@
 """The log predictive density of new rows, each on its own."""
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
+import xarray as xr
 from scipy.special import logsumexp
 
-from marginalstan.errors import AccuracyWarning, listing, warn
+from marginalstan.errors import AccuracyWarning, InputError, listing, warn
 from marginalstan.inference.result import Result
 from marginalstan.linalg.arrays import Array
 from marginalstan.results import templated
+from marginalstan.results.groups import labelled
 from marginalstan.results.new_noise import sequel
 from marginalstan.results.noise import row_noise
-from marginalstan.results.prediction import RowsToPredict, mean_and_spread
+from marginalstan.results.prediction import RowsToPredict, mean_and_spread, rows_for
+from marginalstan.spec.levels import plain_labels
 
 FEWEST_EFFECTIVE = 20
-"""We warn if fewer effective draws than this carry a row's density. It is a rule of thumb: the log density then has a
-Monte Carlo error of over about 1 / √20, or 0.2."""
+"""We warn if fewer effective draws than this carry a row's density. It is a chosen tolerance: the log density then has
+a Monte Carlo error of over about 1 / √20, or 0.2."""
 
 
-def log_predictive(result: Result, rows: RowsToPredict, y: Array) -> Array:
+def log_predictive(
+    result: Result, new_data: Any, y: Any, weights: Any, se: Any, offset: Any, read_options: Mapping[str, Any] | None
+) -> xr.DataArray:
+    inputs = result.posterior.resolved
+    if inputs.formula is None and isinstance(new_data, Mapping) and all(term.name != "y" for term in inputs.terms):
+        new_data = dict(new_data)
+        given = new_data.pop("y", None)
+        y = given if y is None else y
+    read = y is None and inputs.formula is not None and inputs.formula.outcome == inputs.outcome
+    rows = rows_for(inputs, new_data, True, weights, se, offset, read_options, outcome=read, y=y)
+    if rows.y is None:
+        raise InputError(f"A density needs the new rows' outcome, {inputs.outcome}. Pass it as y=.")
+    return labelled(_log_densities(result, rows, rows.y), {"row": plain_labels(rows.labels)}).rename("log_predictive")
+
+
+def _log_densities(result: Result, rows: RowsToPredict, y: Array) -> Array:
     """The mean over the draws of a row's density. An unseen group's effects are integrated out, not drawn."""
     inputs = result.posterior.resolved
     total = math.prod(result.shape)

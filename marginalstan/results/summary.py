@@ -6,11 +6,14 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from marginalstan.arguments import fraction
 from marginalstan.inference.diagnostics import bulk_ess, rhat, tail_ess
 from marginalstan.inference.result import Result
 from marginalstan.linalg.arrays import Array
+from marginalstan.resources import require_memory
+from marginalstan.results.groups import labelled
 from marginalstan.spec.variables import Variable
 
 PROB = 0.9
@@ -34,6 +37,21 @@ def distinct_elements(result: Result, name: str) -> dict[str, int]:
     is_correlation = name in result.posterior.inputs.scale_names and len(shape) >= 2
     is_distinct = np.triu(np.ones(shape), 1) if is_correlation else np.ones(shape)
     return {names[i]: int(i) for i in np.flatnonzero(is_distinct)}
+
+
+def moment(result: Result, name: str, which: int) -> xr.DataArray:
+    """A variable's mean if `which` is 0, or its sd if it is 1."""
+    variable = result.variable(name)
+    return labelled(np.array(result.moments(variable.name)[which]), variable.coords).rename(variable.name)
+
+
+def covariance(result: Result, name: str) -> xr.DataArray:
+    variable = result.variable(name)
+    size = math.prod(variable.shape)
+    # The measured peak was 3 such arrays.
+    require_memory(4 * size * size, f"The covariance of {name!r}, which has {size:,} elements,", "Use sd().")
+    coords = variable.coords | {f"{dim}_bis": labels for dim, labels in variable.coords.items()}
+    return labelled(result.covariance(variable.name).reshape(variable.shape * 2), coords).rename(variable.name)
 
 
 def quantiles(draws: Array, prob: float = PROB) -> dict[str, Array]:
