@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# These numbers are rules of thumb for a legible figure. No estimate depends on them.
+# These are our conventions for a legible figure. No estimate depends on them.
 MOST_LABELS = 70
 """With more levels or studies than this, they do not each get a line of text."""
 LINE_INCHES = 0.2
@@ -61,7 +61,7 @@ def _caterpillar(ax: "Axes", table: pd.DataFrame) -> None:
 def plot_groups(result: Result, term: str, prob: float) -> "Figure":
     from matplotlib import pyplot as plt
 
-    table = groups(result, term, prob)
+    table = groups(result, term, prob).dropna(subset="rank")
     panels = dict(list(table.groupby("column", sort=False))) if "column" in table else {"": table}
     if len(panels) > MOST_COLUMNS:
         raise InputError(f"{term!r} has {len(panels)} effects a level, and a plot holds {MOST_COLUMNS}. Use groups().")
@@ -104,7 +104,7 @@ def plot_forest(result: Result, prob: float) -> "Figure":
     line = max(1, count / 25) if is_long else 1  # the height of a line of text, in rows
     y = inputs.y
     by_moderators = true_effects(result, with_groups=False)
-    has_moderators = np.ptp(by_moderators[0]) > 1e-9 * se.min()
+    has_moderators = np.ptp(by_moderators[0]) > 1e-9 * se.min()  # anything less is rounding
     has_groups = any(term.is_group_effect for term in inputs.terms)
 
     figure, ax = plt.subplots(figsize=(8, 2.2 + 0.25 * count / line), layout="constrained")

@@ -4,15 +4,18 @@ import math
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
+from scipy.sparse.csgraph import connected_components
 from scipy.stats import rankdata
 
 from marginalstan.arguments import one_or_more
 from marginalstan.errors import InputError
 from marginalstan.inference.result import Result
-from marginalstan.linalg.arrays import Array
+from marginalstan.linalg.arrays import EPS, Array
 from marginalstan.linalg.chunks import chunks
 from marginalstan.results.summary import interval_table
 from marginalstan.spec import Term
+from marginalstan.spec.structure import SparsePrecision
 from marginalstan.spec.variables import Variable, unused
 
 STATISTICS = ("mean", "sd", "lower", "upper", "rank", "p_best", "column")
@@ -36,7 +39,7 @@ def _effects_of(result: Result, name: str) -> tuple[Term, Variable]:
     return term, result.variables[value]
 
 
-def _ranked(draws: Array, prob: float) -> pd.DataFrame:
+def _ranks(draws: Array) -> pd.DataFrame:
     """From (draw, level). Levels that tie in a draw, as clones do, share their ranks and the first place."""
     total, count = draws.shape
     rank = np.zeros(count)
@@ -45,7 +48,27 @@ def _ranked(draws: Array, prob: float) -> pd.DataFrame:
         rank += rankdata(-draws[some], axis=1).sum(axis=0)
         is_best = draws[some] == draws[some].max(axis=1, keepdims=True)
         best += (is_best / is_best.sum(axis=1, keepdims=True)).sum(axis=0)
-    return interval_table(draws, prob).assign(rank=rank / total, p_best=best / total)
+    return pd.DataFrame({"rank": rank / total, "p_best": best / total})
+
+
+def _is_ancestor(term: Term) -> NDArray[np.bool_] | None:
+    """If the levels are the nodes of a branching tree, whether each is an inner node that has no rows.
+
+    A saved fit keeps only the precision, so the tree is recognised by that. Under Brownian motion its links form a
+    forest, and its rows sum to 0 but for one in each part, which is a child of the root.
+    """
+    if term.groups is None or not isinstance(term.covariance, SparsePrecision):
+        return None
+    Q = term.covariance.precision
+    links = (Q < 0).sum(axis=1)
+    sums = Q.sum(axis=1)
+    below_root = np.abs(sums) > 2 * (links + 1) * EPS * Q.diagonal()  # a bound on the rounding in that sum
+    parts = connected_components(Q != 0, return_labels=False)
+    is_forest = (Q != 0).sum() == len(links) + links.sum() == len(links) + 2 * (len(links) - parts)
+    children = links - ~below_root
+    if not (is_forest and below_root.sum() == parts and children.max() > 1):
+        return None
+    return (children > 0) & (np.bincount(term.groups.codes, minlength=len(links)) == 0)
 
 
 def groups(result: Result, term: str, prob: float) -> pd.DataFrame:
@@ -55,9 +78,12 @@ def groups(result: Result, term: str, prob: float) -> pd.DataFrame:
     levels, *columns = variable.coords.values()
     draws = result.draws_of(variable.name).reshape(math.prod(result.shape), len(levels), -1)
     means = np.reshape(result.moments(variable.name)[0], draws.shape[1:])
+    is_ancestor = _is_ancestor(own)
+    ranked = np.arange(len(levels))[kept if is_ancestor is None else ~is_ancestor]
     tables = []
     for j in range(draws.shape[2]):
         labels = {unused(term, STATISTICS): levels[kept]} | ({"column": columns[0][j]} if columns else {})
-        table = _ranked(draws[:, kept, j], prob).assign(mean=means[kept, j])
-        tables.append(pd.concat([pd.DataFrame(labels), table], axis=1))
+        table = interval_table(draws[:, kept, j], prob).assign(mean=means[kept, j])
+        ranks = _ranks(draws[:, ranked, j]).set_axis(ranked)
+        tables.append(pd.concat([pd.DataFrame(labels), table, ranks], axis=1))
     return pd.concat(tables, ignore_index=True)

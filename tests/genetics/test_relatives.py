@@ -176,3 +176,26 @@ def test_the_command_line_reads_each_file(written, flag, capsys):
     assert row["mean"] == pytest.approx(right.mean("sd_g").item(), rel=1e-3)
     assert main([*command, f"--{flag}", f"g={path}"]) != 0
     assert "two covariances" in capsys.readouterr().err
+
+
+def test_a_tree_ranks_its_tips_and_not_its_ancestors(written, tmp_path):
+    rows = pd.DataFrame({"species": list("abcde") * 2, "y": np.arange(10.0)})
+    model = ms.Model.from_formula("y ~ (1 | species)", rows, covariances={"species": read_tree(written(TREE))})
+    model.integrate(draws=40, seed=1).save(tmp_path / "fit.nc")
+    fit = ms.load(tmp_path / "fit.nc")
+    table = fit.groups("species").set_index("species")
+    assert table["mean"].notna().all()
+    assert set(table.index[table["rank"].isna()]) == {"inner", "node 2"}
+    tips = fit.idata.posterior["species"].sel(species_level=list("abcdef")).to_numpy().reshape(40, 6)
+    np.testing.assert_allclose(table["rank"][list("abcdef")], (tips[:, :, None] <= tips[:, None]).sum(axis=2).mean(0))
+    assert table["p_best"].sum() == pytest.approx(1)
+    assert len(fit.plot_groups("species").axes[0].get_yticks()) == 6
+
+
+@pytest.mark.parametrize(
+    "related", [pedigree([(2, 1, 0), (3, 1, 0), (4, 1, 0)]), ms.neighbours([(1, 2), (1, 3), (1, 4)])]
+)
+def test_a_parent_or_an_area_with_no_rows_is_still_ranked(related):
+    rows = pd.DataFrame({"id": [2, 3, 4] * 3, "y": np.arange(9.0)})
+    fit = ms.Model.from_formula("y ~ (1 | id)", rows, covariances={"id": related}).integrate(draws=40, seed=1)
+    assert fit.groups("id")["rank"].sum(skipna=False) == pytest.approx(10)
