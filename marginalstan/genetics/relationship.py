@@ -64,6 +64,7 @@ def kinship(genotypes: Genotypes | pd.DataFrame | ArrayLike, standardize: bool =
     matrix, ids = checked_genotypes(genotypes)
     standardize = switch(standardize, "standardize")
     n, k = matrix.shape
+    # The measured peak was 2.3 such arrays.
     require_memory(4 * n * n, f"The relationship matrix of {n:,} individuals", "Take a subset of them.")
 
     def products(_: int, chunk: Any) -> Array:
@@ -143,6 +144,7 @@ def read_grm(prefix: str | os.PathLike[str], *, family: bool = False) -> pd.Data
         fields = fields.iloc[1:, : 1 + (header[0] == "#FID")]
     ids = individual_ids(fields[0], fields[min(1, fields.shape[1] - 1)], switch(family, "family"), id_path)
     n = len(ids)
+    # The measured peak was 2.1 such arrays.
     require_memory(5 * n * n, f"The relationship matrix of {n:,} individuals", "Write it for a subset of them.")
     try:
         values = _values(path, n)

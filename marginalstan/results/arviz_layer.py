@@ -30,15 +30,14 @@ if TYPE_CHECKING:
 MOST_IN_PAIR = 6
 """A pair plot of six quantities has 36 panels, and ArviZ allows 40."""
 MOST_REPLICATES = 50
-"""The curves in a predictive plot. It is a rule of thumb for the eye, as are the figures' sizes in inches below."""
+"""The curves in a predictive plot. It is our convention for a legible figure, as are the sizes in inches below."""
 FLAT = 1e-10
-"""A log likelihood that varies by less than this over the draws differs only by rounding. It is a rule of thumb."""
+"""A log likelihood that varies by less than this over the draws counts as constant. That allows rounding to take six of
+its 16 digits. Such weights are equal for every purpose, so the choice moves no estimate."""
 TILT = 5e-7
 """Half the width of the ramp in `_unflatten`. It is far above FLAT, and moves an estimate by under 1e-13."""
-CONSTANT = 1e-14
-"""Draws whose range is under this share of their size are constant, to within about 50 roundings."""
-REPEATED = 1e-12
-"""Two quantities that differ by under this share of their range are the same. It is a rule of thumb for rounding."""
+ROUNDING = 1e-14
+"""Draws that differ by under this share of their size are equal, to within about 50 roundings."""
 
 # The function that draws each kind of figure in ArviZ 0.23, then in ArviZ 1.x.
 _PLOTS = {
@@ -257,9 +256,8 @@ def _distinct_columns(posterior: xr.Dataset) -> xr.Dataset:
     """The first few numbers as one unnamed vector, less constants and repeats, which a correlation matrix has."""
     columns: dict[str, np.ndarray] = {}
     for label, draws in _elements(posterior):
-        spread = np.ptp(draws)
-        varies = spread > CONSTANT * np.abs(draws).max()
-        if varies and all(np.abs(draws - other).max() > REPEATED * spread for other in columns.values()):
+        rounding = ROUNDING * np.abs(draws).max()
+        if np.ptp(draws) > rounding and all(np.abs(draws - other).max() > rounding for other in columns.values()):
             columns[label] = draws
         if len(columns) == MOST_IN_PAIR:
             break

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# These numbers are rules of thumb for a legible figure. No estimate depends on them.
+# These are our conventions for a legible figure. No estimate depends on them.
 STEPS = 100
 """Points along a curve."""
 MOST_POINTS = 5000

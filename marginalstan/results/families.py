@@ -19,9 +19,11 @@ MIXING_NODES = np.arange(-3.6, 5.2, 0.04)
 """A row's log variance under Student-t noise is integrated at √(2/ν) sinh of these. tests/results/test_templated.py
 holds the log density to 1e-3 of a fine grid over the mean, for ν from 2 to 200 and rows up to 100 scales out."""
 REDRAWS = 50
-"""A draw that no positive outcome transforms to is made again up to this many times, to bound the wait."""
+"""A draw that no positive outcome transforms to is made again up to this many times, to bound the wait. Even if
+half of a row's draws are such, the chance that one is left is 2⁻⁵⁰."""
 MOST_OUTSIDE = 0.01
-"""We warn if more than this share of the draws are such. It is a rule of thumb."""
+"""We warn if more than this share of the draws are such. It is a chosen tolerance: cutting off a share p of a
+distribution moves no probability by more than p."""
 
 
 class Family:

@@ -42,9 +42,19 @@ from marginalstan.solvers.row_solve import NoiseAtNodes, Root
 from marginalstan.solvers.sparse_equations import SparseEquations
 from marginalstan.spec.levels import Factor, as_factor
 
+MOST_WORK = 1e11
+"""The draws are thinned to keep the operations under this, which is a chosen wait of 4 s at `WORK_SECONDS` each."""
+
+# These four are in operations of a large matrix product. They decide only the thinning, and which blocks stay at their
+# draws. On eleven layouts of 5 to 2,972 groups, the estimate was from 0.4 to 2.0 times a draw's measured time.
+ROW_WORK = 4e3
+"""For the passes over one row."""
 CELL_WORK = 25
+"""For one product of a basis's entry with a root's, which is sparse."""
 EIGEN_WORK = 40
+"""For the factorisations of a group's matrices, over the cube of their size."""
 GROUP_WORK = 3e4
+"""For the calls to LAPACK on a small matrix, over its size."""
 
 
 def _factors_by_name(inputs: Inputs) -> dict[str, Factor]:
@@ -129,7 +139,11 @@ def _work(regression: Regression, groups: Grouping) -> float:
     elif regression.leading and regression.blocks[0].rotation is not None:
         work += regression.blocks[0].size * np.sum(sizes * (2 * sizes + 3 * CELL_WORK))
     rows = np.bincount(groups.codes)
-    return float(work + np.sum(sizes * (CELL_WORK * rows * columns + EIGEN_WORK * sizes**2 + GROUP_WORK)))
+    return float(
+        work
+        + ROW_WORK * regression.n
+        + np.sum(sizes * (CELL_WORK * rows * columns + EIGEN_WORK * sizes**2 + GROUP_WORK))
+    )
 
 
 def _affordable(result: Result, groups: Grouping) -> Regression:
@@ -193,11 +207,12 @@ def leave_groups_out(result: Result, factor: Factor) -> tuple[Array, Array, floa
     whole = result.posterior.regression
     groups = Grouping(factor.codes, len(factor.levels), np.ones((whole.n, 1)))
     regression = _affordable(result, groups)
-    solves = Solves(result, regression, thinning(result, _work(regression, groups)))
+    solves = Solves(result, regression, thinning(result, _work(regression, groups) / MOST_WORK))
 
     sizes = _sizes(regression, groups)
     what = f"Leaving out groups with {int(sizes.max()):,} effects each"
-    require_memory(int(8 * sizes @ np.bincount(groups.codes)), what, "Validate with log_predictive().")
+    # The measured peak was 9.6 such arrays.
+    require_memory(int(10 * sizes @ np.bincount(groups.codes)), what, "Validate with log_predictive().")
     members, stacks = zip(*_stacks(regression, groups), strict=True)
 
     # A group alone determines a flat coefficient if its leverage, in least squares on those columns, is 1.

@@ -10,7 +10,7 @@ from scipy.linalg import orth
 from marginalstan.errors import InputError
 from marginalstan.inference.result import Result
 from marginalstan.inputs import Inputs
-from marginalstan.linalg.arrays import Array
+from marginalstan.linalg.arrays import Array, safe_inverse
 from marginalstan.results import templated
 from marginalstan.results.linear_predictor import LinearPredictor, fitted_input
 from marginalstan.results.noise import row_noise
@@ -37,13 +37,10 @@ def typical_variance(result: Result) -> float:
     W = sparse.diags_array(se**-2.0)
     noise = row_noise(inputs.noise, result.draws_of)
     if noise.correlation is not None:
-        pairs = noise.correlation.pairs
-        weights = noise.correlation.weights(noise.parameter.mean(axis=0, keepdims=True))[0][pairs.kind, 0]
-        entries = pairs.coefficient * weights / (se[pairs.first] * se[pairs.second])
-        W = sparse.csr_array((entries, (pairs.first, pairs.second)), shape=(k, k))
+        weights, _ = noise.correlation.weights(noise.parameter.mean(axis=0, keepdims=True))
+        W = noise.correlation.pairs.matrix(weights[:, 0], k) / se[:, None] / se
     X = np.hstack([np.zeros((k, 0)), *(term.X.dense() for term in inputs.terms if not term.scales)])
-    lengths = np.linalg.norm(X, axis=0)
-    X = orth(X / np.where(lengths > 0, lengths, 1)) if X.size else X
+    X = orth(X * safe_inverse(np.linalg.norm(X, axis=0))) if X.size else X
     if X.shape[1] >= k:
         raise InputError("The moderators fit every study exactly, so I2 is not defined. Use fewer.")
     WX = W @ X

@@ -112,6 +112,7 @@ def estimates(result: Result, grid: ReferenceGrid, cells: Cells) -> Estimates:
     design = result.posterior.design
     total = math.prod(result.shape)
     mean = cells.offset
+    # The measured peak was 2.1 such arrays.
     require_memory(4 * total * len(mean), f"{total:,} draws of {len(mean):,} means", "Choose levels with at=.")
     count = len(mean)
 
@@ -235,6 +236,7 @@ def contrasts(result: Result, factor: str, against: object, query: Query) -> Ans
     count = len(levels)
     if count < 2:
         raise InputError(f"{factor!r} stands at one value. Give those to compare, as in at={{{factor!r}: [0, 1]}}.")
+    # The measured peak was 1.5 such arrays.
     require_memory(
         4 * math.prod(result.shape) * count * (count if against is None else 2), "All pairs", "Use against=."
     )

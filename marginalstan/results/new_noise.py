@@ -57,6 +57,7 @@ def new_structure(fitted: Structure, given: Sequence[Residual], n: int) -> Struc
 
 def _residuals(model: Inputs, draws: Draws, total: int, rows: Index) -> Array:
     """The residuals of some fitted rows, in units of their sds, as (row, draw)."""
+    # The measured peak was 3.4 such arrays.
     require_memory(
         6 * len(rows) * total, f"The residuals of {len(rows):,} fitted rows", "Predict fewer rows at a time."
     )

@@ -42,11 +42,7 @@ def _interpolating(lengths: Array) -> list[OwnNode]:
     position = np.log(lengths) / SPACING
     below = np.floor(position).astype(int)
     offsets = np.arange(-1, 3)
-    fraction = position - below
-    shares = np.ones((len(lengths), 4))
-    for j, offset in enumerate(offsets):
-        for other in offsets[offsets != offset]:
-            shares[:, j] *= (fraction - other) / (offset - other)
+    shares = np.vander(position - below, len(offsets)) @ np.linalg.inv(np.vander(offsets))
     serving = below[:, None] + offsets
     nodes = []
     for node in np.unique(serving):

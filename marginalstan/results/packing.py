@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 INLINE = 16
 """An array of up to this many numbers stands in the JSON, because netCDF's writers differ on scalars and empty arrays.
-The size is a rule of thumb that keeps the JSON short."""
+The size is a convention of the saved format. The reader takes either form at any size."""
 NESTED = "basis"
 """The one entry of a term's state that is a state itself, and not an array."""
 

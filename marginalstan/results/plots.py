@@ -24,13 +24,13 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# These numbers are rules of thumb for a legible figure that is drawn in a second or so. No estimate depends on them.
+# These are our conventions for a legible figure. No estimate depends on them.
 MESH = 60
 """Points along each axis of the contour plot."""
 OTHER_NODES = {2: 0, 3: 24, 4: 12}
 """Nodes on each axis that is integrated out, by the number of parameters."""
 MOST_WORK = 1e10
-"""Past this many operations, the contours come from a kernel density estimate and not from the exact density."""
+"""Past this many operations, or 0.4 s at `WORK_SECONDS` each, the contours come from a kernel density estimate."""
 MASSES = (0.99, 0.95, 0.8, 0.5)
 """The posterior probability inside each contour."""
 MOST_POINTS = 1500
@@ -112,9 +112,8 @@ def _mesh_line(draws: Array, axis: Axis) -> Array:
 
 def _contour_heights(density: Array) -> dict[float, float]:
     """The height of each highest-density region's contour, and the mass that it holds."""
-    ranked = np.sort(density, axis=None)[::-1]
-    cells_inside = np.searchsorted(np.cumsum(ranked), np.multiply(MASSES, ranked.sum()))
-    return dict(zip(ranked[cells_inside], MASSES, strict=True))
+    heights = np.quantile(density, 1 - np.array(MASSES), weights=density, method="inverted_cdf")
+    return dict(zip(heights, MASSES, strict=True))
 
 
 def _scatter_draws(ax: "Axes", result: Result, draws: Array) -> None:

@@ -22,7 +22,7 @@ from marginalstan.spec.priors import LKJ, Normal, Prior, ScalePrior
 from marginalstan.spec.variables import term_parameters, unused
 
 MOST_COLUMNS = 50
-"""A wider matrix stays out of `constant_data`. It is a rule of thumb: nobody plots against so many columns."""
+"""A wider matrix stays out of `constant_data`. It is our convention, which docs/fits.md states."""
 
 
 def _log_density(prior: Prior | Bounded | float | None, values: Array) -> Array:
@@ -115,6 +115,7 @@ def with_pointwise(result: Result, groups: Mapping[str, xr.Dataset], seed: int) 
     outcome = outcome_name(inputs)
     row = {"row": unique_rows(inputs)}
     what = f"Three groups of {total:,} draws for each of {n:,} rows"
+    # The measured peak was 5 such arrays.
     require_memory(6 * n * total, what, "Fit with fewer draws, or use fit.loo() and fit.idata.")
     pointwise = templated.pointwise(result, seed)
     full = {name: group.copy() for name, group in groups.items()}

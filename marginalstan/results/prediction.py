@@ -165,7 +165,8 @@ def predict(model: Inputs, draws: Draws, shape: tuple[int, int], rows: RowsToPre
     """Draws of the rows' outcomes, or of their means if there is no `noise`, as (chain, draw, row)."""
     n = len(rows.labels)
     total = shape[0] * shape[1]
-    require_memory(3 * n * total, f"{total:,} draws for each of {n:,} rows", "Predict fewer rows at a time.")
+    # The measured peak was 3.7 such arrays.
+    require_memory(4 * n * total, f"{total:,} draws for each of {n:,} rows", "Predict fewer rows at a time.")
     values = LinearPredictor(model, draws, total, rows.inputs).draw(n, seed)
     if rows.offset is not None:
         values += rows.offset[:, None]

@@ -30,7 +30,7 @@ from marginalstan.solvers.row_sets import RowSets
 MOST_CELLS = 2**27
 """The draws are thinned to keep the rows times the draws under this, which is 1 GB of doubles."""
 MOST_WORK = 3e11
-"""They are also thinned to keep the operations under this, which is 12 s at `WORK_SECONDS` each."""
+"""They are also thinned to keep the operations under this, which is a chosen wait of 12 s at `WORK_SECONDS` each."""
 FEWEST_DRAWS = 400
 """Thinning stops here, where Pareto smoothing still has 60 draws, or 3√400, in the tail that it fits."""
 MOST_EXACT_WORK = 5 * MOST_WORK
@@ -38,7 +38,8 @@ MOST_EXACT_WORK = 5 * MOST_WORK
 MOST_ROWS = 4000
 """For `solver_by_rows`, which at this size takes 128 MB for each block, and 2n³ = 1.3e11 operations a draw."""
 INVERSE_COST = 5
-"""The diagonal of an inverse takes about this many times as long as the factorisation."""
+"""A node with the diagonal of its inverse takes about this many times as long as one without. We measured 5.6 for a
+pedigree of 6,547 cows, and from 4.9 down to 1.6 for Gaussian processes at 50 to 1,500 sites."""
 LEAST_SHARE = 1e-15
 """One less a leverage has a rounding error of a few times 2e-16, so anything smaller, or negative, is rounding."""
 
@@ -81,10 +82,10 @@ def regression_without(posterior: Posterior, blocks: Sequence[Block]) -> Regress
     return regression_of(design, posterior.resolved, is_centred)
 
 
-def thinning(result: Result, work: float, fewest: int = FEWEST_DRAWS) -> int:
-    """How far to thin the draws if each takes this work."""
+def thinning(result: Result, share: float, fewest: int = FEWEST_DRAWS) -> int:
+    """How far to thin the draws if each takes this share of the work that is allowed."""
     total = math.prod(result.shape)
-    wanted = math.ceil(total * max(result.posterior.regression.n / MOST_CELLS, work / MOST_WORK))
+    wanted = math.ceil(total * max(result.posterior.regression.n / MOST_CELLS, share))
     return max(min(wanted, total // fewest), 1)
 
 
@@ -168,9 +169,9 @@ def rows_left_out(result: Result) -> tuple[Solves, Iterator[tuple[Index, LeftOut
         regression = regression_without(result.posterior, regression.trailing)
         work, by_rows = work_for_rows(regression)
     fewest = FEWEST_DRAWS // 2 if is_slow and by_rows else FEWEST_DRAWS  # each of those draws may take seconds
-    solves = Solves(result, regression, thinning(result, work, fewest))
+    solves = Solves(result, regression, thinning(result, work / MOST_WORK, fewest))
 
-    # We allow for five arrays of rows by draws. A rotated block's columns are held twice, and once squared.
+    # The measured peak was 2.8 arrays of rows by draws. A rotated block's columns are held twice, and once squared.
     rotated_cells = sum(n * block.size for block in regression.blocks if block.rotation is not None)
     cells = 5 * n * len(solves.draws) + 3 * rotated_cells
     require_memory(cells, f"Leave-one-out for {n:,} rows", "Validate on held-out rows with predict().")

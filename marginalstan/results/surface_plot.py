@@ -18,11 +18,12 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# These numbers are rules of thumb for a legible figure. No estimate depends on them.
+# These are our conventions for a legible figure. No estimate depends on them.
 MESH = 30
 """Points along each side of the map."""
 CONDITIONED_DRAWS = 200
-"""The draws that are used if each needs the new sites' distribution given the fitted ones."""
+"""The draws that are used if each needs the new sites' distribution given the fitted ones. If they are
+independent, the map's Monte Carlo error is 1 / √200, or 7%, of its sd."""
 MOST_SITES = 2000
 """The most rows of data that are marked."""
 

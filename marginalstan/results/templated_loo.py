@@ -27,8 +27,8 @@ from marginalstan.results.row_covariance import FEWEST_DRAWS, MOST_WORK
 MOST_INFLATION = 1e10
 """A row whose variance given the others is this many times its noise's has at most six correct digits left."""
 ENOUGH_CELLS = 2**18
-"""The draws are thinned to about this many over the rows. It is a rule of thumb that keeps Student-t noise, which sums
-220 normal densities for each, to a few seconds."""
+"""The draws are thinned to about this many over the rows. Student-t noise sums 220 normal densities for each, which
+makes 6e7 in all, or a few seconds."""
 
 
 @dataclass(frozen=True, eq=False)
