@@ -35,6 +35,7 @@ docs: $(VENV)/has-docs-tools
 	@echo Open build/site/index.html
 
 # The peers get an environment of their own. lme4 comes from R, which must be installed.
+# PARTS takes parts and options, as in PARTS="published --no-stan".
 benchmarks:
 	$(MAKE) VENV=.venv-benchmarks .venv-benchmarks/has-peers
 	.venv-benchmarks/bin/python -m benchmarks $(PARTS)

@@ -13,14 +13,24 @@ PARTS = (*SPEED, "peers", "scale", "honesty", "silent", "calibration", "template
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (default: all)")
-parts = parser.parse_args().parts or PARTS
+parser.add_argument(
+    "--only", nargs="+", metavar="NAME", help="some of the models of published or peers, or tables of paper or scale"
+)
+parser.add_argument("--no-stan", action="store_true", help="leave `sample` out of published")
+arguments = parser.parse_args()
+parts = arguments.parts or PARTS
 if unknown := set(parts) - set(PARTS):
     parser.error(f"there is no part {', '.join(unknown)}")
+if arguments.only and (len(parts) > 1 or parts[0] not in ("published", "peers", "paper", "scale")):
+    parser.error("--only goes with one part: published, peers, paper or scale")
 
 os.environ["MPLBACKEND"] = "agg"
 warnings.simplefilter("ignore", FutureWarning)
 libraries = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "stanli"))
 print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, {libraries}")
 for part in parts:
-    importlib.import_module(f"benchmarks.{part}").main()
+    options = {"only": arguments.only} if arguments.only else {}
+    if part == "published":
+        options["stan"] = not arguments.no_stan
+    importlib.import_module(f"benchmarks.{part}").main(**options)
 sys.exit(importlib.import_module("benchmarks.measure").verdict())

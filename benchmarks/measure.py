@@ -1,6 +1,7 @@
 """Timing, effective sample sizes, checks and tables."""
 
 import subprocess
+import sys
 import tempfile
 import time
 import warnings
@@ -14,6 +15,8 @@ from marginalstan.inference.diagnostics import bulk_ess, mcse_mean
 from marginalstan.inference.stan.engines import choose_engine
 
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
+REPEAT_SECONDS = 3
+"""`quickest` starts no further run after this long."""
 _outcomes: list[tuple[str, bool]] = []
 
 
@@ -32,7 +35,7 @@ def median_seconds(work, repeats, warm=True):
 def quickest(work):
     """The least time of `work(seed)` in up to five runs or three seconds, and the last result."""
     times = []
-    while len(times) < 5 and sum(times) < 3:
+    while len(times) < 5 and sum(times) < REPEAT_SECONDS:
         result, started = None, time.perf_counter()
         result = work(len(times))
         times.append(time.perf_counter() - started)
@@ -81,7 +84,7 @@ def rate(work, repeats, posterior=lambda fit: fit.idata.posterior, warm=True):
 def engines():
     found = dict.fromkeys(["embedded", choose_engine("auto")])
     if "cmdstan" not in found:
-        print("No CmdStan was found, so its figures are left out.")
+        print("No CmdStan was found, so its figures are left out.", file=sys.stderr)
     return list(found)
 
 
@@ -105,6 +108,13 @@ def check_draws(what, fit, exact):
         for name, values in fit.idata.posterior.data_vars.items()
     )
     check(f"{what}: the draws agree with quadrature", all(gap.all() for gap in gaps))
+
+
+def chosen(names, only):
+    """The names that the command line asked for with --only, or all of them."""
+    if unknown := [name for name in only or () if name not in names]:
+        raise SystemExit(f"--only takes any of {list(names)}, and not {unknown}.")
+    return [name for name in names if not only or name in only]
 
 
 def show(title, header, rows):

@@ -7,10 +7,11 @@ from sklearn.linear_model import BayesianRidge
 
 import marginalstan as ms
 from benchmarks.extended import posterior_means
-from benchmarks.measure import FIGURES, check, check_draws, compile_seconds, engines, median_seconds, rate, show
+from benchmarks.measure import FIGURES, check, check_draws, chosen, compile_seconds, engines, median_seconds, rate, show
 
 SIZES = [(50, 5), (100, 10), (500, 20), (1000, 50), (5000, 100), (10000, 500), (10000, 1000)]
 ROWS = [100, 200, 500, 1000, 5000, 10000]
+METHODS = ["quadrature", "marginal", "full", "importance"]
 
 
 def simulate(n, k):
@@ -78,33 +79,42 @@ def sampling():
         )
 
 
-def three_methods():
-    tables = {n: ms.compare(build(*simulate(n, 100)), seed=1, engine="embedded", centered=True) for n in ROWS}
+def draw_figure():
+    def compare(n):
+        return ms.compare(build(*simulate(n, 100)), METHODS, seed=1, engine="embedded", centered=True).loc[METHODS]
+
+    compare(ROWS[0])  # The first run pays for the imports.
+    tables = {n: compare(n) for n in ROWS}
     ms.plot_comparison(tables).savefig(FIGURES / "timing.png", dpi=120)
     for n, table in tables.items():
         yield n, *(f"{seconds:.3g}" for seconds in table.seconds), *(f"{error:.0e}" for error in table.max_error)
 
 
-def main():
-    show(
-        "Quadrature against extended precision", ["n", "k", "seconds", "largest error in a mean", "≤ 1e-13"], accuracy()
-    )
-    show(
+TABLES = {
+    "accuracy": (
+        "Quadrature against extended precision",
+        ["n", "k", "seconds", "largest error in a mean", "≤ 1e-13"],
+        accuracy,
+    ),
+    "estimates": (
         "Exact moments against a point estimate",
         ["size", "seconds", "against", "its seconds", "ratio", "target"],
-        against_point_estimates(),
-    )
-    header = [
-        "engine",
-        "marginal ESS/s",
-        "centred full ESS/s",
-        "ratio",
-        "target",
-        "time over that at n = 1000 (< 2)",
-        "compiles, s",
-    ]
-    show("Sampling at 10000×100", header, sampling())
-    header = [
-        f"{method} {what}" for what in ("s", "error") for method in ("quadrature", "marginal", "full", "importance")
-    ]
-    show("The methods at k = 100", ["n", *header], three_methods())
+        against_point_estimates,
+    ),
+    "sampling": (
+        "Sampling at 10000×100",
+        ["engine", "marginal ESS/s", "centred full ESS/s", "ratio", "target", "time over n = 1000's", "compiles, s"],
+        sampling,
+    ),
+    "figure": (
+        "The methods at k = 100",
+        ["n", *(f"{method} {what}" for what in ("s", "error") for method in METHODS)],
+        draw_figure,
+    ),
+}
+
+
+def main(only=None):
+    for name in chosen(TABLES, only):
+        title, header, rows = TABLES[name]
+        show(title, header, rows())

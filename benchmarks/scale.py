@@ -13,7 +13,7 @@ import pyarrow.csv
 import pyarrow.parquet
 
 import marginalstan as ms
-from benchmarks.measure import check, median_seconds, show
+from benchmarks.measure import check, chosen, median_seconds, show
 from benchmarks.paper import build
 
 GB = 2**30
@@ -97,40 +97,51 @@ def _pid():
     return psutil.Process().pid
 
 
-def rows():
-    def row(name, seconds, spread, peak, limit, note=""):
-        check(f"{name}: the truth lies where the posterior says", 0.9 < spread < 1.1)
-        target = f"≤ {limit}, {check(f'{name} within {limit} GB', peak <= limit)}" if limit else ""
-        return name, f"{seconds:.3g}", f"{peak:.2f}", target, note
+def row(name, seconds, spread, peak, limit=None, note=""):
+    """A row of the table. `limit` is the most memory that the problem may take, in GB."""
+    check(f"{name}: the truth lies where the posterior says", 0.9 < spread < 1.1)
+    target = f"≤ {limit}, {check(f'{name} within {limit} GB', peak <= limit)}" if limit else ""
+    return name, f"{seconds:.3g}", f"{peak:.2f}", target, note
 
+
+def mapped_rows(n=1_000_000, k=1000):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "X.npy")
-        (seconds, spread, gram), peak = watched(streamed, path, *write_genotypes(path, 1_000_000, 1000))
+        y, beta = write_genotypes(path, n, k)
+        (seconds, spread, gram), peak = watched(streamed, path, y, beta)
     verdict = check("streaming within twice the time of XᵀX", seconds <= 2 * gram)
     note = f"{seconds / gram:.2f} times XᵀX by chunks ({gram:.1f} s): ≤ 2, {verdict}"
-    yield row("1,000,000×1,000 int8, mapped", seconds, spread, peak, 1, note)
-    for n in (100_000, 400_000):
+    yield row(f"{n:,}×{k:,} int8, mapped", seconds, spread, peak, 1, note)
+
+
+def file_rows(sizes=(100_000, 400_000), k=500):
+    for n in sizes:
         with tempfile.TemporaryDirectory() as folder:
-            beta = write_tables(Path(folder), n, 500)
+            beta = write_tables(Path(folder), n, k)
             for kind in ("CSV", "Parquet"):
-                found, peak = watched(from_file, Path(folder, f"X.{kind.lower()}"), beta)
-                yield row(f"{n:,}×500 from {kind}", *found, peak, None)
-    found, peak = watched(wide, 2000, 50_000)
-    yield row("2,000×50,000, X included", *found, peak, 3)
-    base, peak = watched(grouped, 1_000_000, 100_000)
-    yield row("1,000,000 rows in 100,000 groups", *base, peak, 1)
-    for n, levels in [(100_000, 100_000), (1_000_000, 10_000), (10_000_000, 100_000), (1_000_000, 1_000_000)]:
-        found, peak = watched(grouped, n, levels)
-        growth = found[0] / base[0] if n > 1_000_000 or levels > 100_000 else base[0] / found[0]
-        name = f"{n:,} rows in {levels:,} groups"
-        yield row(
-            name,
-            *found,
-            peak,
-            None,
-            f"the larger takes {growth:.1f} times the smaller: ≤ 12, {check(name, growth <= 12)}",
-        )
+                (seconds, spread), peak = watched(from_file, Path(folder, f"X.{kind.lower()}"), beta)
+                yield row(f"{n:,}×{k:,} from {kind}", seconds, spread, peak)
 
 
-def main():
-    show("Exact moments of large problems", ["problem", "seconds", "peak GB", "target", "time"], rows())
+def wide_rows(n=2000, k=50_000):
+    (seconds, spread), peak = watched(wide, n, k)
+    yield row(f"{n:,}×{k:,}, X included", seconds, spread, peak, 3)
+
+
+def grouped_rows(n=1_000_000, levels=100_000):
+    """One problem, and then others with ten times fewer or more rows or groups."""
+    (base_seconds, spread), peak = watched(grouped, n, levels)
+    yield row(f"{n:,} rows in {levels:,} groups", base_seconds, spread, peak, 1)
+    for other_n, other_levels in [(n // 10, levels), (n, levels // 10), (n * 10, levels), (n, levels * 10)]:
+        (seconds, spread), peak = watched(grouped, other_n, other_levels)
+        is_larger = other_n > n or other_levels > levels
+        growth = seconds / base_seconds if is_larger else base_seconds / seconds
+        name = f"{other_n:,} rows in {other_levels:,} groups"
+        note = f"the larger takes {growth:.1f} times the smaller: ≤ 12, {check(name, growth <= 12)}"
+        yield row(name, seconds, spread, peak, note=note)
+
+
+def main(only=None):
+    tables = {"mapped": mapped_rows, "files": file_rows, "wide": wide_rows, "grouped": grouped_rows}
+    rows = (cells for name in chosen(tables, only) for cells in tables[name]())
+    show("Exact moments of large problems", ["problem", "seconds", "peak GB", "target", "time"], rows)
