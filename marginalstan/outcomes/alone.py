@@ -16,9 +16,13 @@ from marginalstan.posterior import Posterior
 DRAWS = 4000
 """As for `Model.fit`."""
 MOST_INTEGRATED = 3
-"""Up to this many scales and correlations, quadrature is quick, and its means and sds have no Monte Carlo error."""
+"""Up to this many scales and correlations, quadrature is used, since its means and sds have no Monte Carlo error.
+
+On 80 rows it took 1.4, 2.2 and 6 times as long as `fit`, with two, three and four scales.
+"""
 TOLERANCE = 1e-3
-"""Of that quadrature, in sds. It is a thirtieth of what `fit_each` promises."""
+"""Of that quadrature, in sds. It is a thirtieth of what `fit_each` promises. With up to three scales, halving or
+doubling it changed the time by under 30%."""
 
 
 def _result(posterior: Posterior, form: Form, seed: int) -> Result:

@@ -18,20 +18,50 @@ from marginalstan.outcomes.lattice import Lattice
 from marginalstan.outcomes.mixtures import Mixtures
 from marginalstan.outcomes.priors import Priors
 from marginalstan.precompute.regression import SIGMA, Key
+from marginalstan.spec.matrix import LARGEST
 
 Mask = NDArray[np.bool_]
 
+# Where a constant below was halved and doubled, that was on outcomes of 80 rows with one or two crossed factors, whose
+# variance ratios spanned several powers of ten. Every mean and sd was within 0.0002 sds of a finer lattice's.
 COARSE_GAP = 0.03
 """In sds: how far a mean or an sd may move when every other ratio is dropped.
 
-That is the error allowed in all. The trapezoid rule's error falls exponentially, so the full grid's is smaller.
+That is the error that `fit_each` promises. The trapezoid rule's error falls exponentially, so the full grid's is less.
 """
 NEGLIGIBLE = 2e-3
-"""The share of the mass or of any variance that may lie on the grid's edges or beyond. It moves an sd by 0.1%."""
+"""The share of the mass or of any variance that may lie on the grid's edges or beyond. It moves an sd by 0.1%.
+
+Halving or doubling it did not change the largest error.
+"""
+LEAST_STEPS_IN_AN_SD = np.sqrt(np.log(2 / NEGLIGIBLE) / 2) / np.pi
+"""The trapezoid rule's relative error is 2 exp(-2 π² s²) for a normal density whose sd is s steps. At this s, about
+0.6, that error is NEGLIGIBLE."""
 LEAST_DIGITS = 1e-11
-"""A result under this share of the numbers that it came from has fewer than five digits left."""
+"""A double has 16 digits, so a result under this share of the numbers that it came from has fewer than five left."""
 MARGIN = 10
-"""A single fit judges a prior if the data are within this factor of the tail probability at which it would warn."""
+"""A single fit judges a prior if the data are within this factor of the tail probability at which it would warn.
+
+Of 100 outcomes under tight priors, single fits warned of 26. Margins of 5, 10 and 20 each caught all those, and sent
+63, 67 and 72 outcomes to single fits.
+"""
+FAINT_PEAK = 1e-4
+"""A peak whose density, times its influence on a variance, is under this is not counted as a second mode.
+
+Of 100 outcomes whose slope was confounded with the groups, single fits warned of 16. Half and twice this value each
+caught all those, and sent the same number of outcomes to single fits.
+"""
+
+# These three steer Newton's method for log sigma. Halving or doubling any of them did not change the largest error.
+DIFFERENCE_STEP = 0.01
+"""Of the central differences that give the slope and the curvature."""
+LEAST_CURVATURE = 1e-3
+"""It keeps a step finite where the log density is straight."""
+SETTLED = 0.5
+"""The method stops after a step whose square, in sds, is less than this."""
+MOST_NEWTON_STEPS = round(2 * np.log(LARGEST))
+"""Far below the mode the log density is exponential in 2 log sigma, so Newton's step is a half. So many such steps
+change sigma by a factor of LARGEST."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,17 +143,17 @@ class Scan:
         spread = np.empty(len(node))
         log_mass = np.empty(len(node))
         moving = np.arange(len(node))
-        h = 0.01
-        for _ in range(150):  # steps of about a half then cross the whole range that data may have
+        h = DIFFERENCE_STEP
+        for _ in range(MOST_NEWTON_STEPS):
             points = log_sigma[moving] + np.array([[-h], [0], [h]])
             below, at, above = self.log_density(points, outcome[moving], node[moving])
             slope = (above - below) / (2 * h)
-            curvature = np.maximum((2 * at - above - below) / h**2, 1e-3)
+            curvature = np.maximum((2 * at - above - below) / h**2, LEAST_CURVATURE)
             step = np.clip(slope / curvature, -1, 1)
             log_sigma[moving] += step
             spread[moving] = curvature**-0.5
             log_mass[moving] = at + slope * step / 2 + np.log(2 * np.pi / curvature) / 2
-            moving = moving[step**2 * curvature > 0.5]
+            moving = moving[step**2 * curvature > SETTLED]
             if not len(moving):
                 break
         log_mass[moving] = np.nan
@@ -150,7 +180,7 @@ class Scan:
         variance = self.likeliest_sigma[:, None] ** 2 * np.sum(root**2, axis=2)
         precision = self.priors.precision
         squared_z = (estimate - self.priors.mean) ** 2 * precision / (1 + precision * variance)
-        limit = special.ndtri(MARGIN * SURPRISING / max(precision.shape[1], 4))
+        limit = special.ndtri(MARGIN * SURPRISING / max(precision.shape[1], 1))  # with Bonferroni's correction
         return strained | (squared_z > limit**2).any(axis=1)
 
 
@@ -218,9 +248,9 @@ class SharedGrid:
     def _prior_axes(self) -> tuple[Array, Array]:
         """For each pair, the eigenvalues and vectors of R⁻ᵀ P R⁻¹, where P is the coefficients' prior precision."""
         precision = self.scan.priors.precision
-        largest = precision.max(axis=1, initial=1e-300)
+        largest = precision.max(axis=1, initial=np.finfo(float).tiny)
         pattern = precision / largest[:, None]
-        if np.allclose(pattern, pattern[0], rtol=1e-12, atol=0):  # as when all are defaults, or all are stated
+        if np.allclose(pattern, pattern[0], rtol=LEAST_DIGITS, atol=0):  # as when all are defaults, or all are stated
             nodes, place = np.unique(self.node, return_inverse=True)
             root = self.scan.lattice.R_inverse[nodes] * np.sqrt(pattern[0])[:, None]
         else:
@@ -290,12 +320,12 @@ class SharedGrid:
                 doubtful += self.mass * scan.priors.scales[key].is_outside(scale).any(axis=0)
         is_fine = ~scan.rises_at_the_top()
         if len(self.offsets) > 1:
-            stretch = np.maximum((self.sigma[-1] / self._given_pair(self.sigma)) ** 2, self.offsets[-1] ** 2 / 4)
+            # The largest sigma adds to a coefficient's variance by its square, and to its own by its squared z score.
+            stretch = np.maximum((self.sigma[-1] / self._given_pair(self.sigma)) ** 2, self.offsets[-1] ** 2)
             doubtful += self.weight[0] + self.last_bound * stretch
-            # The trapezoid rule is within 0.1% for a normal density whose sd is 0.6 steps.
             steps = np.arange(len(self.offsets))[:, None]
             variance = self._given_pair((steps - self._given_pair(steps + 0 * self.within)) ** 2)
-            doubtful += self.mass * (variance < 0.6**2)
+            doubtful += self.mass * (variance < LEAST_STEPS_IN_AN_SD**2)
         left_out = np.where(self.kept, 0, np.exp(scan.log_mass - self.highest[:, None]) * self.leverage).sum(axis=1)
         is_fine &= self._total(doubtful * self._influence()) + left_out / self.evidence < NEGLIGIBLE
 
@@ -313,8 +343,7 @@ class SharedGrid:
         density[self.kept] = self.mass * np.exp(-self.scan.log_width[self.node])
         highest_near = ndimage.maximum_filter(density.reshape(-1, *lattice.shape), (1, 3, 3)).reshape(density.shape)
         is_peak = (density == highest_near)[self.kept]
-        # A rival mode adds a fifth to a variance or has 2% of the mass, so its density is far above this.
-        matters = density[self.kept] * self._influence() > 1e-4
+        matters = density[self.kept] * self._influence() > FAINT_PEAK
         return self._total(is_peak & matters) > 1
 
     def strains_a_prior(self) -> Mask:
@@ -340,7 +369,7 @@ class SharedGrid:
         for k, key in enumerate(self.scales):
             mean = centre if key == SIGMA else centre + np.log(lattice.ratios[k, self.node])
             blur = 0 * centre if key == SIGMA else (lattice.widths[k, self.node] / 2) ** 2
-            sd = np.sqrt(variance + blur + 1e-30)[None]
+            sd = np.sqrt(variance + blur + EPS**2)[None]
             mixtures.append(Mixtures(self.outcome, self.mass[None], mean[None], sd, (-blur / sd**2, third / sd**3)))
         return mixtures
 

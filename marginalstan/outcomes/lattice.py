@@ -11,7 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from marginalstan.linalg.arrays import EPS, Array
-from marginalstan.linalg.chunks import CHUNK_CELLS
+from marginalstan.linalg.chunks import CHUNK_CELLS, chunks
+
+FIRST_U = -2.5
+"""An axis starts at exp(u - exp(-u)) times its knee, which for this u is just under a millionth."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +28,7 @@ class LatticeAxis:
     @classmethod
     def spanning(cls, knee: float, top: float, step: float) -> "LatticeAxis":
         """From a millionth of `knee`, below which the nodes thin out, to `top`."""
-        u = np.arange(-2.5, np.log(top / knee) + step, step)
+        u = np.arange(FIRST_U, np.log(top / knee) + step, step)
         return cls(knee * np.exp(u - np.exp(-u)), step * (1 + np.exp(-u)))
 
 
@@ -122,9 +125,7 @@ class Lattice:
         width = self._rest.shape[2]
         squares = np.empty((*self.shape, Y.shape[1]))
         crossed = np.empty((*self.shape, width, Y.shape[1]))
-        at_once = max(CHUNK_CELLS // max(Y.size, 1), 1)
-        for start in range(0, self.shape[0], at_once):
-            some = slice(start, start + at_once)
+        for some in chunks(self.shape[0], Y.size, CHUNK_CELLS):
             along, rest = self._split(Y, some)
             shrink = self._shrink[some]
             squares[some] = np.einsum("rim,rim->rm", rest, rest)[:, None] + shrink @ along**2

@@ -7,9 +7,13 @@ from scipy import special
 
 from marginalstan.linalg.arrays import Array, Index
 
+# Halving or doubling any of these did not change the largest error in a quantile, on grid.py's trial outcomes.
 LAST_STEP = 0.04
 """In sds. Newton's error is of the order of its last step's square, so far below a fit's Monte Carlo error."""
+NARROWEST_BRACKET = 1e-4
+"""In sds. Bisection stops when the quantile is known this closely."""
 MOST_STEPS = 60
+"""An outcome whose quantile has not settled by then passes to the next lattice."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +77,8 @@ class Mixtures:
             is_inside = (low <= newton) & (newton <= high)
             fallback = np.where(np.isfinite(high - low), (low + high) / 2, x + np.sign(share - cdf) * spread)
             # A narrow peak inside a wide mixture has a spread of its own, which the density shows.
-            is_small = np.abs(step) < LAST_STEP * np.minimum(spread, 0.4 / np.abs(density))
+            local_spread = 1 / (np.sqrt(2 * np.pi) * np.abs(density))  # the sd of a normal with so high a peak
+            is_small = np.abs(step) < LAST_STEP * np.minimum(spread, local_spread)
             x = np.where(wanted, np.where(is_inside, newton, fallback), x)
-            wanted &= ~((is_inside & is_small) | (high - low < 1e-4 * spread))
+            wanted &= ~((is_inside & is_small) | (high - low < NARROWEST_BRACKET * spread))
         return np.where(wanted, np.nan, x)

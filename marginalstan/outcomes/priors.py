@@ -33,7 +33,7 @@ class ScalePriors:
         return (scale < lower) | (scale > upper)
 
     def cdf(self, scale: Array) -> Array:
-        standard = np.fmax(scale / self.unit, 1e-300)
+        standard = np.fmax(scale / self.unit, np.finfo(float).tiny)
         return np.array([self.prior.cdf(value) for value in standard.tolist()])
 
 

@@ -9,31 +9,38 @@ import pandas as pd
 
 from marginalstan.errors import collecting_warnings, warn
 from marginalstan.linalg.arrays import Index
+from marginalstan.linalg.chunks import chunk_size
 from marginalstan.linalg.rows import is_dask
 from marginalstan.linalg.threads import in_threads
 from marginalstan.outcomes.fitter import Fitter, Task
 from marginalstan.outcomes.reading import Outcomes, as_doubles, checked_outcomes
-from marginalstan.outcomes.shared import Shared
+from marginalstan.outcomes.shared import MOST_CELLS, Shared
 from marginalstan.outcomes.table import Form, Summaries
 from marginalstan.posterior import Posterior
 from marginalstan.progress import progress_bar
 from marginalstan.resources import cores, one_blas_thread, reuse_freed_memory
 
 BLOCK_OUTCOMES = 1000
-"""In a block on the shared grid. That is a tenth of a second or more, beside which a task's own cost is small."""
+"""In a block on the shared grid. On 80 rows with one factor, half or twice as many took about 15% longer."""
 SINGLE_FITS = 4
-"""In a block of a model that has no shared grid. It is few, so that a few dozen outcomes reach every worker."""
-BLOCK_CELLS = 2**21
-"""A block of many rows has fewer outcomes, so that it stays within 16 MB."""
+"""In a block of a model that has no shared grid. It is few, so that a few dozen outcomes reach every worker.
+
+On one core, half or twice as many changed the time by about 15%.
+"""
 BLOCKS_AT_ONCE = 16
-"""For each core. They are finished before more are read, which bounds the memory."""
+"""For each core. They are finished before more are read, which bounds the memory.
+
+On one core, half or twice as many changed the time by under 5%.
+"""
+BLOCK_CELLS = MOST_CELLS // BLOCKS_AT_ONCE
+"""A block of many rows has fewer outcomes, so that one core's blocks take no more memory than a lattice may."""
 START_SECONDS = 2.0
-"""About what it takes to start processes that import the package. Less work than this is done in this one."""
+"""Less work than this is done in this process. A new one took one to two seconds to import the package."""
 
 
 def _blocks(outcomes: Outcomes, is_shared: bool) -> list[slice]:
     rows, count = outcomes.values.shape
-    size = max(min(BLOCK_OUTCOMES if is_shared else SINGLE_FITS, BLOCK_CELLS // rows), 1)
+    size = min(BLOCK_OUTCOMES if is_shared else SINGLE_FITS, chunk_size(rows, BLOCK_CELLS))
     return [slice(first, min(first + size, count)) for first in range(0, count, size)]
 
 

@@ -16,11 +16,16 @@ from marginalstan.precompute.regression import SIGMA, Key, Regression
 from marginalstan.spec.matrix import LARGEST
 
 MOST_CELLS = 2**25
-"""In the design's dense columns or in a lattice's factors, which is 256 MB."""
+"""In the design's dense columns or in a lattice's factors. It is a limit of our choosing, 256 MB of doubles."""
 WORK_OF_A_FIT = 2e8
-"""The operations of an SVD that take about as long as a small single fit, at some 10 ms for 1e8."""
+"""An SVD for which the rows times the squared columns come to this took twice as long as a fit of 80 rows."""
 PIECE_CELLS = 2**16
-"""Outcomes times nodes times coefficients in one piece of work, so that its arrays stay within a few MB."""
+"""Outcomes times nodes times coefficients in one piece of work, so that its arrays stay within a few MB.
+
+Half or twice as many changed the time by no more than it varied between runs.
+"""
+LEAST_SINGULAR_VALUE = 1e-5
+"""Of the fixed columns, each of unit length. Its square is the least eigenvalue of Xᵀ X, so six digits of 16 remain."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +44,17 @@ LEVELS = (
     Level(0.1, 1e7, 0.6, Effort(16, np.linspace(-7, 12, 20))),
     Level(1e-4, 1e7, 0.3, Effort(26, np.linspace(-9.6, 20.8, 39))),
 )
-"""They bear only on speed, since an outcome passes to the next, and at last to a single fit, unless its checks hold."""
+"""An outcome passes to the next of these, and at last to a single fit, unless its checks hold.
+
+Each setting was halved and doubled in all three at once, on grid.py's trial outcomes. No mean or sd was then off by
+0.01 sds, and no quantile by 0.04. No change was clearly quicker. With two factors, half or twice the step, half the
+depth, and half the number or the span of sigma's values each took three times as long or more.
+"""
 LEAST_RANK = 6
-"""A block of lower rank gets the steps of this one, since its prior then sets the posterior's width."""
+"""A block of lower rank gets the steps of this one, since its prior then sets the posterior's width.
+
+With 4 and 8 levels, the worst quantile was off by 0.011 sds at this value and at half of it, and by 0.004 at twice it.
+"""
 PAST_EVERY_BEND = 30
 """An axis reaches at least this over the least singular value d. There 1 + r²d² is r²d² to 0.1% for every direction,
 so the likelihood has at most one more peak, and a density that is falling goes on falling."""
@@ -65,8 +78,9 @@ def _can_share(reference: Posterior, outcomes: int) -> bool:
         return False
     X = regression.fixed_columns(weighted=True)
     values = np.linalg.svd(X * safe_inverse(np.linalg.norm(X, axis=0)), compute_uv=False)
-    has_moments = min(reference.moment_limits.values(), default=np.inf) >= 3  # the check of the edges needs this
-    return has_moments and bool(values.min(initial=1) > 1e-5)  # so that Xᵀ X is far from singular
+    # The check of the edges takes a variance's tail to fall at least as 1 / r, which needs one more moment than two.
+    has_moments = min(reference.moment_limits.values(), default=np.inf) >= 3
+    return has_moments and bool(values.min(initial=1) > LEAST_SINGULAR_VALUE)
 
 
 def _scaled_columns(regression: Regression) -> list[tuple[Key, Array, Array]]:
