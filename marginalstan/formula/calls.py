@@ -34,7 +34,7 @@ def _literal(argument: Node, call: Node) -> float | str:
         node = node.args[0]
         sign = -1
     if node.kind == "number":
-        return sign * (int(node.text) if node.text.isdecimal() and len(node.text) < 10 else float(node.text))
+        return sign * (int(node.text) if node.is_count else float(node.text))
     if node.kind == "string" and sign == 1:
         return node.unquoted()
     raise InputError(f"In {call}, {argument.text} must be a number or quoted text.")

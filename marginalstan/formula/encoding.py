@@ -13,6 +13,7 @@ from marginalstan.errors import InputError, listing, nearest, warn
 from marginalstan.formula import functions
 from marginalstan.formula.algebra import Sum, full_rank
 from marginalstan.formula.expressions import Coding, Expression, Learned
+from marginalstan.io.kinds import FEW_LEVELS
 from marginalstan.io.numbers import Floats
 from marginalstan.io.table import Table
 from marginalstan.spec.levels import Factor, as_factor, positions, spelling
@@ -103,7 +104,7 @@ def _first_levels(expression: Expression, factor: Factor) -> NDArray[Any]:
         )
     if count == 1:
         warn(f"The factor {label!r} has the one level {listing(factor.levels)}, so it has no contrast to estimate.")
-    if expression.coding is None and count == len(factor.codes) > 10:
+    if expression.coding is None and count == len(factor.codes) > FEW_LEVELS:
         warn(f"Column {label!r} was read as a factor, and has a different level in each of its {count} rows.")
     if expression.coding is None or expression.coding.levels is None:
         return factor.levels

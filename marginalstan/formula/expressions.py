@@ -4,6 +4,7 @@ No text is run as code: each allowed node of the tree becomes a closure, and any
 """
 
 import ast
+import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -99,7 +100,8 @@ def column_of(node: Node) -> str | None:
 
 
 def _constant(node: Node) -> Any:
-    if node.kind == "number" and not (node.text.isdecimal() and len(node.text) < 300):
+    is_whole_and_finite = node.text.isdecimal() and len(node.text) <= sys.float_info.max_10_exp
+    if node.kind == "number" and not is_whole_and_finite:
         return float(node.text)
     try:
         return int(node.text) if node.kind == "number" else ast.literal_eval(node.text)

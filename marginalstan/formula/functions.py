@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from marginalstan.errors import InputError
 
@@ -26,8 +27,8 @@ _UFUNCS = (
 MATHS: dict[str, tuple[Callable[..., Any], int]] = {
     **{name: (getattr(np, name), getattr(np, name).nin) for name in _UFUNCS},
     "I": (np.positive, 1),
-    "exp10": (partial(np.power, 10.0), 1),
-    "logit": (lambda p: np.log(p) - np.log1p(-p), 1),
+    "exp10": (special.exp10, 1),
+    "logit": (special.logit, 1),
     "round": (np.rint, 1),
     "clip": (np.clip, 3),
     "where": (np.where, 3),

@@ -258,8 +258,8 @@ def _curve(call: Node, version: int, multiplier: Node | None = None) -> Curve:
     period = None
     for argument in (arg for arg in call.args if arg.kind == "="):
         match argument.text, argument.args[0].unbracketed():
-            case "k", Node("number", text) if text.isdecimal() and len(text) < 10:
-                k = int(text)
+            case "k", node if node.is_count:
+                k = int(node.text)
             case "period", Node("number", text):
                 period = float(text)
             case "by", node if by := _by(node):

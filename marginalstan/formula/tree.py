@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from marginalstan.errors import InputError
-from marginalstan.io.column import PLAIN_NAME, tidy
+from marginalstan.io.column import PLAIN_NAME, QUOTED_CHARACTERS, tidy
 
 MAX_LENGTH = 2_000_000
 """The most characters in a formula. It is a chosen limit, which bounds the time to parse one."""
@@ -51,6 +51,11 @@ class Node:
 
     def calls(self, *names: str) -> bool:
         return self.kind == "call" and self.text in names
+
+    @property
+    def is_count(self) -> bool:
+        """Whether this is a whole number of up to nine digits, which is what a 32-bit integer always holds."""
+        return self.kind == "number" and self.text.isdecimal() and len(self.text) <= 9
 
     def unquoted(self) -> str:
         """A string's text, in which a backslash escapes only a quote or itself."""
@@ -130,7 +135,7 @@ class _Parser:
             return InputError(f"The formula lacks a term after {after.kind!r}.")
         if token.kind in _CLOSERS.values() and not self.depth:
             return InputError(f"The formula has a {token.kind!r} that closes nothing. Check its brackets.")
-        place = self.formula[after.span.start : token.span.stop][-60:]
+        place = self.formula[after.span.start : token.span.stop][-QUOTED_CHARACTERS:]
         return InputError(f"The formula cannot be understood at {place!r}. Join terms with + - * : or /.")
 
     def expression(self, after: Node, ranks: Mapping[str, int], floor: int = 0) -> Node:

@@ -20,6 +20,8 @@ Mask = NDArray[np.bool_]
 
 PLAIN_NAME = r"(?:[\w.]|[^\x00-\x7f\s])+"
 """A column name that a formula takes without backticks."""
+QUOTED_CHARACTERS = 60
+"""The most that a message quotes of a cell or a formula. It is a convention of display: most of a terminal's line."""
 
 _PADDING = re.compile(r"^[\s\ufeff\u200b\x1a]+|[\s\ufeff\u200b\x1a]+$")
 

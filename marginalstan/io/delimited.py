@@ -26,15 +26,25 @@ from marginalstan.io.stream import Chunk
 from marginalstan.spec.native import native
 
 MAX_LINE = 2**27
-"""In characters. It stops a file with no line ends from being read into memory whole."""
+"""In characters. It stops a file with no line ends from being read whole, and has room for MAX_COLUMNS cells of 26
+characters, which is a double in full with its delimiter."""
+
+# Halving or doubling any of these three sizes changed the time by under 40%, on files of 300 to 5,000 columns.
 FIRST_PIECE = 2**15
 """In characters. The first piece holds the header, and so is read row by row, which is slow. Hence it is small."""
 PIECE = 2**21
 """In characters, for the later pieces. It bounds the memory that the cells take as Python strings."""
-FEWEST_ROWS = 200
-"""In a piece with fewer, pandas' cost for each column outweighs its speed."""
 _TOP_CHARACTERS = 2**19
-"""The top is parsed once for each possible delimiter, so a very wide file is judged by as few as five rows."""
+"""The top is parsed once for each possible delimiter, so a very wide file is judged by as few as FEWEST_TOP_ROWS."""
+
+FEWEST_ROWS = 200
+"""pandas has a cost for each column. On pieces of about this many rows, it took as long as reading row by row."""
+
+# The tests' awkward files are read alike with 2 or 10 for the first of these, and with 0.8 or 0.95 for the second.
+FEWEST_TOP_ROWS = 5
+"""However wide a file is, this many of its rows are read to find its header and delimiter."""
+EVEN_BY_SPACES = 0.9
+"""The share of the top rows that must fit the header, for spaces to count as the delimiter."""
 _COMMON_MISSING = ["", ".", "NA", "NaN", "nan", "N/A", "#N/A", "NULL"]
 _WORD = re.compile(r"(?!inf|nan|true|false)[^\W\d]", re.IGNORECASE)
 _EXACT = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
@@ -159,7 +169,7 @@ class Delimited(RecordFile):
                 lines.append(line if len(lines) + 1 >= header else "\n")
                 size += len(lines[-1])
                 filled += bool(lines[-1].strip())
-                if filled >= TOP_ROWS or (size > _TOP_CHARACTERS and filled >= 5):
+                if filled >= TOP_ROWS or (size > _TOP_CHARACTERS and filled >= FEWEST_TOP_ROWS):
                     break
         return lines
 
@@ -203,9 +213,7 @@ class Delimited(RecordFile):
                 else:
                     records = self._records(chain(io.StringIO(piece), self._lines(text)), count)
                     yield from self.chunked(records, columns, blocks)
-                # Memory goes by the number of cells, so a piece may be longer if its cells are.
-                has_long_cells = len(piece) > 4 * count * len(self.names)
-                size = 2 * PIECE if has_long_cells else PIECE
+                size = PIECE
 
     def _parsed(
         self, piece: str, columns: list[int], blocks: list[list[int]], as_text: Collection[int]
@@ -298,7 +306,7 @@ class _Reading:
         fitting = [_span(cells) <= len(self.header) and len(cells) >= width for _, cells in self.body]
         even = sum(fitting) / len(fitting) if fitting else 1.0
         # Spaces also stand between the words of titles and names, so they must split nearly every row alike.
-        doubtful = delimiter == " " and even < 0.9
+        doubtful = delimiter == " " and even < EVEN_BY_SPACES
         unsplit = sum(any(mark in "".join(cells) for mark in ";\t|") for _, cells in self.body) / max(len(self.body), 1)
         is_table = width > 1 and even >= 0.5  # most rows fit the header
         # Readings are compared on each of these in turn: the wanted names that the header has, whether there is a

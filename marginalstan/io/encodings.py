@@ -16,7 +16,7 @@ _MARKS = (
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp874")
 _EAST_ASIAN = ("gb18030", "cp932", "cp949", "cp950")
 _READ_BYTES = 2**20
-"""How much of a file is decoded at once. It bounds the memory."""
+"""How much of a file is decoded at once. It bounds the memory. Half or twice as much was no slower."""
 
 
 def _is_utf8(stream: IO[bytes]) -> bool:

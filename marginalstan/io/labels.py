@@ -115,7 +115,7 @@ def labels(column: Column) -> Factor:
         if dialect.guessed_encoding and (foreign := list(filter(_FOREIGN.search, factor.levels))):
             warn(
                 f"{column.rows.file} is not valid UTF-8, and was read as {dialect.guessed_encoding}. Column "
-                f"{column.name!r} then has {listing(foreign, 3)}. If that is garbled, {setting('encoding', 'cp1250')} "
+                f"{column.name!r} then has {listing(foreign)}. If that is garbled, {setting('encoding', 'cp1250')} "
                 "or whichever the file is in."
             )
     return factor

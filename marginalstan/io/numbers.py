@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from marginalstan.errors import InputError, warn
-from marginalstan.io.column import Column, RowLabels, quoted, tidy
+from marginalstan.io.column import QUOTED_CHARACTERS, Column, RowLabels, quoted, tidy
 from marginalstan.io.options import Dialect, setting
 from marginalstan.spec.levels import TRUTH
 
@@ -112,9 +112,10 @@ def _spelled_numbers(column: Column) -> Floats:
     codes, values = column.distinct
     present = present_values(column)
     cells = [values[i] for i in present]
-    # A column of truth values has only a few distinct spellings, so one with more is read as numbers.
-    read: list[Any] = [TRUTH.get(tidy(str(cell)).lower()) for cell in cells[:9]]
-    if None in read or len(cells) > len(read):
+    read: list[Any]
+    if all(tidy(str(cell)).lower() in TRUTH for cell in cells):
+        read = [TRUTH[tidy(str(cell)).lower()] for cell in cells]
+    else:
         readings = {mark: [number(cell, mark) for cell in cells] for mark in column.dialect.options.decimal or ".,"}
         read, *others = sorted(readings.values(), key=lambda reading: reading.count(None))
         if None in read:
@@ -129,7 +130,7 @@ def _spelled_numbers(column: Column) -> Floats:
 
 
 def _not_a_number(cell: Any, name: str, place: str) -> InputError:
-    shown = tidy(str(cell))[:60]
+    shown = tidy(str(cell))[:QUOTED_CHARACTERS]
     if is_number(cell):
         remedy = "Its decimal mark differs from the others' or from the read option. Use one mark throughout."
     else:

@@ -78,9 +78,10 @@ def _file(path: Path, wanted: Collection[str], options: Options, cleanup: ExitSt
         pipe, file = file, cleanup.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
         shutil.copyfileobj(pipe, file)
         file.seek(0)
-    start = file.read(8)
+    start = file.read(8)  # no format's signature is longer
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path.name} is an old .xls workbook, or has a password. Save it as plain .xlsx or CSV.")
+    # A file that is named so but starts otherwise is damaged, and Parquet's reader says so.
     parquet = start.startswith(b"PAR1\x15") or path.suffix.lower() == ".parquet"
     reader = Parquet if parquet else Workbook if start.startswith(b"PK\x03\x04") else Delimited
     return reader(file, path.name, wanted, options, cleanup)

@@ -91,6 +91,6 @@ def warn_of_codes_in_blocks(source: Source, names: Blocks, blocks: Sequence[Any]
     for own, block in zip(names, blocks, strict=True):
         if any((block[rows] == MISSING_NUMBER).any() for rows in chunks(*block.shape)):
             warn(
-                f"The pooled columns {listing(own, 3)} of {source.title} have {MISSING_NUMBER}, which PLINK writes for "
+                f"The pooled columns {listing(own)} of {source.title} have {MISSING_NUMBER}, which PLINK writes for "
                 f"a missing value. It was used as a number. To drop such rows, {setting('missing', '-9')}."
             )

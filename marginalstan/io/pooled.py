@@ -10,9 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from marginalstan.io.column import Mask
+from marginalstan.spec.matrix import COPY_LIMIT
 
-MEMORY_BYTES = 2**24
-"""A block of up to 16 MB stays in memory, so that an ordinary data set needs no temporary file."""
+MEMORY_BYTES = COPY_LIMIT
+"""A block stays in memory if it is small enough that a model would copy it there anyway."""
 
 
 @dataclass(frozen=True, eq=False)

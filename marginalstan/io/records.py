@@ -130,5 +130,5 @@ def _shared(cells: Any) -> Any:
 
 
 def shown_decimals(rows: list[Record]) -> frozenset[str]:
-    """The decimal marks that these rows show. The first 200 columns stand for a wider file, to bound the time."""
-    return decimal_marks(cell for _, cells in rows for cell in cells[:200])
+    """The decimal marks that these rows show."""
+    return decimal_marks(cell for _, cells in rows for cell in cells)

@@ -124,8 +124,10 @@ def complete_rows(
 
 def _report(counts: dict[str, int], keep: Mask) -> None:
     worst = sorted(counts, key=lambda name: -counts[name])
-    detail = ", ".join(f"{counts[name]:,} in {name!r}" for name in worst[:8])
-    detail += f", and some in {len(worst) - 8:,} more columns" if len(worst) > 8 else ""
+    shown = worst[:8]  # as many as `listing` shows in other messages
+    detail = ", ".join(f"{counts[name]:,} in {name!r}" for name in shown)
+    if len(worst) > len(shown):
+        detail += f", and some in {len(worst) - len(shown):,} more columns"
     if not keep.any():
         raise InputError(f"No rows are left, as each lacks a value: {detail}. Fill them, or leave such columns out.")
     warn(f"Dropped {(~keep).sum():,} of {len(keep):,} rows for missing values: {detail}.")

@@ -222,6 +222,17 @@ def test_doubtful_files_are_read_with_a_warning(saved, content, message):
     assert parsed.terms[0].X.values[:, 1].tolist() == [2, 5]
 
 
+def test_a_padded_code_is_noticed_below_a_thousand_rows(saved):
+    with pytest.warns(DataWarning, match="'02', which was read as numbers"):
+        build("y ~ x", saved("y,x\n" + "1,10\n" * 1500 + "4,02\n"))
+
+
+def test_the_last_column_of_a_wide_file_settles_the_decimal_mark(saved):
+    header = ";".join(["y", *(f"x{j}" for j in range(300))])
+    row = ";".join(["1.234", *["7"] * 299, "0.5"])
+    assert build("y ~ 1", saved(f"{header}\n{row}\n{row}\n")).y.tolist() == [1.234, 1.234]
+
+
 def test_the_header_and_delimiter_can_be_stated(saved):
     path = saved("y:x\n0:0\ny:x\n1:2\n")
     assert build("y ~ x", path, read_options={"header": 3, "delimiter": ":"}).y.tolist() == [1]
