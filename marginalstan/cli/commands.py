@@ -120,7 +120,7 @@ def _write_plots(result: Fit, folder: Path) -> None:
             with warnings.catch_warnings(), mpl.rc_context({"text.parse_math": kind in own}):
                 warnings.filterwarnings("ignore", "Glyph .* missing")
                 figure = own[kind]() if kind in own else arviz_layer.figure(kind, result.idata, names)
-                figure.savefig(folder / f"{kind}.png", dpi=110)
+                figure.savefig(folder / f"{kind}.png")
         except (InputError, ValueError, ArithmeticError, IndexError, np.linalg.LinAlgError) as error:
             warn(f"The {kind} plot could not be drawn from these draws: {error}")
         plt.close("all")
@@ -134,13 +134,14 @@ def fit(options: Namespace) -> None:
     if options.method in comparison.STAN_METHODS:
         result = model.sample(marginalize=options.method == "marginal", **parsing.sampler_settings(options))
     elif options.template or options.extra_data:
-        raise InputError(f"--method {options.method} runs no Stan, so it cannot use --template. Use --method marginal.")
+        raise InputError(f"--method {options.method} cannot use --template, which needs Stan. Use --method marginal.")
     else:
         stan = {"--adapt-delta": options.adapt_delta, "--parameterization": options.parameterization}
         stan |= {
             f"--{name}": value for name, usual in comparison.USUAL.items() if (value := vars(options)[name]) != usual
         }
-        warn_unused(f"with --method {options.method}, which runs no Stan", **stan)
+        reason = "chooses its own settings" if options.method == "auto" else "runs no Stan"
+        warn_unused(f"with --method {options.method}, which {reason}", **stan)
         result = model.fit(
             method=options.method,
             draws=whole(options.draws, "draws", 0) * whole(options.chains, "chains", 1),

@@ -19,7 +19,8 @@ def _prior(node: ast.expr) -> Any:
     if not (isinstance(node, ast.Call) and isinstance(node.func, ast.Name)):
         return ast.literal_eval(node)
     if (name := node.func.id) not in PRIORS:
-        raise InputError(f"There is no prior {name!r}.{nearest(name, PRIORS)} The priors are {listing(PRIORS, 20)}.")
+        known = listing(PRIORS, len(PRIORS))
+        raise InputError(f"There is no prior {name!r}.{nearest(name, PRIORS)} The priors are {known}.")
     named = {str(keyword.arg): ast.literal_eval(keyword.value) for keyword in node.keywords}
     try:
         return PRIORS[name](*map(ast.literal_eval, node.args), **named)

@@ -37,6 +37,13 @@ def read(text):
     return pd.read_csv(io.StringIO(text), index_col=0)
 
 
+@pytest.mark.filterwarnings("default")
+@pytest.mark.parametrize(("method", "reason"), [("auto", "chooses its own settings"), ("importance", "runs no Stan")])
+def test_a_setting_of_stan_is_reported_as_unused(run, method, reason):
+    printed = run("fit", "y ~ x", "data.csv", "--method", method, "--warmup", 50)
+    assert f"--warmup has no effect with --method {method}, which {reason}" in printed.err
+
+
 def test_each_format_gives_the_librarys_summary(run):
     arguments = [
         "fit",
