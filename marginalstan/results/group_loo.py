@@ -17,7 +17,7 @@ from marginalstan.arguments import one_or_more
 from marginalstan.errors import InputError, listing
 from marginalstan.inference.result import Result
 from marginalstan.inputs import Inputs
-from marginalstan.linalg.arrays import Array, Index, dense, safe_inverse, side_by_side
+from marginalstan.linalg.arrays import EPS, Array, Index, dense, safe_inverse, side_by_side
 from marginalstan.linalg.nesting import Grouping, parent_of
 from marginalstan.precompute.regression import Block, Regression
 from marginalstan.resources import require_memory
@@ -44,6 +44,9 @@ from marginalstan.spec.levels import Factor, as_factor
 
 MOST_WORK = 1e11
 """The draws are thinned to keep the operations under this, which is a chosen wait of 4 s at `WORK_SECONDS` each."""
+SMALL_SHARED = 5e8
+"""The smallest shared blocks are always integrated out, while the rows times the square of the number of shared
+coefficients stay under this. It is a promise that docs/fits.md makes."""
 
 # These four are in operations of a large matrix product. They decide only the thinning, and which blocks stay at their
 # draws. On eleven layouts of 5 to 2,972 groups, the estimate was from 0.4 to 2.0 times a draw's measured time.
@@ -139,22 +142,22 @@ def _work(regression: Regression, groups: Grouping) -> float:
     elif regression.leading and regression.blocks[0].rotation is not None:
         work += regression.blocks[0].size * np.sum(sizes * (2 * sizes + 3 * CELL_WORK))
     rows = np.bincount(groups.codes)
-    return float(
-        work
-        + ROW_WORK * regression.n
-        + np.sum(sizes * (CELL_WORK * rows * columns + EIGEN_WORK * sizes**2 + GROUP_WORK))
-    )
+    of_groups = sizes * (CELL_WORK * rows * columns + EIGEN_WORK * sizes**2 + GROUP_WORK)
+    return float(work + ROW_WORK * regression.n + of_groups.sum())
 
 
 def _affordable(result: Result, groups: Grouping) -> Regression:
     """The model's regression, less the largest shared blocks if it would take too long."""
     posterior = result.posterior
     whole = posterior.regression
-    shared = [block for block in whole.blocks if block.name in result.draws and not _is_own(whole, block, groups)]
-    shared.sort(key=lambda block: -block.size * block.width)
+    shared = [block for block in whole.blocks if not _is_own(whole, block, groups)]
+    shared.sort(key=lambda block: block.size * block.width)
+    widths = whole.fixed.count + np.cumsum([block.size * block.width for block in shared])
+    small = np.count_nonzero(widths <= math.sqrt(SMALL_SHARED / whole.n))
+    large = [block for block in reversed(shared[small:]) if block.name in result.draws]
     # Very many rows are slow in any case, and then the blocks that at most double the work are kept.
-    limit = max(MOST_EXACT_WORK / FEWEST_DRAWS, 2 * _work(regression_without(posterior, shared), groups))
-    smaller = (regression_without(posterior, shared[:count]) for count in range(len(shared) + 1))
+    limit = max(MOST_EXACT_WORK / FEWEST_DRAWS, 2 * _work(regression_without(posterior, large), groups))
+    smaller = (regression_without(posterior, large[:count]) for count in range(len(large) + 1))
     return next(regression for regression in smaller if _work(regression, groups) <= limit)
 
 
@@ -190,7 +193,7 @@ def _deviances(products: RowProducts, noise_covariance: Array, own: Array, sigma
     the other groups has eigenvalues s in (0, 1]. The held-out variances are 1 / s, and the replicate's are 2 - s.
     """
     covariance = noise_covariance + own
-    L = np.linalg.cholesky(covariance)
+    L = np.linalg.cholesky(covariance * (1 + 8 * EPS * np.eye(own.shape[-1])))  # in case the noise is lost in rounding
     shares, vectors = np.linalg.eigh(L.mT @ products.precision @ L)
     # The trace bounds the factor by which whitening has enlarged the solver's rounding errors.
     least_share = shares[..., 0] / np.sum(covariance * products.noise, axis=(2, 3))
@@ -234,17 +237,16 @@ def leave_groups_out(result: Result, factor: Factor) -> tuple[Array, Array, floa
         ]
         # Generalised least squares on each group's basis leaves the part of the outcome that is noise alone.
         outside = regression.weighted_y[:, None] - solves.known(nodes)
-        weighted = NoiseAtNodes(regression, scales).times(outside.copy())
+        weighted = NoiseAtNodes(regression, scales).times(outside).copy()
         for numbers, sets, of_sets in zip(members, stacks, products, strict=True):
             noise_covariance = np.linalg.inv(of_sets.noise)
             coordinates = noise_covariance @ sets.combine(weighted)[..., None]
             outside -= sets.weights.T @ coordinates.swapaxes(1, 2).reshape(-1, len(nodes))
 
-            of_own = sum((root.blocks(sets) for root in own_effects), np.zeros((1, 1, 1, 1)))
+            of_own = sum((root.blocks(sets) for root in own_effects), np.zeros((sets.size, sets.size)))
+            deviances = _deviances(of_sets, noise_covariance, of_own, scales.sigma)
             place = np.ix_(numbers, nodes)
-            held_out[place], fitted[place], least_share[place] = _deviances(
-                of_sets, noise_covariance, of_own, scales.sigma
-            )
+            held_out[place], fitted[place], least_share[place] = deviances
         white, log_det = noise_of_rows.whitened(outside / root_weight, solves.draws[nodes])
         of_noise = sum_by_group @ (white**2 + log_det + math.log(2 * math.pi))
         held_out[:, nodes] += of_noise

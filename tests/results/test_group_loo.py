@@ -30,6 +30,7 @@ def test_held_out_groups_match_the_twin(kind):
 @pytest.mark.parametrize("kind", ["known_mean", "learned_mean", "penalty", "kinship_slopes", "wide"])
 @pytest.mark.parametrize("residuals", [None, "strata ar1"])
 def test_a_large_block_stays_at_its_draws(kind, residuals, monkeypatch):
+    monkeypatch.setattr(group_loo, "SMALL_SHARED", 0)
     monkeypatch.setattr(group_loo, "_work", lambda regression, _: 1e12 * (len(regression.blocks) - 1))
     twin = random_twin(1, [kind, "same_factor"], n=45, fixed="flat", residuals=residuals)
     fit, groups, piece = with_any_draws(twin, 1), twin.terms[-1].groups, twin.pieces[1]
@@ -128,4 +129,11 @@ def test_a_group_whose_density_rounding_spoils_is_named():
     frame = table().assign(only=lambda d: d.g == "g3")
     fit = ms.Model.from_formula("y ~ only", frame, {"b": ms.Normal(0, 1e8)}).integrate(draws=40)
     with pytest.warns(ms.AccuracyWarning, match="groups 'g3',.*few correct digits"):
+        group_loo.leave_groups_out(fit._result, as_factor(frame.g, "g"))
+
+
+def test_groups_whose_effects_drown_the_noise_are_named():
+    frame = table()
+    fit = ms.Model.from_formula("y ~ x + (1 | g)", frame, {"sd": 1e10, "sigma": 1.0}).integrate(draws=4)
+    with pytest.warns(ms.AccuracyWarning, match="groups 'g0'.*few correct digits"):
         group_loo.leave_groups_out(fit._result, as_factor(frame.g, "g"))
