@@ -237,7 +237,7 @@ def leave_groups_out(result: Result, factor: Factor) -> tuple[Array, Array, floa
         ]
         # Generalised least squares on each group's basis leaves the part of the outcome that is noise alone.
         outside = regression.weighted_y[:, None] - solves.known(nodes)
-        weighted = NoiseAtNodes(regression, scales).times(outside).copy()
+        weighted = NoiseAtNodes(regression, scales).times(outside).copy()  # `outside` is changed in place below
         for numbers, sets, of_sets in zip(members, stacks, products, strict=True):
             noise_covariance = np.linalg.inv(of_sets.noise)
             coordinates = noise_covariance @ sets.combine(weighted)[..., None]

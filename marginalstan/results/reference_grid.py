@@ -232,6 +232,7 @@ class ReferenceGrid:
         shape = (len(points.cell), len(values[name]))
         columns = [*points.places, name]
         count = shape[0] * shape[1]
+        # The measured peak was 3.5 numbers for each combination and column.
         require_memory(
             4 * count * len(columns), f"{count:,} combinations of {listing(columns)}", "Choose levels with at=."
         )

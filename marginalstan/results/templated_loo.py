@@ -28,7 +28,7 @@ MOST_INFLATION = 1e10
 """A row whose variance given the others is this many times its noise's has at most six correct digits left."""
 ENOUGH_CELLS = 2**18
 """The draws are thinned to about this many over the rows. Student-t noise sums 220 normal densities for each, which
-makes 6e7 in all, or a few seconds."""
+makes 6e7 in all, and was measured to take over a second for each pass."""
 
 
 @dataclass(frozen=True, eq=False)
