@@ -150,7 +150,9 @@ class KeptSweeps:
     def _run(self, length: int, places: Index) -> None:
         """Make `length` sweeps, and keep evenly spaced ones in the rows of `places`."""
         kept_sweeps = np.arange(1, len(places) + 1) * length // len(places) - 1
-        places_of_sweep = dict(zip(kept_sweeps.tolist(), places.reshape(len(places), len(self._teams), -1), strict=True))
+        places_of_sweep = dict(
+            zip(kept_sweeps.tolist(), places.reshape(len(places), len(self._teams), -1), strict=True)
+        )
 
         def work(sweeps: range, team: int) -> list[Omitted]:
             chains = self._teams[team]

@@ -60,7 +60,9 @@ class Request:
         """The same request, with enough draws to tell whether chains have mixed."""
         return replace(self, draws=max(self.total, FEWEST_JUDGED))
 
-    def shortfall(self, posterior: Posterior, draws: Mapping[str, Array], sufficient: Collection[str] = ()) -> list[str]:
+    def shortfall(
+        self, posterior: Posterior, draws: Mapping[str, Array], sufficient: Collection[str] = ()
+    ) -> list[str]:
         """The problem, if some scale, correlation or fixed coefficient has too small an ESS.
 
         The method may already have found that it is enough for the `sufficient` variables.

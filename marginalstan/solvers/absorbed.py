@@ -7,6 +7,7 @@ Let U be an orthonormal basis of that factor's columns, level by level, and M as
 the factor acts as noise with the precision Q = I - U (I - M⁻¹) Uᵀ.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -20,6 +21,7 @@ from marginalstan.linalg.sparse_factor import upper_entries
 from marginalstan.linalg.stacked import times
 from marginalstan.precompute.scales import Scales
 from marginalstan.solvers.innermost import LevelClasses
+from marginalstan.solvers.row_sets import RowSets
 from marginalstan.solvers.sparse_equations import (
     ENTRY_SECONDS,
     MOST_LINKS,
@@ -59,7 +61,9 @@ class _WeightedProducts:
         with_Z = sparse.coo_array(by_cell @ Z[pairs.second])
         is_upper = column[with_Z.row] <= with_Z.col
         cell = with_Z.row[is_upper]
-        self.keys, entry = np.unique(with_Z.col[is_upper].astype(np.int64) * unknowns + column[cell], return_inverse=True)
+        self.keys, entry = np.unique(
+            with_Z.col[is_upper].astype(np.int64) * unknowns + column[cell], return_inverse=True
+        )
         self._with_Z = sparse.csc_array((with_Z.data[is_upper], (entry, kind[cell])), (len(self.keys), pairs.kinds))
         self._of_A = Products(A, 0, pairs, None, 0)
         self.entries = self._with_Z.nnz + self._with_A.size + self._of_A.work
@@ -72,8 +76,6 @@ class _WeightedProducts:
 
 class AbsorbedEquations:
     """An `Elimination` of the same blocks as the `whole` equations."""
-
-    factors_rows = False
 
     def __init__(self, whole: SparseEquations) -> None:
         regression = whole.regression
@@ -165,5 +167,5 @@ class _Absorbed:
     def solve(self, rows: Array) -> Array:
         return self._whole.solve(rows)
 
-    def diagonal(self) -> Array:
-        return self._whole.diagonal()
+    def blocks(self, stacks: Sequence[RowSets], of_noise: list[Array]) -> list[Array]:
+        return self._whole.blocks(stacks, of_noise)

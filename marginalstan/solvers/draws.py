@@ -66,6 +66,10 @@ class _Moments:
         return _Moments(count, self.mean + gap * (other.count / count), self.squares + other.squares + between)
 
 
+def _part(places: slice | Index, some: slice) -> slice | Index:
+    return slice(places.start + some.start, places.start + some.stop) if isinstance(places, slice) else places[some]
+
+
 class Collector:
     """Turns latent values into coefficients, and keeps their draws or, for a variable in `omit`, running moments."""
 
@@ -117,7 +121,7 @@ class Collector:
             for block, sd in zip(regression.blocks, sds, strict=True):
                 if block.name in self._latent:
                     named[block.name] = np.vstack([named[block.name], sd[some, 0]])
-            own = slice(places.start + some.start, places.start + some.stop) if isinstance(places, slice) else places[some]
+            own = _part(places, some)
             for name, values in named.items():
                 if name not in self.omit:
                     self._keep(name, values, own)

@@ -57,7 +57,7 @@ class LevelClasses:
         return len(self.counts)
 
     def pairs(self) -> Pairs:
-        """Row a of level j is numbered a × levels + j. A level's rows a and b take the weight M⁻¹[a, b] of its class."""
+        """Row a of level j has the number a × levels + j. Its rows a and b take the weight M⁻¹[a, b] of its class."""
         D = len(self.R)
         levels = len(self.of)
         a, b, level = np.indices((D, D, levels)).reshape(3, -1)

@@ -6,11 +6,20 @@ complement S if `squared`, and otherwise an R factor of S. The first k columns a
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import linalg
 
-from marginalstan.linalg.arrays import EPS, Array, r_factor, r_factor_of_gram, runs_along_stack, safe_inverse, solve_upper
+from marginalstan.linalg.arrays import (
+    EPS,
+    Array,
+    r_factor,
+    r_factor_of_gram,
+    runs_along_stack,
+    safe_inverse,
+    solve_upper,
+)
 from marginalstan.linalg.stacked import lower_factor
 from marginalstan.linalg.threads import interruptibly
 from marginalstan.solvers.mixtures import Runs, fewer
@@ -139,7 +148,7 @@ class FactoredStage:
         # Compare the blocks' and the outcome's diagonal entries before and after the elimination.
         before = np.einsum("bii->bi", gram)[:, [*range(k), -1]]
         after = np.column_stack([np.einsum("bii->bi", self.T), self.remainder[:, -1, -1]]) ** 2
-        return succeeded & (after >= SOUND * before).all(axis=1)
+        return np.asarray(succeeded & (after >= SOUND * before).all(axis=1))
 
     def _factor_by_qr(self, rows: Array, k: int) -> None:
         """Set the factor's three parts from the scaled rows, with the prior as k pseudo-observations below them."""
@@ -176,13 +185,13 @@ def are_many_and_small(count: int, size: int) -> bool:
     return count >= MANY_MATRICES and size <= SMALL_MATRIX
 
 
-def cholesky(matrices: Array) -> tuple[Array, Array | bool]:
+def cholesky(matrices: Array) -> tuple[Array, Any]:
     """Upper factors, and which succeeded. One fails only where a ratio is so large that the 1 is lost to rounding."""
     if runs_along_stack(matrices) and are_many_and_small(*matrices.shape[:2]):
         R = lower_factor(matrices.T).T
-        succeeded = R[:, -1, -1] > 0
-        R[~succeeded] = np.eye(R.shape[1])
-        return R, succeeded
+        is_definite = R[:, -1, -1] > 0
+        R[~is_definite] = np.eye(R.shape[1])
+        return R, is_definite
     try:
         if len(matrices) == 1:  # SciPy's is several times quicker on a large matrix
             return linalg.cholesky(matrices[0], check_finite=False)[None], True

@@ -5,21 +5,20 @@ import pickle
 import numpy as np
 import pytest
 from common import values_at
+from density_checks import assert_has_the_twins_row_products
 from newcomers import LearnedChain, Process, chain_precision, decay
 from numpy.testing import assert_allclose
-from scipy import linalg, sparse, stats
+from scipy import linalg, sparse
 from twin import KINDS, RESIDUALS, SCALE_PRIORS, Piece, random_twin
 
 import marginalstan as ms
 from marginalstan.linalg import selected_inverse
 from marginalstan.precompute import design
-from marginalstan.precompute.scales import Scales
 from marginalstan.solvers.absorbed import AbsorbedEquations, can_absorb
 from marginalstan.solvers.choice import elimination_for
-from marginalstan.solvers.kernel_rows import KernelRows, kernel_blocks, solver_by_rows
+from marginalstan.solvers.kernel_rows import KernelRows, kernel_blocks
 from marginalstan.solvers.nodewise import NodewiseSolver
 from marginalstan.solvers.readout import coefficients
-from marginalstan.solvers.row_columns import RowColumns
 from marginalstan.solvers.sparse_equations import SparseEquations, sparse_blocks
 from marginalstan.spec.levels import Factor
 from marginalstan.spec.structure import SparsePrecision
@@ -69,25 +68,9 @@ def add_related(twin, kind, rng, name="u"):
         add_related(twin, kind, rng, "v")
 
 
-@pytest.mark.parametrize("seed", range(56))
-def test_a_node_is_the_dense_one(seed, monkeypatch):
-    monkeypatch.setattr(design, "SPARSE_EFFECTS", 0)
-    monkeypatch.setattr(selected_inverse, "MOST_DENSE", 1 + seed % 5)
-    monkeypatch.setattr(selected_inverse, "CHUNK_PAIRS", 60)
-    rng = np.random.default_rng(seed)
-    kind = RELATED[seed % len(RELATED)]
-    residuals = RESIDUALS[seed // 3 % len(RESIDUALS)] if seed % 3 == 0 else None
-    others = [kind for kind in KINDS[seed % (len(KINDS) + 2) :][:1] if kind != "wide"]
-    twin = random_twin(seed, others, n=36, fixed=["normal", "flat", "mixed"][seed // 8 % 3], residuals=residuals)
-    add_related(twin, kind, rng)
-    model = twin.model()
+def assert_nodes_are_dense_ones(twin, model, solver, rng):
     space = model._posterior.space
     regression = space.regression
-    if "kernel" in kind:
-        solver = NodewiseSolver(regression, KernelRows(regression, kernel_blocks(regression)))
-    else:
-        solver = NodewiseSolver(regression, SparseEquations(regression, sparse_blocks(regression)))
-
     x = rng.normal(0, 0.5, (3, len(space.axes)))
     x[0] = 0  # where a correlation of 0 hides part of the pattern
     scales = space.decode(x)
@@ -103,16 +86,28 @@ def test_a_node_is_the_dense_one(seed, monkeypatch):
         assert_allclose(named[name][:, 0], mean, atol=1e-6)
         assert_allclose(named[name][:, 1:] @ named[name][:, 1:].T, covariance, atol=1e-6)
 
-    columns = RowColumns(regression)
-    [(_, weighted)] = solver.left_out(columns, scales[1:2])
-    rows = weighted.unweighted(regression.design.root_weight)
-    held_out = stats.norm.logpdf(rows.error, scale=np.sqrt(rows.variance))[:, 0]
-    assert_allclose(held_out, twin.held_out(values[1]), rtol=1e-6, atol=1e-6)
-    dense = model._posterior.for_dense_methods()
-    at = Scales.from_draws(dense.regression, scales[1:2].variables(regression), 1)
-    right = solver_by_rows(dense.regression).row_products(RowColumns(dense.regression), at, np.eye(36)).products
-    assert_allclose(np.diag(right), 1 / weighted.variance[:, 0], rtol=1e-6)  # which the twin has just confirmed
-    assert_allclose(solver.row_products(columns, scales[1:2], np.eye(36)).products, right, atol=1e-7 * right.max())
+    assert_has_the_twins_row_products(twin, model._posterior, solver, scales[1:2], 1e-7)
+
+
+@pytest.mark.parametrize("seed", range(56))
+def test_a_node_is_the_dense_one(seed, monkeypatch):
+    monkeypatch.setattr(design, "SPARSE_EFFECTS", 0)
+    monkeypatch.setattr(selected_inverse, "MOST_DENSE", 1 + seed % 5)
+    monkeypatch.setattr(selected_inverse, "CHUNK_PAIRS", 60)
+    rng = np.random.default_rng(seed)
+    kind = RELATED[seed % len(RELATED)]
+    residuals = RESIDUALS[seed // 3 % len(RESIDUALS)] if seed % 3 == 0 else None
+    others = [kind for kind in KINDS[seed % (len(KINDS) + 2) :][:1] if kind != "wide"]
+    twin = random_twin(seed, others, n=36, fixed=["normal", "flat", "mixed"][seed // 8 % 3], residuals=residuals)
+    add_related(twin, kind, rng)
+    model = twin.model()
+    regression = model._posterior.regression
+    if "kernel" in kind:
+        solver = NodewiseSolver(regression, KernelRows(regression, kernel_blocks(regression)))
+    else:
+        solver = NodewiseSolver(regression, SparseEquations(regression, sparse_blocks(regression)))
+
+    assert_nodes_are_dense_ones(twin, model, solver, rng)
 
 
 @pytest.mark.parametrize("Q", [walk(1, 40) + np.eye(40), walk(2, 40), linalg.block_diag(walk(1, 30), 2.0, walk(1, 4))])
@@ -149,25 +144,12 @@ def test_an_absorbed_factor_gives_the_dense_node(seed, monkeypatch):
     if not others or seed % 2:
         add_related(twin, ["definite", "islands slopes", "learned"][seed // 3 % 3], rng)
     model = twin.model()
-    space = model._posterior.space
-    regression = space.regression
+    regression = model._posterior.regression
     whole = SparseEquations(regression, sparse_blocks(regression))
     assert can_absorb(whole)
     solver = NodewiseSolver(regression, AbsorbedEquations(whole))
 
-    x = rng.normal(0, 0.5, (3, len(space.axes)))
-    x[0] = 0
-    scales = space.decode(x)
-    values = list(values_at(model, space, x))
-    [(_, conditional)] = solver.batches(scales)
-    errors = conditional.log_likelihood() - [twin.log_likelihood(one) for one in values]
-    assert_allclose(errors, errors[0] if regression.fixed.flat else 0, atol=1e-7)  # a flat prior has no set height
-
-    *leading, rest = conditional.mixture(scales.sigma[:, None], np.ones((3, 1)), np.ones(3))
-    named = coefficients(regression, {i: own.columns[:, 1] for i, own in enumerate(leading)}, rest.columns[:, 1], {})
-    for name, (mean, covariance) in twin.conditional(values[1]).items():
-        assert_allclose(named[name][:, 0], mean, atol=1e-6)
-        assert_allclose(named[name][:, 1:] @ named[name][:, 1:].T, covariance, atol=1e-6)
+    assert_nodes_are_dense_ones(twin, model, solver, rng)
 
 
 def test_rounding_in_absorbing_is_reported():
