@@ -20,6 +20,7 @@ from marginalstan.linalg.arrays import Array, Index
 from marginalstan.linalg.chunks import LARGE_CHUNK_CELLS, chunk_size, chunks
 from marginalstan.linalg.threads import in_threads
 from marginalstan.posterior.space import Space
+from marginalstan.precompute.regression import Regression
 from marginalstan.precompute.scales import Scales
 from marginalstan.progress import progress_bar
 from marginalstan.solvers.draws import Collector, Omitted
@@ -96,13 +97,26 @@ def stretch_length(seconds_a_sweep: float) -> int:
     return math.ceil(STRETCH_SECONDS / seconds_a_sweep)
 
 
+def _draw_by_draw(sweeps: Sequence[Array]) -> Array:
+    """The sweeps' (value, chain) arrays side by side, with each draw contiguous in memory, as it will be stored."""
+    joined = np.empty((len(sweeps[0]), sum(values.shape[1] for values in sweeps)), order="F")
+    return np.concatenate(sweeps, axis=1, out=joined)
+
+
+def collector_for(regression: Regression, request: Request, count: int, rng: np.random.Generator) -> Collector:
+    """With room for equally many draws from each of `count` chains."""
+    collector = Collector(regression, count * math.ceil(request.total / count), request.omit, rng)
+    collector.reserve()
+    return collector
+
+
 class KeptSweeps:
     """Evenly spaced sweeps, in a fixed space however long the run grows.
 
     The chains are laid end to end, as the result's four. Each has `each` draws, from its last `length` sweeps.
     """
 
-    def __init__(self, teams: Sequence[Ensemble], request: Request, stretch: int) -> None:
+    def __init__(self, teams: Sequence[Ensemble], request: Request, collector: Collector, stretch: int) -> None:
         """The teams have equal numbers of chains, and sweep apart for `stretch` sweeps at a time."""
         chains = teams[0]
         count = len(teams) * len(chains.x)
@@ -110,7 +124,7 @@ class KeptSweeps:
         self._chains = chains
         self._stretch = stretch
         self._request = request
-        self.each = math.ceil(request.total / count)
+        self.each = collector.draws // count
         self.length = 0
         self._places = np.arange(count * self.each).reshape(count, self.each).T
         """The position among all the draws of each (draw, chain)."""
@@ -119,7 +133,7 @@ class KeptSweeps:
         self._named = width - chains.contrasts.shape[1]
         """How many of the watched values are the model's own variables, which come before the contrasts."""
         self._ess = np.zeros(0)
-        self.collector = Collector(chains.space.regression, self._places.size, request.omit, chains.rng)
+        self.collector = collector
 
     def extend(self, length: int, too_early: int) -> None:
         """Drop the first `too_early` sweeps as warm-up, and run until the chains have `length` sweeps.
@@ -179,7 +193,8 @@ class KeptSweeps:
     def _store(self, buffer: list[tuple[Index, list[Array]]], rng: np.random.Generator) -> list[Omitted]:
         """The buffer holds the places and the latent values of some sweeps."""
         places = np.concatenate([own for own, _ in buffer])
-        latent = [np.hstack(values) for values in zip(*(latent for _, latent in buffer), strict=True)]
+        by_array = zip(*(latent for _, latent in buffer), strict=True)
+        latent = [_draw_by_draw(sweeps) for sweeps in by_array]
         return self.collector.store(latent, self.scales(places).sds, places, rng)
 
     @property
@@ -216,9 +231,11 @@ class KeptSweeps:
         return []
 
 
-def sample(teams: Sequence[Ensemble], request: Request, sweeps: float, seconds_a_sweep: float) -> KeptSweeps:
+def sample(
+    teams: Sequence[Ensemble], request: Request, collector: Collector, sweeps: float, seconds_a_sweep: float
+) -> KeptSweeps:
     """Run until the ESS is reached, or is out of reach. `sweeps` is a guess at the autocorrelation time."""
-    kept = KeptSweeps(teams, request, stretch_length(seconds_a_sweep))
+    kept = KeptSweeps(teams, request, collector, stretch_length(seconds_a_sweep))
     count = sum(len(chains.x) for chains in teams)
     affordable = min(LONGEST_TIME * request.ess / count, LONGEST_SECONDS / seconds_a_sweep)
     longest = max(math.ceil(affordable), kept.each)

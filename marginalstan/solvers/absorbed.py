@@ -32,13 +32,13 @@ from marginalstan.solvers.sparse_equations import (
 )
 
 
-def can_absorb(whole: SparseEquations) -> bool:
-    """Whether the noise and the first block's levels are independent, and absorbing them links few of the others."""
+def is_worth_absorbing(whole: SparseEquations) -> bool:
+    """Whether the first block has independent levels and most of the unknowns, and links few pairs of the others."""
     regression = whole.regression
     first = regression.blocks[whole.blocks[0]]
-    if len(whole.blocks) < 2 or regression.structure or first.precision or first.varying:
-        return False
     own = first.size * first.width
+    if regression.structure or first.precision or first.varying or not own < whole.unknowns < 2 * own:
+        return False
     met = sparse.csr_array(abs(whole.Z[:, :own]).T @ abs(whole.Z[:, own:]))
     return bool(first.width * np.sum(np.diff(met.indptr).astype(float) ** 2) < MOST_LINKS)
 

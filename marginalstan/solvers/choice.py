@@ -5,7 +5,7 @@ from functools import cache, partial
 
 from marginalstan.precompute.regression import Regression
 from marginalstan.precompute.statistics import Statistics, statistics_of
-from marginalstan.solvers.absorbed import AbsorbedEquations, can_absorb
+from marginalstan.solvers.absorbed import AbsorbedEquations, is_worth_absorbing
 from marginalstan.solvers.balanced import Balance, BalancedSolver, balance_of
 from marginalstan.solvers.gram import GramSolver
 from marginalstan.solvers.independent import gram_solver
@@ -56,7 +56,7 @@ def _quickest_elimination(regression: Regression) -> Elimination | None:
     blocks = sparse_blocks(regression)
     if design.sparse or is_loosely_crossed(regression, blocks):
         whole = SparseEquations(regression, blocks)
-        candidates += [whole, AbsorbedEquations(whole)] if can_absorb(whole) else [whole]
+        candidates.append(AbsorbedEquations(whole) if is_worth_absorbing(whole) else whole)
     best = min(candidates, key=lambda candidate: candidate.seconds, default=None)
     return best if best is None or design.sparse or best.seconds < _dense_seconds(regression)[1] else None
 

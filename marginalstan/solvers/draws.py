@@ -99,17 +99,14 @@ class Collector:
             if block.name not in self.omit and cells > DRAW_CELLS:
                 self._reserved[block.name] = in_background(partial(np.full, cells, np.nan))
 
-    def add(self, latent: list[Array], sds: list[Array], places: slice | Index) -> None:
-        """`latent` is as `Conditional.draw` returns it, and `sds` holds each block's scales as (draw, column).
-
-        `places` are these draws' positions among all the draws.
-        """
-        self.tally(self.store(latent, sds, places, self.rng))
-
     def store(
         self, latent: list[Array], sds: list[Array], places: slice | Index, rng: np.random.Generator
     ) -> list[Omitted]:
-        """The part of `add` that several threads may do at once. What it returns must then go to `tally`."""
+        """Keep some draws at their `places` among all the draws. What this returns must then go to `tally`.
+
+        `latent` is as `Conditional.draw` returns it, and `sds` holds each block's scales as (draw, column). Several
+        threads may store at once.
+        """
         regression = self.regression
         heights = [block.size if block.name in self._latent else block.count for block in regression.blocks]
         omitted = []
@@ -154,6 +151,7 @@ class Collector:
         return values if name in self._latent else _Moments.of(values)
 
     def tally(self, omitted: list[Omitted]) -> None:
+        """Add to the omitted variables' moments. One thread does so, in a fixed order, so a seed fixes every digit."""
         for some in omitted:
             for name, own in some.items():
                 if isinstance(own, _Moments):
@@ -214,7 +212,7 @@ def read_draws(
 ) -> dict[str, Array]:
     """The coefficients as (draw, element)."""
     collector = Collector(regression, latent[-1].shape[1], omit, rng)
-    collector.add(latent, sds, slice(0, collector.draws))
+    collector.tally(collector.store(latent, sds, slice(0, collector.draws), rng))
     return collector.finish()[0]
 
 

@@ -14,7 +14,7 @@ from twin import KINDS, RESIDUALS, SCALE_PRIORS, Piece, random_twin
 import marginalstan as ms
 from marginalstan.linalg import selected_inverse
 from marginalstan.precompute import design
-from marginalstan.solvers.absorbed import AbsorbedEquations, can_absorb
+from marginalstan.solvers.absorbed import AbsorbedEquations
 from marginalstan.solvers.choice import elimination_for
 from marginalstan.solvers.kernel_rows import KernelRows, kernel_blocks
 from marginalstan.solvers.nodewise import NodewiseSolver
@@ -131,7 +131,7 @@ def test_only_loosely_crossed_factors_get_a_sparse_factor(reach, is_sparse):
     pupil = np.arange(24_000) // 12
     teacher = (pupil // 5 + rng.integers(reach, size=len(pupil))) % 400
     model = ms.Model(rng.normal(size=len(pupil)), [ms.Grouped("pupil", pupil), ms.Grouped("teacher", teacher)])
-    assert (elimination_for(model._posterior.regression) is not None) == is_sparse
+    assert isinstance(elimination_for(model._posterior.regression), AbsorbedEquations if is_sparse else type(None))
 
 
 @pytest.mark.parametrize("seed", range(30))
@@ -146,7 +146,6 @@ def test_an_absorbed_factor_gives_the_dense_node(seed, monkeypatch):
     model = twin.model()
     regression = model._posterior.regression
     whole = SparseEquations(regression, sparse_blocks(regression))
-    assert can_absorb(whole)
     solver = NodewiseSolver(regression, AbsorbedEquations(whole))
 
     assert_nodes_are_dense_ones(twin, model, solver, rng)

@@ -9,7 +9,7 @@ import time
 import numpy as np
 
 from marginalstan.errors import InputError
-from marginalstan.inference.ensemble import sample
+from marginalstan.inference.ensemble import collector_for, sample
 from marginalstan.inference.kernels.axes import SignedAxes
 from marginalstan.inference.kernels.remainder import MOST_WIDTH, Remainder
 from marginalstan.inference.kernels.rows import shapes
@@ -91,7 +91,8 @@ def run(posterior: Posterior, request: Request) -> Result:
         chains = warmed_up(axes, outset, count, rng)
         warmed = time.perf_counter()
         seconds_a_sweep = _costs(posterior)[1] * count / 2
-        kept = sample([chains], enough, USUAL_TIME, seconds_a_sweep)
+        collector = collector_for(posterior.regression, enough, count, rng)
+        kept = sample([chains], enough, collector, USUAL_TIME, seconds_a_sweep)
         problems = outset.problems(posterior.space.locate(kept.scales())) + kept.problems()
     times = {"warmup": warmed - started, "sampling": time.perf_counter() - warmed}
     scales = kept.scales().variables(posterior.regression)

@@ -51,6 +51,11 @@ def _times(matrix: Any, columns: Array) -> Array:
     return (columns.T @ matrix.T).T
 
 
+def _explained(a: Array, u: Array) -> Array:
+    """aᵀ(2 u − a) for each chain: what the share U a takes from the sum of squares of an r with Uᵀr = u."""
+    return 2 * np.einsum("ic,ic->c", a, u) - np.einsum("ic,ic->c", a, a)
+
+
 class Residuals:
     """The residual is e = y - Σ U a, with a column for each chain. The fixed columns' share is left in it."""
 
@@ -123,7 +128,7 @@ class Residuals:
         self._u = u
         # r = e + U a, so Fᵀr = Fᵀe + Cᵀa and rᵀr = eᵀe + aᵀ(2 Uᵀr − a).
         self._fixed = self._fixed + self.units[i].C.T @ a
-        self._squares = self._squares + np.einsum("ic,ic->c", a, 2 * u - a)
+        self._squares = self._squares + _explained(a, u)
         return PartialResidual(u, self._fixed, self._squares)
 
     def put(self, i: int, a: Array) -> None:
@@ -131,5 +136,5 @@ class Residuals:
         if self._rows:
             self._e -= _times(self._rows[i], a - self.a[i])
         self._fixed = self._fixed - self.units[i].C.T @ a
-        self._squares = self._squares - np.einsum("ic,ic->c", a, 2 * self._u - a)
+        self._squares = self._squares - _explained(a, self._u)
         self.a[i] = a

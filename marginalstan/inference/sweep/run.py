@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from marginalstan.errors import InputError
-from marginalstan.inference.ensemble import sample
+from marginalstan.inference.ensemble import collector_for, sample
 from marginalstan.inference.outset import Outset, require_fixed_covariances
 from marginalstan.inference.pace import LONGEST_SECONDS
 from marginalstan.inference.request import Request
@@ -141,6 +141,7 @@ def run(posterior: Posterior, request: Request) -> Result:
     rng = quick_generator(request.seed)
     enough = request.enough_to_judge()
     plan = _Plan.of(posterior, enough)
+    collector = collector_for(posterior.regression, enough, plan.teams * plan.chains, rng)
     outset = Outset.of(posterior, seconds(posterior, enough))
     first = SweepChains(posterior.space, outset.x, rng)
     factored = time.perf_counter()
@@ -152,7 +153,7 @@ def run(posterior: Posterior, request: Request) -> Result:
         teams = started(first, outset, plan.teams, plan.chains)
         sweeps = warm_up(teams, expect, plan.seconds_a_sweep)
         warmed = time.perf_counter()
-        kept = sample(teams, enough, sweeps, plan.seconds_a_sweep)
+        kept = sample(teams, enough, collector, sweeps, plan.seconds_a_sweep)
         problems = outset.problems(kept.x) + kept.problems()
     if spoilt_share(teams) > MOST_SPOILT:
         problems.append("The noise is so small beside the effects that the sweep loses digits, so it may be wrong.")
