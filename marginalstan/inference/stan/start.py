@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
+from marginalstan.inference.stan.centre import find_centre, has_spike
 from marginalstan.linalg.arrays import Array, r_factor, solve_upper
 from marginalstan.posterior import Posterior
-from marginalstan.posterior.other_axes import direct_mode
 from marginalstan.posterior.rivals import Rivals
-from marginalstan.posterior.search import Search
 from marginalstan.precompute.scales import Scales
+from marginalstan.solvers.protocol import Solver
 from marginalstan.solvers.staged import fixed_factor
 
 CENTRED_SHARE = 0.3
@@ -30,20 +30,18 @@ class Start:
     """The mode of the scales, and the normal approximation there, on the axes that Stan samples."""
 
     posterior: Posterior
-    search: Search
+    solver: Solver
     mode: Array
     covariance: Array
     rivals: Rivals | None
 
     @classmethod
     def of(cls, posterior: Posterior) -> "Start":
-        # A structure's solver finds the nodes at which it has lost its digits only on the plain axes.
-        search = posterior.quick_search if posterior.regression.structure else posterior.search
-        _, mode = direct_mode(search)
+        solver, mode = find_centre(posterior)
         values, vectors = np.linalg.eigh(mode.precision)
         # A flat direction would scatter the starting points without limit, so no sd may exceed 1.
         covariance = (vectors / values.clip(min=1.0)) @ vectors.T
-        return cls(posterior, search, mode.x, covariance, posterior.rivals)
+        return cls(posterior, solver, mode.x, covariance, posterior.rivals)
 
     @cached_property
     def scales(self) -> Scales:
@@ -56,7 +54,7 @@ class Start:
         Column 0 is their mean, and the others are a root of their covariance. A given column of the root multiplies
         the same standard normal in every array, which is how the arrays are correlated.
         """
-        _, conditional = next(self.search.density.solver.batches(self.scales, effects=True))
+        _, conditional = next(self.solver.batches(self.scales, effects=True))
         *leading, rest = conditional.mixture(self.scales.sigma[:, None], np.ones((1, 1)), np.ones(1))
         return [*(effects.columns[:, 0] for effects in leading), rest.columns[:-1, 0]]
 
@@ -74,6 +72,8 @@ class Start:
         return rest[len(rest) - fixed.count :, 0], basis
 
     def is_centred(self, block: int) -> bool:
+        if has_spike(self.posterior):
+            return False  # the data cannot tell the effects from the noise, so centred ones would have a funnel
         axes = self.posterior.space.axes
         count = self.posterior.regression.blocks[block].count
         scales = [i for i, axis in enumerate(axes) if axis.block == block and axis.prior is not None]
