@@ -7,7 +7,14 @@ from functools import partial
 
 from marginalstan.errors import EngineError, InputError
 from marginalstan.inference import importance, kernels, quadrature, sweep
-from marginalstan.inference.pace import LONGEST_SECONDS, SLOW_SECONDS, OutpacedError, Pace
+from marginalstan.inference.pace import (
+    BRIEF_SECONDS,
+    ESTIMATE_ERROR,
+    LONGEST_SECONDS,
+    SLOW_SECONDS,
+    OutpacedError,
+    Pace,
+)
 from marginalstan.inference.request import Request
 from marginalstan.inference.result import Report, Result
 from marginalstan.inference.stan import sampling
@@ -15,17 +22,11 @@ from marginalstan.posterior import Posterior
 from marginalstan.resources import reuse_freed_memory
 from marginalstan.solvers.draws import require_room
 
-# These constants, and the handicaps in METHODS, are rules of thumb. They only guide the choice of method.
 PATIENCE = 1.5
-"""A method that is under way goes on unless the rest of its work would take this many times as long as another's."""
-SECOND_TRY = 3.0
-"""Once there is a result with a problem, others are tried for this many times as long as it took."""
-SECOND_TRY_SECONDS = 10.0
-"""They are allowed at least this long."""
-TIE_BREAK = 1.01
-"""When draws are wanted, quadrature is put just past the time at which importance sampling would give way to it."""
-QUICKER = 2
-"""A slow method that was asked for by name mentions the automatic choice if that would be this many times as quick."""
+"""A method that is under way goes on unless the rest of its work would take this many times as long as another's.
+
+It is at least 1, or a method would give way to a slower one. The value is the manual's, in docs/samplers.md.
+"""
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,8 @@ def _estimates(posterior: Posterior, request: Request) -> dict[str, float]:
     if not posterior.space.parameters and posterior.design.is_small:
         estimates["quadrature"] = 0  # its one node is exact
     elif request.draws:
-        estimates["quadrature"] = max(estimates["quadrature"], TIE_BREAK * estimates["importance"] * PATIENCE)
+        # When draws are wanted, quadrature comes only after importance sampling has had its chance.
+        estimates["quadrature"] = max(estimates["quadrature"], PATIENCE * estimates["importance"])
     elif posterior.design.is_small:
         estimates["quadrature"] /= quadrature.WORTH_OF_EXACT_MOMENTS
     return {name: seconds for name, seconds in estimates.items() if seconds < math.inf}
@@ -94,7 +96,7 @@ def _named(posterior: Posterior, name: str, request: Request) -> Result:
         posterior = posterior.for_dense_methods()
     pace = Pace(name)
     seconds = METHODS[name].seconds(posterior, request)
-    if SLOW_SECONDS < seconds < math.inf and min(_estimates(posterior, request).values()) < seconds / QUICKER:
+    if SLOW_SECONDS < seconds < math.inf and min(_estimates(posterior, request).values()) < seconds / ESTIMATE_ERROR:
         pace.remedy = "fit() would choose a quicker method"
     return _run(name, posterior, request, pace, seconds)
 
@@ -173,7 +175,8 @@ class _Choice:
         if not result.report.problems:
             self.estimates.clear()
         elif len(self.results) == 1:
-            self.allowance = max(SECOND_TRY * seconds_taken, SECOND_TRY_SECONDS)
+            # Any method that may really be as quick as this one was gets a try.
+            self.allowance = max(ESTIMATE_ERROR * seconds_taken, BRIEF_SECONDS)
         else:
             self.allowance -= seconds_taken
 

@@ -9,10 +9,19 @@ from dataclasses import dataclass
 
 from marginalstan.errors import warn
 
+BRIEF_SECONDS = 10
+"""A wait that is not worth avoiding. It is Jakob Nielsen's limit for keeping a user's attention on a task."""
 SLOW_SECONDS = 60
-"""Work that is expected to take longer is announced."""
+"""Work that is expected to take longer is announced. The minute is a promise of the manual, in docs/fits.md."""
 LONGEST_SECONDS = 900
-"""A run that would need longer than this for its effective sample size settles for less, and reports that."""
+"""A run that would need longer than this for its effective sample size settles for less, and reports that. The
+15 minutes are a promise of the same page."""
+ESTIMATE_ERROR = 3
+"""An estimate may be off by about this factor, so a smaller gap between two of them is not worth a message.
+
+On designs with 1 to 25 varying effects, the estimated time of Stan's gradient was within a factor of 2 of the truth,
+and a pilot's steps were within about 2 of the run's. Two such errors, if independent, make a factor of 2^√2 = 2.7.
+"""
 
 
 class OutpacedError(Exception):
@@ -46,6 +55,6 @@ class Pace:
         if seconds > self.limit:
             raise OutpacedError(seconds)
         self.longest = max(self.longest, seconds)
-        if max(SLOW_SECONDS, 3 * self.announced) < seconds < math.inf:
+        if max(SLOW_SECONDS, ESTIMATE_ERROR * self.announced) < seconds < math.inf:
             self.announced = seconds
             warn(f'The method "{self.method}" may take {spoken(seconds)} on this model. {self.remedy}.', UserWarning)

@@ -9,17 +9,14 @@ import numpy as np
 from scipy import sparse
 
 from marginalstan.errors import warn
-from marginalstan.inference.importance import search_seconds
-from marginalstan.inference.pace import SLOW_SECONDS, spoken
+from marginalstan.inference.pace import BRIEF_SECONDS, ESTIMATE_ERROR, SLOW_SECONDS, spoken
+from marginalstan.inference.stan.centre import centre_seconds
 from marginalstan.inference.stan.cross_products import MOST_PRODUCTS
 from marginalstan.inference.stan.layout import Layout
 from marginalstan.inference.stan.program import Program
 from marginalstan.posterior import Posterior
+from marginalstan.precompute.design import Design
 
-WORTH_SAYING = 10
-QUICKER = 3
-"""We suggest the other program if it would be `QUICKER` times as fast, and the marginal one would take over
-`WORTH_SAYING` seconds. These rules of thumb keep the warning from firing on a gap that the estimates cannot resolve."""
 STEPS = {True: 10, False: 60}
 """A rule of thumb for the leapfrog steps in an iteration, keyed by `marginalize`, with up to ten parameters."""
 OVERHEAD = 2000.0
@@ -37,6 +34,25 @@ def _roots_gradient(posterior: Posterior) -> float:
     return sum(_cholesky(size) for size in sizes)
 
 
+def _kinds_of_level(design: Design, lead: int) -> int:
+    """Levels whose columns have the same cross-products share their work. One quadratic form tells them apart."""
+    if lead not in design.groupings or design.terms[lead].covariance is not None:
+        return min(design.size(lead), design.n)
+    grouping = design.groupings[lead]
+    direction = np.exp(np.linspace(0, 1, design.width(lead)))  # no entry is a rational combination of the others
+    column = grouping.X @ direction * (1 if design.root_weight is None else design.root_weight)
+    return len(np.unique(np.bincount(grouping.codes, column**2)))
+
+
+def _level_inverses(kinds: int, d: int) -> float:
+    """The nanoseconds to invert a d × d matrix for each kind of level.
+
+    That is d³ operations on vectors with an entry for each kind, and the cost of each grows with d. The coefficients
+    were fitted to twelve designs with d from 1 to 25 and up to 2,000 kinds, and came within a factor of 2 of each.
+    """
+    return d**3 * (250 * d + (12 + 8 * d) * kinds)
+
+
 def _marginal_gradient(posterior: Posterior) -> float:
     """Nanoseconds for the weights, the cross-products, the outer factors, and the last Cholesky factor."""
     design = posterior.design
@@ -47,19 +63,17 @@ def _marginal_gradient(posterior: Posterior) -> float:
         kinds = structure.pairs.kinds
         pairs = len(structure.pairs.first)
         summed = kinds * m * m / 2 <= max(MOST_PRODUCTS, 2 * pairs * m)
-        nanoseconds += 30 * kinds
+        has_visits = structure.correlation is not None and structure.correlation.visit is not None
+        nanoseconds += (600 if has_visits else 30) * kinds  # each pattern of visits has its own matrix to invert
         nanoseconds += (0.3 * kinds if summed else 0.8 * (pairs + m)) * m * m
     elif design.leading:
         lead = design.order[0]
         d = design.width(lead)
-        kinds = levels = min(design.size(lead), design.n)
-        if d == 1 and lead in design.groupings and design.terms[lead].covariance is None:
-            grouping = design.groupings[lead]
-            column = grouping.X[:, 0] * (1 if design.root_weight is None else design.root_weight)
-            kinds = len(np.unique(np.bincount(grouping.codes, column**2)))
+        levels = min(design.size(lead), design.n)
+        kinds = _kinds_of_level(design, lead)
         products = kinds * d * d * m * m / 2
         summed = products <= max(MOST_PRODUCTS, 2 * levels * d * d * m)
-        nanoseconds += 20 * kinds * d**3
+        nanoseconds += _level_inverses(kinds, d)
         nanoseconds += 0.6 * products if summed else 0.8 * (levels * d * d + m) * m * m
     for outer in design.order[0 if structure else 1 : design.leading]:
         nanoseconds += design.size(outer) * (300 + design.width(outer) * m * m)
@@ -81,6 +95,7 @@ def _full_gradient(posterior: Posterior) -> float:
             nanoseconds += per_cell * n * X.shape[1]
         if structure := term.typical_covariance:
             nanoseconds += 0.5 * structure.root.size * (len(term.scales))
+    nanoseconds += 100 * posterior.space.parameters  # chiefly to build correlation matrices from their axes
     return nanoseconds + _roots_gradient(posterior)
 
 
@@ -98,14 +113,14 @@ def seconds(posterior: Posterior, marginalize: bool, chains: int, iterations: in
     """The time of a whole run, with the search for the mode from which both programs start."""
     # Hamiltonian Monte Carlo needs a number of steps that grows as the fourth root of the dimension.
     steps = STEPS[marginalize] * max(posterior.space.parameters / 10, 1) ** 0.25
-    return search_seconds(posterior) + iterations * steps * step_seconds(posterior, marginalize, chains)
+    return centre_seconds(posterior) + iterations * steps * step_seconds(posterior, marginalize, chains)
 
 
 def warn_if_slow(posterior: Posterior, marginalize: bool, chains: int, iterations: dict[bool, int], own: bool) -> None:
     """`iterations` has a chain's length in either program. `own` says whether there is a template."""
     taken = seconds(posterior, marginalize, chains, iterations[marginalize])
     other = seconds(posterior, not marginalize, chains, iterations[not marginalize])
-    switch = QUICKER * other < taken and taken > (WORTH_SAYING if marginalize else SLOW_SECONDS)
+    switch = ESTIMATE_ERROR * other < taken and taken > (BRIEF_SECONDS if marginalize else SLOW_SECONDS)
     if taken < SLOW_SECONDS and not switch:
         return
     names = {True: "marginal", False: "full"}
@@ -156,7 +171,7 @@ def warn_of_changed_model(program: Program, chains: int, iterations: int) -> Non
             "With a parameter for each of many rows, as for censoring, both programs take about as many steps, and "
             "those of the full program are quicker: try marginalize=False."
         )
-    elif message and QUICKER * STEPS[False] * full < steps * gradient:
+    elif message and ESTIMATE_ERROR * STEPS[False] * full < steps * gradient:
         message.append("Each step of the full program is much quicker: try marginalize=False.")
     if message:
         warn(" ".join(message), UserWarning)

@@ -2,7 +2,6 @@
 
 import math
 import time
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
 from importlib.util import find_spec
@@ -13,10 +12,11 @@ import numpy as np
 from marginalstan.errors import InputError
 from marginalstan.inference.diagnostics import sampling_problems
 from marginalstan.inference.outset import UNWEIGHED
-from marginalstan.inference.pace import Pace
+from marginalstan.inference.pace import LONGEST_SECONDS, SLOW_SECONDS, Pace, spoken
 from marginalstan.inference.request import Request
 from marginalstan.inference.result import CHAINS, Report, Result, in_chains, scale_name, timings
 from marginalstan.inference.stan import cost, engines, tuning
+from marginalstan.inference.stan.budget import Budget
 from marginalstan.inference.stan.program import Program
 from marginalstan.inference.stan.render import UserTemplate
 from marginalstan.linalg.arrays import Array
@@ -34,11 +34,8 @@ MOST_IN_MEMORY = 2**24
 """The embedded engine writes no files, so it draws plain group effects up to this many values, which take 128 MB."""
 WORST_LOSS = 1e11
 """If rounding errors of about 1e-15 are magnified by this much, the log density is off by about 1e-4, and we warn."""
-WORTH_A_PILOT = 5.0
-PILOT_WARMUP = 20
-PILOT_DRAWS = 5
-"""A run that may take over `WORTH_A_PILOT` seconds is first timed by a pilot run of these lengths. They are rules of
-thumb that keep the pilot to a few percent of the run. Its draws are not used."""
+PILOT_SHARE = 0.05
+"""The pilot's two chains have this share of a run's iterations. The second half of them have their steps counted."""
 SETUP_SECONDS = 0.5
 COMPILE_SECONDS = 30.0
 """Rough times to render and translate a program, and for CmdStan to compile it. They only help to choose a method."""
@@ -87,7 +84,7 @@ def _draws(program: Program, run: engines.Run, seed: int) -> dict[str, Array]:
     draws = {name: run.variables[ids[name]] for name in posterior.inputs.variables if ids[name] in run.variables}
     if not program.layout.draws_coefficients:
         scales = Scales.from_draws(posterior.regression, draws, chains * each)
-        draws |= draw_coefficients(program.start.search.density.solver, scales, np.random.default_rng([seed, 2]))
+        draws |= draw_coefficients(program.start.solver, scales, np.random.default_rng([seed, 2]))
     draws = in_chains(posterior, draws, chains)
     for name in posterior.inputs.scale_names:
         if draws[name].ndim >= 4:  # correlation matrices, whose diagonals Stan rounds
@@ -97,21 +94,25 @@ def _draws(program: Program, run: engines.Run, seed: int) -> dict[str, Array]:
     return draws | {name: values for name, values in run.variables.items() if name not in program.layout.outputs}
 
 
-def _pilot(
-    program: Program,
-    settings: engines.Settings,
-    sample: Callable[[engines.Settings], engines.Run],
-    length: int,
-    pace: Pace,
-) -> None:
-    """If the run may be long, a few iterations count the leapfrog steps that each takes."""
-    marginalize = program.layout.marginalize
-    step = cost.step_seconds(program.posterior, marginalize, settings.chains)
-    if length * cost.STEPS[marginalize] * step > WORTH_A_PILOT:
-        short = replace(settings, chains=2, warmup=PILOT_WARMUP, draws=PILOT_DRAWS, progress=False)
-        pilot = tuning.plain_run(program, short, sample)
-        steps_each = float(pilot.stats["n_steps"].mean())
-        pace.expect(length * steps_each * step)
+def _pilot(program: Program, settings: engines.Settings, budget: Budget, length: int, pace: Pace) -> None:
+    """If the run could be long, a few iterations count the leapfrog steps that each takes. Their draws are not used."""
+    depth = budget.depth(length, settings.max_treedepth)
+    if length * 2**depth * budget.step_seconds < SLOW_SECONDS:
+        return
+    half = math.ceil(PILOT_SHARE * length / 2)
+    short = replace(settings, chains=2, warmup=half, draws=half, max_treedepth=depth, progress=False)
+    tuning.plain_run(program, short, budget.sample)
+    pace.expect(budget.seconds_for(length))
+
+
+def _budget_problems(budget: Budget, method: str) -> list[str]:
+    if not budget.has_cut:
+        return []
+    problem = (
+        f"Stan's run was cut short, to keep it within about {LONGEST_SECONDS / 60:.0f} minutes' work. "
+        f'fit(method="{method}") has no such limit.'
+    )
+    return [problem]
 
 
 def run(
@@ -157,12 +158,16 @@ def run(
     doubts = _doubts(program)
     if adapt_delta is None:
         settings = replace(settings, adapt_delta=program.start.adapt_delta(marginalize and not changed))
-    sample = partial(engines.run, engine, program.body, data)
+    is_chosen = pace is not None and pace.is_chosen
+    step_seconds = cost.step_seconds(posterior, marginalize, settings.chains)
+    allowed = LONGEST_SECONDS if is_chosen else math.inf
+    budget = Budget(partial(engines.run, engine, program.body, data), step_seconds, allowed)
+    sample = budget.sample
     if pace is not None and program.layout.parameters:
-        _pilot(program, settings, sample, lengths[marginalize], pace)
+        _pilot(program, settings, budget, lengths[marginalize], pace)
     can_climb = marginalize and bool(changes) and warmup is None and engine == "embedded"
     if marginalize and can_tune and program.layout.parameters:
-        sampled = tuning.tuned_run(program, settings, sample, keep_delta=adapt_delta is not None)
+        sampled = tuning.tuned_run(program, settings, budget, pace, keep_delta=adapt_delta is not None)
     elif can_climb and program.layout.parameters and program.has_few_parameters:
         sampled = tuning.climbing_run(program, settings, sample, keep_delta=adapt_delta is not None)
     else:
@@ -173,8 +178,13 @@ def run(
     drawn = set(posterior.inputs.variables) - set(posterior.inputs.scale_names) if marginalize else set()
     watched = {name: values for name, values in kept.items() if name not in drawn}
     problems = sampling_problems(watched, sampled.stats, settings.max_treedepth)
+    method = "marginal" if marginalize else "full"
+    if is_chosen and not problems:
+        problems = Request(total, settings.seed).shortfall(posterior, kept)
+    if problems:
+        problems += _budget_problems(budget, method)
     report = Report(
-        method="marginal" if marginalize else "full",
+        method=method,
         engine=sampled.engine,
         seed=settings.seed,
         timings=timings(posterior, started, **sampled.timings),
@@ -189,13 +199,29 @@ def run(
     return Result(posterior, report, kept, sampled.stats, constants, stan_data=data)
 
 
+def _iterations(marginalize: bool, request: Request) -> int:
+    """Of one chain, with its warm-up."""
+    return request.total // CHAINS + (tuning.WARMUP if marginalize else WARMUP)
+
+
+def _require_time(marginalize: bool, posterior: Posterior, request: Request) -> None:
+    """The automatic choice starts no run that could not afford the trajectories of the easiest posterior."""
+    step_seconds = cost.step_seconds(posterior, marginalize, CHAINS)
+    if _iterations(marginalize, request) * cost.STEPS[True] * step_seconds > LONGEST_SECONDS:
+        method = "marginal" if marginalize else "full"
+        raise InputError(
+            f'No method is likely to fit this model in {LONGEST_SECONDS / 60:.0f} minutes. fit(method="{method}") may '
+            f"take {spoken(seconds(marginalize, posterior, request))}. Ask for it by name, or take fewer draws, or "
+            "give the model fewer varying effects."
+        )
+
+
 def seconds(marginalize: bool, posterior: Posterior, request: Request) -> float:
     """For `Model.fit`. Looking for CmdStan would take longer than a small fit does, so it is assumed to be there."""
     if not posterior.space.parameters:
         return math.inf
-    iterations = request.total // CHAINS + (tuning.WARMUP if marginalize else WARMUP)
     setup = SETUP_SECONDS + COMPILE_SECONDS * (not _has_embedded_engine())
-    return setup + cost.seconds(posterior, marginalize, CHAINS, iterations)
+    return setup + cost.seconds(posterior, marginalize, CHAINS, _iterations(marginalize, request))
 
 
 @cache
@@ -205,10 +231,8 @@ def _has_embedded_engine() -> bool:
 
 def fit(marginalize: bool, posterior: Posterior, request: Request) -> Result:
     """As a method of `Model.fit`. One that was chosen for its speed takes the engine that needs no compiler."""
+    if request.pace.is_chosen:
+        _require_time(marginalize, posterior, request)
     engine = "embedded" if request.pace.is_chosen and _has_embedded_engine() else "auto"
     each = request.total // CHAINS
-    result = run(posterior, each, CHAINS, request.seed, marginalize=marginalize, engine=engine, pace=request.pace)
-    problems = result.report.problems
-    if not problems and request.pace.is_chosen:
-        problems = tuple(request.shortfall(posterior, result.draws))
-    return replace(result, report=replace(result.report, problems=problems))
+    return run(posterior, each, CHAINS, request.seed, marginalize=marginalize, engine=engine, pace=request.pace)

@@ -15,6 +15,8 @@ import numpy as np
 
 from marginalstan.errors import EngineError
 from marginalstan.inference.diagnostics import RHAT_LIMIT, bulk_ess, rhat, tail_ess
+from marginalstan.inference.pace import Pace
+from marginalstan.inference.stan.budget import Budget
 from marginalstan.inference.stan.engines import Run, Settings
 from marginalstan.inference.stan.program import Program
 from marginalstan.linalg.arrays import Array
@@ -120,8 +122,11 @@ def _shortfall(scales: dict[str, Array]) -> float:
     return float(np.fmax.reduce(shortfalls, initial=0.0))
 
 
-def tuned_run(program: Program, settings: Settings, sample: Callable[[Settings], Run], keep_delta: bool) -> Run:
-    """Sample. Then start again with smaller steps if draws diverged, or go on and thin if the chains are too short."""
+def tuned_run(program: Program, settings: Settings, budget: Budget, pace: Pace | None, keep_delta: bool) -> Run:
+    """Sample. Then start again with smaller steps if draws diverged, or go on and thin if the chains are too short.
+
+    Neither is done if the budget does not allow it.
+    """
     posterior = program.posterior
     start = program.start
     rng = np.random.default_rng(settings.seed)
@@ -142,7 +147,9 @@ def tuned_run(program: Program, settings: Settings, sample: Callable[[Settings],
             dense_metric=True,
             initial=program.initial(x, covariance),
         )
-        runs.append(sample(next_settings))
+        if pace is not None:
+            pace.expect(budget.seconds_for(WARMUP + next_settings.draws))
+        runs.append(budget.sample(next_settings))
         seconds = {name: seconds[name] + runs[-1].timings[name] for name in seconds}
         runs_length = wanted_length
         run = _thinned(runs, runs_length)
@@ -151,10 +158,15 @@ def tuned_run(program: Program, settings: Settings, sample: Callable[[Settings],
         shortfall = _shortfall(scales)
         if shortfall > 1:
             wanted_length = min(math.ceil(runs_length * shortfall), MOST_THINNING)
-        if run.stats["diverging"].any() and len(deltas) > 1:
+        starts_again = run.stats["diverging"].any() and len(deltas) > 1
+        if starts_again and budget.allows(WARMUP + wanted_length * settings.draws):
             runs = []
             runs_length = 0
             deltas = deltas[1:]
+        more = wanted_length - runs_length
+        while more and not budget.allows(WARMUP + more * settings.draws):
+            more -= 1
+        wanted_length = runs_length + more
 
         with np.errstate(all="ignore"):
             visited = posterior.space.locate(Scales.from_draws(posterior.regression, scales, run.stats["lp"].size))
