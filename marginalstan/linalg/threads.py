@@ -14,19 +14,21 @@ from marginalstan.resources import cores, one_blas_thread
 
 Piece = TypeVar("Piece")
 Done = TypeVar("Done")
+Number = TypeVar("Number", bound=np.floating)
 MOST_THREADS = 8
 """Each thread holds a piece's temporary arrays, so this bounds the memory on a machine with many cores."""
 SLOW_CELLS = 1000**2
-"""A matrix with fewer cells is factored in under a second."""
+"""A matrix with fewer cells is factored in under a second: its SVD takes some 2e10 operations."""
 
 
-def interruptibly(factor: Callable[[NDArray[np.float64]], Done], matrix: NDArray[np.float64]) -> Done:
+def interruptibly(factor: Callable[[NDArray[Number]], Done], matrix: NDArray[Number], cells: int = 0) -> Done:
     """`factor(matrix)`, which Ctrl-C can leave at once.
 
     LAPACK heeds no signal until it has finished. So a large matrix is factored on another thread while this one waits,
-    and after Ctrl-C that thread's result is dropped.
+    and after Ctrl-C that thread's result is dropped. That needs a `factor` that releases the interpreter lock, as
+    NumPy's do and SciPy's do not: see lapack.py. A sparse factor fills in, so its caller gives its `cells`.
     """
-    if matrix.size < SLOW_CELLS:
+    if (cells or matrix.size) < SLOW_CELLS:
         return factor(matrix)
     done = Future[Done]()
 
@@ -41,6 +43,13 @@ def interruptibly(factor: Callable[[NDArray[np.float64]], Done], matrix: NDArray
     while worker.is_alive():
         worker.join(0.2)  # on Windows, a wait with no limit heeds no signal either
     return done.result()
+
+
+def product(left: NDArray[Number], right: NDArray[Number]) -> NDArray[Number]:
+    """`left @ right`, which Ctrl-C can leave at once."""
+    if left.size < right.size:
+        return interruptibly(lambda larger: left @ larger, right)
+    return interruptibly(lambda larger: larger @ right, left)
 
 
 def in_threads(function: Callable[[Piece], Done], pieces: Sequence[Piece], wanted: bool) -> Generator[Done, None, None]:

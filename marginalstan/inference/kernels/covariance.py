@@ -20,6 +20,7 @@ from marginalstan.inference.kernels.kernel import Floats, Kernel, cross_products
 from marginalstan.inference.kernels.rows import NEGLIGIBLE, FixedRows, ReducedRows
 from marginalstan.linalg.arrays import Array, Index
 from marginalstan.linalg.normals import standard_normals
+from marginalstan.linalg.threads import interruptibly, product
 from marginalstan.precompute.regression import Regression
 
 DIAGONAL_TERMS = slice(NOISE_VARIANCE, None)
@@ -57,14 +58,14 @@ def _scaled(W: Array, root: Array) -> Array:
 
 def _eigenvectors(blocks: list[Array], Q: Array) -> Array:
     """The eigenvectors of K = Σ W Wᵀ outside the orthonormal columns Q, less those whose eigenvalue is 0."""
-    K = reduce(np.add, (W @ W.T for W in blocks))
+    K = reduce(np.add, (product(W, W.T) for W in blocks))
     mean_variance = np.trace(K) / len(K) or 1.0
     # K becomes (I − QQᵀ) K (I − QQᵀ) − mean_variance QQᵀ, by one update K − H Qᵀ − Q Hᵀ.
     # Q's own directions then have negative eigenvalues, and are dropped with the null ones.
     KQ = K @ Q
     H = KQ - Q @ (Q.T @ KQ - mean_variance * np.eye(Q.shape[1])) / 2
     K -= np.hstack([H, Q]) @ np.hstack([Q, H]).T
-    values, vectors = np.linalg.eigh(K)
+    values, vectors = interruptibly(np.linalg.eigh, K)
     return vectors[:, values > NEGLIGIBLE * max(values[-1], mean_variance)]
 
 
@@ -127,7 +128,7 @@ class KernelSum:
         basis = np.hstack([self.fixed.normal, _eigenvectors(blocks, self.fixed.Q)])
         count = basis.shape[1]
         y = basis.T @ rows.y
-        blocks = [basis.T @ W for W in blocks]
+        blocks = [product(basis.T, W) for W in blocks]
         prior_mean = np.pad(self.fixed.mean, (0, count - len(self.fixed.mean)))
         prior_sd = np.pad(self.fixed.sd, (0, count - len(self.fixed.sd)))
 

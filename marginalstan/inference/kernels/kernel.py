@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from marginalstan.linalg.arrays import Array, r_factor_of_gram
 from marginalstan.linalg.normals import standard_normals
+from marginalstan.linalg.threads import product
 
 Floats = NDArray[np.floating]
 """An array in single or double precision."""
@@ -37,7 +38,7 @@ class Kernel:
         self._width = len(root)
         self._levels = columns // self._width
         # A product with W Wᵀ takes rows² multiplications, and one with Wᵀ and then W takes 2 × rows × columns.
-        self._K = W @ W.T if self._width == 1 and 2 * columns > rows else None
+        self._K = product(W, W.T) if self._width == 1 and 2 * columns > rows else None
 
     def omega(self, weights: Floats) -> Floats:
         """Each chain's Ω."""

@@ -11,6 +11,7 @@ from marginalstan.inference.kernels.kernel import Floats
 from marginalstan.inference.kernels.remainder import Remainder
 from marginalstan.linalg.arrays import Array, dense, r_factor, solve_upper
 from marginalstan.linalg.columns import Columns, Part
+from marginalstan.linalg.lapack import pivoted_cholesky
 from marginalstan.precompute.regression import Regression
 from marginalstan.resources import require_memory
 
@@ -32,12 +33,10 @@ class ReducedRows:
 
 def _root_rows(gram: Array) -> Array:
     """A matrix R with RᵀR = gram and as many rows as its rank, by a pivoted Cholesky factorisation."""
-    from scipy.linalg.lapack import dpstrf
-
     lengths = np.sqrt(np.diag(gram)).clip(1e-150)
     correlations = gram / lengths / lengths[:, None]  # so that the columns' units do not affect the rank
-    R, pivots, rank, _ = dpstrf(correlations.T, tol=NEGLIGIBLE, overwrite_a=True)
-    return np.triu(R[:rank])[:, np.argsort(pivots)] * lengths
+    R, order = pivoted_cholesky(correlations.T, NEGLIGIBLE)
+    return R[:, np.argsort(order)] * lengths
 
 
 def shapes(regression: Regression, remainder: Remainder | None) -> list[tuple[int, int]]:
