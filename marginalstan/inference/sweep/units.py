@@ -6,6 +6,7 @@ whose outcome is the partial residual r. That model needs only Uᵀr, Fᵀr and 
 
 import copy
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from marginalstan.linalg.columns import Columns, Part
 from marginalstan.linalg.nesting import Tier
 from marginalstan.linalg.normals import standard_normals
 from marginalstan.linalg.stacked import times
+from marginalstan.linalg.threads import interruptibly, product
 from marginalstan.posterior.space import Point, Space
 from marginalstan.precompute.design import Design
 from marginalstan.precompute.regression import SIGMA, Regression
@@ -71,7 +73,7 @@ class Unit:
         # If no more rows lie outside U than there are fixed columns, those columns may span them all.
         spare_rows = regression.n - np.count_nonzero(R[range(D), range(D)])
         if self.keeps_rows and spare_rows <= len(outside):
-            values, vectors = np.linalg.eigh(outside)
+            values, vectors = interruptibly(np.linalg.eigh, outside)
             first = len(outside) - spare_rows
             values = values[first:]
             vectors = vectors[:, first:]
@@ -198,9 +200,9 @@ class KroneckerUnit(Unit):
         self._missing_rows = np.einsum("acj,ce,j->aej", self._missing, G, root_c)
 
         # With diag(√c) T = E diag(values) Vᵀ, the rotated levels are independent, and have the columns G × value.
-        self._E, values, Vt = np.linalg.svd(root_c[:, None] * T, full_matrices=False)
+        self._E, values, Vt = interruptibly(partial(np.linalg.svd, full_matrices=False), root_c[:, None] * T)
         self._V = Vt.T
-        self._to_levels = T @ Vt.T
+        self._to_levels = product(T, Vt.T)
         self._effects: Array | None = None
         """The levels' last effects, from which the missing outcomes are drawn."""
         super()._lead_with(G[:, :, None] * values, self._rotated(self._pooled(self._seen, C)), tiers)
