@@ -6,6 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from marginalstan.linalg.threads import interruptibly
+
 Array = NDArray[np.float64]
 Index = NDArray[np.intp]
 EPS = float(np.finfo(float).eps)
@@ -31,7 +33,7 @@ def r_factor(rows: Array) -> Array:
         return np.sqrt(np.einsum("...ij,...ij->...j", rows, rows))[..., None] * np.ones((width, width))
     if height < width:
         rows = np.concatenate([rows, np.zeros((*batch, width - height, width))], axis=-2)
-    return np.asarray(np.linalg.qr(rows, mode="r"))
+    return np.asarray(interruptibly(lambda matrix: np.linalg.qr(matrix, mode="r"), rows))
 
 
 def r_factor_of_gram(gram: Array) -> Array:

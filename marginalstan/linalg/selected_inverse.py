@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from marginalstan.linalg.arrays import Array, Index
+from marginalstan.linalg.lapack import inverse_from_cholesky
 
 CHUNK_PAIRS = 2**21
 """The products that a chunk holds. Each takes about ten numbers, so this is some 170 MB."""
@@ -47,8 +48,6 @@ class SelectedInverse:
     """Rows and columns are in the factor's order."""
 
     def __init__(self, L: Any, pivots: Array) -> None:
-        from scipy.linalg.lapack import dpotri
-
         size = len(pivots)
         self._size = size
         lengths = np.diff(L.indptr).astype(float)
@@ -60,7 +59,7 @@ class SelectedInverse:
         corner = L[self._split :, self._split :].toarray(order="F")
         np.fill_diagonal(corner, 1)
         corner *= np.sqrt(pivots[self._split :])
-        self._corner = dpotri(corner, lower=True, overwrite_c=True)[0]
+        self._corner = inverse_from_cholesky(corner)
 
         # The other columns' entries, each column's diagonal first. A sum of matrices would drop L's stored zeros.
         stored = L.indptr[self._split]

@@ -36,6 +36,8 @@ class Pattern:
         self._starts = np.append(0, self.diagonal + 1)
         self.idle: list[Any] = []
         """qdldl's solvers that no factor is using. Each has the ordering and the symbolic analysis already."""
+        self.cells = size**2
+        """Those of a factor. Until one has been made, it may be dense."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Pattern, (self.size, self.keys)  # qdldl's solvers cannot be pickled
@@ -67,13 +69,14 @@ class SparseFactor:
             self._solver = pattern.idle.pop()
         except IndexError:
             try:
-                self._solver = interruptibly(lambda matrix: qdldl.Solver(matrix, upper=True), upper)
+                self._solver = interruptibly(lambda matrix: qdldl.Solver(matrix, upper=True), upper, pattern.cells)
             except (ValueError, RuntimeError) as error:  # a pivot is exactly 0
                 raise np.linalg.LinAlgError(str(error)) from None
         else:
-            interruptibly(lambda matrix: self._solver.update(matrix, upper=True), upper)
+            interruptibly(lambda matrix: self._solver.update(matrix, upper=True), upper, pattern.cells)
         weakref.finalize(self, pattern.idle.append, self._solver)
         self.L, self.pivots, self.order = self._solver.factors()
+        pattern.cells = self.L.nnz
         if not (self.pivots > 0).all():
             raise np.linalg.LinAlgError("The matrix is not positive definite.")
 
