@@ -13,8 +13,8 @@ from scipy import linalg
 from scipy.linalg import lapack
 
 from marginalstan.linalg.arrays import EPS, Array, Index
+from marginalstan.linalg.lapack import lower_cholesky, lower_inverse
 from marginalstan.linalg.rows import THREADED_ROWS
-from marginalstan.linalg.threads import interruptibly
 from marginalstan.precompute.regression import Regression
 from marginalstan.precompute.scales import Scales
 from marginalstan.resources import require_memory
@@ -38,7 +38,7 @@ def kernel_blocks(regression: Regression) -> list[int]:
 
 def _lower_cholesky(matrix: Array) -> Array:
     """It overwrites a symmetric matrix in C order, and leaves the upper triangle of the result as it was."""
-    L, failed = interruptibly(lambda A: lapack.dpotrf(A, lower=True, overwrite_a=True, clean=False), matrix.T)
+    L, failed = lower_cholesky(matrix.T)
     if failed:
         raise np.linalg.LinAlgError("The rows' covariance is not positive definite.")
     return L
@@ -201,7 +201,7 @@ class _FactoredRows:
         return solved
 
     def diagonal(self) -> Array:
-        whitener = np.tril(interruptibly(lambda L: lapack.dtrtri(L, lower=True)[0], self.L))
+        whitener = np.tril(lower_inverse(self.L.copy(order="F")))
         return np.einsum("ij,ij->j", whitener, whitener)[np.argsort(self.order)]
 
 
