@@ -1,8 +1,8 @@
 """How long each program would take, judged from the design's sizes before any of the work is done.
 
-The cost of a gradient is a sum of counts of operations, each times a rough number of nanoseconds in the embedded
-engine. Those numbers are rules of thumb. They choose a method and trigger a warning, so they need only tell seconds
-from hours.
+The cost of a gradient is a sum of counts of operations, each times a number of nanoseconds in the embedded
+engine. On 18 designs, with crossed and nested factors, 1 to 25 varying effects and up to 12 visits, the sums were
+compared with the time of the engine's gradient. Those over 50 microseconds were within a factor of 2.5 of it.
 """
 
 import numpy as np
@@ -17,8 +17,13 @@ from marginalstan.inference.stan.program import Program
 from marginalstan.posterior import Posterior
 from marginalstan.precompute.design import Design
 
-STEPS = {True: 10, False: 60}
-"""A rule of thumb for the leapfrog steps in an iteration, keyed by `marginalize`, with up to ten parameters."""
+STEPS = {True: 7, False: 60}
+"""The leapfrog steps in an iteration until a pilot has counted them, keyed by `marginalize`.
+
+The marginal program took 6 to 8 on four models with 11 to 78 parameters. The full program's number is for up to ten
+scales and correlations. Scaled as `_steps` does, it gives 92 with 56 of them and 143 with 326, where runs took 119 and
+133.
+"""
 OVERHEAD = 2000.0
 """The nanoseconds that a gradient takes, however small the model."""
 
@@ -48,7 +53,7 @@ def _level_inverses(kinds: int, d: int) -> float:
     """The nanoseconds to invert a d × d matrix for each kind of level.
 
     That is d³ operations on vectors with an entry for each kind, and the cost of each grows with d. The coefficients
-    were fitted to twelve designs with d from 1 to 25 and up to 2,000 kinds, and came within a factor of 2 of each.
+    were fitted to twelve designs with d from 1 to 25 and up to 2,000 kinds, and came within a factor of 2.5 of each.
     """
     return d**3 * (250 * d + (12 + 8 * d) * kinds)
 
@@ -64,7 +69,7 @@ def _marginal_gradient(posterior: Posterior) -> float:
         pairs = len(structure.pairs.first)
         summed = kinds * m * m / 2 <= max(MOST_PRODUCTS, 2 * pairs * m)
         has_visits = structure.correlation is not None and structure.correlation.visit is not None
-        nanoseconds += (600 if has_visits else 30) * kinds  # each pattern of visits has its own matrix to invert
+        nanoseconds += (450 if has_visits else 30) * kinds  # each pattern of visits has its own matrix to invert
         nanoseconds += (0.3 * kinds if summed else 0.8 * (pairs + m)) * m * m
     elif design.leading:
         lead = design.order[0]
@@ -109,10 +114,22 @@ def step_seconds(posterior: Posterior, marginalize: bool, chains: int) -> float:
     return rounds * nanoseconds / 1e9
 
 
+def _steps(posterior: Posterior, marginalize: bool) -> float:
+    """The leapfrog steps of an iteration, judged from the sizes alone."""
+    # With no more rows than effects, sigma lies on a curved ridge with the effects' covariance. On six such effects
+    # the marginal program took 31 steps an iteration, and then had to go on for longer.
+    regression = posterior.regression
+    plain = [block for block in regression.blocks if block.eta and block.root is None]
+    has_ridge = any(regression.n <= block.size * block.width for block in plain)
+    if marginalize and not has_ridge:
+        return STEPS[True]
+    # Hamiltonian Monte Carlo needs a number of steps that grows as the fourth root of the dimension.
+    return STEPS[False] * max(posterior.space.parameters / 10, 1) ** 0.25
+
+
 def seconds(posterior: Posterior, marginalize: bool, chains: int, iterations: int) -> float:
     """The time of a whole run, with the search for the mode from which both programs start."""
-    # Hamiltonian Monte Carlo needs a number of steps that grows as the fourth root of the dimension.
-    steps = STEPS[marginalize] * max(posterior.space.parameters / 10, 1) ** 0.25
+    steps = _steps(posterior, marginalize)
     return centre_seconds(posterior) + iterations * steps * step_seconds(posterior, marginalize, chains)
 
 

@@ -35,10 +35,16 @@ MOST_IN_MEMORY = 2**24
 WORST_LOSS = 1e11
 """If rounding errors of about 1e-15 are magnified by this much, the log density is off by about 1e-4, and we warn."""
 PILOT_SHARE = 0.05
-"""The pilot's two chains have this share of a run's iterations. The second half of them have their steps counted."""
+"""The pilot's two chains have this share of a run's iterations. The second half of them have their steps counted.
+
+On seven runs of either program, that count was from 0.5 to 1.2 times the run's own. A pilot a quarter as long gave 0.3.
+"""
 SETUP_SECONDS = 0.5
 COMPILE_SECONDS = 30.0
-"""Rough times to render and translate a program, and for CmdStan to compile it. They only help to choose a method."""
+"""The times to render and translate a program, and for CmdStan to compile it. They only help to choose a method.
+
+The first was measured as the time before the pilot, which was 0.1 to 0.8 seconds on seven models.
+"""
 
 
 def _doubts(program: Program) -> list[str]:
