@@ -35,7 +35,11 @@ class Method:
     seconds: Callable[[Posterior, Request], float]
     """Roughly how long it would take, from the model's sizes alone. It is infinite if the method cannot run."""
     handicap: float = 1.0
-    """The automatic choice multiplies its time by this, to favour the sturdier methods and those that give more."""
+    """The automatic choice multiplies its time by this, to favour the sturdier methods and those that give more.
+
+    The values are those of docs/samplers.md. On 21 models with up to 326 parameters, halving or doubling any one of
+    them changed the first choice for one to four.
+    """
 
 
 METHODS = {

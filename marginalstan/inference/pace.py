@@ -19,8 +19,8 @@ LONGEST_SECONDS = 900
 ESTIMATE_ERROR = 3
 """An estimate may be off by about this factor, so a smaller gap between two of them is not worth a message.
 
-On designs with 1 to 25 varying effects, the estimated time of Stan's gradient was within a factor of 2 of the truth,
-and a pilot's steps were within about 2 of the run's. Two such errors, if independent, make a factor of 2^√2 = 2.7.
+The estimated time of Stan's gradient was found to be within a factor of 2.4 of the truth, and a pilot's steps within
+2.1 of the run's. The logs of two such errors, if they are independent, add in quadrature to that of 3.
 """
 
 

@@ -35,9 +35,9 @@ MOST_ROWS_COUNTED = 2000
 MOST_STEPS = 150
 """The method refuses a model whose solves need more steps. It is a limit on time."""
 ROUGH_STEPS = 20
-"""The steps of a rough solve, which only guides the search for the mode. A rule of thumb."""
+"""The steps of a rough solve, which only guides the search for the mode. It is not critical."""
 FASTEST_RATE = 0.02
-"""No step is assumed to shrink the squared residual by a smaller factor than this. A rule of thumb."""
+"""No step is assumed to shrink the squared residual by a smaller factor than this. It is not critical."""
 
 
 def _dots(a: Floats, b: Floats) -> Floats:

@@ -18,7 +18,7 @@ from marginalstan.spec.precision import Structure
 from marginalstan.spec.unstructured import cell_correlations
 
 MOST_WIDTH = 8
-"""The most columns of effects in a block. It is a rule of thumb that bounds a block's scales and correlations at 36."""
+"""The most columns of effects in a block. It is the limit that docs/fits.md states."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,25 +3,26 @@
 yᵀV⁻¹y is the maximum over α of 2 αᵀy − αᵀVα, which is reached at α = V⁻¹y. The maximum over α = Bᵀc, for a basis B of
 a few rows, is therefore a lower bound. It needs only the small system (B V Bᵀ) c = B y, a Galerkin projection.
 
-The bound only guides proposals, so the constants here are rules of thumb that affect only speed.
+The bound only guides proposals, so the constants here affect only speed.
 """
 
 import numpy as np
 
 from marginalstan.inference.kernels.covariance import KernelSum
 from marginalstan.inference.kernels.kernel import Floats
+from marginalstan.inference.kernels.rows import NEGLIGIBLE
 from marginalstan.linalg.arrays import Array
 
 MOST_DIRECTIONS = 64
 LEFT_OUT = 0.003
-"""The mean squared length of the examples that may lie outside the basis."""
+"""The mean squared length of the examples that may lie outside the basis. It is not critical."""
 
 
 def _principal_directions(examples: Array) -> Array:
     """Orthonormal rows that span all but LEFT_OUT of the examples: their uncentred principal components."""
     squares, vectors = np.linalg.eigh(examples @ examples.T)  # in increasing order
     is_needed = np.cumsum(squares) > LEFT_OUT * len(examples)
-    is_above_rounding = squares > 1e-11 * squares[-1]
+    is_above_rounding = squares > NEGLIGIBLE * squares[-1]
     count = np.clip(np.sum(is_needed & is_above_rounding), 1, MOST_DIRECTIONS)
     combinations = vectors[:, -count:] / np.sqrt(squares[-count:].clip(1e-300))
     return combinations.T @ examples

@@ -23,12 +23,13 @@ DURATION = 2.3
 """A trajectory's length in time. Given z the sds are 1 / √2 of the marginal ones, so half a period is π / √2 = 2.2."""
 MOST_LEAPFROG_STEPS = 60
 DIFFERENCE_STEP = 1e-5
-"""The step of the forward differences that give the gradient, in marginal sds."""
+"""The step of the forward differences that give the gradient, in marginal sds. It is not critical."""
 JITTER = 0.2
-"""Each chain's step size varies by this share, so that no trajectory is always periodic."""
+"""Each chain's step size varies by this share, so that no trajectory is always periodic. It is not critical."""
 CAUTIOUS_SHARE = 0.05
 SMALLEST_SHRINKAGE = 0.02
-"""That share of the trajectories shrink their step by a log-uniform factor down to this, to leave tight corners."""
+"""That share of the trajectories shrink their step by a log-uniform factor down to this, to leave tight corners.
+Neither number is critical."""
 
 
 @dataclass(frozen=True, eq=False)

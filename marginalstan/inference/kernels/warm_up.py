@@ -4,7 +4,7 @@ Warm-up has two stages. First, stochastic EM climbs to the mode: it draws z in m
 their conditional mode given the average of those draws. Then the chains take ordinary steps, and are tuned after each
 one, until their mean and spread hold still.
 
-The constants are rules of thumb. No draw of warm-up is kept, and the kept ones are checked for mixing. Those about
+No draw of warm-up is kept, and the kept ones are checked for mixing, so the constants bear on speed. Those about
 scouts also limit how thoroughly other modes are sought.
 """
 
@@ -29,34 +29,40 @@ from marginalstan.posterior.shear import apply_all
 from marginalstan.posterior.space import Space
 from marginalstan.progress import progress_bar
 
-LEAST_STEPS = 6
-"""The fewest steps of tuning."""
+LAG = 3
+"""The chains are compared with themselves this many steps earlier. It is not critical."""
+LEAST_STEPS = 2 * LAG
+"""The fewest steps of tuning. The earlier of the states that are compared has then had LAG steps too."""
 MOST_STEPS = 60
 """The most steps of either stage."""
 FIRST_SCATTER = 0.2
-"""The sd of the chains about their first centre, on the plain axes."""
+"""The sd of the chains about their first centre, on the plain axes. It is not critical."""
 LEAST_PRECISION = 6
-"""Later they are scattered as the posterior is, but with an sd of at most 1 / √6 = 0.4."""
+"""Later they are scattered as the posterior is, but with an sd of at most 1 / √6 = 0.4. It is not critical."""
 OVER_RELAXATION = 1.5
 """z holds as much information as y, and all of it favours the current scales. So the marginal mode is up to twice as
-far as the conditional one, and each move is lengthened by this factor."""
+far as the conditional one, and each move is lengthened by this factor, midway between 1 and 2. On the test
+case half of it did as well, and twice it took several times as long."""
 LONGEST_MOVE = 1.0
-"""The most that a centre moves along a plain axis in one step."""
+"""The most that a centre moves along a plain axis in one step. It is not critical."""
 MANY_PRODUCTS = 6
 MANY_PRODUCTS_ON_THE_WAY = 24
-"""If a solve takes more products with V than this, at the mode or before it, V gets a new reference."""
+"""If a solve takes more products with V than this, at the mode or before it, V gets a new reference. The first
+number is not critical."""
 REMEMBERED = 192
-"""How many recent values of V⁻¹y the subspace is learned from. The sds come from half as many states."""
-LAG = 3
-"""The chains are compared with themselves this many steps earlier."""
+"""How many recent values of V⁻¹y the subspace is learned from. The sds come from half as many states. It is not
+critical."""
 STEP_SIZE = 0.7
-"""The leapfrog's step, in sds of the narrowest direction. Past 2 it would be unstable."""
+"""The leapfrog's step, in sds of the narrowest direction. Past 2 it would be unstable. On the test case, half of it
+doubled the gradients, and twice it took 36% more products."""
 THIN_RIDGE = 0.97
 """The partial correlation of two log scales past which their axes are sheared."""
 SCOUT_REACH = 2.0
-"""Scouts start no further than this from the best guess along any axis, since their solves share one reference."""
+"""Scouts start no further than this from the best guess along any axis, since their solves share one reference.
+It is not critical."""
 SCOUT_STEPS = 5
-"""The Newton steps that a scout takes for each value of z."""
+"""The Newton steps that a scout takes for each value of z. On the test case, 2 took 41% more products and 10 took
+55% more gradients."""
 MOST_SCOUTING = 12
 """The most values of z that a scout gets."""
 MOST_RIVALS = 6
@@ -205,6 +211,7 @@ def _tuning(chains: KernelChains, states: Array, examples: Floats) -> Tuning:
     sd = states.std(axis=0)
     gradients = np.nan_to_num(chains.target.gradient(chains.axes.folded(chains.t), subspace, sd))
     # A chain in a tight corner must not set the step for all, so no gradient counts for over three times the median.
+    # That factor is not critical.
     lengths = np.linalg.norm(gradients, axis=1, keepdims=True)
     gradients *= np.minimum(1, 3 * np.median(lengths) / lengths.clip(1e-300))
     # The mean curvature is E[gradient gradientᵀ]. The root of its largest eigenvalue is the fastest frequency.

@@ -2,6 +2,9 @@
 
 Read `integrate.py` first, which refines a grid until two in a row agree. `grid.py` lays one grid, `moments.py` takes
 the moments on it, and `rejection.py` draws from it. `run.py` puts these together as the method.
+
+The constants that shape the grids were each halved and doubled on three *test cases* of 150 rows, with two, three and
+four parameters. The changes in the number of nodes are given beside them.
 """
 
 from marginalstan.inference.quadrature.integrate import MOST_PARAMETERS

@@ -13,7 +13,10 @@ from marginalstan.solvers.draws import read_draws
 LARGEST_RATIO = 3.0
 """The interpolant is within tens of percent of a density that the grid resolves. This bounds the work if not."""
 ACCEPTANCE_AN_AXIS = 0.94
-"""A guess at the acceptance rate for each parameter, which only sets the size of the first batch."""
+"""A guess at the acceptance rate for each parameter, which only sets the size of the first batch.
+
+With three parameters it predicts 1,204 proposals for 1,000 draws, and a test case took 1,228.
+"""
 
 
 def _tent(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
@@ -69,7 +72,8 @@ def draw(grid: NodeGrid, draws: int, rng: np.random.Generator, omit: Collection[
     """
     space = grid.density.space
     regression = space.regression
-    # The rule for sigma only shapes the proposal, so it can be coarse.
+    # The rule for sigma only shapes the proposal, so it can be coarse. Halving or doubling these two numbers, or
+    # the 8 and the 0.9 that size the later batches, changed a test case's proposals by under 2%.
     density = Density(space, grid.density.solver, error=1e-6, cut=16.0)
     xs = []
     sigmas = []

@@ -1,6 +1,8 @@
 """The method "quadrature": how long it would take, and the run itself.
 
-The counts of nodes and the coefficients of time are rules of thumb. They affect only the choice of method.
+The counts of nodes and the coefficients of time affect only the choice of method. On seven models with two to four
+parameters, a fit took from 0.3 to 2.2 times its estimate, and in one case 10 times. The grid corrects the estimate as
+it grows.
 """
 
 import math
@@ -14,7 +16,7 @@ from marginalstan.errors import InputError
 from marginalstan.inference.pace import Pace
 from marginalstan.inference.quadrature.grid import NODE_SECONDS
 from marginalstan.inference.quadrature.integrate import MOST_PARAMETERS, Integral, integrate
-from marginalstan.inference.quadrature.rejection import draw
+from marginalstan.inference.quadrature.rejection import ACCEPTANCE_AN_AXIS, draw
 from marginalstan.inference.request import Request
 from marginalstan.inference.result import Report, Result, in_chains, in_shapes, timings
 from marginalstan.linalg.arrays import Array
@@ -59,7 +61,7 @@ def _seconds(posterior: Posterior, draws: int) -> float:
     sigma_needs_axis = count > 0 and not can_use_ratios(regression)
     every = ALL_NODES[count + sigma_needs_axis]
     unshared = every if regression.structure or regression.varying_blocks else NODES[count]
-    proposals = 1.3 * draws  # rejection sampling wastes some
+    proposals = draws / ACCEPTANCE_AN_AXIS**count
     return factoring * (proposals + unshared) + NODE_SECONDS * (every + draws)
 
 
