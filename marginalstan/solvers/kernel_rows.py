@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
-from marginalstan.linalg.arrays import EPS, Array, Index
+from marginalstan.linalg.arrays import EPS, Array
 from marginalstan.linalg.lapack import lower_cholesky, lower_inverse
 from marginalstan.linalg.rows import THREADED_ROWS
 from marginalstan.precompute.regression import Regression
@@ -20,9 +20,12 @@ from marginalstan.precompute.scales import Scales
 from marginalstan.resources import require_memory
 from marginalstan.solvers.nodewise import NodewiseSolver, other_columns, other_width
 from marginalstan.solvers.protocol import RowSolver
-from marginalstan.solvers.row_columns import BlockKernel, RowColumns, VaryingKernel
+from marginalstan.solvers.row_columns import BlockKernel, RowColumns
+from marginalstan.solvers.row_sets import RowSets
+from marginalstan.solvers.row_solve import Root
 
-# These are rules of thumb for an ordinary core. They only guide the choice of solver and method.
+# These only guide the choice of solver and method. For a Gaussian process at 50, 200, 600 and 1,500 sites, the
+# estimate that they give was 1.5, 1.1, 0.6 and 0.7 times a node's measured time on one core.
 NODE_SECONDS = 2e-4
 """The calls that a node makes, however small it is."""
 CELL_SECONDS = 1e-8
@@ -47,8 +50,6 @@ def _lower_cholesky(matrix: Array) -> Array:
 class KernelRows:
     """An `Elimination`. It can draw the effects only of `kernel_blocks`."""
 
-    factors_rows = True
-
     def __init__(self, regression: Regression, blocks: Sequence[int], many_nodes: bool = False) -> None:
         """With `many_nodes`, known kernels are kept between nodes, and small nodes are factored several at once."""
         self.regression = regression
@@ -68,7 +69,8 @@ class KernelRows:
     @cached_property
     def A(self) -> Array:
         n = self.regression.n
-        # As rules of thumb, a node holds three n by n matrices, or eight if it computes kernels and draws from them.
+        # A node holds V, a kernel and its factor's inverse. A draw from an exponential kernel also peaked at three
+        # such matrices, and the other five are a margin for a term's own temporary arrays.
         matrices = 8 if self.learned else 3
         if self._many_nodes:
             matrices += len(self.blocks) - len(self.learned)
@@ -76,22 +78,14 @@ class KernelRows:
         require_memory(matrices * n**2, f"The covariance of {n:,} rows", remedy)
         return other_columns(self.regression, self.blocks)
 
-    @cached_property
-    def order(self) -> Index:
-        """V has the rows in the order of the first kernel's levels. With one row a level, that spares a copy of K."""
-        if not self.learned or len(self.learned) < len(self.blocks):
-            return np.arange(self.regression.n)  # the other kernels come in the rows' own order
-        position = self.regression.blocks[self.blocks[0]].position
-        return np.argsort(self.regression.design.groupings[position].codes, kind="stable")
-
-    def other_kernel(self, i: int) -> BlockKernel | VaryingKernel:
+    def other_kernel(self, i: int) -> BlockKernel:
         """Of a block that is not among `kernel_blocks`."""
         if i in self._kept:
             return self._kept[i]
         return RowColumns(self.regression).kernel(self.regression.blocks[i])
 
     @cached_property
-    def _kept(self) -> dict[int, BlockKernel | VaryingKernel]:
+    def _kept(self) -> dict[int, BlockKernel]:
         if not self._many_nodes:
             return {}
         columns = RowColumns(self.regression)
@@ -102,8 +96,10 @@ class KernelRows:
 
 
 def solver_by_rows(regression: Regression, many_nodes: bool = False) -> RowSolver:
-    """With every block in the rows' covariance. It is the quicker way for several kernels at once."""
-    return NodewiseSolver(regression, KernelRows(regression, range(len(regression.blocks)), many_nodes))
+    """It is the quicker way for several kernels at once. A basis whose covariance has parameters stays as columns."""
+    learned = kernel_blocks(regression)
+    blocks = [i for i, block in enumerate(regression.blocks) if block.varying is None or i in learned]
+    return NodewiseSolver(regression, KernelRows(regression, blocks, many_nodes))
 
 
 class _FactoredRows:
@@ -112,19 +108,18 @@ class _FactoredRows:
     def __init__(self, rows: KernelRows, scales: Scales) -> None:
         regression = rows.regression
         self.A = rows.A
-        self.order = rows.order
         self.regression = regression
         self.scales = scales
-        self.blocks = [(regression.blocks[i], scales.factors[i][0]) for i in rows.blocks]
+        self.factors = [(regression.blocks[i], scales.factors[i][0]) for i in rows.blocks]
 
-        V = self._kernel(rows, 0) if self.blocks else np.zeros((regression.n, regression.n))
-        for j in range(1, len(self.blocks)):
+        V = self._kernel(rows, 0) if self.factors else np.zeros((regression.n, regression.n))
+        for j in range(1, len(self.factors)):
             V += self._kernel(rows, j)
         self.noise = self._noise_covariance()
         if self.noise.ndim == 1:
-            np.einsum("ii->i", V)[:] += self.noise[self.order]
+            np.einsum("ii->i", V)[:] += self.noise
         else:
-            V += self.noise[np.ix_(self.order, self.order)]
+            V += self.noise
         variances = V.diagonal().copy()
         if not np.isfinite(variances).all():
             raise np.linalg.LinAlgError("The rows' covariance is not finite.")
@@ -135,28 +130,18 @@ class _FactoredRows:
         # A squared pivot is wrong by about EPS times its row's variance, and so is that row's share of the products.
         cancellation = variances / squared_pivots
         self.error = EPS * float(cancellation.sum())
-        whitened = lapack.dtrtrs(self.L, self.A[self.order], lower=True)[0]
+        whitened = lapack.dtrtrs(self.L, self.A, lower=True)[0]
         self.gram = whitened.T @ whitened
         self.sizes = cancellation @ whitened**2
 
     def _kernel(self, rows: KernelRows, j: int) -> Array:
         """What one block adds to V."""
-        block, factor = self.blocks[j]
+        block, factor = self.factors[j]
         if rows.blocks[j] not in rows.learned:
-            return rows.other_kernel(rows.blocks[j]).covariance(factor, self.scales.noise)
+            return rows.other_kernel(rows.blocks[j]).covariance(factor)
         assert block.varying is not None
-        design = self.regression.design
-        grouping = design.groupings[block.position]
         K = block.varying.term.kernel(block.varying.values(self.scales.noise, 1))[0]
-        codes = grouping.codes[self.order]
-        kernel = K if np.array_equal(codes, np.arange(len(K))) else K.take(codes, axis=0).take(codes, axis=1)
-        loadings = grouping.X @ factor
-        if design.root_weight is not None:
-            loadings *= design.root_weight[:, None]
-        loadings = loadings[self.order]
-        is_constant = (loadings == loadings[0]).all()
-        kernel *= loadings[0] @ loadings[0] if is_constant else loadings @ loadings.T
-        return kernel
+        return RowColumns(self.regression).between_rows(block, K).covariance(factor)
 
     def _noise_covariance(self) -> Array:
         """Q⁻¹, or its diagonal if it has no more."""
@@ -169,22 +154,22 @@ class _FactoredRows:
     @cached_property
     def _roots(self) -> list[Array]:
         """Of each block's K."""
-        varying = [block.varying for block, _ in self.blocks if block.varying]
+        varying = [block.varying for block, _ in self.factors if block.varying]
         return [own.term.dense_root(own.values(self.scales.noise, 1))[0] for own in varying]
 
     @property
     def noise_count(self) -> int:
-        return self.regression.n + sum(block.size * block.width for block, _ in self.blocks)
+        return self.regression.n + sum(block.size * block.width for block, _ in self.factors)
 
     def effects(self, x: Array, noise: Array) -> Array:
         # Matheron's rule: draw the effects and the noise from their priors, and krige what they leave unexplained.
-        ends = np.cumsum([block.size * block.width for block, _ in self.blocks])
+        ends = np.cumsum([block.size * block.width for block, _ in self.factors])
         *standardised, of_rows = np.split(noise, ends)
         is_diagonal = self.noise.ndim == 1
         of_rows = np.sqrt(self.noise)[:, None] * of_rows if is_diagonal else np.linalg.cholesky(self.noise) @ of_rows
         parts = [
             (RowColumns(self.regression).of_block(block), factor, root)
-            for (block, factor), root in zip(self.blocks, self._roots, strict=True)
+            for (block, factor), root in zip(self.factors, self._roots, strict=True)
         ]
         unexplained = -self.A @ x - of_rows
         for (Z, factor, root), z in zip(parts, standardised, strict=True):
@@ -196,13 +181,12 @@ class _FactoredRows:
         return np.vstack(effects)
 
     def solve(self, rows: Array) -> Array:
-        solved = np.empty(rows.shape)
-        solved[self.order] = linalg.cho_solve((self.L, True), rows[self.order], check_finite=False)
-        return solved
+        return linalg.cho_solve((self.L, True), rows, check_finite=False)
 
-    def diagonal(self) -> Array:
-        whitener = np.tril(lower_inverse(self.L.copy(order="F")))
-        return np.einsum("ij,ij->j", whitener, whitener)[np.argsort(self.order)]
+    def blocks(self, stacks: Sequence[RowSets], of_noise: list[Array]) -> list[Array]:
+        whitener = lower_inverse(self.L.copy(order="F"))
+        root = Root(np.triu(whitener.T)[:, None])
+        return [root.blocks(sets) for sets in stacks]
 
 
 def _kronecker_times(factor: Array, root: Array, values: Array) -> Array:
