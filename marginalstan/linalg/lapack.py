@@ -3,7 +3,8 @@
 SciPy's Python wrappers of these routines keep the interpreter lock, so even on another thread they shut out every
 signal. SciPy also exports the routines' addresses for Cython, and ctypes releases the lock while it calls one.
 
-Each function overwrites a matrix of doubles that is in Fortran's order, and works on a copy of any other.
+Unless it says otherwise, each function overwrites a matrix of doubles that is in Fortran's order, and works on a
+copy of any other.
 """
 
 import ctypes
@@ -12,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from marginalstan.linalg import threads
 from marginalstan.linalg.arrays import Array, Index
-from marginalstan.linalg.threads import interruptibly
 
 
 @cache
@@ -43,7 +44,7 @@ def _call(name: str, options: list[bytes], matrix: Array, *others: np.ndarray) -
         arrays = [size, matrix, size.clip(min=1), *others, info]
         _routine(name)(*options, *(array.ctypes.data for array in arrays))
 
-    interruptibly(work, matrix)
+    threads.interruptibly(work, matrix)
     return matrix, int(info[0])
 
 
@@ -51,6 +52,18 @@ def lower_cholesky(matrix: Array) -> tuple[Array, bool]:
     """L in the lower triangle, and whether the matrix failed to be positive definite. The other triangle is kept."""
     L, info = _call("dpotrf", [b"L"], matrix)
     return L, info != 0
+
+
+def upper_cholesky(matrix: Array) -> Array:
+    """As SciPy's `cholesky`, which is quicker to call and so takes the small matrices. It overwrites nothing."""
+    from scipy import linalg
+
+    if matrix.size < threads.SLOW_CELLS:
+        return linalg.cholesky(matrix, check_finite=False)
+    L, failed = lower_cholesky(np.triu(matrix).T)
+    if failed:
+        raise np.linalg.LinAlgError("The matrix is not positive definite.")
+    return L.T
 
 
 def lower_inverse(L: Array) -> Array:

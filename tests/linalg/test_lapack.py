@@ -19,6 +19,7 @@ def test_factors_and_inverses(size, order):
     L, failed = lapack.lower_cholesky(gram.copy(order))
     L = np.tril(L)
     assert not failed
+    np.testing.assert_allclose(lapack.upper_cholesky(gram), L.T, atol=1e-12)
     np.testing.assert_allclose(L, np.linalg.cholesky(gram), atol=1e-12)
     np.testing.assert_allclose(lapack.lower_inverse(L.copy(order)), np.linalg.inv(L), atol=1e-12)
     np.testing.assert_allclose(lapack.inverse_from_cholesky(L.copy(order)), np.tril(np.linalg.inv(gram)), atol=1e-12)
@@ -26,6 +27,8 @@ def test_factors_and_inverses(size, order):
 
 def test_a_matrix_that_is_not_positive_definite_is_reported():
     assert lapack.lower_cholesky(np.diag([1.0, -1.0]))[1]
+    with pytest.raises(np.linalg.LinAlgError):
+        lapack.upper_cholesky(np.diag([1.0, -1.0]))
 
 
 def test_a_pivoted_factor_has_as_many_rows_as_the_rank():
