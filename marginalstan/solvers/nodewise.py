@@ -17,6 +17,7 @@ from scipy import linalg
 from marginalstan.errors import InputError
 from marginalstan.linalg.arrays import EPS, Array, Index, dense
 from marginalstan.linalg.chunks import chunk_size, chunks
+from marginalstan.linalg.lapack import upper_cholesky
 from marginalstan.linalg.normals import standard_normals
 from marginalstan.linalg.threads import in_threads
 from marginalstan.precompute.regression import Regression
@@ -125,7 +126,7 @@ class _Node:
         diagonal[: self.count] += 1
         # A fixed column may be collinear or empty. A jitter of a few rounding errors keeps its pivot positive.
         diagonal += 8 * EPS * sizes[0] + 1e-300
-        self.R = linalg.cholesky(gram[0], check_finite=False)
+        self.R = upper_cholesky(gram[0])
 
         squared_pivots = np.diag(self.R) ** 2
         self.log_det = self.eliminated.log_det + float(np.log(squared_pivots[: self.count]).sum())

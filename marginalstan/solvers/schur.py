@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 
 from marginalstan.linalg.arrays import (
     EPS,
@@ -20,6 +19,7 @@ from marginalstan.linalg.arrays import (
     safe_inverse,
     solve_upper,
 )
+from marginalstan.linalg.lapack import upper_cholesky
 from marginalstan.linalg.stacked import lower_factor
 from marginalstan.linalg.threads import interruptibly
 from marginalstan.solvers.mixtures import Runs, fewer
@@ -194,7 +194,7 @@ def cholesky(matrices: Array) -> tuple[Array, Any]:
         return R, is_definite
     try:
         if len(matrices) == 1:  # SciPy's is several times quicker on a large matrix
-            return linalg.cholesky(matrices[0], check_finite=False)[None], True
+            return upper_cholesky(matrices[0])[None], True
         return np.asarray(np.linalg.cholesky(matrices).mT, dtype=float), True
     except np.linalg.LinAlgError:
         if len(matrices) == 1:
