@@ -41,7 +41,7 @@ def _call(name: str, options: list[bytes], matrix: Array, *others: np.ndarray) -
 
     def work(matrix: Array) -> None:
         # This function holds the arrays, so they outlive a caller that Ctrl-C has ended.
-        arrays = [size, matrix, size.clip(min=1), *others, info]
+        arrays: list[np.ndarray] = [size, matrix, size.clip(min=1), *others, info]
         _routine(name)(*options, *(array.ctypes.data for array in arrays))
 
     threads.interruptibly(work, matrix)

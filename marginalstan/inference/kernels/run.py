@@ -23,9 +23,10 @@ from marginalstan.posterior import Posterior
 CHAINS = 48
 """So many chains make each product with V a matrix product, which is far quicker for each chain. On the
 test case of `__init__.py`, half as many made 17% fewer products and twice as many made 61% more."""
-FEW_CHAINS = 24
+FEW_CHAINS = CHAINS // 2
 FEW_DRAWS = 2000
-"""With fewer draws than this, warm-up is much of the work, so there are fewer chains."""
+"""With fewer draws than this, warm-up is much of the work, so there are fewer chains. With 1,000 draws,
+that saved 40% of the products."""
 USUAL_TIME = 6.5
 """A guess at the autocorrelation time in sweeps, which errs high. Two sweeps make one step. On the test case, half of
 it took 27% more products and twice it took 60% more."""

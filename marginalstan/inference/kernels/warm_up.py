@@ -157,6 +157,7 @@ class _Ascent:
         self.chains = KernelChains(self.axes, V, t, self.rng)
 
         # A group has arrived if its move is small in conditional sds. Smaller groups average fewer z, and get leeway.
+        # The 4 is not critical.
         groups, d = self.centres.shape
         small = 1 + d / 4 + 2 * d * (groups - 1) / self.count
         arrived = all(move @ mode.precision @ move < small for move, mode in zip(moves, self.modes, strict=True))
@@ -220,7 +221,10 @@ def _tuning(chains: KernelChains, states: Array, examples: Floats) -> Tuning:
 
 
 def _is_steady(now: Array, before: Array) -> bool:
-    """Whether the chains' mean and log sd have changed by under four standard errors, or a little more for the sd."""
+    """Whether the chains' mean and log sd have changed by under four standard errors, or a little more for the sd.
+
+    Neither number is critical.
+    """
     limit = 4 / np.sqrt(len(now))
     sd_now = now.std(axis=0)
     sd_before = before.std(axis=0)

@@ -13,7 +13,7 @@ import psutil
 
 T = TypeVar("T")
 
-_POLL_SECONDS = 0.1
+_POLL_SECONDS = 0.1  # Nielsen's limit for a response that feels instant
 
 
 def call_interruptibly(work: Callable[[], T], marker: str, poll: Callable[[], None]) -> T:

@@ -24,7 +24,7 @@ from marginalstan.resources import cores, temporary_folder
 OLDEST_VERSION = (2, 37)  # the oldest that cmdstanpy 2 runs
 
 _INSTALL = "Install it with:\n    install_cmdstan"
-_ROUND_TRIP_DIGITS = 17
+_ROUND_TRIP_DIGITS = 17  # so many decimal digits identify any double
 _ITERATION = re.compile(r"Iteration: +(\d+) /")
 _EXIT_CODES = re.compile(r"retcodes=\[([-\d, ]+)\]")
 _EXCEPTION = re.compile(r"^Exception: (.*)", re.MULTILINE)

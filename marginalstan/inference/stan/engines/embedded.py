@@ -25,8 +25,8 @@ from marginalstan.progress import progress_bar
 from marginalstan.resources import cores
 
 _REPORT = re.compile(r"Chain \[(\d+)\] Iteration: +(\d+)")
-_REPORTS_PER_CHAIN = 20
-_TRIES = 100
+_REPORTS_PER_CHAIN = 20  # as Stan's defaults give: one in 100 of 2,000 iterations
+_TRIES = 100  # at an initial value, as in Stan
 _DATA_FAULT = re.compile(r"prepare_data|MIR check|\bdata\b")
 _DROPPED = re.compile(r"failed at every probe point \((.*)\), so .* unavailable", re.DOTALL)
 
