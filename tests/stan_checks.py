@@ -27,7 +27,7 @@ def assert_has_numpys_density(model, marginalize, plain=False):
         Program(posterior, marginalize, plain=plain),
     )
     mir = embedded._translate(program.body)[0]  # which sampling the same program then reuses
-    for centered in [None] if marginalize else [True, False]:
+    for centered in [None] if marginalize else [True, False] + [None] * bool(program.layout.related):
         compiled = stanli.Model(mir=mir, data=model.stan_data(marginalize, centered=centered, plain=plain))
         found = [integral(compiled, scales) for scales in program.initial(x, np.eye(x.shape[1])).free]
         assert np.ptp(found - Density(space, solver)(x).log_density) < (1e-9 if marginalize else 1e-7)

@@ -72,6 +72,7 @@ class ApproximateProcess(Pooled):
     """
 
     is_basis = True
+    has_triangular_stan_root = True
     prior_arguments = ("scale",)
     k: int
     nu: float

@@ -28,9 +28,9 @@ JITTER = 1e-10
 """Added to the correlations' diagonal. It is 100 times the rounding of a Cholesky factor of MOST_SITES rows."""
 
 _STAN_CORRELATIONS = {
-    0.5: ("matern12_root_", "distances / length", "exp(-r)"),
-    1.5: ("matern32_root_", "distances * (sqrt(3.0) / length)", "(1 + r) .* exp(-r)"),
-    2.5: ("matern52_root_", "distances * (sqrt(5.0) / length)", "(1 + r + r .* r / 3) .* exp(-r)"),
+    0.5: ("matern12", "distances / length", "exp(-r)"),
+    1.5: ("matern32", "distances * (sqrt(3.0) / length)", "(1 + r) .* exp(-r)"),
+    2.5: ("matern52", "distances * (sqrt(5.0) / length)", "(1 + r + r .* r / 3) .* exp(-r)"),
 }
 
 
@@ -66,6 +66,7 @@ class GaussianProcess(Grouped):
 
     is_group_effect = False
     is_smooth_in_length = True
+    has_triangular_stan_root = True
     sites: Array
     """The coordinates of each level."""
     nu: float
@@ -144,17 +145,27 @@ class GaussianProcess(Grouped):
         K = self._correlations(self.distances, value["length"])
         return np.diag(K), K @ vector
 
-    def stan_root(self) -> StanFunction:
-        function, scaled, correlation = _STAN_CORRELATIONS[self.nu]
+    def _stan_function(self, part: str, comment: str, of_correlations: str) -> StanFunction:
+        """`of_correlations` is the Stan expression for the result, with a place for the correlations."""
+        family, scaled, correlation = _STAN_CORRELATIONS[self.nu]
+        name = f"{family}_{part}_"
+        result = of_correlations.format(f"add_diag({correlation}, {JITTER})")
         text = f"""
-        // The Cholesky factor of the sites' Matern correlations, with nu = {self.nu}
-        matrix {function}(real length, matrix distances) {{
+        // {comment}, with nu = {self.nu}
+        matrix {name}(real length, matrix distances) {{
           int sites = rows(distances);
           matrix[sites, sites] r = {scaled};
-          return cholesky_decompose(add_diag({correlation}, {JITTER}));
+          return {result};
         }}
         """
-        return StanFunction(function, text, {"distances": self.distances})
+        return StanFunction(name, text, {"distances": self.distances})
+
+    def stan_root(self) -> StanFunction:
+        comment = "The Cholesky factor of the sites' Matern correlations"
+        return self._stan_function("root", comment, "cholesky_decompose({})")
+
+    def stan_kernel(self) -> StanFunction:
+        return self._stan_function("kernel", "The sites' Matern correlations", "{}")
 
     def new_input(self, given: Any) -> NewInput:
         coordinates = new_coordinates(given, f"The new sites of {self!r}", self.coordinate_names)

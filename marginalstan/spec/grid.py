@@ -160,6 +160,7 @@ class Grid(Grouped):
     (30,)
     """
 
+    has_triangular_stan_root = True
     cells: Array
     """The trial's number, the row and the column of each level."""
     trials: Any
@@ -270,28 +271,34 @@ class Grid(Grouped):
             product = lines.correlated(table, rho)[lines.of_cell, place]
         return np.ones(len(vector)), product
 
-    def stan_root(self) -> StanFunction:
-        text = """
+    def _stan_function(self, name: str, comment: str, of_series: str) -> StanFunction:
+        """In each trial, the Kronecker product of a matrix for the rows and one for the columns.
+
+        `of_series` is the Stan expression for either matrix, with a place for the Cholesky factor of its correlations.
+        """
+        of_rows = of_series.format("series_root_(rho[1], row_gaps)")
+        of_columns = of_series.format("series_root_(rho[2], column_gaps)")
+        text = f"""
         // The Cholesky factor of AR(1) correlations. A gap of 0 starts a new series.
-        matrix series_root_(real rho, array[] int gaps) {
+        matrix series_root_(real rho, array[] int gaps) {{
           int count = size(gaps);
           matrix[count, count] root = identity_matrix(count);
-          for (i in 2:count) {
-            if (gaps[i] > 0) {
+          for (i in 2:count) {{
+            if (gaps[i] > 0) {{
               real carried = pow(rho, gaps[i]);
               root[i] = carried * root[i - 1];
               root[i, i] = sqrt(1 - square(carried));
-            }
-          }
+            }}
+          }}
           return root;
-        }
-        // In each trial, the Kronecker product of the rows' factor and the columns'
-        matrix grid_root_(vector rho, array[] int row_gaps, array[] int column_gaps,
-                          array[] int row_of, array[] int column_of) {
-          matrix[size(row_gaps), size(row_gaps)] of_rows = series_root_(rho[1], row_gaps);
-          matrix[size(column_gaps), size(column_gaps)] of_columns = series_root_(rho[2], column_gaps);
+        }}
+        // In each trial, the Kronecker product of {comment}
+        matrix {name}(vector rho, array[] int row_gaps, array[] int column_gaps,
+            array[] int row_of, array[] int column_of) {{
+          matrix[size(row_gaps), size(row_gaps)] of_rows = {of_rows};
+          matrix[size(column_gaps), size(column_gaps)] of_columns = {of_columns};
           return of_rows[row_of, row_of] .* of_columns[column_of, column_of];
-        }
+        }}
         """
         rows, columns = self._lines
         data = {
@@ -300,7 +307,13 @@ class Grid(Grouped):
             "row_of": rows.of_cell + 1,
             "column_of": columns.of_cell + 1,
         }
-        return StanFunction("grid_root_", text, data)
+        return StanFunction(name, text, data)
+
+    def stan_root(self) -> StanFunction:
+        return self._stan_function("grid_root_", "the rows' factor and the columns'", "{}")
+
+    def stan_kernel(self) -> StanFunction:
+        return self._stan_function("grid_kernel_", "the rows' correlations and the columns'", "tcrossprod({})")
 
     def new_input(self, given: Any) -> NewInput:
         """From the plots, or from the pair (trials, plots) if the term has trials."""

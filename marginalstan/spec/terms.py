@@ -96,6 +96,8 @@ class Term:
     """Whether its share of the variance is that of its fitted values, and not the one that its prior implies."""
     is_smooth_in_length: ClassVar[bool] = False
     """Whether its one parameter is a "length" in which all of `unseen` is smooth, so that results may interpolate."""
+    has_triangular_stan_root: ClassVar[bool] = False
+    """Whether `stan_root` returns a lower triangular matrix, which the full program can invert cheaply."""
     is_basis: ClassVar[bool] = False
     """Whether its coefficients multiply basis functions, so that one of them means nothing alone."""
     takes_dates: ClassVar[bool] = False
@@ -190,6 +192,10 @@ class Term:
     def stan_root(self) -> StanFunction:
         """A Stan function that returns a square root of K as a matrix. It need not be the same root as `root`."""
         raise InputError(f"{self!r} has no Stan text. Use model.fit() or integrate().")
+
+    def stan_kernel(self) -> StanFunction | None:
+        """A Stan function that returns K itself, if the term has groups and K is no dearer than its root."""
+        return None
 
     @property
     def note(self) -> str:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
+from marginalstan.inference.stan.conditional import conditional_data
 from marginalstan.inference.stan.cross_products import JSON_DOUBLES, CrossProducts
 from marginalstan.inference.stan.layout import Layout
 from marginalstan.inference.stan.noise import full_noise, marginal_noise, paired_noise
@@ -235,6 +236,9 @@ def full_data(layout: Layout, start: Start, centered: bool | None) -> Data:
     for i, view in enumerate(layout.blocks):
         sd = start.scales.sds[i][0]
         # Where a template scales the coefficients, most are shrunk far more than the normal model's mode shows.
-        centred = (start.is_centred(i) and not view.scaled) if centered is None else centered
+        is_related = view == layout.related
+        centred = (start.is_centred(i) and not (view.scaled or is_related)) if centered is None else centered
         data |= _prefixed(view.id, centered=int(centred), unit=sd if view.width > 1 else sd[0])
+        if is_related:
+            data |= _prefixed(view.id, conditional=int(centered is None), **conditional_data(start, i))
     return data

@@ -9,12 +9,16 @@ from scipy import sparse
 
 from marginalstan.inference.stan.calls import StanCall
 from marginalstan.inference.stan.names import identifiers
+from marginalstan.inference.stan.start import related_block
 from marginalstan.posterior import Posterior
 from marginalstan.precompute.fixed_columns import intercept_is_centred
-from marginalstan.precompute.regression import NOISE, SIGMA, Block, Key
+from marginalstan.precompute.regression import NOISE, SIGMA, Block, Key, Regression
 from marginalstan.spec.parameters import Bounded, Declared, Stated, fixed_values
 from marginalstan.spec.precision import Structure
 from marginalstan.spec.priors import LKJ, Normal, Scale, ScalePrior, Uniform
+from marginalstan.spec.stan_function import StanFunction
+
+ROWS_PER_EFFECT = 2
 
 
 @dataclass(frozen=True)
@@ -65,6 +69,8 @@ class BlockView:
     sparse: bool
     varying: str
     """The call that gives the root of its covariance, if that depends on parameters."""
+    kernel: str
+    """The call that gives that covariance itself, if the rows' covariance is formed from it with no root."""
     scaled: bool
     """Whether a template gives each coefficient a scale."""
 
@@ -86,6 +92,19 @@ class FixedView:
     """Whether it holds an intercept whose normal prior applies at the predictors' means."""
 
 
+def _kernels_for_rows(regression: Regression) -> dict[str, StanFunction]:
+    """The terms' Stan functions for K, by name, if it is quicker to factor the rows' covariance than to take roots."""
+    if regression.structure and regression.structure.correlation:
+        return {}
+    kernels = {}
+    effects = 0
+    for block in regression.blocks:
+        if block.varying and (kernel := block.varying.term.stan_kernel()):
+            kernels[block.name] = kernel
+            effects += block.size * block.width
+    return kernels if regression.n <= ROWS_PER_EFFECT * effects else {}
+
+
 class Layout:
     """One program's Stan names. `parameters` is in the order of the axes of `Posterior.space`."""
 
@@ -101,12 +120,13 @@ class Layout:
         """`changes` has a template's blocks that enter the model, and `scaled` the terms whose priors they scale."""
         self.changes = changes
         self.scaled = scaled
-        self.precomputed = marginalize and not (plain or changes)
         self.posterior = posterior
         self.marginalize = marginalize
-        self.draws_coefficients = draws_coefficients
         regression = posterior.regression
         self.regression = regression
+        self.kernels = _kernels_for_rows(regression) if marginalize else {}
+        self.precomputed = marginalize and not (plain or changes or self.kernels)
+        self.draws_coefficients = draws_coefficients or not self.precomputed
         sd_names = (block.sd_name for block in regression.blocks)
         of_noise = regression.structure.declared if regression.structure else ()
         of_terms = (own for names in posterior.inputs.names for own in names.own.values())
@@ -134,7 +154,8 @@ class Layout:
                     self._add_own(own[name], replace(one, name=own[name]), term.stated[name])
                     for name, one in term.declared.items()
                 ]
-                self.calls[block.name] = StanCall(term.stan_root(), self.ids[block.name], arguments)
+                function = self.kernels.get(block.name) or term.stan_root()
+                self.calls[block.name] = StanCall(function, self.ids[block.name], arguments)
         self._add_structure()
         self._add_scales("sigma", SIGMA[0], (regression.sigma,))
         self.blocks = [self._view(block) for block in regression.blocks]
@@ -236,6 +257,11 @@ class Layout:
             mean = self.ids[learned[-1]]
         elif block.mean:
             mean = f"{name}_mean_"
+        varying = self.calls[block.name].expression if block.varying else ""
+        kernel = ""
+        if block.name in self.kernels:
+            kernel = varying if block.width == 1 and block.name not in self.scaled else ""
+            varying = f"cholesky_decompose({varying})"
         return BlockView(
             id=name,
             sd=self.ids[block.sd_name],
@@ -253,7 +279,8 @@ class Layout:
             slopes=term.groups is not None and not (term.X.values == 1).all(),
             sparse=sparse.issparse(term.X.values) and not self.marginalize,
             scaled=block.name in self.scaled,
-            varying=self.calls[block.name].expression if block.varying else "",
+            varying=varying,
+            kernel=kernel,
         )
 
     @property
@@ -351,9 +378,32 @@ class Layout:
         independent = [view for view in candidates if view.grouped and not (view.root or view.varying)]
         by_level = max(independent, key=columns.__getitem__, default=None)
         others = sum(count for view, count in columns.items() if view != by_level)
-        if others > regression.n and not is_correlated:
+        if self.kernels or (others > regression.n and not is_correlated):
             return None, True, regression.n
         return by_level, False, others + regression.fixed.count + 1
+
+    @cached_property
+    def related(self) -> BlockView | None:
+        """The block that the full program standardises by its conditional posterior, unless the user chooses a form.
+
+        A template that enters the model may move that posterior anywhere, so it leaves none.
+        """
+        index = None if self.marginalize or self.changes else related_block(self.regression)
+        return None if index is None else self.blocks[index]
+
+    @property
+    def related_axes(self) -> list[tuple[str, int]]:
+        """For each learned parameter of that block's term, the expression for it on Stan's axes, and its size."""
+        varying = self.related and self.regression.blocks[self.blocks.index(self.related)].varying
+        names = [self.ids[parameter.name] for parameter in varying.parameters] if varying else []
+        axes = []
+        for parameter in self.parameters:
+            if parameter.id in names and parameter.bounds:
+                lower, upper = parameter.bounds
+                axes.append((f"logit(({parameter.id} - {lower}) / ({upper} - {lower}))", parameter.size))
+            elif parameter.id in names:
+                axes.append((f"log({parameter.id})", parameter.size))
+        return axes
 
     def context(self) -> dict[str, Any]:
         fixed = self.regression.fixed
@@ -364,6 +414,8 @@ class Layout:
             "changes": self.changes,
             "by_level": by_level,
             "by_row": by_row,
+            "related": self.related,
+            "related_axes": self.related_axes,
             "has_offset": self.posterior.inputs.offset is not None,
             "centred_prior": any(view.centred for view in self.fixed),
             "linear_predictor": self.linear_predictor,

@@ -10,6 +10,7 @@ from marginalstan.posterior import Posterior
 from marginalstan.posterior.other_axes import direct_mode
 from marginalstan.posterior.rivals import Rivals
 from marginalstan.posterior.search import Search
+from marginalstan.precompute.regression import Regression
 from marginalstan.precompute.scales import Scales
 from marginalstan.solvers.staged import fixed_factor
 
@@ -23,6 +24,23 @@ WIDE_SD = 0.5
 NARROW_SD = 0.15
 """Rules of thumb for a posterior sd on Stan's axes: above the first the steps are shortened, and below the second they
 are lengthened. They set only the first `adapt_delta`, and divergences are still reported."""
+
+
+def related_block(regression: Regression) -> int | None:
+    """The largest block of related effects that the full program can standardise as conditional.py describes.
+
+    There is only one, because each would have to be standardised given the other.
+    """
+    if regression.structure:
+        return None  # the rows' information is then no multiple of 1 / sigma²
+    sizes = {}
+    for i, block in enumerate(regression.blocks):
+        term = regression.design.terms[block.position]
+        is_known = term.groups is not None and term.covariance is not None
+        is_learned = block.varying is not None and term.has_triangular_stan_root
+        if block.width == 1 and (is_known or is_learned):
+            sizes[i] = block.count
+    return max(sizes, key=sizes.__getitem__, default=None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,10 +81,11 @@ class Start:
     @cached_property
     def fixed_axes(self) -> tuple[Array, Array]:
         """An origin and a basis for the fixed coefficients, in which they are near standard normal."""
-        fixed = self.posterior.regression.fixed
+        regression = self.posterior.regression
+        fixed = regression.fixed
         rest = self.latent[-1]
         basis = identity = np.eye(fixed.count)
-        if fixed.count and self.posterior.regression.structure:
+        if fixed.count and (regression.structure or related_block(regression) is not None):
             basis = r_factor(rest[-fixed.count :, 1:].T).T
         elif fixed.count:
             rows = fixed_factor(self.posterior.stats, self.scales) / self.scales.sigma[0]
