@@ -9,6 +9,7 @@ from scipy import linalg
 
 from marginalstan.errors import InputError
 from marginalstan.linalg.arrays import Array, Index
+from marginalstan.linalg.chunks import CHUNK_CELLS, chunks
 from marginalstan.resources import require_memory
 from marginalstan.spec import matern
 from marginalstan.spec.alignment import index_of
@@ -130,8 +131,12 @@ class GaussianProcess(Grouped):
 
     def _correlations(self, distances: Array, length: Array) -> Array:
         """Of some sites with themselves. The length may have axes before those of the matrix."""
-        K = matern.correlation(distances, length, self.nu)
-        diagonal = np.arange(len(distances))
+        count = len(distances)
+        K = np.empty(np.broadcast_shapes(distances.shape, length.shape))
+        # The formula makes several passes, which are twice as quick over rows that stay in the cache.
+        for rows in chunks(count, length.size * count, CHUNK_CELLS):
+            K[..., rows, :] = matern.correlation(distances[rows], length, self.nu)
+        diagonal = np.arange(count)
         K[..., diagonal, diagonal] += JITTER
         return K
 

@@ -180,6 +180,8 @@ def as_factor(groups: Any, place: str) -> Factor:
 
 def _readings(label: Any, precision: type[np.floating[Any]]) -> tuple[str, str]:
     """The canonical form of the value that a label stands for, and the form that other text must share with it."""
+    if type(label) is int:  # the commonest label, and its own canonical form
+        return str(label), ""
     if isinstance(label, str):
         text = label.strip()
         value = spelled_value(text)
