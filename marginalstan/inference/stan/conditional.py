@@ -27,13 +27,13 @@ def conditional_data(start: Start, index: int) -> dict[str, Any]:
     regression = start.posterior.regression
     design = regression.design
     block = regression.blocks[index]
+    own = design.columns(block.position)
     others = [design.columns(other.position) for other in regression.blocks if other is not block]
     given = 1 + regression.fixed.count + sum(columns.width for columns in others)
-    doubles = JSON_DOUBLES * block.size * (2 * block.size + given)
+    doubles = JSON_DOUBLES * own.width * (2 * own.width + given)
     require_memory(doubles, f"The full program's data for {block.name!r}", "Use model.fit().")
 
-    own = design.columns(block.position)
-    root = np.eye(block.size) if block.varying is None else _roots(start, block.varying, start.mode[None])[0]
+    root = np.eye(own.width) if block.varying is None else _roots(start, block.varying, start.mode[None])[0]
     information, rotation = np.linalg.eigh(root.T @ dense(own.cross(own)) @ root)
     directions = root @ rotation
 
@@ -60,21 +60,26 @@ def _roots(start: Start, varying: VaryingRoot, x: Array) -> Array:
 
 
 def _spread(start: Start, varying: VaryingRoot, coordinates: Array) -> dict[str, Array]:
-    """The log of each direction's prior variance, as a linear function of the term's parameters on Stan's axes.
+    """The log of each direction's prior variance, as a parabola in each of the term's parameters on Stan's axes.
 
-    It is 0 at the mode. Each slope is that of the chord from one posterior sd below the mode to one above.
+    A parabola is 0 at the mode, and exact at two posterior sds on either side, which is as far out as the chains start.
+    It may not bend upward, so that further out it errs toward the non-centred form.
     """
     space = start.posterior.space
     slopes = []
+    bends = []
     at_mode = []
     for parameter in varying.parameters:
         place, axes = space.noise[parameter.name]
         shift, stretch = axes.in_stan
         for axis in range(place.start, place.stop):
-            sd = np.sqrt(start.covariance[axis, axis])
+            reach = 2 * np.sqrt(start.covariance[axis, axis])
             ends = np.tile(start.mode, (2, 1))
-            ends[:, axis] += [-sd, sd]
+            ends[:, axis] += [-reach, reach]
             below, above = np.log(np.sum((coordinates @ _roots(start, varying, ends)) ** 2, axis=2))
-            slopes.append((above - below) / (2 * sd * stretch))
+            slopes.append((above - below) / (2 * reach * stretch))
+            bends.append(np.minimum(above + below, 0) / (2 * (reach * stretch) ** 2))
             at_mode.append(shift + stretch * start.mode[axis])
-    return {"slopes": np.column_stack(slopes), "mode": np.array(at_mode)} if slopes else {}
+    if not at_mode:
+        return {}
+    return {"mode": np.array(at_mode), "slopes": np.column_stack(slopes), "bends": np.column_stack(bends)}
