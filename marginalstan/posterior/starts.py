@@ -11,6 +11,7 @@ from marginalstan.linalg.arrays import Array, r_factor, r_factor_of_gram
 from marginalstan.posterior.shear import apply_all, axes_of
 from marginalstan.posterior.space import Space
 from marginalstan.precompute.regression import SIGMA, Key
+from marginalstan.spec.parameters import Corner
 
 # These are rules of thumb. They decide where the search starts, and so may decide which modes it finds.
 ABOVE = 3.0
@@ -19,8 +20,6 @@ BELOW = 100.0
 """At a low corner, a scale is its usual guess divided by this."""
 OWN_REACH = 2.0
 """The corners along an own parameter's axes: a factor of e² in a length, or a correlation of ±0.96."""
-STRATUM_REACH = 4.0
-"""At a corner, some strata's sds are a factor of e⁴ under the others'."""
 COLLINEAR = 0.1
 """A varying column with under this share of its length apart from the earlier ones gets a start of its own."""
 
@@ -95,21 +94,16 @@ def starts(space: Space) -> Array:
 def _own_corners(space: Space, usual: dict[Key, float]) -> list[Array]:
     """Along the parameters of terms and of the noise.
 
-    A length is in turn long and short, and a bounded parameter nears each bound. Each stratum is in turn far more
-    precise than the rest, and then the only one that is not.
+    Unless a parameter gives its own, a length is in turn long and short, and a bounded parameter nears each bound.
     """
-    centre = space.encode(usual)
-    precise = space.encode(usual | {SIGMA: usual[SIGMA] * np.exp(-STRATUM_REACH)})
-    corners = []
+    points = []
     for parameter in space.regression.own_parameters:
-        axes = np.arange(len(centre))[space.noise[parameter.name][0]]
-        if space.is_correlation[axes].any():
+        place, axes = space.noise[parameter.name]
+        if space.is_correlation[place].any():
             continue
-        moves = list(np.eye(len(centre))[axes])
-        if parameter.name != "b_sigma":
-            corners += [centre + sign * OWN_REACH * move for move in moves for sign in (1, -1)]
-            continue
-        moves.append(np.sum(moves, axis=0))  # the first stratum has no coefficient, so all the others move instead
-        corners += [centre - STRATUM_REACH * move for move in moves]
-        corners += [precise + STRATUM_REACH * move for move in moves]
-    return corners
+        ends = [Corner(sign * OWN_REACH * move) for move in np.eye(axes.count) for sign in (1, -1)]
+        for corner in parameter.corners or ends:
+            point = space.encode(usual | {SIGMA: usual[SIGMA] * corner.sigma_factor})
+            point[place] += corner.move
+            points.append(point)
+    return points

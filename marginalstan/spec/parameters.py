@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -77,6 +77,15 @@ class Bounded:
         return f"Uniform{bounds}" if math.isinf(self.sd) else f"{Normal(self.mean, self.sd)} within {bounds}"
 
 
+class Corner(NamedTuple):
+    """A place far from a parameter's usual values, at which the search for the posterior's modes should also start."""
+
+    move: Array
+    """Along each of the parameter's axes."""
+    sigma_factor: float = 1.0
+    """What the usual sigma is multiplied by there."""
+
+
 @dataclass(frozen=True, eq=False)
 class Parameter:
     """A learned parameter of a term or of the noise, other than a scale or the correlations of a term's columns.
@@ -93,6 +102,8 @@ class Parameter:
     derived: Mapping[str, Callable[[Array], Array]] = field(default_factory=dict)
     """Variables of the same shape that follow from this one."""
     note: str = ""
+    corners: tuple[Corner, ...] = ()
+    """If it gives none, the search starts toward both ends of each of its axes."""
 
     @property
     def prior_name(self) -> str:

@@ -13,13 +13,15 @@ from marginalstan.errors import InputError, listing
 from marginalstan.linalg.arrays import Array, Index
 from marginalstan.spec.levels import Factor, spelling
 from marginalstan.spec.matrix import Matrix, as_matrix
-from marginalstan.spec.parameters import Parameter, State, Stated
+from marginalstan.spec.parameters import Corner, Parameter, State, Stated
 from marginalstan.spec.priors import Normal
 from marginalstan.spec.residuals import Place, Residual, distinct_rows
 from marginalstan.spec.terms import FAR
 
 WIDTH = 2.0
 """The default prior sd of the change in log sd between a column's two values, or else over two of its sds."""
+STRATUM_REACH = 4.0
+"""At a corner, some strata's sds are a factor of e⁴ under the others'."""
 MOST_NAMED = 6
 """The most columns that an error message names."""
 
@@ -166,7 +168,8 @@ class Sigma(Residual):
 
     def parameter(self, stated: Stated) -> Parameter:
         unit = 1 / np.maximum(np.ptp(self.strata[1], axis=0), 1e-300)
-        return Parameter("b_sigma", {"b_sigma_column": self.X.labels}, self.resolved(stated), unit)
+        coords = {"b_sigma_column": self.X.labels}
+        return Parameter("b_sigma", coords, self.resolved(stated), unit, corners=_corners(len(unit)))
 
     def extrapolation(self, stated: Stated) -> tuple[float, float]:
         """The prior mean and sd of log sigma less the log sd of the rows, from columns whose range leaves out 0."""
@@ -200,6 +203,15 @@ def _candidate_sets(rows: Array) -> Iterator[NDArray[np.bool_]]:
         cell, cells = distinct_rows(np.column_stack(coded))
         if len(cells) <= rows.shape[1] + 1:
             yield from (cell == i for i in range(len(cells)))
+
+
+def _corners(columns: int) -> tuple[Corner, ...]:
+    """Each stratum is in turn far more precise than the rest, and then the only one that is not."""
+    # The first stratum has no coefficient, so all the others move instead.
+    moves = STRATUM_REACH * np.vstack([np.eye(columns), np.ones(columns)])
+    precise = [Corner(-move) for move in moves]
+    imprecise = [Corner(move, float(np.exp(-STRATUM_REACH))) for move in moves]
+    return (*precise, *imprecise)
 
 
 def span(X: Array, intercept: bool = True) -> Array:
