@@ -14,6 +14,8 @@ MODELS = {
 }
 SIZES = {300: 12, 3000: 40}
 """The number of levels for each number of rows."""
+BY_BAM = ("a curve for each level", 3000)
+"""On these 400 columns `gam` takes too long to wait for. So mgcv fits them by `bam`, its fast REML for large models."""
 
 
 def simulated(n):
@@ -38,11 +40,12 @@ def row(model, n):
     frame = simulated(n)
     name = f"{model}, {n:,} rows"
     seconds, fit = quickest(lambda seed: ms.Model.from_formula(formula, frame).fit(seed=seed))
-    (peer,) = in_r("residuals.R", frame, f'gam({in_mgcv}, data = d, method = "REML")')
+    function, method = ("bam", "fREML") if (model, n) == BY_BAM else ("gam", "REML")
+    (peer,) = in_r("residuals.R", frame, f'{function}({in_mgcv}, data = d, method = "{method}")')
     check(f"{name}: an ESS of 1000 and no problem", least_ess(fit) >= 1000 and not fit.problems)
     verdict = check(f"{name}: at most 5 times mgcv's time", seconds <= 5 * peer)
-    return name, f"{seconds:.3g}", f"{peer:.3g}", f"{seconds / peer:.2g}: ≤ 5, {verdict}"
+    return name, f"{seconds:.3g}", f"{peer:.3g}, by `{function}`", f"{seconds / peer:.2g}: ≤ 5, {verdict}"
 
 
 def main():
-    show("Smooths", ["model", "`fit`, s", "`gam`, s", "ratio"], (row(model, n) for n in SIZES for model in MODELS))
+    show("Smooths", ["model", "`fit`, s", "mgcv, s", "ratio"], (row(model, n) for n in SIZES for model in MODELS))

@@ -31,7 +31,7 @@ from marginalstan.solvers.row_columns import RowColumns
 from marginalstan.solvers.row_solve import noise_precisions
 
 BATCH_SECONDS = 2.0
-"""A batch has at most about this much work, so that progress shows."""
+"""A batch has at most about this much work. It only sets how often a progress bar can move."""
 TOLERABLE = 0.01
 """Rounding that may move the log likelihood by this much is reported. It would change the density by 1%."""
 

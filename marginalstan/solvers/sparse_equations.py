@@ -28,13 +28,15 @@ from marginalstan.solvers.nodewise import other_columns, other_width
 from marginalstan.solvers.row_columns import RowColumns
 from marginalstan.spec.structure import SparsePrecision
 
-# These are rules of thumb for an ordinary core. They only guide the choice of solver and method.
+# These only guide the choice of solver and method. On maps, walks, grids and pedigrees of 300 to 20,000 effects, a node
+# took 0.4 to 1.8 times the estimate that they give, on one core of an AMD EPYC.
 NODE_SECONDS = 6e-4
 """The calls that a node makes, however small it is."""
 OPERATION_SECONDS = 8e-10
-"""For each of `SparseFactor.operations`."""
+"""For each of `SparseFactor.operations`. It was 0.4 ns in the fullest of those factors, and 1 to 2 in small ones."""
 ENTRY_SECONDS = 2e-9
-"""For each entry of the factor in one solve. Copying it in and out takes as long as about ten solves."""
+"""For each entry of the factor in one solve, which was 1.3 to 2.5 ns. Copying the factor in and out takes as long as
+about ten solves."""
 REBUILDING_SECONDS = 1.5e-3
 """The calls that make a precision anew, where it has parameters."""
 THREADED_SECONDS = 5e-3

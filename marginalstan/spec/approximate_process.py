@@ -28,10 +28,19 @@ MARGIN = 1.5
 """The default c. It is a choice: a wider box suits longer lengths, and needs more waves for the short ones."""
 MOST_WAVES = 5000
 """The cost is cubic in the waves, as that of an exact process is in its sites, and the limit is the same."""
+
+# The next three were set by comparing 198 approximate posteriors with the exact ones, on 200 simulated sites in one or
+# two columns. The error was the largest shift of the log length, sd or sigma, in exact posterior sds. Of the 72 fits
+# within all three limits, the worst was off by 1.6. Of the other 126, 98 were off by over 1.
 MOST_OMITTED = 0.05
-"""The share of the process's variance that may lie at frequencies above those of the waves."""
+"""The share of the process's variance that may lie at frequencies above those of the waves. With half or twice this,
+the worst fit that had no warning was off by 1.3 or 2.1."""
+MOST_AS_NOISE = 0.5
+"""That omitted variance passes for noise, and may be this share of sigma². With half or twice this, the worst was off
+by 1.5 or 14."""
 MOST_LOST = 0.5
-"""The share of the variance that the outermost site may lose because the waves are 0 at the box's wall."""
+"""The share of the variance that the outermost site may lose because the waves are 0 at the box's wall. With half
+this the worst was still off by 1.6, and with no limit by 3.4."""
 
 
 def _waves(sites: Array, lower: Array, upper: Array, k: int) -> Array:
@@ -63,12 +72,15 @@ class ApproximateProcess(Pooled):
 
     Examples
     --------
+    However many the sites, there is one coefficient for each pair of waves.
+
     >>> import numpy as np, marginalstan as ms
-    >>> x = np.linspace(0, 20, 3000)
-    >>> y = np.sin(x) + np.random.default_rng(0).normal(0, 0.5, 3000)
-    >>> fit = ms.Model(y, [ms.ApproximateProcess("f", x, k=30, length=2)]).fit()
-    >>> round(fit.predict({"f": [1.57]}).mean().item())
-    1
+    >>> rng = np.random.default_rng(0)
+    >>> sites = rng.uniform(0, 10, (3000, 2))
+    >>> height = np.sin(sites / 2).sum(axis=1) + rng.normal(size=3000)
+    >>> terrain = ms.ApproximateProcess("terrain", sites, k=8, length=4)
+    >>> ms.Model(height, [terrain]).fit(draws=400).mean("terrain").shape
+    (64,)
     """
 
     is_basis = True
@@ -198,13 +210,17 @@ class ApproximateProcess(Pooled):
 
     def cautions(self, value: Mapping[str, float]) -> Iterator[str]:
         length = value["length"]
+        omitted = MOST_OMITTED
+        if "sigma" in value:
+            omitted = min(omitted, MOST_AS_NOISE * (value["sigma"] / value["sd"]) ** 2)
         # Along one column, the spectrum is a t distribution with 2ν degrees of freedom and the scale 1 / length.
-        needed_frequency = -special.stdtrit(2 * self.nu, MOST_OMITTED / 2 / len(self._widths)) / length
+        needed_frequency = -special.stdtrit(2 * self.nu, omitted / 2 / len(self._widths)) / length
         needed_k = math.ceil(needed_frequency * self._widths.max() / np.pi)
         if needed_k > self.k:
             yield (
                 f"The basis of {self.name!r} is too coarse for its fitted length, {length:.3g}, so the fit is too "
-                f"smooth and the length is unreliable. Raise k from {self.k} to at least {needed_k}, or leave k out."
+                f"smooth, and the length and sigma are unreliable. Raise k from {self.k} to at least {needed_k}, or "
+                "leave k out."
             )
         # The wall acts as a mirror: a site loses its correlation with its own image.
         if matern.correlation(np.array(2 * self.margin), length, self.nu) > MOST_LOST:

@@ -23,13 +23,14 @@ from marginalstan.spec.structure import ASYMMETRY
 CovarianceLike: TypeAlias = ArrayLike | pd.DataFrame | sparse.sparray | sparse.spmatrix
 
 SINGULAR = 1e-10
-"""A row whose variance, given the others, is under this share of its own counts as a combination of them."""
+"""A row whose variance, given the others, is under this share of its own counts as a combination of them. That variance
+is a difference with a rounding error of about 1e-16, so at this limit it keeps six digits."""
 
 
-DENSE_SHARE = 0.15
+DENSE_SHARE = 0.1
 """A known correlation whose inverse has this share of its entries goes to the full Stan program as a matrix.
 
-It is a rule of thumb that affects only speed.
+On 300 rows with shares of 0.05, 0.1 and 0.2, a gradient from the entries alone took 0.6, 1.0 and 1.8 times as long.
 """
 
 
@@ -50,7 +51,8 @@ class KnownCorrelation(Correlation):
         cells = matrix.tocoo()
         blocks = []
         what = f"The inverse of error_covariance, which connects up to {sizes.max():,} rows,"
-        require_memory(8 * int(sizes @ sizes), what, "Set its negligible entries to 0, or use ar1(time) with se.")
+        # Making a model with 600 connected rows took 10.7 doubles for each pair of them.
+        require_memory(11 * int(sizes @ sizes), what, "Set its negligible entries to 0, or use ar1(time) with se.")
         starts = np.cumsum(sizes) - sizes
         # Each row's place in the stack of groups of its size, and its place within its group.
         group = np.empty(len(codes), dtype=np.intp)

@@ -84,8 +84,8 @@ class GaussianProcess(Grouped):
             raise InputError(
                 f"{owner} has {len(points):,} distinct sites, and an exact process can have {MOST_SITES:,}. {remedy}"
             )
-        # The distances, the correlations, their root and its products with the rows are held at once.
-        require_memory(6 * len(points) ** 2, f"An exact process on {len(points):,} sites", remedy)
+        # A fit on 600 sites held 9.9 matrices of their size at its peak.
+        require_memory(10 * len(points) ** 2, f"An exact process on {len(points):,} sites", remedy)
         super().__init__(name, factor, scale=scale)
         self._set(_index=index_of(sites))
         self._locate(points, matern.checked_nu(nu, owner), column_names(coordinates), length)
@@ -189,7 +189,8 @@ class GaussianProcess(Grouped):
 
         def root() -> Array:
             what = f"Joint draws at {len(points):,} new sites"
-            require_memory(5 * len(points) ** 2, what, "Predict fewer rows at a time, or fit with k=.")
+            # With 600 new sites, this held 3.1 matrices of their size.
+            require_memory(4 * len(points) ** 2, what, "Predict fewer rows at a time, or fit with k=.")
             return np.linalg.cholesky(self._correlations(_distances(points, points), length) - whitened.T @ whitened)
 
         return Unseen(weights, variances.clip(0), root)

@@ -68,6 +68,7 @@ def canonical(label: object) -> str:
     if isinstance(label, bool | np.bool_):
         return str(int(label))
     if isinstance(label, Decimal) and label.is_finite():
+        # A double holds 15 digits exactly, and the point is one more character.
         return str(int(label)) if label == int(label) else str(float(label) if len(str(label)) < 17 else label)
     if isinstance(label, float | np.floating):
         return spelling(_unwidened(float(label)))

@@ -230,6 +230,7 @@ class LogNormal(ScalePrior):
 
     @property
     def typical(self) -> float:
+        # A double reaches about exp(709), so within these bounds the value's square is finite and not 0.
         return math.exp(min(max(self.mu, -300), 300))
 
 

@@ -31,7 +31,8 @@ The precision's condition number grows as 1 / gap for order 1, and as (1 / π ga
 about 10¹², so that the walk's slowest swing keeps four digits.
 """
 MOST_UNRESOLVED = 0.1
-"""The variance of the walk between two knots may be this share of that of the mean of the noise there."""
+"""The variance of the walk between two knots may be this share of that of the mean of the noise there. What the knots
+cannot hold passes for noise, so at this limit it adds about 5% to the sd of that mean."""
 
 
 class _Walk:
@@ -137,7 +138,8 @@ class _Walk:
         stretch = np.searchsorted(self.times[self.knots], new)
         runs = np.split(new, np.flatnonzero(np.diff(stretch)) + 1)
         longest = max(map(len, runs))
-        require_memory(12 * longest**2, f"Joint draws at {longest:,} new times", "Predict fewer rows at a time.")
+        # With 600 new times in a run, order 2 held 11 matrices of their size.
+        require_memory(11 * longest**2, f"Joint draws at {longest:,} new times", "Predict fewer rows at a time.")
         roots = [sparse.coo_array(root_of_covariance(self.bridge(run[:, None], run))) for run in runs]
         return sparse.block_diag(roots, format="csr")
 

@@ -19,7 +19,7 @@ Shape: TypeAlias = Spline | Cycle | ThinPlate
 """Called with x, each gives `curves` penalised columns and then one unpenalised column for each of its `lines`."""
 
 KNOTS = 10
-"""The default k of a curve. It is a choice that docs/smooths.md states, and it changes users' results."""
+"""The default k of a curve, which is mgcv's for its cubic and cyclic splines."""
 SURFACES = 30
 """The default k of a surface, which is mgcv's."""
 MOST_KNOTS = 1000
@@ -27,7 +27,8 @@ MOST_KNOTS = 1000
 UNLIKE = 5
 """A surface's variables probably have different units if one's sd is this many times the other's. It is a choice."""
 SPANNED = 1e-7
-"""A column that others explain to within this share of its length adds nothing to them."""
+"""A column that others explain to within this share of its length adds nothing to them. It is the tolerance of R's
+`lm.fit`."""
 
 
 def smoothed_values(x: Any, title: str, like: Shape | None = None) -> Array:

@@ -22,6 +22,8 @@ WIDTH = 2.0
 """The default prior sd of the change in log sd between a column's two values, or else over two of its sds."""
 STRATUM_REACH = 4.0
 """At a corner, some strata's sds are a factor of e⁴ under the others'."""
+ROUNDING = 1e-9
+"""Unit vectors and their singular values are exact to about 1e-15, so a gap this small is taken for rounding."""
 MOST_NAMED = 6
 """The most columns that an error message names."""
 
@@ -123,7 +125,7 @@ class Sigma(Residual):
             seen.add(key)
             # The set's indicator lies in the span just if its projection keeps all its length.
             projection = members @ basis
-            if projection @ projection > np.count_nonzero(members) * (1 - 1e-9):
+            if projection @ projection > np.count_nonzero(members) * (1 - ROUNDING):
                 yield np.flatnonzero(members[codes])
 
     def check(self, place: Place) -> None:
@@ -134,7 +136,7 @@ class Sigma(Residual):
                 "Leave it out."
             )
         # A row whose leverage is 1 has a combination of b_sigma to itself.
-        alone = (np.bincount(codes) == 1) & (np.sum(span(rows) ** 2, axis=1) > 1 - 1e-9)
+        alone = (np.bincount(codes) == 1) & (np.sum(span(rows) ** 2, axis=1) > 1 - ROUNDING)
         if len(lone := np.flatnonzero(alone[codes])):
             marks = [label for label, x in zip(self.X.labels, self.X.values[lone[0]], strict=True) if x == 1]
             stratum = listing(marks, 3) or f"where {self.description(lone[:1])}, the reference level"
@@ -219,4 +221,4 @@ def span(X: Array, intercept: bool = True) -> Array:
     columns = np.column_stack([np.ones(len(X)), X - X.mean(axis=0)]) if intercept else X
     norms = np.linalg.norm(columns, axis=0)
     U, values, _ = np.linalg.svd(columns / np.where(norms > 0, norms, 1), full_matrices=False)
-    return U[:, values > 1e-9]
+    return U[:, values > ROUNDING]

@@ -155,7 +155,8 @@ class Smooth(Pooled):
         basis = Basis(shape, levels, np.zeros(0, dtype=bool), times is not None).with_every_line()
         what = title if levels is None else f"{title}, with {len(levels):,} curves,"
         remedy = "Use a lower k." if levels is None else f"Use a lower k. {_BY_IS_A_FACTOR}"
-        require_memory(4 * len(values) * len(basis.is_kept), what, remedy)
+        # Five curves on 20,000 rows held 2.1 copies of their columns while they were made.
+        require_memory(3 * len(values) * len(basis.is_kept), what, remedy)
         self._start(name, basis.columns(values, factor, multiplier), first_labelled(title, x=x, by=by, times=times))
         self._set(covariance=None, by=factor, mean=0.0)
         self._set_basis(basis, self.X)

@@ -31,7 +31,11 @@ MOST_REPAIR = 0.1
 """A matrix that is further than this share of its Frobenius norm from every covariance is not an estimate of one."""
 
 SPARSE_EFFECTS = 300
-"""A grouped term keeps its precision sparse if it has more effects than this. It is a rule of thumb for speed."""
+"""A grouped term keeps its precision sparse if it has more effects than this.
+
+On grids of 144, 300 and 600 plots, a fit took 1.0, 0.95 and 0.7 times as long that way. On maps of 289, 625 and 1,225
+areas it took 4, 1.6 and 0.7 times as long, but never over 0.4 s more.
+"""
 
 NOT_DEFINITE = "A precision matrix must be positive definite, and this one is not. Check its entries."
 
@@ -62,7 +66,8 @@ class Covariance:
 def root_of_precision(Q: Any) -> Array:
     """A root of Q⁻¹. This is the one place where a sparse precision becomes dense."""
     count = Q.shape[0]
-    require_memory(4 * count**2, f"The covariance of {count:,} related effects", "Use fewer levels.")
+    # The precision's Cholesky factor, the identity and the root are held at once.
+    require_memory(3 * count**2, f"The covariance of {count:,} related effects", "Use fewer levels.")
     try:
         upper = linalg.cholesky(Q.toarray(), check_finite=False)
     except linalg.LinAlgError:

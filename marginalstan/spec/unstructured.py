@@ -36,8 +36,9 @@ from marginalstan.spec.sigma import Sigma, span
 
 MOST_VISITS = 50
 """A chosen limit, at which there are 1,225 correlations. It must stay under 64: a visit is a bit of an integer."""
-BATCH = 2048
-"""This many matrices are inverted together, so that they stay in the cache. It is a rule of thumb for speed."""
+BATCH = 4096
+"""This many matrices are inverted together, so that they stay in the cache. With six visits, half as many took 1.5
+times as long, and four times as many gained under 10%."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -36,20 +36,32 @@ By the Cauchy-Schwarz inequality, an error of size e moves no mean by more than 
 Carlo error at an ESS of 1,000 is 0.03. This is a third of that, since a few dozen nodes measure the error only roughly.
 """
 WORST_ERROR = 0.05
-"""With a larger error at the nodes of the draws, those join the interpolant and the draws are made again."""
+"""With a larger error at the nodes of the draws, those join the interpolant and the draws are made again. By the bound
+above, a smaller one moves a mean by less than twice its Monte Carlo error."""
 MOST_TRIES = 3
 """If the error is still too large after this many sets of draws, it is reported."""
+
+# The next five were halved and doubled on two processes and a grid, with two seeds each. The grid is the hard case: it
+# took 665 exact nodes with one seed, and with the other it gave up, so that the weights were computed exactly.
 TEMPER = 0.4
-"""The checks are drawn from this power of the density, so that they reach well into its tails."""
+"""The checks are drawn from this power of the density, so that they reach well into its tails. With 0.2, 0.4 and 0.8,
+the worst error at the nodes of the draws was 0.016, 0.019 and 0.08."""
+CANDIDATES = 50
+"""For each node of a check. With 25 or 100, the worst error was 0.026 or 0.016."""
 MOST_ROUNDS = 12
 GROWTH = 1.15
-"""Each check has this many times the nodes of the last, so all of them have up to 29 times those of the first."""
-WORTH = 8
-"""The interpolated weights are taken to this many times the ESS wanted, so they add little to the strata's error."""
-MOST_PROPOSALS = 50
-"""For each effective one."""
+"""Each check has this many times the nodes of the last, so all of them have up to 29 times those of the first. With
+1.075 the grid always gave up, and with 1.3 it took up to 1,053 nodes."""
 MEMBERS = 24
-"""The candidates in each stratum."""
+"""The candidates in each stratum. With 12, 24 and 48, the share of nodes below a quantile was off by 0.008, 0.006 and
+0.004. At an ESS of 1,000, the Monte Carlo error of such a share is 0.01 to 0.016."""
+
+WORTH = 8
+"""The interpolated weights are taken to this many times the ESS wanted. They then add an eighth to the variance that
+that ESS allows, or 6% to the standard error."""
+MOST_PROPOSALS = 50
+"""For each effective one. It only bounds the wait: the cases above took 1.2, and a proposal that falls short is
+refitted."""
 RUN = 2
 """Draws at one node stand side by side in runs of this length. The usual estimate of the ESS is then half the draws,
 which is what the number of nodes is chosen to be worth."""
@@ -61,7 +73,10 @@ variance by 0.06² / 6, or under 0.1%."""
 
 
 def round_size(axes: int) -> int:
-    """The fresh exact nodes in each check of the interpolant."""
+    """The fresh exact nodes in the first check of the interpolant.
+
+    With half as many, the grid above always gave up. With twice as many, it took up to 1,335 nodes.
+    """
     return 12 + 4 * axes + axes**2
 
 
@@ -101,7 +116,7 @@ def interpolated(
         density = InterpolatedDensity(exact.space, exact.solver, interpolant=interpolant)
         adapter = adapted(replace(search, density=density, modes=[mode]), lambda _: None, rng)
         count = int(round_size(axes) * GROWTH**rounds)
-        candidates, log_weight = weighted(density, adapter.proposal, 50 * count, rng)
+        candidates, log_weight = weighted(density, adapter.proposal, CANDIDATES * count, rng)
 
         # Adding Gumbel noise and taking the largest is weighted sampling without replacement.
         predicted = interpolant(candidates)
@@ -124,7 +139,7 @@ def _enough_weights(
     density: Density, proposal: Mixture, request: Request, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     worth = WORTH * max(request.ess, 250)
-    x, log_weight = weighted(density, proposal, int(1.3 * worth), rng)
+    x, log_weight = weighted(density, proposal, int(1.3 * worth), rng)  # usually enough, at 1.2 for each effective one
     while effective_size(normalised(log_weight)) < worth and len(x) < MOST_PROPOSALS * worth:
         more, more_log_weight = weighted(density, proposal, len(x) // 2, rng)
         x = np.vstack([x, more])

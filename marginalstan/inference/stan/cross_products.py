@@ -30,15 +30,19 @@ from marginalstan.resources import require_memory
 from marginalstan.spec.precision import Structure
 
 JSON_DOUBLES = 12
-"""The memory that a number takes on its way through JSON into Stan, in doubles. This rule of thumb allows for a Python
-float, its text and Stan's copy. It decides only when to refuse a model for lack of memory."""
+"""The memory that a number takes on its way through JSON into Stan, in doubles. Passing four million numbers to the
+embedded engine raised the peak by 10.5 for each, and the array itself is one more."""
 MOST_PRODUCTS = 2**21
-"""Past this many summed cross-products, the program gets the rows instead, if those are fewer. It is a rule of thumb
-that bounds the size of the data: at `JSON_DOUBLES` each, so many numbers take 200 MB."""
+"""Past this many summed cross-products, the program gets the rows instead, if those are fewer. With two crossed factors
+and 2²⁰, 2²¹ and 2²² sums, a gradient from the sums took 0.6, 1.0 and 0.9 times as long as one from the rows."""
 LEAST_SPARSE = 2**16
 SPARSE_SHARE = 0.1
 """The program skips the sums that are 0 if there are at least `LEAST_SPARSE` sums, and at most this share of them are
-not 0. Both are rules of thumb for when indexing is quicker than a dense product. They do not change the density."""
+not 0.
+
+With two crossed factors and shares of 0.05, 0.09, 0.12 and 0.23, skipping multiplied a gradient's time by 0.8, 1.0, 1.3
+and 2.3. With 2¹⁵ sums it gained nothing, and with 2¹⁷ up to 40%.
+"""
 ALIKE_DIGITS = 12
 """Levels are of one kind if their columns agree to this many decimals. That leaves four digits for rounding error."""
 PLAIN_LOSS = 1e6

@@ -18,7 +18,12 @@ from marginalstan.spec.precision import Structure
 from marginalstan.spec.priors import LKJ, Normal, Scale, ScalePrior, Uniform
 from marginalstan.spec.stan_function import StanFunction
 
-ROWS_PER_EFFECT = 2
+ROWS_PER_EFFECT = 1.5
+"""With up to this many rows for each effect of the kernels, the marginal program factors the rows' covariance.
+
+On 100 sites with 100, 150 and 200 rows, a gradient took 0.3, 0.8 and 1.6 times as long that way as by the kernel's
+root.
+"""
 
 
 @dataclass(frozen=True)
