@@ -123,6 +123,12 @@ def test_the_joint_covariance_of_new_levels_is_exact(case):
     np.testing.assert_allclose(root @ root.T, conditional(K, len(term.groups.levels))[1], atol=1e-5)
 
 
+def test_a_kernel_of_several_chunks_is_the_matern_correlation():
+    sites = np.linspace(0, 5, 300)[:, None]
+    K = ms.GaussianProcess("t", sites).kernel({"length": np.array([[0.4], [2.0]])})
+    np.testing.assert_allclose(K, [related.matern(sites, sites, length, 1.5) for length in (0.4, 2)], atol=1e-9)
+
+
 def test_interpolating_in_the_length_changes_no_prediction(monkeypatch):
     fit = brief_fit("gp 1.5")
     given = {"b": np.ones(4), "t": new_levels("gp 1.5")[0]}
@@ -272,7 +278,7 @@ def test_a_basis_that_does_not_suit_the_length_is_reported():
     x = np.linspace(0, 10, 60)
 
     def fit(k, length):
-        return ms.Model(np.sin(x), [ms.ApproximateProcess("t", x, k, scale=1, length=length)], 0.3).integrate(draws=40)
+        return ms.Model(np.sin(x), [ms.ApproximateProcess("t", x, k, scale=1, length=length)], 0.4).integrate(draws=40)
 
     with pytest.warns(ms.AccuracyWarning, match=r"too coarse.*from 10 to at least 16"):
         assert fit(10, 1).problems
@@ -284,6 +290,13 @@ def test_a_basis_that_does_not_suit_the_length_is_reported():
         suited.predict({"t": [12]})
     with pytest.raises(ms.InputError, match=r"\(13\) lies 3 outside"):
         suited.predict({"t": [13]})
+
+
+def test_a_basis_must_be_finer_where_the_noise_is_small():
+    term = ms.ApproximateProcess("t", np.linspace(0, 10, 60), 16)
+    assert not list(term.cautions({"length": 1, "sd": 1, "sigma": 0.4}))
+    [caution] = term.cautions({"length": 1, "sd": 1, "sigma": 0.1})
+    assert "from 16 to at least 36" in caution
 
 
 def test_a_learned_length_is_judged_too():
