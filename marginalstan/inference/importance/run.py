@@ -2,8 +2,8 @@
 
 import math
 import time
+from collections.abc import Collection
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -19,12 +19,16 @@ from marginalstan.inference.importance.weights import (
 from marginalstan.inference.request import Request
 from marginalstan.inference.result import Result
 from marginalstan.linalg.arrays import Array
+from marginalstan.linalg.normals import quick_generator
 from marginalstan.posterior import Posterior
 from marginalstan.posterior.other_axes import on_plain_axes
 from marginalstan.posterior.search import Search
+from marginalstan.precompute.regression import Regression
 from marginalstan.precompute.scales import Scales
 from marginalstan.resources import threads_for
+from marginalstan.solvers.choice import node_seconds
 from marginalstan.solvers.draws import Collector
+from marginalstan.solvers.protocol import WORK_SECONDS
 
 NODES_A_CALL = 100
 """A rule of thumb for the nodes in one call of the density, by which to judge whether threads would help."""
@@ -49,35 +53,32 @@ def _weight_problems(weight: Array, reaches: bool) -> list[str]:
 class _Sampled:
     scales: Scales
     """Of each draw."""
-    collector: Collector
     log_weight: Array
     problems: list[str]
     weighed: float
     """When the weights were ready."""
+    sufficient: Collection[str] = ()
+    """The variables whose ESS is already known to be enough."""
 
 
-def _sample_exactly(posterior: Posterior, search: Search, request: Request, rng: np.random.Generator) -> _Sampled:
+def _sample_exactly(posterior: Posterior, search: Search, request: Request, collector: Collector) -> _Sampled:
     density = search.density
-    with threads_for(NODES_A_CALL * density.work):
-        x, log_weight, chosen, reaches = weighted_draws(posterior, search, request, rng)
-    kept, nodes = np.unique(chosen, return_inverse=True)
-    scales = density.space.decode(x[kept])
+    sample = weighted_draws(posterior, search, request, collector.rng)
+    scales = density.space.decode(sample.x)
     weighed = time.perf_counter()
-    collector = Collector(posterior.regression, request.total, request.omit, rng)
-    collector.draw(density.solver, scales, nodes)
-    problems = _weight_problems(normalised(log_weight), reaches)
-    return _Sampled(scales[nodes], collector, log_weight, problems, weighed)
+    collector.draw(density.solver, scales, sample.chosen)
+    problems = _weight_problems(normalised(sample.log_weight), sample.reaches)
+    return _Sampled(scales[sample.chosen], sample.log_weight, problems, weighed, sample.sufficient)
 
 
-def _sample_by_interpolant(search: Search, request: Request, rng: np.random.Generator) -> _Sampled | None:
+def _sample_by_interpolant(search: Search, request: Request, collector: Collector) -> _Sampled | None:
     """None if the interpolant fails its check."""
     density = search.density
-    new_collector = partial(Collector, density.space.regression, request.total, request.omit, rng)
+    rng = collector.rng
     if not density.space.axes:
         weighed = time.perf_counter()
-        collector = new_collector()
         drawn = costly.draw_at(density, np.zeros((1, 0)), collector, rng)
-        return _Sampled(drawn.scales, collector, drawn.log_density, [], weighed)
+        return _Sampled(drawn.scales, drawn.log_density, [], weighed)
     known = None
     for _ in range(costly.MOST_TRIES):
         sample = costly.interpolated(search, request, rng, known)
@@ -85,7 +86,7 @@ def _sample_by_interpolant(search: Search, request: Request, rng: np.random.Gene
             return None
         nodes = costly.chosen_nodes(sample.x, sample.log_weight, request, rng)
         weighed = time.perf_counter()
-        collector = new_collector()
+        collector.start_again()
         drawn = costly.draw_at(density, nodes, collector, rng)
         interpolant = sample.interpolant
         errors = drawn.log_density - interpolant(nodes)
@@ -94,7 +95,7 @@ def _sample_by_interpolant(search: Search, request: Request, rng: np.random.Gene
         if not problems:
             break
         known = np.vstack([interpolant.x, nodes]), np.concatenate([interpolant.log_density, drawn.log_density])
-    return _Sampled(drawn.scales, collector, log_weight, problems, weighed)
+    return _Sampled(drawn.scales, log_weight, problems, weighed)
 
 
 def _evidence_error(weight: Array) -> float:
@@ -103,26 +104,35 @@ def _evidence_error(weight: Array) -> float:
     return math.sqrt(max(relative_variance, 0))
 
 
+def _largest_call(regression: Regression, request: Request) -> float:
+    """The work of the largest step that BLAS's own threads could share: a setup, some nodes, or a rotation."""
+    setup, node = node_seconds(regression)
+    bases = [basis for block in regression.blocks for basis in (block.root, block.rotation) if basis is not None]
+    rotations = request.total * sum(math.prod(basis.shape) for basis in bases)
+    return max(setup / WORK_SECONDS, NODES_A_CALL * node / WORK_SECONDS, rotations)
+
+
 def run(posterior: Posterior, request: Request) -> Result:
     started = time.perf_counter()
-    rng = np.random.default_rng(request.seed)
+    rng = quick_generator(request.seed)
     regression = posterior.regression
     if timing.seconds(posterior, request) == math.inf:
         raise InputError('Every scale is known, so there is nothing for importance sampling to do. Use method="auto".')
     exact_seconds = timing.exact_seconds(posterior, request) if posterior.space.parameters else math.inf
     interpolates = timing.interpolated_seconds(posterior, request) < exact_seconds
-    search = posterior.ratio_search if interpolates else posterior.quick_search
-    searched = time.perf_counter()
 
-    with np.errstate(all="ignore"):
-        sampled = None
-        if interpolates:
-            with threads_for(NODES_A_CALL * search.density.work):
-                sampled = _sample_by_interpolant(search, request, rng)
+    collector = Collector(regression, request.total, request.omit, rng)
+    collector.reserve()
+
+    with np.errstate(all="ignore"), threads_for(_largest_call(regression, request)):
+        search = posterior.ratio_search if interpolates else posterior.quick_search
+        searched = time.perf_counter()
+        sampled = _sample_by_interpolant(search, request, collector) if interpolates else None
         if interpolates and sampled is None:
             request.pace.expect(exact_seconds)
             search = on_plain_axes(search)
-        sampled = sampled or _sample_exactly(posterior, search, request, rng)
+            collector.start_again()
+        sampled = sampled or _sample_exactly(posterior, search, request, collector)
         weight = normalised(sampled.log_weight)
     weighed = sampled.weighed
     evidence = log_mean(sampled.log_weight) if regression.is_proper else None
@@ -130,10 +140,11 @@ def run(posterior: Posterior, request: Request) -> Result:
         posterior,
         "importance",
         sampled.scales.variables(regression),
-        sampled.collector,
+        collector,
         started,
         {"search": searched - started, "weights": weighed - searched, "draws": time.perf_counter() - weighed},
         sampled.problems,
         log_evidence=evidence,
         error=None if evidence is None else _evidence_error(weight),
+        sufficient=sampled.sufficient,
     )
