@@ -200,6 +200,8 @@ def _groupings(node: Node, bar: Node) -> list[tuple[str, ...]]:
             if node.kind == "/":
                 return outer + [outer[-1] + names for names in nested]
             return [first + second for first in outer for second in nested]
+        case Node("call", "gr"):
+            raise InputError(f"The formula cannot have {bar}. {hint('gr')}")
     raise InputError(
         f"The formula cannot have {bar}. After one bar comes a column, or columns joined by : or /. "
         "Crossed factors each have a term: (1 | a) + (1 | c)."

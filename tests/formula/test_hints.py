@@ -34,6 +34,10 @@ def test_a_slash_in_a_structure_warns_and_means_one_covariance(rows, function):
     np.testing.assert_array_equal(slash.groups.codes, colon.groups.codes)
 
 
+def test_the_brms_spelling_of_a_known_covariance_gets_ours(rows):
+    assert 'covariances={"g": K}' in refusal("y ~ (1 | gr(id, cov = A))", rows)
+
+
 UNRELATED = "cbind matern car sar mm me mi mo lag cut cor var rank diff cumsum strata Surv sigmoid spline mode"
 
 
