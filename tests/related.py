@@ -1,6 +1,8 @@
 """Small cases of every related effect, each with its dense covariance worked out from the definition alone."""
 
+import tempfile
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -8,7 +10,7 @@ from scipy import linalg, sparse, special, stats
 from twin import Piece, Twin
 
 import marginalstan as ms
-from marginalstan.genetics import pedigree
+from marginalstan.genetics import pedigree, read_tree
 
 N = 30
 SD = ms.HalfNormal(1.5), stats.halfnorm(scale=1.5)
@@ -104,7 +106,25 @@ def _waves(k):
     return basis, spectrum
 
 
+def _tree():
+    """Five tips and four inner nodes, numbered in the order of their labels, with the lengths of their shared paths."""
+    parent = {"a": "f", "b": "f", "c": "g", "d": "h", "e": "h", "f": "i", "g": None, "h": "g", "i": None}
+    length = dict(zip(parent, [1, 2, 3, 1, 0.5, 1, 2, 1.5, 0.5], strict=True))
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "tree")
+        path.write_text("(((a:1,b:2)f:1)i:0.5,(c:3,(d:1,e:0.5)h:1.5)g:2);", encoding="utf-8")
+        tree = read_tree(path)
+
+    def to_root(node):
+        return {node} | to_root(parent[node]) if node else set()
+
+    shared = np.array([[sum(length[node] for node in to_root(i) & to_root(j)) for j in parent] for i in parent])
+    return tree, np.array(list(parent))[LEVEL], shared / np.diag(shared)[:5].mean()
+
+
 def _known(kind):
+    if kind == "tree":
+        return _tree()
     if kind == "pedigree":
         return pedigree(FAMILY[::-1]), LEVEL + 1, relationships(FAMILY)
     if kind == "map":

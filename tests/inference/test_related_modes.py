@@ -80,13 +80,14 @@ def test_a_striped_field_has_either_sign():
     assert_agrees(frame["y"].to_numpy(), term, kernels, np.log(np.outer(weights, weights) / 4))
 
 
-@pytest.mark.parametrize("kind", ["pedigree", "map", "tree"])
+@pytest.mark.parametrize("kind", ["pedigree", "map", "tree", "precision"])
 def test_an_outlying_level_is_an_effect_or_noise(kind, tmp_path):
     (tmp_path / "tree").write_text("((1:1,2:1):2,(3:2,(4:1,5:1):1):1,(6:1,7:2,8:2):1);", encoding="utf-8")
     known = {
         "pedigree": ms.genetics.pedigree(related.FAMILY),
         "map": ms.neighbours(related.BORDERS),
         "tree": ms.genetics.read_tree(tmp_path / "tree"),
+        "precision": ms.Precision(2 * np.eye(9) - 0.9 * (np.eye(9, k=1) + np.eye(9, k=-1)), range(9)),
     }[kind]
     levels = pd.Series(np.arange(1, 9)).astype(str if kind == "tree" else int)
     y = np.sin(np.arange(8)) / 3 + 20 * (np.arange(8) == 4)

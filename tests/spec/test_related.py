@@ -26,7 +26,7 @@ FRAME = pd.DataFrame(
 ).set_axis([f"r{i}" for i in range(N)])
 
 
-@pytest.mark.parametrize("case", [*CASES, "gp 0.5", "gp 2.5", "pedigree", "map slopes", "precision slopes"])
+@pytest.mark.parametrize("case", [*CASES, "gp 0.5", "gp 2.5", "pedigree", "tree", "map slopes", "precision slopes"])
 def test_every_solver_has_the_twins_density(case):
     twin = twin_of(case)
     model = twin.model()
