@@ -30,7 +30,8 @@ def conditional_data(start: Start, index: int) -> dict[str, Any]:
     own = design.columns(block.position)
     others = [design.columns(other.position) for other in regression.blocks if other is not block]
     given = 1 + regression.fixed.count + sum(columns.width for columns in others)
-    doubles = JSON_DOUBLES * own.width * (2 * own.width + given)
+    square_matrices = 1 if block.varying is None else 2
+    doubles = JSON_DOUBLES * own.width * (square_matrices * own.width + given)
     require_memory(doubles, f"The full program's data for {block.name!r}", "Use model.fit().")
 
     root = np.eye(own.width) if block.varying is None else _roots(start, block.varying, start.mode[None])[0]
