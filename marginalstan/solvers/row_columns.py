@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from marginalstan.linalg.arrays import Array, dense
+from marginalstan.linalg.chunks import CHUNK_CELLS, chunks
 from marginalstan.linalg.columns import Columns
 from marginalstan.precompute.regression import Block, Regression
 
@@ -56,4 +57,9 @@ class RowColumns:
         grouping = design.groupings[block.position]
         codes = grouping.codes
         X = grouping.X if design.root_weight is None else grouping.X * design.root_weight[:, None]
-        return BlockKernel(codes[:, None] == codes if K is None else K.take(codes, axis=0).take(codes, axis=1), X)
+        if K is None:
+            return BlockKernel(codes[:, None] == codes, X)
+        between = np.empty((len(codes), len(codes)))
+        for rows in chunks(len(codes), len(K), CHUNK_CELLS):  # whose columns are then gathered within the cache
+            K.take(codes[rows], axis=0).take(codes, axis=1, out=between[rows], mode="clip")  # "raise" would buffer
+        return BlockKernel(between, X)
