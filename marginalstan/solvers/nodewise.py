@@ -91,6 +91,7 @@ def other_columns(regression: Regression, eliminated: Sequence[int]) -> Array:
     others = [block for i, block in enumerate(regression.blocks) if i not in eliminated]
     width = other_width(regression, eliminated)
     what = f"The {regression.n:,} rows of {width:,} dense columns"
+    # With 20,000 rows and 51 columns, the peak was 4.0 copies of them.
     require_memory(4 * regression.n * width, what, "Use fewer fixed columns, or make a large factor a group term.")
     of_blocks = [dense(RowColumns(regression).of_block(block)) for block in others]
     fixed = regression.fixed_columns(weighted=True)

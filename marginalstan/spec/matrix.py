@@ -15,7 +15,7 @@ from marginalstan.spec.native import is_wide_integer
 from marginalstan.spec.priors import Array
 
 LARGEST = 1e50
-"""Data must lie within this factor of 1, so that their squares and products do not overflow."""
+"""Data must lie within this factor of 1, so that a product of up to six stays under a double's limit of 1e308."""
 
 COPY_LIMIT = 2**24
 """Arrays of up to this many bytes are copied, so that a model does not change when its inputs do."""

@@ -85,7 +85,10 @@ def draw_nodes(axes: int, request: Request) -> int:
 
 
 def _error(errors: Array, weight: Array) -> float:
-    """The root mean square of errors in the log density. An infinite one counts as large."""
+    """The root mean square of errors in the log density.
+
+    An infinite one counts as 10, which alone exceeds `WORST_ERROR` among up to 40,000 nodes of equal weight.
+    """
     return float(np.sqrt(weight @ np.clip(errors, -10, 10) ** 2))
 
 
