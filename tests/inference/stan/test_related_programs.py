@@ -43,6 +43,11 @@ def test_a_kernel_beside_other_terms_has_numpys_density_in_both_programs(terms, 
         assert_has_numpys_density(model, marginalize)
 
 
+@pytest.mark.parametrize("length", [1.5, ms.Uniform(0.5, 3)], ids=repr)
+def test_a_known_or_bounded_length_has_numpys_density_in_the_full_program(length):
+    assert_has_numpys_density(model_of("gp(u)", priors={"length_gp_u": length}), False)
+
+
 @pytest.mark.parametrize("columns", [["x"], ["x", "w"]])
 def test_a_kernel_may_have_varying_slopes(columns):
     class WithKernel(Process):
