@@ -393,7 +393,7 @@ class Layout:
 
         A template that enters the model may move that posterior anywhere, so it leaves none.
         """
-        index = None if self.marginalize or self.changes else related_block(self.regression)
+        index = None if self.marginalize or self.changes else related_block(self.posterior)
         return None if index is None else self.blocks[index]
 
     @property

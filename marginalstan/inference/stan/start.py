@@ -10,7 +10,6 @@ from marginalstan.posterior import Posterior
 from marginalstan.posterior.other_axes import direct_mode
 from marginalstan.posterior.rivals import Rivals
 from marginalstan.posterior.search import Search
-from marginalstan.precompute.regression import Regression
 from marginalstan.precompute.scales import Scales
 from marginalstan.solvers.staged import fixed_factor
 
@@ -30,11 +29,12 @@ gave about 1.5 times the effective draws a gradient that 0.8 did, 0.9 gave 0.6 t
 """
 
 
-def related_block(regression: Regression) -> int | None:
+def related_block(posterior: Posterior) -> int | None:
     """The largest block of related effects that the full program can standardise as conditional.py describes.
 
     There is only one, because each would have to be standardised given the other.
     """
+    regression = posterior.regression
     if regression.structure:
         return None  # the rows' information is then no multiple of 1 / sigma²
     sizes = {}
@@ -89,7 +89,7 @@ class Start:
         fixed = regression.fixed
         rest = self.latent[-1]
         basis = identity = np.eye(fixed.count)
-        if fixed.count and (regression.structure or related_block(regression) is not None):
+        if fixed.count and (regression.structure or related_block(self.posterior) is not None):
             basis = r_factor(rest[-fixed.count :, 1:].T).T
         elif fixed.count:
             rows = fixed_factor(self.posterior.stats, self.scales) / self.scales.sigma[0]
