@@ -13,13 +13,17 @@ from marginalstan.errors import InputError, listing
 from marginalstan.linalg.arrays import Array, Index
 from marginalstan.spec.levels import Factor, spelling
 from marginalstan.spec.matrix import Matrix, as_matrix
-from marginalstan.spec.parameters import Parameter, State, Stated
+from marginalstan.spec.parameters import Corner, Parameter, State, Stated
 from marginalstan.spec.priors import Normal
 from marginalstan.spec.residuals import Place, Residual, distinct_rows
 from marginalstan.spec.terms import FAR
 
 WIDTH = 2.0
 """The default prior sd of the change in log sd between a column's two values, or else over two of its sds."""
+STRATUM_REACH = 4.0
+"""At a corner, some strata's sds are a factor of e⁴ under the others'."""
+ROUNDING = 1e-9
+"""Unit vectors and their singular values are exact to about 1e-15, so a gap this small is taken for rounding."""
 MOST_NAMED = 6
 """The most columns that an error message names."""
 
@@ -121,7 +125,7 @@ class Sigma(Residual):
             seen.add(key)
             # The set's indicator lies in the span just if its projection keeps all its length.
             projection = members @ basis
-            if projection @ projection > np.count_nonzero(members) * (1 - 1e-9):
+            if projection @ projection > np.count_nonzero(members) * (1 - ROUNDING):
                 yield np.flatnonzero(members[codes])
 
     def check(self, place: Place) -> None:
@@ -132,7 +136,7 @@ class Sigma(Residual):
                 "Leave it out."
             )
         # A row whose leverage is 1 has a combination of b_sigma to itself.
-        alone = (np.bincount(codes) == 1) & (np.sum(span(rows) ** 2, axis=1) > 1 - 1e-9)
+        alone = (np.bincount(codes) == 1) & (np.sum(span(rows) ** 2, axis=1) > 1 - ROUNDING)
         if len(lone := np.flatnonzero(alone[codes])):
             marks = [label for label, x in zip(self.X.labels, self.X.values[lone[0]], strict=True) if x == 1]
             stratum = listing(marks, 3) or f"where {self.description(lone[:1])}, the reference level"
@@ -166,7 +170,8 @@ class Sigma(Residual):
 
     def parameter(self, stated: Stated) -> Parameter:
         unit = 1 / np.maximum(np.ptp(self.strata[1], axis=0), 1e-300)
-        return Parameter("b_sigma", {"b_sigma_column": self.X.labels}, self.resolved(stated), unit)
+        coords = {"b_sigma_column": self.X.labels}
+        return Parameter("b_sigma", coords, self.resolved(stated), unit, corners=_corners(len(unit)))
 
     def extrapolation(self, stated: Stated) -> tuple[float, float]:
         """The prior mean and sd of log sigma less the log sd of the rows, from columns whose range leaves out 0."""
@@ -202,9 +207,18 @@ def _candidate_sets(rows: Array) -> Iterator[NDArray[np.bool_]]:
             yield from (cell == i for i in range(len(cells)))
 
 
+def _corners(columns: int) -> tuple[Corner, ...]:
+    """Each stratum is in turn far more precise than the rest, and then the only one that is not."""
+    # The first stratum has no coefficient, so all the others move instead.
+    moves = STRATUM_REACH * np.vstack([np.eye(columns), np.ones(columns)])
+    precise = [Corner(-move) for move in moves]
+    imprecise = [Corner(move, float(np.exp(-STRATUM_REACH))) for move in moves]
+    return (*precise, *imprecise)
+
+
 def span(X: Array, intercept: bool = True) -> Array:
     """An orthonormal basis of the columns and the intercept."""
     columns = np.column_stack([np.ones(len(X)), X - X.mean(axis=0)]) if intercept else X
     norms = np.linalg.norm(columns, axis=0)
     U, values, _ = np.linalg.svd(columns / np.where(norms > 0, norms, 1), full_matrices=False)
-    return U[:, values > 1e-9]
+    return U[:, values > ROUNDING]
