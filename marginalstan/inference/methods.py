@@ -60,7 +60,11 @@ def _estimates(posterior: Posterior, request: Request) -> dict[str, float]:
         return {"importance": importance.seconds(posterior, request)}
     estimates = {name: method.handicap * method.seconds(posterior, request) for name, method in METHODS.items()}
     if len(sweep.partition(posterior.design)) == 1 and posterior.regression.structure is None:
-        del estimates["kernels"]  # it would factor densely what the others take whole
+        if sweep.has_related_slopes(posterior):
+            # The sweep needs no dense factor, so it comes first. If it gives way, one is better than one a node.
+            estimates["kernels"] = max(estimates["kernels"], estimates["sweep"], estimates["importance"] / PATIENCE)
+        else:
+            del estimates["kernels"]  # it would factor densely what the others take whole
     if not posterior.space.parameters and posterior.design.is_small:
         estimates["quadrature"] = 0  # its one node is exact
     elif request.draws:
@@ -116,8 +120,8 @@ class _Choice:
         self.request = request
         self.estimates = _estimates(posterior, request)
         """Of the methods that are still to be tried."""
-        self.piloted: set[str] = set()
-        """Those that have given way once, and will not do so again."""
+        self.piloted: dict[str, float] = {}
+        """Those that have given way once, and will not do so again, with the seconds that they then expected."""
         self.results: list[Result] = []
         self.refusals: list[Exception] = []
         self.allowance = math.inf
@@ -137,7 +141,7 @@ class _Choice:
     def _try(self, name: str) -> None:
         del self.estimates[name]
         seconds = METHODS[name].seconds(self.posterior, self.request)
-        if seconds > self.allowance:
+        if max(seconds, self.piloted.get(name, 0)) > self.allowance:
             return
         pace = Pace(name, self._time_limit(name, seconds), True)
         try:
@@ -160,8 +164,8 @@ class _Choice:
     def _postpone(self, name: str, seconds: float) -> None:
         """Put a method that gave way back among the others, with its own estimate of its time."""
         if not self.results and name not in self.piloted:
-            self.estimates[name] = METHODS[name].handicap * min(seconds, LONGEST_SECONDS)
-            self.piloted.add(name)
+            self.piloted[name] = min(seconds, LONGEST_SECONDS)
+            self.estimates[name] = METHODS[name].handicap * self.piloted[name]
 
     def _note_refusal(self, name: str, refusal: Exception) -> None:
         # The direct methods keep every digit, so their refusal of a small model holds for all.

@@ -155,6 +155,14 @@ def test_slopes_with_a_covariance_are_never_factored_densely(method, monkeypatch
     assert abs(fit.mean("sigma") - 0.5) < 5 * fit.sd("sigma")
 
 
+def test_related_slopes_go_to_the_kernels_chain_before_a_dense_factor_at_every_node():
+    rng = np.random.default_rng(0)
+    root, (line, site) = rng.normal(size=(100, 500)) / 22, np.nonzero(rng.random((100, 4)) < 0.7)
+    term = ms.Grouped("g", line, np.eye(4)[site], covariance=pd.DataFrame(root @ root.T))
+    estimates = methods._estimates(ms.Model(rng.normal(size=len(line)), [term])._posterior, Request(4000, 0))
+    assert sorted(estimates, key=estimates.get)[:3] == ["sweep", "kernels", "importance"]
+
+
 def test_traits_with_missing_rows_take_the_kernels_chain():
     rng = np.random.default_rng(0)
     root, (individual, trait) = rng.normal(size=(200, 200)) / 14, np.nonzero(rng.random((200, 2)) < 0.8)

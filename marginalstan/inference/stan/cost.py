@@ -14,6 +14,7 @@ from marginalstan.inference.stan.centre import centre_seconds
 from marginalstan.inference.stan.cross_products import MOST_PRODUCTS
 from marginalstan.inference.stan.layout import Layout
 from marginalstan.inference.stan.program import Program
+from marginalstan.inference.stan.start import related_block
 from marginalstan.posterior import Posterior
 from marginalstan.precompute.design import Design
 
@@ -24,6 +25,8 @@ The marginal program took 6 to 8 on four models with 11 to 78 parameters. The fu
 scales and correlations. Scaled as `_steps` does, it gives 92 with 56 of them and 143 with 326, where runs took 119 and
 133.
 """
+RELATED_STEPS = 15
+"""The full program took about this many on a wheat trial, whose effects it standardises by their posterior."""
 OVERHEAD = 2000.0
 """The nanoseconds that a gradient takes, however small the model."""
 
@@ -116,6 +119,8 @@ def step_seconds(posterior: Posterior, marginalize: bool, chains: int) -> float:
 
 def _steps(posterior: Posterior, marginalize: bool) -> float:
     """The leapfrog steps of an iteration, judged from the sizes alone."""
+    if not marginalize and related_block(posterior) is not None:
+        return RELATED_STEPS
     # With no more rows than effects, sigma lies on a curved ridge with the effects' covariance. On six such effects
     # the marginal program took 31 steps an iteration, and then had to go on for longer.
     regression = posterior.regression

@@ -5,7 +5,7 @@ each one's partial residual from `residuals.py`, updates its scales by `moves.py
 `shifts.py`. `warm_up.py` starts and tunes the chains, and `run.py` puts it all together.
 """
 
-from marginalstan.inference.sweep.run import run, seconds
+from marginalstan.inference.sweep.run import has_related_slopes, run, seconds
 from marginalstan.inference.sweep.units import partition
 
-__all__ = ["partition", "run", "seconds"]
+__all__ = ["has_related_slopes", "partition", "run", "seconds"]

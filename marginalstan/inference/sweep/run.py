@@ -74,7 +74,7 @@ def _sweep_seconds(posterior: Posterior) -> tuple[int, float]:
     return count, total
 
 
-def _has_related_slopes(posterior: Posterior) -> bool:
+def has_related_slopes(posterior: Posterior) -> bool:
     return any(block.root is not None and block.width > 1 for block in posterior.regression.blocks)
 
 
@@ -94,13 +94,13 @@ class _Plan:
         # The counts are in sets of four chains, since the result lays them end to end as four.
         wanted = round(2 * python_seconds / max(each, 1e-9) / CHAINS)  # Python then takes a third of the time
         most = MOST_CHAINS // CHAINS
-        fewest = most if _has_related_slopes(posterior) else 4  # their rotations are dense, and gain by many columns
+        fewest = most if has_related_slopes(posterior) else 4  # their rotations are dense, and gain by many columns
         long_enough = max(max(request.ess, 200) // (CHAINS * TIMES_A_CHAIN), 1)
         sets = int(min(np.clip(wanted, fewest, most), long_enough))
 
         # Only one thread runs Python at a time, so a second team helps only if the arrays take longer than Python.
         half = int(min(sets, long_enough // 2))
-        if half * CHAINS * each > python_seconds and not _has_related_slopes(posterior):
+        if half * CHAINS * each > python_seconds and not has_related_slopes(posterior):
             return cls(2, half * CHAINS, TEAM_SLOWDOWN * (python_seconds + half * CHAINS * each))
         return cls(1, sets * CHAINS, python_seconds + sets * CHAINS * each)
 
@@ -121,7 +121,7 @@ def seconds(posterior: Posterior, request: Request) -> float:
         return math.inf
     # The sizes of the blocks that are not plain grouping factors.
     kernels = [b.size for b in regression.blocks if b.root is not None or b.position not in design.groupings]
-    if _has_related_slopes(posterior) and (len(partition(design)) > 1 or regression.structure):
+    if has_related_slopes(posterior) and (len(partition(design)) > 1 or regression.structure):
         autocorrelation_time = 80.0
     elif len(kernels) > 1 and sum(kernels) > min(design.n / 2, design.most_rows):
         # These can explain the same rows. The fewer they are, the more tightly each one pins the others.
