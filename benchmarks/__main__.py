@@ -9,20 +9,23 @@ import warnings
 from importlib.metadata import version
 
 SPEED = ("published", "blocks", "residuals", "smooths", "structured", "outcomes", "templates", "genetics", "paper")
-PARTS = (*SPEED, "peers", "scale", "honesty", "silent", "calibration", "template_calibration")
+PARTS = (*SPEED, "peers", "scale", "honesty", "silent", "calibration", "template_calibration", "constants")
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (default: all)")
 parser.add_argument(
-    "--only", nargs="+", metavar="NAME", help="some of the models of published or peers, or tables of paper or scale"
+    "--only",
+    nargs="+",
+    metavar="NAME",
+    help="some of the models of published or peers, tables of paper or scale, or modules for constants",
 )
 parser.add_argument("--no-stan", action="store_true", help="leave `sample` out of published")
 arguments = parser.parse_args()
 parts = arguments.parts or PARTS
 if unknown := set(parts) - set(PARTS):
     parser.error(f"there is no part {', '.join(unknown)}")
-if arguments.only and (len(parts) > 1 or parts[0] not in ("published", "peers", "paper", "scale")):
-    parser.error("--only goes with one part: published, peers, paper or scale")
+if arguments.only and (len(parts) > 1 or parts[0] not in ("published", "peers", "paper", "scale", "constants")):
+    parser.error("--only goes with one part: published, peers, paper, scale or constants")
 
 os.environ["MPLBACKEND"] = "agg"
 warnings.simplefilter("ignore", FutureWarning)
