@@ -195,7 +195,7 @@ def compared(runs, usual, trials):
     """The cells of a row. Ratios are of each model's totals over its seeds."""
     pairs = {}
     for (case, _), before, after in zip(runs, usual, trials, strict=True):
-        if after is None:
+        if before is None or after is None:
             return len(runs), "", "", f"failed on {case.name}", ""
         pairs.setdefault(case.name, []).append((before, after))
 
@@ -215,17 +215,20 @@ def rows(cases, prefixes, unreached):
     yield "none: another seed", "", *compared(runs, [fit(case, 1) for case in cases], [fit(case, 2) for case in cases])
     for label, name, value, holders in constants(prefixes):
         reads = {case.name: sum(case.reads[module.__name__, name] for module in holders) for case in cases}
-        readers = sorted((case for case in cases if reads[case.name]), key=lambda case: -reads[case.name] / case.seconds)
+        readers = sorted(
+            (case for case in cases if reads[case.name]), key=lambda case: -reads[case.name] / case.seconds
+        )
         if not readers:
             unreached.append(label)
             continue
         runs = within_budget(readers)
-        usual = []
-        trials = {other: [] for other in other_values(value)}
-        for case, seed in runs:  # side by side, so that a busy machine slows them alike
-            usual.append(fit(case, seed))
-            for other, outcomes in trials.items():
-                outcomes.append(trial(case, seed, name, other, holders))
+        values = [value, *other_values(value)]
+        trials = {one: [] for one in values}
+        # The values run side by side, so that a busy machine slows them alike. Each in turn meets the cold cache.
+        for turn, (case, seed) in enumerate(runs):
+            for one in np.roll(np.array(values, dtype=object), turn):
+                trials[one].append(trial(case, seed, name, one, holders))
+        usual = trials.pop(value)
         for other, outcomes in trials.items():
             yield label, f"{value:.3g} to {other:.3g}", *compared(runs, usual, outcomes)
 

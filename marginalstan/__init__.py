@@ -1,6 +1,8 @@
 """Bayesian Gaussian regressions and multilevel models, with the coefficients integrated out.
 
 The names in `__all__` are the public interface. Each is imported on first use, which keeps the command line quick.
+
+Read `model.py` first: it leads from a formula to a `Fit`. docs/development.md lists the layers below it.
 """
 
 from importlib import import_module

@@ -18,7 +18,8 @@ from marginalstan.precompute.regression import SIGMA, Key, Regression
 from marginalstan.solvers.choice import choose_solver
 from marginalstan.spec.priors import HalfCauchy, ScalePrior
 
-# These thresholds are rules of thumb. They decide when to warn or to look more closely, and never change an estimate.
+# These thresholds are this package's conventions for when to warn or to look more closely. They never change an
+# estimate.
 SURPRISING = 1e-3
 """The tail probability past which a prior is said to fight the data."""
 NEAR_BOUND = 0.97

@@ -20,7 +20,8 @@ from marginalstan.posterior.search import valleys
 from marginalstan.posterior.starts import starts
 from marginalstan.solvers.choice import choose_solver, node_seconds
 
-# These constants are rules of thumb.
+# In `benchmarks.constants`, halving or doubling these changed no draw and no problem. That study sends no scouts, so it
+# does not reach MOST_SCOUTS or MET.
 SEARCH_SHARE = 0.3
 """The search is used if it would add no more than this share to the chains' time."""
 CHEAP_SECONDS = 0.25

@@ -15,8 +15,10 @@ So that the tails are heavier than the posterior's, the scores are a defensive m
 | Student | STUDENT_RATIO × `wide_share` | layer 1, with multivariate Student's t noise |
 | wide | `wide_share` | multivariate Student's t with an inflated covariance, and no regressions |
 
-Every number in this file is a rule of thumb. `log_density` is the exact density of `draw` for any of their values, so
-they affect how efficient the proposal is, and not what a sampler that uses it converges to.
+`log_density` is the exact density of `draw` whatever the numbers in this file. So they affect how efficient the
+proposal is, and not what a sampler that uses it converges to. In `benchmarks.constants`, halving or doubling
+FIRST_WIDE_SHARE, STUDENT_RATIO, DF, EXTRA_VARIANCE, LOW_WEIGHT, CLIP or REGRESSIONS_A_STACK added under a third to the
+time, and moved no mean beyond Monte Carlo error.
 """
 
 import math
@@ -42,6 +44,7 @@ WIDE_SHARE = 0.1
 FIRST_WIDE_SHARE = 0.15
 """The wide component's share in a fitted proposal, and in a first guess."""
 STUDENT_RATIO = 1.5
+"""The Student component's share, as a multiple of the wide one's."""
 DF = 3
 """The degrees of freedom of Student's t."""
 EXTRA_VARIANCE = 0.3
@@ -50,10 +53,11 @@ LOW_WEIGHT = 0.25
 """Draws with under this share of the typical weight are thinned before a fit."""
 CLIP = 3.0
 """A score's nonlinear effects on the later ones level off past this size."""
-MEAN_ABSOLUTE_NORMAL = 0.8
-"""E|z| = √(2 / π) for a standard normal z."""
+MEAN_ABSOLUTE_NORMAL = math.sqrt(2 / math.pi)
+"""E|z| for a standard normal z."""
 
 REGRESSIONS_A_STACK = 8
+"""How many regressions are solved in one call, on the columns that any of them uses."""
 
 # The features of the regressions are a constant, and then three for each score.
 CONSTANT, LINEAR, CLIPPED, SQUARED = -1, 0, 1, 2
@@ -193,10 +197,11 @@ def _regressions(scores: Array, weight: Array) -> tuple[Array, Array]:
     squares = (scores - means @ features) ** 2
     variances = np.maximum(squares @ weight, 1e-12) * (1 + noise * used.sum(axis=1))
 
-    # To first order, E|residual| / sd = E|z| (1 + the change in log sd). Its variance is about 0.6 of E|z|².
+    # To first order, E|residual| / sd = E|z| (1 + the change in log sd). Its variance is π / 2 − 1 times E|z|².
     used = is_earlier & ((role == CONSTANT) | (role == CLIPPED))
     products = np.sqrt(squares / variances[:, None]) @ weighted.T
-    log_sds = _adaptive_ridges(gram, products, used, 0.6 * noise, role == CONSTANT) / MEAN_ABSOLUTE_NORMAL
+    noise_of_sds = (math.pi / 2 - 1) * noise
+    log_sds = _adaptive_ridges(gram, products, used, noise_of_sds, role == CONSTANT) / MEAN_ABSOLUTE_NORMAL
 
     # The intercept gives the standardised residuals a variance of 1.
     log_sds[:, 0] = 0
@@ -227,7 +232,7 @@ class Proposal:
     log_sds: Array
     """The regressions' coefficients, as (score, feature)."""
     shears: tuple[Axes, ...]
-    wide_share: float = WIDE_SHARE
+    wide_share: float
 
     @classmethod
     def around(cls, mode: Mode, shears: tuple[Axes, ...] = ()) -> "Proposal":
@@ -261,7 +266,7 @@ class Proposal:
         scores = _to_scores(values)(x.T)[0].clip(-5, 5)  # so that no outlier rules the regressions
         root = np.linalg.cholesky(scores * weight @ scores.T + EXTRA_VARIANCE * np.eye(len(scores)))
         means, log_sds = _regressions(scores, weight)
-        return cls(values, root, means, log_sds, shears)
+        return cls(values, root, means, log_sds, shears, WIDE_SHARE)
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         """Draws on the plain axes, as (draw, axis)."""

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from marginalstan.errors import listing
-from marginalstan.inference.diagnostics import bulk_ess
+from marginalstan.inference.diagnostics import ESS_PER_CHAIN, bulk_ess
 from marginalstan.inference.pace import Pace
-from marginalstan.inference.result import Report, Result, in_chains, in_shapes, timings
+from marginalstan.inference.result import CHAINS, Report, Result, in_chains, in_shapes, timings
 from marginalstan.linalg.arrays import Array
 from marginalstan.posterior import Posterior
 from marginalstan.solvers.draws import Collector
@@ -17,8 +17,8 @@ USUAL_DRAWS = 4000
 """The default number of draws, which is also Stan's."""
 ESS_SHARE = 0.25
 """Each scale, correlation and fixed coefficient should have a bulk ESS of this share of the draws."""
-FEWEST_JUDGED = 400
-"""The ESS of fewer draws than this is too rough to find fault with. It is 100 for each of four chains."""
+FEWEST_JUDGED = CHAINS * ESS_PER_CHAIN
+"""The ESS of fewer draws than this is too rough to find fault with."""
 
 
 def least_ess(draws: Mapping[str, Array]) -> dict[str, float]:

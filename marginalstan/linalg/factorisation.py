@@ -17,9 +17,10 @@ from marginalstan.linalg.columns import Columns
 from marginalstan.linalg.svd import checked_eigh, truncated_svd
 
 QR_WORK = 2e8
-"""Up to this n m², W is factored by QR, which is stable and here takes only some tens of milliseconds."""
-QR_COLUMNS = 24
-"""With no more columns, QR is used for any n: reading the rows is then much of the cost of either way."""
+"""Up to this n m², W is factored by QR, which is stable and here takes only some tens of milliseconds.
+
+With QR alone, a fit took twice as long on a million rows by 20 columns, and 1.2 times as long on 100,000 by 200.
+"""
 
 PASSES = 8
 """The most passes of iterative refinement. Each gains at least four digits, and two are nearly always enough."""
@@ -88,7 +89,7 @@ def factorise(lead: Leading, W: Columns) -> Factorisation:
     if m == 0:
         return Factorisation(lead, W, np.zeros((lead.rows, 0)), np.zeros((0, 0)), np.zeros((0, 0)))
     C = lead.coordinates(lead.Z.cross(W)) if lead.rows else np.zeros((0, m))
-    quick = _by_gram(lead, W, C) if m > QR_COLUMNS and W.n * m * m > QR_WORK else None
+    quick = _by_gram(lead, W, C) if W.n * m * m > QR_WORK else None
     C, norms, values, V = quick or _by_qr(lead, W, C)
     positive = values > 0
     values = values[positive]

@@ -21,7 +21,10 @@ GRAM_TOLERANCE = 1e-7
 """An eigenvalue above this share of the largest keeps nine digits, since its error is about 1e-16 of the largest."""
 
 SMALL_WORK = 2e7
-"""Below this n k², the stable route takes about a millisecond, and is always taken."""
+"""Below this n k², the stable route takes about a millisecond, and is always taken.
+
+With that route alone, a fit of 40,000 rows by 400 pooled columns took 2.4 times as long.
+"""
 
 DIRECT_CELLS = 2**26
 """A wide matrix whose Gram matrix lacks the digits is factored whole up to this size, which is 512 MB, and in

@@ -18,7 +18,8 @@ from marginalstan.posterior.newton import Mode
 from marginalstan.posterior.shear import axes_of, factor_of, log_volume
 from marginalstan.posterior.space import Space
 
-# THIN and INVOLVED are rules of thumb. They only decide whether a proposal gets a component on these axes.
+# THIN and INVOLVED only decide whether a proposal gets a component on these axes. In `benchmarks.constants`, halving or
+# doubling either added under a third to the time, and moved no mean beyond Monte Carlo error.
 THIN = 0.1
 """There is a ridge if the mode's precision, scaled to a unit diagonal, has an eigenvalue under this."""
 INVOLVED = 0.03

@@ -18,7 +18,9 @@ LogDensity = Callable[[Array, Index], Array]
 """From nodes as (climber, node, axis), and those climbers' numbers, to the log densities as (climber, node)."""
 Mask = NDArray[np.bool_]
 
-# These constants are rules of thumb. They bear on how quickly a mode is found, and on how closely.
+# They decide which modes are found or reported, and were validated at these values (docs/benchmarks.md, "Silent
+# errors"). In `benchmarks.constants`, halving or doubling any of these added under a third to the time, and moved no
+# mean beyond Monte Carlo error. That study does not reach MEMORY or LEAST_BEND.
 THIN = 0.1
 """A mode is a thin ridge if some axis has this share of its sd left once the others are known."""
 SHORTEST = 1e-10
@@ -135,7 +137,7 @@ def _as_for_variances(move: Array) -> Array:
 
     From far below such a mode every plain step has the length one half, and from far above it overshoots.
     """
-    variance_ratio = np.maximum(1 - 2 * move, 1e-3)  # as a rule of thumb, a variance grows at most 1,000 times
+    variance_ratio = np.maximum(1 - 2 * move, 1e-3)  # a variance grows at most 1,000 times
     return -np.log(variance_ratio) / 2
 
 

@@ -10,7 +10,7 @@ from marginalstan.posterior.space import Space
 from marginalstan.precompute.regression import NOISE, SIGMA
 
 RIDGE = 0.8
-"""The correlation past which axes are sheared. It is a rule of thumb: one axis then leaves another 60% of its sd."""
+"""The correlation past which axes are sheared. One axis then leaves another 60% of its sd."""
 
 
 def _noise_shears(space: Space, mode: Mode, ridge: float) -> list[Shear]:

@@ -12,20 +12,23 @@ from marginalstan.posterior.newton import Climbers, Mode
 from marginalstan.posterior.search import Search, batched, valleys
 from marginalstan.precompute.regression import NOISE
 
+# They decide which modes are found or reported, and were validated at these values (docs/benchmarks.md, "Silent
+# errors"). In `benchmarks.constants`, halving or doubling any of them changed no fit's number of problems, and the
+# nodes by at most 12%.
 VALLEY = 1.0
-"""A dip of less than this in the log density makes a shoulder, and not a second hill. It is a rule of thumb: the
+"""A dip of less than this in the log density makes a shoulder, and not a second hill. The
 density there keeps over a third of its height, so any chain crosses it."""
 LEAST_SHARE = 0.02
-"""A mode matters if it has this share of the mass. It is a rule of thumb, as the next is."""
+"""A mode matters if it has this share of the mass."""
 LEAST_VARIANCE = 0.2
 """A mode also matters if it adds this share to the variance of a scale or a coefficient.
 
 To leave out any other mode moves no such mean by over √(0.02 · 0.2), or 0.07 sds, and no such sd by over 10%.
 """
 PASS_POINTS = 9
-"""A pass is sought at each tenth of the way between two modes. It is a rule of thumb that bounds the work."""
+"""A pass is sought at each tenth of the way between two modes."""
 PASS_STEPS = 30
-"""Each of those points climbs for at most this many steps, which is another such rule."""
+"""Each of those points climbs for at most this many steps."""
 CLEARLY_MOVED = 2
 """The warning names a coefficient, and not a scale, if it differs between the modes by this usual number of sds."""
 

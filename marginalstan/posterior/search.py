@@ -16,7 +16,9 @@ from marginalstan.precompute.regression import SIGMA
 from marginalstan.precompute.scales import Scales
 from marginalstan.solvers.protocol import Solver, keeping_digits
 
-# Unless a measurement is given, these constants are rules of thumb.
+# They decide which modes are found or reported, and were validated at these values (docs/benchmarks.md, "Silent
+# errors"). In `benchmarks.constants`, halving or doubling any single number here added under a third to the time, and
+# moved no mean beyond Monte Carlo error. Doubling MORE_STARTS took 18% more nodes.
 COSTLY = 3e7
 """Above this work a node, which is about a millisecond, the scans along the axes are coarser."""
 DEPTH = 40.0

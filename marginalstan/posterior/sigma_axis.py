@@ -17,10 +17,11 @@ from marginalstan.spec.priors import ScalePrior
 Nodes = slice | Index
 DIFFERENCE_STEP = 1e-3
 """The step in log sigma of the differences that place the rule. Its placing need not be exact."""
-STENCIL = DIFFERENCE_STEP * np.array([-1, 0, 1])
+STENCIL = np.array([-1, 0, 1])
+# In `benchmarks.constants`, halving or doubling any of the next five changed no node count and no mean.
 CONFLICT = 0.4
-"""Fixed coefficients this far from their priors, in squared sds a row, can give sigma a second mode. This is a rule of
-thumb. A node that passes it is doubtful, and sigma then gets an axis of its own."""
+"""Fixed coefficients this far from their priors, in squared sds a row, can give sigma a second mode.
+A node that passes it is doubtful, and sigma then gets an axis of its own."""
 NEWTON_STEPS = 4
 """After this many steps, a node is left to the slower grid search. It affects only speed."""
 LOG_SIGMA_RANGE = 280.0
@@ -85,7 +86,7 @@ class SigmaAxis:
 
     def _newton(self, center: Array, nodes: Nodes) -> tuple[Array, Array]:
         """Newton's step, and the sd that the curvature implies, which is held to at most 1."""
-        below, at, above = self.log_density(center[:, None] + STENCIL, nodes).T
+        below, at, above = self.log_density(center[:, None] + DIFFERENCE_STEP * STENCIL, nodes).T
         slope = (above - below) / (2 * DIFFERENCE_STEP)
         curvature = np.fmax((2 * at - below - above) / DIFFERENCE_STEP**2, 1.0)
         step = np.nan_to_num(slope / curvature, nan=1e3)  # a long step marks a node with no density as unfinished

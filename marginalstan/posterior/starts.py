@@ -12,7 +12,9 @@ from marginalstan.posterior.shear import apply_all, axes_of
 from marginalstan.posterior.space import Space
 from marginalstan.precompute.regression import SIGMA, Key
 
-# These are rules of thumb. They decide where the search starts, and so may decide which modes it finds.
+# They decide which modes are found or reported, and were validated at these values (docs/benchmarks.md, "Silent
+# errors"). In `benchmarks.constants`, halving or doubling any of these added under a third to the time, and moved no
+# mean beyond Monte Carlo error.
 ABOVE = 3.0
 """At a high corner, a scale is this many times what would explain the whole outcome."""
 BELOW = 100.0

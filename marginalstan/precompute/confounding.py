@@ -21,9 +21,10 @@ from marginalstan.precompute.estimability import involved, null_space
 SPARE_PROBES = 3
 """k probes give k (k + 1) / 2 distinct entries, and each component needs one. This margin is added to that least k.
 
-It is a rule of thumb, which keeps independent components from looking dependent by chance.
+It keeps independent components from looking dependent by chance.
 """
-# A dependence in the sample is checked on all the rows, so these two rules of thumb affect only speed.
+# A dependence in the sample is checked on all the rows, so these two affect only speed. In `benchmarks.constants`,
+# halving or doubling any of the three added under a third to the time, and moved no mean beyond Monte Carlo error.
 SAMPLE_ROWS = 200
 """The first check samples this many rows, plus a few for each column and component, and as many for each factor."""
 ROWS_A_LEVEL = 10

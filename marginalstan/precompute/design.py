@@ -24,7 +24,8 @@ from marginalstan.spec.structure import SPARSE_EFFECTS
 SMALL_COLUMNS = 300
 """A design with up to this many columns in the blocks that do not lead is factored as soon as it is made.
 
-It is a rule of thumb for when that factorisation is too quick to be worth putting off.
+That factorisation is then too quick to be worth putting off.
+In `benchmarks.constants`, halving or doubling it changed no result.
 """
 TOO_DENSE = "Use model.fit(), which takes the blocks one at a time."
 

@@ -16,7 +16,8 @@ NO_SPREAD = 1e-11
 SPARE_ROWS = 8
 """The first check takes this many rows more than the columns could fit. If those have a spread, so has their stratum.
 
-Otherwise all its rows are checked, so this rule of thumb affects only speed.
+Otherwise all its rows are checked, so this affects only speed.
+In `benchmarks.constants`, halving or doubling it changed no result.
 """
 
 

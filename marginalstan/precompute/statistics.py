@@ -18,9 +18,12 @@ from marginalstan.precompute.design import Factored
 from marginalstan.precompute.regression import Regression
 
 MOST_OUTER_CELLS = 2**25
-"""The limit on the cells of the sparse rows' outer products. It is a rule of thumb that trades memory for speed."""
+"""The limit on the cells of the sparse rows' outer products. With their indices, they then take under 270 MB."""
 DENSE_CELLS = 2**18
-"""A sparse table of rows with fewer cells than this is made dense. It is a rule of thumb for speed."""
+"""A sparse table of rows with fewer cells than this is made dense.
+
+In `benchmarks.constants`, halving or doubling it changed no result.
+"""
 
 
 @dataclass(frozen=True, eq=False)

@@ -33,7 +33,10 @@ from marginalstan.spec.noise import Noise
 from marginalstan.spec.priors import Flat, Normal
 
 LEAST_WIDTH = 30
-"""With fewer dense columns than this, the plain solver is used. It is a rule of thumb that affects only speed."""
+"""With fewer dense columns than this, the plain solver is used. It affects only speed.
+
+In `benchmarks.constants`, halving or doubling it changed no result.
+"""
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,6 +13,8 @@ from marginalstan.linalg.chunks import chunks
 from marginalstan.precompute.regression import Regression
 from marginalstan.solvers.mixtures import fewer
 
+# In `benchmarks.constants`, halving or doubling this added under a third to the time, and moved no mean beyond Monte
+# Carlo error.
 COLUMN_CELLS = 2**14
 """Columns are taken together while their temporary arrays stay this small, and so in the cache."""
 

@@ -31,17 +31,16 @@ from marginalstan.solvers.protocol import Solver
 from marginalstan.solvers.row_solve import RowsFromCoefficients
 from marginalstan.solvers.schur import SOUND, FactoredStage, are_many_and_small, cholesky
 
-# These sizes are rules of thumb. They affect speed and memory, and no distribution.
+# These sizes affect speed and memory, and no distribution. In `benchmarks.constants`, halving or doubling any of these
+# added under a third to the time, and moved no mean beyond Monte Carlo error.
 BATCH_CELLS = 2**18
 """The budget for the cross-products of a batch of nodes: 2 MB, so that they stay near the cache."""
 WIDE_BATCH_CELLS = 2**21
-"""The budget for a batch of nodes too wide for the cache. It is a rule of thumb, which bounds a batch at 16 MB."""
+"""The budget for a batch of nodes too wide for the cache. It bounds a batch at 16 MB."""
 LEAST_NODES = 24
 """Each batch reads all the stored products once. So it takes this many nodes, if they fit in WIDE_BATCH_CELLS."""
 DRAW_CELLS = 2**22
 """The budget for a batch that also holds its coefficients."""
-EINSUM_COLUMNS = 6
-"""With more columns than this, a matrix product repays the copy that it needs."""
 
 UNSOUND = 0.1
 """A node whose log likelihood may be off by this much through rounding gets no density.
@@ -390,10 +389,8 @@ class GramConditional:
 
 def _gram(E: Array) -> Array:
     """EᵀE summed over the levels: from (effect, column, level, node) to (column, column, node)."""
-    if E.shape[1] > EINSUM_COLUMNS:
-        rows = E.transpose(3, 1, 0, 2).reshape(E.shape[3], E.shape[1], -1)
-        return (rows @ rows.mT).transpose(1, 2, 0)
-    return np.einsum("ailN,ajlN->ijN", E, E)
+    rows = E.transpose(3, 1, 0, 2).reshape(E.shape[3], E.shape[1], -1)
+    return (rows @ rows.mT).transpose(1, 2, 0)
 
 
 def rebased(regression: Regression, rows: Array) -> Array:

@@ -20,8 +20,10 @@ from marginalstan.solvers.gram import GramSolver, Partial, StandInOutcomes, reba
 from marginalstan.solvers.innermost import LevelClasses
 from marginalstan.solvers.staged import StagedSolver
 
+# In `benchmarks.constants`, halving or doubling this added under a third to the time, and moved no mean beyond Monte
+# Carlo error.
 LEAST_CHUNK_NODES = 16
-"""Each chunk reads all the stored products, so it has at least this many nodes. It is a rule of thumb for speed."""
+"""Each chunk reads all the stored products, so it has at least this many nodes."""
 
 
 class IndependentNoise:

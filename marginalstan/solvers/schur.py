@@ -32,8 +32,11 @@ SOUND = 1e-11
 The entry's rounding error is about 2e-16 of its first size, so under five digits would remain. Such a node gets no
 density, so that rounding cannot pass for a mode. The grid counts the probability that it may have lost in this way.
 """
+# In `benchmarks.constants`, halving or doubling either of these added under a third to the time, and moved no mean
+# beyond Monte Carlo error.
 MANY_MATRICES = 100
 SMALL_MATRIX = 48
+"""The least count and the most columns of matrices that are factored together, by array operations."""
 
 
 @dataclass(frozen=True, eq=False)

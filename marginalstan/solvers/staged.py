@@ -23,7 +23,8 @@ from marginalstan.solvers.row_solve import RowsFromCoefficients
 from marginalstan.solvers.schur import Diagonalised, DiagonalStage, FactoredStage
 from marginalstan.solvers.spectrum import SpectrumStage
 
-# These sizes are rules of thumb. They affect speed and memory, and results only through rounding.
+# These sizes affect speed and memory, and results only through rounding. In `benchmarks.constants`, halving or doubling
+# any of these added under a third to the time, and moved no mean beyond Monte Carlo error.
 BATCH_CELLS = 2**20
 """The budget for a batch of nodes, 8 MB. Nodes share work only within a batch, so it is larger than the cache."""
 GRAM_COLUMNS = 24

@@ -17,11 +17,25 @@ from marginalstan.posterior.search import Search
 from marginalstan.progress import progress_bar
 from marginalstan.solvers.protocol import piece_size
 
+# These bear on the proposal's efficiency, and not on the weights' validity. In `benchmarks.constants`, halving or
+# doubling RIVAL, MOST_ROUNDS, GOOD or MOST_EXTENSIONS added under a third to the time, and moved no mean beyond Monte
+# Carlo error. GAIN changed no draw.
 RIVAL = 12.0
 """A mode gets a proposal of its own if its log mass is within this of the largest."""
+FIRST_DRAWS = 100
+"""The first round has this many draws for each axis, and four times this many besides."""
+GROWTH = 1.3
+"""Each round is this many times as large as the one before."""
 MOST_ROUNDS = 8
+"""It ends an adaptation that never becomes good."""
+STEADY_DRAWS = 4
+"""The largest weights are truncated, to make up this many effective draws for each axis, and five times this besides."""
 GOOD = 0.25
 """A proposal of this efficiency needs only one more fit."""
+BEARABLE = 0.1
+"""A proposal of this efficiency is also accepted, once a fit has stopped improving it."""
+LEAST_GAIN = 1.2
+"""A fit has stopped improving it if it multiplies the efficiency by less than this."""
 GAIN = 2.0
 """The most that one more fit is expected to multiply the efficiency by."""
 MOST_EXTENSIONS = 2
@@ -29,11 +43,13 @@ MOST_EXTENSIONS = 2
 
 
 def weighted(density: Density, proposal: Mixture, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Draws from the proposal, and their log weights."""
     x = proposal.draw(rng, count)
     valid = np.isfinite(x).all(axis=1)
     x[~valid] = x[valid.argmax()]
-    size, values = piece_size(density.work, count), []
+    size = piece_size(density.work, count)
     pieces = np.split(x, range(size, count, size))
+    values = []
     with progress_bar(count, "Weighing", None if len(pieces) > 1 else False) as advance:
         for piece in in_threads(density, pieces, wanted=True):
             values.append(piece.log_density)
@@ -46,18 +62,24 @@ class Adapter:
     """Fits the proposal to all the weighted draws that it has been shown, counting each lot by what it is worth."""
 
     def __init__(self, search: Search, proposal: Mixture) -> None:
-        self.search, self.proposal = search, proposal
-        self.efficiency, self.reaches = 0.0, False
-        self._x, self._weights = list[Array](), list[Array]()
+        self.search = search
+        self.proposal = proposal
+        self.efficiency = 0.0
+        """The last lot's effective sample size, as a share of its draws."""
+        self.reaches = False
+        self._x: list[Array] = []
+        self._weights: list[Array] = []
 
     def learn(self, x: Array, log_weight: Array) -> None:
         weight = normalised(log_weight)
         worth = effective_size(weight)
-        steady = truncated(weight, max(3, 20 + 4 * x.shape[1] - round(worth)))
+        lacking = STEADY_DRAWS * (5 + x.shape[1]) - round(worth)
+        steady = truncated(weight, max(3, lacking))  # the two largest weights are always cut down to the third
         self._x.append(x)
         self._weights.append(steady / steady.sum() * np.sqrt(worth * effective_size(steady)))
         self.proposal = self.proposal.refitted(np.vstack(self._x), np.concatenate(self._weights))
-        self.efficiency, self._last = worth / len(x), (x, log_weight)
+        self.efficiency = worth / len(x)
+        self._last = (x, log_weight)
 
     def extend(self, rng: np.random.Generator) -> bool:
         """Make the proposal reach what Markov steps from the last draws find. Tell whether it had to change."""
@@ -68,14 +90,17 @@ class Adapter:
 
 def adapted(search: Search, expect: Callable[[float], None], rng: np.random.Generator) -> Adapter:
     """If the likeliest axes give a poor proposal, others join it. `expect` is told the efficiency that is in sight."""
-    space, most = search.density.space, max(mode.log_mass for mode in search.modes)
-    modes = [mode for mode in search.modes if mode.log_mass > most - RIVAL]
-    count, shears = 400 + 100 * len(space.axes), [straightening(space, mode) for mode in modes]
+    space = search.density.space
+    largest_log_mass = max(mode.log_mass for mode in search.modes)
+    modes = [mode for mode in search.modes if mode.log_mass > largest_log_mass - RIVAL]
+    shears = [straightening(space, mode) for mode in modes]
+    count = FIRST_DRAWS * (4 + len(space.axes))
     adapter = Adapter(search, Mixture.of(list(map(Proposal.around, modes, shears))))
     for rounds in range(MOST_ROUNDS):
         last = adapter.efficiency
-        adapter.learn(*weighted(search.density, adapter.proposal, int(count * 1.3**rounds), rng))
-        if adapter.efficiency > GOOD or (rounds > 1 and 0.1 < adapter.efficiency < 1.2 * last):
+        adapter.learn(*weighted(search.density, adapter.proposal, int(count * GROWTH**rounds), rng))
+        has_levelled_off = rounds > 1 and BEARABLE < adapter.efficiency < LEAST_GAIN * last
+        if adapter.efficiency > GOOD or has_levelled_off:
             break
         if rounds:
             expect(adapter.efficiency * GAIN ** (MOST_ROUNDS - rounds))

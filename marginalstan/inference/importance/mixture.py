@@ -1,7 +1,6 @@
 """The proposal of importance sampling: a mixture that is adapted by EM, as in population Monte Carlo.
 
-It has a component, or part, for each mode, for each set of axes, and for each far stretch of a ridge. The constants
-are rules of thumb, and affect only the proposal's efficiency.
+It has a component, or part, for each mode, for each set of axes, and for each far stretch of a ridge.
 """
 
 from dataclasses import dataclass
@@ -12,6 +11,8 @@ from marginalstan.inference.importance.weights import effective_size
 from marginalstan.inference.proposal import Proposal
 from marginalstan.linalg.arrays import Array, log_sum_exp
 
+# These affect only the proposal's efficiency. In `benchmarks.constants`, halving or doubling any of these added under a
+# third to the time, and moved no mean beyond Monte Carlo error.
 LEAST_SHARE = 0.05
 """Added to each part's share of the posterior, so that a part with little mass is still explored."""
 FEWEST_DRAWS = 30

@@ -16,10 +16,13 @@ from marginalstan.linalg.arrays import Array
 from marginalstan.posterior.newton import Mode, precisions_at
 from marginalstan.posterior.search import Search, batched
 
+# These decide when a ridge is reported, and were validated at these values (docs/benchmarks.md, "Silent errors"). In
+# `benchmarks.constants`, halving or doubling any of these added under a third to the time, and moved no mean beyond
+# Monte Carlo error.
 LEAST_MASS = 1e-4
 """A region with less of the posterior would get less than one of the usual 4,000 draws."""
 HEAVIEST = 10.0
-"""A draw may weigh this many times the mean weight. It is a rule of thumb, as the next five are."""
+"""A draw may weigh this many times the mean weight."""
 WORST_VARIANCE = 0.25
 """A region may add this much to the weights' relative variance, which is its mass times its weight. A limit of 0.05
 followed the ridge of `(1 | g) + ar1(t | g)` no better, and took half as long again on nlme's Machines."""
@@ -107,5 +110,5 @@ def extended(
             break
         worst = doubt.argmax()
         part = _part_around(x[worst], log_height[worst], precisions[worst])
-        proposal = proposal.with_part(part, 2 * LEAST_SHARE)  # as a rule of thumb, twice what any part must have
+        proposal = proposal.with_part(part, 2 * LEAST_SHARE)  # twice what any part must have
     return proposal, bool(doubt.max() <= 0)

@@ -16,14 +16,17 @@ from marginalstan.inference.importance.weights import (
     resampled,
 )
 from marginalstan.inference.pace import LONGEST_SECONDS, OutpacedError
-from marginalstan.inference.request import Request, least_ess
+from marginalstan.inference.request import ESS_SHARE, Request, least_ess
 from marginalstan.inference.result import in_chains
 from marginalstan.linalg.arrays import Array, Index
 from marginalstan.posterior import Posterior
 from marginalstan.posterior.search import Search
 from marginalstan.posterior.space import Space
 
-# These constants are rules of thumb. They bound the work, and the result checks its own ESS whatever they are.
+# These bound the work, and the result checks its own ESS whatever they are. In `benchmarks.constants`, halving or
+# doubling any of these added under a third to the time, and moved no mean beyond Monte Carlo error. Doubling
+# COSTLY_WORTH took 43% more nodes, halving HOPED_EFFICIENCY 36% more, and doubling MARGIN 28% more. MARGIN cannot be
+# halved, since it must be at least 1.
 FRESH_STARTS = 3
 """The most times that poor weights are used to fit the proposal again, and then dropped."""
 FAR_SHORT = 3
@@ -40,14 +43,12 @@ LEAST_ESS = 250
 """A lower wish for the ESS is raised to this, so that there are enough weights to judge their tail."""
 HOPED_EFFICIENCY = 0.8
 """Where nodes are costly, the first round is just large enough for a proposal as efficient as this."""
-LEAST_FIRST = 1000
-"""Where they are cheap, it has a proposal for each draw, and at least this many."""
 MARGIN = 1.1
 """A further round aims this far past the goal, so as not to fall just short again."""
 BEYOND_CHANCE = 1.5
 """An ESS of this many times that wanted is not estimated, since the estimate would not fall short by chance."""
 MOST_GROWTH = 2
-"""It adds at most this many times the proposals so far."""
+"""A further round adds at most this many times the proposals so far."""
 LEAST_ROUND = 200
 """This many are added to it, so that no round is tiny."""
 
@@ -115,7 +116,7 @@ class _Plan:
             first = int(worth / HOPED_EFFICIENCY)
         else:
             worth = WORTH * ess
-            first = max(request.total, LEAST_FIRST)
+            first = round(ess / ESS_SHARE)  # a proposal for each draw
         node = weighing_seconds(posterior)
         bearable = min(worth / LEAST_EFFICIENCY, LONGEST_SECONDS / node)
         return cls(request, node, worth, first, max(bearable, 2 * first))  # there is always room for a second round

@@ -5,8 +5,9 @@ import numpy as np
 from marginalstan.linalg.arrays import Array, Index
 
 WORST_K = 0.7
+"""The usual limit on Pareto's k, which ArviZ also applies to leave-one-out."""
 GRID_POINTS = 40
-"""The size of the grid in `pareto_k`. It only has to be fine enough for an average over one parameter."""
+"""The size of the grid in `pareto_k`. Half or twice as many changed no draw in `benchmarks.constants`."""
 
 
 def normalised(log_weight: Array) -> Array:

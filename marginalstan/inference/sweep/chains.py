@@ -23,6 +23,8 @@ from marginalstan.posterior.newton import Climbers
 from marginalstan.posterior.space import Space
 from marginalstan.solvers.gram import StandInOutcomes
 
+# In `benchmarks.constants`, halving or doubling either of these added under a third to the time, and moved no mean
+# beyond Monte Carlo error.
 SETTLING_STEPS = 12
 """The most Newton steps toward a conditional mode in one sweep of warm-up. It affects only speed."""
 CONTRASTS = 2

@@ -8,7 +8,8 @@ and then makes two moves, each of which leaves the conditional posterior unchang
 2. An independence move (iterated sampling importance resampling). The global candidates come from a proposal that was
    fitted in warm-up. They and the result of move 1 are weighted by density / proposal, and one is chosen.
 
-The constants are rules of thumb. The moves are valid for any of their values, so they affect only speed.
+The moves are valid for any values of the constants, which so affect only speed. In `benchmarks.constants`, halving or
+doubling any of them added under a third to the time, and moved no mean beyond Monte Carlo error.
 """
 
 from collections.abc import Callable
@@ -22,6 +23,7 @@ from marginalstan.posterior.density import FURTHEST
 LogDensity = Callable[[Array], Array]
 """From (chain, candidate, axis) to (chain, candidate)."""
 LOCAL_CANDIDATES = 4
+"""The random walk's candidates for each chain."""
 FIRST_STEP = 0.1
 """The random walk's sd along each axis, until the curvature is known."""
 GOOD_ACCEPTANCE = 0.65

@@ -17,6 +17,7 @@ from marginalstan.linalg.arrays import EPS, Array, Index, dense
 from marginalstan.linalg.columns import Columns, Part
 from marginalstan.resources import require_memory
 
+# In `benchmarks.constants`, halving or doubling either of these changed no draw.
 SPARSE_COST = 12
 """A multiplication in a sparse product takes as long as this many in a dense one. It affects only speed."""
 ROUNDINGS = 100

@@ -1,7 +1,8 @@
 """From a few starting points to many chains that are spread over the posterior, with their proposals fitted.
 
-The constants are rules of thumb. No draw of warm-up is kept, and `ensemble.sample` drops more if the kept draws show
-that it was too short. Those about scouts also limit how thoroughly other modes are sought.
+No draw of warm-up is kept, and `ensemble.sample` drops more if the kept draws show that it was too short. In
+`benchmarks.constants`, halving or doubling a constant added under a third to the time, and moved no mean beyond Monte
+Carlo error. That study does not reach CATCHING_UP or MOST_SETTLING, which limit how thoroughly scouts seek other modes.
 """
 
 from collections.abc import Callable
@@ -24,11 +25,10 @@ CATCHING_UP_AT_MODE = 8
 LEAST_SETTLING = 3
 MOST_SETTLING = 30
 """The limits on the sweeps in which the scouts' scales go straight to their conditional modes."""
-LONGEST_DESCENT = 1024
-"""The most sweeps that are spent waiting for sigma to stop falling."""
 FIRST_STAGE = 6
 """The first stage has this many sweeps, and one more for each axis that a proposal has to fit, up to 30."""
 LONGEST_STAGE = 1024
+"""The most sweeps in a stage, and in the wait for sigma to stop falling."""
 TIMES_A_STAGE = 1.6
 """Warm-up ends with the first stage that lasts this many autocorrelation times."""
 
@@ -79,7 +79,7 @@ def _wait_for_sigma(teams: list[SweepChains]) -> None:
         before = np.concatenate([chains.sigma for chains in teams])
         _trace(teams, length, 1, lambda _: None)
         after = np.concatenate([chains.sigma for chains in teams])
-        if spoilt_share(teams) == 1 or np.mean(after < before) <= 0.9 or teams[0].sweeps >= LONGEST_DESCENT:
+        if spoilt_share(teams) == 1 or np.mean(after < before) <= 0.9 or teams[0].sweeps >= LONGEST_STAGE:
             return
         length = 8
 
