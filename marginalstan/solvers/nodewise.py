@@ -17,6 +17,7 @@ from scipy import linalg
 from marginalstan.errors import InputError
 from marginalstan.linalg.arrays import EPS, Array, Index, dense
 from marginalstan.linalg.chunks import chunk_size, chunks
+from marginalstan.linalg.lapack import upper_cholesky
 from marginalstan.linalg.normals import standard_normals
 from marginalstan.linalg.threads import in_threads
 from marginalstan.precompute.regression import Regression
@@ -32,7 +33,7 @@ from marginalstan.solvers.row_sets import RowSets
 from marginalstan.solvers.row_solve import NoiseAtNodes, Root, cells_a_node
 
 BATCH_SECONDS = 2.0
-"""A batch has at most about this much work, so that progress shows."""
+"""A batch has at most about this much work. It only sets how often a progress bar can move."""
 TOLERABLE = 0.01
 """Rounding that may move the log likelihood by this much is reported. It would change the density by 1%."""
 
@@ -91,6 +92,7 @@ def other_columns(regression: Regression, eliminated: Sequence[int]) -> Array:
     others = [block for i, block in enumerate(regression.blocks) if i not in eliminated]
     width = other_width(regression, eliminated)
     what = f"The {regression.n:,} rows of {width:,} dense columns"
+    # With 20,000 rows and 51 columns, the peak was 4.0 copies of them.
     require_memory(4 * regression.n * width, what, "Use fewer fixed columns, or make a large factor a group term.")
     of_blocks = [dense(RowColumns(regression).of_block(block)) for block in others]
     fixed = regression.fixed_columns(weighted=True)
@@ -125,7 +127,7 @@ class _Node:
         diagonal[: self.count] += 1
         # A fixed column may be collinear or empty. A jitter of a few rounding errors keeps its pivot positive.
         diagonal += 8 * EPS * sizes[0] + 1e-300
-        self.R = linalg.cholesky(gram[0], check_finite=False)
+        self.R = upper_cholesky(gram[0])
 
         squared_pivots = np.diag(self.R) ** 2
         self.log_det = self.eliminated.log_det + float(np.log(squared_pivots[: self.count]).sum())

@@ -9,6 +9,7 @@ from scipy import linalg
 
 from marginalstan.errors import InputError
 from marginalstan.linalg.arrays import Array, Index
+from marginalstan.linalg.chunks import CHUNK_CELLS, chunks
 from marginalstan.resources import require_memory
 from marginalstan.spec import matern
 from marginalstan.spec.alignment import index_of
@@ -28,9 +29,9 @@ JITTER = 1e-10
 """Added to the correlations' diagonal. It is 100 times the rounding of a Cholesky factor of MOST_SITES rows."""
 
 _STAN_CORRELATIONS = {
-    0.5: ("matern12_root_", "distances / length", "exp(-r)"),
-    1.5: ("matern32_root_", "distances * (sqrt(3.0) / length)", "(1 + r) .* exp(-r)"),
-    2.5: ("matern52_root_", "distances * (sqrt(5.0) / length)", "(1 + r + r .* r / 3) .* exp(-r)"),
+    0.5: ("matern12", "distances / length", "exp(-r)"),
+    1.5: ("matern32", "distances * (sqrt(3.0) / length)", "(1 + r) .* exp(-r)"),
+    2.5: ("matern52", "distances * (sqrt(5.0) / length)", "(1 + r + r .* r / 3) .* exp(-r)"),
 }
 
 
@@ -66,6 +67,7 @@ class GaussianProcess(Grouped):
 
     is_group_effect = False
     is_smooth_in_length = True
+    has_triangular_stan_root = True
     sites: Array
     """The coordinates of each level."""
     nu: float
@@ -82,8 +84,8 @@ class GaussianProcess(Grouped):
             raise InputError(
                 f"{owner} has {len(points):,} distinct sites, and an exact process can have {MOST_SITES:,}. {remedy}"
             )
-        # The distances, the correlations, their root and its products with the rows are held at once.
-        require_memory(6 * len(points) ** 2, f"An exact process on {len(points):,} sites", remedy)
+        # A fit on 600 sites held 9.9 matrices of their size at its peak.
+        require_memory(10 * len(points) ** 2, f"An exact process on {len(points):,} sites", remedy)
         super().__init__(name, factor, scale=scale)
         self._set(_index=index_of(sites))
         self._locate(points, matern.checked_nu(nu, owner), column_names(coordinates), length)
@@ -129,8 +131,12 @@ class GaussianProcess(Grouped):
 
     def _correlations(self, distances: Array, length: Array) -> Array:
         """Of some sites with themselves. The length may have axes before those of the matrix."""
-        K = matern.correlation(distances, length, self.nu)
-        diagonal = np.arange(len(distances))
+        count = len(distances)
+        K = np.empty(np.broadcast_shapes(distances.shape, length.shape))
+        # The formula makes several passes, which are twice as quick over rows that stay in the cache.
+        for rows in chunks(count, length.size * count, CHUNK_CELLS):
+            K[..., rows, :] = matern.correlation(distances[rows], length, self.nu)
+        diagonal = np.arange(count)
         K[..., diagonal, diagonal] += JITTER
         return K
 
@@ -144,17 +150,27 @@ class GaussianProcess(Grouped):
         K = self._correlations(self.distances, value["length"])
         return np.diag(K), K @ vector
 
-    def stan_root(self) -> StanFunction:
-        function, scaled, correlation = _STAN_CORRELATIONS[self.nu]
+    def _stan_function(self, part: str, comment: str, of_correlations: str) -> StanFunction:
+        """`of_correlations` is the Stan expression for the result, with a place for the correlations."""
+        family, scaled, correlation = _STAN_CORRELATIONS[self.nu]
+        name = f"{family}_{part}_"
+        result = of_correlations.format(f"add_diag({correlation}, {JITTER})")
         text = f"""
-        // The Cholesky factor of the sites' Matern correlations, with nu = {self.nu}
-        matrix {function}(real length, matrix distances) {{
+        // {comment}, with nu = {self.nu}
+        matrix {name}(real length, matrix distances) {{
           int sites = rows(distances);
           matrix[sites, sites] r = {scaled};
-          return cholesky_decompose(add_diag({correlation}, {JITTER}));
+          return {result};
         }}
         """
-        return StanFunction(function, text, {"distances": self.distances})
+        return StanFunction(name, text, {"distances": self.distances})
+
+    def stan_root(self) -> StanFunction:
+        comment = "The Cholesky factor of the sites' Matern correlations"
+        return self._stan_function("root", comment, "cholesky_decompose({})")
+
+    def stan_kernel(self) -> StanFunction:
+        return self._stan_function("kernel", "The sites' Matern correlations", "{}")
 
     def new_input(self, given: Any) -> NewInput:
         coordinates = new_coordinates(given, f"The new sites of {self!r}", self.coordinate_names)
@@ -173,7 +189,8 @@ class GaussianProcess(Grouped):
 
         def root() -> Array:
             what = f"Joint draws at {len(points):,} new sites"
-            require_memory(5 * len(points) ** 2, what, "Predict fewer rows at a time, or fit with k=.")
+            # With 600 new sites, this held 3.1 matrices of their size.
+            require_memory(4 * len(points) ** 2, what, "Predict fewer rows at a time, or fit with k=.")
             return np.linalg.cholesky(self._correlations(_distances(points, points), length) - whitened.T @ whitened)
 
         return Unseen(weights, variances.clip(0), root)

@@ -68,6 +68,7 @@ def canonical(label: object) -> str:
     if isinstance(label, bool | np.bool_):
         return str(int(label))
     if isinstance(label, Decimal) and label.is_finite():
+        # A double holds 15 digits exactly, and the point is one more character.
         return str(int(label)) if label == int(label) else str(float(label) if len(str(label)) < 17 else label)
     if isinstance(label, float | np.floating):
         return spelling(_unwidened(float(label)))
@@ -180,6 +181,8 @@ def as_factor(groups: Any, place: str) -> Factor:
 
 def _readings(label: Any, precision: type[np.floating[Any]]) -> tuple[str, str]:
     """The canonical form of the value that a label stands for, and the form that other text must share with it."""
+    if type(label) is int:  # the commonest label, and its own canonical form
+        return str(label), ""
     if isinstance(label, str):
         text = label.strip()
         value = spelled_value(text)

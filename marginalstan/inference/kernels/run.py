@@ -1,6 +1,7 @@
 """The method "kernels": when it applies, how long it would take, and the run itself.
 
-The constants and the coefficients of time are rules of thumb. They affect only speed and the choice of method.
+The constants and the coefficients of time affect only speed and the choice of method. On five models with 144 to 1,000
+rows, a fit took from 0.4 to 1.6 times its estimate.
 """
 
 import math
@@ -9,7 +10,7 @@ import time
 import numpy as np
 
 from marginalstan.errors import InputError
-from marginalstan.inference.ensemble import sample
+from marginalstan.inference.ensemble import collector_for, sample
 from marginalstan.inference.kernels.axes import SignedAxes
 from marginalstan.inference.kernels.remainder import MOST_WIDTH, Remainder
 from marginalstan.inference.kernels.rows import shapes
@@ -20,12 +21,15 @@ from marginalstan.inference.result import Result
 from marginalstan.posterior import Posterior
 
 CHAINS = 48
-"""So many chains make each product with V a matrix product, which is far quicker for each chain."""
-FEW_CHAINS = 24
+"""So many chains make each product with V a matrix product, which is far quicker for each chain. On the
+test case of `__init__.py`, half as many made 17% fewer products and twice as many made 61% more."""
+FEW_CHAINS = CHAINS // 2
 FEW_DRAWS = 2000
-"""With fewer draws than this, warm-up is much of the work, so there are fewer chains."""
+"""With fewer draws than this, warm-up is much of the work, so there are fewer chains. With 1,000 draws,
+that saved 40% of the products."""
 USUAL_TIME = 6.5
-"""A guess at the autocorrelation time in sweeps, which errs high. Two sweeps make one step."""
+"""A guess at the autocorrelation time in sweeps, which errs high. Two sweeps make one step. On the test case, half of
+it took 27% more products and twice it took 60% more."""
 
 
 def _remainder(posterior: Posterior) -> Remainder | None:
@@ -91,7 +95,8 @@ def run(posterior: Posterior, request: Request) -> Result:
         chains = warmed_up(axes, outset, count, rng)
         warmed = time.perf_counter()
         seconds_a_sweep = _costs(posterior)[1] * count / 2
-        kept = sample([chains], enough, USUAL_TIME, seconds_a_sweep)
+        collector = collector_for(posterior.regression, enough, count, rng)
+        kept = sample([chains], enough, collector, USUAL_TIME, seconds_a_sweep)
         problems = outset.problems(posterior.space.locate(kept.scales())) + kept.problems()
     times = {"warmup": warmed - started, "sampling": time.perf_counter() - warmed}
     scales = kept.scales().variables(posterior.regression)

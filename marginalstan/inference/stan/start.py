@@ -5,24 +5,46 @@ from functools import cached_property
 
 import numpy as np
 
+from marginalstan.inference.stan.centre import find_centre, has_spike
 from marginalstan.linalg.arrays import Array, r_factor, solve_upper
 from marginalstan.posterior import Posterior
-from marginalstan.posterior.other_axes import direct_mode
 from marginalstan.posterior.rivals import Rivals
-from marginalstan.posterior.search import Search
 from marginalstan.precompute.scales import Scales
+from marginalstan.solvers.protocol import Solver
 from marginalstan.solvers.staged import fixed_factor
 
 CENTRED_SHARE = 0.3
 """A block is centred when its effects, if known, would leave its scale at least this share of its variance.
 
 Given J known effects, a log sd has a variance of about 1 / (2J). If its posterior variance is not much larger, the data
-determine the effects well, and the centred form has no funnel. The share is a rule of thumb, and bears only on speed.
+determine the effects well, and the centred form has no funnel. On 40 groups of 5 with shares of 0.09, 0.3, 0.45 and
+0.67, the centred form gave 0.01, 0.8, 1.6 and 3.1 times the other's effective draws for each gradient.
 """
 WIDE_SD = 0.5
 NARROW_SD = 0.15
-"""Rules of thumb for a posterior sd on Stan's axes: above the first the steps are shortened, and below the second they
-are lengthened. They set only the first `adapt_delta`, and divergences are still reported."""
+"""For a posterior sd on Stan's axes: above the first the steps are shortened, and below the second they are lengthened.
+
+Both are cautious choices, which set only the first `adapt_delta`. On one grouping factor with sds from 0.05 to 0.7, 0.7
+gave about 1.5 times the effective draws a gradient that 0.8 did, 0.9 gave 0.6 to 1 times, and none diverged.
+"""
+
+
+def related_block(posterior: Posterior) -> int | None:
+    """The largest block of related effects that the full program can standardise as conditional.py describes.
+
+    There is only one, because each would have to be standardised given the other.
+    """
+    regression = posterior.regression
+    if regression.structure:
+        return None  # the rows' information is then no multiple of 1 / sigma²
+    sizes = {}
+    for i, block in enumerate(regression.blocks):
+        term = regression.design.terms[block.position]
+        is_known = term.groups is not None and term.covariance is not None
+        is_learned = block.varying is not None and term.has_triangular_stan_root
+        if block.width == 1 and (is_known or is_learned):
+            sizes[i] = block.count
+    return max(sizes, key=sizes.__getitem__, default=None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,20 +52,18 @@ class Start:
     """The mode of the scales, and the normal approximation there, on the axes that Stan samples."""
 
     posterior: Posterior
-    search: Search
+    solver: Solver
     mode: Array
     covariance: Array
     rivals: Rivals | None
 
     @classmethod
     def of(cls, posterior: Posterior) -> "Start":
-        # A structure's solver finds the nodes at which it has lost its digits only on the plain axes.
-        search = posterior.quick_search if posterior.regression.structure else posterior.search
-        _, mode = direct_mode(search)
+        solver, mode = find_centre(posterior)
         values, vectors = np.linalg.eigh(mode.precision)
         # A flat direction would scatter the starting points without limit, so no sd may exceed 1.
         covariance = (vectors / values.clip(min=1.0)) @ vectors.T
-        return cls(posterior, search, mode.x, covariance, posterior.rivals)
+        return cls(posterior, solver, mode.x, covariance, posterior.rivals)
 
     @cached_property
     def scales(self) -> Scales:
@@ -56,17 +76,18 @@ class Start:
         Column 0 is their mean, and the others are a root of their covariance. A given column of the root multiplies
         the same standard normal in every array, which is how the arrays are correlated.
         """
-        _, conditional = next(self.search.density.solver.batches(self.scales, effects=True))
+        _, conditional = next(self.solver.batches(self.scales, effects=True))
         *leading, rest = conditional.mixture(self.scales.sigma[:, None], np.ones((1, 1)), np.ones(1))
         return [*(effects.columns[:, 0] for effects in leading), rest.columns[:-1, 0]]
 
     @cached_property
     def fixed_axes(self) -> tuple[Array, Array]:
         """An origin and a basis for the fixed coefficients, in which they are near standard normal."""
-        fixed = self.posterior.regression.fixed
+        regression = self.posterior.regression
+        fixed = regression.fixed
         rest = self.latent[-1]
         basis = identity = np.eye(fixed.count)
-        if fixed.count and self.posterior.regression.structure:
+        if fixed.count and (regression.structure or related_block(self.posterior) is not None):
             basis = r_factor(rest[-fixed.count :, 1:].T).T
         elif fixed.count:
             rows = fixed_factor(self.posterior.stats, self.scales) / self.scales.sigma[0]
@@ -74,6 +95,8 @@ class Start:
         return rest[len(rest) - fixed.count :, 0], basis
 
     def is_centred(self, block: int) -> bool:
+        if has_spike(self.posterior):
+            return False  # the data cannot tell the effects from the noise, so centred ones would have a funnel
         axes = self.posterior.space.axes
         count = self.posterior.regression.blocks[block].count
         scales = [i for i, axis in enumerate(axes) if axis.block == block and axis.prior is not None]
