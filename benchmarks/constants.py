@@ -1,7 +1,7 @@
 """How much the package's tuning constants matter: each is halved and doubled, and small models are fitted again.
 
 `python -m benchmarks constants --only posterior.newton solvers` takes the constants of those modules or folders.
-Small models show what a constant does to accuracy and to quick fits. They say nothing of a limit that only large data reach.
+Small models show what a constant does to accuracy and to quick fits. They say nothing of limits for large data.
 """
 
 import dis

@@ -17,7 +17,8 @@ MOST_STORED_PRODUCTS = 2**25
 """Past this many stored products, which take 256 MB, the total is formed from the rows each time."""
 DENSE_SHARE = 0.15
 """The levels' products are stored densely if more than this share of the (level, kind) pairs occur. `work` counts a
-sparse entry as ten dense ones, which would break even at 0.1. The margin is for the dense array's memory."""
+sparse entry as ten dense ones, which would break even at 0.1. The margin is for the dense array's memory.
+With sparse storage alone, a fit with unstructured residuals for 1,000 subjects took 1.34 times as long."""
 
 
 @dataclass(frozen=True, eq=False)

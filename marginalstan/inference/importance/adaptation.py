@@ -18,8 +18,8 @@ from marginalstan.progress import progress_bar
 from marginalstan.solvers.protocol import piece_size
 
 # These bear on the proposal's efficiency, and not on the weights' validity. In `benchmarks.constants`, halving or
-# doubling RIVAL, MOST_ROUNDS, GOOD or MOST_EXTENSIONS added under a third to the time, and moved no mean beyond Monte
-# Carlo error. GAIN changed no draw.
+# doubling any of them added under a tenth to the time and under a fifth to the nodes, and moved no mean beyond Monte
+# Carlo error.
 RIVAL = 12.0
 """A mode gets a proposal of its own if its log mass is within this of the largest."""
 FIRST_DRAWS = 100
@@ -29,7 +29,7 @@ GROWTH = 1.3
 MOST_ROUNDS = 8
 """It ends an adaptation that never becomes good."""
 STEADY_DRAWS = 4
-"""The largest weights are truncated, to make up this many effective draws for each axis, and five times this besides."""
+"""Large weights are truncated, to make up this many effective draws for each axis, and five times this besides."""
 GOOD = 0.25
 """A proposal of this efficiency needs only one more fit."""
 BEARABLE = 0.1
