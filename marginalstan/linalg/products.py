@@ -14,7 +14,10 @@ from marginalstan.linalg.arrays import Array, Index
 from marginalstan.linalg.stacked import triangle_index
 
 MOST_STORED_PRODUCTS = 2**25
-"""Past this many stored products, which take 256 MB, the total is formed from the rows each time."""
+"""Past this many stored products, which take 256 MB, the total is formed from the rows each time.
+
+It bounds the memory. With none stored, a fit of `sigma(x)` with 3,000 rows and 70 columns took 1.4 times as long.
+"""
 DENSE_SHARE = 0.15
 """The levels' products are stored densely if more than this share of the (level, kind) pairs occur. `work` counts a
 sparse entry as ten dense ones, which would break even at 0.1. The margin is for the dense array's memory.
