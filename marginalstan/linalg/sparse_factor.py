@@ -31,7 +31,8 @@ class Pattern:
     def __init__(self, size: int, keys: Index) -> None:
         self.size = size
         diagonal = np.arange(size, dtype=np.int64) * (size + 1)
-        self.keys = np.union1d(keys, diagonal)
+        every = np.sort(np.concatenate([keys, diagonal]), kind="stable")  # it is quick on keys that are nearly in order
+        self.keys = every[np.diff(every, prepend=-1) > 0]
         self.diagonal = np.searchsorted(self.keys, diagonal)
         starts = np.append(0, self.diagonal + 1)
         self._ones = sparse.csc_matrix((np.ones(len(self.keys)), self.keys % size, starts), shape=(size, size))

@@ -21,7 +21,6 @@ from marginalstan.precompute.regression import Block, Regression, regression_of
 from marginalstan.precompute.scales import Scales
 from marginalstan.progress import progress_bar
 from marginalstan.resources import require_memory
-from marginalstan.solvers.absorbed import AbsorbedEquations
 from marginalstan.solvers.choice import choose_solver, elimination_for
 from marginalstan.solvers.kernel_rows import solver_by_rows
 from marginalstan.solvers.nodewise import Elimination, NodewiseSolver
@@ -57,8 +56,7 @@ def row_solver(posterior: Posterior, regression: Regression, scales: Scales, by_
 
 def fitted_elimination(regression: Regression) -> Elimination | None:
     """A sparse precision, or a kernel that is fitted in the rows' covariance, keeps the solver that fitted it."""
-    elimination = elimination_for(regression) if regression.design.sparse or regression.varying_blocks else None
-    return elimination.whole if isinstance(elimination, AbsorbedEquations) else elimination
+    return elimination_for(regression) if regression.design.sparse or regression.varying_blocks else None
 
 
 def work_for_rows(regression: Regression) -> tuple[float, bool]:

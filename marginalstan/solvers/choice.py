@@ -5,7 +5,7 @@ from functools import cache, partial
 
 from marginalstan.precompute.regression import Regression
 from marginalstan.precompute.statistics import Statistics, statistics_of
-from marginalstan.solvers.absorbed import AbsorbedEquations, is_worth_absorbing
+from marginalstan.solvers.absorbed import AbsorbedEquations, AbsorbedSolver, is_worth_absorbing
 from marginalstan.solvers.balanced import Balance, BalancedSolver, balance_of
 from marginalstan.solvers.gram import GramSolver
 from marginalstan.solvers.independent import gram_solver
@@ -30,6 +30,8 @@ def choose_solver(regression: Regression, for_grid: bool, stats: Callable[[], St
         return structured_solver(regression) if regression.structure else gram_solver(reduced())
 
     if (regression.design.sparse or not for_grid) and (elimination := elimination_for(regression)):
+        if isinstance(elimination, AbsorbedEquations):
+            return AbsorbedSolver(elimination)
         return NodewiseSolver(regression, elimination)
     if for_grid:
         return dense() if regression.structure else StagedSolver(reduced())
@@ -68,6 +70,14 @@ def node_seconds(regression: Regression) -> tuple[float, float]:
     """
     elimination = elimination_for(regression)
     return _dense_seconds(regression) if elimination is None else (0.0, elimination.seconds)
+
+
+def effects_seconds(regression: Regression) -> float:
+    """Roughly what one draw of all the effects adds to a node that is factored alone, and to keep them.
+
+    An effect took 80 ns by solves with a sparse factor, and 15 ns if its factor was absorbed.
+    """
+    return regression.coefficients * (1.5e-8 if isinstance(elimination_for(regression), AbsorbedEquations) else 8e-8)
 
 
 def _root_seconds(regression: Regression) -> float:

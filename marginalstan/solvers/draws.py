@@ -35,12 +35,12 @@ def require_room(regression: Regression, draws: int, remedy: str, omit: Collecti
     require_memory(2.5 * count * draws, f"{draws:,} draws of {count:,} coefficients", remedy)
 
 
-def draws_at_one_node(conditional: Conditional, sigma: Array, rng: np.random.Generator) -> list[Array]:
-    """As `Conditional.draw`, for a single node and many values of sigma."""
+def draws_at_each_node(conditional: Conditional, sigma: Array, rng: np.random.Generator) -> list[Array]:
+    """As `Conditional.draw`, for several values of sigma at each node. They are (node, value), and so are the draws."""
     if isinstance(conditional, NodewiseConditional):
-        return conditional.draw(sigma, rng)
-    each = [conditional.draw(sigma[j : j + 1], rng) for j in range(len(sigma))]
-    return [np.hstack(parts) for parts in zip(*each, strict=True)]
+        return conditional.draw(sigma.ravel(), rng)
+    each = [conditional.draw(values, rng) for values in sigma.T]
+    return [np.stack(parts, axis=2).reshape(len(parts[0]), -1) for parts in zip(*each, strict=True)]
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,6 +4,7 @@ Their priors do not scale with sigma, so sigma cannot be factored out as it is f
 normal priors get one small SVD, U diag(λ) Vᵀ, after which each value of sigma costs O(p).
 """
 
+import copy
 import math
 
 import numpy as np
@@ -49,6 +50,14 @@ class FixedStage:
         flat_pivots = np.einsum("bii->bi", T[:, :flat, :flat])
         log_det = log_det + np.log(flat_pivots**2).sum(axis=1)
         self.constant = (regression.log_weight - log_det - (regression.n - flat) * math.log(2 * math.pi)) / 2
+
+    def repeated(self, copies: int) -> "FixedStage":
+        """With each node so many times in a row."""
+        other = copy.copy(self)
+        for name, values in vars(self).items():
+            if isinstance(values, np.ndarray):
+                setattr(other, name, values.repeat(copies, axis=0))
+        return other
 
     def log_likelihood(self, log_sigma: Array, nodes: slice | Index = slice(None)) -> Array:
         """log p(y | scales), with every coefficient integrated out."""

@@ -129,13 +129,8 @@ class _Node:
         diagonal += 8 * EPS * sizes[0] + 1e-300
         self.R = upper_cholesky(gram[0])
 
-        squared_pivots = np.diag(self.R) ** 2
-        self.log_det = self.eliminated.log_det + float(np.log(squared_pivots[: self.count]).sum())
-        # A normal prior adds to its column's squared pivot, at the sigma that the residuals suggest.
-        variance = squared_pivots[-1] / solver.regression.n
-        squared_pivots[self.count : -1] += variance * (solver.prior_rows[:, :-1] ** 2).sum(axis=0)
-        squared_pivots[-1] = variance  # the log likelihood has this pivot over sigma², and the logs of the others
-        self.error = self.eliminated.error + float(8 * EPS * (sizes[0] / squared_pivots).max())
+        self.log_det = self.eliminated.log_det + 2 * float(np.log(np.diag(self.R)[: self.count]).sum())
+        self.error = self.eliminated.error + float(solver.pivot_error(self.R[None], sizes)[0])
 
     @property
     def noise_count(self) -> int:
@@ -177,7 +172,7 @@ class _Node:
 
 @dataclass(frozen=True, eq=False)
 class NodewiseConditional:
-    """A `Conditional`. If it has a single node, `draw` takes any number of sigmas, and makes a draw at each."""
+    """A `Conditional`. Its `draw` takes any number of sigmas for each node in turn, and makes a draw at each."""
 
     solver: "NodewiseSolver"
     scales: Scales
@@ -191,8 +186,14 @@ class NodewiseConditional:
     def log_likelihood(self) -> Array:
         return self.fixed.log_likelihood(np.log(self.scales.sigma)[:, None])[:, 0]
 
+    def draw_fixed(self, sigma: Array, rng: np.random.Generator) -> Array:
+        """The fixed coefficients followed by -1, as (coefficient, draw)."""
+        nodes = len(self.scales)
+        fixed = self.fixed if nodes == 1 else self.fixed.repeated(len(sigma) // nodes)  # one node broadcasts
+        return fixed.columns(sigma[:, None], np.ones((len(sigma), 1)), rng)[:, :, 0].T
+
     def draw(self, sigma: Array, rng: np.random.Generator) -> list[Array]:
-        fixed = self.fixed.columns(sigma[:, None], np.ones((len(sigma), 1)), rng)[:, :, 0].T
+        fixed = self.draw_fixed(sigma, rng)
         drawn = []
         for j, own in enumerate(np.split(np.arange(len(sigma)), len(self.scales))):
             node = self._node(j)
@@ -235,6 +236,15 @@ class NodewiseSolver:
     def work(self) -> float:
         return self.elimination.seconds / WORK_SECONDS
 
+    def pivot_error(self, R: Array, sizes: Array) -> Array:
+        """What rounding in A's factor R may do to the log likelihood, by node. `sizes` are as in `Eliminated`."""
+        squared_pivots = R.diagonal(axis1=1, axis2=2) ** 2
+        # A normal prior adds to its column's squared pivot, at the sigma that the residuals suggest.
+        variance = squared_pivots[:, -1:] / self.regression.n
+        squared_pivots[:, -len(self.inverse_basis) : -1] += variance * (self.prior_rows[:, :-1] ** 2).sum(axis=0)
+        squared_pivots[:, -1:] = variance  # the log likelihood has this pivot over sigma², and the logs of the others
+        return 8 * EPS * (sizes / squared_pivots).max(axis=1)
+
     def scales_of_rest(self, scales: Scales) -> Scales:
         sds = [scales.sds[i] for i in self._others]
         return Scales(scales.sigma, sds, [scales.roots[i] for i in self._others], scales.noise)
@@ -263,15 +273,21 @@ class NodewiseSolver:
         most = min(chunk_size(width**2, BATCH_CELLS), int(BATCH_SECONDS / self.elimination.seconds))
         for some in chunks(len(scales), 1, 1 if effects else max(most, 1)):
             batch = scales[some]
-            T = np.tile(np.eye(width), (len(batch), 1, 1))
-            log_det = np.full(len(batch), np.inf)
-            singles = [batch[j : j + 1] for j in range(len(batch))]
-            for j, node in enumerate(in_threads(self._node, singles, self.elimination.uses_threads)):
-                if node is not None:
-                    T[j] = node.R[-width:, -width:] @ self.inverse_basis
-                    log_det[j] = node.log_det
+            T, log_det, last = self.remainders(batch)
             fixed = FixedStage(self.regression, T, log_det)
-            yield some, NodewiseConditional(self, batch, fixed, node if len(batch) == 1 else None)
+            yield some, NodewiseConditional(self, batch, fixed, last if len(batch) == 1 else None)
+
+    def remainders(self, scales: Scales) -> tuple[Array, Array, _Node | None]:
+        """What `FixedStage` needs of each node, and the last node itself."""
+        width = len(self.inverse_basis)
+        T = np.tile(np.eye(width), (len(scales), 1, 1))
+        log_det = np.full(len(scales), np.inf)
+        singles = [scales[j : j + 1] for j in range(len(scales))]
+        for j, node in enumerate(in_threads(self._node, singles, self.elimination.uses_threads)):
+            if node is not None:
+                T[j] = node.R[-width:, -width:] @ self.inverse_basis
+                log_det[j] = node.log_det
+        return T, log_det, node
 
     def loses_digits(self, scales: Scales) -> bool:
         node = self._node(scales)

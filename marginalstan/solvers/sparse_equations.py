@@ -121,7 +121,7 @@ class _Prior:
 
 
 @dataclass(frozen=True, eq=False)
-class Data:
+class _Data:
     """The rows' products under the noise's precision."""
 
     Q: Any
@@ -132,8 +132,6 @@ class Data:
     """The upper triangle of ZᵀQZ."""
     ZQA: Array
     AQA: Array
-    subtracted: tuple[Array | float, Array | float] = (0.0, 0.0)
-    """What was taken from the diagonals of ZᵀQZ and AᵀQA in forming them. It adds to their rounding errors."""
 
 
 class SparseEquations:
@@ -161,19 +159,19 @@ class SparseEquations:
     def A(self) -> Array:
         return other_columns(self.regression, self.blocks)
 
-    def _data(self, Q: Any, log_det: float) -> Data:
+    def _data(self, Q: Any, log_det: float) -> _Data:
         QZ = Q @ self.Z
         rows, columns, values = upper_entries(self.Z.T @ QZ)
-        return Data(Q, log_det, columns * self.unknowns + rows, values, QZ.T @ self.A, self.A.T @ (Q @ self.A))
+        return _Data(Q, log_det, columns * self.unknowns + rows, values, QZ.T @ self.A, self.A.T @ (Q @ self.A))
 
     @cached_property
-    def independent_data(self) -> Data:
+    def _independent_data(self) -> _Data:
         return self._data(sparse.eye_array(self.regression.n, format="csr"), 0.0)
 
-    def _data_at(self, scales: Scales) -> Data:
+    def _data_at(self, scales: Scales) -> _Data:
         structure = self.regression.structure
         if structure is None:
-            return self.independent_data
+            return self._independent_data
         weights, log_det = structure.weights(scales.noise, 1)
         return self._data(structure.pairs.matrix(weights[:, 0], self.regression.n), float(log_det[0]))
 
@@ -214,9 +212,7 @@ class SparseEquations:
         return pattern, np.asarray(np.bincount(places, values, len(pattern.keys)), dtype=float)
 
     def at(self, scales: Scales) -> "FactoredEquations":
-        return self.factored(scales, self._data_at(scales))
-
-    def factored(self, scales: Scales, data: Data) -> "FactoredEquations":
+        data = self._data_at(scales)
         keys = [data.keys]
         values = [data.values]
         log_det = data.log_det
@@ -268,21 +264,14 @@ class SparseEquations:
 
     @cached_property
     def seconds(self) -> float:
-        return self.seconds_with(np.zeros(0, dtype=np.int64), other_width(self.regression, self.blocks))
-
-    def seconds_with(self, more_keys: Index, width: int) -> float:
-        """If C has these entries too, and A has this many columns.
-
-        It is counted from one factorisation, whose ordering the nodes then keep.
-        """
+        """It is counted from one factorisation, whose ordering the nodes then keep."""
         rows, columns, _ = upper_entries(self._typical_pattern())
-        keys = np.append(columns * self.unknowns + rows, more_keys)
-        pattern, values = self.assembled(keys, np.zeros(len(keys)))
-        values[:] = 1
+        pattern, values = self.assembled(columns * self.unknowns + rows, np.ones(len(rows)))
         values[pattern.diagonal] = 2.0 * self.unknowns  # which makes it positive definite
         factor = SparseFactor(pattern, values)
 
         regression = self.regression
+        width = other_width(regression, self.blocks)
         solves = 10 + width + 2 * self.constraints.shape[1]
         seconds = NODE_SECONDS + OPERATION_SECONDS * factor.operations
         seconds += solves * ENTRY_SECONDS * (factor.L.nnz + 5 * self.unknowns) + 1e-10 * self.unknowns * width**2
@@ -297,7 +286,7 @@ class FactoredEquations:
     """An `Eliminated`. Under the constraints, the effects' covariance is sigma² Σ, with Σ = C₊⁻¹ - H Hᵀ + G Gᵀ."""
 
     def __init__(
-        self, equations: SparseEquations, data: Data, factor: SparseFactor, pins: Index, weights: Array, log_det: float
+        self, equations: SparseEquations, data: _Data, factor: SparseFactor, pins: Index, weights: Array, log_det: float
     ) -> None:
         self.equations = equations
         self.data = data
@@ -309,15 +298,14 @@ class FactoredEquations:
 
         # An error of EPS in each entry of C, in proportion to its diagonal, moves log det C by about EPS Σ C_ii Σ_ii.
         # One random probe estimates that sum.
-        diagonal = factor.diagonal + data.subtracted[0]
+        diagonal = factor.diagonal
         probe = np.sqrt(diagonal) * equations.probe
         solved = self._times_covariance(np.column_stack([data.ZQA, probe]))
         self.error = EPS * abs(float(probe @ solved[:, -1]))
         self.regressed = solved[:, :-1]
         """The effects' mean if each column of A were the outcome."""
         self.gram = data.AQA - data.ZQA.T @ self.regressed
-        squares = np.diag(data.AQA) + data.subtracted[1]
-        self.sizes = squares + diagonal @ self.regressed**2 / 8  # only the subtraction needs the jitter's 8
+        self.sizes = np.diag(data.AQA) + diagonal @ self.regressed**2 / 8  # only the subtraction needs the jitter's 8
 
     def _constrain_and_unpin(self, pins: Index, weights: Array) -> None:
         N = self.equations.constraints

@@ -148,7 +148,9 @@ def _first_fault(first: int, chunk: Any) -> list[tuple[int, int, float]]:
         bad = np.flatnonzero(~(np.abs(cells.data) <= LARGEST))[:1]
         return [(first + cells.row[i], cells.col[i], cells.data[i]) for i in bad]
     with np.errstate(invalid="ignore", over="ignore"):
-        if float(np.vdot(flat := chunk.ravel(order="K"), flat)) <= LARGEST**2:
+        # A dot product would wake BLAS's threads, which then spin on the other cores for a tenth of a second.
+        flat = chunk.ravel(order="K")
+        if float(np.einsum("i,i", flat, flat)) <= LARGEST**2:
             return []
     return [(first + i, j, chunk[i, j]) for i, j in np.argwhere(~(np.abs(chunk, dtype=float) <= LARGEST))[:1]]
 

@@ -6,6 +6,7 @@ interpolant once more, and gives several draws of sigma and the coefficients.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,14 +17,15 @@ from marginalstan.inference.importance.strata import node_count, representatives
 from marginalstan.inference.importance.weights import effective_size, is_heavy, normalised, resampled
 from marginalstan.inference.request import Request
 from marginalstan.linalg.arrays import Array, Index
-from marginalstan.linalg.chunks import chunks
+from marginalstan.linalg.chunks import chunk_size, chunks
 from marginalstan.linalg.threads import in_threads
 from marginalstan.posterior.density import Batch, Density
 from marginalstan.posterior.interpolant import Interpolant, InterpolatedDensity
 from marginalstan.posterior.search import Search
 from marginalstan.precompute.scales import Scales
 from marginalstan.progress import progress_bar
-from marginalstan.solvers.draws import Collector, Omitted, draws_at_one_node
+from marginalstan.solvers.absorbed import TOGETHER, AbsorbedSolver
+from marginalstan.solvers.draws import Collector, Omitted, draws_at_each_node
 from marginalstan.solvers.gram import DRAW_CELLS
 from marginalstan.solvers.protocol import gains_by_threads
 
@@ -157,14 +159,32 @@ def chosen_nodes(x: Array, log_weight: Array, request: Request, rng: np.random.G
 
 
 def _sigmas(batch: Batch, count: int, rng: np.random.Generator) -> Array:
-    """Draws at a single node."""
+    """So many draws at each node, as (node, draw)."""
     if batch.axis is None:
-        return np.full(count, batch.rule.sigma[0, 0])
-    lowest, highest = np.log(batch.rule.sigma[0, [0, -1]])
-    log_sigma = np.linspace(lowest, highest, SIGMA_POINTS)
-    heights = normalised(batch.axis.log_density(log_sigma[None])[0])
-    cumulative = np.append(0, np.cumsum(heights[1:] + heights[:-1]))
-    return np.exp(np.interp(rng.random(count) * cumulative[-1], cumulative, log_sigma))
+        return batch.rule.sigma.repeat(count, axis=1)
+    lowest, highest = np.log(batch.rule.sigma[:, [0, -1]]).T
+    log_sigmas = np.linspace(lowest, highest, SIGMA_POINTS, axis=1)
+    draws = []
+    for log_sigma, log_heights in zip(log_sigmas, batch.axis.log_density(log_sigmas), strict=True):
+        heights = normalised(log_heights)
+        cumulative = np.append(0, np.cumsum(heights[1:] + heights[:-1]))
+        draws.append(np.interp(rng.random(count) * cumulative[-1], cumulative, log_sigma))
+    return np.exp(draws)
+
+
+def _pieces(places: list[Index], coefficients: int, work: float) -> Iterator[tuple[Index, Index]]:
+    """Some nodes that have equally many draws, and the places of those draws as (node, draw).
+
+    A node with many draws of many effects is factored again for each chunk of them, which bounds the memory.
+    """
+    counts = np.array([len(own) for own in places])
+    for count in np.unique(counts):
+        nodes = np.flatnonzero(counts == count)
+        table = np.array([places[j] for j in nodes])
+        together = min(TOGETHER, chunk_size(count * coefficients, DRAW_CELLS)) if work < THREADED_WORK else 1
+        for some in chunks(len(nodes), 1, together):
+            for draws in chunks(count, coefficients, 2 * DRAW_CELLS, least=8):
+                yield nodes[some], table[some, draws]
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,36 +203,32 @@ def draw_at(density: Density, nodes: Array, collector: Collector, rng: np.random
     places = np.array_split(slots[slots < total], len(nodes))
     density = replace(density, cut=16.0)  # sigma's range then leaves out about 1e-8 of its mass
     points = density.space.decode(nodes)
-    # A node with many draws of many effects is factored again for each chunk of them, which bounds the memory.
-    pieces = [
-        (j, own[some])
-        for j, own in enumerate(places)
-        for some in chunks(len(own), collector.regression.coefficients, 2 * DRAW_CELLS, least=8)
-    ]
-
-    def drawn(task: tuple[tuple[int, Index], np.random.Generator]) -> tuple[float, Array, list[Omitted]]:
-        (j, own), rng = task
-        point = density.space.decode(nodes[j : j + 1])
-        [batch] = density.batches(point, share=False, effects=True)
-        sigma = _sigmas(batch, len(own), rng)
-        latent = draws_at_one_node(batch.conditional, sigma, rng)
-        omitted = collector.store(latent, point.rescaled(sigma).sds, own, rng)
-        return float(batch.log_density[0]), sigma, omitted
-
+    pieces = list(_pieces(places, collector.regression.coefficients, density.work))
     node_of_draw = np.empty(total, dtype=np.intp)
     sigmas = np.empty(total)
     log_density = np.empty(len(nodes))
+
+    def stored(task: tuple[tuple[Index, Index], np.random.Generator]) -> list[Omitted]:
+        (some, table), rng = task
+        omitted = []
+        for batch in density.batches(density.space.decode(nodes[some]), share=False, effects=True):
+            own = table[batch.nodes].ravel()
+            sigma = _sigmas(batch, table.shape[1], rng)
+            log_density[some[batch.nodes]] = batch.log_density
+            node_of_draw[own] = some[batch.nodes].repeat(table.shape[1])
+            sigmas[own] = sigma.ravel()
+            latent = draws_at_each_node(batch.conditional, sigma, rng)
+            omitted += collector.store(latent, points[node_of_draw[own]].rescaled(sigmas[own]).sds, own, rng)
+        return omitted
+
     # Each piece has its own generator, so the draws do not depend on the number of threads.
     tasks = list(zip(pieces, rng.spawn(len(pieces)), strict=True))
     is_long = density.work > THREADED_WORK and gains_by_threads(density.work)
-    done = in_threads(drawn, tasks, wanted=is_long or bool(collector.regression.design.sparse))
+    is_sparse = bool(collector.regression.design.sparse) or isinstance(density.solver, AbsorbedSolver)
     with progress_bar(total, "Drawing coefficients") as advance:
-        for (j, own), (height, sigma, omitted) in zip(pieces, done, strict=True):
-            log_density[j] = height
-            node_of_draw[own] = j
-            sigmas[own] = sigma
+        for (_, table), omitted in zip(pieces, in_threads(stored, tasks, is_long or is_sparse), strict=True):
             collector.tally(omitted)
-            advance(len(own))
+            advance(table.size)
     return Drawn(points[node_of_draw].rescaled(sigmas), log_density)
 
 

@@ -7,7 +7,7 @@ from marginalstan.inference.request import Request
 from marginalstan.posterior import Posterior
 from marginalstan.posterior.search import search_nodes
 from marginalstan.posterior.space import Space, can_use_ratios
-from marginalstan.solvers.choice import elimination_for, node_seconds
+from marginalstan.solvers.choice import effects_seconds, elimination_for, node_seconds
 
 AXIS_SECONDS = 5e-7
 """What each axis adds to the time of a node. The search proposes nothing, and so pays half of it."""
@@ -15,8 +15,6 @@ LEAST_SECONDS = 0.01
 """What the method takes however small the model."""
 INTERPOLANT_SECONDS = 0.1
 """For each axis, to fit the interpolant and to weigh by it."""
-EFFECT_SECONDS = 8e-8
-"""To draw one effect by solves with a factor, and to keep it."""
 MANY_AXES = 12
 """A draw takes two nodes, one to weigh and one to draw. With this many axes it takes a third, and the excess grows
 with their cube as the proposal's efficiency falls."""
@@ -36,7 +34,9 @@ def exact_seconds(posterior: Posterior, request: Request) -> float:
     """With every weight exact."""
     nodes_a_draw = 2 + (posterior.space.parameters / MANY_AXES) ** 3
     nodes = request.total * nodes_a_draw
-    return LEAST_SECONDS + search_seconds(posterior) + nodes * weighing_seconds(posterior)
+    regression = posterior.regression
+    draws = request.total * effects_seconds(regression) if elimination_for(regression) else 0
+    return LEAST_SECONDS + search_seconds(posterior) + nodes * weighing_seconds(posterior) + draws
 
 
 def interpolated_seconds(posterior: Posterior, request: Request) -> float:
@@ -50,7 +50,7 @@ def interpolated_seconds(posterior: Posterior, request: Request) -> float:
         return math.inf
     checks = (2 + axes) * costly.round_size(axes)  # two rounds, and one more for each axis
     nodes = search_nodes(space) + checks + 2 * costly.draw_nodes(axes, request)  # drawing doubles a node's time
-    draws = request.total * regression.coefficients * EFFECT_SECONDS
+    draws = request.total * effects_seconds(regression)
     return INTERPOLANT_SECONDS * (1 + axes) + nodes * node_seconds(regression)[1] + draws
 
 

@@ -123,9 +123,10 @@ class Residuals:
         if self._rows:
             u = _times(self._rows[i].T, self._e) + a
         else:
-            u = np.repeat(self._y[i], a.shape[1], axis=1)
+            u = np.broadcast_to(self._y[i], a.shape)
             for j, product in self._products[i].items():
-                u -= _times(product, self.a[j])
+                of_other = _times(product, self.a[j])
+                u = np.subtract(u, of_other, out=of_other)
         self._u = u
         # r = e + U a, so Fᵀr = Fᵀe + Cᵀa and rᵀr = eᵀe + aᵀ(2 Uᵀr − a).
         self._fixed = self._fixed + self.units[i].C.T @ a

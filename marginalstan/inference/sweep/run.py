@@ -99,7 +99,7 @@ class _Plan:
         sets = int(min(np.clip(wanted, fewest, most), long_enough))
 
         # Only one thread runs Python at a time, so a second team helps only if the arrays take longer than Python.
-        half = int(min(sets, long_enough // 2))
+        half = int(min(most, long_enough) // 2)
         if half * CHAINS * each > python_seconds and not has_related_slopes(posterior):
             return cls(2, half * CHAINS, TEAM_SLOWDOWN * (python_seconds + half * CHAINS * each))
         return cls(1, sets * CHAINS, python_seconds + sets * CHAINS * each)
