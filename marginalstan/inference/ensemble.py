@@ -6,9 +6,9 @@ and CONTRAST_SHARE affect only how long a run takes, since a run that ends short
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from functools import partial
-from typing import Protocol, TypeVar
+from collections.abc import Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Protocol
 
 import numpy as np
 
@@ -17,18 +17,15 @@ from marginalstan.inference.pace import LONGEST_SECONDS
 from marginalstan.inference.request import ESS_SHARE, USUAL_DRAWS, Request
 from marginalstan.inference.result import CHAINS
 from marginalstan.linalg.arrays import Array, Index
-from marginalstan.linalg.chunks import LARGE_CHUNK_CELLS, chunk_size, chunks
-from marginalstan.linalg.threads import in_threads
+from marginalstan.linalg.chunks import LARGE_CHUNK_CELLS, chunk_size
 from marginalstan.posterior.space import Space
 from marginalstan.precompute.regression import Regression
 from marginalstan.precompute.scales import Scales
 from marginalstan.progress import progress_bar
-from marginalstan.solvers.draws import Collector, Omitted
+from marginalstan.solvers.draws import Collector
 
 BUFFER_CELLS = LARGE_CHUNK_CELLS // 8
 """Kept sweeps are stored in chunks of about this size. It is a fraction of the budget, since storing makes copies."""
-STRETCH_SECONDS = 0.2
-"""Teams sweep apart for about this long at a time. Progress shows, and Ctrl-C is heeded, between such stretches."""
 LONGEST_TIME = 400
 """The most sweeps that are spent on one effective draw."""
 WARM_TIMES = 3
@@ -46,8 +43,6 @@ CONTRAST_SHARE = 0.25
 """The slowest contrast of the effects must have this share of a scale's ESS. That is 250 in 4,000 draws."""
 WORST_ROUNDING = 0.05
 """The most that rounding may move a chain's log density, which is 5% of the density. It is a rule of thumb."""
-
-Done = TypeVar("Done")
 
 
 class Ensemble(Protocol):
@@ -81,22 +76,6 @@ def watched(chains: Ensemble) -> Array:
     return np.hstack([chains.x, coefficients.T, chains.contrasts])
 
 
-def in_stretches(
-    teams: Sequence[Ensemble], length: int, stretch: int, work: Callable[[range, int], Done]
-) -> Iterator[tuple[range, list[Done]]]:
-    """Cut `length` sweeps into stretches, and have each team do `work(sweeps, its number)` on a thread of its own.
-
-    A team is a set of chains with its own random numbers, so the draws do not depend on the number of cores.
-    """
-    for some in chunks(length, 1, stretch):
-        sweeps = range(some.start, some.stop)
-        yield sweeps, list(in_threads(partial(work, sweeps), range(len(teams)), wanted=True))
-
-
-def stretch_length(seconds_a_sweep: float) -> int:
-    return math.ceil(STRETCH_SECONDS / seconds_a_sweep)
-
-
 def _draw_by_draw(sweeps: Sequence[Array]) -> Array:
     """The sweeps' (value, chain) arrays side by side, with each draw contiguous in memory, as it will be stored."""
     joined = np.empty((len(sweeps[0]), sum(values.shape[1] for values in sweeps)), order="F")
@@ -105,7 +84,7 @@ def _draw_by_draw(sweeps: Sequence[Array]) -> Array:
 
 def collector_for(regression: Regression, request: Request, count: int, rng: np.random.Generator) -> Collector:
     """With room for equally many draws from each of `count` chains."""
-    collector = Collector(regression, count * math.ceil(request.total / count), request.omit, rng)
+    collector = Collector(regression, count * math.ceil(request.total / count), request.omit, rng.spawn(1)[0])
     collector.reserve()
     return collector
 
@@ -116,13 +95,9 @@ class KeptSweeps:
     The chains are laid end to end, as the result's four. Each has `each` draws, from its last `length` sweeps.
     """
 
-    def __init__(self, teams: Sequence[Ensemble], request: Request, collector: Collector, stretch: int) -> None:
-        """The teams have equal numbers of chains, and sweep apart for `stretch` sweeps at a time."""
-        chains = teams[0]
-        count = len(teams) * len(chains.x)
-        self._teams = teams
+    def __init__(self, chains: Ensemble, request: Request, collector: Collector) -> None:
+        count = len(chains.x)
         self._chains = chains
-        self._stretch = stretch
         self._request = request
         self.each = collector.draws // count
         self.length = 0
@@ -163,39 +138,32 @@ class KeptSweeps:
 
     def _run(self, length: int, places: Index) -> None:
         """Make `length` sweeps, and keep evenly spaced ones in the rows of `places`."""
-        kept_sweeps = np.arange(1, len(places) + 1) * length // len(places) - 1
-        places_of_sweep = dict(
-            zip(kept_sweeps.tolist(), places.reshape(len(places), len(self._teams), -1), strict=True)
-        )
-
-        def work(sweeps: range, team: int) -> list[Omitted]:
-            chains = self._teams[team]
-            buffer: list[tuple[Index, list[Array]]] = []
-            omitted = []
-            for sweep in sweeps:
+        chains = self._chains
+        wanted = set((np.arange(1, len(places) + 1) * length // len(places)).tolist())
+        buffer: list[list[Array]] = []
+        kept = 0
+        # Another core stores the draws while this one sweeps.
+        with progress_bar(length, "Sweeping") as advance, ThreadPoolExecutor(1) as pool:
+            storing: Future[None] = pool.submit(lambda: None)
+            for sweep in range(1, length + 1):
                 chains.sweep()
-                if sweep in places_of_sweep:
-                    own = places_of_sweep[sweep][team]
-                    self._watched[own] = watched(chains)
-                    buffer.append((own, chains.latent()))
-                cells = sum(values.size for values in buffer[0][1]) if buffer else 0
-                if buffer and (sweep == sweeps[-1] or len(buffer) >= chunk_size(cells, BUFFER_CELLS)):
-                    omitted += self._store(buffer, chains.rng)
+                advance(1)
+                if sweep not in wanted:
+                    continue
+                self._watched[places[kept]] = watched(chains)
+                buffer.append(chains.latent())
+                kept += 1
+                cells = sum(values.size for values in buffer[0])
+                if sweep == length or len(buffer) > chunk_size(cells, BUFFER_CELLS, least=0):
+                    storing.result()
+                    storing = pool.submit(self._store, buffer, places[kept - len(buffer) : kept].ravel())
                     buffer = []
-            return omitted
+            storing.result()
 
-        with progress_bar(length, "Sweeping") as advance:
-            for sweeps, by_team in in_stretches(self._teams, length, self._stretch, work):
-                for omitted in by_team:
-                    self.collector.tally(omitted)
-                advance(len(sweeps))
-
-    def _store(self, buffer: list[tuple[Index, list[Array]]], rng: np.random.Generator) -> list[Omitted]:
-        """The buffer holds the places and the latent values of some sweeps."""
-        places = np.concatenate([own for own, _ in buffer])
-        by_array = zip(*(latent for _, latent in buffer), strict=True)
-        latent = [_draw_by_draw(sweeps) for sweeps in by_array]
-        return self.collector.store(latent, self.scales(places).sds, places, rng)
+    def _store(self, buffer: list[list[Array]], places: Index) -> None:
+        collector = self.collector
+        latent = [_draw_by_draw(sweeps) for sweeps in zip(*buffer, strict=True)]
+        collector.tally(collector.store(latent, self.scales(places).sds, places, collector.rng))
 
     @property
     def x(self) -> Array:
@@ -232,11 +200,11 @@ class KeptSweeps:
 
 
 def sample(
-    teams: Sequence[Ensemble], request: Request, collector: Collector, sweeps: float, seconds_a_sweep: float
+    chains: Ensemble, request: Request, collector: Collector, sweeps: float, seconds_a_sweep: float
 ) -> KeptSweeps:
     """Run until the ESS is reached, or is out of reach. `sweeps` is a guess at the autocorrelation time."""
-    kept = KeptSweeps(teams, request, collector, stretch_length(seconds_a_sweep))
-    count = sum(len(chains.x) for chains in teams)
+    kept = KeptSweeps(chains, request, collector)
+    count = len(chains.x)
     affordable = min(LONGEST_TIME * request.ess / count, LONGEST_SECONDS / seconds_a_sweep)
     longest = max(math.ceil(affordable), kept.each)
     # The guess is the longest of several estimates, so it errs high. More sweeps follow if these are too few.
@@ -251,7 +219,7 @@ def sample(
 
         # Warm-up's short stages can understate the autocorrelation time, so it is estimated again from the draws.
         warm_up_needed = int(WARM_TIMES * count * kept.length / ess)
-        warm_up_done = min(chains.sweeps for chains in teams) - kept.length
+        warm_up_done = chains.sweeps - kept.length
         too_early = min(warm_up_needed - warm_up_done, kept.length // 2)
         sweeps_between_draws = kept.length / kept.each
         if has_enough and too_early <= sweeps_between_draws:

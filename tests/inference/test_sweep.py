@@ -60,10 +60,9 @@ def crossed(noise):
 
 @pytest.mark.parametrize("omit", [(), "second"])
 def test_a_warm_up_that_was_too_short_is_made_up_for(omit, monkeypatch):
-    def no_warm_up(teams, *_):
-        for chains in teams:
-            chains.x[:, :2] += 6
-            chains.sweep("hold")
+    def no_warm_up(chains, *_):
+        chains.x[:, :2] += 6
+        chains.sweep("hold")
         return 1.0
 
     monkeypatch.setitem(sweep.run.__globals__, "warm_up", no_warm_up)

@@ -96,7 +96,7 @@ def run(posterior: Posterior, request: Request) -> Result:
         warmed = time.perf_counter()
         seconds_a_sweep = _costs(posterior)[1] * count / 2
         collector = collector_for(posterior.regression, enough, count, rng)
-        kept = sample([chains], enough, collector, USUAL_TIME, seconds_a_sweep)
+        kept = sample(chains, enough, collector, USUAL_TIME, seconds_a_sweep)
         problems = outset.problems(posterior.space.locate(kept.scales())) + kept.problems()
     times = {"warmup": warmed - started, "sampling": time.perf_counter() - warmed}
     scales = kept.scales().variables(posterior.regression)

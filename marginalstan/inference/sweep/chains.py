@@ -66,8 +66,7 @@ class SweepChains:
         self._effects: list[list[Array]] = [[] for _ in self.units]
         self.precisions = [np.tile(np.eye(len(mover.axes)), (count, 1, 1)) for mover in self.movers]
         """For each unit, the conditional precision of each chain's scales when they last settled."""
-        self.slow_directions = [np.zeros((unit.U.width, 0)) for unit in self.units]
-        """For each unit, the weights on its coordinates of the contrasts that are watched."""
+        self._slow_directions = [np.zeros((unit.U.width, 0)) for unit in self.units]
         self.sweeps = 0
         self._steps = 0
         self._spoilt_steps = 0
@@ -80,10 +79,9 @@ class SweepChains:
         return np.array(places, dtype=np.intp)
 
     def of_chains(self, chains: Index, rng: np.random.Generator) -> "SweepChains":
-        """A copy of these chains, which may repeat. It has no effects until it has swept, and no fitted proposals."""
+        """A copy of these chains, which may repeat. It has no effects until it has swept."""
         other = copy.copy(self)
         other.rng = rng
-        other.movers = [Mover(mover.axes, rng) for mover in self.movers]
         other.x = self.x[chains]
         other.sigma = self.sigma[chains]
         other.units = [unit.of_chains(chains) for unit in self.units]
@@ -150,14 +148,14 @@ class SweepChains:
             for sides in self._shifts:
                 shift(sides, self._effects, self.residuals.a, point, self.rng)
 
-    def slowest_directions(self, sweeps: int) -> list[Array]:
+    def watch_slowest_contrasts(self, sweeps: int) -> None:
         """Find the combinations of the effects that the chains move least, by the power method.
 
         Given the scales, a sweep is linear in the effects, plus noise. So two copies of a chain that start apart, and
         get the same random numbers, come to differ along the slowest direction alone.
         """
         if len(self.units) == 1 and self.units[0].keeps_rows:
-            return self.slow_directions  # all the effects are drawn together
+            return  # all the effects are drawn together
         seed = self.rng.integers(2**63)
         plain = self.of_chains(np.arange(CONTRASTS), np.random.default_rng(seed))
         disturbed = self.of_chains(np.arange(CONTRASTS), np.random.default_rng(seed))
@@ -168,12 +166,12 @@ class SweepChains:
             plain.sweep("hold")
             disturbed.sweep("hold")
         pairs = zip(disturbed.residuals.a, plain.residuals.a, strict=True)
-        return [np.nan_to_num(one - other) for one, other in pairs]
+        self._slow_directions = [np.nan_to_num(one - other) for one, other in pairs]
 
     @property
     def contrasts(self) -> Array:
         """The effects' components along the slowest directions, as (chain, contrast)."""
-        each = (a.T @ direction for a, direction in zip(self.residuals.a, self.slow_directions, strict=True))
+        each = (a.T @ direction for a, direction in zip(self.residuals.a, self._slow_directions, strict=True))
         return reduce(np.add, each)
 
     def spoilt_share(self) -> float:

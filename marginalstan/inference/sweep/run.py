@@ -6,7 +6,6 @@ choice of method.
 
 import math
 import time
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -18,7 +17,7 @@ from marginalstan.inference.request import Request
 from marginalstan.inference.result import CHAINS, Result
 from marginalstan.inference.sweep.chains import SweepChains
 from marginalstan.inference.sweep.units import partition
-from marginalstan.inference.sweep.warm_up import spoilt_share, started, warm_up
+from marginalstan.inference.sweep.warm_up import started, warm_up
 from marginalstan.linalg.normals import quick_generator
 from marginalstan.posterior import Posterior
 from marginalstan.precompute.design import Design
@@ -28,8 +27,6 @@ from marginalstan.solvers.protocol import WORK_SECONDS
 TIMES_A_CHAIN = 20
 """Each chain should last at least this many autocorrelation times."""
 MOST_CHAINS = 48
-TEAM_SLOWDOWN = 1.3
-"""Two teams on two cores take about this many times as long to sweep as one team does."""
 CANDIDATES = 9
 """The usual number of candidates in one update: the current point, four local ones and four global ones."""
 STEP_SECONDS = 1.5e-3
@@ -78,39 +75,29 @@ def has_related_slopes(posterior: Posterior) -> bool:
     return any(block.root is not None and block.width > 1 for block in posterior.regression.blocks)
 
 
-@dataclass(frozen=True)
-class _Plan:
-    teams: int
-    chains: int
-    """In each team."""
-    seconds_a_sweep: float
-    """Of all the chains. We assume two cores, whatever the machine, so that a seed gives the same draws everywhere."""
+def _chain_count(posterior: Posterior, request: Request) -> int:
+    """Enough that Python's share of the time is small, but so few that each is long beside its autocorrelation time."""
+    units, each = _sweep_seconds(posterior)
+    # The counts are in sets of four chains, since the result lays them end to end as four.
+    wanted = round(2 * units * STEP_SECONDS / max(each, 1e-9) / CHAINS)  # Python then takes a third of the time
+    most = MOST_CHAINS // CHAINS
+    fewest = most if has_related_slopes(posterior) else 4  # their rotations are dense, and gain by many columns
+    long_enough = max(max(request.ess, 200) // (CHAINS * TIMES_A_CHAIN), 1)
+    return CHAINS * int(min(np.clip(wanted, fewest, most), long_enough))
 
-    @classmethod
-    def of(cls, posterior: Posterior, request: Request) -> "_Plan":
-        """Enough chains that Python's share of the time is small, but so few that each is long enough."""
-        units, each = _sweep_seconds(posterior)
-        python_seconds = units * STEP_SECONDS
-        # The counts are in sets of four chains, since the result lays them end to end as four.
-        wanted = round(2 * python_seconds / max(each, 1e-9) / CHAINS)  # Python then takes a third of the time
-        most = MOST_CHAINS // CHAINS
-        fewest = most if has_related_slopes(posterior) else 4  # their rotations are dense, and gain by many columns
-        long_enough = max(max(request.ess, 200) // (CHAINS * TIMES_A_CHAIN), 1)
-        sets = int(min(np.clip(wanted, fewest, most), long_enough))
 
-        # Only one thread runs Python at a time, so a second team helps only if the arrays take longer than Python.
-        half = int(min(most, long_enough) // 2)
-        if half * CHAINS * each > python_seconds and not has_related_slopes(posterior):
-            return cls(2, half * CHAINS, TEAM_SLOWDOWN * (python_seconds + half * CHAINS * each))
-        return cls(1, sets * CHAINS, python_seconds + sets * CHAINS * each)
+def _step_seconds(posterior: Posterior, count: int) -> float:
+    """The seconds for one sweep of so many chains."""
+    units, each = _sweep_seconds(posterior)
+    return units * STEP_SECONDS + count * each
 
 
 def _seconds(posterior: Posterior, request: Request, sweeps: float) -> float:
     """A run's seconds, given its autocorrelation time. The clock plays no part, so that a seed fixes the method."""
-    plan = _Plan.of(posterior, request)
+    count = _chain_count(posterior, request)
     warm_up_sweeps = 60 + 5 * sweeps
-    sampling_sweeps = max(sweeps * request.ess, request.total) / (plan.teams * plan.chains)
-    return (warm_up_sweeps + sampling_sweeps) * plan.seconds_a_sweep
+    sampling_sweeps = max(sweeps * request.ess, request.total) / count
+    return (warm_up_sweeps + sampling_sweeps) * _step_seconds(posterior, count)
 
 
 def seconds(posterior: Posterior, request: Request) -> float:
@@ -140,22 +127,23 @@ def run(posterior: Posterior, request: Request) -> Result:
     began = time.perf_counter()
     rng = quick_generator(request.seed)
     enough = request.enough_to_judge()
-    plan = _Plan.of(posterior, enough)
-    collector = collector_for(posterior.regression, enough, plan.teams * plan.chains, rng)
+    count = _chain_count(posterior, enough)
+    collector = collector_for(posterior.regression, enough, count, rng)
     outset = Outset.of(posterior, seconds(posterior, enough))
     first = SweepChains(posterior.space, outset.x, rng)
     factored = time.perf_counter()
+    step = _step_seconds(posterior, count)
 
     def expect(sweeps: float) -> None:
         request.pace.expect(min(_seconds(posterior, enough, sweeps), LONGEST_SECONDS))
 
-    with np.errstate(all="ignore"), threads_for(max(plan.chains * first.residuals.cost, 1e6)):
-        teams = started(first, outset, plan.teams, plan.chains)
-        sweeps = warm_up(teams, expect, plan.seconds_a_sweep)
+    with np.errstate(all="ignore"), threads_for(max(count * first.residuals.cost, 1e6)):
+        chains = started(first, outset, count)
+        sweeps = warm_up(chains, expect, LONGEST_SECONDS / step)
         warmed = time.perf_counter()
-        kept = sample(teams, enough, collector, sweeps, plan.seconds_a_sweep)
+        kept = sample(chains, enough, collector, sweeps, step)
         problems = outset.problems(kept.x) + kept.problems()
-    if spoilt_share(teams) > MOST_SPOILT:
+    if chains.spoilt_share() > MOST_SPOILT:
         problems.append("The noise is so small beside the effects that the sweep loses digits, so it may be wrong.")
     times = {"factoring": factored - began, "warmup": warmed - factored, "sampling": time.perf_counter() - warmed}
     scales = kept.scales().variables(posterior.regression)

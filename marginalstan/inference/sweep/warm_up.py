@@ -11,9 +11,8 @@ import numpy as np
 
 from marginalstan.errors import InputError
 from marginalstan.inference.diagnostics import bulk_ess
-from marginalstan.inference.ensemble import in_stretches, stretch_length, watched
+from marginalstan.inference.ensemble import watched
 from marginalstan.inference.outset import Outset, apart
-from marginalstan.inference.pace import LONGEST_SECONDS
 from marginalstan.inference.sweep.chains import SweepChains
 from marginalstan.linalg.arrays import Array
 from marginalstan.progress import progress_bar
@@ -55,54 +54,40 @@ def _at_mode(chain: SweepChains) -> SweepChains:
     return chain
 
 
-def started(first: SweepChains, outset: Outset, teams: int, count: int) -> list[SweepChains]:
-    """Teams of `count` chains each, scattered about the places that the first few found."""
+def started(first: SweepChains, outset: Outset, count: int) -> SweepChains:
+    """`count` chains, scattered about the places that the first few found."""
     first = _scouted(first, outset) if outset.needs_scouts else _at_mode(first)
-    places = np.arange(teams * count).reshape(teams, count) % len(first.x)
-    members = [first.of_chains(own, rng) for own, rng in zip(places, first.rng.spawn(teams), strict=True)]
-    for chains in members:
-        for mover, precisions in zip(chains.movers, first.precisions, strict=True):
-            if len(mover.axes):
-                mover.take_steps_from(precisions[0])
-                chains.x[:, mover.axes] = mover.scatter(chains.x[:, mover.axes])
-    _wait_for_sigma(members)
-    return members
+    chains = first.of_chains(np.arange(count) % len(first.x), first.rng)
+    for mover, precisions in zip(chains.movers, chains.precisions, strict=True):
+        if len(mover.axes):
+            mover.take_steps_from(precisions[0])
+            chains.x[:, mover.axes] = mover.scatter(chains.x[:, mover.axes])
+    _wait_for_sigma(chains)
+    return chains
 
 
-def _wait_for_sigma(teams: list[SweepChains]) -> None:
+def _wait_for_sigma(chains: SweepChains) -> None:
     """Sweep for as long as sigma is falling in nearly every chain, unless rounding has spoilt every step.
 
     A tiny sigma is approached by a few percent a sweep, and a short trace would mistake that for slow mixing.
     """
-    length = LEAST_SETTLING
-    while True:
-        before = np.concatenate([chains.sigma for chains in teams])
-        _trace(teams, length, 1, lambda _: None)
-        after = np.concatenate([chains.sigma for chains in teams])
-        if spoilt_share(teams) == 1 or np.mean(after < before) <= 0.9 or teams[0].sweeps >= LONGEST_STAGE:
-            return
-        length = 8
+    before = chains.sigma
+    for _ in range(LEAST_SETTLING):
+        chains.sweep()
+    while chains.spoilt_share() < 1 and np.mean(chains.sigma < before) > 0.9 and chains.sweeps < LONGEST_STAGE:
+        before = chains.sigma
+        for _ in range(8):
+            chains.sweep()
 
 
-def spoilt_share(teams: list[SweepChains]) -> float:
-    return float(np.mean([chains.spoilt_share() for chains in teams]))
-
-
-def _trace(teams: list[SweepChains], length: int, stretch: int, advance: Callable[[int], None]) -> Array:
+def _trace(chains: SweepChains, length: int, advance: Callable[[int], None]) -> Array:
     """Make `length` sweeps, and return the watched values as (chain, sweep, value)."""
-
-    def work(sweeps: range, team: int) -> Array:
-        trace = []
-        for _ in sweeps:
-            teams[team].sweep()
-            trace.append(watched(teams[team]))
-        return np.stack(trace, axis=1)
-
-    traces = []
-    for sweeps, by_team in in_stretches(teams, length, stretch, work):
-        traces.append(np.concatenate(by_team))
-        advance(len(sweeps))
-    return np.concatenate(traces, axis=1)
+    trace = []
+    for _ in range(length):
+        chains.sweep()
+        trace.append(watched(chains))
+        advance(1)
+    return np.stack(trace, axis=1)
 
 
 def _autocorrelation_time(trace: Array) -> float:
@@ -112,25 +97,23 @@ def _autocorrelation_time(trace: Array) -> float:
     return chains * length / least_ess
 
 
-def warm_up(teams: list[SweepChains], expect: Callable[[float], None], seconds_a_sweep: float) -> float:
+def warm_up(chains: SweepChains, expect: Callable[[float], None], most_sweeps: float) -> float:
     """Run stages of doubling length until one is clearly longer than the autocorrelation time, and return that time.
 
     `expect` is told each estimate of that time.
     """
-    most_sweeps = LONGEST_SECONDS / seconds_a_sweep
-    most_axes = max(len(mover.axes) for mover in teams[0].movers)
+    most_axes = max(len(mover.axes) for mover in chains.movers)
     length = FIRST_STAGE + min(most_axes, 30)
     is_first = True
     with progress_bar(None, "Warming up") as advance:
         while True:
-            trace = _trace(teams, length, stretch_length(seconds_a_sweep), advance)
-            if spoilt_share(teams) > 0.5:
+            trace = _trace(chains, length, advance)
+            if chains.spoilt_share() > 0.5:
                 raise InputError(
                     "The model fits the outcome exactly, or so nearly that the sweep cannot tell the noise from "
                     "rounding. Check for a predictor that is a copy of the outcome, or use integrate()."
                 )
-            for chains in teams:
-                chains.learn(trace[:, length // 4 :])  # the first quarter may still be on its way
+            chains.learn(trace[:, length // 4 :])  # the first quarter may still be on its way
             sweeps = _autocorrelation_time(trace)
             # The first stage had no fitted proposals, so its autocorrelation says little of the run's.
             if not is_first:
@@ -140,7 +123,5 @@ def warm_up(teams: list[SweepChains], expect: Callable[[float], None], seconds_a
             is_first = False
             length = min(2 * length, LONGEST_STAGE)
     # In 2.5 autocorrelation times, the directions that mix as the scales do shrink by e^-5.
-    directions = teams[0].slowest_directions(min(round(4 + 2.5 * sweeps), length))
-    for chains in teams:
-        chains.slow_directions = directions
+    chains.watch_slowest_contrasts(min(round(4 + 2.5 * sweeps), length))
     return sweeps
