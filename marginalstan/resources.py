@@ -158,15 +158,6 @@ def _blas_libraries() -> "list[LibController]":
     return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
-@cache
-def reuse_freed_memory() -> None:
-    """Once glibc has freed a block of some size, it keeps smaller ones for reuse and stops asking the system for each.
-
-    That halves the cost of NumPy's temporaries. The block is never touched, so it takes no memory.
-    """
-    import_module("numpy").empty(2**22 - 2**10)  # just under 32 MB, the largest size to which glibc adapts
-
-
 def threads_for(work: float) -> AbstractContextManager[None]:
     """Keep BLAS to one thread on small work. Its other threads would gain little, then spin while the chains start.
 

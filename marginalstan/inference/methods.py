@@ -19,7 +19,6 @@ from marginalstan.inference.request import Request
 from marginalstan.inference.result import Report, Result
 from marginalstan.inference.stan import sampling
 from marginalstan.posterior import Posterior
-from marginalstan.resources import reuse_freed_memory
 from marginalstan.solvers.draws import require_room
 
 PATIENCE = 1.5
@@ -214,6 +213,5 @@ def fit(posterior: Posterior, method: str, request: Request) -> Result:
     if not request.draws:
         request = replace(request, omit=frozenset(block.name for block in regression.blocks))
     require_room(regression, request.total, "Take fewer draws, or name the largest terms in omit=.", request.omit)
-    reuse_freed_memory()
     result = _Choice(posterior, request).best() if method == "auto" else _named(posterior, method, request)
     return _without(result, request)

@@ -18,7 +18,7 @@ from marginalstan.outcomes.shared import MOST_CELLS, Shared
 from marginalstan.outcomes.table import Form, Summaries
 from marginalstan.posterior import Posterior
 from marginalstan.progress import progress_bar
-from marginalstan.resources import cores, one_blas_thread, reuse_freed_memory
+from marginalstan.resources import cores, one_blas_thread
 
 BLOCK_OUTCOMES = 1000
 """In a block on the shared grid. On 80 rows with one factor, half or twice as many took about 15% longer."""
@@ -136,7 +136,6 @@ def fit_each(posterior: Posterior, Y: Any, prob: float, seed: int) -> pd.DataFra
     count = len(outcomes.names)
     form = Form(posterior.inputs, prob)
     fitter = Fitter(posterior.inputs, posterior.design if posterior.design.is_small else None, form, seed)
-    reuse_freed_memory()
     with collecting_warnings(), one_blas_thread():  # the model has already given those of its design
         shared = Shared.of(posterior, form, count)
     summaries = Summaries.blank(form, count)

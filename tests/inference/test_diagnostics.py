@@ -6,7 +6,15 @@ import pytest
 import xarray as xr
 from scipy.signal import lfilter
 
-from marginalstan.inference.diagnostics import bulk_ess, mcse_mean, rhat, sampling_problems, tail_ess
+from marginalstan.inference.diagnostics import (
+    bulk_ess,
+    least_possible_ess,
+    mcse_mean,
+    rhat,
+    sampling_problems,
+    tail_ess,
+)
+from marginalstan.inference.importance.rounds import BEYOND_CHANCE
 
 ARVIZ = {
     bulk_ess: lambda data: az.ess(data, method="bulk"),
@@ -129,3 +137,15 @@ def test_chains_stuck_apart_are_reported():
 def test_chains_too_short_to_judge_are_reported():
     (problem,) = sampling_problems({"sigma": autoregressive(0, (4, 3))}, {}, max_treedepth=10)
     assert "too short" in problem
+
+
+def test_no_variable_falls_under_the_bound_for_runs_of_copies():
+    rng = np.random.default_rng(0)
+    lengths = np.bincount(rng.integers(3000, size=4000))
+    bound = least_possible_ess(lengths)
+    assert least_possible_ess(np.ones(4000, dtype=int)) == pytest.approx(4000)
+    # The worst variable is the most extreme in the longest runs. The bound is then nearly reached.
+    worst = rng.choice([-1, 1], (len(lengths), 50)) * (lengths[:, None] + rng.random((len(lengths), 50)))
+    sizes = bulk_ess(worst.repeat(lengths, axis=0).reshape(4, 1000, 50))
+    assert 0.9 * bound < np.median(sizes) < 1.2 * bound
+    assert sizes.min() > bound / BEYOND_CHANCE

@@ -10,7 +10,7 @@ import marginalstan as ms
 from marginalstan.inference.quadrature.integrate import integrate
 from marginalstan.linalg import products
 from marginalstan.posterior.search import find_modes
-from marginalstan.solvers import gram, independent
+from marginalstan.solvers import gram, independent, schur
 from marginalstan.solvers.staged import StagedSolver
 
 
@@ -66,3 +66,13 @@ def test_lost_digits_hand_over_to_the_sturdier_solver():
 def test_tiny_noise_with_one_block_needs_no_other_solver():
     model = ridge(*simulate(200, 5, noise=1e-7))
     assert_same_moments(model.fit(), model.integrate(draws=0), USUAL_ERROR)
+
+
+def test_many_small_matrices_are_factored_as_lapack_does():
+    rows = np.random.default_rng(0).normal(size=(schur.MANY_MATRICES, 9, 5))
+    matrices = rows.mT @ rows
+    matrices[3, 2, 2] = -1
+    together, is_definite = schur.cholesky(np.asfortranarray(matrices))
+    each, succeeded = schur.cholesky(matrices)
+    assert np.flatnonzero(~is_definite).tolist() == np.flatnonzero(~succeeded).tolist() == [3]
+    np.testing.assert_allclose(together, each, atol=1e-12)

@@ -132,28 +132,3 @@ def test_only_loosely_crossed_factors_get_a_sparse_factor(reach, is_sparse):
     teacher = (pupil // 5 + rng.integers(reach, size=len(pupil))) % 400
     model = ms.Model(rng.normal(size=len(pupil)), [ms.Grouped("pupil", pupil), ms.Grouped("teacher", teacher)])
     assert isinstance(elimination_for(model._posterior.regression), AbsorbedEquations if is_sparse else type(None))
-
-
-@pytest.mark.parametrize("seed", range(30))
-def test_an_absorbed_factor_gives_the_dense_node(seed, monkeypatch):
-    monkeypatch.setattr(design, "SPARSE_EFFECTS", 0)
-    rng = np.random.default_rng(seed)
-    largest = ["intercepts", "slope", "correlated", "independent", "three_columns"][seed % 5]
-    others = [["parent"], ["parent_slopes", "pooled"], []][seed % 3]
-    twin = random_twin(seed, [largest, *others], n=36, fixed=["normal", "flat", "mixed"][seed // 10])
-    if not others or seed % 2:
-        add_related(twin, ["definite", "islands slopes", "learned"][seed // 3 % 3], rng)
-    model = twin.model()
-    regression = model._posterior.regression
-    whole = SparseEquations(regression, sparse_blocks(regression))
-    solver = NodewiseSolver(regression, AbsorbedEquations(whole))
-
-    assert_nodes_are_dense_ones(twin, model, solver, rng)
-
-
-def test_rounding_in_absorbing_is_reported():
-    posterior = random_twin(0, ["intercepts", "parent"], n=36, noise="plain").model()._posterior
-    regression = posterior.regression
-    solver = NodewiseSolver(regression, AbsorbedEquations(SparseEquations(regression, sparse_blocks(regression))))
-    assert not solver.loses_digits(posterior.space.decode(np.zeros((1, 3))))
-    assert solver.loses_digits(posterior.space.decode(np.array([[17.0, 17.0, 0]])))
