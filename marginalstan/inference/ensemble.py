@@ -1,8 +1,9 @@
 """Running many Markov chains together: which of their sweeps are kept, and when there are enough.
 
 A sweep is one iteration of every chain. `sample` lengthens the run until the effective sample size (ESS) is reached,
-and `KeptSweeps` thins it so that the number of draws stays fixed. The constants are rules of thumb. All but WARM_TIMES
-and CONTRAST_SHARE affect only how long a run takes, since a run that ends short of its ESS is reported.
+and `KeptSweeps` thins it so that the number of draws stays fixed. All the constants but WARM_TIMES and CONTRAST_SHARE
+affect only how long a run takes, since a run that ends short of its ESS is reported. `benchmarks.constants` halved and
+doubled each, on one or two models. Only a doubled MARGIN, or no growth at all, cost over a third of the time.
 """
 
 import math
@@ -42,7 +43,8 @@ HOPELESS = 3
 CONTRAST_SHARE = 0.25
 """The slowest contrast of the effects must have this share of a scale's ESS. That is 250 in 4,000 draws."""
 WORST_ROUNDING = 0.05
-"""The most that rounding may move a chain's log density, which is 5% of the density. It is a rule of thumb."""
+"""The most that rounding may move a chain's log density, which is 5% of the density. That moves no mean by
+more than about 0.05 sds."""
 
 
 class Ensemble(Protocol):

@@ -291,7 +291,8 @@ class Proposal:
     @cached_property
     def _inverses(self) -> tuple[_Piecewise, Array, float]:
         """The inverse of layer 2, and the inverse and the log determinant of the wide component's root."""
-        return _to_scores(self.values), np.linalg.inv(self.root), float(np.log(self.root.diagonal()).sum())
+        inverse_root = np.asarray(np.linalg.inv(self.root), dtype=float)
+        return _to_scores(self.values), inverse_root, float(np.log(self.root.diagonal()).sum())
 
     def log_density(self, x: Array) -> Array:
         """The normalised log density at points on the plain axes."""

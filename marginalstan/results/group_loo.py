@@ -239,7 +239,7 @@ def leave_groups_out(result: Result, factor: Factor) -> tuple[Array, Array, floa
         outside = regression.weighted_y[:, None] - solves.known(nodes)
         weighted = NoiseAtNodes(regression, scales).times(outside).copy()  # `outside` is changed in place below
         for numbers, sets, of_sets in zip(members, stacks, products, strict=True):
-            noise_covariance = np.linalg.inv(of_sets.noise)
+            noise_covariance = np.asarray(np.linalg.inv(of_sets.noise), dtype=float)
             coordinates = noise_covariance @ sets.combine(weighted)[..., None]
             outside -= sets.weights.T @ coordinates.swapaxes(1, 2).reshape(-1, len(nodes))
 

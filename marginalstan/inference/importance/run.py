@@ -31,7 +31,7 @@ from marginalstan.solvers.draws import Collector
 from marginalstan.solvers.protocol import WORK_SECONDS
 
 NODES_A_CALL = 100
-"""A rule of thumb for the nodes in one call of the density, by which to judge whether threads would help."""
+"""About what a step of the search evaluates, with three or four axes. It decides whether BLAS keeps its threads."""
 
 
 def _weight_problems(weight: Array, reaches: bool) -> list[str]:
