@@ -23,6 +23,7 @@ from marginalstan.solvers.protocol import RowSolver
 from marginalstan.solvers.row_columns import BlockKernel, RowColumns
 from marginalstan.solvers.row_sets import RowSets
 from marginalstan.solvers.row_solve import Root
+from marginalstan.solvers.sparse_equations import THREADED_SECONDS
 
 # These only guide the choice of solver and method. For a Gaussian process at 50, 200, 600 and 1,500 sites, the
 # estimate that they give was 1.5, 1.1, 0.6 and 0.7 times a node's measured time on one core.
@@ -55,8 +56,6 @@ class KernelRows:
         self.regression = regression
         self.blocks = blocks
         self.learned = [i for i in kernel_blocks(regression) if i in blocks]
-        # Otherwise BLAS has its own threads, and each node holds several n by n matrices.
-        self.uses_threads = many_nodes and regression.n <= THREADED_ROWS
         self._many_nodes = many_nodes
         n = regression.n
         width = other_width(regression, blocks)
@@ -65,6 +64,8 @@ class KernelRows:
         if regression.structure is not None and regression.structure.groups is not None:
             operations += 2 * n**3
         self.seconds = NODE_SECONDS + CELL_SECONDS * len(blocks) * n**2 + OPERATION_SECONDS * operations
+        # With more rows, BLAS has its own threads, and each node holds several n by n matrices.
+        self.uses_threads = (many_nodes or self.seconds > THREADED_SECONDS) and n <= THREADED_ROWS
 
     @cached_property
     def A(self) -> Array:

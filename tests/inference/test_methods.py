@@ -16,6 +16,7 @@ from marginalstan.inference import methods
 from marginalstan.inference.pace import OutpacedError, Pace
 from marginalstan.inference.request import Request
 from marginalstan.inference.stan.engines import cmdstan, embedded
+from marginalstan.posterior import Posterior
 from marginalstan.precompute.design import Design
 
 FORMULA = "y ~ x + (1 | g) + (1 | f)"
@@ -161,6 +162,15 @@ def test_related_slopes_go_to_the_kernels_chain_before_a_dense_factor_at_every_n
     term = ms.Grouped("g", line, np.eye(4)[site], covariance=pd.DataFrame(root @ root.T))
     estimates = methods._estimates(ms.Model(rng.normal(size=len(line)), [term])._posterior, Request(4000, 0))
     assert sorted(estimates, key=estimates.get)[:3] == ["sweep", "kernels", "importance"]
+
+
+def test_many_blocks_that_can_explain_the_same_rows_take_the_kernels_chain():
+    X = np.zeros((2000, 500), dtype=np.float32)
+    X[::4] = np.eye(500)
+    inputs = ms.Model(np.arange(2000.0), [ms.Pooled("first", X)])._posterior.inputs
+    terms = tuple(ms.Pooled(f"block{i}", X) for i in range(20))
+    estimates = methods._estimates(Posterior(replace(inputs, terms=terms)), Request(4000, 0))
+    assert min(estimates, key=estimates.get) == "kernels"
 
 
 def test_traits_with_missing_rows_take_the_kernels_chain():

@@ -26,7 +26,7 @@ from marginalstan.posterior.search import Search
 from marginalstan.precompute.regression import Regression
 from marginalstan.precompute.scales import Scales
 from marginalstan.resources import threads_for
-from marginalstan.solvers.choice import node_seconds
+from marginalstan.solvers.choice import elimination_for, node_seconds
 from marginalstan.solvers.draws import Collector
 from marginalstan.solvers.protocol import WORK_SECONDS
 
@@ -109,7 +109,8 @@ def _largest_call(regression: Regression, request: Request) -> float:
     setup, node = node_seconds(regression)
     bases = [basis for block in regression.blocks for basis in (block.root, block.rotation) if basis is not None]
     rotations = request.total * sum(math.prod(basis.shape) for basis in bases)
-    return max(setup / WORK_SECONDS, NODES_A_CALL * node / WORK_SECONDS, rotations)
+    nodes = 1 if elimination_for(regression) else NODES_A_CALL  # an elimination factors each node alone
+    return max(setup / WORK_SECONDS, nodes * node / WORK_SECONDS, rotations)
 
 
 def run(posterior: Posterior, request: Request) -> Result:

@@ -112,8 +112,9 @@ def seconds(posterior: Posterior, request: Request) -> float:
     if has_related_slopes(posterior) and (len(partition(design)) > 1 or regression.structure):
         autocorrelation_time = 80.0
     elif len(kernels) > 1 and sum(kernels) > min(design.n / 2, design.most_rows):
-        # These can explain the same rows. The fewer they are, the more tightly each one pins the others.
-        autocorrelation_time = 15 + 100 / len(kernels)
+        # These can explain the same rows. The fewer they are, the more tightly each one pins the others. The first
+        # number puts the estimate for 20 blocks of 500 markers on 2,000 rows within a factor of 2 of its 270 s.
+        autocorrelation_time = 60 + 100 / len(kernels)
     elif regression.structure:
         autocorrelation_time = 20
     else:
