@@ -21,7 +21,7 @@ from marginalstan.linalg.columns import Columns, Part
 from marginalstan.posterior.density import FURTHEST
 from marginalstan.posterior.newton import Climbers
 from marginalstan.posterior.space import Space
-from marginalstan.solvers.gram import StandInOutcomes
+from marginalstan.solvers.gram import GramConditional, StandInOutcomes
 
 # In `benchmarks.constants`, halving or doubling either of these added under a third to the time, and moved no mean
 # beyond Monte Carlo error.
@@ -64,6 +64,8 @@ class SweepChains:
         """Each chain's sd of the white noise."""
         self._fixed = np.zeros(0)
         self._effects: list[list[Array]] = [[] for _ in self.units]
+        self._last_step: tuple[int, GramConditional]
+        """The unit that stepped last, and the distribution that its effects were drawn from."""
         self.precisions = [np.tile(np.eye(len(mover.axes)), (count, 1, 1)) for mover in self.movers]
         """For each unit, the conditional precision of each chain's scales when they last settled."""
         self._slow_directions = [np.zeros((unit.U.width, 0)) for unit in self.units]
@@ -112,7 +114,7 @@ class SweepChains:
             sd[:, mover.axes] = np.einsum("cii->ci", precision) ** -0.5
         return sd
 
-    def _update_unit(self, i: int, scales: Moves) -> None:
+    def update_unit(self, i: int, scales: Moves = "move") -> None:
         """One Gibbs step: unit i's scales, and then its effects and the fixed coefficients."""
         unit = self.units[i]
         mover = self.movers[i]
@@ -130,6 +132,7 @@ class SweepChains:
         drawn = conditional.draw(point.sigma, self.rng)
         self._effects[i] = drawn[:-1]
         self._fixed = drawn[-1]
+        self._last_step = (i, conditional)
         a, self.sigma = unit.share(point, outcomes, drawn, self.rng)
         self.residuals.put(i, a)
 
@@ -139,10 +142,14 @@ class SweepChains:
         self._steps += len(x)
 
     def sweep(self, scales: Moves = "move") -> None:
-        """Update every unit in turn, and then shift the effects along the directions that the data cannot see."""
+        """Update every unit in turn, and then shift the effects."""
         self.sweeps += 1
         for i in range(len(self.units)):
-            self._update_unit(i, scales)
+            self.update_unit(i, scales)
+        self.shift()
+
+    def shift(self) -> None:
+        """Move the effects along the directions that the data cannot see."""
         if self._shifts:
             point = self.space.decode(self.x)
             for sides in self._shifts:
@@ -188,12 +195,21 @@ class SweepChains:
 
     def latent(self) -> list[Array]:
         """The chains' state, as `Conditional.draw` would give it."""
+        return self._latent(self._effects, self._fixed)
+
+    def latent_drawn_again(self) -> list[Array]:
+        """The same, with a second draw of what the last step drew. The chains themselves keep the first."""
+        i, conditional = self._last_step
+        *own, fixed = conditional.draw(conditional.scales.sigma, self.rng)
+        return self._latent([*self._effects[:i], own, *self._effects[i + 1 :]], fixed)
+
+    def _latent(self, by_unit: list[list[Array]], fixed: Array) -> list[Array]:
         by_block: dict[int, Array] = {}
-        for unit, effects in zip(self.units, self._effects, strict=True):
+        for unit, effects in zip(self.units, by_unit, strict=True):
             by_block |= dict(zip(unit.blocks, unit.latent(effects), strict=True))
         values = [by_block[i] for i in sorted(by_block)]
         leading = self.space.regression.leading
-        return [*values[:leading], np.concatenate([*values[leading:], self._fixed])]
+        return [*values[:leading], np.concatenate([*values[leading:], fixed])]
 
     @property
     def fixed(self) -> Array:

@@ -17,6 +17,7 @@ from marginalstan.inference.pace import LONGEST_SECONDS
 from marginalstan.inference.request import Request
 from marginalstan.inference.result import CHAINS, Result
 from marginalstan.inference.sweep.chains import SweepChains
+from marginalstan.inference.sweep.halves import HalfSweeps
 from marginalstan.inference.sweep.units import partition
 from marginalstan.inference.sweep.warm_up import started, warm_up
 from marginalstan.linalg.normals import quick_generator
@@ -143,7 +144,10 @@ def run(posterior: Posterior, request: Request) -> Result:
         chains = started(first, outset, count)
         sweeps = warm_up(chains, expect, LONGEST_SECONDS / step)
         warmed = time.perf_counter()
-        kept = sample(chains, enough, collector, sweeps, step)
+        if len(chains.units) == 2 and sweeps * enough.ess < enough.total:
+            kept = sample(HalfSweeps(chains), enough, collector, 2 * sweeps, step / 2)
+        else:
+            kept = sample(chains, enough, collector, sweeps, step)
         problems = outset.problems(kept.x) + kept.problems()
     if chains.spoilt_share() > MOST_SPOILT:
         problems.append("The noise is so small beside the effects that the sweep loses digits, so it may be wrong.")

@@ -50,12 +50,14 @@ class Side:
         slope = -np.einsum("bpc,bc->pc", totals, row_of_P)
         return precision, slope
 
-    def add(self, shift: Array, effects: Array, a: Array) -> None:
-        """Add each part's shift to its levels' effects, and to the unit's coordinates a, in place."""
+    def add(self, shift: Array, effects: list[list[Array]], a: list[Array]) -> None:
+        """Add each part's shift to its levels' effects, and to the unit's coordinates a."""
         levels = self.members.shape[1]
         parts = np.repeat(np.arange(len(shift)), np.diff(self.members.indptr))
-        effects[self.column * levels + self.members.indices] += shift[parts]
-        a += self.coordinates @ shift
+        shifted = effects[self.unit][self.tier].copy()  # the old array may be a draw that is waiting to be stored
+        shifted[self.column * levels + self.members.indices] += shift[parts]
+        effects[self.unit][self.tier] = shifted
+        a[self.unit] += self.coordinates @ shift
 
 
 def shift(
@@ -63,16 +65,14 @@ def shift(
 ) -> None:
     """Draw each part's shift, and apply it to the units' effects and coordinates in place."""
     up, down = sides
-    up_effects = effects[up.unit][up.tier]
-    down_effects = effects[down.unit][down.tier]
-    up_precision, up_slope = up.prior(up_effects, scales)
-    down_precision, down_slope = down.prior(down_effects, scales)
+    up_precision, up_slope = up.prior(effects[up.unit][up.tier], scales)
+    down_precision, down_slope = down.prior(effects[down.unit][down.tier], scales)
     # shift ~ normal(slope / precision, 1 / precision)
     precision = up_precision + down_precision
     slope = up_slope - down_slope
     drawn = np.nan_to_num((slope + np.sqrt(precision) * rng.standard_normal(precision.shape)) / precision)
-    up.add(drawn, up_effects, a[up.unit])
-    down.add(-drawn, down_effects, a[down.unit])
+    up.add(drawn, effects, a)
+    down.add(-drawn, effects, a)
 
 
 def _parts(one: Grouping, other: Grouping, rows: Index) -> Index:
