@@ -37,11 +37,6 @@ def _classes(R: Array) -> tuple[Index, Index]:
     return order[starts_class], sorted_class[np.argsort(order)]
 
 
-def _product(a: Array, b: Array) -> Array:
-    """a @ b. For a column times a row, broadcasting is quicker than BLAS."""
-    return a * b if len(b) == 1 else np.dot(a, b)
-
-
 class LevelClasses:
     """Every `factor` here is Λ, as (node, effect, effect)."""
 
@@ -50,8 +45,11 @@ class LevelClasses:
         examples, self.of = _classes(R)
         self.R = R[:, :, examples]
         self.counts = np.bincount(self.of).astype(float)
-        # The map from a flattened Σ to each class's R Σ Rᵀ.
-        self._sandwich = np.einsum("acj,bej->abjce", self.R, self.R).reshape(-1, R.shape[1] ** 2)
+        # Each class's M is linear in a node's 1 and flattened Σ. These are the coefficients.
+        D, width, count = self.R.shape
+        identity = np.eye(D)[:, :, None, None].repeat(count, axis=2)
+        sandwich = np.einsum("acj,bej->abjce", self.R, self.R).reshape(D, D, count, width**2)
+        self._M = np.concatenate([identity, sandwich], axis=3)
 
     def __len__(self) -> int:
         return len(self.counts)
@@ -66,14 +64,33 @@ class LevelClasses:
 
     def weights(self, factor: Array) -> tuple[Array, Array]:
         """The distinct entries of each class's M⁻¹, as (entry, node), and log det M summed over the levels."""
-        D = len(self.R)
-        nodes = len(factor)
-        covariance = np.einsum("Nak,Nbk->abN", factor, factor).reshape(-1, nodes)  # Λ Λᵀ, flattened
-        M = _product(self._sandwich, covariance).reshape(D, D, len(self), nodes)
-        for a in range(D):
-            M[a, a] += 1
-        inverse, determinant = inverse_triangle(M)
-        return inverse.reshape(-1, nodes), self.counts @ np.log(determinant)
+        nodes, width, _ = factor.shape
+        terms = np.ones((2 + width**2, nodes))
+        terms[1:-1] = np.einsum("Nak,Nbk->abN", factor, factor).reshape(-1, nodes)  # Σ = Λ Λᵀ
+        if len(self.R) == 2:
+            terms[-1] = (factor[:, 0, 0] * factor[:, -1, -1]) ** 2  # det Σ, if there are two effects
+            parts = np.dot(self._adjugate, terms).reshape(4, -1, nodes)
+            inverse = parts[:-1]
+            determinant = parts[-1]
+            inverse /= determinant
+        else:
+            M = np.dot(self._M.reshape(-1, len(terms) - 1), terms[:-1])
+            inverse, determinant = inverse_triangle(M.reshape(*self._M.shape[:3], nodes))
+        return inverse.reshape(-1, nodes), self.counts @ np.log(determinant, out=determinant)
+
+    @cached_property
+    def _adjugate(self) -> Array:
+        """With two rows, the upper triangle of M's adjugate and then det M, as linear functions of 1, Σ and det Σ.
+
+        M⁻¹ is the adjugate over the determinant, and det M = 1 + tr(R Σ Rᵀ) + (det R)² det Σ.
+        """
+        M = self._M
+        R = self.R
+        linear = np.zeros((4, len(self), M.shape[3] + 1))
+        linear[:, :, :-1] = [M[1, 1], -M[0, 1], M[0, 0], M[0, 0] + M[1, 1]]
+        linear[-1, :, 0] = 1
+        linear[-1, :, -1] = (R[0, 0] * R[1, -1] - R[0, -1] * R[1, 0]) ** 2  # 0 if there is one effect
+        return linear.reshape(-1, linear.shape[2])
 
     @cached_property
     def _gram(self) -> Array:
