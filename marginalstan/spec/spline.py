@@ -1,6 +1,8 @@
 """A basis of natural cubic splines in which independent coefficients penalise the integral of f''²."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -8,7 +10,8 @@ from marginalstan.linalg.arrays import Array
 from marginalstan.spec.parameters import State
 
 DIGITS = 9
-"""Values that agree to this many digits of their range are one candidate for a knot."""
+"""Values that agree to this many digits of their range are one candidate for a knot. The slope between two knots is
+a difference over their gap, so at this limit it keeps 7 of a double's 16 digits."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,8 +25,6 @@ class Spline:
     knots: Array
     values: Array
     """(knot, function)."""
-    curvatures: Array
-    """Their second derivatives, with the knots' range as the unit of x."""
     lines = ("line",)
 
     @property
@@ -34,30 +35,31 @@ class Spline:
     def note(self) -> str:
         return f"{len(self.knots)} knots"
 
+    @cached_property
+    def _interpolant(self) -> Any:
+        from scipy.interpolate import CubicSpline  # which is slow to import
+
+        return CubicSpline(self.knots, self.values, bc_type="natural")
+
     def state(self) -> dict[str, Array]:
-        return {name: values.ravel() for name, values in vars(self).items()}
+        # The saved format also has the second derivatives at the knots, with the knots' range as the unit of x.
+        curvatures = self._interpolant(self.knots, nu=2) * np.ptp(self.knots) ** 2
+        return {"knots": self.knots, "values": self.values.ravel(), "curvatures": curvatures.ravel()}
 
     @classmethod
     def from_state(cls, state: State) -> "Spline":
         k = len(state["knots"])
-        return cls(state["knots"], state["values"].reshape(k, k - 1), state["curvatures"].reshape(k, k - 1))
+        return cls(state["knots"], state["values"].reshape(k, k - 1))
 
     def __call__(self, x: Array) -> Array:
         """The functions' values at x, as (row, function)."""
-        knots = self.knots
-        width = self.knots[-1] - self.knots[0]
-        inside = np.clip(x, knots[0], knots[-1])
-        i = np.minimum(np.searchsorted(knots, inside, side="right") - 1, len(knots) - 2)
-        gap = knots[i + 1] - knots[i]
-        b = ((inside - knots[i]) / gap)[:, None]  # the share of the way from knot i to the next
-        beyond = ((x - inside) / gap)[:, None]
-        h = (gap / width)[:, None]
-        a = 1 - b
-        # The cubic between two knots, plus its derivative in b for each gap's length that x lies beyond them.
-        left = a**3 - a + beyond * (1 - 3 * a**2)
-        right = b**3 - b + beyond * (3 * b**2 - 1)
-        bend = h**2 / 6 * (left * self.curvatures[i] + right * self.curvatures[i + 1])
-        return (a - beyond) * self.values[i] + (b + beyond) * self.values[i + 1] + bend
+        inside = np.clip(x, self.knots[0], self.knots[-1])
+        values: Array = self._interpolant(inside)
+        # SciPy would continue the outermost cubics, but a natural spline follows its tangent.
+        is_beyond = x != inside
+        slopes = self._interpolant(inside[is_beyond], nu=1)
+        values[is_beyond] += (x - inside)[is_beyond, None] * slopes
+        return values
 
 
 def candidates(x: Array) -> Array:
@@ -88,11 +90,10 @@ def fitted_spline(x: Array, knots: Array) -> Spline:
     zeros = np.zeros((1, k - 2))
     curves = np.vstack([zeros, zeros, np.cumsum(h[1:, None] * np.cumsum(L, axis=0), axis=0)])
     values = np.column_stack([np.ones(k), np.append(0, np.cumsum(h)), curves])
-    curvatures = np.pad(np.linalg.inv(L).T, ((1, 1), (2, 0)))
 
     # The functions are a constant, a line and the curves.
-    R = np.linalg.qr(Spline(knots, values, curvatures)(x), mode="r") / np.sqrt(len(x))
+    R = np.linalg.qr(Spline(knots, values)(x), mode="r") / np.sqrt(len(x))
     line = np.linalg.inv(R[:2, :2])[:, 1]
     change = np.column_stack([curves_apart(R, 2), np.pad(line, (0, k - 2))])
     change *= np.where(values[-1] @ change < 0, -1, 1)  # fix the arbitrary signs
-    return Spline(knots, values @ change, curvatures @ change)
+    return Spline(knots, values @ change)

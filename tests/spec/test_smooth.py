@@ -43,6 +43,13 @@ def test_the_basis_is_of_natural_splines_whose_penalty_is_the_sum_of_squares(k):
     np.testing.assert_allclose(spline(x), scipys(x), atol=1e-10)
     for end, step in ((knots[0], -3.0), (knots[-1], 5.0)):
         np.testing.assert_allclose(spline(np.array([end + step]))[0], scipys(end) + step * scipys(end, 1), atol=1e-9)
+    # Earlier releases evaluate a saved spline from its curvatures, which must make the slope continuous at each knot.
+    h = np.diff(knots)[:, None] / np.ptp(knots)
+    c = spline.state()["curvatures"].reshape(k, -1)
+    change_of_slope = np.diff(np.diff(spline.values, axis=0) / h, axis=0)
+    from_curvatures = (h[:-1] * c[:-2] + 2 * (h[:-1] + h[1:]) * c[1:-1] + h[1:] * c[2:]) / 6
+    np.testing.assert_allclose(from_curvatures, change_of_slope, atol=1e-9)
+    np.testing.assert_allclose(c[[0, -1]], 0, atol=1e-7)
     penalty = integrate.quad_vec(lambda t: np.outer(*[scipys(t, 2)] * 2), knots[0], knots[-1], points=knots)[0]
     np.testing.assert_allclose(penalty / penalty[0, 0], np.diag([1] * (k - 2) + [0]), atol=1e-8)
     X = np.column_stack([spline(x), np.ones(50)])
