@@ -1,7 +1,6 @@
 """Each row's fitted value, its residual, and its normal score given the other rows."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,7 @@ from marginalstan.linalg.chunks import chunks
 from marginalstan.results import templated, templated_loo
 from marginalstan.results.loo import DOUBTFUL_SHARE
 from marginalstan.results.prediction import predicted_means, rows_for
-from marginalstan.results.row_covariance import FEWEST_DRAWS, rows_left_out
+from marginalstan.results.row_covariance import FEWEST_DRAWS, rows_left_out, thinned
 
 ENOUGH_CELLS = 2**20
 """The draws are thinned to about this many over the rows. The more rows, the less a score varies with the draw.
@@ -24,10 +23,9 @@ FEWEST_EFFECTIVE = 10
 Monte Carlo error of over 1 / √10, or a third, of its spread over the draws."""
 
 
-def thinned(result: Result, wanted: int) -> Result:
+def thinned_to(result: Result, wanted: int) -> Result:
     """The result with evenly spaced draws, and no fewer than are wanted if it has as many."""
-    step = max(math.prod(result.shape) // wanted, 1)
-    return replace(result, draws={name: values[:, ::step] for name, values in result.draws.items()})
+    return thinned(result, max(math.prod(result.shape) // wanted, 1))
 
 
 def normal_scores(error: Array, variance: Array) -> tuple[Array, Array]:
@@ -61,7 +59,7 @@ def _scores(result: Result) -> tuple[Array, Array]:
         z, effective, error_left = templated_loo.normal_scores(result)
         _warn_if_rough(labels[effective < FEWEST_EFFECTIVE])
         return z, error_left
-    result = thinned(result, max(ENOUGH_CELLS // n, FEWEST_DRAWS))
+    result = thinned_to(result, max(ENOUGH_CELLS // n, FEWEST_DRAWS))
     solves, batches = rows_left_out(result)
     count = len(solves.draws)
     error = np.empty((n, count))

@@ -7,7 +7,7 @@ importance sampling, and raises Pareto's k.
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -87,6 +87,11 @@ def thinning(result: Result, share: float, fewest: int = FEWEST_DRAWS) -> int:
     total = math.prod(result.shape)
     wanted = math.ceil(total * max(result.posterior.regression.n / MOST_CELLS, share))
     return max(min(wanted, total // fewest), 1)
+
+
+def thinned(result: Result, step: int) -> Result:
+    """The result with every `step`th draw of each chain."""
+    return replace(result, draws={name: values[:, ::step] for name, values in result.draws.items()})
 
 
 class Solves:

@@ -12,7 +12,7 @@ from marginalstan.results import templated
 from marginalstan.results.means import estimates, inestimable, term_alone
 from marginalstan.results.plots import literal
 from marginalstan.results.reference_grid import Cells, ReferenceGrid
-from marginalstan.results.residuals import thinned
+from marginalstan.results.residuals import thinned_to
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,7 +34,7 @@ def surface(result: Result, grid: ReferenceGrid, cells: Cells) -> tuple[Array, A
     A map needs no joint draws. Where a cell is one new site, the variance of its effect is added and not drawn.
     """
     if any(result.posterior.inputs.terms[position].declared for position in cells.conditioned):
-        result = thinned(result, CONDITIONED_DRAWS)
+        result = thinned_to(result, CONDITIONED_DRAWS)
     count = len(cells.offset)
     single = {position: own for position, own in cells.conditioned.items() if own[1].shape[1] == count}
     if single:

@@ -2,10 +2,16 @@
 
 Given the scales and the template's parameters, the other rows leave a row's linear predictor normal. The family
 integrates over that, and over any latent value of the row's own. Only what was given is left to importance sampling.
+
+This is the one place that solves with the rows' covariance without `Solver.row_products`. A solver factors one set of
+weights and columns, and only the scales differ between its nodes. But a template's `row_scale` gives every draw its own
+weights, and its `coefficient_scale` gives every draw its own columns. A new solver for each draw took 67, 11 and 4
+times as long as the dense inverse here, on 30, 100 and 180 rows. A template that changes only the outcome could use the
+solver, but shares this route so that there is just one.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import logsumexp, ndtri_exp
@@ -22,7 +28,7 @@ from marginalstan.results import templated
 from marginalstan.results.effects import own_values, scale_factor
 from marginalstan.results.families import Family
 from marginalstan.results.noise import row_noise
-from marginalstan.results.row_covariance import FEWEST_DRAWS, MOST_WORK
+from marginalstan.results.row_covariance import FEWEST_DRAWS, MOST_WORK, thinned, thinning
 
 MOST_INFLATION = 1e10
 """A row whose variance given the others is this many times its noise's has at most six correct digits left."""
@@ -53,7 +59,7 @@ class HeldOut:
         return self.family.log_tail(*self._arguments, side)
 
 
-class _Block:
+class _StandardisedColumns:
     """A term's columns, for values that are standard normal a priori."""
 
     def __init__(self, result: Result, block: Block) -> None:
@@ -92,13 +98,14 @@ def _integrated(result: Result, family: Family) -> HeldOut:
     F = regression.fixed_columns(weighted=False)
     prior_precision = np.diag(np.arange(fixed.count) >= fixed.flat)
     known = inputs.y - regression.y + F[:, fixed.flat :] @ fixed.prior_mean
-    blocks = [_Block(result, block) for block in regression.blocks]
+    blocks = [_StandardisedColumns(result, block) for block in regression.blocks]
     error = np.empty((n, total))
     diagonal = np.empty((n, total))
     with progress_bar(total, "Leaving out") as advance:
         for draw in range(total):
             A = np.hstack([np.zeros((n, 0)), *(block.at(draw) for block in blocks)])
             P = np.linalg.inv(A @ A.T + np.diag(noise_variance[:, draw]))
+            # Woodbury's identity then integrates out the fixed coefficients, whose columns are F.
             PF = P @ F
             P -= PF @ np.linalg.solve(F.T @ PF + prior_precision, PF.T)
             diagonal[:, draw] = np.diag(P)
@@ -126,15 +133,13 @@ def held_out(result: Result, what: str, remedy: str) -> HeldOut:
         )
     regression = result.posterior.regression
     n = regression.n
-    total = math.prod(result.shape)
     terms = result.posterior.inputs.terms
     related = [block for block in regression.blocks if terms[block.position].typical_covariance is not None]
-    work = 2 * n**2 * (n + regression.coefficients) + sum(2 * n * block.width * block.count**2 for block in related)
+    work = 2 * n**2 * (n + regression.coefficients)  # to form one draw's covariance of the rows, and invert it
+    work += sum(2 * n * block.width * block.count**2 for block in related)  # to multiply columns by their roots
     if work * FEWEST_DRAWS > MOST_WORK:
         return HeldOut(result, family, templated.linear_predictor(result), 0.0)
-    wanted_thin = math.ceil(total * max(n / ENOUGH_CELLS, work / MOST_WORK))
-    thin = max(min(wanted_thin, total // FEWEST_DRAWS), 1)
-    kept = replace(result, draws={name: values[:, ::thin] for name, values in result.draws.items()})
+    kept = thinned(result, thinning(result, max(n / ENOUGH_CELLS, work / MOST_WORK)))
     return _integrated(kept, templated.noise_family(kept, what, remedy))
 
 

@@ -15,7 +15,7 @@ import marginalstan as ms
 from marginalstan.cli import main
 from marginalstan.inference.stan.engines import embedded
 from marginalstan.inference.stan.ready import READY
-from marginalstan.results import templated_loo
+from marginalstan.results import loo, templated_loo
 from marginalstan.results.families import BoxCox, StudentT
 from marginalstan.results.shares import variances
 
@@ -130,6 +130,13 @@ def test_the_densities_of_rows_are_the_templates_after_saving_too(name, tmp_path
     assert fit.loo().pareto_k.shape == (N,)
     with pytest.raises(ms.InputError, match="Leaving out groups holds only for the normal model"):
         fit.loo(group="g")
+
+
+def test_with_no_template_the_dense_solve_agrees_with_the_solvers():
+    result = MODEL.fit(draws=40, seed=1)._result
+    dense = templated_loo.held_out(result, "a density", "").log_density()
+    by_solver = loo.leave_one_out(result)[0]
+    np.testing.assert_allclose(dense.T, by_solver.reshape(-1, N), rtol=1e-8)
 
 
 def test_a_sparse_precision_still_relates_the_levels_after_loading(tmp_path, monkeypatch):
