@@ -7,10 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from marginalstan.errors import InputError, listing, nearest, warn
+from marginalstan.errors import MOST_CHOICES, InputError, listing, nearest, warn
+
+CHAIN_DRAWS = 1000
+"""The default length of a chain, which is Stan's. Results make this many draws for a fit that has none."""
+LARGEST_INT = 2**31 - 1
+"""Of a signed 32-bit integer, which is Stan's `int`."""
+LARGEST_SEED = 2**32 - 1
+"""Of an unsigned one, which is Stan's seed."""
 
 
-def whole(value: Any, name: str, least: int, most: int = 2**31 - 1) -> int:
+def whole(value: Any, name: str, least: int, most: int = LARGEST_INT) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
         raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}.")
     return int(value)
@@ -23,7 +30,7 @@ def fraction(value: Any, name: str) -> float:
 
 
 def chosen_seed(seed: Any) -> int:
-    return secrets.randbelow(2**31) if seed is None else whole(seed, "seed", 0, 2**32 - 1)
+    return secrets.randbelow(LARGEST_INT + 1) if seed is None else whole(seed, "seed", 0, LARGEST_SEED)
 
 
 def switch(value: Any, name: str) -> bool:
@@ -40,11 +47,12 @@ def optional_switch(value: Any, name: str) -> bool | None:
 def one_or_more(value: Any, name: str, choices: Collection[str]) -> list[str]:
     """A name or several, each among the choices."""
     if not isinstance(value, Iterable) or isinstance(value, Mapping):
-        raise InputError(f"{name} must be a name or a list of names among {listing(choices, 20)}, not {value!r}.")
+        names = listing(choices, MOST_CHOICES)
+        raise InputError(f"{name} must be a name or a list of names among {names}, not {value!r}.")
     chosen = [value] if isinstance(value, str) else list(value)
     for one in chosen:
         if not isinstance(one, str) or one not in choices:
-            valid = f"be among {listing(choices, 20)}" if choices else "be empty for this model"
+            valid = f"be among {listing(choices, MOST_CHOICES)}" if choices else "be empty for this model"
             raise InputError(f"{name} must {valid}, not {one!r}.{nearest(one, choices)}")
     return chosen
 

@@ -12,6 +12,12 @@ from pathlib import Path
 _INSIDE = (str(Path(__file__).parent), functools.__file__)  # a cached property is called from there
 
 
+MOST_LISTED = 8
+"""The most rows, labels or columns that a message names. It is our convention, which keeps one to a few lines."""
+MOST_CHOICES = 40
+"""The same where the list is of the valid choices, which the user needs more of."""
+
+
 class InputError(ValueError):
     """The data, model or arguments cannot be used. The message names the cause and the remedy.
 
@@ -98,11 +104,12 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
 def nearest(name: object, choices: Iterable[object]) -> str:
     """A sentence that suggests the closest choice, with a leading space, or nothing."""
     spelled = {str(choice).casefold(): str(choice) for choice in choices}
+    # By our convention, a suggestion must share half of its letters with the name. A wrong one does no harm.
     close = difflib.get_close_matches(str(name).casefold(), spelled, n=1, cutoff=0.5)
     return f" Did you mean {spelled[close[0]]!r}?" if close else ""
 
 
-def listing(items: Iterable[object], most: int = 8) -> str:
+def listing(items: Iterable[object], most: int = MOST_LISTED) -> str:
     """Quote the first few items and count the rest."""
     quoted = [repr(str(item)) for item in items]
     return ", ".join(quoted[:most]) + (f" and {len(quoted) - most} more" if len(quoted) > most else "")

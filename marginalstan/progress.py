@@ -8,7 +8,7 @@ from contextvars import ContextVar
 from typing import Any
 
 QUIET_SECONDS = 1.5
-"""Work that ends sooner shows no bar, which would only flicker."""
+"""Work that ends sooner shows no bar, which would only flicker. It is our convention of display."""
 
 _wanted: ContextVar[bool | None] = ContextVar("progress", default=None)
 

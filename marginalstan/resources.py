@@ -21,7 +21,8 @@ if TYPE_CHECKING:
     from threadpoolctl import LibController
 
 MEMORY_SHARE = 0.8
-"""Of the memory, for one piece of work. The rest is left for the data, the interpreter and the system."""
+"""Of the memory, for one piece of work. By our convention, the rest is left for the data, the interpreter and the
+system. It decides only whether work is refused before it starts."""
 UNCHECKED_DOUBLES = 2**24
 """Work of up to 128 MB is always allowed, so that a small fit need not import psutil or read the limits."""
 
@@ -161,8 +162,8 @@ def _blas_libraries() -> "list[LibController]":
 def threads_for(work: float) -> AbstractContextManager[None]:
     """Keep BLAS to one thread on small work. Its other threads would gain little, then spin while the chains start.
 
-    `work` is in operations. The upper bound is about 10 ms of work. Below the lower one, BLAS is unlikely to start its
-    threads at all, and the setting is not worth its own cost.
+    `work` is in operations. The upper bound is about 10 ms of work, so keeping to one thread costs less than that.
+    The lower one is under the 262,144 multiplications at which OpenBLAS first shares a matrix product among threads.
     """
     return one_blas_thread() if 1e5 < work < 3e8 else nullcontext()
 

@@ -91,8 +91,9 @@ def _precision(result: Result, individual: Index) -> tuple[Array, Array]:
 
     effects = sum(block.size * block.width for block in regression.blocks)
     factored = min(n, effects)
+    # This allows three copies each of the factor, the solved columns and their products. With one kinship, the measured
+    # peak was 0.7 of it.
     doubles = 3 * factored**2 + 3 * (factored + R.shape[1]) * R.shape[1]
-    # With one kinship, the measured peak was 0.7 of this.
     require_memory(doubles, f"A scan of {n:,} rows with {effects:,} effects", "Fit fewer individuals or terms.")
 
     scales = _typical_scales(result)

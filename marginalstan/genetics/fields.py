@@ -24,7 +24,7 @@ def _phenotype(fields: pd.Series, name: str, path: Path) -> pd.Series:
     words = fields[~is_number & ~_is_missing(fields)].unique()
     if len(words):
         warn(
-            f"In {path.name}, {name} has {listing(words, 3)} where numbers belong. Such values were read as missing. "
+            f"In {path.name}, {name} has {listing(words)} where numbers belong. Such values were read as missing. "
             "If they are not, write them as plain numbers with a decimal point."
         )
     values = fields.where(is_number).astype(float)

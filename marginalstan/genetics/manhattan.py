@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+# The colours, sizes and gaps in this file are our conventions for a legible figure. No estimate depends on them.
 COLORS = ("#0072B2", "#999999")
 LEVEL = 0.05
 """The conventional family-wise error rate, for Bonferroni's line."""

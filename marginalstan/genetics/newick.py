@@ -5,6 +5,7 @@ import re
 from dataclasses import dataclass
 
 from marginalstan.errors import InputError
+from marginalstan.io.column import QUOTED_CHARACTERS
 
 _TOKEN = re.compile(
     r"""(?P<skipped>[\s\x1a]+|\[[^\]]*\])
@@ -45,7 +46,8 @@ def parse_newick(text: str, title: str) -> list[TreeNode]:
     """The nodes of one tree, each after its parent. There is no recursion, so a tree may be of any depth."""
 
     def malformed(offset: int, problem: str) -> InputError:
-        near = text[max(offset - 15, 0) : offset + 15].strip()
+        reach = QUOTED_CHARACTERS // 2
+        near = text[max(offset - reach, 0) : offset + reach].strip()
         return InputError(f"{title} is not a valid Newick tree: at {place_in(text, offset)}, near {near!r}, {problem}.")
 
     nodes = [TreeNode(-1, 0)]

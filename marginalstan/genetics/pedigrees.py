@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from marginalstan.errors import InputError, warn
+from marginalstan.errors import MOST_LISTED, InputError, warn
 from marginalstan.io.links import Links, LinksLike, read_links
 from marginalstan.linalg.arrays import Array, Index
 from marginalstan.spec.levels import listed, plain_labels, spelling
@@ -129,12 +129,12 @@ def _loop_error(parents: Index, is_placed: Any, links: Links) -> InputError:
         individual = next(int(parent) for parent in parents[individual] if not is_placed[parent])
     loop = list(steps)[steps[individual] :]
     shown = []
-    for child, parent in list(pairwise([*loop, individual]))[:8]:
+    for child, parent in list(pairwise([*loop, individual]))[:MOST_LISTED]:
         place = links.rows.place(int(np.argmax(links.codes[:, 0] == child)))
         shown.append(f"{_named(links, child)} has the parent {_named(links, parent)} at {place}")
     return InputError(
         f"The pedigree has a loop, in which {_named(links, individual)} is its own ancestor: "
-        f"{'; '.join(shown)}{'; and so on' * (len(loop) > 8)}. Correct one of these rows."
+        f"{'; '.join(shown)}{'; and so on' * (len(loop) > MOST_LISTED)}. Correct one of these rows."
     )
 
 

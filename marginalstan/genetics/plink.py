@@ -1,5 +1,6 @@
 """Genotypes in PLINK's .bed, .bim and .fam files."""
 
+import math
 import os
 import re
 import shlex
@@ -23,8 +24,11 @@ from marginalstan.spec.alignment import index_of, shared_index
 from marginalstan.spec.structure import label_order
 
 MAGIC = b"\x6c\x1b\x01"
+PER_BYTE = 4
+"""A .bed file gives each call two bits."""
 CHECKED_VARIANTS = 2000
-"""The padding of this many variants is checked, so that opening a file reads only its start."""
+"""The padding of this many variants is checked, so that opening a file reads only its start. It is our convention: a
+hundred times FEWEST_TELLING, so that rare variants tell too."""
 FEWEST_TELLING = 20
 """A real individual with an even chance of two copies at each variant has them at all 20 once in a million times."""
 
@@ -159,7 +163,7 @@ class Genotypes(Counts):
 
 
 def _check_bed(path: Path, n: int, k: int) -> None:
-    width = (n + 3) // 4  # the bytes of one variant
+    width = math.ceil(n / PER_BYTE)  # the bytes of one variant
     size = path.stat().st_size - len(MAGIC)
     fam, bim = (path.with_suffix(suffix).name for suffix in (".fam", ".bim"))
     with path.open("rb") as file:
@@ -172,19 +176,23 @@ def _check_bed(path: Path, n: int, k: int) -> None:
     if size != width * k:
         cause = "It is truncated, or the three files are not one set."
         if size and size % k == 0:
-            cause = f"It has room for {4 * (size // k) - 3:,} to {4 * (size // k):,} individuals, so check {fam}."
+            most = PER_BYTE * (size // k)
+            cause = f"It has room for {most - PER_BYTE + 1:,} to {most:,} individuals, so check {fam}."
         elif size % width == 0:
             cause = f"It has room for {size // width:,} variants, so it is truncated or {bim} is not its own."
         raise InputError(
-            f"{path.name} has {size + 3:,} bytes, but the {n:,} individuals of {fam} and the {k:,} variants of {bim} "
-            f"need {width * k + 3:,}. {cause}"
+            f"{path.name} has {size + len(MAGIC):,} bytes, but the {n:,} individuals of {fam} and the {k:,} variants "
+            f"of {bim} need {width * k + len(MAGIC):,}. {cause}"
         )
     # Four individuals share a byte, so a .fam can be a few lines out and leave the size right. The unused bits of
     # each variant's last byte show that: they should be the same in every variant.
-    last = np.frombuffer(body, dtype=np.uint8)[width - 1 :: width] >> 2 * ((n - 1) % 4)
-    if np.ptp(last >> 2):
+    last_bytes = np.frombuffer(body, dtype=np.uint8)[width - 1 :: width]
+    calls_before = (n - 1) % PER_BYTE  # in that byte, before the last individual's
+    last = last_bytes >> 2 * calls_before  # the last individual's call, and then the padding
+    padding = last >> 2
+    if np.ptp(padding):
         raise InputError(f"{path.name} has genotypes for more than the {n:,} individuals of {fam}, which lacks lines.")
-    if len(last) >= FEWEST_TELLING and (n - 1) % 4 and not last.any():
+    if len(last) >= FEWEST_TELLING and calls_before and not last.any():
         warn(
             f"The last individual of {fam} has two copies of allele 1 at each of the first {len(last):,} variants, "
             f"which is how the padding of {path.name} reads. Check that {fam} has no line too many."

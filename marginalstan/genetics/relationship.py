@@ -89,7 +89,9 @@ def _values(path: Path, n: int) -> Array:
     """The file's relationships, row by row."""
     triangle = n * (n + 1) // 2
     if path.suffix == ".bin":
-        single = path.name.endswith(".grm.bin") or path.stat().st_size in (4 * triangle, 4 * n * n)
+        # GCTA writes single precision. PLINK writes either, and the file's size tells which.
+        singles = path.stat().st_size / np.dtype("<f4").itemsize
+        single = path.name.endswith(".grm.bin") or singles in (triangle, n * n)
         return np.fromfile(path, "<f4" if single else "<f8").astype(float, copy=False)
     if path.name.endswith((".grm", ".grm.gz")):  # a line is a row, a column, a count of variants and the value
         lines = pd.read_csv(path, sep=r"\s+", header=None, names=range(4), dtype=float).to_numpy()

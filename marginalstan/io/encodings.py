@@ -42,7 +42,9 @@ def detect_encoding(stream: IO[bytes], title: str, wanted: Collection[str]) -> t
         even = top[::2].count(0)
         odd = top[1::2].count(0)
         # In UTF-16, every ASCII character has a zero byte on the same side. So zeros must be common, at over a tenth
-        # of the bytes, and lopsided, which those of a binary file seldom are.
+        # of the bytes, and lopsided. In sample tables, the zeros on one side were 50% of the bytes in English, 10.5% in
+        # Russian and 7% to 21% in Chinese, and were over 5 times those on the other side. In seven binary files with
+        # many zeros, of Stata, SQLite, NumPy and the like, the two sides differed by under 15%.
         if max(even, odd) > len(top) / 10 + 4 * min(even, odd):
             return "utf-16-be" if even > odd else "utf-16-le", False
         raise InputError(

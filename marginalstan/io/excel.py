@@ -13,7 +13,7 @@ from marginalstan.io.options import Dialect, Options, setting
 from marginalstan.io.records import TOP_ROWS, Record, RecordFile, find_header, is_blank, shown_decimals
 
 MAX_UNPACKED_BYTES = 2**31
-"""A workbook is a zip file, and a small one can unpack to more than the memory holds."""
+"""A workbook is a zip file, and a small one can unpack to more than the memory holds. docs/files.md promises 2 GiB."""
 
 
 def _value(cell: Any) -> Any:

@@ -22,7 +22,7 @@ from marginalstan.spec.levels import listed, recoded, spelling
 LinksLike: TypeAlias = pd.DataFrame | np.ndarray | Sequence[Sequence[object]] | str | os.PathLike[str]
 
 MOST_NOTES = 5
-"""The most lines at the end of a file that are taken for a footer. It is a chosen limit."""
+"""The most lines at the end of a file that are taken for a footer. It is our convention."""
 
 _THOUSANDS = re.compile(r"\d{1,3}(?:[,.'\s]\d{3})+")
 

@@ -15,7 +15,7 @@ from marginalstan.io.options import Dialect
 from marginalstan.io.records import Record, RecordFile, text_of
 
 MAX_CELLS = 2**30
-"""That is 8 GB of doubles, or a covariance of 32,768 levels."""
+"""The limit that docs/files.md promises. It is 8 GB of doubles, or a covariance of 32,768 levels."""
 
 
 def _row(record: Record, names: list[str], title: str, dialect: Dialect) -> Floats:

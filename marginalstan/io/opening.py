@@ -78,7 +78,7 @@ def _file(path: Path, wanted: Collection[str], options: Options, cleanup: ExitSt
         pipe, file = file, cleanup.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
         shutil.copyfileobj(pipe, file)
         file.seek(0)
-    start = file.read(8)  # no format's signature is longer
+    start = file.read(8)  # no signature below is longer
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path.name} is an old .xls workbook, or has a password. Save it as plain .xlsx or CSV.")
     # A file that is named so but starts otherwise is damaged, and Parquet's reader says so.

@@ -18,7 +18,8 @@ FEWEST_ROWS = 256
 """In a batch, since Arrow has a cost for each column of each batch. On 20,000 columns, half as many took a sixth
 longer. Twice as many took 40% less time, but a batch then needs twice the memory."""
 FEWEST_COLUMNS = 16
-"""Fewer columns count as this many, since they may be text, which takes far more room than numbers do."""
+"""Fewer columns count as this many, since they may be text. Distinct labels of 7 and of 36 characters were measured to
+take 8 and 16 times the room of a number."""
 BUFFER_BYTES = 2**14
 """Each column that is read has a buffer, so they are small. On 300 columns, twice the size was no quicker."""
 

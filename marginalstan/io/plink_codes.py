@@ -13,6 +13,7 @@ from marginalstan.linalg.chunks import chunks
 from marginalstan.spec.levels import Factor, spelling
 
 MISSING_NUMBER = -9
+"""PLINK's default code for a missing phenotype."""
 
 
 def has_plink_header(names: Sequence[str]) -> bool:

@@ -21,9 +21,9 @@ Record = tuple[int, list[Any]]
 """A row's number in the file, counting from 1, and its cells. An empty cell is ""."""
 
 TOP_ROWS = 100
-"""The header is sought in this many rows, which leaves ample room for titles and notes above it."""
+"""The header and the decimal mark are sought in this many rows. It is our convention, which docs/files.md states."""
 MAX_COLUMNS = 5_000_000
-"""Enough for a dense panel of genetic markers. The names alone then take hundreds of MB."""
+"""The limit that docs/files.md promises, which is enough for a dense panel of genetic markers."""
 
 _SUMMARY = re.compile(r"(?:grand )?totals?:?|sum|summe|gesamt|mean|average|合计|合計", re.IGNORECASE)
 
@@ -44,6 +44,8 @@ def find_header(top: list[Record], wanted: Collection[str], stated: int | None) 
     filled = [len(row) - row.count("") for row in rows]
     if stated is not None:
         return 0, named[0]
+    # A full row is taken to be at the upper quartile, so that neither gaps nor a few stray cells set its width. The
+    # tests' awkward files are read alike with the median, and with the quantile 7/8.
     fullest = sorted(filled)[len(filled) * 3 // 4]
     # A title fills few cells. R leaves the first cell of its header empty.
     wide = [

@@ -21,7 +21,7 @@ from marginalstan.io.source import Blocks, Role, Source, UsedCells, Uses
 from marginalstan.progress import progress_bar
 
 MAX_ROWS = 500_000_000
-"""Each plain column is held in memory, and at this length takes 4 GB."""
+"""The limit that docs/files.md promises. Each plain column is held in memory, and at this length takes 4 GB."""
 
 
 class Chunk(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from marginalstan.errors import InputError, warn
+from marginalstan.errors import MOST_LISTED, InputError, warn
 from marginalstan.io.column import Column, Mask, RowLabels
 from marginalstan.io.kinds import holds_numbers
 from marginalstan.io.labels import labels, labels_like
@@ -124,7 +124,7 @@ def complete_rows(
 
 def _report(counts: dict[str, int], keep: Mask) -> None:
     worst = sorted(counts, key=lambda name: -counts[name])
-    shown = worst[:8]  # as many as `listing` shows in other messages
+    shown = worst[:MOST_LISTED]
     detail = ", ".join(f"{counts[name]:,} in {name!r}" for name in shown)
     if len(worst) > len(shown):
         detail += f", and some in {len(worst) - len(shown):,} more columns"

@@ -171,8 +171,10 @@ class Shared:
             axes[k] = LatticeAxis.spanning(level.knee / values[0], top, step)
         first, second = (len(axis.ratio) for axis in axes)
         directions, rank = self.basis.second.shape
-        p = self.basis.X.shape[1] + 2
-        cells = first * (directions * (rank + p) + second * p * (rank + 4 * p))
+        p = self.basis.X.shape[1] + 2  # the fixed columns, and one for each block's centring
+        for_each_first_ratio = directions * (rank + p)  # the second block's directions, and the columns outside them
+        for_each_node = p * (rank + 4 * p)  # the shrunk columns, and four p by p matrices, among them R and R⁻¹
+        cells = first * (for_each_first_ratio + second * for_each_node)
         return Lattice(self.basis, axes) if cells <= MOST_CELLS else None
 
     def fit(self, targets: Array) -> Summaries:

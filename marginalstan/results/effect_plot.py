@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# These are our conventions for a legible figure. No estimate depends on them.
+# These, and the sizes, widths and offsets below, are our conventions for a legible figure. No estimate depends on them.
 STEPS = 100
 """Points along a curve."""
 MOST_POINTS = 5000

@@ -58,6 +58,9 @@ EIGEN_WORK = 40
 """For the factorisations of a group's matrices, over the cube of their size."""
 GROUP_WORK = 3e4
 """For the calls to LAPACK on a small matrix, over its size."""
+SOLVES_PER_NODE = 10
+"""A sparse solver's estimate for one node pays for at least this many solves. On maps of 400 and 3,600 areas, it paid
+for 27 and 13."""
 
 
 def _factors_by_name(inputs: Inputs) -> dict[str, Factor]:
@@ -136,7 +139,7 @@ def _work(regression: Regression, groups: Grouping) -> float:
     if isinstance(elimination, SparseEquations):
         columns = other_width(regression, elimination.blocks)
         if parent_of(groups, elimination.largest) is None:
-            work += sizes.sum() * elimination.seconds / 10 / WORK_SECONDS  # a node takes as long as ten solves or more
+            work += sizes.sum() * elimination.seconds / SOLVES_PER_NODE / WORK_SECONDS
     elif by_rows or elimination:
         columns = regression.n
     elif regression.leading and regression.blocks[0].rotation is not None:
@@ -193,7 +196,8 @@ def _deviances(products: RowProducts, noise_covariance: Array, own: Array, sigma
     the other groups has eigenvalues s in (0, 1]. The held-out variances are 1 / s, and the replicate's are 2 - s.
     """
     covariance = noise_covariance + own
-    L = np.linalg.cholesky(covariance * (1 + 8 * EPS * np.eye(own.shape[-1])))  # in case the noise is lost in rounding
+    # If the noise is lost in rounding, the sum is singular. The solvers' own jitter, of 8 roundings, keeps it definite.
+    L = np.linalg.cholesky(covariance * (1 + 8 * EPS * np.eye(own.shape[-1])))
     shares, vectors = np.linalg.eigh(L.mT @ products.precision @ L)
     # The trace bounds the factor by which whitening has enlarged the solver's rounding errors.
     least_share = shares[..., 0] / np.sum(covariance * products.noise, axis=(2, 3))

@@ -14,6 +14,7 @@ from marginalstan.linalg.arrays import Array, safe_inverse
 from marginalstan.results import templated
 from marginalstan.results.linear_predictor import LinearPredictor, fitted_input
 from marginalstan.results.noise import row_noise
+from marginalstan.results.prediction import NEW_STUDY_STREAM
 from marginalstan.results.shares import prior_variance
 from marginalstan.results.summary import interval_table
 
@@ -69,7 +70,7 @@ def heterogeneity(result: Result, prob: float) -> pd.DataFrame:
         raise InputError("The model gives all studies one true effect. To let them differ, add a term (1 | study).")
     between = np.sum(list(by_term.values()), axis=0)
     average = true_effects(result, with_groups=False).mean(axis=1)
-    normals = np.random.default_rng([result.report.seed, 3]).standard_normal(total)
+    normals = np.random.default_rng([result.report.seed, NEW_STUDY_STREAM]).standard_normal(total)
     rows = {"tau": np.sqrt(between), "I2": between / (between + typical), "new": average + np.sqrt(between) * normals}
     if len(by_term) > 1:
         rows |= {f"tau[{name}]": np.sqrt(variance) for name, variance in by_term.items()}

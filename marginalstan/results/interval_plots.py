@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# These are our conventions for a legible figure. No estimate depends on them.
+# These, and the sizes, widths and offsets below, are our conventions for a legible figure. No estimate depends on them.
 MOST_LABELS = 70
 """With more levels or studies than this, they do not each get a line of text."""
 LINE_INCHES = 0.2
@@ -104,7 +104,8 @@ def plot_forest(result: Result, prob: float) -> "Figure":
     line = max(1, count / 25) if is_long else 1  # the height of a line of text, in rows
     y = inputs.y
     by_moderators = true_effects(result, with_groups=False)
-    has_moderators = np.ptp(by_moderators[0]) > 1e-9 * se.min()  # anything less is rounding
+    # Rounding alone gives a range of about 1e-16 of the mean, which is under this for any mean within a million se.
+    has_moderators = np.ptp(by_moderators[0]) > 1e-9 * se.min()
     has_groups = any(term.is_group_effect for term in inputs.terms)
 
     figure, ax = plt.subplots(figsize=(8, 2.2 + 0.25 * count / line), layout="constrained")

@@ -40,7 +40,8 @@ def _normals(variable: str, labels: Any, seed: int, total: int, width: int) -> A
     normals = np.empty((total, len(labels), width))
     for j, label in enumerate(labels):
         stream = hashlib.sha256(f"{variable}\0{canonical(label)}".encode()).digest()
-        normals[:, j] = np.random.default_rng([seed, *stream[:16]]).standard_normal((total, width))
+        rng = np.random.default_rng([seed, *stream[:16]])  # 16 bytes is the size of NumPy's pool of entropy
+        normals[:, j] = rng.standard_normal((total, width))
     return normals
 
 
@@ -115,7 +116,7 @@ class _Levels:
         if len(self.new) == len(levels):
             warn(
                 f"No new row matches a fitted level of {term!r}, so all count as unseen groups. The new labels are "
-                f"{listing(levels, 3)}, and the fitted ones {listing(fitted_levels, 3)}."
+                f"{listing(levels)}, and the fitted ones {listing(fitted_levels)}."
             )
 
     def spread(self, rows: slice | Index) -> Array:

@@ -150,7 +150,7 @@ def inestimable(labels: Mapping[str, Values], values: Estimates) -> NDArray[np.b
             for i in np.flatnonzero(unknown)
         )
         warn(
-            f"The data cannot estimate {listing(rows, 5)}, which are NaN: they involve an empty cell or collinear "
+            f"The data cannot estimate {listing(rows)}, which are NaN: they involve an empty cell or collinear "
             "columns, and would only repeat the prior. Drop the interaction or a redundant term, or choose levels "
             "with at=."
         )

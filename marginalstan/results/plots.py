@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import special, stats
 
+from marginalstan.arguments import CHAIN_DRAWS
 from marginalstan.errors import InputError, listing, nearest, warn
 from marginalstan.inference import quadrature
 from marginalstan.inference.result import Result
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# These are our conventions for a legible figure. No estimate depends on them.
+# These, and the sizes, widths and offsets below, are our conventions for a legible figure. No estimate depends on them.
 MESH = 60
 """Points along each axis of the contour plot."""
 OTHER_NODES = {2: 0, 3: 24, 4: 12}
@@ -138,7 +139,7 @@ def plot_scales(result: Result, x: str | None, y: str | None, ax: "Axes | None")
     for name in (x, y):
         if name not in axes or x == y:
             raise InputError(f"x and y must be two different scales among {listing(axes)}.{nearest(name, axes)}")
-    source = result if result.draws else quadrature.run(result.posterior, 1000, 0)
+    source = result if result.draws else quadrature.run(result.posterior, CHAIN_DRAWS, 0)
     space = result.posterior.space
     point = source.scales()
     nodes = space.locate(point)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from marginalstan.errors import InputError, listing
+from marginalstan.errors import MOST_CHOICES, InputError, listing
 from marginalstan.io.opening import opened
 from marginalstan.io.source import Role
 from marginalstan.io.table import complete_rows
@@ -44,7 +44,8 @@ def _read(grid: ReferenceGrid, over: Any, weights: str | None, named: list[str])
         for name in counts:
             uses.setdefault(name, set()).add(Role.NUMBERS)
         if not uses:
-            raise InputError(f"The population has none of the model's columns, which are {listing(grid.levels, 20)}.")
+            choices = listing(grid.levels, MOST_CHOICES)
+            raise InputError(f"The population has none of the model's columns, which are {choices}.")
         fitted = {name: levels for name, levels in grid.levels.items() if levels is not None}
         table = complete_rows(source, uses, [], fitted=fitted)
     columns = {}

@@ -26,6 +26,12 @@ from marginalstan.spec.residuals import Residual
 from marginalstan.spec.terms import NewInput
 from marginalstan.spec.variables import term_parameters, unused
 
+# These follow the seed in a generator's entropy, so that each use has random numbers apart from the posterior's and
+# the others'. They are arbitrary labels, but changing one would change the draws that a seed gives.
+NOISE_STREAM = 1
+PRIOR_STREAM = 2
+NEW_STUDY_STREAM = 3
+
 
 @dataclass(frozen=True, eq=False)
 class RowsToPredict:
@@ -171,9 +177,8 @@ def predict(model: Inputs, draws: Draws, shape: tuple[int, int], rows: RowsToPre
     if rows.offset is not None:
         values += rows.offset[:, None]
     if noise:
-        # The second entry keeps this stream apart from the one that drew the posterior with the same seed.
         own = row_noise(model.noise, draws, rows.noise)
-        rng = np.random.default_rng([seed, 1])
+        rng = np.random.default_rng([seed, NOISE_STREAM])
         errors = own.draw(rng, n, total)
         if rows.continues and (later := sequel(model, draws, total, own)):
             errors[later.rows] = later.draw(rng)
@@ -212,7 +217,7 @@ def draw_prior(posterior: Posterior, count: int, seed: int) -> dict[str, Array]:
         raise InputError(
             "Some coefficients have flat priors, so the prior has no draws. Use Normal priors and no penalty."
         )
-    rng = np.random.default_rng([seed, 2])
+    rng = np.random.default_rng([seed, PRIOR_STREAM])
     point = posterior.space.draw_prior(rng, count)
     latent = []
     for block, factor in zip(regression.blocks, point.factors, strict=True):

@@ -5,15 +5,12 @@ from typing import Any
 
 import xarray as xr
 
-from marginalstan.arguments import chosen_seed, switch
+from marginalstan.arguments import CHAIN_DRAWS, chosen_seed, switch
 from marginalstan.errors import InputError
 from marginalstan.inference.result import Result
 from marginalstan.results import prediction, templated
 from marginalstan.results.groups import by_draw, dataset, labelled, outcome_name
 from marginalstan.spec.levels import plain_labels
-
-PRIOR_DRAWS = 1000
-"""For a fit that has no draws. It is the length of a chain under the default of four chains and 4,000 draws."""
 
 
 def predict(
@@ -45,7 +42,7 @@ def prior_groups(result: Result, seed: int) -> dict[str, xr.Dataset]:
     if result.report.changed_model:
         raise InputError("The template changed the priors, so only Stan knows them. Draw from them in the template.")
     inputs = result.posterior.resolved
-    shape = (1, result.shape[1] if result.draws else PRIOR_DRAWS)
+    shape = (1, result.shape[1] if result.draws else CHAIN_DRAWS)
     draws = prediction.draw_prior(result.posterior, shape[1], seed)
     values = prediction.predict(inputs, draws.__getitem__, shape, prediction.rows_for(inputs), True, seed)
     predictive = by_draw(values, {"row": plain_labels(inputs.rows)})

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from marginalstan.errors import InputError, listing, nearest
+from marginalstan.errors import MOST_CHOICES, InputError, listing, nearest
 from marginalstan.inputs import Inputs
 from marginalstan.linalg.arrays import Array
 from marginalstan.spec.levels import Factor
@@ -44,8 +44,9 @@ def fitted_column(inputs: Inputs, name: str, what: str) -> Array | Factor:
     """A column of the formula, or a group term's levels, at each fitted row."""
     columns = {term.name: term.groups for term in inputs.terms if term.groups is not None} | fitted_columns(inputs)
     if name not in columns:
+        choices = listing(columns, MOST_CHOICES) or "it has none"
         raise InputError(
-            f"{what} must be a column that the fit has kept ({listing(columns, 20) or 'it has none'}), not {name!r}."
+            f"{what} must be a column that the fit has kept ({choices}), not {name!r}."
             f"{nearest(name, columns)} In Python, a value for each fitted row will do too."
         )
     return columns[name]

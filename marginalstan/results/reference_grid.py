@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from marginalstan.arguments import one_or_more
-from marginalstan.errors import InputError, listing, nearest
+from marginalstan.errors import MOST_CHOICES, InputError, listing, nearest
 from marginalstan.linalg.arrays import Array, Index, dense
 from marginalstan.linalg.columns import summarise
 from marginalstan.posterior import Posterior
@@ -69,7 +69,8 @@ class _Points:
 
 def level_position(level: object, levels: Values, name: str) -> int:
     if (where := int(positions([level], levels)[0])) < 0:
-        raise InputError(f"{name!r} has no level {level!r} here.{nearest(level, levels)} It has {listing(levels, 20)}.")
+        choices = listing(levels, MOST_CHOICES)
+        raise InputError(f"{name!r} has no level {level!r} here.{nearest(level, levels)} It has {choices}.")
     return where
 
 
@@ -168,10 +169,14 @@ class ReferenceGrid:
         return self.with_outer(named)
 
     def columns(self, names: Columns | None, what: str) -> list[str]:
-        for name in [names] if isinstance(names, str) else names if isinstance(names, Sequence) else ():
+        given = [names] if isinstance(names, str) else names
+        if not isinstance(given, Sequence):
+            given = []  # `one_or_more` checks any other value
+        for name in given:
             if isinstance(name, str) and name not in self.levels:
+                choices = listing(self.levels, MOST_CHOICES) or "none"
                 raise InputError(
-                    f"{what} must be among the model's predictors, which are {listing(self.levels, 20) or 'none'}, not "
+                    f"{what} must be among the model's predictors, which are {choices}, not "
                     f"{name!r}.{nearest(name, self.levels)} Name the column itself."
                 )
         return one_or_more(() if names is None else names, what, self.levels)

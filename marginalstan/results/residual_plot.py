@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# These are our conventions for a legible figure. No estimate depends on them.
+# These, and the sizes, widths and offsets below, are our conventions for a legible figure. No estimate depends on them.
 MOST_BINS = 15
 """Along a number, the scores' mean and sd are taken in up to this many bins, with equal counts."""
 FEWEST_IN_A_BIN = 20

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import os
-import secrets
+import uuid
 from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
@@ -24,6 +24,7 @@ from marginalstan.results.packing import Packer
 from marginalstan.spec.variables import Variable
 
 FORMAT = 3
+"""The version of the format that is written. docs/saving.md describes each."""
 OWN_PREFIX = "marginalstan__"
 """The prefix of our variables in constant_data. They go there because ArviZ 0.23 drops a subgroup, and warns of a
 group that it does not know."""
@@ -73,7 +74,7 @@ def save(result: Result, groups: Mapping[str, xr.Dataset], path: str | os.PathLi
     whole = {"": xr.Dataset()} | joined(own_groups(result), groups)
     whole[""] = whole[""].assign_attrs(marginalstan_format=FORMAT)
     whole["constant_data"] = whole.get("constant_data", xr.Dataset()).assign(_own_variables(result))
-    partial = target.with_name(f".marginalstan-{secrets.token_hex(8)}.partial")
+    partial = target.with_name(f".marginalstan-{uuid.uuid4().hex}.partial")
     try:
         for name, group in whole.items():
             try:
@@ -105,7 +106,8 @@ def _damaged(path: Path, why: object) -> InputError:
 def _check_seal(path: Path) -> None:
     """A file with no seal is accepted, since another program may have rewritten it."""
     with path.open("rb") as file:
-        size = max(path.stat().st_size - len(SEAL) - 64, 0)
+        digest_length = len(hashlib.sha256().hexdigest())
+        size = max(path.stat().st_size - len(SEAL) - digest_length, 0)
         file.seek(size)
         ending = file.read()
         if ending.startswith(SEAL) and ending[len(SEAL) :] != _digest(file, size):

@@ -1,6 +1,7 @@
 """Summary tables, and how they are shown."""
 
 import math
+import sys
 from collections.abc import Sequence
 from itertools import product
 
@@ -17,10 +18,12 @@ from marginalstan.results.groups import labelled
 from marginalstan.spec.variables import Variable
 
 PROB = 0.9
-"""The default probability of an interval."""
+"""The default probability of an interval. Public signatures spell it out, so that their help shows it."""
 DECIMALS = {"ess_bulk": 0, "ess_tail": 0, "r_hat": 3, "p_positive": 3, "rank": 1, "p_best": 3}
+"""Our convention of display for the columns that have no unit."""
 SHORT = 12
-"""A block with more coefficients than this is left out of a brief summary, so that it fits on a screen."""
+"""A block with more coefficients than this is left out of a brief summary, so that it fits on a screen.
+It is our convention of display."""
 
 
 def element_names(variable: Variable) -> list[str]:
@@ -57,6 +60,7 @@ def covariance(result: Result, name: str) -> xr.DataArray:
 def quantiles(draws: Array, prob: float = PROB) -> dict[str, Array]:
     """The median and the ends of the central interval, named by their percentages."""
     tail = (1 - fraction(prob, "prob")) / 2
+    # (1 - 0.9) / 2 is 0.04999999999999999. Rounding off a double's last digits makes it 0.05, and its name q5.
     shares = [round(share, 14) for share in (tail, 0.5, 1 - tail)]
     names = [f"q{100 * share:.12g}" for share in shares]
     return dict(zip(names, np.quantile(draws, shares, axis=(0, 1)), strict=True))
@@ -130,11 +134,11 @@ def formatted(summary: pd.DataFrame) -> pd.DataFrame:
         if not (math.isfinite(value) and 0 < sd < math.inf):
             return f"{value:.4g}"
         decimals = 2 - math.floor(math.log10(sd))
-        if -6 <= decimals <= 6:
+        if -6 <= decimals <= 6:  # the six decimals that pandas shows by default
             return f"{value:.{max(decimals, 0)}f}"
         # Very large and very small numbers take scientific notation, with no more digits than a double holds.
         exponent = math.floor(math.log10(abs(value) or sd))
-        digits = min(max(decimals + exponent, 0), 15)
+        digits = min(max(decimals + exponent, 0), sys.float_info.dig)
         return f"{value:.{digits}e}"
 
     text = {c: [show(v, sd, str(c)) for v, sd in zip(summary[c], summary["sd"], strict=True)] for c in summary}

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# These are our conventions for a legible figure. No estimate depends on them.
+# These, and the sizes, widths and offsets below, are our conventions for a legible figure. No estimate depends on them.
 MESH = 30
 """Points along each side of the map."""
 CONDITIONED_DRAWS = 200

@@ -96,7 +96,7 @@ def predict(result: Result, rows: prediction.RowsToPredict, noise: bool, seed: i
     if not noise:
         return family.back(mean).T.reshape(*result.shape, -1)
     sd = row_noise(inputs.noise, result.draws_of, rows.noise).sd()
-    return family.draw(np.random.default_rng([seed, 1]), mean, sd).T.reshape(*result.shape, -1)
+    return family.draw(np.random.default_rng([seed, prediction.NOISE_STREAM]), mean, sd).T.reshape(*result.shape, -1)
 
 
 def linear_predictor(result: Result) -> Array:
@@ -126,7 +126,9 @@ def pointwise(result: Result, seed: int) -> dict[str, Array]:
     if not changes_rows(result):
         mu = found["mu"] = linear_predictor(result)
         found["log_likelihood"] = noise.log_density(inputs.y[:, None] - mu)
-        found["posterior_predictive"] = mu + noise.draw(np.random.default_rng([seed, 1]), *mu.shape)
+        found["posterior_predictive"] = mu + noise.draw(
+            np.random.default_rng([seed, prediction.NOISE_STREAM]), *mu.shape
+        )
     elif result.report.ready or "outcome" not in result.report.changes:
         found["mu"] = _by_row(predict(result, rows, False, seed))
     if changes_rows(result) and result.report.ready and noise.correlation is None:

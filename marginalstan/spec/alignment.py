@@ -119,12 +119,12 @@ class RowIndex:
             kinds_differ = _are_whole(labels) != _are_whole(rows) and not any_kind
             if by_position is not None and (either_numbered or kinds_differ):
                 return Match(by_position)
-            absent = f"cannot match {listing(rows[row_codes < 0], 4)} of the {len(rows):,} rows"
-            return Match(None, f"{absent}: its {len(labels):,} labels are {listing(labels, 4)}")
+            absent = f"cannot match {listing(rows[row_codes < 0])} of the {len(rows):,} rows"
+            return Match(None, f"{absent}: its {len(labels):,} labels are {listing(labels)}")
 
         repeated = np.bincount(codes)[row_codes] > 1
         if repeated.any():
-            return Match(None, f"repeats the labels {listing(rows[repeated].unique(), 4)}, not in the rows' order")
+            return Match(None, f"repeats the labels {listing(rows[repeated].unique())}, not in the rows' order")
 
         place_of_code = np.empty(len(labels), dtype=np.intp)
         place_of_code[codes] = np.arange(len(labels))

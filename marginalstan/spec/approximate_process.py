@@ -25,7 +25,7 @@ from marginalstan.spec.stan_function import StanFunction
 from marginalstan.spec.terms import MatrixLike, NewInput, Pooled
 
 MARGIN = 1.5
-"""The default c. It is a choice: a wider box suits longer lengths, and needs more waves for the short ones."""
+"""The released default of c. A wider box suits longer lengths, and needs more waves for the short ones."""
 MOST_WAVES = 5000
 """The cost is cubic in the waves, as that of an exact process is in its sites, and the limit is the same."""
 

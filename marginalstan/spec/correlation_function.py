@@ -153,7 +153,8 @@ class CorrelationFunction(Correlation):
     @cached_property
     def _by_size(self) -> list[_EqualGroups]:
         sizes = np.bincount(self.groups.codes)
-        require_memory(8 * int(sizes @ sizes), f"{self!r}, with up to {sizes.max():,} rows a group,", "Split them.")
+        # On one group of 600 rows, the pairs and one node's weights took 9.0 doubles for each pair of rows.
+        require_memory(9 * int(sizes @ sizes), f"{self!r}, with up to {sizes.max():,} rows a group,", "Split them.")
         order = np.lexsort([*self.position.T, self.groups.codes])
         starts = np.cumsum(sizes) - sizes
         found = []

@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
-from marginalstan.errors import InputError
+from marginalstan.errors import MOST_LISTED, InputError
 from marginalstan.linalg.arrays import Array, Index
 from marginalstan.linalg.products import Pairs
 from marginalstan.resources import require_memory
@@ -84,15 +84,18 @@ class KnownCorrelation(Correlation):
                     continue
             except np.linalg.LinAlgError:
                 pass
-            # Name the rows that weigh most in the eigenvector of the smallest eigenvalue.
+            # Name the rows that weigh most in the eigenvector of the smallest eigenvalue. By our convention, those are
+            # the rows with a tenth of the largest weight, and so a hundredth of its share of the variance.
             values, vectors = np.linalg.eigh(C)
             worst = int(values[:, 0].argmin())
             shares = np.abs(vectors[worst, :, 0])
             involved = rows[worst, shares > 0.1 * shares.max()]
+            named = ", ".join(map(place, involved[:MOST_LISTED]))
+            if len(involved) > MOST_LISTED:
+                named += f" and {len(involved) - MOST_LISTED:,} more"
             raise InputError(
-                f"error_covariance is not positive definite: a combination of {', '.join(map(place, involved[:4]))}"
-                f"{f' and {len(involved) - 4:,} more' * (len(involved) > 4)} has a variance that is 0 or negative. "
-                "Check their covariances, or drop an estimate that follows from the others."
+                f"error_covariance is not positive definite: a combination of {named} has a variance that is 0 or "
+                "negative. Check their covariances, or drop an estimate that follows from the others."
             )
 
     @cached_property

@@ -8,6 +8,7 @@ import pandas as pd
 
 from marginalstan.linalg.arrays import EPS, Array, Index
 
+# These two define the typical gap, and so the released default prior of rho. docs/residuals.md states them.
 ODD_SHARE = 0.2
 """Only gaps of an odd number of steps show the sign of a correlation. A share under this is taken for irregularity."""
 MOST_STEPS = 4
@@ -29,7 +30,11 @@ def in_days(times: Any) -> Any:
 
 
 def rounding_of(times: Array) -> float:
-    """How far a gap between two of these times may be off."""
+    """How far a gap between two of these times may be off.
+
+    On regular schedules, the gaps differed by up to EPS times the largest time if the times were computed, and by up to
+    45 times that if they were read from text with 15 digits, as R writes them.
+    """
     return 0.0 if (times % 1 == 0).all() else 64 * EPS * float(np.abs(times).max())
 
 

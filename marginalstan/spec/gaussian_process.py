@@ -24,7 +24,8 @@ from marginalstan.spec.structure import Unseen, root_of_covariance
 from marginalstan.spec.terms import Grouped, MatrixLike, NewInput, Term
 
 MOST_SITES = 5000
-"""The cost is cubic in the sites. This many take 16 times as long as 2,000, which are meant to take a minute."""
+"""The limit that docs/related.md promises. The cost is cubic in the sites, so this many take 16 times as long as
+2,000."""
 JITTER = 1e-10
 """Added to the correlations' diagonal. It is 100 times the rounding of a Cholesky factor of MOST_SITES rows."""
 

@@ -24,7 +24,8 @@ from marginalstan.spec.structure import Unseen, root_of_covariance
 from marginalstan.spec.terms import Grouped, MatrixLike, NewInput, Term
 
 MOST_CELLS_PER_PLOT = 20
-"""A choice. Positions that fill less of their rectangle than one cell in this many are coordinates, not a grid."""
+"""Positions that fill less of their rectangle than one cell in this many are refused, as coordinates and not a grid.
+Every cell is an effect, and n scattered points make n² cells. It is our convention, which changes no fit."""
 
 
 @dataclass(frozen=True, eq=False)

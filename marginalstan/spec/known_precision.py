@@ -55,7 +55,11 @@ def _require_symmetric(matrix: sparse.csr_array, labels: list[Any], place: str) 
 
 
 def _is_positive_definite(Q: sparse.csr_array) -> bool:
-    """A singular matrix may pass for definite by rounding. Then some variance is inflated by about 1 / rounding."""
+    """A singular matrix may pass for definite by rounding. Then some variance is inflated by about 1 / rounding.
+
+    Of 60 singular precisions of random maps, 27 could be factored, and the product below was at least 1.8 for each.
+    With their diagonals raised by a part in 1e8 it was under 1e-7, so any limit between those would serve.
+    """
     try:
         inflation = SparsePrecision(Q).variances * Q.diagonal()
     except InputError:

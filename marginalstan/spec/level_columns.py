@@ -50,7 +50,7 @@ class LevelColumns(Pooled):
         if not len(seen):
             warn(
                 f"No new row matches a fitted level of {self!r}, so all count as unseen groups. The new labels are "
-                f"{listing(levels, 3)}, and the fitted ones {listing(self.levels, 3)}."
+                f"{listing(levels)}, and the fitted ones {listing(self.levels)}."
             )
         return NewInput(X, unseen_columns=Matrix(unseen, self._labels(new)))
 

@@ -15,6 +15,7 @@ from marginalstan.spec.priors import LogNormal, is_number
 from marginalstan.spec.sites import as_coordinates
 
 SMOOTHNESSES = (0.5, 1.5, 2.5)
+"""The values of nu for which Stan has a covariance function."""
 _LATITUDE = re.compile(r"(?<![a-z])lat(itude)?(?![a-z])|latitude", re.IGNORECASE)
 _LONGITUDE = re.compile(r"(?<![a-z])(lon|long|lng)(?![a-z])|longitude", re.IGNORECASE)
 
@@ -59,7 +60,7 @@ def checked_sites(given: Any, name: str, owner: str) -> Matrix:
 def _look_like_degrees(sites: Array, names: str) -> bool:
     """They must be within the bounds of degrees, and either be named so or be fractions in a patch far from 0."""
     largest = np.sort(np.abs(sites).max(axis=0))
-    if sites.shape[1] != 2 or largest[0] > 90 or largest[1] > 360:
+    if sites.shape[1] != 2 or largest[0] > 90 or largest[1] > 360:  # the bounds of latitude and of longitude
         return False
     if _LATITUDE.search(names) and _LONGITUDE.search(names):
         return True
@@ -74,6 +75,7 @@ def visible_lengths(points: Array) -> Array:
 
     Below the usual distance to the nearest site, a process looks like noise. Above the sites' diameter, it looks like
     a constant or a plane. With only a few sites the two nearly meet, so they are kept a factor of 4 apart.
+    That factor is part of the released default prior.
     """
     from scipy.spatial import KDTree  # which is slow to import
 
@@ -84,7 +86,7 @@ def visible_lengths(points: Array) -> Array:
 
 
 def length_parameter(visible: Array) -> Positive:
-    """The default prior is log-normal, with 95% of its mass between the two visible lengths."""
+    """The released default prior is log-normal, with 95% of its mass between the two visible lengths."""
     least, greatest = np.log(visible)
     sd = (greatest - least) / (2 * special.ndtri(0.975))
     return Positive("length", LogNormal(float(least + greatest) / 2, float(sd)))

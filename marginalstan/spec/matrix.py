@@ -18,7 +18,8 @@ LARGEST = 1e50
 """Data must lie within this factor of 1, so that a product of up to six stays under a double's limit of 1e308."""
 
 COPY_LIMIT = 2**24
-"""Arrays of up to this many bytes are copied, so that a model does not change when its inputs do."""
+"""Arrays of up to this many bytes are copied, so that a model does not change when its inputs do. It is the 16 MB that
+docs/models.md promises."""
 
 MISSING_CODES = (-9, -127, -128, -99, -999, -9999, 9, 99, 255)
 """What genetics programs write for a missing genotype."""
@@ -180,8 +181,10 @@ def warn_of_missing_code(values: Any, place: str) -> None:
     if isinstance(values, Counts):
         return
     values = values.data[:, None] if sparse.issparse(values) else values
+    # A corner shows that nearly all other data are not genotypes, which spares them a pass. Its size is our convention,
+    # and cannot change the answer.
     if not _beyond_counts(0, np.asarray(values[:64, :64])).issubset(MISSING_CODES):
-        return  # as nearly all other data do, with no pass
+        return
     found = (sweep_columns if goes_by_column(values) else sweep)(_beyond_counts, [values], "Checking", set.union)
     if len(found) == 1 and (code := found.pop()) in MISSING_CODES:
         warn(

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from marginalstan.errors import InputError, listing, nearest
+from marginalstan.errors import MOST_CHOICES, InputError, listing, nearest
 from marginalstan.spec.noise import Noise
 from marginalstan.spec.priors import Flat, ScalePrior, checked_scale, is_number
 from marginalstan.spec.terms import Term, with_priors
@@ -67,7 +67,7 @@ def overridden(terms: Sequence[Term], names: Sequence[Names], noise: Noise, prio
             single = sorted((name for name in targets if name not in whole), key=lambda name: "[" in name)
             valid = own + whole + [EVERY_SD] * bool(grouped) + single
             raise InputError(
-                f"priors has the unknown key {key!r}.{nearest(key, valid)} The keys are {listing(valid, 40)}."
+                f"priors has the unknown key {key!r}.{nearest(key, valid)} The keys are {listing(valid, MOST_CHOICES)}."
             )
         if len(targets[key]) > 1:
             choices = [f"{names[i].value}[{key}]" for i, _, _ in targets[key]]

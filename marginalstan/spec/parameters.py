@@ -175,7 +175,10 @@ class Interval:
 
     @property
     def typical(self) -> float:
-        """Away from the middle, where a correlation is 0 and so is a special case."""
+        """Halfway from the middle, where a correlation is 0 and so is a special case, to the upper bound.
+
+        The released default prior of a term's scale is worked out at this value.
+        """
         return self.lower + 0.75 * (self.upper - self.lower)
 
     def checked_prior(self, prior: object) -> Stated:

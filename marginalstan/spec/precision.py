@@ -9,14 +9,9 @@ import numpy as np
 from marginalstan.linalg.arrays import Array, Index
 from marginalstan.linalg.products import Pairs
 from marginalstan.spec.parameters import Declared, Parameter, Stated, Values, fixed_values
+from marginalstan.spec.priors import LARGEST_LOG
 from marginalstan.spec.residuals import Correlation, Residual, distinct_pairs, distinct_rows
 from marginalstan.spec.sigma import Sigma
-
-ABSURD = 300
-"""A log weight beyond this gives NaN, since products of such weights would overflow or vanish.
-
-A double reaches about exp(709), so the product of two weights within this limit is still finite.
-"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +61,7 @@ class NoisePrecision:
                 _, correlation_kind, sum_of_kind, sums = self._kinds
                 b = values["b_sigma"]
                 exponent = sums @ b.T
-                scale = np.where(np.abs(exponent) < ABSURD, np.exp(-exponent), np.nan)
+                scale = np.where(np.abs(exponent) < LARGEST_LOG, np.exp(-exponent), np.nan)
                 if w is None:
                     w = scale
                 else:

@@ -13,6 +13,8 @@ from marginalstan.errors import InputError
 
 Array = NDArray[np.float64]
 HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
+LARGEST_LOG = 300
+"""A double reaches about exp(709), so a product of two numbers whose logs are within this is finite and not 0."""
 
 
 def is_number(value: object) -> bool:
@@ -230,8 +232,7 @@ class LogNormal(ScalePrior):
 
     @property
     def typical(self) -> float:
-        # A double reaches about exp(709), so within these bounds the value's square is finite and not 0.
-        return math.exp(min(max(self.mu, -300), 300))
+        return math.exp(min(max(self.mu, -LARGEST_LOG), LARGEST_LOG))
 
 
 @dataclass(frozen=True, repr=False)

@@ -18,7 +18,8 @@ from marginalstan.spec.stan_function import StanFunction
 Column: TypeAlias = pd.Series | pd.Index | pd.Categorical | NDArray[Any] | list[Any] | Factor
 """One value a row."""
 TYPICAL_CORRELATION = 0.6
-"""Where the covariance is not linear in a parameter, it is differentiated at a point with nothing special about it."""
+"""Where the covariance is not linear in a parameter, it is differentiated at a point with nothing special about it.
+That serves only the check for confounded parameters, all of whose tests pass with 0.3 and with 0.9 too."""
 Place = Callable[[int], str]
 """What a message calls the row at a position."""
 

@@ -13,7 +13,7 @@ from marginalstan.spec.matrix import as_matrix, as_vector
 from marginalstan.spec.parameters import State
 from marginalstan.spec.priors import is_number
 from marginalstan.spec.spline import DIGITS, Spline, candidates, fitted_spline
-from marginalstan.spec.thin_plate import ThinPlate
+from marginalstan.spec.thin_plate import PLANE, ThinPlate
 
 Shape: TypeAlias = Spline | Cycle | ThinPlate
 """Called with x, each gives `curves` penalised columns and then one unpenalised column for each of its `lines`."""
@@ -22,10 +22,13 @@ KNOTS = 10
 """The default k of a curve, which is mgcv's for its cubic and cyclic splines."""
 SURFACES = 30
 """The default k of a surface, which is mgcv's."""
+FEWEST_KNOTS = 3
+"""Two knots give only a line, and a third gives the first bend."""
 MOST_KNOTS = 1000
-"""A chosen limit, which stops a mistyped k from exhausting the memory."""
+"""Our convention, as for a formula's fixed bases, which stops a mistyped k from exhausting the memory."""
 UNLIKE = 5
-"""A surface's variables probably have different units if one's sd is this many times the other's. It is a choice."""
+"""A surface's variables probably have different units if one's sd is this many times the other's. It is our
+convention, which docs/smooths.md states, and it decides only a warning."""
 SPANNED = 1e-7
 """A column that others explain to within this share of its length adds nothing to them. It is the tolerance of R's
 `lm.fit`."""
@@ -55,13 +58,14 @@ def _cycle(x: Array, k: int | None, period: float, title: str) -> Cycle:
     if not is_number(period) or not 0 < period < math.inf:
         raise InputError(f"The period of {title} must be a positive number, in the units of x, not {period!r}.")
     phases = np.unique(np.mod(np.round(np.mod(x / period, 1), DIGITS), 1))
-    if len(phases) < 3:
+    if len(phases) < 3:  # a constant, a sine and a cosine
         raise InputError(
             f"x of {title} takes only {len(phases)} of the values within its period of {period:g}, and a cycle needs "
             "3. Give the period in the units of x, or make it a plain term."
         )
     # As in mgcv, k counts both ends of the period, which are one point.
-    count = _size(k, KNOTS, 3, len(phases) + 1, "values in a period, counting both its ends", title)
+    count = _size(k, KNOTS, FEWEST_KNOTS, len(phases) + 1, "values in a period, counting both its ends", title)
+    # A sine takes a quarter of its period to reach its first peak. By our convention, a shorter span gets a warning.
     if np.ptp(x) < period / 4:
         warn(
             f"x of {title} runs from {x.min():g} to {x.max():g}, which is under a quarter of its period of "
@@ -72,7 +76,7 @@ def _cycle(x: Array, k: int | None, period: float, title: str) -> Cycle:
 
 def _surface(x: Array, k: int | None, title: str) -> ThinPlate:
     distinct = np.unique(x, axis=0)
-    count = _size(k, SURFACES, 4, len(distinct), "points", title)
+    count = _size(k, SURFACES, PLANE + 1, len(distinct), "points", title)
     sds = x.std(axis=0)
     if np.ptp(x, axis=0).min() == 0 or np.linalg.cond((x - x.mean(axis=0)) / sds) > 1 / SPANNED:
         raise InputError(f"The points of {title} lie on one line, so they show no surface. Smooth one variable alone.")
@@ -92,7 +96,7 @@ def fitted_shape(x: Array, k: int | None, period: float | None, title: str) -> S
     if period is not None:
         return _cycle(x, k, period, title)
     distinct = candidates(x) if len(x) else x
-    count = _size(k, KNOTS, 3, len(distinct), "values", title)
+    count = _size(k, KNOTS, FEWEST_KNOTS, len(distinct), "values", title)
     return fitted_spline(x, np.quantile(distinct, np.linspace(0, 1, count)))
 
 

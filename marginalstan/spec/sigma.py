@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from marginalstan.errors import InputError, listing
+from marginalstan.errors import MOST_LISTED, InputError, listing
 from marginalstan.linalg.arrays import Array, Index
 from marginalstan.spec.levels import Factor, spelling
 from marginalstan.spec.matrix import Matrix, as_matrix
@@ -19,13 +19,12 @@ from marginalstan.spec.residuals import Place, Residual, distinct_rows
 from marginalstan.spec.terms import FAR
 
 WIDTH = 2.0
-"""The default prior sd of the change in log sd between a column's two values, or else over two of its sds."""
+"""The released default prior sd of the change in log sd between a column's two values, or else over two of its sds."""
 STRATUM_REACH = 4.0
-"""At a corner, some strata's sds are a factor of e⁴ under the others'."""
+"""At a corner, some strata's sds are a factor of e⁴ under the others'. On 60 data sets whose strata disagree about the
+mean, the search found 93 modes in all with this value or half of it, and 90 with twice it."""
 ROUNDING = 1e-9
 """Unit vectors and their singular values are exact to about 1e-15, so a gap this small is taken for rounding."""
-MOST_NAMED = 6
-"""The most columns that an error message names."""
 
 
 class Sigma(Residual):
@@ -112,7 +111,7 @@ class Sigma(Residual):
         of_columns = [
             f"column {self.X.labels[j]!r} of the sd is {X[0, j]:g}" for j in (marked if len(marked) else constant)
         ]
-        return " and ".join(facts or of_columns[:MOST_NAMED])
+        return " and ".join(facts or of_columns[:MOST_LISTED])
 
     def free_strata(self, learns_sigma: bool) -> Iterator[Index]:
         """The sets of rows whose sd can shrink while that of all the others stays as it is."""
@@ -139,7 +138,7 @@ class Sigma(Residual):
         alone = (np.bincount(codes) == 1) & (np.sum(span(rows) ** 2, axis=1) > 1 - ROUNDING)
         if len(lone := np.flatnonzero(alone[codes])):
             marks = [label for label, x in zip(self.X.labels, self.X.values[lone[0]], strict=True) if x == 1]
-            stratum = listing(marks, 3) or f"where {self.description(lone[:1])}, the reference level"
+            stratum = listing(marks) or f"where {self.description(lone[:1])}, the reference level"
             raise InputError(
                 f"A stratum of the residual sd ({stratum}) has only one row, "
                 f"{place(int(lone[0]))}{f', as have {len(lone) - 1:,} more' * (len(lone) > 1)}. One row cannot show "
@@ -169,7 +168,8 @@ class Sigma(Residual):
         return tuple(one or Normal(0, WIDTH / u) for one, u in zip(self.checked_prior(stated), units, strict=True))
 
     def parameter(self, stated: Stated) -> Parameter:
-        unit = 1 / np.maximum(np.ptp(self.strata[1], axis=0), 1e-300)
+        with np.errstate(divide="ignore"):  # a column may be constant in one outcome's rows, and then has no unit
+            unit = 1 / np.ptp(self.strata[1], axis=0)
         coords = {"b_sigma_column": self.X.labels}
         return Parameter("b_sigma", coords, self.resolved(stated), unit, corners=_corners(len(unit)))
 

@@ -25,6 +25,9 @@ from marginalstan.spec.shapes import SPANNED, Shape, fitted_shape, saved_shape, 
 from marginalstan.spec.structure import Penalty
 from marginalstan.spec.terms import MatrixLike, NewInput, Pooled, Term
 
+ROUNDING = 1e-10
+"""A singular value or a range under this share of the largest counts as 0. It lies between the rounding of a double and
+SPANNED, by factors of a million and a thousand, so neither is mistaken for the other."""
 _BY_IS_A_FACTOR = "by is a factor, even if it holds numbers. For a coefficient of z that varies with x, write z:s(x)."
 _BASIS_CALL = re.compile(r"(?:bs|cr|cs|ns|poly)\([^:]*\)(?=\[\d+\]$)")
 """The call in the label of a column of a fixed basis in one variable."""
@@ -238,23 +241,30 @@ def _inputs(
     return values, factor, multiplier
 
 
+def _of_unit_length(columns: Array) -> Array:
+    """A column of zeros stays as it is."""
+    return columns * safe_inverse(np.linalg.norm(columns, axis=0))
+
+
 def _left_over(columns: Array, others: Array) -> Array:
     """What the others cannot explain of each column, as a share of its length."""
-    unit = [X / np.where((norms := np.linalg.norm(X, axis=0)) > 0, norms, 1) for X in (columns, others)]
-    return np.linalg.norm(unit[0] - unit[1] @ np.linalg.lstsq(unit[1], unit[0], rcond=1e-10)[0], axis=0)
+    columns = _of_unit_length(columns)
+    others = _of_unit_length(others)
+    coefficients = np.linalg.lstsq(others, columns, rcond=ROUNDING)[0]
+    return np.linalg.norm(columns - others @ coefficients, axis=0)
 
 
 def _check_levels(term: Smooth, by: Factor, place: Place) -> None:
     # The sum of a row's columns is some function of x, which is constant only in a level that has one value of x.
     sums = pd.Series(term.X.values.sum(axis=1)).groupby(by.codes)
-    flat = (sums.max() - sums.min()).to_numpy() < 1e-12 * np.abs(term.X.values).max()
+    flat = (sums.max() - sums.min()).to_numpy() < ROUNDING * np.abs(term.X.values).max()
     for i in np.flatnonzero(flat[by.codes])[:1]:
         raise InputError(
             f"In {term!r}, the level {spelling(by.levels[by.codes[i]])!r} (at {place(int(i))}) has one value of x, so "
             f"it can have no curve. Merge it with another, or drop it. {_BY_IS_A_FACTOR}"
         )
     if by.levels.dtype.kind == "f" and (by.levels % 1).any():
-        warn(f"{term!r} has a curve for each of {listing(by.levels, 3)}, since {_BY_IS_A_FACTOR}")
+        warn(f"{term!r} has a curve for each of {listing(by.levels)}, since {_BY_IS_A_FACTOR}")
 
 
 def _is_a_line(column: Array, lines: Array, level: Index) -> bool:
@@ -273,8 +283,7 @@ def _warn_of_aliased_lines(term: Smooth, dropped: Array, holders: Array, known: 
     `holders` has the columns of the R factor for `known`, then for the lines that are kept. `dropped` has the rest.
     """
     n = term.X.shape[0]
-    lengths = np.linalg.norm(holders, axis=0)
-    shares = np.linalg.lstsq(holders * safe_inverse(lengths), dropped / np.linalg.norm(dropped, axis=0), rcond=1e-10)[0]
+    shares = np.linalg.lstsq(_of_unit_length(holders), _of_unit_length(dropped), rcond=ROUNDING)[0]
     used = np.flatnonzero((np.abs(shares[: len(labels)]) > SPANNED).any(axis=1))
     count = len(term.basis.lines)
     which_line = np.flatnonzero(term.basis.has_line) % count

@@ -22,13 +22,17 @@ from marginalstan.spec.priors import Array
 from marginalstan.spec.row_error import RowError
 
 ASYMMETRY = 1e-6
-"""The largest |K - Kᵀ| that counts as rounding, as a share of K's largest entry."""
+"""The largest |K - Kᵀ| that counts as rounding, as a share of K's largest entry. It is eight times the precision of a
+float32, in which programs often compute K. Kinships computed so were asymmetric by up to 5e-8."""
 
-ROUNDING = 1e-5
-"""Rounding each entry by this share of the largest moves an eigenvalue by about that times √k."""
+ROUNDING = 1e-4
+"""An eigenvalue of a k by k correlation matrix is taken for rounding down to minus this times √k. Singular kinships
+that were rounded to four decimals reached 4e-5 √k, and those with three decimals 4e-4 √k."""
 
 MOST_REPAIR = 0.1
-"""A matrix that is further than this share of its Frobenius norm from every covariance is not an estimate of one."""
+"""A matrix that is further than this share of its Frobenius norm from every covariance is not an estimate of one.
+Kinships from genotypes with up to 20% missing were at most 0.09 away. Matrices of distances in up to 10 dimensions,
+which are the likely mistake, were at least 0.17 away."""
 
 SPARSE_EFFECTS = 300
 """A grouped term keeps its precision sparse if it has more effects than this.
@@ -198,7 +202,7 @@ def factored_covariance(K: Array, place: str) -> Covariance:
     sd = np.sqrt(np.where(np.diag(K) > 0, np.diag(K), largest or 1.0))
     values, vectors = interruptibly(np.linalg.eigh, (K + K.T) / 2 / np.outer(sd, sd))
     negative = np.minimum(values, 0)
-    rounding = 10 * ROUNDING * np.sqrt(len(K))
+    rounding = ROUNDING * np.sqrt(len(K))
     invalid = values[0] < -rounding
     far = np.linalg.norm(negative) > MOST_REPAIR * np.linalg.norm(values) or np.diag(K).min() < -rounding * largest
     if values[-1] <= 0 or (invalid and far):

@@ -42,7 +42,8 @@ from marginalstan.spec.variants import like_fitted
 MatrixLike: TypeAlias = ArrayLike | pd.DataFrame | sparse.sparray | sparse.spmatrix | Matrix
 
 FAR = 20
-"""A column that lies this many sds from 0 is far from it."""
+"""A column whose mean lies this many sds from 0 is far from it. It is part of the released default prior of varying
+intercepts, which docs/models.md states."""
 _NOT_NORMAL = (
     "cannot be integrated out: it must be Normal(mean, sd) or Flat(). "
     "To learn how widely coefficients spread, put them in a Pooled term."

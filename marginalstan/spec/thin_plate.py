@@ -13,6 +13,8 @@ from marginalstan.linalg.chunks import chunks
 from marginalstan.spec.parameters import State
 from marginalstan.spec.spline import curves_apart
 
+PLANE = 3
+"""The functions that have no penalty: a constant and the two coordinates."""
 MOST_SITES = 2000
 """With more distinct points than this, the basis is built on a sample of them. It is mgcv's default too."""
 
@@ -25,16 +27,18 @@ def _radial(points: Array, sites: Array) -> Array:
 
 def _plane_and_bends(points: Array, sites: Array, bends: Array) -> Array:
     """A constant, the two coordinates, and the combinations `bends` of the radial functions."""
-    values = np.ones((len(points), 3 + bends.shape[1]))
-    values[:, 1:3] = points
+    values = np.ones((len(points), PLANE + bends.shape[1]))
+    values[:, 1:PLANE] = points
     for rows in chunks(len(points), len(sites)):
-        values[rows, 3:] = _radial(points[rows], sites) @ bends
+        values[rows, PLANE:] = _radial(points[rows], sites) @ bends
     return values
 
 
 def _leading_eigenpairs(matrix: Array, count: int) -> tuple[Array, Array]:
     """Those whose eigenvalues are largest in size."""
-    if 4 * count < len(matrix):  # Lanczos iteration keeps twice as many vectors, and pays only if they are few
+    # Lanczos iteration pays only for a few eigenvalues. On 800 sites, it took 0.5, 1.7 and 9 times as long as the full
+    # decomposition to find an eighth, a quarter and a half of them.
+    if 4 * count < len(matrix):
         from scipy.sparse.linalg import eigsh
 
         return eigsh(matrix, count, v0=np.random.default_rng(0).standard_normal(len(matrix)))
@@ -73,15 +77,15 @@ class ThinPlate:
 
         # The penalty is finite only for weights that are orthogonal to every plane at the sites.
         planes = np.column_stack([np.ones(len(sites)), sites])
-        allowed = np.linalg.qr(vectors.T @ planes, mode="complete")[0][:, 3:]
+        allowed = np.linalg.qr(vectors.T @ planes, mode="complete")[0][:, PLANE:]
         penalties, rotation = np.linalg.eigh(allowed.T * values @ allowed)
         is_resolved = penalties > penalties[-1] * len(sites) * np.finfo(float).eps
         bends = vectors @ allowed @ (rotation[:, is_resolved] / np.sqrt(penalties[is_resolved]))
 
         R = np.linalg.qr(_plane_and_bends((x - centre) / unit, sites, bends), mode="r") / np.sqrt(len(x))
-        change = curves_apart(R, 3)
-        change *= np.where(bends[-1] @ change[3:] < 0, -1, 1)  # fix the arbitrary signs
-        return cls(centre, sds, sites, bends @ change[3:], change[:3])
+        change = curves_apart(R, PLANE)
+        change *= np.where(bends[-1] @ change[PLANE:] < 0, -1, 1)  # fix the arbitrary signs
+        return cls(centre, sds, sites, bends @ change[PLANE:], change[:PLANE])
 
     @property
     def curves(self) -> int:
@@ -94,7 +98,7 @@ class ThinPlate:
     def __call__(self, x: Array) -> Array:
         centred = x - self.centre
         values = _plane_and_bends(centred / np.linalg.norm(self.sds), self.sites, self.bends)
-        return np.hstack([values[:, :3] @ self.planes + values[:, 3:], centred / self.sds])
+        return np.hstack([values[:, :PLANE] @ self.planes + values[:, PLANE:], centred / self.sds])
 
     def state(self) -> dict[str, Array]:
         return {name: values.ravel() for name, values in vars(self).items()}
@@ -103,4 +107,4 @@ class ThinPlate:
     def from_state(cls, state: State) -> "ThinPlate":
         sites = state["sites"].reshape(-1, 2)
         bends = state["bends"].reshape(len(sites), -1)
-        return cls(state["centre"], state["sds"], sites, bends, state["planes"].reshape(3, -1))
+        return cls(state["centre"], state["sds"], sites, bends, state["planes"].reshape(PLANE, -1))

@@ -35,10 +35,13 @@ from marginalstan.spec.residuals import (
 from marginalstan.spec.sigma import Sigma, span
 
 MOST_VISITS = 50
-"""A chosen limit, at which there are 1,225 correlations. It must stay under 64: a visit is a bit of an integer."""
+"""Our convention, at which there are 1,225 correlations. It must stay under 64: a visit is a bit of an integer."""
 BATCH = 4096
 """This many matrices are inverted together, so that they stay in the cache. With six visits, half as many took 1.5
 times as long, and four times as many gained under 10%."""
+FEWEST_NODES = 16
+"""In a batch, however many patterns there are. With 12 visits and 1,900 patterns, half as many took 1.3 times as long,
+and twice as many gained under 10%."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -265,7 +268,7 @@ class Unstructured(Correlation):
             triangle = size * (size + 1) // 2
             stop = start + count * triangle
             inverses = w[start:stop].reshape(triangle, count, nodes)  # a view
-            for chunk in chunks(nodes, count, BATCH, least=16):
+            for chunk in chunks(nodes, count, BATCH, least=FEWEST_NODES):
                 inverses[..., chunk], determinant = inverse_triangle(R[:, chunk][entries])
                 log_det[chunk] += some.counts @ np.log(determinant)
             start = stop
@@ -336,6 +339,7 @@ class Unstructured(Correlation):
         present, group = np.unique(self.groups.codes[rows], return_inverse=True)
         totals = np.zeros((count, len(present), probes.shape[1]))
         totals[visit, group] = probes
+        # The correlations differ at random, since equal ones would be a special case.
         upper = np.triu(rng.uniform(0.5, 1, (count, count)) * TYPICAL_CORRELATION, 1)
         correlated = np.tensordot(np.eye(count) + upper + upper.T, totals, 1)[visit, group]
         visits = len(self.visit.levels)

@@ -103,7 +103,7 @@ def _pairs(fitted: list[Variant], new: list[Variant]) -> Iterator[tuple[int, int
 def _warn_of_line_numbers(labels: list[Any], place: str) -> None:
     if labels:
         warn(
-            f"{place} has variants that neither ids nor known positions tell apart, such as {listing(labels, 3)}. "
+            f"{place} has variants that neither ids nor known positions tell apart, such as {listing(labels)}. "
             "They were matched by their lines in the .bim files, which is right only if both list the same variants "
             "in the same order. Give each an id of its own, and fit again."
         )
@@ -145,7 +145,7 @@ def _by_variant(fitted: Counts, new: Counts, place: str) -> tuple[Index, Flags]:
     _warn_of_line_numbers(guessed, place)
     if moved := [old.id for old, match in pairs if old.site and match.site and old.site != match.site]:
         warn(
-            f"{place} has the variants {listing(moved, 3)} at other positions than the fit has. They were matched by "
+            f"{place} has the variants {listing(moved)} at other positions than the fit has. They were matched by "
             "id. Check that the ids name the same variants, and that only the genome's build differs."
         )
     return where, np.array([_is_swapped(old, match) for old, match in pairs], dtype=bool)
