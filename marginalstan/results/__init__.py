@@ -8,8 +8,9 @@ Read `fit.py` first. Each method of `Fit` checks its arguments and hands the wor
 - `reference_grid.py` and `population.py` make the rows that `means.py` multiplies by the draws. `ranks.py` and
   `heterogeneity.py` report on groups and studies, and `interval_plots.py` draws them.
 - `residuals.py` and `residual_plot.py` check the model.
-- `loo.py`, `group_loo.py` and `new_density.py` score rows that were left out or are new. The first two, the
-  residuals and the association scan get their solver from `row_covariance.py`.
+- `cross_validation.py` leaves out rows by `loo.py` or groups by `group_loo.py`. Those two, the residuals and the
+  association scan get their solver from `row_covariance.py`. `new_density.py` scores new rows.
+- `templated.py`, `templated_loo.py` and `families.py` give these results when a template has changed the model.
 - `storage.py` saves and loads a fit, and `packing.py` turns its model into JSON and arrays.
 - `groups.py` and `pointwise.py` label the results for ArviZ, whose versions only `arviz_layer.py` knows.
 """

@@ -13,22 +13,17 @@ from numpy.typing import ArrayLike
 from marginalstan.arguments import chosen_seed, switch
 from marginalstan.errors import InputError
 from marginalstan.inference.result import Result
-from marginalstan.posterior.describe import heading
 from marginalstan.results import (
     arviz_layer,
-    display,
     means,
     predictive,
     shares,
     storage,
     summary,
-    templated,
-    templated_loo,
 )
 from marginalstan.results.added import joined
-from marginalstan.results.group_loo import held_out_groups, leave_groups_out
-from marginalstan.results.groups import by_draw, own_groups, unique_rows
-from marginalstan.results.loo import leave_one_out
+from marginalstan.results.cross_validation import cross_validate
+from marginalstan.results.groups import own_groups
 from marginalstan.results.new_density import log_predictive
 from marginalstan.results.reference_grid import At, Columns
 
@@ -93,7 +88,6 @@ class Fit:
         self.log_evidence = report.log_evidence
         self.error = report.error
         self._result = result
-        self._inputs = result.posterior.inputs
         self._saved_groups = dict(groups or {})
 
     @cached_property
@@ -166,7 +160,7 @@ class Fit:
         >>> round(fit.mean("b").sel(b_column="Days").item(), 1)
         10.5
         """
-        return summary.moment(self._result, name, 0)
+        return summary.moment(self._result, name, "mean")
 
     def sd(self, name: str) -> xr.DataArray:
         """Give a variable's posterior standard deviation.
@@ -187,7 +181,7 @@ class Fit:
         >>> round(fit.sd("b").sel(b_column="Days").item(), 1)
         0.8
         """
-        return summary.moment(self._result, name, 1)
+        return summary.moment(self._result, name, "sd")
 
     def cov(self, name: str) -> xr.DataArray:
         """Give a variable's posterior covariance.
@@ -611,7 +605,7 @@ class Fit:
         >>> model = ms.Model.from_formula("Reaction ~ Days + (1 | Subject)", "examples/sleepstudy.csv")
         >>> text = json.dumps(model.sample().stan_data())
         """
-        self.stan_code()
+        self.stan_code()  # which refuses a fit that ran no Stan program
         if self._result.stan_data is None:
             raise InputError("This fit was saved without its Stan data. Use model.stan_code() and model.stan_data().")
         return {name: np.asarray(value).tolist() for name, value in self._result.stan_data.items()}
@@ -754,14 +748,7 @@ class Fit:
         >>> fit.loo().pareto_k.shape, fit.loo(group="Subject").pareto_k.shape
         ((180,), (18,))
         """
-        if group is None:
-            leave_out = templated_loo.leave_one_out if self._result.report.changes else leave_one_out
-            held_out, fitted, relative = leave_out(self._result)
-            return arviz_layer.loo(by_draw(held_out, {"row": unique_rows(self._inputs)}), fitted, relative)
-        templated.require_unchanged(self._result, "Leaving out groups", "Refit without one, and use log_predictive.")
-        groups = held_out_groups(self._inputs, group)
-        held_out, fitted, relative = leave_groups_out(self._result, groups)
-        return arviz_layer.loo(by_draw(held_out, {"group": groups.levels}), fitted, relative)
+        return cross_validate(self._result, group)
 
     def plot_residuals(self, by: str | ArrayLike | None = None) -> "Figure":
         """Draw the residuals' `z` against the fitted values, and normal quantile plots of it and of the group effects.
@@ -942,13 +929,10 @@ class Fit:
         storage.save(self._result, self._groups(), path)
 
     def __repr__(self) -> str:
-        text = summary.as_text(self._result, summary.SHORT, "summary()")
-        return "\n".join([text, *(f"Warning: {problem}" for problem in self.problems)])
+        return summary.fit_as_text(self._result)
 
     def _repr_html_(self) -> str:
-        facts, table, notes = summary.brief(self._result, summary.SHORT, "summary()")
-        notes += [f"Warning: {text}" for text in self.problems]
-        return display.page("Fit", heading(self._inputs), facts, table.reset_index(names=""), 1, notes)
+        return summary.fit_as_html(self._result)
 
 
 def result_of(fit: Fit) -> Result:

@@ -4,6 +4,7 @@ import math
 import sys
 from collections.abc import Sequence
 from itertools import product
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,9 @@ from marginalstan.arguments import fraction
 from marginalstan.inference.diagnostics import bulk_ess, rhat, tail_ess
 from marginalstan.inference.result import Result
 from marginalstan.linalg.arrays import Array
+from marginalstan.posterior.describe import heading
 from marginalstan.resources import require_memory
+from marginalstan.results import display
 from marginalstan.results.groups import labelled
 from marginalstan.spec.variables import Variable
 
@@ -42,10 +45,10 @@ def distinct_elements(result: Result, name: str) -> dict[str, int]:
     return {names[i]: int(i) for i in np.flatnonzero(is_distinct)}
 
 
-def moment(result: Result, name: str, which: int) -> xr.DataArray:
-    """A variable's mean if `which` is 0, or its sd if it is 1."""
+def moment(result: Result, name: str, which: Literal["mean", "sd"]) -> xr.DataArray:
     variable = result.variable(name)
-    return labelled(np.array(result.moments(variable.name)[which]), variable.coords).rename(variable.name)
+    mean, sd = result.moments(variable.name)
+    return labelled(np.array(mean if which == "mean" else sd), variable.coords).rename(variable.name)
 
 
 def covariance(result: Result, name: str) -> xr.DataArray:
@@ -121,6 +124,22 @@ def brief(result: Result, longest: int, elsewhere: str, prob: float = PROB) -> t
 def as_text(result: Result, longest: int, elsewhere: str, prob: float = PROB) -> str:
     facts, rows, notes = brief(result, longest, elsewhere, prob)
     return "\n".join([f"Fit: {facts}", *([rows.to_string()] if len(rows) else []), *notes])
+
+
+def _warnings(result: Result) -> list[str]:
+    return [f"Warning: {problem}" for problem in result.report.problems]
+
+
+def fit_as_text(result: Result) -> str:
+    """What printing a fit shows."""
+    return "\n".join([as_text(result, SHORT, "summary()"), *_warnings(result)])
+
+
+def fit_as_html(result: Result) -> str:
+    """The same for a notebook."""
+    facts, table, notes = brief(result, SHORT, "summary()")
+    title = heading(result.posterior.inputs)
+    return display.page("Fit", title, facts, table.reset_index(names=""), labels=1, notes=notes + _warnings(result))
 
 
 def formatted(summary: pd.DataFrame) -> pd.DataFrame:

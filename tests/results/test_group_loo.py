@@ -79,7 +79,9 @@ def test_related_effects_are_integrated_out(case, by_level, monkeypatch):
     assert bool(fit._result.posterior.design.sparse) == (case != "gp 1.5")
     groups = as_factor(twin.terms[1].groups.codes if by_level else np.arange(related.N) % 5, "group")
     *_, P, r = twin._marginal({name: values[0, 1] for name, values in fit._result.draws.items()})
-    ours = group_loo.leave_groups_out(fit._result, group_loo.held_out_groups(fit._inputs, groups.codes))[0]
+    ours = group_loo.leave_groups_out(
+        fit._result, group_loo.held_out_groups(fit._result.posterior.inputs, groups.codes)
+    )[0]
     np.testing.assert_allclose(ours[0, 1], held_out(P, r, groups.codes), atol=1e-6)
 
 
