@@ -95,9 +95,11 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
     if (collected := _collected.get()) is not None:
         collected.append(category(message))
         return
-    level, frame = 1, sys._getframe()  # noqa: SLF001
+    level = 1
+    frame = sys._getframe()  # noqa: SLF001
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_INSIDE):
-        level, frame = level + 1, frame.f_back
+        level += 1
+        frame = frame.f_back
     warnings.warn(message, category, stacklevel=level)
 
 

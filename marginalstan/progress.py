@@ -30,7 +30,8 @@ def progress_bar(total: int | None, description: str, enabled: bool | None = Non
         enabled = _wanted.get()
     if enabled is None:
         enabled = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    start, done = time.perf_counter(), 0
+    start = time.perf_counter()
+    done = 0
     bar: Any = None
 
     def advance(steps: int) -> None:

@@ -94,7 +94,8 @@ class _Expansion:
                 if self.version > 1 and not (left and right):
                     raise InputError(f"One side of {node.kind} has no terms in {str(node)!r}. Check its signs.")
                 if node.kind in ("/", "%in%"):
-                    outer, nested = (left, right) if node.kind == "/" else (right, left)
+                    outer = left if node.kind == "/" else right
+                    nested = right if node.kind == "/" else left
                     kept = outer if node.kind == "/" or self.version == 1 else []
                     return _distinct(kept + self.crossed([sum(outer, ())], nested))
                 margins = left + right if node.kind == "*" else []
@@ -192,6 +193,11 @@ def _joined(pieces: Iterable[Coded]) -> list[Coded]:
     return kept
 
 
+def _span(pieces: list[list[Coded]]) -> set[frozenset[str]]:
+    """The sets of variables that meet in some piece. Two codings with the same sets span the same columns."""
+    return {frozenset(label for label, _ in piece) for term in pieces for piece in term}
+
+
 def full_rank(terms: Sum, factors: set[str], truths: set[str], bases: set[str]) -> list[Coded]:
     """Products that span, once over, what R's model matrix does. The columns of `bases` add up to the intercept.
 
@@ -201,7 +207,6 @@ def full_rank(terms: Sum, factors: set[str], truths: set[str], bases: set[str]) 
     if terms.version > 1 and (factors or truths):
         whole = zip(_whole_in_r(terms, factors | truths), terms.terms, strict=True)
         in_r = _pieces(terms.terms, factors | truths | bases, [own | bases.intersection(term) for own, term in whole])
-        ours, theirs = ({frozenset(dict(piece)) for term in each for piece in term} for each in (pieces, in_r))
-        if ours != theirs:
+        if _span(pieces) != _span(in_r):
             return [coded for term in in_r for coded in _joined(term)]
     return [tuple((label, lost or label in truths) for label, lost in one) for term in pieces for one in _joined(term)]

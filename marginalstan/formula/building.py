@@ -35,8 +35,8 @@ from marginalstan.io.table import Table, complete_rows
 from marginalstan.progress import showing_progress
 from marginalstan.spec import Fixed, Grouped, GroupSmooth, MultipleMembership, Pooled, Smooth, Term
 from marginalstan.spec.levels import TRUTH
-from marginalstan.spec.residuals import Place, Residual
-from marginalstan.spec.row_error import RowError
+from marginalstan.spec.residuals import Residual
+from marginalstan.spec.row_error import Place, RowError
 from marginalstan.spec.smooth import identified
 
 
@@ -155,8 +155,10 @@ def _truth_columns(table: Table, source: Source) -> frozenset[str]:
     """The columns that hold truth values, and not the numbers 0 and 1. Each one's first cell with a value tells."""
     numbers = {name: values for name, values in table.numbers.items() if name not in table.textual}
     names = [name for name, x in numbers.items() if x[0] in (0, 1) and ((x == 0) | (x == 1)).all()]
+    if not names:
+        return frozenset()
     spelled: dict[str, bool] = {}
-    for chunk in _chunks(source, names) if names else ():
+    for chunk in _chunks(source, names):
         for name, cells in zip(names, chunk, strict=True):
             words = (tidy(str(cell)).lower() for cell in cells if not is_missing(str(cell), source.dialect))
             if name not in spelled and (word := next((word for word in words if word != "none"), None)):

@@ -27,19 +27,19 @@ MAX_CELLS = 2**29
 
 
 @dataclass(frozen=True, eq=False)
-class _Columns:
+class _Encoded:
     labels: list[str]
     values: Floats
     """(column, row), or for a factor (column, level)."""
     codes: NDArray[np.intp] | None = None
 
 
-def _evaluated(expression: Expression, table: Table, learned: Learned) -> tuple[_Columns, bool]:
+def _evaluated(expression: Expression, table: Table, learned: Learned) -> tuple[_Encoded, bool]:
     """The columns, and whether they add up to the intercept."""
     label = expression.label
     n = len(table.rows)
     if expression.evaluate is None:
-        return _Columns([label], table.numbers[str(expression.column)][None]), False
+        return _Encoded([label], table.numbers[str(expression.column)][None]), False
     try:
         with np.errstate(all="ignore"):
             result = expression.evaluate(table, learned)
@@ -63,7 +63,7 @@ def _evaluated(expression: Expression, table: Table, learned: Learned) -> tuple[
             "Change the transform, or drop such rows."
         )
     metadata = getattr(result, "__formulaic_metadata__", None)
-    return _Columns(labels, values), bool(metadata and metadata.spans_intercept)
+    return _Encoded(labels, values), bool(metadata and metadata.spans_intercept)
 
 
 def vector(expression: Expression, table: Table, learned: Learned, role: str = "an outcome or an offset") -> Floats:
@@ -85,7 +85,9 @@ def factor_of(expression: Expression, table: Table, learned: Learned) -> Factor:
         learned.levels[label] = _first_levels(expression, factor)
     levels = learned.levels[label]
     codes = positions(factor.levels, levels)[factor.codes]
-    for i in np.flatnonzero(codes < 0)[:1]:
+    is_unknown = codes < 0
+    if is_unknown.any():
+        i = int(is_unknown.argmax())
         level = spelling(factor.levels[factor.codes[i]])
         raise InputError(
             f"The factor {label!r} has the unknown level {level!r} at {table.rows.place(i)}.{nearest(level, levels)} "
@@ -111,12 +113,12 @@ def _first_levels(expression: Expression, factor: Factor) -> NDArray[Any]:
     return factor.levels[[i for i in dict.fromkeys(positions(expression.coding.levels, factor.levels)) if i >= 0]]
 
 
-def _coded(expression: Expression, factor: Factor, reduced: bool) -> _Columns:
+def _coded(expression: Expression, factor: Factor, reduced: bool) -> _Encoded:
     coding = expression.coding or Coding()
     levels = [spelling(level) for level in factor.levels]
     if coding.contrasts is None or (reduced and len(levels) == 1):
         labels = [f"{expression.label}[{'T.' * reduced}{level}]" for level in levels]
-        return _Columns(labels[reduced:], np.eye(len(levels))[int(reduced) :], factor.codes)
+        return _Encoded(labels[reduced:], np.eye(len(levels))[int(reduced) :], factor.codes)
     args = coding.args
     options = coding.options
     if coding.contrasts in ("treatment", "SAS"):
@@ -133,7 +135,7 @@ def _coded(expression: Expression, factor: Factor, reduced: bool) -> _Columns:
             f"The contrasts of {expression.label} do not suit its {len(levels)} levels: {error}."
         ) from None
     pattern = contrasts.get_factor_format(levels, reduced_rank=reduced)
-    return _Columns([pattern.format(name=expression.label, field=key) for key in matrix.columns], values, factor.codes)
+    return _Encoded([pattern.format(name=expression.label, field=key) for key in matrix.columns], values, factor.codes)
 
 
 def encode(terms: Sum, table: Table, learned: Learned, overcomplete: bool = False) -> Matrix:
@@ -153,19 +155,22 @@ def encode(terms: Sum, table: Table, learned: Learned, overcomplete: bool = Fals
             truths.add(label)
 
     @cache
-    def columns(label: str, reduced: bool) -> _Columns:
+    def columns(label: str, reduced: bool) -> _Encoded:
         if label in factors:
             return _coded(terms.variables[label], factors[label], reduced)
         own = numbers[label]
         if label in truths and not reduced:
-            return _Columns([f"{label}[False]", f"{label}[True]"], np.vstack([1 - own.values, own.values]))
-        return _Columns(own.labels[1:], own.values[1:]) if reduced and label in bases else own
+            return _Encoded([f"{label}[False]", f"{label}[True]"], np.vstack([1 - own.values, own.values]))
+        return _Encoded(own.labels[1:], own.values[1:]) if reduced and label in bases else own
 
-    products = full_rank(terms, *((set(), set(), set()) if overcomplete else (set(factors), truths, bases)))
+    if overcomplete:
+        products = full_rank(terms, factors=set(), truths=set(), bases=set())
+    else:
+        products = full_rank(terms, set(factors), truths, bases)
     return _multiplied([[columns(*part) for part in product] for product in products], table)
 
 
-def _multiplied(products: list[list[_Columns]], table: Table) -> Matrix:
+def _multiplied(products: list[list[_Encoded]], table: Table) -> Matrix:
     n = len(table.rows)
     k = sum(math.prod(len(part.labels) for part in product) for product in products)
     if k > MAX_COLUMNS or n * k > MAX_CELLS:

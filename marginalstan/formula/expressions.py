@@ -117,9 +117,15 @@ def _label(node: Node, floor: int = 0) -> str:
     if rank := PYTHON.get(node.kind):
         symbol = _IN_LABELS.get(node.kind, node.kind)
         *left, right = node.args
-        text = symbol + (" " + _label(right, rank + (node.kind != "^")) if left else _label(right, rank))
         if left:
-            text = f"{_label(left[0], rank + (node.kind == '^' or rank == PYTHON['==']))} {text}"
+            # An operand of equal rank needs brackets on the side toward which the operator does not group. A power
+            # groups to the right, a comparison to neither side, and all others to the left.
+            is_power = node.kind == "^"
+            left_floor = rank + 1 if is_power or rank == PYTHON["=="] else rank
+            right_floor = rank if is_power else rank + 1
+            text = f"{_label(left[0], left_floor)} {symbol} {_label(right, right_floor)}"
+        else:
+            text = symbol + _label(right, rank)
         return f"({text})" if rank < floor else text
     if node.kind in ("number", "string"):
         return repr(_constant(node))
@@ -243,7 +249,8 @@ class _Compiler:
             values = [_one_column(part(table, learned)) for part in parts]
             result = np.asarray(function(*values), dtype=float)
             # A comparison would turn the NaN of log(-1) into False. `where` is there to pass over such values.
-            for value in values[:1] if function is np.where else values:
+            checked = values[:1] if function is np.where else values
+            for value in checked:
                 if (undefined := np.isnan(value)).any():
                     result = np.where(undefined, np.nan, result)
             return result

@@ -114,7 +114,9 @@ class Formula:
         return [self._syntax.fixed, *(content for content in pooled if isinstance(content, Sum))]
 
     def _role(self, name: str, role: Role) -> Role:
-        return role if role is not Role.EITHER else Role.LABELS if name in self._textual else Role.NUMBERS
+        if role is not Role.EITHER:
+            return role
+        return Role.LABELS if name in self._textual else Role.NUMBERS
 
     def predictors(self) -> dict[str, NDArray[Any] | None]:
         """The columns of the plain terms, pooled expressions and offsets, with their levels or, for numbers, None."""
@@ -359,7 +361,8 @@ class Formula:
                 continue
             own = X.values if isinstance(part, TermCall) and X is not None else X
             made[part] = own if factor is None else (factor.levels[factor.codes], own)
-        inputs = tuple(made.get(part) for part in [None] * (None in made) + parts)
+        plain_terms = [made[None]] if None in made else []
+        inputs = (*plain_terms, *(made.get(part) for part in parts))
         weights, se = (table.numbers[noise[key]] if key in noise else None for key in ("weights", "se"))
         y = vector(syntax.outcome, table, self._learned) if outcome else None
         return NewRows(

@@ -94,8 +94,8 @@ class Within:
     @property
     def uses(self) -> Iterator[tuple[str, Role]]:
         if self.arguments is not None:
-            for column in () if self.apart else self.arguments.columns:
-                yield from column.uses
+            if not self.apart:
+                yield from (use for column in self.arguments.columns for use in column.uses)
         elif self.is_timed_by_column and not self.apart:
             yield str(self.position.column), Role.TIMES
         elif not self.apart or self.function == "us":
@@ -233,7 +233,8 @@ def _pool(call: Node, patterns: Patterns, version: int) -> Pool:
     if all(node.kind in ("name", ".", "string") for _, node in summands):
         columns: dict[str, None] = {}
         for added, node in summands:
-            for column in [node.text] if node.kind == "name" else patterns[pattern_key(node)]:
+            named = [node.text] if node.kind == "name" else patterns[pattern_key(node)]
+            for column in named:
                 if added:
                     columns[column] = None
                 else:
@@ -387,7 +388,9 @@ def _sigma(call: Node, version: int) -> Sum:
 def _operators(node: Node) -> Iterator[Node]:
     """The nodes of a sum that lie outside its functions."""
     yield node
-    for arg in () if node.kind in ("call", "{") else node.args:
+    if node.kind in ("call", "{"):
+        return
+    for arg in node.args:
         yield from _operators(arg)
 
 
@@ -432,7 +435,8 @@ def _named(parts: list[Bar | Pool]) -> list[Bar | Pool]:
     given = set()
     named = []
     for part in parts:
-        name = base = part.name or "beta"
+        base = part.name or "beta"
+        name = base
         count = 1
         while name in given or (
             (name != part.name or isinstance(part, Curve | TermCall | Members)) and name in reserved

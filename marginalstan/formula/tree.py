@@ -80,7 +80,10 @@ class Node:
         parts = [(True, node), *reversed(parts)]
         for i, (added, node) in enumerate(parts):
             while node.kind == "u+" or (signed and node.kind == "u-"):
-                parts[i] = added, node = added == (node.kind == "u+"), node.args[0]
+                if node.kind == "u-":
+                    added = not added
+                node = node.args[0]
+                parts[i] = (added, node)
         return parts
 
 
@@ -115,7 +118,8 @@ class _Parser:
         self.end = 0
         self.depth = 0
         self.tokens = [*_tokens(formula)][::-1]
-        self.terms, self.arithmetic = (_TERMS_1, PYTHON) if version == 1 else (R, R)
+        self.terms = _TERMS_1 if version == 1 else R
+        self.arithmetic = PYTHON if version == 1 else R
 
     def take(self, *kinds: str) -> Node | None:
         if self.tokens[-1].kind not in kinds:
@@ -179,7 +183,8 @@ class _Parser:
 def sides(formula: str, version: int) -> tuple[Node, Node]:
     parser = _Parser(formula, version)
     if "~" in formula and parser.tokens[-1].kind != "~":
-        last = left = parser.expression(parser.tokens[-1], parser.arithmetic)
+        left = parser.expression(parser.tokens[-1], parser.arithmetic)
+        last = left
         if tilde := parser.take("~"):
             last = parser.expression(tilde, parser.terms)
         if [token.text for token in parser.tokens[-3:]] == ["~", "sigma", ","]:

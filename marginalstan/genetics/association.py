@@ -42,8 +42,7 @@ The information is a difference of sums over the individuals, so this leaves six
 
 def _individuals(term: Term) -> Factor | None:
     if term.groups is not None:
-        used, codes = np.unique(term.groups.codes, return_inverse=True)
-        return Factor(codes, term.groups.levels[used])
+        return term.groups.without_empty_levels()
     return as_factor(term.X.values.index, "The id") if isinstance(term.X.values, Counts) else None
 
 
@@ -99,7 +98,10 @@ def _precision(result: Result, individual: Index) -> tuple[Array, Array]:
     scales = _typical_scales(result)
     by_rows = effects >= n and not regression.design.sparse
     solver = row_solver(result.posterior, regression, scales, by_rows)
-    [(_, [products])] = solver.row_products([RowSets(sparse.csr_array(R.T), R.shape[1])], scales)
+    one_set = RowSets(sparse.csr_array(R.T), R.shape[1])
+    batches = list(solver.row_products([one_set], scales))
+    _, by_stack = batches[0]  # there is one node, and so one batch
+    products = by_stack[0]
     variance = scales.sigma[0] ** 2
     P = products.precision[0, 0] / variance
     if by_rows:  # only the fixed columns' part was subtracted, and that leaves most of the diagonal near its old size

@@ -71,7 +71,9 @@ def _without_unknown(links: Links) -> Links:
     is_known = np.array([not _UNKNOWN.fullmatch(spelling(label)) for label in listed(links.labels)])
     renumbered = np.append(np.where(is_known, np.cumsum(is_known) - 1, -1), -1)
     codes = renumbered[links.codes]
-    for i in np.flatnonzero(codes[:, 0] < 0)[:1]:
+    is_unnamed = codes[:, 0] < 0
+    if is_unnamed.any():
+        i = int(is_unnamed.argmax())
         raise InputError(
             f"The pedigree has an individual called {_named(links, links.codes[i, 0])} at {links.rows.place(i)}, but "
             "that marks an unknown parent. Drop the row, or if it is a real individual, number them from 1."
@@ -82,7 +84,8 @@ def _without_unknown(links: Links) -> Links:
 def _require_one_row_each(links: Links) -> None:
     individuals = links.codes[:, 0]
     repeats = np.flatnonzero(pd.Index(individuals).duplicated())
-    for second in repeats[:1]:
+    if len(repeats):
+        second = repeats[0]
         first = int(np.argmax(individuals == individuals[second]))
         others = f" In all, {len(repeats):,} rows repeat an earlier individual." * (len(repeats) > 1)
         raise InputError(
@@ -94,7 +97,8 @@ def _require_one_row_each(links: Links) -> None:
 def _warn_of_both_sexes(links: Links) -> None:
     _, sires, dams = links.codes.T
     both = np.intersect1d(sires[sires >= 0], dams)
-    for code in both[:1]:
+    if len(both):
+        code = both[0]
         as_sire = links.rows.place(int(np.argmax(sires == code)))
         as_dam = links.rows.place(int(np.argmax(dams == code)))
         others = f", and {len(both) - 1:,} more are both" * (len(both) > 1)

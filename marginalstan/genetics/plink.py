@@ -43,7 +43,11 @@ CONVERSIONS = {
 
 
 def _stamp(path: Path) -> tuple[int, int] | None:
-    return ((status := path.stat()).st_size, status.st_mtime_ns) if path.is_file() else None
+    """The file's size and time of change, by which a later edit is noticed."""
+    if not path.is_file():
+        return None
+    status = path.stat()
+    return status.st_size, status.st_mtime_ns
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +129,9 @@ class Genotypes(Counts):
         return self.store.variants.iloc[self.column_at].reset_index(drop=True)
 
     def __getitem__(self, key: Any) -> Self:
-        rows, columns = key if isinstance(key, tuple) and len(key) == 2 else (key, None)
+        is_pair = isinstance(key, tuple) and len(key) == 2
+        rows = key[0] if is_pair else key
+        columns = key[1] if is_pair else None
         for mask, table, size in ((rows, "samples", self.shape[0]), (columns, "variants", self.shape[1])):
             if isinstance(mask, pd.Series) and pd.api.types.is_bool_dtype(mask):
                 by_id = table == "samples" and not pd.api.types.is_integer_dtype(mask.index)

@@ -47,7 +47,8 @@ EVEN_BY_SPACES = 0.9
 """The share of the top rows that must fit the header, for spaces to count as the delimiter."""
 _COMMON_MISSING = ["", ".", "NA", "NaN", "nan", "N/A", "#N/A", "NULL"]
 _WORD = re.compile(r"(?!inf|nan|true|false)[^\W\d]", re.IGNORECASE)
-_EXACT = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
+_PANDAS_VERSION = tuple(map(int, pd.__version__.split(".")[:2]))
+_EXACT = {"float_precision": "round_trip"} if _PANDAS_VERSION < (3, 1) else {}
 
 
 def _has_blank_row(piece: str, delimiter: str) -> bool:
@@ -105,9 +106,11 @@ class Delimited(RecordFile):
         zipped = file.read(2) == b"\x1f\x8b"
         file.seek(0)
         self._bytes = cast(IO[bytes], self.cleanup.enter_context(gzip.GzipFile(fileobj=file))) if zipped else file
-        self._encoding, self._guessed = (
-            (options.encoding, False) if options.encoding else detect_encoding(self._bytes, title, wanted)
-        )
+        if options.encoding:
+            self._encoding = options.encoding
+            self._guessed = False
+        else:
+            self._encoding, self._guessed = detect_encoding(self._bytes, title, wanted)
         lines = self._top_lines(options.header or 1)
         top = "".join(lines)
         marks = options.delimiter or ",\t;| "
@@ -163,7 +166,8 @@ class Delimited(RecordFile):
 
     def _top_lines(self, header: int) -> list[str]:
         lines: list[str] = []
-        size = filled = 0
+        size = 0
+        filled = 0
         with self._text() as text:
             for line in self._lines(text):
                 lines.append(line if len(lines) + 1 >= header else "\n")

@@ -76,14 +76,22 @@ def _mostly_numbers(column: Column) -> bool:
     cells = [tidy(str(values[i])) for i in present]
 
     def most(flags: list[bool]) -> bool:
+        """Whether they mark half of the rows, or over half of the distinct values."""
         return bool(2 * counts[flags].sum() >= counts.sum()) or 2 * sum(flags) > len(flags)
 
     numeric = [is_number(cell) for cell in cells]
     if all(numeric) or all(cell.lower() in TRUTH for cell in cells):
         return True
     if most(numeric):
-        words, numbers = ({c: n for c, n, f in zip(cells, counts, numeric, strict=True) if f == k} for k in (0, 1))
+        words: dict[str, int] = {}
+        numbers: dict[str, int] = {}
+        for cell, count, is_numeric in zip(cells, counts, numeric, strict=True):
+            if is_numeric:
+                numbers[cell] = count
+            else:
+                words[cell] = count
         return not _are_levels(column.name, words, numbers)
+    # Labels are too many for a factor if they pass the limit, or if in more than a handful of rows few of them recur.
     many = len(cells) > FEW_LEVELS or 2 * len(cells) > counts.sum() > FEW_LEVELS / 2
     dates = [
         isinstance(values[i], date | time | timedelta) or bool(_DATE.fullmatch(cells[j])) for j, i in enumerate(present)

@@ -84,8 +84,10 @@ def _skeletons(texts: list[str]) -> list[str]:
 
 def _warn_of_lookalikes(column: Column, texts: list[str], factor: Factor) -> None:
     skeletons = _skeletons(texts)
+    if len(set(skeletons)) >= len(texts):
+        return
     first = dict[str, str]()
-    for text, key in zip(texts, skeletons, strict=False) if len(set(skeletons)) < len(texts) else ():
+    for text, key in zip(texts, skeletons, strict=False):
         if key not in MISSING and (twin := first.setdefault(key, text)) != text:
             where = positions([twin, text] if column.dialect.typed else [tidy(twin), tidy(text)], factor.levels)
             outcome = "one level" if where[0] == where[1] else "different levels. If they are one, spell them alike"
@@ -125,7 +127,8 @@ def labels_like(column: Column, fitted: NDArray[Any]) -> Factor:
     """Labels of new data, each given as the fitted level that it stands for, however the two were read."""
     codes, raw = column.distinct
     dialect = column.dialect
-    values = cells = raw if dialect.typed else tidied(raw)
+    cells = raw if dialect.typed else tidied(raw)
+    values = cells
     if fitted.dtype != object:
         values = [spelled_value(_with_points(tidy(cell), column)) if isinstance(cell, str) else cell for cell in cells]
     where = positions(values, fitted)
@@ -142,7 +145,8 @@ def labels_like(column: Column, fitted: NDArray[Any]) -> Factor:
         if text and not absent:
             unseen[i] = cells[i] if isinstance(values[i], str) else values[i]
     _refuse_sheet_errors(column, unseen)
-    known, new = ([spelling(label) for label in some if label is not None] for some in (fitted, unseen))
+    known = [spelling(label) for label in fitted if label is not None]
+    new = [spelling(label) for label in unseen if label is not None]
     twins = {key.lstrip("0"): text for key, text in zip(_skeletons(known), known, strict=False)}
     for key, text in zip(_skeletons(new), new, strict=False):
         if twin := twins.get(key.lstrip("0")):

@@ -54,7 +54,9 @@ def neighbours(pairs: LinksLike, *, read_options: Mapping[str, object] | None = 
         raise InputError(f"The map has more than two columns, and is not a labelled square matrix. {_FORMS}")
     weights, areas = labelled_square(table, None, "The map")
     entries = weights.tocoo()
-    for i in np.flatnonzero(entries.data < 0)[:1]:
+    is_negative = entries.data < 0
+    if is_negative.any():
+        i = int(is_negative.argmax())
         raise InputError(
             f"The map has {entries.data[i]:g} at ({listing(areas[[entries.row[i], entries.col[i]]])}). It must have 1, "
             "or another positive weight, for neighbours and 0 for others. For a precision, use Precision(Q, levels)."

@@ -22,7 +22,9 @@ def _row(record: Record, names: list[str], title: str, dialect: Dialect) -> Floa
     line, cells = record
     rows = RowLabels(pd.RangeIndex(1), title, np.array([line]))
     values = block_numbers(np.array([cells], dtype=object), names, rows, dialect)[0]
-    for j in np.flatnonzero(np.isnan(values))[:1]:
+    is_empty = np.isnan(values)
+    if is_empty.any():
+        j = int(is_empty.argmax())
         raise InputError(f"Column {names[j]!r} has no value at {rows.place(0)}. Fill every cell of the matrix.")
     return values
 
@@ -66,5 +68,9 @@ def read_matrix(
         )
     if not labelled and (not headed or _merely_numbered(columns)):
         return np.array(rows)
-    index = labels if row_names else columns if len(rows) == len(columns) else None
+    index = None
+    if row_names:
+        index = labels
+    elif len(rows) == len(columns):
+        index = columns
     return pd.DataFrame(np.array(rows), index=index, columns=columns)

@@ -122,7 +122,9 @@ def _spelled_numbers(column: Column) -> Floats:
             j = read.index(None)
             raise _not_a_number(cells[j], *column.first(present[j]))
         if others and None not in others[0]:
-            for j in np.flatnonzero(np.array(read) != np.array(others[0]))[:1]:
+            is_ambiguous = np.array(read) != np.array(others[0])
+            if is_ambiguous.any():
+                j = int(is_ambiguous.argmax())
                 read = readings[_settle(cells, cells[j], column.dialect, *column.first(present[j]))]
     table = np.full(len(values) + 1, np.nan)
     table[present] = read
@@ -151,8 +153,10 @@ def numbers(column: Column) -> Floats:
         values = column.cells.to_numpy(dtype=float, na_value=np.nan, copy=True)
     for cell in column.dialect.options.missing or ():
         values[values == number(cell, ".")] = np.nan
-    for i in np.flatnonzero(np.isinf(values))[:1]:
-        name, place = column.locate(int(i))
+    is_infinite = np.isinf(values)
+    if is_infinite.any():
+        i = int(is_infinite.argmax())
+        name, place = column.locate(i)
         raise InputError(f"Column {name!r} is {values[i]} at {place}. Correct the value, or drop the row.")
     return values
 

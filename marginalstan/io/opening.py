@@ -75,13 +75,16 @@ def _file(path: Path, wanted: Collection[str], options: Options, cleanup: ExitSt
     except (OSError, ValueError) as error:
         raise InputError(f"{str(path)!r} cannot be opened: {getattr(error, 'strerror', error)}.") from None
     if not file.seekable():
-        pipe, file = file, cleanup.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        pipe = file
+        file = cleanup.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
         shutil.copyfileobj(pipe, file)
         file.seek(0)
     start = file.read(8)  # no signature below is longer
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path.name} is an old .xls workbook, or has a password. Save it as plain .xlsx or CSV.")
     # A file that is named so but starts otherwise is damaged, and Parquet's reader says so.
-    parquet = start.startswith(b"PAR1\x15") or path.suffix.lower() == ".parquet"
-    reader = Parquet if parquet else Workbook if start.startswith(b"PK\x03\x04") else Delimited
+    if start.startswith(b"PAR1\x15") or path.suffix.lower() == ".parquet":
+        return Parquet(file, path.name, wanted, options, cleanup)
+    is_zip = start.startswith(b"PK\x03\x04")
+    reader = Workbook if is_zip else Delimited
     return reader(file, path.name, wanted, options, cleanup)

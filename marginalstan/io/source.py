@@ -50,8 +50,10 @@ class Source(ABC):
         """Give a wanted name to the one other column that has it in another letter case."""
         absent = set(wanted).difference(self.names)
         self._rivals = {}
+        if not absent:
+            return
         cased: dict[str, list[int]] = {}
-        for i, name in enumerate(self.names) if absent else ():
+        for i, name in enumerate(self.names):
             if name and name not in wanted:
                 cased.setdefault(name.casefold(), []).append(i)
         for name in sorted(absent):

@@ -56,13 +56,6 @@ def _vector(name: str, given: Any, source: Source, rows: RowLabels) -> Floats:
     return numbers(Column(name, native(series), rows, source.dialect))
 
 
-def _taken(factor: Factor, keep: Mask) -> Factor:
-    """The factor on the kept rows, without the levels that they do not use."""
-    codes = factor.codes[keep]
-    used = np.bincount(codes, minlength=len(factor.levels)) > 0
-    return Factor(codes, factor.levels) if used.all() else Factor((np.cumsum(used) - 1)[codes], factor.levels[used])
-
-
 def complete_rows(
     source: Source,
     uses: Uses,
@@ -112,7 +105,7 @@ def complete_rows(
         rows.take(keep) if counts else rows,
         {name: vector[index] for name, vector in values.items()},
         {name: vector[index] for name, vector in timed.items()},
-        {name: _taken(factor, keep) for name, factor in factors.items()} if counts else factors,
+        {name: factor.on_rows(keep) for name, factor in factors.items()} if counts else factors,
         pooled,
         {name: vector[index] for name, vector in beside.items()},
         frozenset(name for name in factors if cells.columns[name].is_categorical),

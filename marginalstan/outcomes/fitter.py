@@ -78,7 +78,8 @@ class Fitter:
         tasks = []
         for members in map(np.array, patterns.values()):
             may_share = shared is not None and is_missing[:, members[0]].any()
-            for some in [members] if may_share else members[:, None]:
+            together = [members] if may_share else np.split(members, len(members))
+            for some in together:
                 tasks.append(Task(first + some, Y[:, some], summaries[some]))
         return summaries, tasks
 

@@ -16,7 +16,7 @@ from marginalstan.inference.cautions import SURPRISING
 from marginalstan.linalg.arrays import EPS, Array, Index
 from marginalstan.outcomes.lattice import Lattice
 from marginalstan.outcomes.mixtures import Mixtures
-from marginalstan.outcomes.priors import Priors
+from marginalstan.outcomes.priors import OutcomePriors
 from marginalstan.precompute.regression import SIGMA, Key
 from marginalstan.spec.matrix import LARGEST
 
@@ -90,7 +90,7 @@ class Effort:
 class Scan:
     """Every node for every outcome, as (outcome, node), with flat priors on the fixed coefficients."""
 
-    def __init__(self, layout: GridLayout, lattice: Lattice, priors: Priors, Y: Array) -> None:
+    def __init__(self, layout: GridLayout, lattice: Lattice, priors: OutcomePriors, Y: Array) -> None:
         self.layout = layout
         self.lattice = lattice
         self.priors = priors
@@ -117,7 +117,8 @@ class Scan:
         if layout.known_sigma is None:
             spread, log_mass = self._climb(log_sigma, outcome, node)
         else:
-            spread, log_mass = np.zeros(rss.size), self.log_density(log_sigma, outcome, node)
+            spread = np.zeros(rss.size)
+            log_mass = self.log_density(log_sigma, outcome, node)
         self.log_sigma = log_sigma.reshape(rss.shape)
         self.spread = spread.reshape(rss.shape)
         self.log_mass = log_mass.reshape(rss.shape) + self.log_width
@@ -268,8 +269,11 @@ class SharedGrid:
         prior has the precision μ, the eigenvalue, about a mean a. So the factor is
         Π (1 + sigma² μ)^-½ exp(-½ μ a² / (1 + sigma² μ)).
         """
-        scan, outcome, node = self.scan, self.outcome, self.node
-        layout, lattice = scan.layout, scan.lattice
+        scan = self.scan
+        outcome = self.outcome
+        node = self.node
+        layout = scan.layout
+        lattice = scan.lattice
         mu, E = self._prior_axes()
         R_inverse = lattice.R_inverse[node]
         change = np.einsum("pij,pj->pi", R_inverse, scan.rotated[node, :, outcome])
@@ -324,13 +328,17 @@ class SharedGrid:
             stretch = np.maximum((self.sigma[-1] / self._given_pair(self.sigma)) ** 2, self.offsets[-1] ** 2)
             doubtful += self.weight[0] + self.last_bound * stretch
             steps = np.arange(len(self.offsets))[:, None]
-            variance = self._given_pair((steps - self._given_pair(steps + 0 * self.within)) ** 2)
+            mean_step = self._given_pair(np.broadcast_to(steps, self.within.shape))
+            variance = self._given_pair((steps - mean_step) ** 2)
             doubtful += self.mass * (variance < LEAST_STEPS_IN_AN_SD**2)
         left_out = np.where(self.kept, 0, np.exp(scan.log_mass - self.highest[:, None]) * self.leverage).sum(axis=1)
         is_fine &= self._total(doubtful * self._influence()) + left_out / self.evidence < NEGLIGIBLE
 
         # Drop every other node along each axis, and then along the diagonals, where a ridge may run.
-        for parity in [*places[axes], places.sum(axis=0)][: 2 ** len(axes) - 1]:
+        parities = list(places[axes])
+        if len(axes) == 2:
+            parities.append(places.sum(axis=0))
+        for parity in parities:
             mean, sd = self._moments(self.mass * (parity % 2))
             gap = np.maximum(np.abs(mean - self.mean), np.abs(sd - self.sd))
             is_fine &= (gap < COARSE_GAP * self.sd).all(axis=0)
@@ -341,7 +349,8 @@ class SharedGrid:
         lattice = self.scan.lattice
         density = np.zeros(self.kept.shape)
         density[self.kept] = self.mass * np.exp(-self.scan.log_width[self.node])
-        highest_near = ndimage.maximum_filter(density.reshape(-1, *lattice.shape), (1, 3, 3)).reshape(density.shape)
+        neighbourhood = (1, 3, 3)  # within one outcome, a node and those next to it
+        highest_near = ndimage.maximum_filter(density.reshape(-1, *lattice.shape), neighbourhood).reshape(density.shape)
         is_peak = (density == highest_near)[self.kept]
         matters = density[self.kept] * self._influence() > FAINT_PEAK
         return self._total(is_peak & matters) > 1

@@ -38,15 +38,15 @@ class ScalePriors:
 
 
 @dataclass(frozen=True, eq=False)
-class Priors:
+class OutcomePriors:
     scales: dict[Key, ScalePriors]
     mean: Array
     precision: Array
     """Both are (outcome, element of c), for the c of the reference's `FixedPart`. A flat prior has precision 0."""
 
-    def of(self, outcomes: Index) -> "Priors":
+    def of(self, outcomes: Index) -> "OutcomePriors":
         scales = {key: replace(one, unit=one.unit[outcomes]) for key, one in self.scales.items()}
-        return Priors(scales, self.mean[outcomes], self.precision[outcomes])
+        return OutcomePriors(scales, self.mean[outcomes], self.precision[outcomes])
 
 
 def reference_for(posterior: Posterior) -> Posterior:
@@ -94,7 +94,7 @@ def _numbers_of_each(reference: Posterior, targets: Array) -> Array:
     return np.where(is_location, at_reference + per_mean * targets.mean(axis=0)[:, None], at_reference * multiple)
 
 
-def priors_of_each(reference: Posterior, targets: Array) -> Priors:
+def priors_of_each(reference: Posterior, targets: Array) -> OutcomePriors:
     regression = reference.regression
     fixed = regression.fixed
     count = len(regression.priors)
@@ -110,4 +110,4 @@ def priors_of_each(reference: Posterior, targets: Array) -> Priors:
     shift = np.pad((means - own_mean) / own_sd, padding)[:, fixed.order]
     spread = np.pad(sds / own_sd, padding, constant_values=1)[:, fixed.order]
     is_normal = np.arange(fixed.count) >= fixed.flat
-    return Priors(scales, np.pad(fixed.prior_mean, (fixed.flat, 0)) + shift, is_normal / spread**2)
+    return OutcomePriors(scales, np.pad(fixed.prior_mean, (fixed.flat, 0)) + shift, is_normal / spread**2)

@@ -140,7 +140,8 @@ def fit_each(posterior: Posterior, Y: Any, prob: float, seed: int) -> pd.DataFra
         shared = Shared.of(posterior, form, count)
     summaries = Summaries.blank(form, count)
     with progress_bar(count, "Fitting outcomes") as advance:
-        (_with_dask if is_dask(outcomes.values) else _locally)(fitter, shared, outcomes, summaries, advance)
+        fit_all = _with_dask if is_dask(outcomes.values) else _locally
+        fit_all(fitter, shared, outcomes, summaries, advance)
     if troubled := int((summaries.problems != "").sum()):
         warn(f"{troubled:,} of {count:,} outcomes have a problem, which the table's column 'problem' describes.")
     table = summaries.as_frame(form, outcomes.names)

@@ -1,5 +1,6 @@
 """The outcomes of one design on shared grids: which models can have them, and how a grid is refined."""
 
+import math
 import threading
 from dataclasses import dataclass
 
@@ -194,7 +195,8 @@ class Shared:
         for number, level in enumerate(LEVELS):
             if not len(left) or (lattice := self._lattice(number)) is None:
                 break
-            pieces = -(-len(left) * len(lattice.R) * (regression.fixed.count + 1) // PIECE_CELLS)
+            cells = len(left) * len(lattice.R) * (regression.fixed.count + 1)
+            pieces = math.ceil(cells / PIECE_CELLS)
             for piece in np.array_split(left, min(pieces, len(left))):
                 with np.errstate(all="ignore"):
                     grid = SharedGrid(Scan(self.layout, lattice, priors.of(piece), Y[:, piece]), level.effort)

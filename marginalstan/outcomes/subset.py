@@ -10,7 +10,8 @@ from marginalstan.linalg.arrays import Index
 from marginalstan.spec.matrix import Matrix
 from marginalstan.spec.noise import Noise
 from marginalstan.spec.precision import Structure
-from marginalstan.spec.residuals import Correlation, by_position
+from marginalstan.spec.residuals import Correlation
+from marginalstan.spec.row_error import by_position
 from marginalstan.spec.sigma import Sigma
 
 

@@ -121,7 +121,8 @@ def loo(log_likelihood: xr.DataArray, fitted_lpd: np.ndarray, relative_efficienc
     idata = container({"log_likelihood": _unflatten(log_likelihood).to_dataset(name="y")})
     options = {"scale": "log"} if _is_legacy() else {}
     result = _arviz().loo(idata, pointwise=True, reff=relative_efficiency, **options)
-    elpd, parameters = ("elpd_loo", "p_loo") if _is_legacy() else ("elpd", "p")
+    elpd = "elpd_loo" if _is_legacy() else "elpd"
+    parameters = "p_loo" if _is_legacy() else "p"
     result[parameters] = float(np.sum(fitted_lpd) - result[elpd])
     return result
 

@@ -10,15 +10,11 @@ MOST_ROWS = 60
 
 
 def _row(tag: str, cells: Iterable[object], labels: int) -> str:
-    styles = (f"text-align: {side}; padding: 0.2em 0.7em" for side in ("left", "right"))
-    left, right = (f'<{tag} style="{style}">' for style in styles)
-    return "".join(
-        [
-            "<tr>",
-            *(f"{left if i < labels else right}{escape(str(cell))}</{tag}>" for i, cell in enumerate(cells)),
-            "</tr>",
-        ]
-    )
+    html = ""
+    for i, cell in enumerate(cells):
+        side = "left" if i < labels else "right"
+        html += f'<{tag} style="text-align: {side}; padding: 0.2em 0.7em">{escape(str(cell))}</{tag}>'
+    return f"<tr>{html}</tr>"
 
 
 def page(kind: str, heading: str, facts: str, table: pd.DataFrame, labels: int, notes: Sequence[str] = ()) -> str:

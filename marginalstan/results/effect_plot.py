@@ -12,7 +12,7 @@ from marginalstan.linalg.arrays import Array, Index
 from marginalstan.results import templated
 from marginalstan.results.means import estimates, tabulated
 from marginalstan.results.plots import label_levels, literal
-from marginalstan.results.reference_grid import At, Cells, ReferenceGrid, Values
+from marginalstan.results.reference_grid import At, Cells, ColumnValues, ReferenceGrid
 from marginalstan.results.surface_plot import plot_surface
 from marginalstan.spec.levels import Factor, positions, spelling
 
@@ -35,7 +35,7 @@ LARGEST_AREA = 400
 """Of the most precise row's point, in square points, where the rows have weights or known errors."""
 
 
-def _nearest(column: Values | Factor, shown: Values) -> Index:
+def _nearest(column: ColumnValues | Factor, shown: ColumnValues) -> Index:
     """Each row's place among the values shown, or -1 if its level is not one of them."""
     if isinstance(column, Factor):
         return positions(column.levels, shown)[column.codes]
@@ -52,7 +52,7 @@ def _set_values(grid: ReferenceGrid, x: str, by: str | None) -> None:
         grid.at[by] = distinct if few else np.unique(np.quantile(column, [0.1, 0.5, 0.9], method="nearest"))
 
 
-def _places(cells: Cells, x: str, by: str | None, along: Values, curves: Values) -> Index:
+def _places(cells: Cells, x: str, by: str | None, along: ColumnValues, curves: ColumnValues) -> Index:
     """Each cell's place among all the points of all the curves. Nested factors leave some places empty."""
     places = pd.Index(along).get_indexer(pd.Index(cells.labels[x]))
     if by is not None:

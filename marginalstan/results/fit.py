@@ -25,7 +25,7 @@ from marginalstan.results.added import joined
 from marginalstan.results.cross_validation import cross_validate
 from marginalstan.results.groups import own_groups
 from marginalstan.results.new_density import log_predictive
-from marginalstan.results.reference_grid import At, Columns
+from marginalstan.results.reference_grid import At, ColumnNames
 
 if TYPE_CHECKING:
     from arviz import ELPDData
@@ -271,9 +271,9 @@ class Fit:
     @overload
     def means(
         self,
-        factors: Columns,
+        factors: ColumnNames,
         *,
-        by: Columns | None = ...,
+        by: ColumnNames | None = ...,
         at: At | None = ...,
         prob: float = ...,
         draws: Literal[False] = ...,
@@ -285,9 +285,9 @@ class Fit:
     @overload
     def means(
         self,
-        factors: Columns,
+        factors: ColumnNames,
         *,
-        by: Columns | None = ...,
+        by: ColumnNames | None = ...,
         at: At | None = ...,
         prob: float = ...,
         draws: Literal[True],
@@ -298,9 +298,9 @@ class Fit:
 
     def means(
         self,
-        factors: Columns,
+        factors: ColumnNames,
         *,
-        by: Columns | None = None,
+        by: ColumnNames | None = None,
         at: At | None = None,
         prob: float = 0.9,
         draws: bool = False,
@@ -317,7 +317,7 @@ class Fit:
         Parameters
         ----------
         factors : str or list of str
-            Columns of the data. The table has a row for each combination of their values.
+            ColumnNames of the data. The table has a row for each combination of their values.
         by : str or list of str, optional
             Further columns, within whose levels the table is made.
         at : mapping, optional
@@ -355,7 +355,7 @@ class Fit:
         self,
         factor: str,
         *,
-        by: Columns | None = ...,
+        by: ColumnNames | None = ...,
         at: At | None = ...,
         against: Hashable | None = ...,
         prob: float = ...,
@@ -369,7 +369,7 @@ class Fit:
         self,
         factor: str,
         *,
-        by: Columns | None = ...,
+        by: ColumnNames | None = ...,
         at: At | None = ...,
         against: Hashable | None = ...,
         prob: float = ...,
@@ -382,7 +382,7 @@ class Fit:
         self,
         factor: str,
         *,
-        by: Columns | None = None,
+        by: ColumnNames | None = None,
         at: At | None = None,
         against: Hashable | None = None,
         prob: float = 0.9,
@@ -433,7 +433,7 @@ class Fit:
         self,
         x: str,
         *,
-        by: Columns | None = ...,
+        by: ColumnNames | None = ...,
         at: At | None = ...,
         prob: float = ...,
         draws: Literal[False] = ...,
@@ -446,7 +446,7 @@ class Fit:
         self,
         x: str,
         *,
-        by: Columns | None = ...,
+        by: ColumnNames | None = ...,
         at: At | None = ...,
         prob: float = ...,
         draws: Literal[True],
@@ -458,7 +458,7 @@ class Fit:
         self,
         x: str,
         *,
-        by: Columns | None = None,
+        by: ColumnNames | None = None,
         at: At | None = None,
         prob: float = 0.9,
         draws: bool = False,
@@ -472,7 +472,7 @@ class Fit:
         x : str
             The column. It stands at its mean, or has a row for each of its values in `at`.
         by : str or list of str, optional
-            Columns within whose levels the slope is taken.
+            ColumnNames within whose levels the slope is taken.
         at : mapping, optional
             As for `means`.
         prob : float, default 0.9

@@ -100,10 +100,9 @@ def held_out_groups(inputs: Inputs, group: str | ArrayLike) -> Factor:
         factor = as_factor(inputs.row_index.aligned(group, "group"), "group")
     if len(factor.codes) != len(inputs.y):
         raise InputError(f"group must be one factor's name, or a label for each of the {len(inputs.y):,} fitted rows.")
-    used, codes = np.unique(factor.codes, return_inverse=True)
-    if len(used) < 2:
+    groups = factor.without_empty_levels()
+    if len(groups.levels) < 2:
         raise InputError("group has one level, so leaving it out would leave no rows.")
-    groups = Factor(codes, factor.levels[used])
     structure = inputs.noise.structure
     if structure and structure.correlation is not None:
         _require_whole_series(groups, structure.correlation.groups)
@@ -232,7 +231,9 @@ def leave_groups_out(result: Result, factor: Factor) -> tuple[Array, Array, floa
     own = {i: design.groupings[b.position] for i, b in enumerate(regression.blocks) if _is_own(whole, b, groups)}
     noise_of_rows = row_noise(result.posterior.resolved.noise, result.draws_of)
     sum_by_group = groups.spread().T
-    held_out, fitted, least_share = np.empty((3, groups.levels, len(solves.draws)))
+    held_out = np.empty((groups.levels, len(solves.draws)))
+    fitted = np.empty_like(held_out)
+    least_share = np.empty_like(held_out)
     for nodes, products in solves.products(stacks):
         scales = solves.scales[nodes]
         own_effects = [

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from marginalstan.errors import listing, warn
 from marginalstan.inputs import Inputs
 from marginalstan.linalg.arrays import Array, Index
 from marginalstan.linalg.columns import Columns, Part
@@ -19,7 +18,7 @@ from marginalstan.results.own_nodes import OwnNode, own_nodes
 from marginalstan.spec.levels import canonical, positions
 from marginalstan.spec.matrix import Matrix
 from marginalstan.spec.structure import Unseen
-from marginalstan.spec.terms import NewInput, Term
+from marginalstan.spec.terms import NewInput, Term, warn_of_unrelated_levels, warn_that_no_level_is_fitted
 from marginalstan.spec.variables import Names
 
 
@@ -108,16 +107,10 @@ class _Levels:
         term = self._term
         levels = self.groups.levels
         if term.typical_covariance is not None:
-            warn(
-                f"The levels {listing(levels[self.new])} are not in the covariance of {term!r}, so they count as "
-                "unrelated to every other. To use their relatives, fit again with them in the covariance."
-            )
+            warn_of_unrelated_levels(term, levels[self.new])
             self.factor = self.factor * np.sqrt(term.typical_covariance.variances.mean())
         if len(self.new) == len(levels):
-            warn(
-                f"No new row matches a fitted level of {term!r}, so all count as unseen groups. The new labels are "
-                f"{listing(levels)}, and the fitted ones {listing(fitted_levels)}."
-            )
+            warn_that_no_level_is_fitted(term, levels, fitted_levels)
 
     def spread(self, rows: slice | Index) -> Array:
         """The variance that the new levels add, as (row, draw)."""

@@ -25,7 +25,7 @@ from marginalstan.results.groups import by_draw
 from marginalstan.results.linear_predictor import LinearPredictor
 from marginalstan.results.noise import row_noise
 from marginalstan.results.population import population_cells
-from marginalstan.results.reference_grid import At, Cells, Columns, ReferenceGrid, Values, level_position
+from marginalstan.results.reference_grid import At, Cells, ColumnNames, ColumnValues, ReferenceGrid, level_position
 from marginalstan.results.summary import interval_table
 from marginalstan.spec.levels import spelling
 from marginalstan.spec.terms import NewInput
@@ -55,7 +55,7 @@ class Estimates:
 class Query:
     """What `means`, `contrasts` and `slopes` all take."""
 
-    by: Columns | None
+    by: ColumnNames | None
     at: At | None
     prob: float
     draws: bool
@@ -68,7 +68,7 @@ class Query:
         if self.weights is not None and self.over is None:
             raise InputError("weights names a column of a population, so it needs that population in over=.")
 
-    def columns(self, grid: ReferenceGrid, names: Columns | None, what: str) -> list[str]:
+    def columns(self, grid: ReferenceGrid, names: ColumnNames | None, what: str) -> list[str]:
         """A population may also be split by columns that the model lacks."""
         listed = [names] if isinstance(names, str) else names
         if self.over is not None and isinstance(listed, list | tuple) and all(isinstance(one, str) for one in listed):
@@ -80,7 +80,9 @@ class Query:
             raise InputError(f"A column is named twice among {listing(named)}. Name each once.")
         return grid.cells(named) if self.over is None else population_cells(grid, named, self.over, self.weights)
 
-    def answer(self, result: Result, labels: Mapping[str, Values], values: Estimates, signs: bool = False) -> Answer:
+    def answer(
+        self, result: Result, labels: Mapping[str, ColumnValues], values: Estimates, signs: bool = False
+    ) -> Answer:
         if self.over is not None:
             templated.refuse_box_cox(result, "an average over a population")
         return _labelled_draws(result, labels, values) if self.draws else tabulated(labels, values, self.prob, signs)
@@ -141,7 +143,7 @@ def estimates(result: Result, grid: ReferenceGrid, cells: Cells) -> Estimates:
     return Estimates(mean, draws, *null.outside(functions))
 
 
-def inestimable(labels: Mapping[str, Values], values: Estimates) -> NDArray[np.bool_]:
+def inestimable(labels: Mapping[str, ColumnValues], values: Estimates) -> NDArray[np.bool_]:
     """Which of the values the data cannot estimate. A warning names them."""
     unknown = np.linalg.norm(values.outside, axis=0) > values.rounding
     if unknown.any():
@@ -157,7 +159,7 @@ def inestimable(labels: Mapping[str, Values], values: Estimates) -> NDArray[np.b
     return unknown
 
 
-def tabulated(labels: Mapping[str, Values], values: Estimates, prob: float, signs: bool = False) -> pd.DataFrame:
+def tabulated(labels: Mapping[str, ColumnValues], values: Estimates, prob: float, signs: bool = False) -> pd.DataFrame:
     """The user's table. With `signs` it has `p_positive` too. What the data cannot estimate is NaN."""
     table = interval_table(values.draws, prob).assign(mean=values.mean)
     if signs:
@@ -166,7 +168,7 @@ def tabulated(labels: Mapping[str, Values], values: Estimates, prob: float, sign
     return pd.concat([pd.DataFrame(labels, table.index), table], axis=1)
 
 
-def _labelled_draws(result: Result, labels: Mapping[str, Values], values: Estimates) -> xr.DataArray:
+def _labelled_draws(result: Result, labels: Mapping[str, ColumnValues], values: Estimates) -> xr.DataArray:
     """As (chain, draw, row). The table's labels index the rows, so that `sel` takes them."""
     draws = np.where(inestimable(labels, values), np.nan, values.draws).reshape(*result.shape, -1)
     array = by_draw(draws, {"row": np.arange(draws.shape[2])}).drop_vars("row")
@@ -174,12 +176,12 @@ def _labelled_draws(result: Result, labels: Mapping[str, Values], values: Estima
     return array.assign_coords(coords).set_xindex(list(coords)) if coords else array
 
 
-def _apart(cells: Mapping[str, Values]) -> dict[str, Values]:
+def _apart(cells: Mapping[str, ColumnValues]) -> dict[str, ColumnValues]:
     """Rename any column of labels that has the name of one of the table's statistics."""
     return {unused(name, STATISTICS): values for name, values in cells.items()}
 
 
-def means(result: Result, factors: Columns, query: Query, of: str) -> Answer:
+def means(result: Result, factors: ColumnNames, query: Query, of: str) -> Answer:
     if of not in ("mean", "sigma"):
         raise InputError(f"of must be 'mean' or 'sigma', not {of!r}.")
     if of == "sigma" and not result.posterior.inputs.noise.has_sigma:

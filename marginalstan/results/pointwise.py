@@ -38,12 +38,12 @@ def _as_the_priors_see_them(result: Result) -> dict[int, Array]:
     inputs = result.posterior.inputs
     design = result.posterior.design
     fixed = design.fixed
-    draws = [names.value for names in inputs.names]
-    b = {i: result.draws_of(draws[i]) for i in fixed.places}
+    variables = [names.value for names in inputs.names]
+    b = {i: result.draws_of(variables[i]) for i in fixed.places}
     if not intercept_is_centred(inputs.terms, fixed.intercept):
         return b
     centers = {i: fixed.center[place] for i, place in fixed.places.items()} | design.centers
-    shift = np.sum([result.draws_of(draws[i]) @ center for i, center in centers.items()], axis=0)
+    shift = np.sum([result.draws_of(variables[i]) @ center for i, center in centers.items()], axis=0)
     return {i: b[i] + shift[..., None] * fixed.intercept[place] for i, place in fixed.places.items()}
 
 

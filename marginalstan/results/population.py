@@ -13,11 +13,11 @@ from marginalstan.io.source import Role
 from marginalstan.io.table import complete_rows
 from marginalstan.linalg.arrays import Array, Index
 from marginalstan.resources import require_memory
-from marginalstan.results.reference_grid import Cells, ReferenceGrid, Values
+from marginalstan.results.reference_grid import Cells, ColumnValues, ReferenceGrid
 from marginalstan.spec.levels import Factor, positions, spelling
 
 
-def _in_fitted_order(factor: Factor, fitted: Values | None) -> Factor:
+def _in_fitted_order(factor: Factor, fitted: ColumnValues | None) -> Factor:
     """The same factor, with its fitted levels in their order and any new ones after them."""
     if fitted is None:
         return factor

@@ -54,7 +54,8 @@ def _from_mapping(model: Inputs, new_data: Any, wanted: list[bool]) -> list[Any]
         raise InputError(
             f"This model was not made from a formula, so new_data must map {listing(names)} to their inputs."
         )
-    for key in new_data.keys() - set(names):
+    if unknown := [key for key in new_data if key not in names]:
+        key = unknown[0]
         raise InputError(f"new_data has the unknown term {key!r}.{nearest(key, names)} The terms are {listing(names)}.")
     if absent := [name for name, needed in zip(names, wanted, strict=True) if needed and name not in new_data]:
         raise InputError(f"new_data lacks {listing(absent)}. Give each term's input, or set group_effects=False.")
@@ -65,7 +66,8 @@ def _indexes(new_data: Mapping[str, Any], parts: Iterable[Residual]) -> Iterator
     """The name and the index of each input for new rows, including both halves of a pair such as (groups, X)."""
     for name, given in new_data.items():
         is_pair = isinstance(given, tuple) and len(given) == 2
-        for half in given if is_pair else [given]:
+        halves = given if is_pair else [given]
+        for half in halves:
             yield f"the new {name!r}", index_of(half)
     for part in parts:
         yield f"the new {part!r}", part.index

@@ -64,8 +64,12 @@ def _is_ancestor(term: Term) -> NDArray[np.bool_] | None:
     sums = Q.sum(axis=1)
     below_root = np.abs(sums) > 2 * (links + 1) * EPS * Q.diagonal()  # a bound on the rounding in that sum
     parts = connected_components(Q != 0, return_labels=False)
-    is_forest = (Q != 0).sum() == len(links) + links.sum() == len(links) + 2 * (len(links) - parts)
-    children = links - ~below_root
+    nodes = len(links)
+    has_only_links = (Q != 0).sum() == nodes + links.sum()  # no entry off the diagonal is positive
+    edges = links.sum() / 2
+    is_forest = has_only_links and edges == nodes - parts
+    links_to_parent = np.where(below_root, 0, 1)
+    children = links - links_to_parent
     if not (is_forest and below_root.sum() == parts and children.max() > 1):
         return None
     return (children > 0) & (np.bincount(term.groups.codes, minlength=len(links)) == 0)

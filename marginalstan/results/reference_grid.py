@@ -25,9 +25,9 @@ from marginalstan.spec.levels import Factor, positions
 from marginalstan.spec.matrix import Matrix, as_vector
 from marginalstan.spec.terms import NewInput
 
-Columns = str | Sequence[str]
+ColumnNames = str | Sequence[str]
 At = Mapping[str, ArrayLike]
-Values = NDArray[Any]
+ColumnValues = NDArray[Any]
 """A column's levels or numbers."""
 
 
@@ -35,7 +35,7 @@ Values = NDArray[Any]
 class Cells:
     """The rows of a table of means. The matrices have a row for each."""
 
-    labels: dict[str, Values]
+    labels: dict[str, ColumnValues]
     matrices: list[Array]
     """What multiplies each term's coefficients."""
     offset: Array
@@ -67,7 +67,7 @@ class _Points:
         return _Points(places, self.cell[point], self.weight[point] / allowed.sum(axis=1)[point])
 
 
-def level_position(level: object, levels: Values, name: str) -> int:
+def level_position(level: object, levels: ColumnValues, name: str) -> int:
     if (where := int(positions([level], levels)[0])) < 0:
         choices = listing(levels, MOST_CHOICES)
         raise InputError(f"{name!r} has no level {level!r} here.{nearest(level, levels)} It has {choices}.")
@@ -168,7 +168,7 @@ class ReferenceGrid:
             self._follow_chosen_inner_levels()
         return self.with_outer(named)
 
-    def columns(self, names: Columns | None, what: str) -> list[str]:
+    def columns(self, names: ColumnNames | None, what: str) -> list[str]:
         given = [names] if isinstance(names, str) else names
         if not isinstance(given, Sequence):
             given = []  # `one_or_more` checks any other value
@@ -181,7 +181,7 @@ class ReferenceGrid:
                 )
         return one_or_more(() if names is None else names, what, self.levels)
 
-    def _chosen(self, name: str, given: ArrayLike) -> Values:
+    def _chosen(self, name: str, given: ArrayLike) -> ColumnValues:
         values = list(given) if np.ndim(given) else [given]  # type: ignore[arg-type]
         if not values:
             raise InputError(f"at[{name!r}] has no values.")
@@ -209,7 +209,7 @@ class ReferenceGrid:
             raise InputError(f"This fit was saved without the column {name!r}. Fit again, or give its value in at=.")
         return self.data[name]
 
-    def values(self, name: str, named: bool) -> Values:
+    def values(self, name: str, named: bool) -> ColumnValues:
         """A number stands at its mean, unless it is asked for by name and has just two values."""
         if (chosen := self.at.get(name, self.levels[name])) is not None:
             return chosen
@@ -232,7 +232,7 @@ class ReferenceGrid:
     def _depth(self, name: str) -> int:
         return len(self.nesting[name].outer) if name in self.nesting else 0
 
-    def _allowed(self, points: _Points, values: Mapping[str, Values], name: str) -> NDArray[np.bool_]:
+    def _allowed(self, points: _Points, values: Mapping[str, ColumnValues], name: str) -> NDArray[np.bool_]:
         """(point, value): whether the point goes with that value of one more column."""
         shape = (len(points.cell), len(values[name]))
         columns = [*points.places, name]
@@ -243,7 +243,7 @@ class ReferenceGrid:
         )
         return self.nesting[name].allowed(values, points.places) if name in self.nesting else np.ones(shape, dtype=bool)
 
-    def _combinations(self, values: Mapping[str, Values], named: list[str]) -> _Points:
+    def _combinations(self, values: Mapping[str, ColumnValues], named: list[str]) -> _Points:
         """A cell for each combination that the nesting allows, with the first column changing fastest."""
         points = _Points({}, np.zeros(1, dtype=np.intp), np.ones(1))
         for name in sorted(named, key=self._depth):
@@ -256,12 +256,12 @@ class ReferenceGrid:
         order = np.lexsort([points.cell, *(points.places[name] for name in named)])
         return _Points({name: points.places[name][order] for name in named}, np.arange(len(order)), np.ones(len(order)))
 
-    def _differenced(self, columns: Mapping[str, Values], weights: Any) -> tuple[Mapping[str, Values], Any]:
+    def _differenced(self, columns: Mapping[str, ColumnValues], weights: Any) -> tuple[Mapping[str, ColumnValues], Any]:
         if self.slope is None:
             return columns, weights
         return difference_quotient(columns, weights, self.slope, np.asarray(self.fitted(self.slope)))
 
-    def _sd_matrix(self, columns: Mapping[str, Values], count: int) -> Array:
+    def _sd_matrix(self, columns: Mapping[str, ColumnValues], count: int) -> Array:
         """What multiplies `b_sigma` at these rows."""
         fitted = self.inputs.noise.structure
         if fitted is None or fitted.sigma is None:
@@ -271,7 +271,7 @@ class ReferenceGrid:
         assert new.sigma is not None
         return new.sigma.X.values
 
-    def averaged(self, columns: Mapping[str, Values], weights: Any) -> list[Array]:
+    def averaged(self, columns: Mapping[str, ColumnValues], weights: Any) -> list[Array]:
         """Each term's columns and then the offset, averaged over these points by the (cell, point) weights."""
         if self.of_sigma:
             return [weights @ self._sd_matrix(columns, weights.shape[1])]
@@ -306,7 +306,7 @@ class ReferenceGrid:
             and (self.slope is None or self.slope in self.formula.columns_of(term.name))
         ]
 
-    def by_level(self, position: int, columns: Mapping[str, Values], weights: Any) -> tuple[NewInput, Any]:
+    def by_level(self, position: int, columns: Mapping[str, ColumnValues], weights: Any) -> tuple[NewInput, Any]:
         """One such term's input at these points, and their weights."""
         term = self.inputs.terms[position]
         if self.slope is not None and not term.is_group_effect:
@@ -320,7 +320,7 @@ class ReferenceGrid:
         return term.new_input(new.inputs[position]), weights
 
     def as_cells(
-        self, labels: dict[str, Values], matrices: list[Array], conditioned: dict[int, tuple[NewInput, Any]]
+        self, labels: dict[str, ColumnValues], matrices: list[Array], conditioned: dict[int, tuple[NewInput, Any]]
     ) -> Cells:
         """From the matrices that `averaged` gives."""
         if self.of_sigma:
@@ -332,7 +332,7 @@ class ReferenceGrid:
         ]
         return Cells(labels, kept, matrices[-1][:, 0], self._dropped_lines(matrices), conditioned)
 
-    def _matrices(self, columns: Mapping[str, Values], count: int) -> list[Array]:
+    def _matrices(self, columns: Mapping[str, ColumnValues], count: int) -> list[Array]:
         """Each term's columns at these rows, with every line of a smooth, and then the offset."""
         new = self.formula.new_rows(pd.DataFrame(columns, range(count)), groups=False, blocks=False)
         offset = np.zeros(count) if new.offset is None else new.offset
@@ -345,8 +345,8 @@ class ReferenceGrid:
         return [*matrices, offset[:, None]]
 
     def _points(
-        self, values: Mapping[str, Values], cells: _Points, over: set[str]
-    ) -> tuple[_Points, dict[str, Values]]:
+        self, values: Mapping[str, ColumnValues], cells: _Points, over: set[str]
+    ) -> tuple[_Points, dict[str, ColumnValues]]:
         """Each cell's points, and their columns. A column that is neither named nor in `over` has its first value."""
         points = cells
         for name in sorted(sorted(over), key=self._depth):
@@ -358,13 +358,13 @@ class ReferenceGrid:
         columns = {name: own[points.places.get(name, first)] for name, own in values.items()}
         return points, columns
 
-    def _averaged(self, values: Mapping[str, Values], cells: _Points, over: set[str]) -> list[Array]:
+    def _averaged(self, values: Mapping[str, ColumnValues], cells: _Points, over: set[str]) -> list[Array]:
         """The matrices' averages in each cell."""
         points, columns = self._points(values, cells, over)
         return self.averaged(columns, points.weights)
 
     def _conditioned(
-        self, values: Mapping[str, Values], cells: _Points, linked: list[set[str]]
+        self, values: Mapping[str, ColumnValues], cells: _Points, linked: list[set[str]]
     ) -> dict[int, tuple[NewInput, Any]]:
         found = {}
         for i in self.terms_by_level():

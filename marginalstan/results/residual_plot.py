@@ -56,9 +56,8 @@ def _fitted_values(table: pd.DataFrame, outcome: str) -> tuple[str, Array]:
     """
     pull = (table["z"] * (table["fitted"] - table["predicted"])).mean()
     if pull > FALSE_TREND * table["fitted"].std():
-        return f"{outcome}, as the other rows predict it", table["predicted"].where(
-            table["z"].notna(), table["fitted"]
-        ).to_numpy()
+        predicted = table["predicted"].where(table["z"].notna(), table["fitted"])
+        return f"{outcome}, as the other rows predict it", predicted.to_numpy()
     return f"fitted {outcome}", table["fitted"].to_numpy()
 
 

@@ -213,7 +213,8 @@ def variances(result: Result, rows: Index | None = None) -> Variances:
 def _matched(given: TermNames, what: str, names: list[str], aliases: Mapping[str, str]) -> list[str]:
     """Each entry is a term's name, or a pattern such as "chr*"."""
     chosen = []
-    for one in given if isinstance(given, list | tuple | set | np.ndarray | pd.Index) else [given]:
+    entries = given if isinstance(given, list | tuple | set | np.ndarray | pd.Index) else [given]
+    for one in entries:
         one = aliases.get(one, one) if isinstance(one, str) and one not in names else one
         alike = [name for name in names if isinstance(one, str) and one not in names and fnmatchcase(name, one)]
         chosen += alike or one_or_more(one, what, names)

@@ -124,7 +124,8 @@ def pointwise(result: Result, seed: int) -> dict[str, Array]:
     noise = row_noise(inputs.noise, result.draws_of)
     found = {}
     if not changes_rows(result):
-        mu = found["mu"] = linear_predictor(result)
+        mu = linear_predictor(result)
+        found["mu"] = mu
         found["log_likelihood"] = noise.log_density(inputs.y[:, None] - mu)
         found["posterior_predictive"] = mu + noise.draw(
             np.random.default_rng([seed, prediction.NOISE_STREAM]), *mu.shape

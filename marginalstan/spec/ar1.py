@@ -18,12 +18,11 @@ from marginalstan.spec.gaps import Steps, in_days, in_units, rounding_of
 from marginalstan.spec.levels import Factor
 from marginalstan.spec.matrix import as_vector
 from marginalstan.spec.parameters import Bounded, Parameter, State, Stated
-from marginalstan.spec.priors import Flat, Normal, Uniform, is_number
+from marginalstan.spec.priors import Flat, Normal, Uniform, is_number, is_scalar_normal
 from marginalstan.spec.residuals import (
     TYPICAL_CORRELATION,
-    Column,
+    ColumnLike,
     Correlation,
-    Place,
     checked_groups,
     distinct_pairs,
     example_rows,
@@ -32,6 +31,7 @@ from marginalstan.spec.residuals import (
     saved_factor,
     symmetric_form,
 )
+from marginalstan.spec.row_error import Place
 
 
 class AR1(Correlation):
@@ -64,7 +64,7 @@ class AR1(Correlation):
     time: Array
 
     def __init__(
-        self, time: ArrayLike | pd.Series, groups: Column | None = None, rho: Uniform | Normal | float | None = None
+        self, time: ArrayLike | pd.Series, groups: ColumnLike | None = None, rho: Uniform | Normal | float | None = None
     ) -> None:
         values = as_vector(in_days(time), "The time of AR1")
         labelled = first_labelled("AR1", time=time, groups=groups)
@@ -149,7 +149,7 @@ class AR1(Correlation):
             return Uniform(lowest, 1)
         if isinstance(prior, Uniform) and lowest <= prior.lower and prior.upper <= 1:
             return prior
-        if isinstance(prior, Normal) and np.ndim(prior.mean) == np.ndim(prior.sd) == 0:
+        if is_scalar_normal(prior):
             return prior
         if is_number(prior) and abs(fixed := float(np.asarray(prior))) < 1 and fixed >= lowest:
             return fixed
@@ -181,7 +181,8 @@ class AR1(Correlation):
             fact = "This model was saved when rho's default was uniform at a gap of 1, whatever the data's gaps."
             return [f"{fact} For today's default, use replace(priors={{'rho': None}})."]
         parameter = self.parameter(stated)
-        either_sign = parameter and isinstance(prior := parameter.prior, Bounded) and prior.lower < 0 < prior.upper
+        prior = None if parameter is None else parameter.prior
+        either_sign = isinstance(prior, Bounded) and prior.lower < 0 < prior.upper
         if not either_sign or self.steps.show_sign(self.unit):
             return []
         fact = "All or nearly all the gaps in time are even, so the data can hardly tell rho from -rho."
@@ -195,8 +196,7 @@ class AR1(Correlation):
         """
         steps = self.steps
         rows = np.arange(self.n)
-        before, after = np.full((2, self.n), len(steps.gaps))
-        before[steps.later] = after[steps.earlier] = steps.lag
+        before, after = self._lags()
         diagonal, one, other = distinct_pairs(np.minimum(before, after), np.maximum(before, after))
         first = np.concatenate([rows, steps.earlier, steps.later])
         second = np.concatenate([rows, steps.later, steps.earlier])
@@ -226,7 +226,7 @@ class AR1(Correlation):
     def draw(self, rng: np.random.Generator, value: Array) -> Array:
         steps = self.steps
         values = rng.standard_normal((self.n, len(value)))
-        r, left = _checked_decay(value, self.spans)
+        r, innovation_variance = _checked_decay(value, self.spans)
         # A step's depth is its place in its series. The recursion takes all the steps of one depth at once.
         counter = np.arange(len(steps.lag))
         continues = np.append(False, steps.earlier[1:] == steps.later[:-1])[: len(counter)]
@@ -234,16 +234,19 @@ class AR1(Correlation):
         for some in np.split(np.argsort(depth), np.cumsum(np.bincount(depth))[:-1]):
             later = steps.later[some]
             lag = steps.lag[some]
-            values[later] = r[lag] * values[steps.earlier[some]] + np.sqrt(left[lag]) * values[later]
+            values[later] = r[lag] * values[steps.earlier[some]] + np.sqrt(innovation_variance[lag]) * values[later]
         return values
 
     def whitened(self, values: Array, value: Array) -> tuple[Array, Array]:
         steps = self.steps
         white = values.copy()
         log_det = np.zeros(values.shape[:2])
-        r, left = (part[steps.lag].T[..., None] for part in decay(value[:, 0], self.spans[:, None]))
-        white[:, steps.later] = (values[:, steps.later] - r * values[:, steps.earlier]) / np.sqrt(left)
-        log_det[:, steps.later] = np.log(left[..., 0])
+        r, innovation_variance = decay(value[:, 0], self.spans[:, None])
+        r_by_step = r[steps.lag].T  # (node, step)
+        variance_by_step = innovation_variance[steps.lag].T
+        innovations = values[:, steps.later] - r_by_step[..., None] * values[:, steps.earlier]
+        white[:, steps.later] = innovations / np.sqrt(variance_by_step)[..., None]
+        log_det[:, steps.later] = np.log(variance_by_step)
         return white, log_det
 
     def _around(self, time: Array, codes: Index) -> tuple[Index, Array]:
@@ -320,11 +323,14 @@ class AR1(Correlation):
         is_stated = priors["rho"] is not None
         return {"serial": SimpleNamespace(name=self.value_name, signed=self.rho_has_sign, stated=is_stated)}
 
-    def _lags(self) -> Index:
+    def _lags(self) -> tuple[Index, Index]:
         """Those of the steps before and after each row. One past the last lag is none."""
-        lags = np.full((2, self.n), len(self.steps.gaps))
-        lags[0, self.steps.later] = lags[1, self.steps.earlier] = self.steps.lag
-        return lags
+        steps = self.steps
+        before = np.full(self.n, len(steps.gaps))
+        before[steps.later] = steps.lag
+        after = np.full(self.n, len(steps.gaps))
+        after[steps.earlier] = steps.lag
+        return before, after
 
     def _gap_data(self) -> dict[str, Any]:
         data = {"lags_": len(self.steps.gaps), "gap_": self.spans}

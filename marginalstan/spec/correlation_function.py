@@ -33,14 +33,15 @@ from marginalstan.spec.parameters import (
     typical_values,
 )
 from marginalstan.spec.residuals import (
-    Column,
+    ColumnLike,
     Correlation,
-    Place,
     checked_groups,
     distinct_rows,
     factor_state,
+    groups_by_size,
     saved_factor,
 )
+from marginalstan.spec.row_error import Place
 from marginalstan.spec.stan_function import StanFunction
 from marginalstan.spec.structure import root_of_covariance
 
@@ -82,7 +83,7 @@ class _EqualGroups:
 class CorrelationFunction(Correlation):
     """`position` has a row of coordinates for each row of the data. `priors` are by the parameters' names."""
 
-    def __init__(self, position: Any, groups: Column | None = None, **priors: object) -> None:
+    def __init__(self, position: Any, groups: ColumnLike | None = None, **priors: object) -> None:
         values = as_matrix(position, f"The positions of {self!r}").dense().astype(float)
         labelled = first_labelled(repr(self), position=position, groups=groups)
         factor = checked_groups(groups, len(values), repr(self), "position")
@@ -115,8 +116,8 @@ class CorrelationFunction(Correlation):
     @property
     def stated_priors(self) -> Mapping[str, Stated]:
         given = vars(self)["_priors"]
-        for name in given.keys() - self.declared.keys():
-            raise InputError(f"{self!r} has no parameter {name!r}. It has {', '.join(self.declared)}.")
+        if unknown := [name for name in given if name not in self.declared]:
+            raise InputError(f"{self!r} has no parameter {unknown[0]!r}. It has {', '.join(self.declared)}.")
         return {
             name: None if given.get(name) is None else one.checked_prior(given[name])
             for name, one in self.declared.items()
@@ -143,10 +144,12 @@ class CorrelationFunction(Correlation):
 
     def check(self, place: Place) -> None:
         cell = distinct_rows(np.column_stack([self.groups.codes, self.position]))[0]
-        for later in np.flatnonzero(pd.Index(cell).duplicated())[:1]:
+        is_repeat = pd.Index(cell).duplicated()
+        if is_repeat.any():
+            later = int(is_repeat.argmax())
             earlier = int(np.argmax(cell == cell[later]))
             raise InputError(
-                f"In {self!r}, {place(earlier)} and {place(int(later))} are at one position of one group, so their "
+                f"In {self!r}, {place(earlier)} and {place(later)} are at one position of one group, so their "
                 "residuals would be equal. Give each series a group of its own, or average the repeats."
             )
 
@@ -156,10 +159,9 @@ class CorrelationFunction(Correlation):
         # On one group of 600 rows, the pairs and one node's weights took 9.0 doubles for each pair of rows.
         require_memory(9 * int(sizes @ sizes), f"{self!r}, with up to {sizes.max():,} rows a group,", "Split them.")
         order = np.lexsort([*self.position.T, self.groups.codes])
-        starts = np.cumsum(sizes) - sizes
         found = []
-        for size in np.unique(sizes[sizes > 0]):
-            rows = order[starts[sizes == size, None] + np.arange(size)]
+        for rows in groups_by_size(self.groups.codes, order):
+            size = rows.shape[1]
             pattern, positions = distinct_rows(self.position[rows].reshape(len(rows), -1))
             found.append(_EqualGroups(rows, pattern, positions.reshape(len(positions), size, -1)))
         return found
@@ -216,7 +218,7 @@ class CorrelationFunction(Correlation):
         for some, C in self.each_size(self._named(value)):
             L = np.linalg.cholesky(C)[:, some.pattern]
             white[:, some.rows] = np.linalg.solve(L, values[:, some.rows])
-            log_det[:, some.rows] = 2 * np.log(L.diagonal(0, 2, 3))
+            log_det[:, some.rows] = 2 * np.log(L.diagonal(axis1=2, axis2=3))
         return white, log_det
 
     def neighbours(self, position: Array, codes: Index) -> tuple[Index, NDArray[np.bool_]]:
@@ -227,7 +229,8 @@ class CorrelationFunction(Correlation):
 
     def given(self, residuals: Array, position: Array, codes: Index, value: Array) -> tuple[Array, Array]:
         values = self._named(value)
-        mean, variance = np.empty((2, len(codes), len(value)))
+        mean = np.empty((len(codes), len(value)))
+        variance = np.empty_like(mean)
         for group in np.unique(codes):
             old = np.flatnonzero(self.groups.codes == group)
             new = np.flatnonzero(codes == group)
@@ -286,4 +289,4 @@ def _inverses(C: Array) -> tuple[Array, Array]:
         inverses, log_dets = zip(*map(_inverses, np.array_split(C, 2)), strict=True)
         return np.concatenate(inverses), np.concatenate(log_dets)
     whitener = np.linalg.inv(L)
-    return whitener.mT @ whitener, 2 * np.log(L.diagonal(0, 2, 3)).sum(axis=2)
+    return whitener.mT @ whitener, 2 * np.log(L.diagonal(axis1=2, axis2=3)).sum(axis=2)

@@ -17,7 +17,8 @@ from marginalstan.spec.levels import Factor, positions
 from marginalstan.spec.matrix import LARGEST
 from marginalstan.spec.native import native_index
 from marginalstan.spec.parameters import State
-from marginalstan.spec.residuals import Correlation, Place
+from marginalstan.spec.residuals import Correlation, groups_by_size
+from marginalstan.spec.row_error import Place
 from marginalstan.spec.structure import ASYMMETRY
 
 CovarianceLike: TypeAlias = ArrayLike | pd.DataFrame | sparse.sparray | sparse.spmatrix
@@ -53,12 +54,11 @@ class KnownCorrelation(Correlation):
         what = f"The inverse of error_covariance, which connects up to {sizes.max():,} rows,"
         # Making a model with 600 connected rows took 10.7 doubles for each pair of them.
         require_memory(11 * int(sizes @ sizes), what, "Set its negligible entries to 0, or use ar1(time) with se.")
-        starts = np.cumsum(sizes) - sizes
         # Each row's place in the stack of groups of its size, and its place within its group.
         group = np.empty(len(codes), dtype=np.intp)
         within = np.empty(len(codes), dtype=np.intp)
-        for size in np.unique(sizes):
-            rows = order[starts[sizes == size, None] + np.arange(size)]
+        for rows in groups_by_size(codes, order):
+            size = rows.shape[1]
             group[rows], within[rows] = np.indices(rows.shape)
             C = np.zeros((len(rows), size, size))
             own = sizes[codes[cells.row]] == size
@@ -128,7 +128,7 @@ class KnownCorrelation(Correlation):
         for rows, C in self.blocks:
             L = np.linalg.cholesky(C)
             white[:, rows] = np.linalg.inv(L) @ values[:, rows]
-            log_det[:, rows] = 2 * np.log(L.diagonal(0, 1, 2))
+            log_det[:, rows] = 2 * np.log(L.diagonal(axis1=1, axis2=2))
         return white, log_det
 
     @property
@@ -190,21 +190,28 @@ def split_covariance(
     V = _on_rows(given, rows, np.ones(len(rows), dtype=bool) if kept is None else kept)
     cells = V.tocoo()
     variances = V.diagonal()
-    for i in np.flatnonzero(~np.isfinite(cells.data))[:1]:
+    is_not_finite = ~np.isfinite(cells.data)
+    if is_not_finite.any():
+        i = int(is_not_finite.argmax())
         raise InputError(
             f"error_covariance is {cells.data[i]} between {place(cells.row[i])} and {place(cells.col[i])}. "
             "Independent errors have a covariance of 0."
         )
-    for i in np.flatnonzero((variances < LARGEST**-2) | (variances > LARGEST**2))[:1]:
+    is_out_of_range = (variances < LARGEST**-2) | (variances > LARGEST**2)
+    if is_out_of_range.any():
+        i = int(is_out_of_range.argmax())
         raise InputError(
-            f"error_covariance gives {place(int(i))} the variance {variances[i]:g}, but it must be positive. "
+            f"error_covariance gives {place(i)} the variance {variances[i]:g}, but it must be positive. "
             "To leave a row out, drop it."
         )
     se = np.sqrt(variances)
     r = np.where(cells.row == cells.col, 1.0, cells.data / se[cells.row] / se[cells.col])
     C = sparse.csr_array((r, (cells.row, cells.col)), shape=V.shape)
     gaps = abs(C - C.T).tocoo()
-    for i, j in zip(*(side[gaps.data > ASYMMETRY][:1] for side in (gaps.row, gaps.col)), strict=True):
+    is_asymmetric = gaps.data > ASYMMETRY
+    if is_asymmetric.any():
+        i = gaps.row[is_asymmetric][0]
+        j = gaps.col[is_asymmetric][0]
         raise InputError(
             f"error_covariance is not symmetric: between {place(i)} and {place(j)} it has both {V[i, j]:.6g} and "
             f"{V[j, i]:.6g}. Check that both triangles are filled."

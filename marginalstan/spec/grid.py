@@ -1,6 +1,6 @@
 """Plots in rows and columns, whose effects follow an AR(1) process in each direction."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -53,10 +53,13 @@ class _Lines:
         trials = self.places[:, 0]
         return np.arange(len(trials)) - np.searchsorted(trials, trials)
 
+    def correlations(self, rho: float) -> Array:
+        return _correlations(self.places, self.places, rho)
+
     def root(self, rho: float) -> Array:
         """The Cholesky factor of their correlations."""
         innovation_sds = np.sqrt(1 - np.where(self.gaps > 0, rho**self.gaps, 0.0) ** 2)
-        return np.tril(_correlations(self.places, self.places, rho)) * innovation_sds
+        return np.tril(self.correlations(rho)) * innovation_sds
 
     def correlated(self, table: Array, rho: float) -> Array:
         """Their correlation matrix times a table that has a row for each line."""
@@ -235,7 +238,8 @@ class Grid(Grouped):
         cell, row_band, column_band = np.nonzero(in_rows[:, :, None] & in_columns[:, None, :])
         entries = (np.ones(len(cell)), (cell, neighbours[cell, row_band, column_band]))
         pattern = sparse.csr_array(entries, shape=(count, count))
-        return pattern, 3 * rows.of_cell[cell] + row_band, 3 * columns.of_cell[cell] + column_band
+        bands = len(steps)
+        return pattern, bands * rows.of_cell[cell] + row_band, bands * columns.of_cell[cell] + column_band
 
     def precision(self, value: Mapping[str, Array]) -> sparse.csr_array:
         """In each trial, the Kronecker product of the rows' precision and the columns'. Its pattern never changes."""
@@ -246,20 +250,19 @@ class Grid(Grouped):
         entries = of_rows[in_rows] * of_columns[in_columns]
         return sparse.csr_array((entries, pattern.indices, pattern.indptr), shape=pattern.shape)
 
-    def kernel(self, values: Values) -> Array:
+    def _kronecker(self, matrix_of: Callable[[_Lines, float], Array], values: Values) -> Array:
+        """At each node and in each trial, the Kronecker product of a matrix for the rows and one for the columns."""
         factors = []
         for lines, rho in zip(self._lines, values["rho"].T, strict=True):
-            between_lines = np.array([_correlations(lines.places, lines.places, one) for one in rho])
-            factors.append(between_lines.take(lines.of_cell, axis=1).take(lines.of_cell, axis=2))
-        return factors[0] * factors[1]
-
-    def root(self, values: Values) -> Array:
-        """In each trial, the Kronecker product of the rows' Cholesky factor and the columns'."""
-        factors = []
-        for lines, rho in zip(self._lines, values["rho"].T, strict=True):
-            of_lines = np.array([lines.root(one) for one in rho])
+            of_lines = np.array([matrix_of(lines, one) for one in rho])
             factors.append(of_lines.take(lines.of_cell, axis=1).take(lines.of_cell, axis=2))
         return factors[0] * factors[1]
+
+    def kernel(self, values: Values) -> Array:
+        return self._kronecker(_Lines.correlations, values)
+
+    def root(self, values: Values) -> Array:
+        return self._kronecker(_Lines.root, values)
 
     def variances_and_product(self, value: Mapping[str, Array], vector: Array) -> tuple[Array, Array]:
         rows, columns = self._lines

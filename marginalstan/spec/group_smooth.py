@@ -14,7 +14,7 @@ from marginalstan.spec.levels import Factor, as_factor, spelling
 from marginalstan.spec.matrix import Matrix
 from marginalstan.spec.parameters import State
 from marginalstan.spec.priors import Scale
-from marginalstan.spec.residuals import Column
+from marginalstan.spec.residuals import ColumnLike
 from marginalstan.spec.shapes import Shape, fitted_shape, saved_shape, smoothed_values
 from marginalstan.spec.terms import MatrixLike, NewInput
 
@@ -57,7 +57,7 @@ class GroupSmooth(LevelColumns):
         self,
         name: str,
         x: MatrixLike,
-        groups: Column,
+        groups: ColumnLike,
         k: int | None = None,
         scale: Scale | None = None,
         period: float | None = None,
@@ -101,7 +101,7 @@ class GroupSmooth(LevelColumns):
         return term
 
 
-def _groups(groups: Column, n: int, title: str) -> Factor:
+def _groups(groups: ColumnLike, n: int, title: str) -> Factor:
     factor = as_factor(groups, f"The group of {title}")
     if len(factor.codes) != n:
         raise InputError(f"{title} has {n} values of x, but {len(factor.codes)} group labels. They must agree.")

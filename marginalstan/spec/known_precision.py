@@ -41,7 +41,9 @@ def labelled_square(given: Any, levels: Any, place: str) -> tuple[sparse.csr_arr
 
 def _require_symmetric(matrix: sparse.csr_array, labels: list[Any], place: str) -> None:
     entries = matrix.tocoo()
-    for i in np.flatnonzero(~np.isfinite(entries.data))[:1]:
+    is_not_finite = ~np.isfinite(entries.data)
+    if is_not_finite.any():
+        i = int(is_not_finite.argmax())
         pair = listing([labels[entries.row[i]], labels[entries.col[i]]])
         raise InputError(f"{place} has {entries.data[i]} at ({pair}). Every entry must be a finite number.")
     gaps = abs(matrix - matrix.T).tocoo()

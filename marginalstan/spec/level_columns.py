@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from marginalstan.errors import InputError, listing, warn
+from marginalstan.errors import InputError
 from marginalstan.spec.levels import positions
 from marginalstan.spec.matrix import Matrix
 from marginalstan.spec.parameters import State
 from marginalstan.spec.structure import saved_covariance
-from marginalstan.spec.terms import NewInput, Pooled
+from marginalstan.spec.terms import NewInput, Pooled, warn_of_unrelated_levels, warn_that_no_level_is_fitted
 
 
 class LevelColumns(Pooled):
@@ -42,16 +42,10 @@ class LevelColumns(Pooled):
         new = levels[where < 0]
         unseen = columns[:, np.flatnonzero(np.repeat(where < 0, width))]
         if self.covariance is not None:
-            warn(
-                f"The levels {listing(new)} are not in the covariance of {self!r}, so they count as unrelated to "
-                "every other. To use their relatives, fit again with them in the covariance."
-            )
+            warn_of_unrelated_levels(self, new)
             unseen = unseen * np.sqrt(self.covariance.variances.mean())
         if not len(seen):
-            warn(
-                f"No new row matches a fitted level of {self!r}, so all count as unseen groups. The new labels are "
-                f"{listing(levels)}, and the fitted ones {listing(self.levels)}."
-            )
+            warn_that_no_level_is_fitted(self, levels, self.levels)
         return NewInput(X, unseen_columns=Matrix(unseen, self._labels(new)))
 
     def state(self) -> State:

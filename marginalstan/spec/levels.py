@@ -35,10 +35,17 @@ class Factor:
     codes: NDArray[np.intp]
     levels: NDArray[Any]
 
-    def on_rows(self, rows: NDArray[np.intp]) -> "Factor":
+    def on_rows(self, rows: NDArray[np.intp] | NDArray[np.bool_] | slice) -> "Factor":
         """Without the levels that these rows do not use."""
-        used, codes = np.unique(self.codes[rows], return_inverse=True)
-        return Factor(codes, self.levels[used])
+        codes = self.codes[rows]
+        is_used = np.bincount(codes, minlength=len(self.levels)) > 0
+        if is_used.all():
+            return Factor(codes, self.levels)
+        renumbered = np.cumsum(is_used) - 1
+        return Factor(renumbered[codes], self.levels[is_used])
+
+    def without_empty_levels(self) -> "Factor":
+        return self.on_rows(slice(None))
 
 
 def spelling(label: object) -> str:
@@ -153,7 +160,9 @@ def recoded(codes: NDArray[Any], labels: Sequence[Any], sort: bool) -> Factor:
         kept = [first.setdefault(canonical(label), label) for label in kept]
     shown = plain_labels(kept)
     merged, levels = pd.factorize(shown)
-    order = sorted(range(len(levels)), key=levels.tolist().__getitem__ if sort else None)
+    order = list(range(len(levels)))
+    if sort:
+        order.sort(key=levels.tolist().__getitem__)
     table = np.full(len(labels) + 1, -1, dtype=np.intp)
     table[present] = np.argsort(order)[merged]
     return Factor(table[codes], levels[order])

@@ -161,7 +161,8 @@ def _require_finite(matrix: Matrix, place: str) -> None:
         faults = [(i, j, value) for j, i, value in sweep_columns(_first_fault, [matrix.values], "Checking")]
     else:
         faults = sweep(_first_fault, [matrix.values], "Checking")
-    for row, column, value in faults[:1]:
+    if faults:
+        row, column, value = faults[0]
         remedy = "Columns must lie within 1e50. Change their units." if np.isfinite(value) else _FILL
         raise InputError(
             f"{place} is {value} at row {row} (counting from 0), column {matrix.labels[column]!r}. {remedy}"

@@ -76,7 +76,8 @@ class MultipleMembership(LevelColumns):
         is_pair = isinstance(given, tuple) and len(given) == 2 and np.ndim(given[1]) == 2
         if self.is_weighted and not is_pair:
             raise InputError(f"{self!r} has weights, so its new input is the pair (members, weights).")
-        members, weights = given if is_pair else (given, None)
+        members = given[0] if is_pair else given
+        weights = given[1] if is_pair else None
         factor, size = _stacked(members, repr(self), least=1)
         return self._matched(_weighted_indicators(factor, size, weights, repr(self)), factor.levels)
 

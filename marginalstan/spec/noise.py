@@ -14,7 +14,8 @@ from marginalstan.spec.error_covariance import CovarianceLike, split_covariance
 from marginalstan.spec.matrix import row_values
 from marginalstan.spec.precision import Structure
 from marginalstan.spec.priors import Array, Scale, checked_scale
-from marginalstan.spec.residuals import Correlation, Place, Residual, by_position
+from marginalstan.spec.residuals import Correlation, Residual
+from marginalstan.spec.row_error import Place, by_position
 from marginalstan.spec.sigma import Sigma
 
 
@@ -43,7 +44,9 @@ class Noise:
 
     @cached_property
     def root_weight(self) -> Array | None:
-        return 1 / self.se if self.se is not None else None if self.weights is None else np.sqrt(self.weights)
+        if self.se is not None:
+            return 1 / self.se
+        return None if self.weights is None else np.sqrt(self.weights)
 
     @property
     def known_sd(self) -> float:
@@ -61,7 +64,9 @@ class Noise:
 
 
 def listed_residuals(residuals: Residual | Sequence[Residual] | None) -> Sequence[Residual]:
-    parts = [residuals] if isinstance(residuals, Residual) else [] if residuals is None else residuals
+    if residuals is None:
+        return []
+    parts = [residuals] if isinstance(residuals, Residual) else residuals
     if not isinstance(parts, Sequence) or not all(isinstance(part, Residual) for part in parts):
         raise InputError("residuals must be a list of Sigma, AR1 or Unstructured, such as [AR1(time, subject)].")
     return parts
@@ -109,8 +114,8 @@ def checked_noise(
     n = len(rows)
     if error_covariance is not None:
         given = [name for name, value in (("sigma", sigma), ("weights", weights), ("se", se)) if value is not None]
-        for other in [*given, *residuals][:1]:
-            raise InputError(f"error_covariance states the noise in full, so it cannot be combined with {other}.")
+        if others := [*given, *residuals]:
+            raise InputError(f"error_covariance states the noise in full, so it cannot be combined with {others[0]}.")
         known, correlation = split_covariance(error_covariance, rows, place, kept)
         return Noise(se=known, structure=_structure([correlation] if correlation else [], n, True, place))
     if se is not None and (sigma is not None or weights is not None):

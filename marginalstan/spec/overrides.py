@@ -19,7 +19,8 @@ def _targets(terms: Sequence[Term], names: Sequence[Names]) -> dict[str, list[tu
     whole: dict[str, list[tuple[int, str, int | None]]] = {}
     labelled: dict[str, list[tuple[int, str, int | None]]] = {}
     for i, (term, name) in enumerate(zip(terms, names, strict=True)):
-        variable, argument = (name.sd, "scale") if term.scales else (name.value, "prior")
+        variable = name.sd if term.scales else name.value
+        argument = "scale" if term.scales else "prior"
         whole[variable] = [(i, argument, None)]
         whole |= {own: [(i, parameter, None)] for parameter, own in name.own.items()}
         if term.scales and term.groups is None:

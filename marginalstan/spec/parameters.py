@@ -14,7 +14,7 @@ import numpy as np
 
 from marginalstan.errors import InputError
 from marginalstan.linalg.arrays import Array
-from marginalstan.spec.priors import LKJ, Flat, Normal, Prior, ScalePrior, Uniform, is_number
+from marginalstan.spec.priors import LKJ, Flat, Normal, Prior, ScalePrior, Uniform, is_number, is_scalar_normal
 
 Values = Mapping[str, Array]
 """Each parameter's values as (node, flattened element), by its name."""
@@ -186,7 +186,7 @@ class Interval:
             return Uniform(self.lower, self.upper)
         if isinstance(prior, Uniform) and self.lower <= prior.lower and prior.upper <= self.upper:
             return prior
-        if isinstance(prior, Normal) and np.ndim(prior.mean) == np.ndim(prior.sd) == 0:
+        if is_scalar_normal(prior):
             return prior
         numbers: list[Any] = list(prior) if isinstance(prior, list | tuple) else [prior] * self.size
         if len(numbers) == self.size and all(is_number(one) and self.lower < one < self.upper for one in numbers):

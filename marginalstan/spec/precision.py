@@ -70,7 +70,8 @@ class NoisePrecision:
                 log_det = log_det + 2 * (b @ self.sigma.totals)
             assert w is not None
             if (absurd := ~np.isfinite(log_det + w.sum(axis=0))).any():
-                w[:, absurd] = log_det[absurd] = np.nan
+                w[:, absurd] = np.nan
+                log_det[absurd] = np.nan
         return w, log_det
 
 

@@ -3,7 +3,7 @@
 import math
 import numbers
 from dataclasses import dataclass, fields
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -479,6 +479,11 @@ Scale = ScalePrior | float
 """A prior on a scale, or the number at which it is fixed."""
 
 PRIORS: dict[str, type[Prior]] = {kind.__name__: kind for kind in [*ScalePrior.__subclasses__(), Normal, LKJ]}
+
+
+def is_scalar_normal(prior: object) -> TypeGuard[Normal]:
+    """Whether it is a Normal with one mean and one sd."""
+    return isinstance(prior, Normal) and np.ndim(prior.mean) == np.ndim(prior.sd) == 0
 
 
 def checked_scale(scale: Any, place: str) -> Scale | None:

@@ -1,6 +1,6 @@
 """What every residual structure has. A new one is a subclass of `Correlation` in a file of its own."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
@@ -13,19 +13,14 @@ from marginalstan.linalg.products import Pairs
 from marginalstan.spec.alignment import index_of
 from marginalstan.spec.levels import Factor, as_factor, spelling
 from marginalstan.spec.parameters import Declared, Parameter, State, Stated
+from marginalstan.spec.row_error import Place
 from marginalstan.spec.stan_function import StanFunction
 
-Column: TypeAlias = pd.Series | pd.Index | pd.Categorical | NDArray[Any] | list[Any] | Factor
+ColumnLike: TypeAlias = pd.Series | pd.Index | pd.Categorical | NDArray[Any] | list[Any] | Factor
 """One value a row."""
 TYPICAL_CORRELATION = 0.6
 """Where the covariance is not linear in a parameter, it is differentiated at a point with nothing special about it.
 That serves only the check for confounded parameters, all of whose tests pass with 0.3 and with 0.9 too."""
-Place = Callable[[int], str]
-"""What a message calls the row at a position."""
-
-
-def by_position(i: int) -> str:
-    return f"row {i} (counting from 0)"
 
 
 CORRELATIONS: dict[str, type["Correlation"]] = {}
@@ -208,7 +203,7 @@ class Correlation(Residual):
         raise NotImplementedError
 
 
-def checked_groups(groups: Column | None, n: int, owner: str, what: str) -> Factor:
+def checked_groups(groups: ColumnLike | None, n: int, owner: str, what: str) -> Factor:
     factor = as_factor(np.zeros(n, int) if groups is None else groups, f"The group of {owner}")
     if len(factor.codes) != n:
         raise InputError(f"{owner} has {n} {what}s, but {len(factor.codes)} group labels. They must agree.")
@@ -232,6 +227,14 @@ def repeat_error(what: str, value: object, groups: Factor, rows: Index, place: P
         f"Their residuals would be equal. Give each series a group of its own, as in ({what} | subject:period), "
         "or average the repeats."
     )
+
+
+def groups_by_size(codes: Index, order: Index) -> Iterator[Index]:
+    """For each size of group, the rows of those groups as (group, member). `order` sorts the rows by group."""
+    sizes = np.bincount(codes)
+    starts = np.cumsum(sizes) - sizes
+    for size in np.unique(sizes[sizes > 0]):
+        yield order[starts[sizes == size, None] + np.arange(size)]
 
 
 def distinct_pairs(first: Index, second: Index) -> tuple[Index, Index, Index]:
@@ -260,7 +263,8 @@ def distinct_rows(X: Array) -> tuple[Index, Array]:
 
 def example_rows(pairs: Pairs) -> tuple[Index, Index]:
     """The two rows of one pair of each kind."""
-    first, second = np.empty((2, pairs.kinds), dtype=np.intp)
+    first = np.empty(pairs.kinds, dtype=np.intp)
+    second = np.empty_like(first)
     first[pairs.kind] = pairs.first
     second[pairs.kind] = pairs.second
     return first, second

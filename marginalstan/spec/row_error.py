@@ -4,17 +4,22 @@ from collections.abc import Callable
 
 from marginalstan.errors import InputError
 
-RowNamer = Callable[[int], str]
+Place = Callable[[int], str]
+"""What a message calls the row at a position."""
+
+
+def by_position(i: int) -> str:
+    return f"row {i} (counting from 0)"
 
 
 class RowError(InputError):
     """It counts rows from 0. A caller that knows their labels, or their lines in a file, words it again."""
 
-    def __init__(self, wording: Callable[[RowNamer], str]) -> None:
-        super().__init__(wording(lambda i: f"row {i} (counting from 0)"))
+    def __init__(self, wording: Callable[[Place], str]) -> None:
+        super().__init__(wording(by_position))
         self._wording = wording
 
-    def reworded(self, place: RowNamer) -> InputError:
+    def reworded(self, place: Place) -> InputError:
         return InputError(self._wording(place))
 
     def __reduce__(self) -> tuple[type[InputError], tuple[str]]:

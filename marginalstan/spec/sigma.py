@@ -14,8 +14,9 @@ from marginalstan.linalg.arrays import Array, Index
 from marginalstan.spec.levels import Factor, spelling
 from marginalstan.spec.matrix import Matrix, as_matrix
 from marginalstan.spec.parameters import Corner, Parameter, State, Stated
-from marginalstan.spec.priors import Normal
-from marginalstan.spec.residuals import Place, Residual, distinct_rows
+from marginalstan.spec.priors import Normal, is_scalar_normal
+from marginalstan.spec.residuals import Residual, distinct_rows
+from marginalstan.spec.row_error import Place
 from marginalstan.spec.terms import FAR
 
 WIDTH = 2.0
@@ -150,10 +151,7 @@ class Sigma(Residual):
         if isinstance(prior, Normal) and {np.size(prior.mean), np.size(prior.sd)} <= {1, k}:
             return tuple(map(Normal, np.broadcast_to(prior.mean, k), np.broadcast_to(prior.sd, k)))
         each: tuple[Any, ...] = tuple(prior) if isinstance(prior, list | tuple) else (prior,) * k
-        single = (
-            one is None or (isinstance(one, Normal) and np.ndim(one.mean) == np.ndim(one.sd) == 0) for one in each
-        )
-        if len(each) != k or not all(single):
+        if len(each) != k or not all(one is None or is_scalar_normal(one) for one in each):
             raise InputError(
                 f"The prior on b_sigma must be Normal(mean, sd), for all or for each of {listing(self.X.labels)}, "
                 f"not {prior!r}."
@@ -199,7 +197,9 @@ def _candidate_sets(rows: Array) -> Iterator[NDArray[np.bool_]]:
     for column in coded:
         yield from (column == value for value in np.unique(column))
         # A reference level is what is left by a run of columns that never mark the same row.
-        marked = (column != 0) if (marked & (column != 0)).any() else marked | (column != 0)
+        is_marked_here = column != 0
+        starts_a_run = (marked & is_marked_here).any()
+        marked = is_marked_here if starts_a_run else marked | is_marked_here
         yield ~marked
     if coded:
         cell, cells = distinct_rows(np.column_stack(coded))

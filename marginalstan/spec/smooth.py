@@ -20,7 +20,8 @@ from marginalstan.spec.levels import Factor, as_factor, positions, spelling
 from marginalstan.spec.matrix import Matrix, as_vector
 from marginalstan.spec.parameters import State
 from marginalstan.spec.priors import Scale
-from marginalstan.spec.residuals import Column, Place, by_position
+from marginalstan.spec.residuals import ColumnLike
+from marginalstan.spec.row_error import Place, by_position
 from marginalstan.spec.shapes import SPANNED, Shape, fitted_shape, saved_shape, smoothed_values
 from marginalstan.spec.structure import Penalty
 from marginalstan.spec.terms import MatrixLike, NewInput, Pooled, Term
@@ -71,7 +72,9 @@ class Basis:
         codes = np.zeros(len(x), dtype=np.intp)
         if self.levels is not None and by is not None:
             codes = positions(by.levels, self.levels)[by.codes]
-            for i in np.flatnonzero(codes < 0)[:1]:
+            is_unknown = codes < 0
+            if is_unknown.any():
+                i = int(is_unknown.argmax())
                 level = spelling(by.levels[by.codes[i]])
                 raise InputError(f"There is no curve for {level!r}, at {by_position(i)}, only {listing(self.levels)}.")
         count = self.shape.curves
@@ -143,7 +146,7 @@ class Smooth(Pooled):
         name: str,
         x: MatrixLike,
         k: int | None = None,
-        by: Column | None = None,
+        by: ColumnLike | None = None,
         scale: Scale | None = None,
         *,
         period: float | None = None,
@@ -230,7 +233,7 @@ class Smooth(Pooled):
 
 
 def _inputs(
-    x: MatrixLike, by: Column | None, times: ArrayLike | None, title: str, like: Shape | None = None
+    x: MatrixLike, by: ColumnLike | None, times: ArrayLike | None, title: str, like: Shape | None = None
 ) -> tuple[Array, Factor | None, Array | None]:
     values = smoothed_values(x, title, like)
     factor = None if by is None else as_factor(by, f"by of {title}")
@@ -258,9 +261,11 @@ def _check_levels(term: Smooth, by: Factor, place: Place) -> None:
     # The sum of a row's columns is some function of x, which is constant only in a level that has one value of x.
     sums = pd.Series(term.X.values.sum(axis=1)).groupby(by.codes)
     flat = (sums.max() - sums.min()).to_numpy() < ROUNDING * np.abs(term.X.values).max()
-    for i in np.flatnonzero(flat[by.codes])[:1]:
+    is_in_flat_level = flat[by.codes]
+    if is_in_flat_level.any():
+        i = int(is_in_flat_level.argmax())
         raise InputError(
-            f"In {term!r}, the level {spelling(by.levels[by.codes[i]])!r} (at {place(int(i))}) has one value of x, so "
+            f"In {term!r}, the level {spelling(by.levels[by.codes[i]])!r} (at {place(i)}) has one value of x, so "
             f"it can have no curve. Merge it with another, or drop it. {_BY_IS_A_FACTOR}"
         )
     if by.levels.dtype.kind == "f" and (by.levels % 1).any():
@@ -296,12 +301,10 @@ def _warn_of_aliased_lines(term: Smooth, dropped: Array, holders: Array, known: 
         if not _is_a_line(np.asarray(dense(values[:, j : j + 1]), dtype=float)[:, 0], lines, level):
             foreign.append(i)
     # A basis in x itself, such as bs(x), holds the line with no help from another variable.
-    bases = {match and match[0] for match in (_BASIS_CALL.match(labels[i]) for i in foreign)}
-    if (
-        len(bases) == 1
-        and None not in bases
-        and (_left_over(dropped, holders[:, np.array([0, *foreign])]) < SPANNED).all()
-    ):
+    calls = {match and match[0] for match in (_BASIS_CALL.match(labels[i]) for i in foreign)}
+    are_one_basis = len(calls) == 1 and None not in calls
+    intercept_and_foreign = holders[:, np.array([0, *foreign])]
+    if are_one_basis and (_left_over(dropped, intercept_and_foreign) < SPANNED).all():
         return
     if foreign and (_left_over(dropped, np.delete(holders, foreign, axis=1)) > SPANNED).any():
         warn(
@@ -325,8 +328,8 @@ def _identified(term: Smooth, known: list[Part], labels: list[str], groups: list
             f"The other terms already span every curve of {term!r}, so the data say nothing of it. "
             "Remove the factor or basis of the same variable, or remove this one."
         )
-    unmoved = by is not None and not any(np.array_equal(g.codes, by.codes) for g in groups)
-    if unmoved and not term.basis.is_coefficient and (_left_over(levels, others) > SPANNED).any():
+    lacks_group_term = by is not None and not any(np.array_equal(g.codes, by.codes) for g in groups)
+    if lacks_group_term and not term.basis.is_coefficient and (_left_over(levels, others) > SPANNED).any():
         warn(
             f"Each curve of {term!r} averages 0, and no other term gives its levels their own means. "
             "Add the factor too, as in f + s(x, by=f)."
@@ -359,7 +362,8 @@ def identified(terms: Sequence[Term], place: Place = by_position) -> tuple[Term,
     # A curve for all rows keeps its line, whichever comes first, and curves by level then depart from it.
     for i in sorted(range(len(terms)), key=lambda i: getattr(terms[i], "by", None) is not None):
         if isinstance(term := terms[i], Smooth):
-            result[i] = smooth = _identified(term, known, labels, groups, place)
+            smooth = _identified(term, known, labels, groups, place)
+            result[i] = smooth
             if smooth.basis.has_line.any():
                 known.append(Part(smooth.X.values[:, smooth.basis.curves :]))
                 labels += [f"{smooth.name}[{label}]" for label in smooth.X.labels[smooth.basis.curves :]]

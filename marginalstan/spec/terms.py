@@ -5,7 +5,7 @@ docs/development.md shows how to add a term.
 
 import copy
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import FrozenInstanceError
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self, TypeAlias, TypeVar
@@ -22,7 +22,7 @@ from marginalstan.spec.alignment import first_labelled, index_of
 from marginalstan.spec.levels import Factor, as_factor, positions
 from marginalstan.spec.matrix import Matrix, as_matrix, warn_of_missing_code
 from marginalstan.spec.parameters import Interval, Positive, State, Stated, Values, typical_values
-from marginalstan.spec.priors import LKJ, Flat, Normal, Scale, checked_scale, is_number
+from marginalstan.spec.priors import LKJ, Flat, Normal, Scale, checked_scale, is_number, is_scalar_normal
 from marginalstan.spec.stan_function import StanFunction
 from marginalstan.spec.structure import (
     SPARSE_EFFECTS,
@@ -318,7 +318,7 @@ class Fixed(Term):
         if len(each) != k:
             raise InputError(f"{self!r} has {k} columns, but {len(each)} priors. Give one, or one a column.")
         for one in each:
-            if not (one is None or isinstance(one, Flat) or _is_scalar_normal(one)):
+            if not (one is None or isinstance(one, Flat) or is_scalar_normal(one)):
                 raise InputError(f"The prior {one!r} on a coefficient of {self!r} {_NOT_NORMAL}")
         self._set(prior=each)
 
@@ -387,7 +387,7 @@ class Pooled(Term):
         if "mean" in priors:
             mean = priors["mean"]
             known = is_number(mean) and math.isfinite(mean)
-            if not (known or isinstance(mean, Flat) or _is_scalar_normal(mean)):
+            if not (known or isinstance(mean, Flat) or is_scalar_normal(mean)):
                 raise InputError(
                     f"The mean {mean!r} of {self!r} cannot be integrated out: "
                     "it must be one finite number, Normal(mean, sd) with one value each, or Flat()."
@@ -474,7 +474,8 @@ class Grouped(Term):
 
     def new_input(self, given: Any) -> NewInput:
         paired = isinstance(given, tuple) and len(given) == 2 and not np.isscalar(given[0])
-        groups, X = given if paired else (given, None)
+        groups = given[0] if paired else given
+        X = given[1] if paired else None
         factor = as_factor(groups, f"The new group of {self!r}")
         if X is None and not (self.X.values == 1).all():
             raise InputError(f"{self!r} has varying slopes, so its new input is the pair (groups, X).")
@@ -496,10 +497,6 @@ class Grouped(Term):
         return term
 
 
-def _is_scalar_normal(prior: Any) -> bool:
-    return isinstance(prior, Normal) and np.ndim(prior.mean) == np.ndim(prior.sd) == 0
-
-
 AnyTerm = TypeVar("AnyTerm", bound=Term)
 
 
@@ -519,3 +516,17 @@ def priors_of(term: Term) -> dict[str, Any]:
 
 def row_labels(term: Term) -> pd.Index | None:
     return term._index
+
+
+def warn_of_unrelated_levels(term: Term, new: Iterable[object]) -> None:
+    warn(
+        f"The levels {listing(new)} are not in the covariance of {term!r}, so they count as unrelated to every other. "
+        "To use their relatives, fit again with them in the covariance."
+    )
+
+
+def warn_that_no_level_is_fitted(term: Term, new: Iterable[object], fitted: Iterable[object]) -> None:
+    warn(
+        f"No new row matches a fitted level of {term!r}, so all count as unseen groups. The new labels are "
+        f"{listing(new)}, and the fitted ones {listing(fitted)}."
+    )

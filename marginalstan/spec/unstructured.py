@@ -21,17 +21,18 @@ from marginalstan.spec.parameters import Parameter, State, Stated
 from marginalstan.spec.priors import LKJ, Normal
 from marginalstan.spec.residuals import (
     TYPICAL_CORRELATION,
-    Column,
+    ColumnLike,
     Correlation,
-    Place,
     checked_groups,
     distinct_rows,
     example_rows,
     factor_state,
+    groups_by_size,
     repeat_error,
     saved_factor,
     symmetric_form,
 )
+from marginalstan.spec.row_error import Place
 from marginalstan.spec.sigma import Sigma, span
 
 MOST_VISITS = 50
@@ -45,7 +46,7 @@ and twice as many gained under 10%."""
 
 
 @dataclass(frozen=True, eq=False)
-class Patterns:
+class VisitPatterns:
     """The groups that have one number of visits."""
 
     rows: Index
@@ -112,12 +113,12 @@ class Unstructured(Correlation):
 
     def __init__(
         self,
-        visit: Column,
-        groups: Column,
+        visit: ColumnLike,
+        groups: ColumnLike,
         correlation: LKJ | None = None,
         prior: Normal | Sequence[Normal | None] | None = None,
         *,
-        by: Column | None = None,
+        by: ColumnLike | None = None,
     ) -> None:
         factor = as_factor(visit, "The visit of Unstructured")
         n = len(factor.codes)
@@ -177,19 +178,16 @@ class Unstructured(Correlation):
         return np.argsort(self.groups.codes * len(self.visit.levels) + self.visit.codes, kind="stable")
 
     @cached_property
-    def patterns(self) -> list[Patterns]:
-        sizes = np.bincount(self.groups.codes)
+    def patterns(self) -> list[VisitPatterns]:
         patterns = []
-        starts = np.cumsum(sizes) - sizes
-        for size in np.unique(sizes[sizes > 0]):
-            rows = self._order[starts[sizes == size, None] + np.arange(size)]
+        for rows in groups_by_size(self.groups.codes, self._order):
             visit_bits = (1 << self.visit.codes[rows]).sum(axis=1)  # one integer for each group's set of visits
             set_of_visits = np.unique(visit_bits, return_inverse=True)[1]
             arm = self.position[rows[:, 0]] // len(self.visit.levels)
             _, example, pattern, counts = np.unique(
                 set_of_visits * self._arms + arm, return_index=True, return_inverse=True, return_counts=True
             )
-            patterns.append(Patterns(rows, pattern, self.position[rows[example]].T, counts))
+            patterns.append(VisitPatterns(rows, pattern, self.position[rows[example]].T, counts))
         return patterns
 
     def check(self, place: Place) -> None:
@@ -204,12 +202,14 @@ class Unstructured(Correlation):
         if self.by is not None:
             self._check_one_arm_a_group(self.by, place)
         repeats = np.flatnonzero((np.diff(codes[order]) == 0) & (np.diff(self.groups.codes[order]) == 0))
-        for i in repeats[:1]:
+        if len(repeats):
+            i = repeats[0]
             raise repeat_error("visit", levels[codes[order[i]]], self.groups, order[i : i + 2], place, len(repeats) - 1)
         together = np.zeros((self._cells, len(levels)), dtype=bool)
         for some in self.patterns:
             together[some.visits[:, None], some.visits % len(levels)] = True
-        for cell, b in np.argwhere(~together)[:1]:
+        if not together.all():
+            cell, b = np.argwhere(~together)[0]
             arm, a = divmod(cell, len(levels))
             one, other = (f"{spelling(levels[v])!r} (first at {place(int(np.argmax(codes == v)))})" for v in (a, b))
             among = "" if self.by is None else f" whose {self.by_label} is {spelling(self.by.levels[arm])!r}"
@@ -222,7 +222,8 @@ class Unstructured(Correlation):
     def _check_one_arm_a_group(self, by: Factor, place: Place) -> None:
         order = self._order
         changes = (np.diff(by.codes[order]) != 0) & (np.diff(self.groups.codes[order]) == 0)
-        for i in np.flatnonzero(changes)[:1]:
+        if changes.any():
+            i = changes.argmax()
             group = spelling(self.groups.levels[self.groups.codes[order[i]]])
             one, other = (f"{spelling(by.levels[by.codes[row]])!r} at {place(int(row))}" for row in order[i : i + 2])
             raise InputError(
@@ -310,7 +311,7 @@ class Unstructured(Correlation):
         for visits, rows in self._by_pattern():
             L = np.linalg.cholesky(R[:, None, visits[:, None], visits])
             white[:, rows] = np.linalg.inv(L) @ values[:, rows]
-            log_det[:, rows] = 2 * np.log(L.diagonal(0, 2, 3))
+            log_det[:, rows] = 2 * np.log(L.diagonal(axis1=2, axis2=3))
         return white, log_det
 
     def neighbours(self, position: Index, codes: Index) -> tuple[Index, NDArray[np.bool_]]:

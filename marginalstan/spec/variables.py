@@ -94,6 +94,7 @@ def list_variables(
             scales.append(Variable(name.cor, columns | {f"{name.value}_column2": term.X.labels}))
         scales += [Variable(one.name, one.coords) for one in term_parameters(term, name)]
     scales += [Variable("sigma")] if noise.learns_sigma else []
-    for one in noise.structure.parameters if noise.structure else ():
+    of_noise = noise.structure.parameters if noise.structure else ()
+    for one in of_noise:
         scales += [Variable(name, one.coords) for name in (*one.derived, one.name)]
     return {v.name: v for v in [*fixed, *means, *scales, *effects]}, [v.name for v in scales]

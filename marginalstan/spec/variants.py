@@ -88,12 +88,12 @@ def _pairs(fitted: list[Variant], new: list[Variant]) -> Iterator[tuple[int, int
         for j in open_new:
             if (key := key_of(new[j])) is not None:
                 new_by_key.setdefault(key, []).append(j)
-        suitors: dict[int, list[int]] = {}
+        fitted_by_new: dict[int, list[int]] = {}
         for i in open_fitted:
             suitable = [j for j in new_by_key.get(key_of(fitted[i]), ()) if _is_swapped(fitted[i], new[j]) is not None]
             if len(suitable) == 1:
-                suitors.setdefault(suitable[0], []).append(i)
-        for j, (i, *rivals) in suitors.items():
+                fitted_by_new.setdefault(suitable[0], []).append(i)
+        for j, (i, *rivals) in fitted_by_new.items():
             if not rivals:
                 open_fitted.remove(i)
                 open_new.remove(j)
