@@ -26,7 +26,7 @@ USUAL = {"warmup": None, "engine": "auto"}
 
 
 def paper_model(n: int, k: int, seed: int | None = None) -> Model:
-    """The paper's experiment, with its priors: X, the coefficients and the noise are all standard normal."""
+    """The paper's experiment: X, the coefficients and the noise are all standard normal. The priors are its own too."""
     require_memory(2 * whole(n, "N", 1) * whole(k, "K", 1), f"Simulating {n:,} by {k:,}", "Use a smaller size.")
     rng = np.random.default_rng(seed)
     X = rng.standard_normal((n, k))

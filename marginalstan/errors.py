@@ -15,7 +15,7 @@ _INSIDE = (str(Path(__file__).parent), functools.__file__)  # a cached property 
 MOST_LISTED = 8
 """The most rows, labels or columns that a message names. It is our convention, which keeps one to a few lines."""
 MOST_CHOICES = 40
-"""The same where the list is of the valid choices, which the user needs more of."""
+"""The same limit for a list of the valid choices. It is longer, since the user has to pick from it."""
 
 
 class InputError(ValueError):

@@ -317,7 +317,7 @@ class Fit:
         Parameters
         ----------
         factors : str or list of str
-            ColumnNames of the data. The table has a row for each combination of their values.
+            Columns of the data. The table has a row for each combination of their values.
         by : str or list of str, optional
             Further columns, within whose levels the table is made.
         at : mapping, optional
@@ -472,7 +472,7 @@ class Fit:
         x : str
             The column. It stands at its mean, or has a row for each of its values in `at`.
         by : str or list of str, optional
-            ColumnNames within whose levels the slope is taken.
+            Columns within whose levels the slope is taken.
         at : mapping, optional
             As for `means`.
         prob : float, default 0.9

@@ -96,7 +96,8 @@ def predict(result: Result, rows: prediction.RowsToPredict, noise: bool, seed: i
     if not noise:
         return family.back(mean).T.reshape(*result.shape, -1)
     sd = row_noise(inputs.noise, result.draws_of, rows.noise).sd()
-    return family.draw(np.random.default_rng([seed, prediction.NOISE_STREAM]), mean, sd).T.reshape(*result.shape, -1)
+    rng = np.random.default_rng([seed, prediction.NOISE_STREAM])
+    return family.draw(rng, mean, sd).T.reshape(*result.shape, -1)
 
 
 def linear_predictor(result: Result) -> Array:
@@ -127,9 +128,8 @@ def pointwise(result: Result, seed: int) -> dict[str, Array]:
         mu = linear_predictor(result)
         found["mu"] = mu
         found["log_likelihood"] = noise.log_density(inputs.y[:, None] - mu)
-        found["posterior_predictive"] = mu + noise.draw(
-            np.random.default_rng([seed, prediction.NOISE_STREAM]), *mu.shape
-        )
+        rng = np.random.default_rng([seed, prediction.NOISE_STREAM])
+        found["posterior_predictive"] = mu + noise.draw(rng, *mu.shape)
     elif result.report.ready or "outcome" not in result.report.changes:
         found["mu"] = _by_row(predict(result, rows, False, seed))
     if changes_rows(result) and result.report.ready and noise.correlation is None:
