@@ -17,9 +17,11 @@ from marginalstan.linalg.stacked import inverse_root, triangle_index
 from marginalstan.posterior.newton import Mode
 from marginalstan.posterior.shear import axes_of, factor_of, log_volume
 from marginalstan.posterior.space import Space
+from marginalstan.precompute.rounding import HUGE
 
-# THIN and INVOLVED only decide whether a proposal gets a component on these axes. In `benchmarks.constants`, halving or
-# doubling either added under a third to the time, and moved no mean beyond Monte Carlo error.
+# THIN, INVOLVED and SDS_IN_A_UNIT shape only a proposal, which the weights correct. Each was halved and doubled on two
+# waves of 200, 2,000 and 20,000 subjects. The first two changed nothing, and the last changed a fit's nodes by under a
+# fifth, and their total by under 1%.
 THIN = 0.1
 """There is a ridge if the mode's precision, scaled to a unit diagonal, has an eigenvalue under this."""
 INVOLVED = 0.03
@@ -126,7 +128,7 @@ class Chord:
         directions = self._matrices(self.basis[None, :, -1])
         for matrix, (direction,) in zip(self._matrices(base), directions, strict=True):
             # |matrix + t direction| = 0 at the eigenvalues of −direction⁻¹ matrix. The clip keeps their squares finite.
-            pencil = np.nan_to_num(-np.linalg.pinv(direction, rcond=0) @ matrix).clip(-1e150, 1e150)
+            pencil = np.nan_to_num(-np.linalg.pinv(direction, rcond=0) @ matrix).clip(-(HUGE**0.5), HUGE**0.5)
             roots = _real_eigenvalues(pencil)
             # Each positive eigenvalue of the direction puts one root below the valid range. The others lie above it.
             below = np.count_nonzero(np.linalg.eigvalsh(direction) > 0)

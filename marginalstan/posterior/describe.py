@@ -31,6 +31,7 @@ def _scale(name: str, scale: Scale | None, given: Scale | None) -> tuple[str, st
 def _own_parameters(
     declared: Mapping[str, Declared], resolved: Mapping[str, Stated], given: Mapping[str, Stated]
 ) -> list[tuple[str, str, str]]:
+    """The rows of `prior_table` for the parameters that a term or a noise structure has of its own."""
     table = []
     for name, stated in given.items():
         parameter = declared[name].parameter(resolved[name])
@@ -41,7 +42,7 @@ def _own_parameters(
             (labels,) = parameter.coords.values()
             each = stated if isinstance(stated, tuple) else [None] * len(parameter.prior)
             for label, one, before in zip(labels, parameter.prior, each, strict=True):
-                table.append((f"{name}[{label}]", repr(one), "default" * (before is None)))
+                table.append((f"{name}[{label}]", repr(one), "default" if before is None else ""))
         elif stated is None:
             table.append((parameter.name, str(parameter.prior), ", ".join(filter(None, ["default", parameter.note]))))
         else:
@@ -62,8 +63,8 @@ def prior_table(posterior: Posterior) -> list[tuple[str, str, str]]:
             members = fixed.intercept[fixed.places[i]] != 0
             at_means = centred and all(before.prior[j] is None for j in np.flatnonzero(members))
             for label, prior, stated, member in zip(labels, term.prior, before.prior, members, strict=True):
-                note = "" if stated else "default, at the predictors' means" if member and at_means else "default"
-                table.append((f"{name.value}[{label}]", repr(prior), note))
+                default = "default, at the predictors' means" if member and at_means else "default"
+                table.append((f"{name.value}[{label}]", repr(prior), "" if stated else default))
             continue
         mean = f"{term.mean:g}" if isinstance(term.mean, float) else name.mu
         spread = f"{name.sd}, {name.cor}" if term.correlation else name.sd
@@ -71,7 +72,8 @@ def prior_table(posterior: Posterior) -> list[tuple[str, str, str]]:
         if not isinstance(term.mean, float):
             table.append((name.mu, repr(term.mean), ""))
         for label, scale, stated_scale in zip(labels, term.scales, before.scales, strict=False):
-            table.append(_scale(name.sd + f"[{label}]" * (len(term.scales) > 1), scale, stated_scale))
+            sd_name = f"{name.sd}[{label}]" if len(term.scales) > 1 else name.sd
+            table.append(_scale(sd_name, scale, stated_scale))
         if term.correlation:
             table.append((name.cor, repr(term.correlation), ""))
         for short, own in name.own.items():

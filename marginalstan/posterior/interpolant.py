@@ -15,22 +15,30 @@ from marginalstan.linalg.arrays import Array
 from marginalstan.linalg.chunks import CHUNK_CELLS, chunks
 from marginalstan.posterior.density import FURTHEST, Density, Values
 from marginalstan.posterior.newton import Mode
+from marginalstan.precompute.rounding import TINY
 
-# The marginal likelihood chooses among these. They affect only how many exact nodes it takes to pass the check.
+# Each of these was halved and doubled in ten runs of `costly.interpolated`, on five models with one to three axes.
+# The exact nodes that it took to pass its check changed by -7% to +18%. The worst error at new nodes was 0.006 at these
+# values and up to 0.036 at the others. But with doubled AMPLITUDES, a run passed its check and was far off.
 KNEES = np.array([0.7, 2.0, 5.0, 30.0])
 """The trend falls as a normal log density does up to about this many sds from the mode, and linearly beyond."""
 LENGTHS = (2.0, 3.5, 6.0, 12.0)
 AMPLITUDES = (0.03, 0.3, 3.0)
+"""The kernel's length, in sds, and its own sd. The marginal likelihood chooses one of each, and one of the knees."""
+WIDEST_SD = 2.0
+"""Distances are in the sds of the normal approximation at the mode, but no sd is taken to be over this."""
 WARP = 4.0
 """Distances beyond this many sds are shortened logarithmically, since the tails are smoother than the peak."""
 OFFSET = 10.0
 """Falls well under this are interpolated nearly as they are, and larger ones in proportion."""
 DEEP = 200.0
 """Of a node that lies further than this below the mode, it matters only that it is low."""
-MOST_NOISE = 0.3
 LEAST_NOISE = 1e-3
-"""The misfit that is allowed at the mode. It grows by a factor of e with every fall of 3 in the log density, until
-it is the share MOST_NOISE of the fall."""
+"""The misfit in the log density that is allowed near the mode."""
+NOISE_FALL = 3.0
+"""The allowed misfit grows by a factor of e with every fall of this much."""
+MOST_NOISE = 0.3
+"""It stops growing when it is this share of the fall."""
 
 
 def _correlation(one: Array, other: Array, length: float) -> Array:
@@ -55,15 +63,18 @@ class Interpolant:
         self.x = x
         self.log_density = log_density
         values, vectors = np.linalg.eigh(mode.precision)
-        self._whitener = vectors * np.sqrt(values.clip(min=0.25))  # no direction is credited with an sd over 2
+        self._whitener = vectors * np.sqrt(values.clip(min=WIDEST_SD**-2))
         self._sites, radius = self._coordinates(x)
 
+        # The residuals from the trend, as (node, knee), and the sd of the misfit that each node is allowed.
         fall = mode.log_density - log_density
         trends = _trend(radius[:, None], KNEES)
         bounded = np.clip(fall[:, None], -OFFSET / 2, np.maximum(trends, DEEP))
         residuals = np.log((OFFSET + bounded) / (OFFSET + trends))
-        unusual_fall = np.clip(fall - len(mode.x) / 2, 0, DEEP)
-        noise = np.minimum(LEAST_NOISE / OFFSET * np.exp(unusual_fall / 3), MOST_NOISE)
+        unusual_fall = np.clip(fall - len(mode.x) / 2, 0, DEEP)  # a normal's mean fall is half its axes
+        noise = np.minimum(LEAST_NOISE / OFFSET * np.exp(unusual_fall / NOISE_FALL), MOST_NOISE)
+
+        # Keep the kernel and the knee with the least deviance, which is -2 log marginal likelihood.
         least = np.inf
         for length, amplitude in product(LENGTHS, AMPLITUDES):
             covariance = amplitude**2 * _correlation(self._sites, self._sites, length) + np.diag(noise**2)
@@ -80,7 +91,7 @@ class Interpolant:
     def _coordinates(self, x: Array) -> tuple[Array, Array]:
         """The warped places of the nodes, and their distances from the mode in sds."""
         whitened = (x - self.mode.x) @ self._whitener
-        radius = np.linalg.norm(whitened, axis=1).clip(1e-100)
+        radius = np.linalg.norm(whitened, axis=1).clip(TINY)
         return whitened * (WARP * np.arcsinh(radius / WARP) / radius)[:, None], radius
 
     def __call__(self, x: Array) -> Array:

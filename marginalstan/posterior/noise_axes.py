@@ -8,6 +8,7 @@ from scipy import special
 
 from marginalstan.linalg.arrays import Array
 from marginalstan.posterior.shear import axes_of, factor_of
+from marginalstan.precompute.rounding import TINY
 from marginalstan.spec.parameters import Bounded, Parameter
 from marginalstan.spec.priors import HALF_LOG_2PI, LKJ, ScalePrior
 
@@ -53,7 +54,7 @@ class _Positive:
         return values, (self.prior.log_density(values) + logs)[:, 0]
 
     def locate(self, values: Array) -> Array:
-        return np.log(np.maximum(values, 1e-300)) - self.origin
+        return np.log(np.maximum(values, TINY)) - self.origin
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         return self.locate(self.prior.draw(rng, count)[:, None])
@@ -114,9 +115,11 @@ class _Correlation:
 
     def __init__(self, parameter: Parameter) -> None:
         assert isinstance(parameter.prior, LKJ)
-        *leading, self.d, _ = map(len, parameter.coords.values())
+        sizes = [len(labels) for labels in parameter.coords.values()]
+        self.d = sizes[-1]
+        # Under LKJ(eta) the partial correlations are independent, and each is Beta(shape, shape) on (-1, 1).
         of_one_matrix = parameter.prior.eta + (self.d - 2 - np.tril_indices(self.d, -1)[1]) / 2
-        self.matrices = math.prod(leading)
+        self.matrices = math.prod(sizes[:-2])
         self.shapes = np.tile(of_one_matrix, self.matrices)
         self.count = len(self.shapes)
 

@@ -10,7 +10,11 @@ from marginalstan.posterior.space import Space
 from marginalstan.precompute.regression import NOISE, SIGMA
 
 RIDGE = 0.8
-"""The correlation past which axes are sheared. One axis then leaves another 60% of its sd."""
+"""The correlation past which axes are sheared. One axis then leaves another 60% of its sd.
+
+On ten models with varying effects, limits of 0.6 and 0.9 changed the nodes of two fits. With 0.6, one took 56% fewer.
+With 0.9, the other took 28% more.
+"""
 
 
 def _noise_shears(space: Space, mode: Mode, ridge: float) -> list[Shear]:

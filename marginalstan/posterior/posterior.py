@@ -1,4 +1,4 @@
-"""The Posterior. Each step of the work is done when first needed, and kept."""
+"""A model's posterior, from its inputs to its modes. Each step of the work is done when first needed, and kept."""
 
 import time
 from dataclasses import dataclass, field
@@ -25,7 +25,7 @@ from marginalstan.solvers.nodewise import NodewiseSolver
 from marginalstan.solvers.protocol import Solver
 
 MOST_DENSE_LEVELS = 3000
-"""The root for this many levels takes 72 MB, and some 200 MB as text for Stan."""
+"""The most levels whose sparse precision is made dense. Their root takes 72 MB, and some 200 MB as text for Stan."""
 
 LARGEST_LOG_DENSITY = 0.01 / np.finfo(float).eps
 """Beyond this, rounding alone changes the density by 1%."""
@@ -41,7 +41,7 @@ class Posterior:
     seconds: float = 0.0
     """The time that making the model took."""
     loses_digits: bool = False
-    """Whether a search found that even its sturdiest solver does. Only the staged solver cannot."""
+    """Whether rounding spoils the density at the mode, even with the sturdiest solver for this model."""
     rivals: Rivals | None = None
     """The modes that matter, if the last search found several."""
     keeps_sparse: bool = True
@@ -50,15 +50,19 @@ class Posterior:
     def prepared(self, started: float) -> "Posterior":
         """Do the precompute, and refuse an improper posterior. A large dense part waits for a method that needs it."""
         with threads_for(len(self.inputs.y) * sum(term.X.shape[1] for term in self.inputs.terms) ** 2):
-            _ = (self._independent_stats if self.design.is_small else self.regression), self.moment_limits
+            # Each of these properties checks the model as it is first computed.
+            _ = self._independent_stats if self.design.is_small else self.regression
+            _ = self.moment_limits
             check_spread(self.regression, self.inputs.target)
             warn_if_confounded(self.inputs, self.design)
-        self.seconds, self.earlier_design = time.perf_counter() - started, None
+        self.seconds = time.perf_counter() - started
+        self.earlier_design = None
         return self
 
     @cached_property
     def design(self) -> Design:
-        inputs, earlier = self.inputs, self.earlier_design
+        inputs = self.inputs
+        earlier = self.earlier_design
         if earlier is not None and earlier.fits(inputs.terms):
             return earlier
         return Design(inputs.terms, len(inputs.y), inputs.noise, self.keeps_sparse)
@@ -97,7 +101,7 @@ class Posterior:
 
     @cached_property
     def _independent_stats(self) -> Statistics:
-        """They show an exact fit whatever the noise."""
+        """The statistics as if the residuals were independent. They reveal an exact fit under any noise structure."""
         stats = statistics_of(self.regression, self.design.factored)
         check_near_zero(stats)
         return stats
@@ -112,6 +116,7 @@ class Posterior:
         return Space(self.regression)
 
     def _checked(self, search: Search) -> Search:
+        """Refuse a density that is lost in rounding, and note what the fit must warn of."""
         solver = search.density.solver
         if self.space.parameters and abs(search.modes[0].log_density) > LARGEST_LOG_DENSITY:
             raise InputError(
@@ -129,11 +134,12 @@ class Posterior:
 
     @cached_property
     def search(self) -> Search:
+        """The modes, by the solver that suits a quadrature grid."""
         return self._checked(find_modes(self._solver(for_grid=True)))
 
     @cached_property
     def quick_search(self) -> Search:
-        """On the plain axes, by the solver that is quickest for nodes that share nothing."""
+        """The modes on the plain axes, by the solver that is quickest for nodes that share nothing."""
         return self._checked(find_modes(self._solver(for_grid=False), ratios=False))
 
     @cached_property
@@ -143,7 +149,7 @@ class Posterior:
 
     @property
     def solver(self) -> Solver:
-        """One that keeps its digits at the mode."""
+        """A solver that keeps its digits at the mode."""
         return self.search.density.solver
 
     def forget_search(self) -> None:
@@ -152,7 +158,7 @@ class Posterior:
             vars(self).pop(name, None)
 
     def forget_large_factors(self) -> None:
-        """They are made again if they are needed."""
+        """Free the memory of a large design's factorisations. They are made again if they are needed."""
         if not self.design.is_small:
             self.forget_search()
             vars(self).pop("_independent_stats", None)

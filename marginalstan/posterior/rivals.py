@@ -11,10 +11,11 @@ from marginalstan.posterior.density import Density
 from marginalstan.posterior.newton import Climbers, Mode
 from marginalstan.posterior.search import Search, batched, valleys
 from marginalstan.precompute.regression import NOISE
+from marginalstan.precompute.rounding import TINY
 
-# They decide which modes are found or reported, and were validated at these values (docs/benchmarks.md, "Silent
-# errors"). In `benchmarks.constants`, halving or doubling any of them changed no fit's number of problems, and the
-# nodes by at most 12%.
+# The first three define the warning of several modes, and docs/benchmarks.md ("Silent errors") tests it as defined.
+# `benchmarks.search_constants` halved and doubled VALLEY and the two for passes on 95 models, of which 9 get the
+# warning. It changed for one model when VALLEY was doubled, and for no other. The nodes changed by at most 2%.
 VALLEY = 1.0
 """A dip of less than this in the log density makes a shoulder, and not a second hill. The
 density there keeps over a third of its height, so any chain crosses it."""
@@ -30,7 +31,7 @@ PASS_POINTS = 9
 PASS_STEPS = 30
 """Each of those points climbs for at most this many steps."""
 CLEARLY_MOVED = 2
-"""The warning names a coefficient, and not a scale, if it differs between the modes by this usual number of sds."""
+"""The warning names a coefficient, and not a scale, if the modes differ in it by the conventional two sds."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +47,7 @@ class Rivals:
 
     def __str__(self) -> str:
         rest = self.shares[1:].sum()
-        share = f"roughly {rest:.0%}" if rest >= 0.01 else "under 1%"
+        share = f"roughly {rest:.0%}" if rest >= 0.01 else "under 1%"  # it is printed in whole percents
         return (
             f"The posterior has more than one mode: {self.name!r} is near {self.values[0]:.3g} at one and "
             f"{self.values[1]:.3g} at the next, with {share} of the mass away from the first."
@@ -148,7 +149,7 @@ def rivals(search: Search) -> Rivals | None:
 
     kept = [0, *others]
     second = others[0]
-    sd_of_difference = np.hypot(sds[second], sds[0]).clip(1e-300)  # a known coefficient has an sd of 0
+    sd_of_difference = np.hypot(sds[second], sds[0]).clip(TINY)  # a known coefficient has an sd of 0
     moved = np.abs(means[second] - means[0]) / sd_of_difference
     if moved.max(initial=0) > CLEARLY_MOVED:
         name = density.space.regression.fixed.labels[moved.argmax()]

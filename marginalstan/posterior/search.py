@@ -1,4 +1,11 @@
-"""Find the posterior of the scales: its modes, their curvature, and how far its tails reach."""
+"""Find the posterior of the scales: its modes, their curvature, and how far its tails reach.
+
+This is a multi-start Newton search, in the steps that `search_from` lists.
+
+1. *Scouts* climb for a few steps from each of `starts.py`'s points. Those on distinct hills then climb to the top.
+2. If that finds several modes, more climbs start from random mixtures of them.
+3. A *scan* evaluates the density along each axis through the highest mode, and any peak on it starts a new climb.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,44 +23,59 @@ from marginalstan.precompute.regression import SIGMA
 from marginalstan.precompute.scales import Scales
 from marginalstan.solvers.protocol import Solver, keeping_digits
 
-# They decide which modes are found or reported, and were validated at these values (docs/benchmarks.md, "Silent
-# errors"). In `benchmarks.constants`, halving or doubling any single number here added under a third to the time, and
-# moved no mean beyond Monte Carlo error. Doubling MORE_STARTS took 18% more nodes.
+# `benchmarks.search_constants` halved and doubled each of these on 95 models, of which 26 have several modes. Unless
+# its own note says otherwise, no model lost or gained a mode with 2% of the mass, or the warning of one. The calls of
+# the density changed by at most 8%, and the nodes by at most 3%.
 COSTLY = 3e7
-"""Above this work a node, which is about a millisecond, the scans along the axes are coarser."""
+"""Above this work a node, which is about a millisecond, the scans are coarser and differences keep to the axes.
+
+None of those models comes near it. Treating them all as costly found the same modes with 13% fewer nodes. So did
+halving and doubling the coarser scans' distances.
+"""
 DEPTH = 40.0
 """Modes whose log density is this far below the highest are forgotten. Their height is under 1e-17 of its height."""
 PEAK_DEPTH = 5 * DEPTH
 """A scan may cross only the flank of a hill, so its peaks are followed from much further down."""
 FEW_AXES = 5
-"""With up to this many, every start climbs along all the axes. With more, the correlations wait for the best starts."""
+"""With up to this many, every start climbs along all the axes. With more, the correlations wait for the best starts.
+
+With 2, one model lost a mode. With 10, none gained one, and the nodes rose by 7%.
+"""
 SCOUTING_STEPS = 9
 """After this many steps, a climber goes on only if a valley parts it from those that are higher.
 
 On 1,100 generated models, scouting for 15, 8 and 5 steps missed 7, 8 and 10 of the hills that 10 random starts an axis
-found. Most of those were shoulders.
+found. Most of those were shoulders. Halving it saved 14% of the nodes, and doubling it added 6%.
 """
 MOST_MODES = 8
 """It bounds the modes that are kept, the peaks of a scan that are followed, and the rounds of scanning."""
 MORE_STARTS = 32
-"""The further starts that are tried once a second mode is found."""
+"""The further starts once a second mode is found. Half as many saved 10% of the nodes, and twice as many added 19%."""
+OVERSHOOT = 0.25
+"""Those starts lie between two modes, or up to this share of the way past either."""
+JITTER = 0.5
+"""The sd of the noise that is then added to each of their axes."""
 MOST_QUASI_STEPS = 50
 """It bounds the last climb where there are too many axes for Newton's own steps."""
 MOST_CURVED = 120
-"""With more axes, to measure a mode's curvature would take over 7,000 nodes. The quasi-Newton estimate is kept."""
+"""With more axes, the quasi-Newton estimate of a mode's curvature is kept, since to measure it takes d² / 2 nodes.
+
+None of those models comes near it. Measuring added 35% to the nodes of a search with 67 axes, and 74% with 137.
+"""
 LEAST_RISE = 0.1
 """The axes are scanned again only if the last scan led to a mode whose log density is higher by this much."""
 EDGE = 10
 """A mode within this distance of the end of an axis is taken to have run away."""
 
 _NEAR = np.array([2, 3.5, 5, 6.5, 8, 10, 13, 17, 24, 35, 50, 80, 140, 300, 1000])
-_NEAR_COSTLY = np.array([4, 7, 12, 30, 200])
 """A scan's distances from the mode, in conditional sds. They widen, to span a long tail in few nodes."""
 _FAR = np.array([*np.arange(0.75, 8, 0.75), 9, 11, 13, 16, 20, 25, 32])
-_FAR_COSTLY = np.array([1.5, 3, 5, 8])
 """Its further distances, in the axes' own units. A step of 0.75 about doubles a scale."""
-_BETWEEN = np.linspace(0, 1, 9)[1:-1]
-"""A valley is sought at each eighth of the way between two modes."""
+_NEAR_COSTLY = np.array([4.0, 7, 12, 30, 200])
+_FAR_COSTLY = np.array([1.5, 3, 5, 8])
+"""The same two, for costly nodes."""
+VALLEY_POINTS = 7
+"""A valley is sought at this many points, evenly spaced between two modes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,7 +148,8 @@ def valleys(density: Density, mode: Mode, others: Sequence[Mode]) -> Array:
     if not others:
         return np.zeros(0)
     ends = np.array([other.x for other in others])
-    between = mode.x + _BETWEEN[:, None] * (ends - mode.x)[:, None]
+    share_of_way = np.arange(1, VALLEY_POINTS + 1) / (VALLEY_POINTS + 1)
+    between = mode.x + share_of_way[:, None] * (ends - mode.x)[:, None]
     lowest = batched(density)(between, np.arange(len(others))).min(axis=1)
     return np.minimum(mode.log_density, [other.log_density for other in others]) - lowest
 
@@ -160,6 +183,7 @@ def _climbers(density: Density, x: Array, axes: Index, anchor: Array) -> Climber
 
 
 def _scouted_axes(space: Space) -> Index:
+    """The axes along which scouts move and scans run. If there are many, the correlations are left out."""
     every = np.arange(len(space.axes))
     return every if len(every) <= FEW_AXES or space.is_correlation.all() else every[~space.is_correlation]
 
@@ -199,26 +223,31 @@ def modes_from(density: Density, x: Array, known: Sequence[Mode] = ()) -> list[M
         left = left[:1]
     if left:
         climbers = _climbers(density, np.array(left), np.arange(d), anchor)
-        finished += climbers.climb(MOST_STEPS if d <= MOST_CROSSED else MOST_QUASI_STEPS).modes()
+        finished += climbers.climb(MOST_STEPS if d <= MOST_CROSSED else MOST_QUASI_STEPS, few=MOST_CROSSED).modes()
     return _distinct(density, finished)
 
 
 def search_nodes(space: Space) -> int:
-    """Roughly what a search of a posterior with one mode takes. The counts of steps are rules of thumb."""
+    """Roughly the nodes that a search takes, if the posterior has one mode.
+
+    On 86 such models with up to 22 axes, the true count was 0.5 to 1.5 times this, and 0.85 times at the median.
+    """
+    newton_steps = 6
+    quasi_newton_steps = 30
     d = len(space.axes)
     scouted = len(_scouted_axes(space))
-    start_count = 2 * scouted + 3
+    start_count = 2 * scouted + 3  # two corners for each axis, and three guesses
     nodes_a_step = 1 + 2 * scouted
     if scouted <= FEW_AXES:
         nodes_a_step += scouted * (scouted - 1) // 2
-    scouting = start_count * 6 * nodes_a_step  # six steps each
+    scouting = start_count * newton_steps * nodes_a_step
     if d <= FEW_AXES:
         last_climb = 0
     elif d <= MOST_CROSSED:
-        last_climb = 3 * d * d  # six steps of d² / 2 nodes
+        last_climb = newton_steps * d * d // 2
     else:
         curvature = d * d // 2 if d <= MOST_CURVED else 0
-        last_climb = 60 * d + curvature  # thirty steps of 2d nodes
+        last_climb = quasi_newton_steps * 2 * d + curvature
     scanning = 2 * (len(_NEAR) + len(_FAR)) * scouted
     return scouting + last_climb + scanning
 
@@ -230,17 +259,16 @@ def _among(modes: list[Mode]) -> Array:
     shape = (MORE_STARTS, x.shape[1])
     one = np.take_along_axis(x, rng.integers(len(x), size=shape), axis=0)
     other = np.take_along_axis(x, rng.integers(len(x), size=shape), axis=0)
-    # As rules of thumb, a start may lie a quarter of the way past either mode, and is jittered by half a unit.
-    share_of_way = rng.uniform(-0.25, 1.25, shape)
-    jitter = rng.normal(0, 0.5, shape)
+    share_of_way = rng.uniform(-OVERSHOOT, 1 + OVERSHOOT, shape)
+    jitter = rng.normal(0, JITTER, shape)
     return one + share_of_way * (other - one) + jitter
 
 
 def search_from(density: Density, x: Array | None = None) -> Search:
-    """From the rows of x, or by default from all over the range."""
+    """Search from the rows of x, or by default from all over the range."""
     space = density.space
     d = len(space.axes)
-    if not d:
+    if not d:  # there is nothing to search, and the one node is the mode
         only = density(np.zeros((1, 0)))
         none = np.zeros((0, 0))
         scan = AxisScan(none, none, none, none, bool(only.doubtful[0]))
@@ -267,10 +295,11 @@ def find_modes(solver: Solver, ratios: bool = True) -> Search:
     space = Space(regression, ratios and can_use_ratios(regression))
     search = search_from(Density(space, solver))
     with np.errstate(all="ignore"):
+        # If rounding spoils the density at the mode, search again with a solver that keeps more digits.
         while (sturdier := keeping_digits(solver, search.scales)) is not solver and len(space.axes) <= MOST_CURVED:
             solver = sturdier
             search = search_from(Density(space, solver))
-    if search.scan.doubtful:
+    if search.scan.doubtful:  # sigma may have a second mode, so it gets an axis of its own
         search = search_from(Density(Space(regression), solver))
     top = search.modes[0]
     if SIGMA in space.priors and space.priors[SIGMA].zero_power < np.inf and search.sigma < regression.rounding:

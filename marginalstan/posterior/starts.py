@@ -10,12 +10,13 @@ import numpy as np
 from marginalstan.linalg.arrays import Array, r_factor, r_factor_of_gram
 from marginalstan.posterior.shear import apply_all, axes_of
 from marginalstan.posterior.space import Space
+from marginalstan.precompute.estimability import NEGLIGIBLE
 from marginalstan.precompute.regression import SIGMA, Key
+from marginalstan.precompute.rounding import TINY
 from marginalstan.spec.parameters import Corner
 
-# They decide which modes are found or reported, and were validated at these values (docs/benchmarks.md, "Silent
-# errors"). In `benchmarks.constants`, halving or doubling any of these added under a third to the time, and moved no
-# mean beyond Monte Carlo error.
+# `benchmarks.search_constants` halved and doubled each of these on 95 models, of which 26 have several modes. No model
+# lost or gained a mode with 2% of the mass, or the warning of one. The calls and the nodes changed by at most 4%.
 ABOVE = 3.0
 """At a high corner, a scale is this many times what would explain the whole outcome."""
 BELOW = 100.0
@@ -57,23 +58,29 @@ def _unexplained_at_prior_means(space: Space) -> float:
 
 
 def _as_if_centred(space: Space, start: Array) -> Array:
-    """Where a block's columns are nearly collinear, the effects that would be independent if they were orthogonal."""
+    """The same start, but that a block with nearly collinear columns gets correlated effects.
+
+    They are those that would be independent if the columns were made orthogonal, as centring a slope's column does.
+    """
     x = start.copy()
     regression = space.regression
     for i, place in space.full_covariances.items():
         X = regression.design.groupings[regression.blocks[i].position].X
-        R = r_factor_of_gram(X.T @ X) / np.sqrt(np.einsum("ij,ij->j", X, X).clip(1e-300))
-        if 1e-7 < np.abs(np.diag(R)).min() < COLLINEAR:
-            L = r_factor(np.linalg.inv(R).T * np.exp(start[place][: len(R)])).T
+        lengths = np.sqrt(np.einsum("ij,ij->j", X, X).clip(TINY))
+        R = r_factor_of_gram(X.T @ X) / lengths
+        # R comes from a Gram matrix, so a pivot under NEGLIGIBLE, which is near √EPS, is rounding.
+        if NEGLIGIBLE < np.abs(np.diag(R)).min() < COLLINEAR:
+            sds = np.exp(start[place][: len(R)])
+            L = r_factor(np.linalg.inv(R).T * sds).T  # L Lᵀ = R⁻¹ diag(sds²) R⁻ᵀ
             x[place] = axes_of((L * np.sign(np.diag(L)))[None])[0]
     return x
 
 
 def starts(space: Space) -> Array:
-    """As (start, axis). The first is the best guess, where the scales share the outcome."""
+    """The starting points, as (start, axis). The first is the best guess, where the scales share the outcome."""
     usual = usual_scales(space)
     sizes = _column_sizes(space)
-    typical = {key: (key in space.priors and space.priors[key].typical) or usual[key] for key in usual}
+    typical = usual | {key: prior.typical for key, prior in space.priors.items() if prior.typical}
     whole = max(_outcome_size(space), _unexplained_at_prior_means(space))
     high = {key: ABOVE * whole / sizes[key] for key in usual}
     # A block's effects vanish only when they are small beside the noise, which at a corner may be small itself.
@@ -84,7 +91,7 @@ def starts(space: Space) -> Array:
     shrink = max(len(space.priors) / 4, 1) ** -0.5
     shared = space.encode({key: value * (1 if key == SIGMA else shrink) for key, value in usual.items()})
     points = [_as_if_centred(space, shared), shared, space.encode(typical)]
-    for key in space.priors:
+    for key in space.priors:  # each scale in turn takes all of the outcome, and then none of it
         points.append(space.encode(low | {key: high[key]}))
         points.append(space.encode(high | {key: low[key]}))
     points += _own_corners(space, usual)
@@ -94,7 +101,7 @@ def starts(space: Space) -> Array:
 
 
 def _own_corners(space: Space, usual: dict[Key, float]) -> list[Array]:
-    """Along the parameters of terms and of the noise.
+    """The corners along the parameters of terms and of the noise.
 
     Unless a parameter gives its own, a length is in turn long and short, and a bounded parameter nears each bound.
     """

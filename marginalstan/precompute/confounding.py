@@ -16,15 +16,16 @@ from marginalstan.linalg.columns import Columns, Part
 from marginalstan.linalg.svd import RANK_TOLERANCE
 from marginalstan.precompute.components import Rows, component_count, components, part_at
 from marginalstan.precompute.design import Design
-from marginalstan.precompute.estimability import involved, null_space
+from marginalstan.precompute.estimability import MOST_NAMED, involved, null_space
 
 SPARE_PROBES = 3
 """k probes give k (k + 1) / 2 distinct entries, and each component needs one. This margin is added to that least k.
 
 It keeps independent components from looking dependent by chance.
 """
-# A dependence in the sample is checked on all the rows, so these two affect only speed. In `benchmarks.constants`,
-# halving or doubling any of the three added under a third to the time, and moved no mean beyond Monte Carlo error.
+# A dependence in the sample is checked on all the rows, so the sample's size affects only speed. On 57 models, of which
+# 8 were large enough to sample, each of these three was halved and doubled, as were the rows for each column and
+# component. The warnings were the same, and so was the number of checks.
 SAMPLE_ROWS = 200
 """The first check samples this many rows, plus a few for each column and component, and as many for each factor."""
 ROWS_A_LEVEL = 10
@@ -85,13 +86,15 @@ def warn_if_confounded(inputs: Inputs, design: Design) -> None:
         return
     rng = np.random.default_rng(0)
     probes = math.ceil(math.sqrt(2 * count)) + SPARE_PROBES
-    sample = _sample(inputs, design, SAMPLE_ROWS + 2 * columns + 4 * count, rng)
+    sample_size = SAMPLE_ROWS + 2 * columns + 4 * count
+    sample = _sample(inputs, design, sample_size, rng)
     if sample is not None and not _confounded(inputs, design, sample, probes, rng):
         return
     if names := _confounded(inputs, design, slice(None), probes, rng):
         warn(
-            f"The data cannot determine {listing(names, 20)}: the covariances that these give the rows are collinear, "
-            "or are taken up by the fixed columns. So their estimates, and any variance shares, rest on the priors. "
+            f"The data cannot determine {listing(names, MOST_NAMED)}: the covariances that these give the rows are "
+            "collinear, or are taken up by the fixed columns. "
+            "So their estimates, and any variance shares, rest on the priors. "
             "Look for a group with one row a level, a varying slope whose predictor has too few values within a "
             "group, or a term that another already holds, as us(visit | g) holds (1 | g). Drop it, or fix its scale."
         )

@@ -15,7 +15,7 @@ from marginalstan.spec.noise import Noise
 from marginalstan.spec.priors import Exponential, HalfStudentT, LogNormal, Normal, Scale
 from marginalstan.spec.terms import FAR, Term, with_priors
 
-# These define the default priors. They are choices, not measurements, and changing one changes users' results.
+# These are the package's own conventions, which docs/models.md states. Changing one changes users' results.
 WIDTH = 2.5
 """A default prior's scale, in units of the effect that would account for the outcome's whole sd."""
 DF = 3
@@ -55,6 +55,7 @@ class _Defaults:
     def sd_y(self) -> float:
         """The outcome's sd. It is raised for under seven rows, and if it is well below the known noise's sd."""
         if np.ptp(self.y) > 0:
+            # Widen the prior to the conventional 95% interval of Student's t, if that reaches beyond WIDTH sds.
             few_rows = max(special.stdtrit(len(self.y) - 1, 0.975) / WIDTH, 1.0)
             return _at_least(float(np.std(self.y, ddof=1) * few_rows), self.given.known_sd)
         if self.given.se is not None:
@@ -102,7 +103,8 @@ class _Defaults:
             return noise
         groups_take_mean = any((np.ptp(g.X, axis=0) == 0).any() for g in self.design.groupings.values())
         scale = self.sd_y if groups_take_mean else _at_least(self.sd_y, self.unexplained_mean)
-        rate = 1 / scale / (1 if noise.weights is None else noise.weights.mean() ** 0.5)
+        root_mean_weight = 1 if noise.weights is None else noise.weights.mean() ** 0.5
+        rate = 1 / scale / root_mean_weight
         # Where no row has the sd sigma itself, a prior on the outcome's scale would bend b_sigma.
         prior = LogNormal(shift - np.log(rate), np.hypot(WIDTH, spread)) if spread else Exponential(rate)
         return replace(noise, sigma=prior)

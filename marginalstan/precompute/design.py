@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from marginalstan.linalg.arrays import Array, dense, r_factor
-from marginalstan.linalg.columns import Columns, ColumnSummary, Part, centred, summarise
+from marginalstan.linalg.columns import SMALLEST_SQUARES, Columns, ColumnSummary, Part, centred, summarise
 from marginalstan.linalg.factorisation import Factorisation, Leading, factorise
 from marginalstan.linalg.nesting import Grouping, Tier, factor_nest, largest_nest, parent_of
 from marginalstan.linalg.right_vectors import RightVectors
@@ -24,8 +24,7 @@ from marginalstan.spec.structure import SPARSE_EFFECTS
 SMALL_COLUMNS = 300
 """A design with up to this many columns in the blocks that do not lead is factored as soon as it is made.
 
-That factorisation is then too quick to be worth putting off.
-In `benchmarks.constants`, halving or doubling it changed no result.
+With 10,000 rows and 150, 300 and 600 such columns, that took roughly 10, 20 and 70 ms, so it is not worth putting off.
 """
 TOO_DENSE = "Use model.fit(), which takes the blocks one at a time."
 
@@ -113,10 +112,13 @@ class Design:
 
     def _wide(self, term: Term, centre: bool) -> tuple[Array, Array, Array | RightVectors]:
         """A wide block's column means, singular values and right singular vectors, from one pass over it."""
+        # With 1,000 rows, the arrays peaked at 5.0 n² numbers. LAPACK's workspace comes on top.
         require_memory(6 * self.n**2, f"The SVD of {term!r}, which has {self.n:,} rows,", "Use fewer rows.")
         center, values, V = wide_svd(term.X.values, centre, self.root_weight)
-        if values[0] < 1e-70:  # far below the smallest data that are allowed
-            summarise(term.X.values)  # which refuses columns whose squares underflow
+        # The largest squared singular value is at most the sum of all the squares. So if every column's squares are
+        # about to underflow, it is under this bound while the columns times the largest weight are under 1e10.
+        if values[0] ** 2 < 1e10 * SMALLEST_SQUARES:
+            summarise(term.X.values)  # which refuses such columns
         return center, values, V
 
     def fits(self, terms: Sequence[Term]) -> bool:
@@ -175,7 +177,7 @@ class Design:
     @cached_property
     def most_rows(self) -> int:
         """A bound on the rank of all the blocks. Those with the same factor and columns share their directions."""
-        reached = dict[object, int]()
+        reached: dict[object, int] = {}  # the rank so far, for each distinct factor and columns
         for i in self.terms:
             own = self.groupings.get(i)
             key: object = i
@@ -215,6 +217,7 @@ class Design:
             k = self.size(i)
             rank = self._rank_bound(i)
             what = f"The SVD of {self.terms[i]!r}, which is {self.n:,} by {k:,},"
+            # V has k × rank numbers. With 1,000 columns, all the arrays peaked at 5.0 rank².
             require_memory((k + 5 * rank) * rank, what, "Use fewer rows or fewer columns.")
             self._svds[i] = svd(self.columns(i))
         return self._svds[i]
@@ -260,6 +263,8 @@ class Design:
 
     def require_dense_room(self) -> None:
         m = self.dense_width + len(self.fixed.center)
+        # With 2,002 columns, the factorisation peaked at 6.1 m² numbers. A first node then took 4.2 m² in the staged
+        # solver, and 9.2 m² in the Gram solver.
         require_memory(8 * m * m, f"The model's dense part has {m:,} columns, and", TOO_DENSE)
 
     @cached_property
@@ -282,6 +287,7 @@ class Design:
         stays_sparse = nest is not None and len(nest[0]) == self.leading == 1
         filled = sum(part.width for part in W.parts if not (stays_sparse and sparse.issparse(part.values)))
         what = f"The table of {leading.rows:,} leading effects by {W.width:,} other columns"
+        # With 61 columns, the peak was 3.1 tables for 100,000 leading effects. It was 9.1 for 20,000, or 90 MB.
         require_memory(6 * leading.rows * filled, what, TOO_DENSE if others else "Use fewer fixed columns.")
         return Factored(factorise(leading, W), nest)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from marginalstan.linalg.arrays import Array
 from marginalstan.linalg.columns import Columns, ColumnSummary, Part, centred, summarise
+from marginalstan.precompute.rounding import SAME
 from marginalstan.spec import Term
 from marginalstan.spec.priors import Flat
 
@@ -40,7 +41,7 @@ def intercept_is_centred(terms: Sequence[Term], intercept: Array) -> bool:
     return bool(members) and (all(prior is None for prior in members) or all(isinstance(p, Flat) for p in members))
 
 
-def _find_intercept(raw: Columns, summary: ColumnSummary) -> Array:
+def _find_intercept(raw: Columns, summary: ColumnSummary, n: int) -> Array:
     """A constant column, or else a run of indicators that add up to one, as in `0 + factor`."""
     intercept = np.zeros(raw.width)
     constant = np.flatnonzero((summary.sd == 0) & (summary.mean != 0))
@@ -48,12 +49,13 @@ def _find_intercept(raw: Columns, summary: ColumnSummary) -> Array:
         intercept[constant[0]] = 1 / summary.mean[constant[0]]
         return intercept
 
-    # Such indicators' means add up to 1, but for rounding, and each run that passes that test is checked exactly.
-    # Any other column counts as 2, so that no run can include it.
-    total = np.concatenate([[0], np.cumsum(np.where(summary.binary, summary.mean, 2))])
+    # Such indicators hold n ones between them, and each run that passes that test is then checked row by row.
+    # Any other column counts as n + 1, so that no run can include it.
+    ones = np.where(summary.binary, np.round(n * summary.mean), n + 1)
+    total = np.concatenate([[0], np.cumsum(ones)])
     for start in np.flatnonzero(summary.binary):
-        stop = int(np.searchsorted(total, total[start] + 1 - 1e-9))
-        if stop <= raw.width and abs(total[stop] - total[start] - 1) < 1e-9:
+        stop = int(np.searchsorted(total, total[start] + n))
+        if stop <= raw.width and total[stop] - total[start] == n:
             run = np.zeros(raw.width)
             run[start:stop] = 1
             if (raw.times(run) == 1).all():
@@ -71,7 +73,7 @@ def fixed_columns(terms: Sequence[Term], n: int) -> FixedColumns:
     summary = ColumnSummary(means, sds, binary)
     ends = np.cumsum([0, *(X.shape[1] for X in values.values())]).tolist()
     places = dict(zip(values, map(slice, ends, ends[1:]), strict=True))
-    intercept = _find_intercept(Columns([Part(X) for X in values.values()], n), summary)
+    intercept = _find_intercept(Columns([Part(X) for X in values.values()], n), summary, n)
     center = np.where(intercept == 0, summary.mean, 0) * intercept.any()
     parts = tuple(centred(X, center[places[i]], summary.sd[places[i]]) for i, X in values.items())
     return FixedColumns(parts, places, summary, intercept, center, {}, {})
@@ -100,7 +102,7 @@ def with_free_directions(fixed: FixedColumns, terms: Sequence[Term], centers: di
             images = columns.times(directions)
             # Rows that sum to a constant leave only rounding once centred, which must not pass for information.
             size = columns.norms(np.random.default_rng(0).standard_normal((len(directions), 1)))
-            rounding = 1e-12 * size * np.linalg.norm(directions, axis=0)  # a few thousand times a double's precision
+            rounding = SAME * size * np.linalg.norm(directions, axis=0)
             images[:, np.linalg.norm(images, axis=0) < rounding] = 0
             parts.append(Part(images))
             count += directions.shape[1]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from marginalstan.linalg.arrays import Array, r_factor
+from marginalstan.precompute.estimability import NEGLIGIBLE
 
 WIDER = 1e4
 """The priors are widened this much, so that they matter only where the columns are collinear.
@@ -42,7 +43,7 @@ def least_squares(R: Array, products: Array, squares: float, n: int, prior_mean:
     root = np.triu(np.linalg.inv(r_factor(np.vstack([R, prior_rows]))))
     estimate = root @ (root.T @ (products + prior_rows.T @ prior_mean * size / WIDER))
 
-    # This difference is wrong by about 1e-16 of yᵀy, so a spread under 1e-7 of the outcome's size has few digits.
+    # This difference is wrong by about EPS yᵀy. So a spread under NEGLIGIBLE, or 7 √EPS, of the size has few digits.
     rss = squares - 2 * estimate @ products + np.sum((R @ estimate) ** 2)
-    spread = max(float(np.sqrt(max(float(rss), 0) / n)), 1e-7 * size)
+    spread = max(float(np.sqrt(max(float(rss), 0) / n)), NEGLIGIBLE * size)
     return LeastSquares(estimate, root * spread, spread)

@@ -9,6 +9,7 @@ from marginalstan.errors import InputError, listing, warn
 from marginalstan.linalg.arrays import Array, r_factor, safe_inverse
 from marginalstan.precompute.estimability import (
     COLLINEAR,
+    MOST_NAMED,
     column_sizes,
     involved,
     null_space,
@@ -17,6 +18,12 @@ from marginalstan.precompute.estimability import (
 )
 from marginalstan.precompute.regression import SIGMA, Key, Regression
 from marginalstan.precompute.statistics import Statistics
+
+HIGHEST_ORDER = 3
+"""Moments are sought up to this order, the first beyond the two that a mean and an sd need."""
+MOST_FOR_SUBSETS = 6
+"""With up to this many other flat priors, all their subsets are tried. With 5 to 10 crossed factors that had flat
+priors, limits of 3, 6 and 12 gave the same moments. Each subset takes an SVD."""
 
 
 def _rank(columns: Array) -> int:
@@ -32,7 +39,7 @@ def check_fixed(regression: Regression) -> None:
     lengths = np.where(null.empty, null.sizes, uncentred_lengths(design, R))
 
     def labels(combinations: Array) -> list[str]:
-        """Of the coefficients that take part, given the combinations as the user's coefficients."""
+        """The labels of the coefficients that take part, given the combinations as the user's coefficients."""
         return [fixed.labels[i] for i in involved(combinations * lengths[:, None])]
 
     if fixed.flat:
@@ -46,7 +53,7 @@ def check_fixed(regression: Regression) -> None:
     if null.dimension:
         uncentred = null.coefficients - np.outer(design.fixed.intercept, design.fixed.center @ null.coefficients)
         warn(
-            f"The fixed columns {listing(labels(uncentred), 20)} are collinear, constant or empty, so only "
+            f"The fixed columns {listing(labels(uncentred), MOST_NAMED)} are collinear, constant or empty, so only "
             "their priors tell their coefficients apart. Predictions for rows like these are not affected. "
             "To read the coefficients, drop a redundant column."
         )
@@ -101,7 +108,7 @@ def _image(regression: Regression, key: Key, rng: np.random.Generator, count: in
 
 
 def moment_limits(regression: Regression) -> dict[Key, float]:
-    """For each learned scale s, the order below which E[s^order] is finite. Orders above 3 are not sought.
+    """For each learned scale s, the order below which E[s^order] is finite. Those above HIGHEST_ORDER are not exact.
 
     When a set of scales grows by a factor t, the likelihood falls as t^-rank, where the rank is that of their
     columns after the flat ones are taken out. Each prior adds its own power, which is -1 for a flat one.
@@ -109,13 +116,13 @@ def moment_limits(regression: Regression) -> dict[Key, float]:
     priors = regression.priors
     flat = [key for key, prior in priors.items() if prior.tail_power < 0]
     limits = {key: prior.tail_power - len(set(flat) - {key}) for key, prior in priors.items()}
-    heavy = [key for key, limit in limits.items() if limit < 3]
+    heavy = [key for key, limit in limits.items() if limit < HIGHEST_ORDER]
     if not heavy:
         return limits
     free = regression.fixed_columns(weighted=True)[:, : regression.fixed.flat]
 
-    # A rank matters only until the order passes 3, so this many random combinations of each scale's columns suffice.
-    enough = regression.fixed.flat + len(flat) + 4
+    # A rank matters only up to that order, so this many random combinations of each scale's columns suffice.
+    enough = regression.fixed.flat + len(flat) + HIGHEST_ORDER + 1
     rng = np.random.default_rng(0)
     images = {key: _image(regression, key, rng, enough) for key in heavy if key != SIGMA}
 
@@ -132,7 +139,7 @@ def moment_limits(regression: Regression) -> dict[Key, float]:
 
     for key in heavy:
         others = [other for other in flat if other != key]
-        # Try the scale with every subset of the flat ones. Beyond 2⁶ subsets, try it alone, with each, and with all.
-        sizes = range(len(others) + 1) if len(others) <= 6 else (0, 1, len(others))
+        # Try the scale with every subset of the flat ones. If they are many, try it alone, with each, and with all.
+        sizes = range(len(others) + 1) if len(others) <= MOST_FOR_SUBSETS else (0, 1, len(others))
         limits[key] = min(order((key, *some)) for size in sizes for some in combinations(others, size))
     return limits

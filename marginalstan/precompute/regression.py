@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from marginalstan.inputs import Inputs
-from marginalstan.linalg.arrays import EPS, Array, Index, dense
+from marginalstan.linalg.arrays import Array, Index, dense
 from marginalstan.linalg.columns import Columns, Part
 from marginalstan.linalg.right_vectors import RightVectors
 from marginalstan.precompute.design import Design
 from marginalstan.precompute.least_squares import LeastSquares, least_squares
+from marginalstan.precompute.rounding import OUTCOME_ROUNDING
 from marginalstan.spec import Term
 from marginalstan.spec.parameters import Parameter, Values, fixed_values
 from marginalstan.spec.precision import Structure
@@ -23,6 +24,7 @@ from marginalstan.spec.variables import Names, term_parameters
 Key = tuple[int, int]
 """A scale, as (block, column)."""
 SIGMA: Key = (-1, 0)
+"""The key of sigma. Like NOISE, it is a label that no block has."""
 NOISE = -2
 """Stands in for the block on the axes of the parameters that a term or a residual structure has of its own."""
 
@@ -238,12 +240,12 @@ def _block(design: Design, position: int, term: Term, names: Names) -> Block:
     scales: tuple[Any, ...] = term.scales
     known = term.covariance
     return Block(
-        position,
-        names.value,
-        names.sd,
-        names.cor,
-        design.size(position) if rotation is None else rotation.shape[1],
-        scales,
+        position=position,
+        name=names.value,
+        sd_name=names.sd,
+        cor_name=names.cor,
+        size=design.size(position) if rotation is None else rotation.shape[1],
+        scales=scales,
         eta=None if term.correlation is None else term.correlation.eta,
         root=design.root(position),
         rotation=rotation,
@@ -267,7 +269,8 @@ def _fixed_priors(
     places = {}
     for i, (term, name) in enumerate(zip(terms, names, strict=True)):
         if not term.scales:
-            place = places[name.value] = fixed.places[i]
+            place = fixed.places[i]
+            places[name.value] = place
             priors[place] = term.prior
             labels[place] = [c if isinstance(c, str) else f"{name.value}[{c}]" for c in term.X.labels]
         if i in fixed.mean_at:
@@ -321,7 +324,7 @@ def regression_of(design: Design, inputs: Inputs, centred_intercept: bool) -> Re
     y = inputs.target
     terms = inputs.terms
     weighted_y = y if design.root_weight is None else y * design.root_weight
-    rounding = 30 * EPS * float(np.linalg.norm(weighted_y) / np.sqrt(design.n))  # 30 is a margin for several steps
+    rounding = OUTCOME_ROUNDING * float(np.linalg.norm(weighted_y) / np.sqrt(design.n))
 
     # A block's known mean acts as an offset.
     for i, term in enumerate(terms):

@@ -3,16 +3,20 @@
 import numpy as np
 
 from marginalstan.errors import InputError, listing
-from marginalstan.linalg.arrays import EPS, Array, Index, dense, safe_inverse
+from marginalstan.linalg.arrays import Array, Index, dense, safe_inverse
 from marginalstan.linalg.columns import Columns
 from marginalstan.linalg.nesting import Grouping, factor_nest
 from marginalstan.precompute.components import part_at
 from marginalstan.precompute.estimability import COLLINEAR, involved, null_space
 from marginalstan.precompute.regression import SIGMA, Regression
+from marginalstan.precompute.rounding import OUTCOME_ROUNDING
 from marginalstan.spec.levels import Factor, spelling
 
 NO_SPREAD = 1e-11
-"""Residuals under this share of the outcome's spread are rounding, perhaps of larger numbers that were subtracted."""
+"""Residuals under this share of the outcome's spread are rounding, perhaps of larger numbers that were subtracted.
+
+It is 45,000 EPS, so it covers a change score whose two measurements were up to that many times its spread.
+"""
 SPARE_ROWS = 8
 """The first check takes this many rows more than the columns could fit. If those have a spread, so has their stratum.
 
@@ -103,7 +107,7 @@ def check_spread(regression: Regression, target: Array) -> None:
     """Refuse rows that have a residual sd of their own and no residuals. `target` is the outcome before centring."""
     if regression.structure is None or (sigma := regression.structure.sigma) is None:
         return
-    rounding = float(30 * EPS * np.abs(target).max() + NO_SPREAD * regression.y.std())
+    rounding = float(OUTCOME_ROUNDING * np.abs(target).max() + NO_SPREAD * regression.y.std())
     for rows in sigma.free_strata(learns_sigma=SIGMA in regression.priors):
         for grouping in (None, *regression.design.groupings.values()):
             if _fits_exactly(regression, rows, grouping, rounding):

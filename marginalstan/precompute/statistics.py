@@ -7,7 +7,7 @@ those columns followed by -1, each row times x, plus the leading block's share, 
 
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -27,6 +27,15 @@ DENSE_CELLS = 2**18
 
 With dense tables alone, that same quadrature took 2.2 times as long.
 """
+
+
+class Collapsed(NamedTuple):
+    """A `Spectrum` in fewer rows."""
+
+    values: Array
+    counts: Array
+    """How often each value enters the log determinant."""
+    rows: Any
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,17 +64,16 @@ class Spectrum:
         return Nest(rows[None], (Tier(np.zeros(1, dtype=np.intp), None),))
 
     @cached_property
-    def collapsed(self) -> tuple[Array, Array, Any]:
+    def collapsed(self) -> Collapsed:
         """Values, counts and rows that give the same likelihood with fewer rows.
 
         Rows with equal values get equal weights at every node, so many of them can be replaced by their R factor.
-        The counts say how often each value enters the log determinant.
         """
         width = self.rows.shape[1]
         distinct, which, counts = np.unique(self.values, return_inverse=True, return_counts=True)
         common = np.flatnonzero(counts > width)
         if sparse.issparse(self.rows) or not len(common):
-            return self.values, np.ones(len(self.values)), self.rows
+            return Collapsed(self.values, np.ones(len(self.values)), self.rows)
 
         is_kept = counts[which] <= width
         order = np.argsort(which, kind="stable")
@@ -74,7 +82,7 @@ class Spectrum:
         merged_values = np.repeat(distinct[common], width)
         merged_counts = np.zeros(len(merged_values))
         merged_counts[::width] = counts[common]  # each R factor's first row carries the whole count
-        return (
+        return Collapsed(
             np.concatenate([self.values[is_kept], merged_values]),
             np.concatenate([np.ones(is_kept.sum()), merged_counts]),
             np.vstack([self.rows[is_kept], *merged_rows]),
@@ -148,6 +156,7 @@ class Statistics(Regression):
     def rough_sigma(self) -> float:
         """The residuals' root mean square with every block unpenalised, unless that is little more than rounding."""
         sigma = float(self.residual[-1, -1] / np.sqrt(self.n))
+        # Exact fits left under 1 EPS (see `OUTCOME_ROUNDING`). Past 30 × 30 EPS, sigma has three good digits.
         return sigma if sigma > 30 * self.rounding else super().rough_sigma
 
     def all_rows(self, which: slice | Index) -> Array:

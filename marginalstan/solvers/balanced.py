@@ -21,6 +21,7 @@ from marginalstan.linalg.normals import standard_normals
 from marginalstan.linalg.threads import interruptibly
 from marginalstan.precompute.design import SMALL_COLUMNS, Design
 from marginalstan.precompute.regression import Regression, regression_of
+from marginalstan.precompute.rounding import SAME
 from marginalstan.precompute.scales import Scales
 from marginalstan.solvers.fixed import FixedStage
 from marginalstan.solvers.gram import GramSolver
@@ -35,7 +36,8 @@ from marginalstan.spec.priors import Flat, Normal
 LEAST_WIDTH = 30
 """With fewer dense columns than this, the plain solver is used. It affects only speed.
 
-In `benchmarks.constants`, halving or doubling it changed no result.
+With two traits and 8, 16, 30 and 60 columns, a fit by this solver took roughly 0.65, 0.6, 0.3 and 0.07 of the plain
+solver's time. Below the limit, either takes under a fifth of a second.
 """
 
 
@@ -106,7 +108,7 @@ def _matching_rows(regression: Regression, codes: Index, varying_columns: list[A
     probe = rng.standard_normal(regression.n)
     shuffled = np.empty(regression.n, dtype=np.intp)
     shuffled[rows] = rng.permutation(rows)
-    commutes = np.allclose(precision @ probe[shuffled], (precision @ probe)[shuffled], rtol=1e-12, atol=1e-12)
+    commutes = np.allclose(precision @ probe[shuffled], (precision @ probe)[shuffled], rtol=SAME, atol=SAME)
     return rows if commutes else None
 
 

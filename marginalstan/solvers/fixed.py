@@ -41,7 +41,8 @@ class FixedStage:
                 log_det = np.where(is_finite, log_det, np.inf)
                 U, self.values, Vt = np.linalg.svd(np.where(is_finite[:, None, None], normal, 0))
         else:  # a matrix with at most one entry is already diagonal
-            U = Vt = np.ones_like(normal)
+            U = np.ones_like(normal)
+            Vt = U
             self.values = np.einsum("bii->bi", normal)
         self.V = Vt.mT
 

@@ -32,6 +32,7 @@ NODE_SECONDS = 2e-4
 CELL_SECONDS = 1e-8
 """To compute one entry of a kernel and put it in its place."""
 OPERATION_SECONDS = 2e-11
+"""One floating-point operation in a large factorisation."""
 
 
 def kernel_blocks(regression: Regression) -> list[int]:
@@ -59,10 +60,12 @@ class KernelRows:
         self._many_nodes = many_nodes
         n = regression.n
         width = other_width(regression, blocks)
+        # Factor V, whiten A, form its Gram matrix, and factor that.
         operations = n**3 / 3 + n**2 * width + n * width**2 + width**3 / 3
-        operations += 10 * width**3  # the fixed stage's SVD
+        # The fixed stage's SVD. This understates it: with 200 and 500 columns, it took roughly 40 and 23 width³.
+        operations += 10 * width**3
         if regression.structure is not None and regression.structure.groups is not None:
-            operations += 2 * n**3
+            operations += 2 * n**3  # to invert Q
         self.seconds = NODE_SECONDS + CELL_SECONDS * len(blocks) * n**2 + OPERATION_SECONDS * operations
         # With more rows, BLAS has its own threads, and each node holds several n by n matrices.
         self.uses_threads = (many_nodes or self.seconds > THREADED_SECONDS) and n <= THREADED_ROWS
@@ -80,7 +83,7 @@ class KernelRows:
         return other_columns(self.regression, self.blocks)
 
     def other_kernel(self, i: int) -> BlockKernel:
-        """Of a block that is not among `kernel_blocks`."""
+        """The kernel of a block that is not among `kernel_blocks`."""
         if i in self._kept:
             return self._kept[i]
         return RowColumns(self.regression).kernel(self.regression.blocks[i])
@@ -149,12 +152,13 @@ class _FactoredRows:
         structure = self.regression.structure
         if structure is None:
             return np.ones(self.regression.n)
-        Q = structure.pairs.matrix(structure.weights(self.scales.noise, 1)[0][:, 0], self.regression.n)
+        weights, _ = structure.weights(self.scales.noise, 1)
+        Q = structure.pairs.matrix(weights[:, 0], self.regression.n)
         return 1 / Q.diagonal() if structure.groups is None else np.linalg.inv(Q.toarray())
 
     @cached_property
     def _roots(self) -> list[Array]:
-        """Of each block's K."""
+        """A root of each block's K."""
         varying = [block.varying for block, _ in self.factors if block.varying]
         return [own.term.dense_root(own.values(self.scales.noise, 1))[0] for own in varying]
 
@@ -166,8 +170,10 @@ class _FactoredRows:
         # Matheron's rule: draw the effects and the noise from their priors, and krige what they leave unexplained.
         ends = np.cumsum([block.size * block.width for block, _ in self.factors])
         *standardised, of_rows = np.split(noise, ends)
-        is_diagonal = self.noise.ndim == 1
-        of_rows = np.sqrt(self.noise)[:, None] * of_rows if is_diagonal else np.linalg.cholesky(self.noise) @ of_rows
+        if self.noise.ndim == 1:
+            of_rows = np.sqrt(self.noise)[:, None] * of_rows
+        else:
+            of_rows = np.linalg.cholesky(self.noise) @ of_rows
         parts = [
             (RowColumns(self.regression).of_block(block), factor, root)
             for (block, factor), root in zip(self.factors, self._roots, strict=True)
@@ -178,7 +184,8 @@ class _FactoredRows:
         solved = self.solve(unexplained)
         effects = []
         for (Z, factor, root), z in zip(parts, standardised, strict=True):
-            effects.append(_kronecker_times(factor, root, z + _kronecker_times(factor.T, root.T, Z.T @ solved)))
+            correction = _kronecker_times(factor.T, root.T, Z.T @ solved)
+            effects.append(_kronecker_times(factor, root, z + correction))
         return np.vstack(effects)
 
     def solve(self, rows: Array) -> Array:

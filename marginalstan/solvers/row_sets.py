@@ -83,6 +83,6 @@ def blocks_from_variances(stacks: Sequence[RowSets], M: list[Any], variances: Ca
     blocks = []
     for sets, own in zip(stacks, np.split(variances(sparse.vstack(sums, format="csr")), ends[:-1]), strict=True):
         of_sums = own.reshape(sets.count, 1, sets.size, sets.size)
-        of_each = of_sums.diagonal(axis1=2, axis2=3) / 4
+        of_each = of_sums.diagonal(axis1=2, axis2=3) / 4  # var(a + a) = 4 var(a)
         blocks.append((of_sums - of_each[..., :, None] - of_each[..., None, :]) / 2)
     return blocks

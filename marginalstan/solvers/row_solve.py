@@ -41,7 +41,8 @@ class NoiseAtNodes:
         self.Q: Any = None  # which stands for the identity
         if structure is not None:
             pairs = structure.pairs
-            values = structure.weights(scales.noise, self.nodes)[0][pairs.kind] * pairs.coefficient[:, None]
+            weights, _ = structure.weights(scales.noise, self.nodes)
+            values = weights[pairs.kind] * pairs.coefficient[:, None]
             first = pairs.first[:, None] * self.nodes + np.arange(self.nodes)
             second = pairs.second[:, None] * self.nodes + np.arange(self.nodes)
             self.Q = sparse.csr_array((values.ravel(), (first.ravel(), second.ravel())))
@@ -132,7 +133,8 @@ class RowsFromCoefficients:
                 noise = NoiseAtNodes(regression, scales[nodes])
                 explained = fitted.covariance(parts, noise)  # its terms sum to sigma² Q H Q
 
-                solved = noise.times(regression.weighted_y[:, None] - fitted.columns(parts, slice(0, 1))[:, :, 0])
+                fitted_mean = fitted.columns(parts, slice(0, 1))[:, :, 0]
+                solved = noise.times(regression.weighted_y[:, None] - fitted_mean)
                 if known is not None:
                     offset = known(nodes)
                     solved -= noise.times(offset) - sum(term.times(offset) for term in explained) / sigma**2

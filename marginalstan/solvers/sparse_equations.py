@@ -25,7 +25,7 @@ from marginalstan.linalg.sparse_factor import Pattern, SparseFactor, upper_entri
 from marginalstan.precompute.design import SMALL_COLUMNS
 from marginalstan.precompute.regression import Block, Regression
 from marginalstan.precompute.scales import Scales
-from marginalstan.solvers.nodewise import other_columns, other_width
+from marginalstan.solvers.nodewise import JITTER, other_columns, other_width
 from marginalstan.solvers.row_columns import RowColumns
 from marginalstan.solvers.row_sets import RowSets, blocks_from_variances
 from marginalstan.spec.structure import SparsePrecision
@@ -41,12 +41,24 @@ ENTRY_SECONDS = 2e-9
 about ten solves."""
 REBUILDING_SECONDS = 1.5e-3
 """The calls that make a precision anew, where it has parameters."""
+# Doubling any one of the next three raised the estimate by at most a half, for a walk and a grid of 3,000 effects with
+# up to 100 fixed columns. Their nodes took roughly 0.8 to 2.3 times the estimate.
+KEY_SECONDS = 1e-7
+"""For each entry of C that is assembled anew."""
+DENSE_SECONDS = 1e-10
+"""For each multiplication in the dense columns' products."""
+ENTRIES_AN_UNKNOWN = 5
+"""Each unknown adds as much time to a solve as this many entries of the factor."""
+
 THREADED_SECONDS = 5e-3
-"""qdldl releases the interpreter lock, and in a node that takes longer than this it does most of the work."""
+"""Nodes that take longer go to threads. qdldl releases the interpreter lock, and the calls that hold it take about
+NODE_SECONDS + REBUILDING_SECONDS, which is under half of this."""
 MOST_CROSSED_ROWS = 300_000
 MOST_LINKS = 5e6
+"""Beyond these, plain factors are not checked for a sparse Cholesky factor. The check took roughly 0.06 s at the first
+limit and 0.1 s at the second, and two or three times as long at twice either."""
 TRIAL_SECONDS = 0.5
-"""Plain factors are factored once, to count the work, only within these three limits. The last is on a loose bound."""
+"""The longest wait for the one factorisation that counts the work, by a loose upper bound on its time."""
 
 
 def sparse_blocks(regression: Regression) -> list[int]:
@@ -75,7 +87,7 @@ def is_loosely_crossed(regression: Regression, blocks: Sequence[int]) -> bool:
     if not leading or count <= SMALL_COLUMNS or regression.n > MOST_CROSSED_ROWS:
         return False
     others = sparse.hstack([grouping.spread() for grouping in groupings[leading:]], format="csr")
-    met = abs(groupings[0].spread()).T @ abs(others)
+    met = abs(groupings[0].spread()).T @ abs(others)  # which of the other effects each leading one meets
     links = np.sum(np.diff(sparse.csr_array(met).indptr).astype(float) ** 2) / groupings[0].X.shape[1]
     if links > min(count**2 / 2, MOST_LINKS):
         return False
@@ -134,6 +146,15 @@ class _Data:
     AQA: Array
 
 
+@dataclass(frozen=True, eq=False)
+class _Placed:
+    """Where some entries of C lie in its pattern. An entry's key is column × unknowns + row."""
+
+    pattern: Pattern
+    keys: Index
+    places: Index
+
+
 class SparseEquations:
     """An `Elimination`."""
 
@@ -147,7 +168,7 @@ class SparseEquations:
         self.largest = regression.design.groupings[max(own, key=lambda block: block.size).position]
         self._starts = np.cumsum([0, *(block.size * block.width for block in own)])
         self._pattern = Pattern(self.unknowns, np.zeros(0, dtype=np.int64))
-        self._placed: tuple[Pattern, Index, Index] | None = None
+        self._placed: _Placed | None = None
         self.probe = np.random.default_rng(0).choice([-1.0, 1.0], self.unknowns)
         """For the estimate of rounding."""
 
@@ -201,15 +222,17 @@ class SparseEquations:
 
     def assembled(self, keys: Index, values: Array) -> tuple[Pattern, Array]:
         """The sum of these entries. The pattern grows if it must, since a parameter of 0 may have hidden some."""
-        placed = self._placed
-        if placed is None or not np.array_equal(placed[1], keys):
+        placed = self._placed  # it is read once, since another thread may replace it
+        if placed is None or not np.array_equal(placed.keys, keys):
             pattern = self._pattern
             if (places := pattern.places(keys)) is None:
-                pattern = self._pattern = Pattern(self.unknowns, np.concatenate([pattern.keys, keys]))
+                pattern = Pattern(self.unknowns, np.concatenate([pattern.keys, keys]))
+                self._pattern = pattern
                 places = np.searchsorted(pattern.keys, keys)
-            placed = self._placed = pattern, keys, places
-        pattern, _, places = placed
-        return pattern, np.asarray(np.bincount(places, values, len(pattern.keys)), dtype=float)
+            placed = _Placed(pattern, keys, places)
+            self._placed = placed
+        pattern = placed.pattern
+        return pattern, np.asarray(np.bincount(placed.places, values, len(pattern.keys)), dtype=float)
 
     def at(self, scales: Scales) -> "FactoredEquations":
         data = self._data_at(scales)
@@ -230,7 +253,8 @@ class SparseEquations:
                 variances = prior.inverse.variances[own]
                 for a in range(len(factor)):
                     pins.append(prior.start + a * prior.size + own)
-                    pin_weights.append(1 / (factor[a] @ factor[a] * np.where(variances > 0, variances, 1.0)))
+                    prior_variances = factor[a] @ factor[a] * np.where(variances > 0, variances, 1.0)
+                    pin_weights.append(1 / prior_variances)
         pinned = np.concatenate([np.zeros(0, dtype=np.int64), *pins])
         weights = np.concatenate([[], *pin_weights])
         pattern, summed = self.assembled(np.concatenate(keys), np.concatenate(values))
@@ -264,7 +288,7 @@ class SparseEquations:
 
     @cached_property
     def seconds(self) -> float:
-        """It is counted from one factorisation, whose ordering the nodes then keep."""
+        """Roughly what a node takes. It is counted from one factorisation, whose ordering the nodes then keep."""
         rows, columns, _ = upper_entries(self._typical_pattern())
         pattern, values = self.assembled(columns * self.unknowns + rows, np.ones(len(rows)))
         values[pattern.diagonal] = 2.0 * self.unknowns  # which makes it positive definite
@@ -272,14 +296,15 @@ class SparseEquations:
 
         regression = self.regression
         width = other_width(regression, self.blocks)
-        solves = 10 + width + 2 * self.constraints.shape[1]
+        solves = 10 + width + 2 * self.constraints.shape[1]  # the ten are for copying, as ENTRY_SECONDS says
         seconds = NODE_SECONDS + OPERATION_SECONDS * factor.operations
-        seconds += solves * ENTRY_SECONDS * (factor.L.nnz + 5 * self.unknowns) + 1e-10 * self.unknowns * width**2
+        seconds += solves * ENTRY_SECONDS * (factor.L.nnz + ENTRIES_AN_UNKNOWN * self.unknowns)
+        seconds += DENSE_SECONDS * self.unknowns * width**2
         rebuilt = sum(regression.blocks[i].varying is not None for i in self.blocks)
         if regression.structure is not None:
             rebuilt += 1
-            seconds += 1e-10 * regression.n * width**2
-        return seconds + rebuilt * (REBUILDING_SECONDS + 1e-7 * len(pattern.keys))
+            seconds += DENSE_SECONDS * regression.n * width**2
+        return seconds + rebuilt * (REBUILDING_SECONDS + KEY_SECONDS * len(pattern.keys))
 
 
 class FactoredEquations:
@@ -292,7 +317,8 @@ class FactoredEquations:
         self.data = data
         self.factor = factor
         self.log_det = log_det + factor.log_det
-        self.H = self.G = np.zeros((equations.unknowns, 0))
+        self.H = np.zeros((equations.unknowns, 0))
+        self.G = np.zeros((equations.unknowns, 0))
         if len(pins):
             self._constrain_and_unpin(pins, weights)
 
@@ -305,7 +331,8 @@ class FactoredEquations:
         self.regressed = solved[:, :-1]
         """The effects' mean if each column of A were the outcome."""
         self.gram = data.AQA - data.ZQA.T @ self.regressed
-        self.sizes = np.diag(data.AQA) + diagonal @ self.regressed**2 / 8  # only the subtraction needs the jitter's 8
+        # The caller multiplies the sizes by JITTER, a margin that the subtraction needs and the solve does not.
+        self.sizes = np.diag(data.AQA) + diagonal @ self.regressed**2 / JITTER
 
     def _constrain_and_unpin(self, pins: Index, weights: Array) -> None:
         N = self.equations.constraints

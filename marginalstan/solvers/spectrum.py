@@ -27,9 +27,8 @@ class SpectrumStage:
         self.squared = squared
         self.runs = Runs.find(factors, nodes, share)
         self.ratio = factors[0][self.runs.first, 0] if factors else np.zeros((len(self.runs.first), 1))
-        values, counts, _ = lead.collapsed
-        self._signal = (self.ratio * values) ** 2
-        self.log_det = np.log1p(self._signal) @ counts
+        self._signal = (self.ratio * lead.collapsed.values) ** 2
+        self.log_det = np.log1p(self._signal) @ lead.collapsed.counts
 
     @staticmethod
     def prepare(lead: Spectrum, squared: bool) -> Spectrum:
@@ -41,22 +40,23 @@ class SpectrumStage:
     @staticmethod
     def height(lead: Spectrum) -> int:
         """The number of rows that are weighted at each node."""
-        return len(lead.collapsed[0])
+        return len(lead.collapsed.values)
 
     @staticmethod
     def cells(lead: Spectrum, stats: Statistics, factors: list[Array], nodes: int, share: bool, effects: bool) -> Array:
         """The memory that each node adds to a batch."""
-        rows = len(lead.collapsed[0])
+        rows = len(lead.collapsed.values)
         cells = np.zeros(nodes)
         if effects and stats.leading:
             rows = stats.blocks[0].size if stats.blocks[0].is_implicit else stats.blocks[0].count
-        cells[Runs.find(factors[: stats.leading], nodes, share).first] = (rows + stats.columns) * stats.columns
+        starts_run = Runs.find(factors[: stats.leading], nodes, share).first  # the other nodes share these arrays
+        cells[starts_run] = (rows + stats.columns) * stats.columns
         return cells
 
     @cached_property
     def system(self) -> Array:
         """What the block leaves of the dense columns, as (run, row, column): a Gram matrix or an R factor."""
-        rows = self.lead.collapsed[2]
+        rows = self.lead.collapsed.rows
         weights = 1 / (1 + self._signal)  # (run, row)
         if sparse.issparse(rows):
             if self.lead.products is None:

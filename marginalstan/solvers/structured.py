@@ -26,6 +26,8 @@ class StructuredNoise:
         nest = [design.groupings[block.position] for block in regression.blocks[: regression.leading]]
         varying, self.tiers = nest_columns(nest)
         width = len(varying) + regression.dense_columns
+        # With 10,000 rows, 63 columns and AR(1) noise, the peak was 6.4 copies of the columns. The products for each
+        # kind of pair come on top, and `linalg.products` bounds those.
         require_memory(
             5 * self.n * width, f"The {self.n:,} rows of {width:,} dense columns", 'Use fit(method="sweep").'
         )
