@@ -42,8 +42,7 @@ The information is a difference of sums over the individuals, so this leaves six
 
 def _individuals(term: Term) -> Factor | None:
     if term.groups is not None:
-        used, codes = np.unique(term.groups.codes, return_inverse=True)
-        return Factor(codes, term.groups.levels[used])
+        return term.groups.without_empty_levels()
     return as_factor(term.X.values.index, "The id") if isinstance(term.X.values, Counts) else None
 
 
@@ -91,14 +90,18 @@ def _precision(result: Result, individual: Index) -> tuple[Array, Array]:
 
     effects = sum(block.size * block.width for block in regression.blocks)
     factored = min(n, effects)
+    # This allows three copies each of the factor, the solved columns and their products. With one kinship, the measured
+    # peak was 0.7 of it.
     doubles = 3 * factored**2 + 3 * (factored + R.shape[1]) * R.shape[1]
-    # With one kinship, the measured peak was 0.7 of this.
     require_memory(doubles, f"A scan of {n:,} rows with {effects:,} effects", "Fit fewer individuals or terms.")
 
     scales = _typical_scales(result)
     by_rows = effects >= n and not regression.design.sparse
     solver = row_solver(result.posterior, regression, scales, by_rows)
-    [(_, [products])] = solver.row_products([RowSets(sparse.csr_array(R.T), R.shape[1])], scales)
+    one_set = RowSets(sparse.csr_array(R.T), R.shape[1])
+    batches = list(solver.row_products([one_set], scales))
+    _, by_stack = batches[0]  # there is one node, and so one batch
+    products = by_stack[0]
     variance = scales.sigma[0] ** 2
     P = products.precision[0, 0] / variance
     if by_rows:  # only the fixed columns' part was subtracted, and that leaves most of the diagonal near its old size

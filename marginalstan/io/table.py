@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from marginalstan.errors import InputError, warn
+from marginalstan.errors import MOST_LISTED, InputError, warn
 from marginalstan.io.column import Column, Mask, RowLabels
 from marginalstan.io.kinds import holds_numbers
 from marginalstan.io.labels import labels, labels_like
@@ -54,13 +54,6 @@ def _vector(name: str, given: Any, source: Source, rows: RowLabels) -> Floats:
         )
     series = pd.Series(given if isinstance(given, pd.api.extensions.ExtensionArray) else np.asarray(given))
     return numbers(Column(name, native(series), rows, source.dialect))
-
-
-def _taken(factor: Factor, keep: Mask) -> Factor:
-    """The factor on the kept rows, without the levels that they do not use."""
-    codes = factor.codes[keep]
-    used = np.bincount(codes, minlength=len(factor.levels)) > 0
-    return Factor(codes, factor.levels) if used.all() else Factor((np.cumsum(used) - 1)[codes], factor.levels[used])
 
 
 def complete_rows(
@@ -112,7 +105,7 @@ def complete_rows(
         rows.take(keep) if counts else rows,
         {name: vector[index] for name, vector in values.items()},
         {name: vector[index] for name, vector in timed.items()},
-        {name: _taken(factor, keep) for name, factor in factors.items()} if counts else factors,
+        {name: factor.on_rows(keep) for name, factor in factors.items()} if counts else factors,
         pooled,
         {name: vector[index] for name, vector in beside.items()},
         frozenset(name for name in factors if cells.columns[name].is_categorical),
@@ -124,7 +117,7 @@ def complete_rows(
 
 def _report(counts: dict[str, int], keep: Mask) -> None:
     worst = sorted(counts, key=lambda name: -counts[name])
-    shown = worst[:8]  # as many as `listing` shows in other messages
+    shown = worst[:MOST_LISTED]
     detail = ", ".join(f"{counts[name]:,} in {name!r}" for name in shown)
     if len(worst) > len(shown):
         detail += f", and some in {len(worst) - len(shown):,} more columns"

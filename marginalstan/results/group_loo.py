@@ -58,6 +58,9 @@ EIGEN_WORK = 40
 """For the factorisations of a group's matrices, over the cube of their size."""
 GROUP_WORK = 3e4
 """For the calls to LAPACK on a small matrix, over its size."""
+SOLVES_PER_NODE = 10
+"""A sparse solver's estimate for one node pays for at least this many solves. On maps of 400 and 3,600 areas, it paid
+for 27 and 13."""
 
 
 def _factors_by_name(inputs: Inputs) -> dict[str, Factor]:
@@ -97,10 +100,9 @@ def held_out_groups(inputs: Inputs, group: str | ArrayLike) -> Factor:
         factor = as_factor(inputs.row_index.aligned(group, "group"), "group")
     if len(factor.codes) != len(inputs.y):
         raise InputError(f"group must be one factor's name, or a label for each of the {len(inputs.y):,} fitted rows.")
-    used, codes = np.unique(factor.codes, return_inverse=True)
-    if len(used) < 2:
+    groups = factor.without_empty_levels()
+    if len(groups.levels) < 2:
         raise InputError("group has one level, so leaving it out would leave no rows.")
-    groups = Factor(codes, factor.levels[used])
     structure = inputs.noise.structure
     if structure and structure.correlation is not None:
         _require_whole_series(groups, structure.correlation.groups)
@@ -136,7 +138,7 @@ def _work(regression: Regression, groups: Grouping) -> float:
     if isinstance(elimination, SparseEquations):
         columns = other_width(regression, elimination.blocks)
         if parent_of(groups, elimination.largest) is None:
-            work += sizes.sum() * elimination.seconds / 10 / WORK_SECONDS  # a node takes as long as ten solves or more
+            work += sizes.sum() * elimination.seconds / SOLVES_PER_NODE / WORK_SECONDS
     elif by_rows or elimination:
         columns = regression.n
     elif regression.leading and regression.blocks[0].rotation is not None:
@@ -193,7 +195,8 @@ def _deviances(products: RowProducts, noise_covariance: Array, own: Array, sigma
     the other groups has eigenvalues s in (0, 1]. The held-out variances are 1 / s, and the replicate's are 2 - s.
     """
     covariance = noise_covariance + own
-    L = np.linalg.cholesky(covariance * (1 + 8 * EPS * np.eye(own.shape[-1])))  # in case the noise is lost in rounding
+    # If the noise is lost in rounding, the sum is singular. The solvers' own jitter, of 8 roundings, keeps it definite.
+    L = np.linalg.cholesky(covariance * (1 + 8 * EPS * np.eye(own.shape[-1])))
     shares, vectors = np.linalg.eigh(L.mT @ products.precision @ L)
     # The trace bounds the factor by which whitening has enlarged the solver's rounding errors.
     least_share = shares[..., 0] / np.sum(covariance * products.noise, axis=(2, 3))
@@ -228,7 +231,9 @@ def leave_groups_out(result: Result, factor: Factor) -> tuple[Array, Array, floa
     own = {i: design.groupings[b.position] for i, b in enumerate(regression.blocks) if _is_own(whole, b, groups)}
     noise_of_rows = row_noise(result.posterior.resolved.noise, result.draws_of)
     sum_by_group = groups.spread().T
-    held_out, fitted, least_share = np.empty((3, groups.levels, len(solves.draws)))
+    held_out = np.empty((groups.levels, len(solves.draws)))
+    fitted = np.empty_like(held_out)
+    least_share = np.empty_like(held_out)
     for nodes, products in solves.products(stacks):
         scales = solves.scales[nodes]
         own_effects = [

@@ -26,6 +26,12 @@ from marginalstan.spec.residuals import Residual
 from marginalstan.spec.terms import NewInput
 from marginalstan.spec.variables import term_parameters, unused
 
+# These follow the seed in a generator's entropy, so that each use has random numbers apart from the posterior's and
+# the others'. They are arbitrary labels, but changing one would change the draws that a seed gives.
+NOISE_STREAM = 1
+PRIOR_STREAM = 2
+NEW_STUDY_STREAM = 3
+
 
 @dataclass(frozen=True, eq=False)
 class RowsToPredict:
@@ -48,7 +54,8 @@ def _from_mapping(model: Inputs, new_data: Any, wanted: list[bool]) -> list[Any]
         raise InputError(
             f"This model was not made from a formula, so new_data must map {listing(names)} to their inputs."
         )
-    for key in new_data.keys() - set(names):
+    if unknown := [key for key in new_data if key not in names]:
+        key = unknown[0]
         raise InputError(f"new_data has the unknown term {key!r}.{nearest(key, names)} The terms are {listing(names)}.")
     if absent := [name for name, needed in zip(names, wanted, strict=True) if needed and name not in new_data]:
         raise InputError(f"new_data lacks {listing(absent)}. Give each term's input, or set group_effects=False.")
@@ -59,7 +66,8 @@ def _indexes(new_data: Mapping[str, Any], parts: Iterable[Residual]) -> Iterator
     """The name and the index of each input for new rows, including both halves of a pair such as (groups, X)."""
     for name, given in new_data.items():
         is_pair = isinstance(given, tuple) and len(given) == 2
-        for half in given if is_pair else [given]:
+        halves = given if is_pair else [given]
+        for half in halves:
             yield f"the new {name!r}", index_of(half)
     for part in parts:
         yield f"the new {part!r}", part.index
@@ -171,9 +179,8 @@ def predict(model: Inputs, draws: Draws, shape: tuple[int, int], rows: RowsToPre
     if rows.offset is not None:
         values += rows.offset[:, None]
     if noise:
-        # The second entry keeps this stream apart from the one that drew the posterior with the same seed.
         own = row_noise(model.noise, draws, rows.noise)
-        rng = np.random.default_rng([seed, 1])
+        rng = np.random.default_rng([seed, NOISE_STREAM])
         errors = own.draw(rng, n, total)
         if rows.continues and (later := sequel(model, draws, total, own)):
             errors[later.rows] = later.draw(rng)
@@ -212,7 +219,7 @@ def draw_prior(posterior: Posterior, count: int, seed: int) -> dict[str, Array]:
         raise InputError(
             "Some coefficients have flat priors, so the prior has no draws. Use Normal priors and no penalty."
         )
-    rng = np.random.default_rng([seed, 2])
+    rng = np.random.default_rng([seed, PRIOR_STREAM])
     point = posterior.space.draw_prior(rng, count)
     latent = []
     for block, factor in zip(regression.blocks, point.factors, strict=True):

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# These are our conventions for a legible figure. No estimate depends on them.
+# These, and the sizes, widths and offsets below, are our conventions for a legible figure. No estimate depends on them.
 MOST_BINS = 15
 """Along a number, the scores' mean and sd are taken in up to this many bins, with equal counts."""
 FEWEST_IN_A_BIN = 20
@@ -56,9 +56,8 @@ def _fitted_values(table: pd.DataFrame, outcome: str) -> tuple[str, Array]:
     """
     pull = (table["z"] * (table["fitted"] - table["predicted"])).mean()
     if pull > FALSE_TREND * table["fitted"].std():
-        return f"{outcome}, as the other rows predict it", table["predicted"].where(
-            table["z"].notna(), table["fitted"]
-        ).to_numpy()
+        predicted = table["predicted"].where(table["z"].notna(), table["fitted"])
+        return f"{outcome}, as the other rows predict it", predicted.to_numpy()
     return f"fitted {outcome}", table["fitted"].to_numpy()
 
 

@@ -1,8 +1,10 @@
 """Summary tables, and how they are shown."""
 
 import math
+import sys
 from collections.abc import Sequence
 from itertools import product
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -12,15 +14,19 @@ from marginalstan.arguments import fraction
 from marginalstan.inference.diagnostics import bulk_ess, rhat, tail_ess
 from marginalstan.inference.result import Result
 from marginalstan.linalg.arrays import Array
+from marginalstan.posterior.describe import heading
 from marginalstan.resources import require_memory
+from marginalstan.results import display
 from marginalstan.results.groups import labelled
 from marginalstan.spec.variables import Variable
 
 PROB = 0.9
-"""The default probability of an interval."""
+"""The default probability of an interval. Public signatures spell it out, so that their help shows it."""
 DECIMALS = {"ess_bulk": 0, "ess_tail": 0, "r_hat": 3, "p_positive": 3, "rank": 1, "p_best": 3}
+"""Our convention of display for the columns that have no unit."""
 SHORT = 12
-"""A block with more coefficients than this is left out of a brief summary, so that it fits on a screen."""
+"""A block with more coefficients than this is left out of a brief summary, so that it fits on a screen.
+It is our convention of display."""
 
 
 def element_names(variable: Variable) -> list[str]:
@@ -39,10 +45,10 @@ def distinct_elements(result: Result, name: str) -> dict[str, int]:
     return {names[i]: int(i) for i in np.flatnonzero(is_distinct)}
 
 
-def moment(result: Result, name: str, which: int) -> xr.DataArray:
-    """A variable's mean if `which` is 0, or its sd if it is 1."""
+def moment(result: Result, name: str, which: Literal["mean", "sd"]) -> xr.DataArray:
     variable = result.variable(name)
-    return labelled(np.array(result.moments(variable.name)[which]), variable.coords).rename(variable.name)
+    mean, sd = result.moments(variable.name)
+    return labelled(np.array(mean if which == "mean" else sd), variable.coords).rename(variable.name)
 
 
 def covariance(result: Result, name: str) -> xr.DataArray:
@@ -57,6 +63,7 @@ def covariance(result: Result, name: str) -> xr.DataArray:
 def quantiles(draws: Array, prob: float = PROB) -> dict[str, Array]:
     """The median and the ends of the central interval, named by their percentages."""
     tail = (1 - fraction(prob, "prob")) / 2
+    # (1 - 0.9) / 2 is 0.04999999999999999. Rounding off a double's last digits makes it 0.05, and its name q5.
     shares = [round(share, 14) for share in (tail, 0.5, 1 - tail)]
     names = [f"q{100 * share:.12g}" for share in shares]
     return dict(zip(names, np.quantile(draws, shares, axis=(0, 1)), strict=True))
@@ -119,6 +126,22 @@ def as_text(result: Result, longest: int, elsewhere: str, prob: float = PROB) ->
     return "\n".join([f"Fit: {facts}", *([rows.to_string()] if len(rows) else []), *notes])
 
 
+def _warnings(result: Result) -> list[str]:
+    return [f"Warning: {problem}" for problem in result.report.problems]
+
+
+def fit_as_text(result: Result) -> str:
+    """What printing a fit shows."""
+    return "\n".join([as_text(result, SHORT, "summary()"), *_warnings(result)])
+
+
+def fit_as_html(result: Result) -> str:
+    """The same for a notebook."""
+    facts, table, notes = brief(result, SHORT, "summary()")
+    title = heading(result.posterior.inputs)
+    return display.page("Fit", title, facts, table.reset_index(names=""), labels=1, notes=notes + _warnings(result))
+
+
 def formatted(summary: pd.DataFrame) -> pd.DataFrame:
     """As text, with each row's values rounded to the third digit of its sd."""
 
@@ -130,11 +153,11 @@ def formatted(summary: pd.DataFrame) -> pd.DataFrame:
         if not (math.isfinite(value) and 0 < sd < math.inf):
             return f"{value:.4g}"
         decimals = 2 - math.floor(math.log10(sd))
-        if -6 <= decimals <= 6:
+        if -6 <= decimals <= 6:  # the six decimals that pandas shows by default
             return f"{value:.{max(decimals, 0)}f}"
         # Very large and very small numbers take scientific notation, with no more digits than a double holds.
         exponent = math.floor(math.log10(abs(value) or sd))
-        digits = min(max(decimals + exponent, 0), 15)
+        digits = min(max(decimals + exponent, 0), sys.float_info.dig)
         return f"{value:.{digits}e}"
 
     text = {c: [show(v, sd, str(c)) for v, sd in zip(summary[c], summary["sd"], strict=True)] for c in summary}

@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
-from marginalstan.errors import InputError
+from marginalstan.errors import MOST_LISTED, InputError
 from marginalstan.linalg.arrays import Array, Index
 from marginalstan.linalg.products import Pairs
 from marginalstan.resources import require_memory
@@ -17,7 +17,8 @@ from marginalstan.spec.levels import Factor, positions
 from marginalstan.spec.matrix import LARGEST
 from marginalstan.spec.native import native_index
 from marginalstan.spec.parameters import State
-from marginalstan.spec.residuals import Correlation, Place
+from marginalstan.spec.residuals import Correlation, groups_by_size
+from marginalstan.spec.row_error import Place
 from marginalstan.spec.structure import ASYMMETRY
 
 CovarianceLike: TypeAlias = ArrayLike | pd.DataFrame | sparse.sparray | sparse.spmatrix
@@ -53,12 +54,11 @@ class KnownCorrelation(Correlation):
         what = f"The inverse of error_covariance, which connects up to {sizes.max():,} rows,"
         # Making a model with 600 connected rows took 10.7 doubles for each pair of them.
         require_memory(11 * int(sizes @ sizes), what, "Set its negligible entries to 0, or use ar1(time) with se.")
-        starts = np.cumsum(sizes) - sizes
         # Each row's place in the stack of groups of its size, and its place within its group.
         group = np.empty(len(codes), dtype=np.intp)
         within = np.empty(len(codes), dtype=np.intp)
-        for size in np.unique(sizes):
-            rows = order[starts[sizes == size, None] + np.arange(size)]
+        for rows in groups_by_size(codes, order):
+            size = rows.shape[1]
             group[rows], within[rows] = np.indices(rows.shape)
             C = np.zeros((len(rows), size, size))
             own = sizes[codes[cells.row]] == size
@@ -84,15 +84,18 @@ class KnownCorrelation(Correlation):
                     continue
             except np.linalg.LinAlgError:
                 pass
-            # Name the rows that weigh most in the eigenvector of the smallest eigenvalue.
+            # Name the rows that weigh most in the eigenvector of the smallest eigenvalue. By our convention, those are
+            # the rows with a tenth of the largest weight, and so a hundredth of its share of the variance.
             values, vectors = np.linalg.eigh(C)
             worst = int(values[:, 0].argmin())
             shares = np.abs(vectors[worst, :, 0])
             involved = rows[worst, shares > 0.1 * shares.max()]
+            named = ", ".join(map(place, involved[:MOST_LISTED]))
+            if len(involved) > MOST_LISTED:
+                named += f" and {len(involved) - MOST_LISTED:,} more"
             raise InputError(
-                f"error_covariance is not positive definite: a combination of {', '.join(map(place, involved[:4]))}"
-                f"{f' and {len(involved) - 4:,} more' * (len(involved) > 4)} has a variance that is 0 or negative. "
-                "Check their covariances, or drop an estimate that follows from the others."
+                f"error_covariance is not positive definite: a combination of {named} has a variance that is 0 or "
+                "negative. Check their covariances, or drop an estimate that follows from the others."
             )
 
     @cached_property
@@ -125,7 +128,7 @@ class KnownCorrelation(Correlation):
         for rows, C in self.blocks:
             L = np.linalg.cholesky(C)
             white[:, rows] = np.linalg.inv(L) @ values[:, rows]
-            log_det[:, rows] = 2 * np.log(L.diagonal(0, 1, 2))
+            log_det[:, rows] = 2 * np.log(L.diagonal(axis1=1, axis2=2))
         return white, log_det
 
     @property
@@ -187,21 +190,28 @@ def split_covariance(
     V = _on_rows(given, rows, np.ones(len(rows), dtype=bool) if kept is None else kept)
     cells = V.tocoo()
     variances = V.diagonal()
-    for i in np.flatnonzero(~np.isfinite(cells.data))[:1]:
+    is_not_finite = ~np.isfinite(cells.data)
+    if is_not_finite.any():
+        i = int(is_not_finite.argmax())
         raise InputError(
             f"error_covariance is {cells.data[i]} between {place(cells.row[i])} and {place(cells.col[i])}. "
             "Independent errors have a covariance of 0."
         )
-    for i in np.flatnonzero((variances < LARGEST**-2) | (variances > LARGEST**2))[:1]:
+    is_out_of_range = (variances < LARGEST**-2) | (variances > LARGEST**2)
+    if is_out_of_range.any():
+        i = int(is_out_of_range.argmax())
         raise InputError(
-            f"error_covariance gives {place(int(i))} the variance {variances[i]:g}, but it must be positive. "
+            f"error_covariance gives {place(i)} the variance {variances[i]:g}, but it must be positive. "
             "To leave a row out, drop it."
         )
     se = np.sqrt(variances)
     r = np.where(cells.row == cells.col, 1.0, cells.data / se[cells.row] / se[cells.col])
     C = sparse.csr_array((r, (cells.row, cells.col)), shape=V.shape)
     gaps = abs(C - C.T).tocoo()
-    for i, j in zip(*(side[gaps.data > ASYMMETRY][:1] for side in (gaps.row, gaps.col)), strict=True):
+    is_asymmetric = gaps.data > ASYMMETRY
+    if is_asymmetric.any():
+        i = gaps.row[is_asymmetric][0]
+        j = gaps.col[is_asymmetric][0]
         raise InputError(
             f"error_covariance is not symmetric: between {place(i)} and {place(j)} it has both {V[i, j]:.6g} and "
             f"{V[j, i]:.6g}. Check that both triangles are filled."

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from marginalstan.errors import InputError, listing, nearest
+from marginalstan.errors import MOST_CHOICES, InputError, listing, nearest
 from marginalstan.spec.noise import Noise
 from marginalstan.spec.priors import Flat, ScalePrior, checked_scale, is_number
 from marginalstan.spec.terms import Term, with_priors
@@ -19,7 +19,8 @@ def _targets(terms: Sequence[Term], names: Sequence[Names]) -> dict[str, list[tu
     whole: dict[str, list[tuple[int, str, int | None]]] = {}
     labelled: dict[str, list[tuple[int, str, int | None]]] = {}
     for i, (term, name) in enumerate(zip(terms, names, strict=True)):
-        variable, argument = (name.sd, "scale") if term.scales else (name.value, "prior")
+        variable = name.sd if term.scales else name.value
+        argument = "scale" if term.scales else "prior"
         whole[variable] = [(i, argument, None)]
         whole |= {own: [(i, parameter, None)] for parameter, own in name.own.items()}
         if term.scales and term.groups is None:
@@ -67,7 +68,7 @@ def overridden(terms: Sequence[Term], names: Sequence[Names], noise: Noise, prio
             single = sorted((name for name in targets if name not in whole), key=lambda name: "[" in name)
             valid = own + whole + [EVERY_SD] * bool(grouped) + single
             raise InputError(
-                f"priors has the unknown key {key!r}.{nearest(key, valid)} The keys are {listing(valid, 40)}."
+                f"priors has the unknown key {key!r}.{nearest(key, valid)} The keys are {listing(valid, MOST_CHOICES)}."
             )
         if len(targets[key]) > 1:
             choices = [f"{names[i].value}[{key}]" for i, _, _ in targets[key]]

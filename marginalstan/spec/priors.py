@@ -3,7 +3,7 @@
 import math
 import numbers
 from dataclasses import dataclass, fields
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -13,6 +13,8 @@ from marginalstan.errors import InputError
 
 Array = NDArray[np.float64]
 HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
+LARGEST_LOG = 300
+"""A double reaches about exp(709), so a product of two numbers whose logs are within this is finite and not 0."""
 
 
 def is_number(value: object) -> bool:
@@ -230,8 +232,7 @@ class LogNormal(ScalePrior):
 
     @property
     def typical(self) -> float:
-        # A double reaches about exp(709), so within these bounds the value's square is finite and not 0.
-        return math.exp(min(max(self.mu, -300), 300))
+        return math.exp(min(max(self.mu, -LARGEST_LOG), LARGEST_LOG))
 
 
 @dataclass(frozen=True, repr=False)
@@ -478,6 +479,11 @@ Scale = ScalePrior | float
 """A prior on a scale, or the number at which it is fixed."""
 
 PRIORS: dict[str, type[Prior]] = {kind.__name__: kind for kind in [*ScalePrior.__subclasses__(), Normal, LKJ]}
+
+
+def is_scalar_normal(prior: object) -> TypeGuard[Normal]:
+    """Whether it is a Normal with one mean and one sd."""
+    return isinstance(prior, Normal) and np.ndim(prior.mean) == np.ndim(prior.sd) == 0
 
 
 def checked_scale(scale: Any, place: str) -> Scale | None:
