@@ -51,7 +51,7 @@ def runs_along_stack(stack: Array) -> bool:
 
 def taken(stack: Array, which: Index) -> Array:
     """`stack[which]`, laid out in memory as the stack is."""
-    return stack.T.take(which, axis=-1).T if runs_along_stack(stack) and which.dtype != bool else stack[which]
+    return stack.T.take(which, axis=-1).T if runs_along_stack(stack) else stack[which]
 
 
 def solve_upper(T: Array, B: Array, transposed: bool = False) -> Array:

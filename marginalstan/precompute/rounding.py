@@ -19,3 +19,8 @@ OUTCOME_ROUNDING = 30 * EPS
 In 120 exact fits with 30 to 30,000 rows and up to 12 fixed columns, the residuals were all under 1 EPS of that size.
 The rest is a margin for an outcome that was itself computed, in up to 60 steps that each lose EPS / 2.
 """
+JITTER = 8
+"""A diagonal entry of a Gram matrix is raised by this many of its rounding errors, so that its pivot is positive.
+
+At 200 nodes of 20 models with collinear columns, one factorisation failed with 0, 1 or 2, and none with 4, 8 or 16.
+"""

@@ -27,6 +27,9 @@ class Scales:
         return len(self.sigma)
 
     def __getitem__(self, nodes: slice | Index) -> "Scales":
+        if not isinstance(nodes, slice):
+            nodes = np.arange(len(self))[nodes]  # a mask becomes the numbers of its nodes
+
         def own(values: Array) -> Array:
             return values[nodes] if isinstance(nodes, slice) else taken(values, nodes)
 

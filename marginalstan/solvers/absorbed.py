@@ -24,22 +24,23 @@ from marginalstan.linalg.products import Pairs, Products
 from marginalstan.linalg.sparse_factor import Pattern, SparseFactor, upper_entries
 from marginalstan.linalg.stacked import times
 from marginalstan.linalg.threads import in_threads
+from marginalstan.precompute.rounding import JITTER, TINY
 from marginalstan.precompute.scales import Scales
 from marginalstan.solvers.fixed import FixedStage
 from marginalstan.solvers.gram import UNSOUND
 from marginalstan.solvers.innermost import LevelClasses
-from marginalstan.solvers.nodewise import BATCH_SECONDS, TOLERABLE, NodewiseConditional, NodewiseSolver
+from marginalstan.solvers.nodewise import BATCH_SECONDS, TOLERABLE, Elimination, NodewiseConditional, NodewiseSolver
+from marginalstan.solvers.protocol import NO_NORMALS, NODES_TOGETHER, Normals, sigmas_by_node
 from marginalstan.solvers.schur import cholesky
 from marginalstan.solvers.sparse_equations import (
+    ENTRIES_AN_UNKNOWN,
     ENTRY_SECONDS,
     MOST_LINKS,
     OPERATION_SECONDS,
     FactoredEquations,
     SparseEquations,
+    solved_with_errors,
 )
-
-TOGETHER = 8
-"""The nodes that are factored as one matrix. On star, with two threads, 2, 4 and 8 took 1.3, 0.9 and 0.7 ms a node."""
 
 
 def is_worth_absorbing(whole: SparseEquations) -> bool:
@@ -78,16 +79,18 @@ def _products_by_kind(Z: Any, A: Array, pairs: Pairs) -> tuple[tuple[Index, Inde
     return (keys, kind[cell], with_Z.data[is_upper]), with_A
 
 
-class AbsorbedEquations:
-    """What every node shares. As an `Elimination`, it leaves a single node to the `whole` equations."""
+class AbsorbedEquations(Elimination):
+    """What every node shares. It leaves a single node to the `whole` equations."""
 
+    effect_seconds = 1.5e-8  # as measured on star
+    draws_on_threads = True
     uses_threads = False
 
     def __init__(self, whole: SparseEquations) -> None:
         self.regression = regression = whole.regression
         self.whole = whole
         self.blocks = whole.blocks
-        self.A = A = whole.A
+        A = whole.A
         first = regression.blocks[0]
         self.count = first.size * first.width
         Z = whole.Z[:, self.count :]
@@ -134,11 +137,11 @@ class AbsorbedEquations:
 
     @cached_property
     def pattern(self) -> Pattern:
-        """That of TOGETHER copies of C along a diagonal."""
+        """That of NODES_TOGETHER copies of C along a diagonal."""
         m = self.unknowns
         columns, rows = np.divmod(self._one.keys, m)
-        starts = m * np.arange(TOGETHER)[:, None]
-        return Pattern(TOGETHER * m, ((columns + starts) * (TOGETHER * m) + rows + starts).ravel())
+        starts = m * np.arange(NODES_TOGETHER)[:, None]
+        return Pattern(NODES_TOGETHER * m, ((columns + starts) * (NODES_TOGETHER * m) + rows + starts).ravel())
 
     @cached_property
     def seconds(self) -> float:
@@ -146,15 +149,22 @@ class AbsorbedEquations:
         values = np.ones(len(self._one.keys))
         values[self._one.diagonal] = 2.0 * self.unknowns
         factor = SparseFactor(self._one, values)
-        in_solves = (self.A.shape[1] + 1) * (factor.L.nnz + 5 * self.unknowns)
-        in_products = (self._to_C.nnz + self._to_ZQA.nnz + self._to_AQA.work) / TOGETHER
+        in_solves = (self.A.shape[1] + 1) * (factor.L.nnz + ENTRIES_AN_UNKNOWN * self.unknowns)
+        in_products = (self._to_C.nnz + self._to_ZQA.nnz + self._to_AQA.work) / NODES_TOGETHER
         return OPERATION_SECONDS * factor.operations + ENTRY_SECONDS * (in_solves + in_products)
+
+    @property
+    def A(self) -> Array:
+        return self.whole.A
 
     def at(self, scales: Scales) -> FactoredEquations:
         return self.whole.at(scales)
 
+    def solver(self) -> "AbsorbedSolver":
+        return AbsorbedSolver(self)
+
     def products(self, scales: Scales) -> tuple[Array, Array, Array, Array]:
-        """C's entries as (node, entry), AᵀQZ as (column, node, unknown), AᵀQA, and log det Q⁻¹ - log det P."""
+        """C's entries as (node, entry), AᵀQZ as (node, column, unknown), AᵀQA, and log det Q⁻¹ - log det P."""
         nodes = len(scales)
         weights, log_det = self.classes.weights(scales.factors[0])
         weights = weights - self._unit_weights
@@ -164,33 +174,37 @@ class AbsorbedEquations:
             inputs.append((inverse.mT @ inverse).reshape(nodes, -1).T)
             log_det += 2 * block.size * np.log(np.abs(factor.diagonal(axis1=1, axis2=2))).sum(axis=1)
         C = (self._to_C @ np.vstack(inputs)).T
-        AQZ = (self._to_ZQA @ weights + self._AtZ[:, None]).reshape(-1, self.unknowns, nodes).swapaxes(1, 2)
+        AQZ = (self._to_ZQA @ weights + self._AtZ[:, None]).reshape(-1, self.unknowns, nodes).transpose(2, 0, 1)
         return C, AQZ, self._AtA + self._to_AQA(weights)[1].T, log_det
 
 
 class _Nodes:
-    """Up to TOGETHER nodes, with every block integrated out. It raises LinAlgError if C cannot be factored."""
+    """Up to NODES_TOGETHER nodes, with every block integrated out. It raises LinAlgError if C cannot be factored."""
 
     def __init__(self, solver: "AbsorbedSolver", scales: Scales) -> None:
         self.equations = equations = solver.equations
         self.scales = scales
         count = len(scales)
         m = equations.unknowns
-        C, AQZ, AQA, log_det = equations.products(scales[np.arange(TOGETHER).clip(max=count - 1)])
+        C, AQZ, AQA, log_det = equations.products(scales[np.arange(NODES_TOGETHER).clip(max=count - 1)])
         self.factor = SparseFactor(equations.pattern, C.ravel())
         log_det += np.bincount(self.factor.order // m, np.log(self.factor.pivots))
 
-        # The rounding errors are judged as in `FactoredEquations`, with one random probe.
+        def solve(rows: Array) -> Array:
+            by_row = rows.swapaxes(0, 1)
+            solved = self.factor.solve(by_row.reshape(len(by_row), -1).T)
+            return solved.T.reshape(by_row.shape).swapaxes(0, 1)
+
         diagonal = self.factor.diagonal.reshape(-1, m) + equations.Z_squares
-        right = np.concatenate([AQZ, [np.sqrt(diagonal) * equations.whole.probe[:m]]])
-        solved = self.factor.solve(right.reshape(len(right), -1).T).T.reshape(right.shape)
-        self.regressed = solved[:-1].swapaxes(0, 1)
+        regressed, error, sizes = solved_with_errors(
+            solve, AQZ, equations.A_squares, diagonal, equations.whole.probe[:m]
+        )
+        self.regressed = regressed
         """The other blocks' means if each column of A were the outcome, as (node, column, unknown)."""
-        gram = AQA - self.regressed @ right[:-1].transpose(1, 2, 0)
-        sizes = equations.A_squares + (self.regressed**2 @ diagonal[:, :, None])[:, :, 0] / 8
-        np.einsum("Nii->Ni", gram)[:] += 8 * EPS * sizes + 1e-300
+        gram = AQA - regressed @ np.ascontiguousarray(AQZ).mT
+        np.einsum("Nii->Ni", gram)[:] += JITTER * EPS * sizes + TINY
         R, is_definite = cholesky(gram)
-        error = EPS * np.abs(np.vecdot(right[-1], solved[-1])) + solver.pivot_error(R, sizes)
+        error += solver.pivot_error(R, sizes)
 
         self.error = np.where(is_definite, error, np.inf)[:count]
         is_sound = self.error < UNSOUND
@@ -205,9 +219,9 @@ class _Nodes:
         effects = np.empty((nodes, draws, count + equations.unknowns))
 
         # With G Gᵀ = C, the solve C⁻¹ G ξ has the covariance C⁻¹.
-        noise = standard_normals(rng, (TOGETHER * equations.unknowns, draws))
+        noise = standard_normals(rng, (NODES_TOGETHER * equations.unknowns, draws))
         spread = self.factor.solve(self.factor.root_times(np.asarray(noise, dtype=float))).T
-        spread = spread.reshape(draws, TOGETHER, -1)[:, :nodes].swapaxes(0, 1)
+        spread = spread.reshape(draws, NODES_TOGETHER, -1)[:, :nodes].swapaxes(0, 1)
         effects[:, :, count:] = sigma[:, :, None] * spread - x @ self.regressed[:nodes]
 
         # The absorbed effects are W (sigma ξ - Wᵀ pull), as for a tier of the Gram solver.
@@ -228,15 +242,21 @@ class _Nodes:
 
 
 @dataclass(frozen=True, eq=False)
-class _Conditional(NodewiseConditional):
-    nodes: _Nodes
+class _AbsorbedConditional(NodewiseConditional):
+    factored: _Nodes
 
-    def draw(self, sigma: Array, rng: np.random.Generator) -> list[Array]:
+    def draw(
+        self, sigma: Array, rng: np.random.Generator, nodes: Index | None = None, normals: Normals = NO_NORMALS
+    ) -> list[Array]:
         regression = self.solver.regression
-        fixed = self.draw_fixed(sigma, rng)
-        shape = (len(self.scales), -1)
-        x = (fixed.T @ self.solver.inverse_basis.T).reshape(*shape, len(fixed))
-        effects = self.nodes.effects(x, sigma.reshape(shape), rng).reshape(len(sigma), -1).T
+        count = len(self.scales)
+        table, places = sigmas_by_node(sigma, np.arange(count) if nodes is None else nodes, count)
+        fixed = self.draw_fixed(table.ravel(), np.arange(count).repeat(table.shape[1]), rng)
+        x = (fixed.T @ self.solver.inverse_basis.T).reshape(*table.shape, len(fixed))
+        effects = self.factored.effects(x, table, rng).reshape(table.size, -1).T
+        if len(places) < table.size:
+            effects = effects[:, places]
+            fixed = fixed[:, places]
         ends = np.cumsum([block.size * block.width for block in regression.blocks[: regression.leading]])
         *leading, others = np.split(effects, ends)
         return [*leading, np.vstack([others, fixed])]
@@ -265,13 +285,16 @@ class AbsorbedSolver(NodewiseSolver):
     def batches(
         self, scales: Scales, share: bool = False, effects: bool = False
     ) -> Iterator[tuple[slice, NodewiseConditional]]:
-        sets = 1 if effects else max(int(BATCH_SECONDS / (TOGETHER * self.equations.seconds)), 1)
-        for some in chunks(len(scales), 1, TOGETHER * sets):
+        sets = 1 if effects else max(int(BATCH_SECONDS / (NODES_TOGETHER * self.equations.seconds)), 1)
+        for some in chunks(len(scales), 1, NODES_TOGETHER * sets):
             batch = scales[some]
             if effects and (nodes := self._nodes(batch)):
-                yield some, _Conditional(self, batch, FixedStage(self.regression, nodes.T, nodes.log_det), None, nodes)
+                yield (
+                    some,
+                    _AbsorbedConditional(self, batch, FixedStage(self.regression, nodes.T, nodes.log_det), None, nodes),
+                )
                 continue
-            parts = [batch[own] for own in chunks(len(batch), 1, TOGETHER)]
+            parts = [batch[own] for own in chunks(len(batch), 1, NODES_TOGETHER)]
             T, log_det = map(np.concatenate, zip(*in_threads(self._remainders, parts, wanted=True), strict=True))
             yield some, NodewiseConditional(self, batch, FixedStage(self.regression, T, log_det), None)
 

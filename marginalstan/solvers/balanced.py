@@ -26,7 +26,7 @@ from marginalstan.precompute.scales import Scales
 from marginalstan.solvers.fixed import FixedStage
 from marginalstan.solvers.gram import GramSolver
 from marginalstan.solvers.mixtures import Effects
-from marginalstan.solvers.protocol import Conditional, Solver
+from marginalstan.solvers.protocol import NO_NORMALS, Conditional, Normals, Solver
 from marginalstan.solvers.readout import coefficients
 from marginalstan.solvers.row_solve import RowsFromCoefficients
 from marginalstan.spec import Fixed, Grouped, Pooled, Term
@@ -112,7 +112,7 @@ def _matching_rows(regression: Regression, codes: Index, varying_columns: list[A
     return rows if commutes else None
 
 
-class _Conditional:
+class _RotatedConditional:
     """The rotated model's `Conditional`, with its draws rotated back."""
 
     def __init__(self, solver: "BalancedSolver", scales: Scales, inner: Conditional) -> None:
@@ -130,11 +130,11 @@ class _Conditional:
     def log_likelihood(self) -> Array:
         return self._inner.log_likelihood()
 
-    def draw(self, sigma: Array, rng: np.random.Generator) -> list[Array]:
-        return self._for_model(self._inner.draw(sigma, rng), self._scales.rescaled(sigma), rng)
-
-    def draw_at(self, nodes: Index, rng: np.random.Generator) -> list[Array]:
-        return self._for_model(self._inner.draw_at(nodes, rng), self._scales[nodes], rng)
+    def draw(
+        self, sigma: Array, rng: np.random.Generator, nodes: Index | None = None, normals: Normals = NO_NORMALS
+    ) -> list[Array]:
+        scales = self._scales if nodes is None else self._scales[nodes]
+        return self._for_model(self._inner.draw(sigma, rng, nodes), scales.rescaled(sigma), rng)
 
     def _for_model(self, drawn: list[Array], scales: Scales, rng: np.random.Generator) -> list[Array]:
         """From draws of the rotated model at these scales to draws of the model itself."""
@@ -251,9 +251,9 @@ class BalancedSolver(RowsFromCoefficients):
 
     def batches(
         self, scales: Scales, share: bool = False, effects: bool = False
-    ) -> Iterator[tuple[slice, _Conditional]]:
+    ) -> Iterator[tuple[slice, _RotatedConditional]]:
         for some, inner in self.inner.batches(self._reordered(scales), share=False, effects=effects):
-            yield some, _Conditional(self, scales[some], inner)
+            yield some, _RotatedConditional(self, scales[some], inner)
 
     def loses_digits(self, scales: Scales) -> bool:
         return self.inner.loses_digits(self._reordered(scales))

@@ -5,12 +5,12 @@ from functools import cache, partial
 
 from marginalstan.precompute.regression import Regression
 from marginalstan.precompute.statistics import Statistics, statistics_of
-from marginalstan.solvers.absorbed import AbsorbedEquations, AbsorbedSolver, is_worth_absorbing
+from marginalstan.solvers.absorbed import AbsorbedEquations, is_worth_absorbing
 from marginalstan.solvers.balanced import Balance, BalancedSolver, balance_of
 from marginalstan.solvers.gram import GramSolver
 from marginalstan.solvers.independent import gram_solver
 from marginalstan.solvers.kernel_rows import CELL_SECONDS, KernelRows, kernel_blocks
-from marginalstan.solvers.nodewise import Elimination, NodewiseSolver
+from marginalstan.solvers.nodewise import Elimination
 from marginalstan.solvers.protocol import WORK_SECONDS, Solver
 from marginalstan.solvers.sparse_equations import SparseEquations, is_loosely_crossed, sparse_blocks
 from marginalstan.solvers.staged import StagedSolver
@@ -30,9 +30,7 @@ def choose_solver(regression: Regression, for_grid: bool, stats: Callable[[], St
         return structured_solver(regression) if regression.structure else gram_solver(reduced())
 
     if (regression.design.sparse or not for_grid) and (elimination := elimination_for(regression)):
-        if isinstance(elimination, AbsorbedEquations):
-            return AbsorbedSolver(elimination)
-        return NodewiseSolver(regression, elimination)
+        return elimination.solver()
     if for_grid:
         return dense() if regression.structure else StagedSolver(reduced())
     if balance := balance_of(regression):
@@ -73,11 +71,9 @@ def node_seconds(regression: Regression) -> tuple[float, float]:
 
 
 def effects_seconds(regression: Regression) -> float:
-    """Roughly what one draw of all the effects adds to a node that is factored alone, and to keep them.
-
-    An effect took 80 ns by solves with a sparse factor, and 15 ns if its factor was absorbed.
-    """
-    return regression.coefficients * (1.5e-8 if isinstance(elimination_for(regression), AbsorbedEquations) else 8e-8)
+    """Roughly what it takes to draw all the effects once and keep them, at a node that is factored alone."""
+    elimination = elimination_for(regression) or Elimination
+    return regression.coefficients * elimination.effect_seconds
 
 
 def _root_seconds(regression: Regression) -> float:

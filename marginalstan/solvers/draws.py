@@ -16,12 +16,15 @@ from marginalstan.precompute.scales import Scales
 from marginalstan.progress import progress_bar
 from marginalstan.resources import require_memory
 from marginalstan.solvers.gram import DRAW_CELLS
-from marginalstan.solvers.nodewise import NodewiseConditional
-from marginalstan.solvers.protocol import Conditional, Solver, earlier_repeats, gains_by_threads, piece_size
+from marginalstan.solvers.protocol import Solver, earlier_repeats, gains_by_threads, piece_size
 from marginalstan.solvers.readout import WideMoments, coefficients
 
 MOST_COPIES = 6
-"""The most draws that share a factorisation. It bounds the draws that `draw_in_rounds` makes in vain."""
+"""The most draws that share a factorisation. It bounds the draws that `sigmas_by_node` adds in vain."""
+import os
+
+RESERVED_CELLS = 2 ** int(os.environ.get("RC", 22))
+NORMAL_CELLS = 2 ** int(os.environ.get("NC", 18))
 EFFECT_WORK = 250
 """What drawing one coefficient costs in the units of `Solver.work`. It is 10 ns."""
 
@@ -33,14 +36,6 @@ def require_room(regression: Regression, draws: int, remedy: str, omit: Collecti
     """Refuse draws that would not fit in memory, allowing for one and a half working copies of them."""
     count = regression.coefficients - sum(b.count * b.width for b in regression.blocks if b.name in omit)
     require_memory(2.5 * count * draws, f"{draws:,} draws of {count:,} coefficients", remedy)
-
-
-def draws_at_each_node(conditional: Conditional, sigma: Array, rng: np.random.Generator) -> list[Array]:
-    """As `Conditional.draw`, for several values of sigma at each node. They are (node, value), and so are the draws."""
-    if isinstance(conditional, NodewiseConditional):
-        return conditional.draw(sigma.ravel(), rng)
-    each = [conditional.draw(values, rng) for values in sigma.T]
-    return [np.stack(parts, axis=2).reshape(len(parts[0]), -1) for parts in zip(*each, strict=True)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +61,13 @@ class _Moments:
         return _Moments(count, self.mean + gap * (other.count / count), self.squares + other.squares + between)
 
 
+def _normals(count: int, rng: np.random.Generator) -> Array:
+    values = np.empty(count)
+    for some in chunks(count, 1, NORMAL_CELLS):
+        values[some] = standard_normals(rng, (some.stop - some.start,))
+    return values
+
+
 def _part(places: slice | Index, some: slice) -> slice | Index:
     return slice(places.start + some.start, places.start + some.stop) if isinstance(places, slice) else places[some]
 
@@ -80,6 +82,8 @@ class Collector:
         self.rng = rng
         self._kept: dict[str, Array] = {}
         self._reserved: dict[str, Future[Array]] = {}
+        self._hold_normals: list[int] = []
+        """The leading blocks whose reserved memory holds standard normal numbers that have not been used."""
         self.start_again()
 
     def start_again(self) -> None:
@@ -89,15 +93,31 @@ class Collector:
         self._latent: dict[str, list[Array]] = {block.name: [] for block in implicit}
         """An implicit block's latent values, each draw followed by its sd. Its coefficients are never drawn."""
 
-    def reserve(self) -> None:
+    def reserve(self, with_normals: bool = False) -> None:
         """Have another thread fetch the memory for the large blocks' draws, while this one looks for the scales.
 
         The system maps fresh memory page by page as it is first written, which can take longer than the drawing does.
+        `with_normals` has it filled with the standard normal numbers that `draw` will turn into the effects.
         """
-        for block in self.regression.blocks:
+        for i, block in enumerate(self.regression.blocks):
             cells = self.draws * block.count * block.width
-            if block.name not in self.omit and cells > DRAW_CELLS:
+            if block.name in self.omit or cells <= RESERVED_CELLS:
+                continue
+            if with_normals and i < self.regression.leading and block.size == block.count:
+                self._hold_normals.append(i)
+                self._reserved[block.name] = in_background(partial(_normals, cells, self.rng.spawn(1)[0]))
+            else:
                 self._reserved[block.name] = in_background(partial(np.full, cells, np.nan))
+
+    def _take_normals(self) -> dict[int, Array]:
+        """Those that were drawn ahead, as (effect, level, draw). They serve once."""
+        normals = {}
+        while self._hold_normals:
+            i = self._hold_normals.pop()
+            block = self.regression.blocks[i]
+            memory = self._reserved[block.name].result()
+            normals[i] = memory.reshape(block.count, block.width, self.draws).swapaxes(0, 1)
+        return normals
 
     def store(
         self, latent: list[Array], sds: list[Array], places: slice | Index, rng: np.random.Generator
@@ -113,7 +133,7 @@ class Collector:
         # Each chunk reads every rotation once, so it takes some tens of draws however tall the blocks are.
         for some in chunks(latent[-1].shape[1], max(heights, default=1), least=32):
             unseen = self._prior_draws(sds, some, rng)
-            leading = {i: latent[i][:, some] for i in range(regression.leading)}
+            leading = {i: latent[i][..., some] for i in range(regression.leading)}
             named = coefficients(regression, leading, latent[-1][:, some], unseen, self._latent)
             for block, sd in zip(regression.blocks, sds, strict=True):
                 if block.name in self._latent:
@@ -167,6 +187,7 @@ class Collector:
         work = solver.work + EFFECT_WORK * sum(block.size * block.width for block in plain)
         size = min(piece_size(work, len(nodes)), chunk_size(self.regression.coefficients, DRAW_CELLS))
         pieces = chunks(len(nodes), 1, size)
+        normals = self._take_normals()
 
         def stored(task: tuple[slice, np.random.Generator]) -> list[Omitted]:
             piece, rng = task
@@ -177,8 +198,9 @@ class Collector:
             for batch, conditional in solver.batches(factored, effects=True):
                 first, stop = np.searchsorted(factor_of_draw, [batch.start, batch.stop])
                 own = factor_of_draw[first:stop]
-                latent = conditional.draw_at(own - batch.start, rng)
                 places = slice(piece.start + first, piece.start + stop)
+                own_normals = {i: values[:, :, places] for i, values in normals.items()}
+                latent = conditional.draw(factored.sigma[own], rng, own - batch.start, own_normals)
                 omitted += self.store(latent, [sd[own] for sd in factored.sds], places, rng)
             return omitted
 

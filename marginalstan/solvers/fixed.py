@@ -58,12 +58,12 @@ class FixedStage:
         log_det = log_det + np.log(flat_pivots**2).sum(axis=1)
         self.constant = (regression.log_weight - log_det - (regression.n - flat) * math.log(2 * math.pi)) / 2
 
-    def repeated(self, copies: int) -> "FixedStage":
-        """With each node so many times in a row."""
+    def at(self, nodes: Index) -> "FixedStage":
+        """The same at these of its nodes, which may repeat."""
         other = copy.copy(self)
         for name, values in vars(self).items():
             if isinstance(values, np.ndarray):
-                setattr(other, name, values.repeat(copies, axis=0))
+                setattr(other, name, values[nodes])
         return other
 
     def log_likelihood(self, log_sigma: Array, nodes: slice | Index = slice(None)) -> Array:

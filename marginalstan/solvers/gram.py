@@ -23,11 +23,12 @@ from marginalstan.linalg.nesting import Tier
 from marginalstan.linalg.normals import standard_normals
 from marginalstan.linalg.stacked import inverse_root, times
 from marginalstan.precompute.regression import Regression
+from marginalstan.precompute.rounding import JITTER
 from marginalstan.precompute.scales import Scales
 from marginalstan.solvers.fixed import FixedStage
 from marginalstan.solvers.mixtures import Effects, Runs
-from marginalstan.solvers.prior_roots import PriorRoot, prior_roots, scale_rows
-from marginalstan.solvers.protocol import Solver
+from marginalstan.solvers.prior_roots import prior_roots, scale_rows
+from marginalstan.solvers.protocol import NO_NORMALS, Normals, Solver, draw_by_mixture
 from marginalstan.solvers.row_solve import RowsFromCoefficients
 from marginalstan.solvers.schur import SOUND, FactoredStage, are_many_and_small, cholesky
 
@@ -237,7 +238,7 @@ class GramConditional:
 
         # One failure makes NumPy reject the whole batch. So hopeless nodes get the identity, and the others get a
         # jitter of a few rounding errors on the diagonal.
-        diagonal += 8 * EPS * before
+        diagonal += JITTER * EPS * before
         if not (is_sound := error < UNSOUND).all():
             gram[~is_sound] = np.eye(gram.shape[1])
         R, usable = cholesky(gram)
@@ -245,7 +246,7 @@ class GramConditional:
         # A squared pivot is wrong by about EPS times its column's sum of squares. The log likelihood has the log of
         # each but the outcome's, which it has over sigma², jitter included.
         squared_pivots = R.diagonal(axis1=1, axis2=2) ** 2
-        before[:, -1] = 8 * before[:, -1] * squared_pivots[:, -1] / self.scales.sigma**2
+        before[:, -1] = JITTER * before[:, -1] * squared_pivots[:, -1] / self.scales.sigma**2
         error += EPS * (before / squared_pivots).max(axis=1)
         return R, np.where(usable, error, np.inf)
 
@@ -266,39 +267,39 @@ class GramConditional:
         log_likelihood = np.fmax(self.solver.constant - deviance / 2, -np.inf)  # fmax turns NaN into -inf
         return np.where(error < UNSOUND, log_likelihood, -np.inf)
 
-    def draw(self, sigma: Array, rng: np.random.Generator) -> list[Array]:
-        if not np.array_equal(sigma, self.scales.sigma):
-            # R holds the nodes' own sigma, through the fixed coefficients' priors. `mixture` serves any other.
-            ones = np.ones(len(sigma))
-            parts = self.mixture(sigma[:, None], ones[:, None], ones, rng)
-            return [part.columns[:, :, 0] for part in parts]
-        return self._draw(self._factored[0], self._blocks, self.tiers, sigma, rng)
-
-    def draw_at(self, nodes: Index, rng: np.random.Generator) -> list[Array]:
-        R = taken(self._factored[0], nodes)
-        blocks = [root.at(nodes) for root in self._blocks]
-        tiers = [tier.at(nodes) for tier in self.tiers]
-        return self._draw(R, blocks, tiers, self.scales.sigma[nodes], rng)
-
-    def _draw(
-        self, R: Array, blocks: list[PriorRoot], tiers: list[EliminatedTier], sigma: Array, rng: np.random.Generator
+    def draw(
+        self, sigma: Array, rng: np.random.Generator, nodes: Index | None = None, normals: Normals = NO_NORMALS
     ) -> list[Array]:
+        if not np.array_equal(sigma, self.scales.sigma if nodes is None else self.scales.sigma[nodes]):
+            # R holds the nodes' own sigma, through the fixed coefficients' priors. `mixture` serves any other.
+            return draw_by_mixture(self.mixture, len(self.scales), sigma, rng, nodes)
+        R = self._factored[0]
+        blocks = self._blocks
+        tiers = self.tiers
+        if nodes is not None:
+            R = taken(R, nodes)
+            blocks = [root.at(nodes) for root in blocks]
+            tiers = [tier.at(nodes) for tier in tiers]
+
         # If R's rows are [T, r], the standardised dense coefficients are T⁻¹ (r + sigma ξ).
-        nodes, columns, _ = R.shape
-        noise = sigma * standard_normals(rng, (1, columns - 1, nodes))
-        x = np.full((columns, 1, nodes), -1.0)
+        draws, columns, _ = R.shape
+        noise = sigma * standard_normals(rng, (1, columns - 1, draws))
+        x = np.full((columns, 1, draws), -1.0)
         by_node = x.transpose(2, 0, 1)  # a view
         by_node[:, :-1] = solve_upper(R[:, :-1, :-1], R[:, :-1, -1:] + noise.T)
         scale_rows(blocks, by_node)
 
-        leading = [effects.reshape(-1, nodes) for effects, _ in self._descend(tiers, x, sigma, rng)]
+        descended = self._descend(tiers, x, sigma, rng, normals)
+        leading = [
+            normals[t] if t in normals else effects.reshape(-1, draws) for t, (effects, _) in enumerate(descended)
+        ]
         basis = self.solver.basis
         of_blocks = x[: -len(basis), 0]
         of_fixed = basis @ x[-len(basis) :, 0]
         return [*leading, np.concatenate([of_blocks, of_fixed])]
 
     def _descend(
-        self, tiers: list[EliminatedTier], x: Array, sd: Array, rng: np.random.Generator | None
+        self, tiers: list[EliminatedTier], x: Array, sd: Array, rng: np.random.Generator | None, normals: Normals
     ) -> list[tuple[Array, tuple[tuple[slice, Index], ...]]]:
         """Back-substitution through the nest, from the outermost tier inwards, given the dense coefficients x.
 
@@ -311,7 +312,7 @@ class GramConditional:
         local: list[tuple[slice, Index]] = []
         for t in reversed(range(len(tiers))):
             tier = source.tiers[t]
-            effects = self._tier_effects(t, tiers[t], outer, x, sd, rng)
+            effects = self._tier_effects(t, tiers[t], outer, x, sd, rng, normals.get(t))
             width, levels, columns, _ = effects.shape
             if rng is None:
                 local = [(place, index[tier.parent]) for place, index in local]
@@ -331,8 +332,12 @@ class GramConditional:
         x: Array,
         sd: Array,
         rng: np.random.Generator | None,
+        normals: Array | None,
     ) -> Array:
-        """W (sd ξ - Wᵀ pull) for tier t. Without an `rng`, sd W becomes further columns in place of the term in ξ."""
+        """W (sd ξ - Wᵀ pull) for tier t, which takes the place of ξ if that is given as `normals`.
+
+        Without an `rng`, sd W becomes further columns in place of the term in ξ.
+        """
         tier = self.solver.source.tiers[t]
         levels = self.solver.regression.blocks[t].size
         width = len(tier.columns)
@@ -340,7 +345,7 @@ class GramConditional:
         inherited = x.shape[1] if outer is None else outer.shape[2]
         added = width if rng is None else 0
 
-        effects = np.empty((width, levels, inherited + added, nodes))
+        effects = np.empty((width, levels, inherited + added, nodes)) if normals is None else normals[:, :, None]
         for some in chunks(levels, width * inherited * nodes, CHUNK_CELLS):
             of_parents = None if outer is None or tier.parent is None else outer.take(tier.parent[some], axis=1)
             W, pull = eliminated.conditional(some, of_parents, x)
@@ -348,7 +353,8 @@ class GramConditional:
                 effects[:, some, inherited:] = (W * sd).swapaxes(1, 2)
                 standardised = np.negative(pull, out=pull)
             else:
-                standardised = np.subtract(standard_normals(rng, pull.shape) * sd, pull, out=pull)
+                noise = standard_normals(rng, pull.shape) if normals is None else effects[:, some]
+                standardised = np.subtract(noise * sd, pull, out=pull)
             times(W[:, :, :, None], standardised[:, None], out=effects[:, None, some, :inherited])
         return effects
 
@@ -375,7 +381,7 @@ class GramConditional:
         x = self._schur.extend(fixed, variance, weight, rng)
 
         leading = []
-        descended = self._descend(self.tiers, x.transpose(1, 2, 0), np.sqrt(variance), rng)
+        descended = self._descend(self.tiers, x.transpose(1, 2, 0), np.sqrt(variance), rng, NO_NORMALS)
         for block, (effects, local) in zip(self.solver.regression.blocks, descended, strict=False):
             columns = effects.reshape(-1, *effects.shape[2:]).swapaxes(1, 2)
             if block.rotation is not None and rng is None:

@@ -18,7 +18,7 @@ from marginalstan.linalg.rows import THREADED_ROWS
 from marginalstan.precompute.regression import Regression
 from marginalstan.precompute.scales import Scales
 from marginalstan.resources import require_memory
-from marginalstan.solvers.nodewise import NodewiseSolver, other_columns, other_width
+from marginalstan.solvers.nodewise import Elimination, NodewiseSolver, other_columns, other_width
 from marginalstan.solvers.protocol import RowSolver
 from marginalstan.solvers.row_columns import BlockKernel, RowColumns
 from marginalstan.solvers.row_sets import RowSets
@@ -49,8 +49,8 @@ def _lower_cholesky(matrix: Array) -> Array:
     return L
 
 
-class KernelRows:
-    """An `Elimination`. It can draw the effects only of `kernel_blocks`."""
+class KernelRows(Elimination):
+    """It can draw the effects only of `kernel_blocks`."""
 
     def __init__(self, regression: Regression, blocks: Sequence[int], many_nodes: bool = False) -> None:
         """With `many_nodes`, known kernels are kept between nodes, and small nodes are factored several at once."""
@@ -58,17 +58,24 @@ class KernelRows:
         self.blocks = blocks
         self.learned = [i for i in kernel_blocks(regression) if i in blocks]
         self._many_nodes = many_nodes
+
+    @cached_property
+    def seconds(self) -> float:
+        regression = self.regression
         n = regression.n
-        width = other_width(regression, blocks)
+        width = other_width(regression, self.blocks)
         # Factor V, whiten A, form its Gram matrix, and factor that.
         operations = n**3 / 3 + n**2 * width + n * width**2 + width**3 / 3
         # The fixed stage's SVD. This understates it: with 200 and 500 columns, it took roughly 40 and 23 width³.
         operations += 10 * width**3
         if regression.structure is not None and regression.structure.groups is not None:
             operations += 2 * n**3  # to invert Q
-        self.seconds = NODE_SECONDS + CELL_SECONDS * len(blocks) * n**2 + OPERATION_SECONDS * operations
-        # With more rows, BLAS has its own threads, and each node holds several n by n matrices.
-        self.uses_threads = (many_nodes or self.seconds > THREADED_SECONDS) and n <= THREADED_ROWS
+        return NODE_SECONDS + CELL_SECONDS * len(self.blocks) * n**2 + OPERATION_SECONDS * operations
+
+    @property
+    def uses_threads(self) -> bool:
+        """With more rows than THREADED_ROWS, BLAS has its own threads, and each node holds several n by n matrices."""
+        return (self._many_nodes or self.seconds > THREADED_SECONDS) and self.regression.n <= THREADED_ROWS
 
     @cached_property
     def A(self) -> Array:

@@ -6,6 +6,7 @@ for the columns of the other blocks, the fixed columns and the outcome. What is 
 cross-products AᵀV⁻¹A, and one small Cholesky factorisation takes it to the `FixedStage`.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -21,14 +22,14 @@ from marginalstan.linalg.lapack import upper_cholesky
 from marginalstan.linalg.normals import standard_normals
 from marginalstan.linalg.threads import in_threads
 from marginalstan.precompute.regression import Regression
-from marginalstan.precompute.rounding import SAME_DIGITS, TINY
+from marginalstan.precompute.rounding import JITTER, SAME_DIGITS, TINY
 from marginalstan.precompute.scales import Scales
 from marginalstan.resources import require_memory
 from marginalstan.solvers.fixed import FixedStage
 from marginalstan.solvers.gram import BATCH_CELLS, UNSOUND, rebased
 from marginalstan.solvers.mixtures import Effects
 from marginalstan.solvers.prior_roots import prior_roots, scale_rows
-from marginalstan.solvers.protocol import WORK_SECONDS, KnownPart, RowProducts, draw_in_rounds
+from marginalstan.solvers.protocol import NO_NORMALS, WORK_SECONDS, KnownPart, Normals, RowProducts
 from marginalstan.solvers.row_columns import RowColumns
 from marginalstan.solvers.row_sets import RowSets
 from marginalstan.solvers.row_solve import NoiseAtNodes, Root, cells_a_node
@@ -37,11 +38,6 @@ BATCH_SECONDS = 2.0
 """A batch has at most about this much work. It only sets how often a progress bar can move."""
 TOLERABLE = 0.01
 """Rounding that may move the log likelihood by this much is reported. It would change the density by 1%."""
-JITTER = 8
-"""A diagonal entry of the Gram matrix is raised by this many of its rounding errors, so that its pivot is positive.
-
-At 200 nodes of 20 models with collinear columns, one factorisation failed with 0, 1 or 2, and none with 4, 8 or 16.
-"""
 
 
 class Eliminated(Protocol):
@@ -73,24 +69,37 @@ class Eliminated(Protocol):
         """Those of RᵀV⁻¹R for each stack, given those of RᵀQR. Both are (set, 1, combination, combination)."""
 
 
-class Elimination(Protocol):
-    @property
-    def blocks(self) -> Sequence[int]:
-        """Those that it integrates out."""
+class Elimination(ABC):
+    """One way to integrate the large blocks out, with what every node shares."""
+
+    regression: Regression
+    blocks: Sequence[int]
+    """Those that it integrates out."""
+    effect_seconds = 8e-8
+    """Roughly what it takes to draw one effect and keep it. This was measured with solves by a sparse factor."""
+    draws_on_threads = False
+    """Whether its draws release the interpreter lock for so long that even quick nodes gain by threads."""
 
     @property
+    @abstractmethod
     def A(self) -> Array: ...
 
     @property
+    @abstractmethod
     def seconds(self) -> float:
         """Roughly what a node takes."""
 
     @property
+    @abstractmethod
     def uses_threads(self) -> bool:
         """Whether several nodes should be factored at once."""
 
+    @abstractmethod
     def at(self, scales: Scales) -> Eliminated:
         """At a single node. It raises LinAlgError if rounding defeats the factorisation."""
+
+    def solver(self) -> "NodewiseSolver":
+        return NodewiseSolver(self.regression, self)
 
 
 def other_columns(regression: Regression, eliminated: Sequence[int]) -> Array:
@@ -177,7 +186,7 @@ class _Node:
 
 @dataclass(frozen=True, eq=False)
 class NodewiseConditional:
-    """A `Conditional`. Its `draw` takes any number of sigmas for each node in turn, and makes a draw at each."""
+    """A `Conditional`."""
 
     solver: "NodewiseSolver"
     scales: Scales
@@ -191,23 +200,23 @@ class NodewiseConditional:
     def log_likelihood(self) -> Array:
         return self.fixed.log_likelihood(np.log(self.scales.sigma)[:, None])[:, 0]
 
-    def draw_fixed(self, sigma: Array, rng: np.random.Generator) -> Array:
+    def draw_fixed(self, sigma: Array, nodes: Index, rng: np.random.Generator) -> Array:
         """The fixed coefficients followed by -1, as (coefficient, draw)."""
-        nodes = len(self.scales)
-        fixed = self.fixed if nodes == 1 else self.fixed.repeated(len(sigma) // nodes)  # one node broadcasts
+        fixed = self.fixed if len(self.scales) == 1 else self.fixed.at(nodes)  # one node broadcasts
         return fixed.columns(sigma[:, None], np.ones((len(sigma), 1)), rng)[:, :, 0].T
 
-    def draw(self, sigma: Array, rng: np.random.Generator) -> list[Array]:
-        fixed = self.draw_fixed(sigma, rng)
+    def draw(
+        self, sigma: Array, rng: np.random.Generator, nodes: Index | None = None, normals: Normals = NO_NORMALS
+    ) -> list[Array]:
+        nodes = np.arange(len(sigma)) if nodes is None else nodes
+        fixed = self.draw_fixed(sigma, nodes, rng)
         drawn = []
-        for j, own in enumerate(np.split(np.arange(len(sigma)), len(self.scales))):
+        for j in np.unique(nodes):
             node = self._node(j)
+            own = np.flatnonzero(nodes == j)
             noise = (sigma[own, None] * standard_normals(rng, (len(own), node.noise_count))).T
             drawn.append(node.latent(fixed[:, own], noise))
         return drawn[0] if len(drawn) == 1 else [np.hstack(parts) for parts in zip(*drawn, strict=True)]
-
-    def draw_at(self, nodes: Index, rng: np.random.Generator) -> list[Array]:
-        return draw_in_rounds(self, self.scales.sigma, nodes, rng)
 
     def mixture(self, sigma: Array, share: Array, weight: Array) -> list[Effects]:
         """The root is dense, so this suits only models that other solvers can take too."""

@@ -1,8 +1,9 @@
 """What every solver offers. A node is one value of all the scales and correlations."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Protocol
 
 import numpy as np
@@ -16,6 +17,18 @@ from marginalstan.solvers.row_sets import RowSets
 
 WORK_SECONDS = 4e-11
 """What a unit of `Solver.work` takes on one ordinary core. On 13 models it was from 3e-11 to 10e-11."""
+NODES_TOGETHER = 8
+"""The nodes that go to a solver at once, where each is factored anew but so quickly that Python's calls matter.
+
+On star, with two threads, 2, 4 and 8 took 1.3, 0.9 and 0.7 ms a node.
+"""
+
+Normals = Mapping[int, Array]
+"""Standard normal numbers that were drawn ahead for some leading blocks, as (effect, level, draw).
+
+They lie where the draws will be kept. A solver may turn them into the draws in place, or leave them unused.
+"""
+NO_NORMALS: Normals = MappingProxyType({})
 
 
 class Conditional(Protocol):
@@ -28,15 +41,15 @@ class Conditional(Protocol):
     def log_likelihood(self) -> Array:
         """log p(y | scales)."""
 
-    def draw(self, sigma: Array, rng: np.random.Generator) -> list[Array]:
-        """One draw for each node, at its ratios and this sigma.
+    def draw(
+        self, sigma: Array, rng: np.random.Generator, nodes: Index | None = None, normals: Normals = NO_NORMALS
+    ) -> list[Array]:
+        """A draw for each value of sigma, at the ratios of its node.
 
+        `nodes` are in ascending order, and may repeat. By default each node has one draw.
         There is an array for each leading block, and a last one for the dense columns, which ends in a row of -1.
-        Each is (latent value, node).
+        Each is (latent value, draw), unless it is one of the `normals`, overwritten.
         """
-
-    def draw_at(self, nodes: Index, rng: np.random.Generator) -> list[Array]:
-        """As `draw`, at the own sigma of each of these nodes. They are in ascending order, and may repeat."""
 
     def mixture(self, sigma: Array, share: Array, weight: Array) -> list[Effects]:
         """The distribution of the values that `draw` gives, mixed over the nodes and over sigma.
@@ -50,11 +63,35 @@ def earlier_repeats(nodes: Index) -> Index:
     return np.arange(len(nodes)) - np.searchsorted(nodes, nodes)
 
 
-def draw_in_rounds(conditional: Conditional, sigma: Array, nodes: Index, rng: np.random.Generator) -> list[Array]:
-    """`Conditional.draw_at`, by drawing at every node as often as the commonest is listed."""
+def sigmas_by_node(sigma: Array, nodes: Index, count: int) -> tuple[Array, Index]:
+    """The draws' sigmas as a table of (node, repeat), for `count` nodes, and each draw's place in the flat table.
+
+    A node with fewer draws than the others has its row filled out, and what is drawn there must be dropped.
+    """
     repeats = earlier_repeats(nodes)
-    rounds = [conditional.draw(sigma, rng) for _ in range(repeats.max() + 1)]
-    return [np.stack(parts, axis=2)[:, nodes, repeats] for parts in zip(*rounds, strict=True)]
+    table = np.full((count, repeats.max() + 1), sigma[0])
+    table[nodes, repeats] = sigma
+    return table, nodes * table.shape[1] + repeats
+
+
+def draw_by_mixture(
+    mixture: Callable[[Array, Array, Array, np.random.Generator], list[Effects]],
+    count: int,
+    sigma: Array,
+    rng: np.random.Generator,
+    nodes: Index | None,
+) -> list[Array]:
+    """`Conditional.draw` for `count` nodes, from a `mixture` that draws once at each node when it is given an `rng`."""
+    ones = np.ones(count)
+
+    def one_round(sigma: Array) -> list[Array]:
+        return [effects.columns[:, :, 0] for effects in mixture(sigma[:, None], ones[:, None], ones, rng)]
+
+    if nodes is None:
+        return one_round(sigma)
+    table, places = sigmas_by_node(sigma, nodes, count)
+    rounds = [one_round(column) for column in table.T]
+    return [np.stack(parts, axis=2).reshape(-1, table.size)[:, places] for parts in zip(*rounds, strict=True)]
 
 
 @dataclass(frozen=True, eq=False)

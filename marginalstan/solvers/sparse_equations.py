@@ -9,7 +9,7 @@ If K⁻¹ is singular then C may be too. So the factor is of C₊, whose diagona
 corrections of low rank then impose the constraints and take the pins away again.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations_with_replacement
@@ -24,8 +24,9 @@ from marginalstan.linalg.pseudo_inverse import PseudoInverse
 from marginalstan.linalg.sparse_factor import Pattern, SparseFactor, upper_entries
 from marginalstan.precompute.design import SMALL_COLUMNS
 from marginalstan.precompute.regression import Block, Regression
+from marginalstan.precompute.rounding import JITTER
 from marginalstan.precompute.scales import Scales
-from marginalstan.solvers.nodewise import JITTER, other_columns, other_width
+from marginalstan.solvers.nodewise import Elimination, other_columns, other_width
 from marginalstan.solvers.row_columns import RowColumns
 from marginalstan.solvers.row_sets import RowSets, blocks_from_variances
 from marginalstan.spec.structure import SparsePrecision
@@ -155,8 +156,8 @@ class _Placed:
     places: Index
 
 
-class SparseEquations:
-    """An `Elimination`."""
+class SparseEquations(Elimination):
+    draws_on_threads = True
 
     def __init__(self, regression: Regression, blocks: Sequence[int]) -> None:
         self.regression = regression
@@ -307,6 +308,24 @@ class SparseEquations:
         return seconds + rebuilt * (REBUILDING_SECONDS + KEY_SECONDS * len(pattern.keys))
 
 
+def solved_with_errors(
+    solve: Callable[[Array], Array], AQZ: Array, A_squares: Array, diagonal: Array, probe: Array
+) -> tuple[Array, Array, Array]:
+    """C⁻¹ times each row of AᵀQZ, and the `error` and `sizes` of an `Eliminated`. All have the nodes on a first axis.
+
+    `solve` takes C⁻¹ times each row of a (node, row, unknown). `diagonal` is C's, and `probe` is a vector of ±1.
+    """
+    # An error of EPS in each entry of C, in proportion to its diagonal, moves log det C by about EPS Σ C_ii (C⁻¹)_ii.
+    # One random probe estimates that sum.
+    scaled_probe = np.sqrt(diagonal) * probe
+    solved = solve(np.concatenate([AQZ, scaled_probe[:, None]], axis=1))
+    error = EPS * np.abs(np.vecdot(scaled_probe, solved[:, -1]))
+    regressed = solved[:, :-1]
+    # The sizes are later multiplied by JITTER, a margin that the subtraction needs and the solve does not.
+    sizes = A_squares + (regressed**2 @ diagonal[:, :, None])[:, :, 0] / JITTER
+    return regressed, error, sizes
+
+
 class FactoredEquations:
     """An `Eliminated`. Under the constraints, the effects' covariance is sigma² Σ, with Σ = C₊⁻¹ - H Hᵀ + G Gᵀ."""
 
@@ -322,17 +341,15 @@ class FactoredEquations:
         if len(pins):
             self._constrain_and_unpin(pins, weights)
 
-        # An error of EPS in each entry of C, in proportion to its diagonal, moves log det C by about EPS Σ C_ii Σ_ii.
-        # One random probe estimates that sum.
-        diagonal = factor.diagonal
-        probe = np.sqrt(diagonal) * equations.probe
-        solved = self._times_covariance(np.column_stack([data.ZQA, probe]))
-        self.error = EPS * abs(float(probe @ solved[:, -1]))
-        self.regressed = solved[:, :-1]
+        def solve(rows: Array) -> Array:
+            return self._times_covariance(rows[0].T).T[None]
+
+        [regressed], [self.error], [self.sizes] = solved_with_errors(
+            solve, data.ZQA.T[None], np.diag(data.AQA), factor.diagonal[None], equations.probe
+        )
+        self.regressed = regressed.T
         """The effects' mean if each column of A were the outcome."""
         self.gram = data.AQA - data.ZQA.T @ self.regressed
-        # The caller multiplies the sizes by JITTER, a margin that the subtraction needs and the solve does not.
-        self.sizes = np.diag(data.AQA) + diagonal @ self.regressed**2 / JITTER
 
     def _constrain_and_unpin(self, pins: Index, weights: Array) -> None:
         N = self.equations.constraints

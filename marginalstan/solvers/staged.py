@@ -18,7 +18,7 @@ from marginalstan.solvers.fixed import FixedStage
 from marginalstan.solvers.mixtures import Effects, Runs
 from marginalstan.solvers.nest import NestStage
 from marginalstan.solvers.prior_roots import prior_roots
-from marginalstan.solvers.protocol import draw_in_rounds
+from marginalstan.solvers.protocol import NO_NORMALS, Normals, draw_by_mixture
 from marginalstan.solvers.row_solve import RowsFromCoefficients
 from marginalstan.solvers.schur import Diagonalised, DiagonalStage, FactoredStage
 from marginalstan.solvers.spectrum import SpectrumStage
@@ -49,12 +49,10 @@ class Stages:
     def log_likelihood(self) -> Array:
         return self.fixed.log_likelihood(np.log(self.sigma)[:, None])[:, 0]
 
-    def draw(self, sigma: Array, rng: np.random.Generator) -> list[Array]:
-        ones = np.ones(len(sigma))
-        return [effects.columns[:, :, 0] for effects in self.mixture(sigma[:, None], ones[:, None], ones, rng)]
-
-    def draw_at(self, nodes: Index, rng: np.random.Generator) -> list[Array]:
-        return draw_in_rounds(self, self.sigma, nodes, rng)
+    def draw(
+        self, sigma: Array, rng: np.random.Generator, nodes: Index | None = None, normals: Normals = NO_NORMALS
+    ) -> list[Array]:
+        return draw_by_mixture(self.mixture, len(self.sigma), sigma, rng, nodes)
 
     def mixture(
         self, sigma: Array, share: Array, weight: Array, rng: np.random.Generator | None = None

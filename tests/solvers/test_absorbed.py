@@ -45,7 +45,7 @@ def test_the_likelihood_and_the_draws_are_the_dense_ones(seed):
     space = model._posterior.space
     regression = space.regression
     solver = solver_of(model)
-    x = rng.normal(0, 0.5, (absorbed.TOGETHER + 3, len(space.axes)))  # a whole set, and one that is not full
+    x = rng.normal(0, 0.5, (absorbed.NODES_TOGETHER + 3, len(space.axes)))  # a whole set, and one that is not full
     x[0] = 0
     scales = space.decode(x)
     values = list(values_at(model, space, x))
@@ -55,7 +55,7 @@ def test_the_likelihood_and_the_draws_are_the_dense_ones(seed):
 
     count = 2000
     [(_, conditional)] = solver.batches(scales[:3], effects=True)
-    *leading, rest = conditional.draw(scales.sigma[:3].repeat(count), rng)
+    *leading, rest = conditional.draw(scales.sigma[:3].repeat(count), rng, np.arange(3).repeat(count))
     named = coefficients(regression, dict(enumerate(leading)), rest, {})
     for node in (0, 2):
         for name, (mean, covariance) in twin.conditional(values[node]).items():

@@ -24,10 +24,10 @@ from marginalstan.posterior.interpolant import Interpolant, InterpolatedDensity
 from marginalstan.posterior.search import Search
 from marginalstan.precompute.scales import Scales
 from marginalstan.progress import progress_bar
-from marginalstan.solvers.absorbed import TOGETHER, AbsorbedSolver
-from marginalstan.solvers.draws import Collector, Omitted, draws_at_each_node
+from marginalstan.solvers.choice import elimination_for
+from marginalstan.solvers.draws import Collector, Omitted
 from marginalstan.solvers.gram import DRAW_CELLS
-from marginalstan.solvers.protocol import gains_by_threads
+from marginalstan.solvers.protocol import NODES_TOGETHER, gains_by_threads
 
 MOST_AXES = 8
 """With more, the interpolant and the strata together need about as many nodes as exact weights do."""
@@ -181,7 +181,7 @@ def _pieces(places: list[Index], coefficients: int, work: float) -> Iterator[tup
     for count in np.unique(counts):
         nodes = np.flatnonzero(counts == count)
         table = np.array([places[j] for j in nodes])
-        together = min(TOGETHER, chunk_size(count * coefficients, DRAW_CELLS)) if work < THREADED_WORK else 1
+        together = min(NODES_TOGETHER, chunk_size(count * coefficients, DRAW_CELLS)) if work < THREADED_WORK else 1
         for some in chunks(len(nodes), 1, together):
             for draws in chunks(count, coefficients, 2 * DRAW_CELLS, least=8):
                 yield nodes[some], table[some, draws]
@@ -215,18 +215,20 @@ def draw_at(density: Density, nodes: Array, collector: Collector, rng: np.random
             own = table[batch.nodes].ravel()
             sigma = _sigmas(batch, table.shape[1], rng)
             log_density[some[batch.nodes]] = batch.log_density
-            node_of_draw[own] = some[batch.nodes].repeat(table.shape[1])
+            in_batch = np.arange(len(sigma)).repeat(table.shape[1])
+            node_of_draw[own] = some[batch.nodes][in_batch]
             sigmas[own] = sigma.ravel()
-            latent = draws_at_each_node(batch.conditional, sigma, rng)
+            latent = batch.conditional.draw(sigma.ravel(), rng, in_batch)
             omitted += collector.store(latent, points[node_of_draw[own]].rescaled(sigmas[own]).sds, own, rng)
         return omitted
 
     # Each piece has its own generator, so the draws do not depend on the number of threads.
     tasks = list(zip(pieces, rng.spawn(len(pieces)), strict=True))
     is_long = density.work > THREADED_WORK and gains_by_threads(density.work)
-    is_sparse = bool(collector.regression.design.sparse) or isinstance(density.solver, AbsorbedSolver)
+    elimination = elimination_for(collector.regression)
+    uses_threads = is_long or (elimination is not None and elimination.draws_on_threads)
     with progress_bar(total, "Drawing coefficients") as advance:
-        for (_, table), omitted in zip(pieces, in_threads(stored, tasks, is_long or is_sparse), strict=True):
+        for (_, table), omitted in zip(pieces, in_threads(stored, tasks, uses_threads), strict=True):
             collector.tally(omitted)
             advance(table.size)
     return Drawn(points[node_of_draw].rescaled(sigmas), log_density)
