@@ -1,6 +1,7 @@
 """The method "kernels" against the dense twin, and against methods that find the determinant."""
 
 from dataclasses import replace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -9,12 +10,14 @@ from common import assert_fits_agree, simulate, table, values_at
 from twin import SCALE_PRIORS, assert_conditionally_normal, random_twin
 
 import marginalstan as ms
-from marginalstan.inference.kernels import covariance, subspace
+from marginalstan.inference.kernels import covariance, subspace, warm_up
 from marginalstan.inference.kernels.axes import SignedAxes
+from marginalstan.inference.kernels.chains import KernelChains
 from marginalstan.inference.kernels.run import _remainder
 from marginalstan.inference.kernels.warm_up import _settled
 from marginalstan.inference.methods import METHODS
 from marginalstan.inference.outset import Outset
+from marginalstan.posterior.starts import starts
 from marginalstan.precompute.design import Design
 
 pytestmark = pytest.mark.filterwarnings("ignore::marginalstan.DataWarning")
@@ -75,8 +78,11 @@ def test_the_covariance_gives_the_dense_likelihood(seed):
     assert np.ptp(ours - right) < 1e-4
     assert np.abs(chains.form - forms).max() < 5e-3
     assert twin.residuals or len(V.y) <= posterior.design.most_rows + posterior.regression.fixed.count
-    bound = subspace.Subspace(V, weights[0], chains.alpha[:2]).start(weights.astype(float))[2]
+    poor_subspace = subspace.Subspace(V, weights[0], chains.alpha[:2])
+    bound = poor_subspace.start(weights.astype(float))[2]
     assert (bound < forms + 1e-3).all()
+    from_a_subspace = KernelChains(chains.axes, V, chains.t, chains.rng, poor_subspace)
+    assert np.abs(from_a_subspace.form - forms).max() < 5e-3
 
 
 @pytest.mark.parametrize(("seed", "kinds"), list(enumerate(CASES)), ids=["+".join(kinds) for kinds in CASES])
@@ -98,6 +104,26 @@ def test_a_poor_subspace_costs_time_but_not_accuracy(monkeypatch):
     monkeypatch.setattr(subspace, "MOST_DIRECTIONS", 1)
     model = random_twin(0, CASES[0], n=30, noise="plain", priors=SCALE_PRIORS[:1]).model()
     assert_fits_agree(model.fit(method="kernels", draws=2000), model.fit(method="importance"))
+
+
+def test_scouts_that_join_one_mode_share_one_eigendecomposition_and_leave_exact_solves(monkeypatch):
+    """Scouting is cut short, so that many scouts go on alone."""
+    rng = np.random.default_rng(0)
+    blocks = rng.normal(size=(3, 300, 100))
+    y = np.hstack(blocks) @ rng.normal(size=300) / 20 + rng.normal(size=300)
+    posterior = ms.Model(y, [ms.Pooled(f"block{i}", X) for i, X in enumerate(blocks)])._posterior
+    references = Mock(wraps=covariance._eigenvectors)
+    ascents = Mock(wraps=warm_up._Ascent)
+    monkeypatch.setattr(covariance, "_eigenvectors", references)
+    monkeypatch.setattr(warm_up, "_Ascent", ascents)
+    monkeypatch.setattr(warm_up, "MOST_SCOUTING", 2)
+    outset = Outset(posterior, starts(posterior.space), None, np.inf)
+    with np.errstate(all="ignore"):
+        chains = _settled(SignedAxes(posterior.space, None), outset, 48, rng, lambda _: None)
+    assert ascents.call_count > 2
+    assert references.call_count == 1
+    assert not outset.disagree
+    assert not chains.V.is_rough
 
 
 def uneven(noise):

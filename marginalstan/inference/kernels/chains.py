@@ -12,6 +12,7 @@ from marginalstan.inference.kernels.axes import NOISE_VARIANCE, SignedAxes
 from marginalstan.inference.kernels.covariance import DIAGONAL_TERMS, KernelSum
 from marginalstan.inference.kernels.kernel import Floats, cross_products, times_effects
 from marginalstan.inference.kernels.rows import NEGLIGIBLE
+from marginalstan.inference.kernels.subspace import Subspace
 from marginalstan.inference.kernels.target import Target, Tuning
 from marginalstan.linalg.arrays import Array
 
@@ -27,16 +28,34 @@ class KernelChains:
     tuning: Tuning
     """Warm-up sets it."""
 
-    def __init__(self, axes: SignedAxes, V: KernelSum, t: Array, rng: np.random.Generator) -> None:
+    def __init__(
+        self, axes: SignedAxes, V: KernelSum, t: Array, rng: np.random.Generator, subspace: Subspace | None = None
+    ) -> None:
+        """A `subspace` of the same V, from nearby scales, shortens the first solve."""
         self.axes = axes
         self.space = axes.space
         self.V = V
         self.t = t
         self.rng = rng
         self.sweeps = 0
-        # alpha is V⁻¹y, and form is the quadratic form yᵀV⁻¹y.
-        self.alpha, self.form = V.solve(self.weights, np.tile(V.y, (len(t), 1)))
-        self._draw_z()
+
+        count = len(t)
+        weights = self.weights
+        if subspace is None:
+            residual = np.tile(V.y, (count, 1))
+            alpha = np.zeros_like(residual)
+            form = np.zeros(count)
+        else:
+            alpha, residual, form = subspace.start(weights)
+        # One solve serves both y and z, since reading the columns takes much of a product's time.
+        solutions, forms = V.solve(np.tile(weights, (2, 1)), np.vstack([residual, self._simulate()]))
+        self.alpha = alpha + solutions[:count]
+        """V⁻¹y."""
+        self.form = form + forms[:count]
+        """The quadratic form yᵀV⁻¹y."""
+        self._set_z(solutions[count:])
+        self.products = float(V.products[count:].mean())
+        """The mean number of products with V that the first z took, which shows how well the reference suits."""
 
     @property
     def x(self) -> Array:
@@ -46,8 +65,8 @@ class KernelChains:
     def weights(self) -> Floats:
         return self.V.weights(self.axes.variances(self.t)).astype(self.V.dtype)
 
-    def _draw_z(self) -> None:
-        """Draw z ~ normal(0, V⁻¹), as V⁻¹ times an outcome that is simulated from the prior."""
+    def _simulate(self) -> Floats:
+        """An outcome from the prior. V⁻¹ times it is a draw of z ~ normal(0, V⁻¹)."""
         V = self.V
         weights = self.weights
         if NEGLIGIBLE * V.squares > WORST_ROUNDING * V.least_variance(weights.mean(axis=0)):
@@ -56,7 +75,10 @@ class KernelChains:
                 "rounding. Check for a predictor that is a copy of the outcome, or use integrate()."
             )
         simulated, self._prior_effects = V.draw(weights, self.rng)
-        z = V.solve(weights, simulated)[0]
+        return simulated
+
+    def _set_z(self, z: Floats) -> None:
+        V = self.V
         self._Wt_z = [kernel.to_effects(z) for kernel in V.kernels]
         # zᵀVz = Σ weight × q, with one q for each weight.
         q = np.column_stack([*map(cross_products, self._Wt_z), z**2 @ V.diagonals[DIAGONAL_TERMS].T])
@@ -68,7 +90,8 @@ class KernelChains:
     def _move(self) -> None:
         """One Hamiltonian proposal for the scales, and its Metropolis test with early rejection."""
         proposed, kinetic_gain = self.target.trajectory(self.t, self.tuning, self.rng)
-        (_, weights), (energy_before, energy_after) = self.target.weights_and_energy(np.stack([self.t, proposed]))
+        _, energy_before = self.target.weights_and_energy(self.t)
+        weights, energy_after = self.target.weights_and_energy(proposed)
 
         # Accept if the total energy, of which form / 2 is a part, rises by less than −log(uniform), an exponential.
         allowance = energy_before - energy_after - kinetic_gain + self.rng.exponential(size=len(proposed))
@@ -94,7 +117,8 @@ class KernelChains:
         self._latent = []
         if self.sweeps % 2:
             self._move()
-            self._draw_z()
+            z, _ = self.V.solve(self.weights, self._simulate())
+            self._set_z(z)
 
     def _draw_effects(self) -> list[Floats]:
         """Each block's effects given the scales, by correcting a draw from the prior (Matheron's rule).

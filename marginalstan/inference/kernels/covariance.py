@@ -35,7 +35,10 @@ MOST_ROWS_COUNTED = 2000
 MOST_STEPS = 150
 """The method refuses a model whose solves need more steps. It is a limit on time."""
 ROUGH_STEPS = 20
-"""The steps of a rough solve, which only guides the search for the mode. It is not critical."""
+"""The most steps of a rough solve, which only guides the search for the mode. It is not critical."""
+ROUGH_ERROR = 1.0
+"""A rough solve also stops at this sum of squares of its residual, in units of the noise. By the Cauchy-Schwarz
+inequality, that error moves the conditional mode by about one sd at most, as the randomness of z does anyway."""
 FASTEST_RATE = 0.02
 """No step is assumed to shrink the squared residual by a smaller factor than this. It is not critical."""
 
@@ -156,8 +159,8 @@ class KernelSum:
         ]
 
         self.tolerance = SOLVED * min(count, MOST_ROWS_COUNTED)
-        self.products = 0.0
-        """The products with V that the last solve took, on average over the chains."""
+        self.products = np.zeros(0, dtype=int)
+        """The products with V that the last solve took, for each of its vectors."""
         self.is_rough = False
         """Whether a solve may stop before it has converged, which only the search for the mode allows."""
 
@@ -221,7 +224,8 @@ class KernelSum:
         solution = np.zeros_like(b)
         form = np.zeros(len(b))
         state = self._start(weights, b)
-        products = 0
+        tolerance = ROUGH_ERROR if self.is_rough else self.tolerance
+        self.products = np.zeros(len(b), dtype=int)
         for iteration in range(MOST_STEPS):
             correction = state.residual * state.preconditioner
             rho = _dots(state.residual, correction)
@@ -234,18 +238,17 @@ class KernelSum:
             state.rho = rho
             state.error = error
 
-            done = final_error <= self.tolerance
+            done = final_error <= tolerance
             done |= self.is_rough and iteration == ROUGH_STEPS
             if done.any():
                 solution[state.chains[done]] = state.x[done] + correction[done]
                 form[state.chains[done]] = state.form[done] + rho[done]
                 state = state.only(~done)
             if not len(state.chains):
-                self.products = products / max(len(b), 1)
                 return solution, form
 
             image = self.times(state.weights, state.direction)
-            products += len(state.chains)
+            self.products[state.chains] += 1
             step = state.rho / _dots(state.direction, image)
             state.x = state.x + step[:, None] * state.direction
             state.residual = state.residual - step[:, None] * image

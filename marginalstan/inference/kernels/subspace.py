@@ -44,7 +44,7 @@ class Subspace:
         self._y = V.y
         self._projected_y = self._basis.astype(float) @ V.y
 
-    def _coefficients(self, weights: Array) -> Array:
+    def _coefficients(self, weights: Floats) -> Array:
         """c, for each row of weights."""
         count = len(self._basis)
         # A diverging trajectory may bring any weights. The clip and the jitter keep its system solvable.
@@ -62,7 +62,7 @@ class Subspace:
         outer = (c[:, :, None] * c[:, None]).reshape(len(c), -1)
         return -outer @ self._grams.T
 
-    def start(self, weights: Array) -> tuple[Floats, Floats, Array]:
+    def start(self, weights: Floats) -> tuple[Floats, Floats, Array]:
         """Where a full solve can start: the best α in the subspace, its residual y − V α, and the bound."""
         dtype = self._y.dtype
         c = self._coefficients(weights)

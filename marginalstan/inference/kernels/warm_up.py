@@ -4,6 +4,9 @@ Warm-up has two stages. First, stochastic EM climbs to the mode: it draws z in m
 their conditional mode given the average of those draws. Then the chains take ordinary steps, and are tuned after each
 one, until their mean and spread hold still.
 
+If the modes are not known, the first stage begins with scouts, which climb together from the corners. Each that stays
+apart then climbs alone with exact solves, until it reaches a mode or joins one that is known.
+
 No draw of warm-up is kept, and the kept ones are checked for mixing, so the constants bear on speed. Those about
 scouts also limit how thoroughly other modes are sought.
 """
@@ -60,13 +63,11 @@ THIN_RIDGE = 0.97
 SCOUT_REACH = 2.0
 """Scouts start no further than this from the best guess along any axis, since their solves share one reference.
 It is not critical."""
-SCOUT_STEPS = 5
+SCOUT_STEPS = 12
 """The Newton steps that a scout takes for each value of z. On the test case, 2 took 41% more products and 10 took
 55% more gradients."""
 MOST_SCOUTING = 12
 """The most values of z that a scout gets."""
-MOST_RIVALS = 6
-"""The most scouts that go on alone, each with a reference of its own."""
 
 Advance = Callable[[int], None]
 """Moves the progress bar."""
@@ -76,10 +77,9 @@ def _subspace(chains: KernelChains, examples: Floats) -> Subspace:
     return Subspace(chains.V, chains.weights.mean(axis=0), examples)
 
 
-def _conditional_modes(chains: KernelChains, centres: Array) -> list[Mode]:
+def _conditional_modes(chains: KernelChains, subspace: Subspace, centres: Array) -> list[Mode]:
     """Each group's mode on the plain axes, given its chains' z. Chain i is in group i modulo the number of groups."""
     groups = len(centres)
-    subspace = _subspace(chains, chains.alpha)
     # z enters only through q, and its length is arbitrary. So scale each z to zᵀVz = 1, and average q in each group.
     q = chains.target.q
     q = q / np.sum(q * chains.weights, axis=1)[:, None]
@@ -98,46 +98,78 @@ def _conditional_modes(chains: KernelChains, centres: Array) -> list[Mode]:
     return climbers.climb(SCOUT_STEPS, FEW_AXES, merge=False).modes()
 
 
+def _conditional_sds(modes: list[Mode]) -> Array:
+    return np.array([np.diag(mode.precision) ** -0.5 for mode in modes])
+
+
 class _Ascent:
-    """Groups of chains that climb toward the modes of the marginal posterior, each scattered about its own centre."""
+    """Groups of chains that climb toward the modes of the marginal posterior, each scattered about its own centre.
+
+    Several groups are scouts. They must share one reference, so their solves are rough. A lone group's solves are
+    exact, and it takes a new reference whenever they become slow.
+    """
 
     def __init__(
-        self, axes: SignedAxes, rows: ReducedRows, centres: Array, count: int, rng: np.random.Generator
+        self,
+        axes: SignedAxes,
+        rows: ReducedRows,
+        centres: Array,
+        count: int,
+        rng: np.random.Generator,
+        V: KernelSum | None = None,
     ) -> None:
+        """An earlier ascent's `V` is used again if it suits these centres, since a new reference is costly."""
         self.axes = axes
         self.rows = rows
         self.centres = centres
         self.count = count
         self.rng = rng
+        self.is_scouting = len(centres) > 1
         self.modes: list[Mode] = []
-        scatter = FIRST_SCATTER * rng.standard_normal((count, centres.shape[1]))
-        self.chains = self._with_new_reference(self._about_centres(scatter))
+        t = self._about_centres(FIRST_SCATTER * rng.standard_normal((count, centres.shape[1])))
+        if V is None:
+            self._take_new_reference(t)
+            return
+        # These first solves are rough, since exact ones might never converge if the reference is far away.
+        V.is_rough = True
+        self.chains = KernelChains(axes, V, t, rng)
+        V.is_rough = False
+        self._renew_reference_if_slow(MANY_PRODUCTS)
+
+    @property
+    def end(self) -> Mode:
+        """Where a lone group stands, with its conditional precision."""
+        return replace(self.modes[0], x=self.centres[0])
 
     def _about_centres(self, scatter: Array) -> Array:
         """Each chain's centre plus its scatter, on the signed axes."""
         return self.axes.from_plain(np.resize(self.centres, scatter.shape) + scatter)[0]
 
-    def _with_new_reference(self, t: Array) -> KernelChains:
-        """Chains at t. Several groups must share the first chain's reference, so their solves are left rough."""
-        several = len(self.centres) > 1
-        reference = self.axes.variances(t[:1] if several else t).mean(axis=0)
+    def _take_new_reference(self, t: Array) -> None:
+        """Put the chains at t. The reference is their mean, or the first chain's place if they are scouts."""
+        reference = self.axes.variances(t[:1] if self.is_scouting else t).mean(axis=0)
         V = KernelSum(self.axes.space.regression, self.rows, reference)
-        V.is_rough = several
-        return KernelChains(self.axes, V, t, self.rng)
+        V.is_rough = self.is_scouting
+        self.chains = KernelChains(self.axes, V, t, self.rng)
 
-    @property
-    def conditional_sd(self) -> Array:
-        return np.array([np.diag(mode.precision) ** -0.5 for mode in self.modes])
+    def _renew_reference_if_slow(self, most_products: int) -> None:
+        chains = self.chains
+        if chains.products > most_products or chains.V.lacks_digits(chains.weights.mean(axis=0)):
+            self._take_new_reference(chains.t)
 
-    def _move_centres(self) -> Array:
-        """Move each centre toward its conditional mode, and merge those that meet. Return the ways to those modes."""
-        self.modes = _conditional_modes(self.chains, self.centres)
-        moves = np.array([mode.x for mode in self.modes]) - self.centres
-        self.centres = self.centres + (OVER_RELAXATION * moves).clip(-LONGEST_MOVE, LONGEST_MOVE)
-        kept = apart(self.centres, self.conditional_sd)
-        self.centres = self.centres[kept]
-        self.modes = [self.modes[i] for i in kept]
-        return moves[kept]
+    def _move_centres(self, subspace: Subspace) -> bool:
+        """Move each centre toward its conditional mode, and merge those that meet. Tell whether all have arrived."""
+        modes = _conditional_modes(self.chains, subspace, self.centres)
+        moves = np.array([mode.x for mode in modes]) - self.centres
+        centres = self.centres + (OVER_RELAXATION * moves).clip(-LONGEST_MOVE, LONGEST_MOVE)
+        kept = apart(centres, _conditional_sds(modes))
+        self.centres = centres[kept]
+        self.modes = [modes[i] for i in kept]
+
+        # A group has arrived if its move is small in conditional sds. Smaller groups average fewer z, and get leeway.
+        groups, d = self.centres.shape
+        small = 1 + d / 4 + 2 * d * (groups - 1) / self.count
+        return all(moves[i] @ modes[i].precision @ moves[i] < small for i in kept)
 
     def _scatter(self) -> Array:
         """Centred draws from each group's normal approximation. The marginal precision is half the conditional one."""
@@ -149,52 +181,54 @@ class _Ascent:
             scatter[group::groups] = own - own.mean(axis=0)
         return scatter
 
-    def step(self) -> bool:
-        """Take one step of stochastic EM, and tell whether every group has arrived."""
-        moves = self._move_centres()
-        t = self._about_centres(self._scatter())
-        V = self.chains.V
-        self.chains = KernelChains(self.axes, V, t, self.rng)
+    def _has_joined(self, ends: list[Mode]) -> bool:
+        """Whether a lone group has met any of these ends of earlier climbs."""
+        places = [*ends, self.end]
+        x = np.array([place.x for place in places])
+        return len(ends) not in apart(x, _conditional_sds(places))
 
-        # A group has arrived if its move is small in conditional sds. Smaller groups average fewer z, and get leeway.
-        # The 4 is not critical.
-        groups, d = self.centres.shape
-        small = 1 + d / 4 + 2 * d * (groups - 1) / self.count
-        arrived = all(move @ mode.precision @ move < small for move, mode in zip(moves, self.modes, strict=True))
-
-        is_slow = V.products > (MANY_PRODUCTS if arrived else MANY_PRODUCTS_ON_THE_WAY)
-        if groups == 1 and (is_slow or V.lacks_digits(self.chains.weights.mean(axis=0))):
-            self.chains = self._with_new_reference(t)
-        self.chains.V.is_rough = groups > 1
-        return arrived
-
-    def climbed(self, advance: Advance) -> "_Ascent":
+    def climb(self, advance: Advance, ends: list[Mode]) -> bool:
+        """Take steps of stochastic EM. Stop early and return False on joining one of the `ends` of earlier climbs."""
         for steps in range(1, MOST_STEPS + 1):
-            arrived = self.step()
+            subspace = _subspace(self.chains, self.chains.alpha)
+            arrived = self._move_centres(subspace)
             advance(1)
-            if arrived or (len(self.centres) > 1 and steps >= MOST_SCOUTING):
+            if ends and self._has_joined(ends):
+                return False
+            if self.is_scouting and (arrived or len(self.centres) == 1 or steps >= MOST_SCOUTING):
                 break
-        return self
+            t = self._about_centres(self._scatter())
+            self.chains = KernelChains(self.axes, self.chains.V, t, self.rng, subspace)
+            if not self.is_scouting:
+                self._renew_reference_if_slow(MANY_PRODUCTS if arrived else MANY_PRODUCTS_ON_THE_WAY)
+            if arrived:
+                break
+        return True
 
 
 def _at_main_mode(axes: SignedAxes, outset: Outset, count: int, rng: np.random.Generator, advance: Advance) -> _Ascent:
     """Climb from all the starts together. Those that stay apart climb again alone, and the best of them is taken."""
     rows = rows_of(axes.space.regression, axes.remainder)
-    best_guess = outset.x[0]
-    centres = best_guess + (outset.x[:count] - best_guess).clip(-SCOUT_REACH, SCOUT_REACH)
-    ascent = _Ascent(axes, rows, centres, count, rng).climbed(advance)
-    if len(ascent.centres) == 1:
+
+    def climbed(centres: Array, V: KernelSum | None = None) -> _Ascent:
+        ascent = _Ascent(axes, rows, centres, count, rng, V)
+        ascent.climb(advance, [])
         return ascent
 
-    ends = []
-    sds = []
-    for centre in ascent.centres[:MOST_RIVALS]:
-        ascent = _Ascent(axes, rows, centre[None], count, rng).climbed(advance)
-        ends.append(ascent.centres[0])
-        sds.append(ascent.conditional_sd[0])
-    distinct = np.array(ends)[apart(np.array(ends), np.array(sds))]
-    best = distinct[outset.judge(distinct, all_start=False)[:1]]
-    return ascent if len(distinct) == 1 else _Ascent(axes, rows, best, count, rng).climbed(advance)
+    best_guess = outset.x[0]
+    ascent = climbed(best_guess + (outset.x[:count] - best_guess).clip(-SCOUT_REACH, SCOUT_REACH))
+    if not ascent.is_scouting:
+        return ascent
+
+    first, *others = ascent.centres
+    ascent = climbed(first[None], ascent.chains.V)
+    ends = [ascent.end]
+    for centre in others:
+        rival = _Ascent(axes, rows, centre[None], count, rng, ascent.chains.V)
+        if rival.climb(advance, ends):
+            ends.append(rival.end)
+    best = outset.judge(np.array([end.x for end in ends]), all_start=False)[0]
+    return ascent if best == 0 else climbed(ends[best].x[None])
 
 
 def _settled(axes: SignedAxes, outset: Outset, count: int, rng: np.random.Generator, advance: Advance) -> KernelChains:
