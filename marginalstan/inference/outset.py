@@ -20,16 +20,20 @@ from marginalstan.posterior.search import valleys
 from marginalstan.posterior.starts import starts
 from marginalstan.solvers.choice import choose_solver, node_seconds
 
-# In `benchmarks.constants`, halving or doubling these changed no draw and no problem. That study sends no scouts, so it
-# does not reach MOST_SCOUTS or MET.
+# In `benchmarks.constants`, halving or doubling these changed no draw and no problem. That study sends no scouts, so
+# MOST_SCOUTS and MET were measured on the method "kernels".
 SEARCH_SHARE = 0.3
 """The search is used if it would add no more than this share to the chains' time."""
 CHEAP_SECONDS = 0.25
 """It is also used if it would take no longer than this, which a user hardly notices."""
 MOST_SCOUTS = 48
-"""It bounds the time and memory of scouting where there are many scales, and so many corners."""
+"""One for each chain of the method "kernels". That is enough for all the corners of 22 scales."""
 MET = 5.0
-"""Two scouts have met if they are within this many conditional sds along every axis."""
+"""Two scouts have met if they are within this many conditional sds along every axis.
+
+On ten models with 7 to 10 scales, a second mode was reported in 16 of 20 runs, and in 13 with twice this. On a model of
+twelve blocks, half of it changed the work of warm-up by 5%.
+"""
 FAR_BELOW = 12.0
 """A place is ruled out if its log density is this far below another's, which is a factor of 160,000.
 

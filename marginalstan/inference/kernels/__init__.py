@@ -8,7 +8,7 @@ from `rows.py`. `subspace.py` is the cheap surrogate that guides the trajectorie
 The tuning constants were each halved and doubled on one *test case*: `y ~ x + (x | g) + (1 | f)` on 150 rows, with 25
 and 8 levels, an x that is not centred, 2,000 draws, and scouts. Its work is the number of products with V and of
 gradients, which varied by some 15% over four seeds. A constant is *not critical* if neither change moved either count
-by over 30% or brought a problem.
+by over 30% or brought a problem. Those that need more scales were tried on *twelve blocks* of 100 markers, on 400 rows.
 """
 
 from marginalstan.inference.kernels.run import applies, run, seconds

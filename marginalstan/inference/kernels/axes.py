@@ -18,6 +18,8 @@ LEAST_POWER = 0.2
 
 With a gamma prior of power 0.3, half of it changed nothing, and twice it took 53% more gradients.
 """
+TINY = float(np.finfo(float).tiny)
+"""The smallest normal double. It stands in for an exact 0 under a log or a division."""
 NOISE_VARIANCE = -2
 """The place of sigma² among the variances that `SignedAxes.decode` returns."""
 
@@ -41,7 +43,7 @@ class SignedAxes:
 
     def _log_jacobian(self, t: Array) -> Array:
         # sinh |t| = exp(power (x - usual)), so dt/dx = power tanh |t|.
-        slopes = self.powers * np.tanh(np.abs(t)) + 1e-300
+        slopes = self.powers * np.tanh(np.abs(t)) + TINY
         return np.where(self.signed, np.log(slopes), 0.0).sum(axis=-1)
 
     def from_plain(self, x: Array) -> tuple[Array, Array]:
@@ -51,7 +53,8 @@ class SignedAxes:
         return t, self._log_jacobian(t)
 
     def to_plain(self, t: Array) -> tuple[Array, Array]:
-        ratio = np.sinh(np.abs(t).clip(1e-300, 3 * FURTHEST))
+        # An x in range has |t| < 2 FURTHEST + 1. So a t that is clipped here stays out of range, and sinh stays finite.
+        ratio = np.sinh(np.abs(t).clip(TINY, 3 * FURTHEST))
         x = np.where(self.signed, self.usual + np.log(ratio) / self.powers, t)
         return x, -self._log_jacobian(t)
 

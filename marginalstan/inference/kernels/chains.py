@@ -8,7 +8,7 @@ import numpy as np
 
 from marginalstan.errors import InputError
 from marginalstan.inference.ensemble import WORST_ROUNDING
-from marginalstan.inference.kernels.axes import NOISE_VARIANCE, SignedAxes
+from marginalstan.inference.kernels.axes import NOISE_VARIANCE, TINY, SignedAxes
 from marginalstan.inference.kernels.covariance import DIAGONAL_TERMS, KernelSum
 from marginalstan.inference.kernels.kernel import Floats, cross_products, times_effects
 from marginalstan.inference.kernels.rows import NEGLIGIBLE
@@ -82,7 +82,7 @@ class KernelChains:
         self._Wt_z = [kernel.to_effects(z) for kernel in V.kernels]
         # zᵀVz = Σ weight × q, with one q for each weight.
         q = np.column_stack([*map(cross_products, self._Wt_z), z**2 @ V.diagonals[DIAGONAL_TERMS].T])
-        self.target = Target(self.axes, V, q.astype(float) + 1e-200)  # flat priors may leave no row, and so q = 0
+        self.target = Target(self.axes, V, q.astype(float) + TINY)  # flat priors may leave no row, and so q = 0
         # These two are computed only if the sweep is kept.
         self._Wt_alpha: list[Floats] = []
         self._latent: list[Array] = []

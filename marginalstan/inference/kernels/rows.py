@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from marginalstan.inference.kernels.axes import TINY
 from marginalstan.inference.kernels.kernel import Floats
 from marginalstan.inference.kernels.remainder import Remainder
 from marginalstan.linalg.arrays import Array, dense, r_factor, solve_upper
@@ -33,7 +34,7 @@ class ReducedRows:
 
 def _root_rows(gram: Array) -> Array:
     """A matrix R with RᵀR = gram and as many rows as its rank, by a pivoted Cholesky factorisation."""
-    lengths = np.sqrt(np.diag(gram)).clip(1e-150)
+    lengths = np.sqrt(np.diag(gram).clip(TINY))
     correlations = gram / lengths / lengths[:, None]  # so that the columns' units do not affect the rank
     R, order = pivoted_cholesky(correlations.T, NEGLIGIBLE)
     return R[:, np.argsort(order)] * lengths
@@ -65,8 +66,11 @@ def rows_of(regression: Regression, remainder: Remainder | None) -> ReducedRows:
     root_weight = regression.design.root_weight
     block_shapes = shapes(regression, remainder)
     width = regression.fixed.count + 1 + sum(effects * levels for effects, levels in block_shapes)
-    # The factor 6 is a rough allowance for the scaled and rotated copies of the columns.
-    require_memory(6 * width * min(n, width), f"The {width:,} columns of the kernels", 'Use method="sweep".')
+    # While a reference was replaced, the traced peak was 7.7 times the size of the reduced rows if they were square,
+    # and 2.4 times if they were 400 × 3,000. Double precision adds one more.
+    height = min(n, width)
+    doubles = 4 * height * width + 5 * height**2
+    require_memory(doubles, f"The {width:,} columns of the kernels", 'Use method="sweep".')
     parts = _parts(regression, remainder)
     if n > width:
         columns = Columns(parts, n, root_weight)

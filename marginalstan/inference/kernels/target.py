@@ -22,6 +22,8 @@ from marginalstan.linalg.arrays import Array
 DURATION = 2.3
 """A trajectory's length in time. Given z the sds are 1 / √2 of the marginal ones, so half a period is π / √2 = 2.2."""
 MOST_LEAPFROG_STEPS = 60
+"""The test case needs 24, and a limit of 12 doubled its products. On the thinnest ridge that warm-up left without a
+shear, it needed 39."""
 DIFFERENCE_STEP = 1e-5
 """The step of the forward differences that give the gradient, in marginal sds. It is not critical."""
 JITTER = 0.2

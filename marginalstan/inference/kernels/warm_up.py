@@ -16,7 +16,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from marginalstan.inference.kernels.axes import SignedAxes
+from marginalstan.inference.kernels.axes import TINY, SignedAxes
 from marginalstan.inference.kernels.chains import KernelChains
 from marginalstan.inference.kernels.covariance import KernelSum
 from marginalstan.inference.kernels.kernel import Floats
@@ -37,7 +37,7 @@ LAG = 3
 LEAST_STEPS = 2 * LAG
 """The fewest steps of tuning. The earlier of the states that are compared has then had LAG steps too."""
 MOST_STEPS = 60
-"""The most steps of either stage."""
+"""The most steps of either stage. It only ends one that would never settle. On the test case neither took over 6."""
 FIRST_SCATTER = 0.2
 """The sd of the chains about their first centre, on the plain axes. It is not critical."""
 LEAST_PRECISION = 6
@@ -50,8 +50,9 @@ LONGEST_MOVE = 1.0
 """The most that a centre moves along a plain axis in one step. It is not critical."""
 MANY_PRODUCTS = 6
 MANY_PRODUCTS_ON_THE_WAY = 24
-"""If a solve takes more products with V than this, at the mode or before it, V gets a new reference. The first
-number is not critical."""
+"""If a solve takes more products with V than this, at the mode or before it, V gets a new reference. Neither
+number is critical. With five scouts that went on alone, the second led to one or two references, and half of it to
+three or four."""
 REMEMBERED = 192
 """How many recent values of V⁻¹y the subspace is learned from. The sds come from half as many states. It is not
 critical."""
@@ -59,15 +60,23 @@ STEP_SIZE = 0.7
 """The leapfrog's step, in sds of the narrowest direction. Past 2 it would be unstable. On the test case, half of it
 doubled the gradients, and twice it took 36% more products."""
 THIN_RIDGE = 0.97
-"""The partial correlation of two log scales past which their axes are sheared."""
+"""The partial correlation of two log scales past which their axes are sheared.
+
+With the test case's x moved 15 sds from 0, a trajectory took about 9 steps, and 57 if this was 0.985. At 10 sds it took
+36, and 8 if this was 0.94.
+"""
 SCOUT_REACH = 2.0
 """Scouts start no further than this from the best guess along any axis, since their solves share one reference.
 It is not critical."""
-SCOUT_STEPS = 12
-"""The Newton steps that a scout takes for each value of z. On the test case, 2 took 41% more products and 10 took
-55% more gradients."""
+SCOUT_STEPS = 5
+"""The Newton steps that a scout takes for each value of z. On the test case, 2 took 41% more products.
+
+More steps save solves, but let one z carry a scout across a shallow valley. On two models with 8 and 9 scales and a
+lesser mode, 5 steps found that mode in 21 of 32 runs, and 10 steps in 9.
+"""
 MOST_SCOUTING = 12
-"""The most values of z that a scout gets."""
+"""The most values of z that a scout gets before it goes on alone. On twelve blocks, halving or doubling it changed the
+products of warm-up by at most 6%."""
 
 Advance = Callable[[int], None]
 """Moves the progress bar."""
@@ -130,11 +139,12 @@ class _Ascent:
         if V is None:
             self._take_new_reference(t)
             return
-        # These first solves are rough, since exact ones might never converge if the reference is far away.
+        # These first solves are rough, since exact ones might never converge if the reference is far away. Exact ones
+        # take up to twice as many products.
         V.is_rough = True
         self.chains = KernelChains(axes, V, t, rng)
         V.is_rough = False
-        self._renew_reference_if_slow(MANY_PRODUCTS)
+        self._renew_reference_if_slow(MANY_PRODUCTS_ON_THE_WAY // 2)
 
     @property
     def end(self) -> Mode:
@@ -167,6 +177,7 @@ class _Ascent:
         self.modes = [modes[i] for i in kept]
 
         # A group has arrived if its move is small in conditional sds. Smaller groups average fewer z, and get leeway.
+        # The 4 is not critical.
         groups, d = self.centres.shape
         small = 1 + d / 4 + 2 * d * (groups - 1) / self.count
         return all(moves[i] @ modes[i].precision @ moves[i] < small for i in kept)
@@ -248,7 +259,7 @@ def _tuning(chains: KernelChains, states: Array, examples: Floats) -> Tuning:
     # A chain in a tight corner must not set the step for all, so no gradient counts for over three times the median.
     # That factor is not critical.
     lengths = np.linalg.norm(gradients, axis=1, keepdims=True)
-    gradients *= np.minimum(1, 3 * np.median(lengths) / lengths.clip(1e-300))
+    gradients *= np.minimum(1, 3 * np.median(lengths) / lengths.clip(TINY))
     # The mean curvature is E[gradient gradientᵀ]. The root of its largest eigenvalue is the fastest frequency.
     frequency = np.linalg.norm(gradients, 2) / np.sqrt(len(gradients))
     return Tuning(subspace, sd, STEP_SIZE / max(frequency, 1))
