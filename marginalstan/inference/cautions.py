@@ -23,7 +23,11 @@ from marginalstan.spec.priors import HalfCauchy, ScalePrior
 SURPRISING = 1e-3
 """The tail probability past which a prior is said to fight the data."""
 NEAR_BOUND = 0.97
-"""A scale presses on its prior's upper bound if its mean is above this quantile, and within two sds of the bound."""
+"""A scale presses on its prior's upper bound if its mean is above this quantile, and within two sds of the bound.
+
+In 30 simulations with a bound of 0.5 or 0.7 times the truth, 11 were named. That was 19 with 0.94, 7 with 0.985, 1 with
+one sd and 11 with four. None of these rules named any of 30 with a bound of 1.2 or 2 times the truth.
+"""
 SUSPECT_QUANTILE = 0.58
 """A loosely determined scale whose mean is above this quantile of its prior is checked by a second search for the mode.
 
@@ -120,13 +124,15 @@ def _may_hide_a_conflict(prior: ScalePrior, mean: float, sd: float) -> bool:
 
     Another scale, such as sigma, then absorbs the variance, and this one's posterior is its prior moved up a little.
     """
+    # In 30 simulations with a half-normal prior that was 10 or 33 times too tight, 29 were named. A 10 in place of
+    # this 5 named no more, and a 2.5 named 27. None of 30 fair priors was named.
     is_loose = sd > mean / 5
     has_light_tail = prior.tail_power > 3  # the default half-t, with 3 degrees of freedom, gives way to the data
     return bool(is_loose and has_light_tail and prior.cdf(mean) > SUSPECT_QUANTILE)
 
 
 def _least_left_to_the_data(regression: Regression, key: Key) -> float:
-    """A lower limit for a block's scale under a wide prior: three sds below the mode, on the log scale."""
+    """A lower limit for a block's scale under a wide prior: the SURPRISING quantile of a normal on its log."""
     position, column = key
     blocks = list(regression.blocks)
     priors = list(blocks[position].scales)
@@ -138,7 +144,7 @@ def _least_left_to_the_data(regression: Regression, key: Key) -> float:
     axis = [axis.key if axis.prior else None for axis in search.density.space.axes].index(key)
     mode = search.modes[0]
     sd = np.sqrt(np.linalg.inv(mode.precision)[axis, axis])
-    return float(np.exp(mode.x[axis] - 3 * sd))
+    return float(np.exp(mode.x[axis] + special.ndtri(SURPRISING) * sd))
 
 
 def _variable(regression: Regression, key: Key) -> str:

@@ -19,8 +19,10 @@ from marginalstan.solvers.protocol import WORK_SECONDS
 
 Keys = NDArray[np.int64]
 BITS = 15
-"""A node's key packs up to four coordinates, so sorted keys put nodes that share leading axes side by side."""
+"""A key's 63 bits hold up to four coordinates, so sorted keys put nodes that share leading axes side by side."""
 MIDDLE = 1 << (BITS - 1)
+EDGE = MIDDLE - 2
+"""No node is laid this far out, so that a node's neighbours always have keys."""
 MOST_NODES = 3_000_000
 """A limit on memory and time. The table of so many nodes takes 240 MB with four axes."""
 NODE_SECONDS = 3e-6
@@ -101,7 +103,8 @@ def fit_stretch(search: Search, cut: float, powers: Array) -> Stretch:
     reach = np.zeros((2, len(sd)))
     for i, (offsets, log_density) in enumerate(zip(scan.offsets, scan.log_density, strict=True)):
         log_moment = np.maximum(search.growth(offsets, scan.sigma[i]), 0) * powers[i]
-        above_cut = np.maximum(log_density + log_moment - top.log_density + cut, -1e6)  # finite, to interpolate
+        above_cut = log_density + log_moment - top.log_density + cut
+        above_cut = above_cut.clip(min=np.finfo(float).min)  # finite, to interpolate
         reach[0, i] = _last_crossing(-offsets[::-1], above_cut[::-1]) / sd[i]
         reach[1, i] = _last_crossing(offsets, above_cut) / sd[i]
     return Stretch(top.x, sd, bulk, np.maximum(reach - bulk, 0), normal_reach / BENDS_IN_BULK)
@@ -109,7 +112,7 @@ def fit_stretch(search: Search, cut: float, powers: Array) -> Stretch:
 
 def pack(coordinates: NDArray[np.int64]) -> Keys:
     """One integer key for each row of coordinates."""
-    return (np.clip(coordinates, 1 - MIDDLE, MIDDLE - 2) + MIDDLE) @ _strides(coordinates.shape[1])
+    return (np.clip(coordinates, -EDGE - 1, EDGE) + MIDDLE) @ _strides(coordinates.shape[1])
 
 
 def unpack(keys: Keys, d: int) -> NDArray[np.int64]:
@@ -203,13 +206,13 @@ def _frontier(keys: Keys, important: Keys, d: int, margin: int) -> Keys:
     missing = neighbours[~lookup(keys, neighbours)[1]]
     wanted = _with_neighbours(missing, d, margin)
     wanted = wanted[~lookup(keys, wanted)[1]]
-    return wanted[(np.abs(unpack(wanted, d)) < MIDDLE - 2).all(axis=1)]
+    return wanted[(np.abs(unpack(wanted, d)) < EDGE).all(axis=1)]
 
 
 def _lost_share(keys: Keys, table: Array, unvisited: Keys, d: int) -> float:
     """The share of the importance that lies beside a place where the grid had to stop."""
     has_no_density = np.isinf(table[:, LOG_DENSITY])
-    at_limit = (np.abs(unpack(keys, d)) >= MIDDLE - 3).any(axis=1)
+    at_limit = (np.abs(unpack(keys, d)) >= EDGE - 1).any(axis=1)
     stopped = np.concatenate([unvisited, keys[has_no_density | at_limit]])
     place, is_there = lookup(keys, _with_neighbours(stopped, d))
     weight = np.exp(table[:, IMPORTANCE] - table[:, IMPORTANCE].max())
@@ -221,6 +224,7 @@ def _node_seconds(density: Density, is_first_grid: bool) -> float:
     seconds = NODE_SECONDS
     if not density.space.ratios:  # with ratios, most nodes share their neighbours' factors
         seconds += WORK_SECONDS * density.solver.work
+    # On 13 models, the second grid had from 1.25 to 1.75 times as many nodes along each axis as the first.
     return seconds * (1 + 1.5 ** len(density.space.axes)) if is_first_grid else seconds
 
 
@@ -229,9 +233,9 @@ def lay_grid(
 ) -> NodeGrid:
     """Flood-fill the lattice from a first guess, in rounds, until no node that matters lacks a neighbour."""
     d = len(step)
-    # On a small, cheap grid a round costs more than its nodes do, so a margin that saves a round pays.
-    # With one axis, halving or doubling it changed the nodes by under 10%.
-    margin = 0 if density.solver.work > 1e5 else {1: 4, 2: 1}.get(d, 0)
+    # On a small grid a round costs more than its nodes do, so a margin that saves a round pays. On seven models these
+    # margins added 5% to 13% to the nodes, and saved 4% to 60% of the time. Twice as much did about as well.
+    margin = {1: 4, 2: 1}.get(d, 0)
     node_seconds = _node_seconds(density, is_first_grid=coarser is None)
     guess = _keys_from_coarser(coarser, step) if coarser else _keys_from_modes(search, stretch, step, density.cut)
     fresh = _with_neighbours(guess, d, margin)

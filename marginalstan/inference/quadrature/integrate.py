@@ -5,6 +5,7 @@ missed tolerance is reported.
 """
 
 import math
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -26,12 +27,25 @@ from marginalstan.precompute.regression import SIGMA, Key
 MOST_PARAMETERS = 4
 """Each further axis multiplies the nodes by ten or more, and a node's key has room for four coordinates."""
 DEFAULT_TOLERANCE = (1e-8, 1e-8, 1e-8, 1e-5, 1e-3)
-"""By the number of parameters. It bounds the coarser grid's error, and the finer grid gives the answer."""
+"""By the number of parameters. It bounds the coarser grid's error, and the finer grid gives the answer.
+
+The values are promises of the manual, in docs/samplers.md.
+"""
+RESERVE = 100
+"""A step comes from a model of the density, which may flatter it, so it aims for an error this many times smaller.
+
+Halving or doubling it changed the test cases' nodes by at most 13%.
+"""
+ROUNDING = 100 * EPS
+"""Two grids that agree this well differ only by rounding. With a tolerance of 1e-15, they came within 15 and 40 EPS."""
 MOST_GRIDS = 7
+"""The first ridge needed five to meet its tolerance. Twice as many changed nothing on any of them."""
 PATIENT_NODES = 20_000
-"""Past this size, grids that are not converging are given up."""
+"""Past this size, grids that are not converging are given up. On the ridges, half of it changed nothing, and twice it
+took up to 19% more nodes for the same error."""
 PLAIN_RIDGE = 0.99
-"""The partial correlation up to which the plain axes are tried before the sheared ones."""
+"""The partial correlation up to which the plain axes are tried before the sheared ones. On the ridges, 0.97 saved up to
+15% of the nodes and 0.998 added up to 73%, for the same errors."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +119,7 @@ def _highest_moments(space: Space, limits: dict[Key, float]) -> Array:
     powers = np.zeros(len(space.axes))
     for i, axis in enumerate(space.axes):
         if axis.prior is not None and not axis.bounds:
-            powers[i] = math.ceil(min(limits[axis.key], 3)) - 1
+            powers[i] = sum(order < limits[axis.key] for order in (1, 2))
     return powers
 
 
@@ -130,9 +144,7 @@ def _refine_on(search: Search, tolerance: float, limits: dict[Key, float], pace:
     powers = _highest_moments(space, limits)
     cut = _first_cut(space, tolerance)
     stretch = fit_stretch(search, cut, powers)
-    # The step comes from a model of the density, which may flatter it. Halving or doubling this reserve changed the
-    # test cases' nodes by at most 13%.
-    aim = tolerance / 100
+    aim = tolerance / RESERVE
     grid = None
     last_summary = None
     error = math.inf
@@ -142,7 +154,7 @@ def _refine_on(search: Search, tolerance: float, limits: dict[Key, float], pace:
             expected_nodes = len(grid.keys) * np.prod(grid.step / step)
             if expected_nodes > MOST_NODES:
                 break
-        density = Density(space, search.density.solver, max(aim, 1e-20), cut)
+        density = Density(space, search.density.solver, max(aim, EPS / RESERVE), cut)
         grid = lay_grid(search, density, stretch, step, powers, grid, pace)
 
         summary = _summary(grid, limits)
@@ -151,8 +163,10 @@ def _refine_on(search: Search, tolerance: float, limits: dict[Key, float], pace:
             error = max(_difference(last_summary, summary), grid.lost)
         last_summary = summary
         # A finer grid cannot mend a lost tail, rounding, or a doubt about sigma's rule.
-        if error <= max(tolerance, 2 * grid.lost, 100 * EPS) or grid.values.doubtful[grid.matters].any():
+        if error <= max(tolerance, 2 * grid.lost, ROUNDING) or grid.values.doubtful[grid.matters].any():
             break
+        # On the ridges, a 20 for this 10 or a 1.5 for this 3 took up to 35 times the nodes, and the error then still
+        # missed the tolerance or only just met it. A 5 or a 6 changed nothing.
         has_stalled = error > max(10 * tolerance, last_error / 3)
         if has_stalled and len(grid.keys) > PATIENT_NODES:
             return grid, max(error, last_error)
@@ -160,7 +174,7 @@ def _refine_on(search: Search, tolerance: float, limits: dict[Key, float], pace:
         # The next grid is both finer and wider, so that the comparison tests the step and the reach. On the test
         # cases, twice either power took 2.4 to 3.8 times the nodes, and a power under 1 is no refinement. Halving or
         # doubling the widening changed the nodes by at most 12%.
-        aim = max(aim ** (2.0 if len(space.axes) <= 1 else 1.45), 1e-300)
+        aim = max(aim ** (2.0 if len(space.axes) <= 1 else 1.45), sys.float_info.min)
         cut += 2
     assert grid is not None
     return grid, error

@@ -29,7 +29,10 @@ NODES = (1, 30, 100, 500, 30_000)
 ALL_NODES = (1, 1, 300, 5000, 100_000, 1_000_000)
 """Roughly the nodes of all the grids, by the number of parameters, or one more if sigma needs an axis."""
 WORTH_OF_EXACT_MOMENTS = 2.0
-"""With no draws wanted, `fit` takes quadrature unless it would take this many times as long as another method."""
+"""With no draws wanted, `fit` takes quadrature unless it would take this many times as long as another method.
+
+On seven published models, halving or doubling it changed no first choice.
+"""
 
 
 @dataclass

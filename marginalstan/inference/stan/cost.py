@@ -107,14 +107,18 @@ def _full_gradient(posterior: Posterior) -> float:
     return nanoseconds + _roots_gradient(posterior)
 
 
-def step_seconds(posterior: Posterior, marginalize: bool, chains: int) -> float:
-    """The time of one leapfrog step of every chain.
+def _for_all_chains(nanoseconds: float, chains: int) -> float:
+    """The seconds in which every chain does work of this length.
 
     We assume that two chains run at once, whatever the machine, so that a seed gives the same method everywhere.
     """
     rounds = (chains + 1) // 2
-    nanoseconds = _marginal_gradient(posterior) if marginalize else _full_gradient(posterior)
     return rounds * nanoseconds / 1e9
+
+
+def step_seconds(posterior: Posterior, marginalize: bool, chains: int) -> float:
+    """The time of one leapfrog step of every chain."""
+    return _for_all_chains(_marginal_gradient(posterior) if marginalize else _full_gradient(posterior), chains)
 
 
 def _steps(posterior: Posterior, marginalize: bool) -> float:
@@ -157,7 +161,10 @@ def warn_if_slow(posterior: Posterior, marginalize: bool, chains: int, iteration
 
 
 def _plain_gradient(layout: Layout) -> float:
-    """Nanoseconds for the plain marginal program's pass over the rows, its first step, and its Cholesky factor."""
+    """Nanoseconds for the plain marginal program's pass over the rows, its first step, and its Cholesky factor.
+
+    On six models with the templates box_cox, student_t and horseshoe, a gradient took from 0.3 to 2.7 times this.
+    """
     regression = layout.regression
     n = regression.n
     by_level, by_row, size = layout.first_step
@@ -179,7 +186,7 @@ def warn_of_changed_model(program: Program, chains: int, iterations: int) -> Non
     full = _full_gradient(layout.posterior)
     gradient = _plain_gradient(layout) if layout.marginalize else full
     steps = STEPS[layout.marginalize and has_few_parameters]
-    taken = (chains + 1) // 2 * iterations * steps * gradient / 1e9
+    taken = iterations * steps * _for_all_chains(gradient, chains)
     message = []
     if taken > SLOW_SECONDS:
         message.append(f"Sampling this program may take about {spoken(taken)}.")

@@ -162,6 +162,7 @@ class WeightedRows:
         known = structure.correlation if structure.correlation and structure.correlation.is_known else None
         pairs = _pairs_within(np.arange(n)[None], 0) if known else structure.pairs
         self.weights = structure.pairs.kinds
+        # The check of lost digits gathers both rows of every pair, and forms two products of that size.
         doubles_per_column = 4 * len(pairs.first) + JSON_DOUBLES * 2 * self.weights
         self._require_memory(n, doubles_per_column * (self.K + self.starts[-1]))
 

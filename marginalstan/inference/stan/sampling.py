@@ -29,7 +29,11 @@ WARMUP = 1000
 """Stan's own default, which we keep for the full program and for a template that changes the model."""
 MOST_IN_STAN = 500
 """Past this many coefficients NumPy draws them, because in Stan each draw costs a matrix product and, with CmdStan, a
-line of a file. It is a rule of thumb about speed: the distribution is the same."""
+line of a file. The distribution is the same.
+
+With 250, 500 and 1,000 pooled columns, a run of 1,000 draws in the embedded engine took 1.3, 2.3 and 3.1 times as long
+if Stan drew them. At 500 columns the difference was about a tenth of a second.
+"""
 MOST_IN_MEMORY = 2**24
 """The embedded engine writes no files, so it draws plain group effects up to this many values, which take 128 MB."""
 WORST_LOSS = 1e11
@@ -43,7 +47,8 @@ SETUP_SECONDS = 0.5
 COMPILE_SECONDS = 30.0
 """The times to render and translate a program, and for CmdStan to compile it. They only help to choose a method.
 
-The first was measured as the time before the pilot, which was 0.1 to 0.8 seconds on seven models.
+The first was measured as the time before the pilot, which was 0.1 to 0.8 seconds on seven models. The second is a
+guess, which matters only where the embedded engine is not installed.
 """
 
 

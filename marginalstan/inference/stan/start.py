@@ -86,7 +86,8 @@ class Start:
         regression = self.posterior.regression
         fixed = regression.fixed
         rest = self.latent[-1]
-        basis = identity = np.eye(fixed.count)
+        identity = np.eye(fixed.count)
+        basis = identity
         if fixed.count and (regression.structure or related_block(self.posterior) is not None):
             basis = r_factor(rest[-fixed.count :, 1:].T).T
         elif fixed.count:

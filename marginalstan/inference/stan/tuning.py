@@ -16,6 +16,8 @@ import numpy as np
 from marginalstan.errors import EngineError
 from marginalstan.inference.diagnostics import RHAT_LIMIT, bulk_ess, rhat, tail_ess
 from marginalstan.inference.pace import Pace
+from marginalstan.inference.request import USUAL_DRAWS
+from marginalstan.inference.result import CHAINS
 from marginalstan.inference.stan.budget import Budget
 from marginalstan.inference.stan.engines import Run, Settings
 from marginalstan.inference.stan.program import Program
@@ -37,12 +39,12 @@ Of 4,000 draws they are 1,080 and 440: a little over the bulk ESS of 1,000 that 
 minimum of 100 for each of four chains.
 """
 MOST_THINNING = 6
-"""The chains run at most this many times as long as was asked. It is a rule of thumb that bounds the wait."""
+"""The chains run at most this many times as long as was asked. It is a promise of the manual, in docs/templates.md."""
 SMALLER_STEPS = (0.95, 0.99)
-"""The values of adapt_delta with which a run that diverged starts again."""
+"""The values of adapt_delta with which a run that diverged starts again, as the same page promises."""
 STARTS = 50
-"""A template's priors may rule out some of the points near the mode, so up to this many more are tried. The number
-only bounds the time spent before Stan's error is passed on."""
+"""A template's priors may rule out some of the points near the mode, so up to this many more are tried. If the
+priors allow a tenth of those points, all the tries fail with the probability 0.9⁵⁰ = 0.005."""
 
 
 def plain_run(program: Program, settings: Settings, sample: Callable[[Settings], Run]) -> Run:
@@ -51,7 +53,9 @@ def plain_run(program: Program, settings: Settings, sample: Callable[[Settings],
     rng = np.random.default_rng(settings.seed)
     if not program.layout.parameters:
         return sample(settings)
-    # From 150 iterations on Stan estimates the metric afresh, and a dense one needs long windows.
+    # Stan spends 75 + 50 iterations of warm-up on the step size alone. Between them it estimates the metric afresh, in
+    # windows of 25, 50, 100, 200 and so on. So the first window needs 150 iterations, and the first four need 500.
+    # We trust a dense metric only to a window as long as the fourth.
     short_windows = 150 <= settings.warmup < 500
     is_small = not program.own_parameters or (bool(program.layout.changes) and program.has_few_parameters)
     dense = program.layout.marginalize and is_small and not short_windows
@@ -112,11 +116,13 @@ def _thinned(runs: list[Run], thin: int) -> Run:
 def _shortfall(scales: dict[str, Array]) -> float:
     """Roughly how many times longer the chains must be. Up to 1 is enough."""
     table = np.concatenate([values.reshape(*values.shape[:2], -1) for values in scales.values()], axis=2)
-    # Known scales and the diagonals of correlation matrices are constant up to rounding, and have no ESS.
+    # Known scales and the diagonals of correlation matrices are constant up to rounding, and have no ESS. Such an
+    # entry is a sum of squares, and 1e-14 allows it 45 roundings.
     constant = np.isclose(table, table[:1, :1], rtol=1e-14, atol=0).all(axis=(0, 1))
     table = table[:, :, ~constant]
     chains, draws, _ = table.shape
-    allowed = max(RHAT_LIMIT - 1, 10 / draws)  # short chains disagree by chance
+    # By chance alone R-hat exceeds 1 in proportion to 1 / draws, so chains shorter than the usual get a wider limit.
+    allowed = (RHAT_LIMIT - 1) * max(USUAL_DRAWS / CHAINS / draws, 1)
     scarcity = chains * draws * np.fmax(ESS_SHARE / bulk_ess(table), TAIL_SHARE / tail_ess(table))
     shortfalls = np.append(scarcity, (rhat(table) - 1) / allowed)
     return float(np.fmax.reduce(shortfalls, initial=0.0))

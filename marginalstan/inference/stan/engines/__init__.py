@@ -1,4 +1,9 @@
-"""Two interchangeable ways to sample a Stan program: CmdStan, and an embedded interpreter that needs no compiler."""
+"""Two interchangeable ways to sample a Stan program: CmdStan, and an embedded interpreter that needs no compiler.
+
+Read `records.py` first, for what an engine is given and what it returns. Then `embedded.py` and `cmdstan.py` are one
+engine each, and `data.py` encodes the data for both. `children.py` lets Ctrl-C end CmdStan's processes. The rest serve
+the embedded engine: `aliases.py` and `random_arguments.py` deal with its quirks, and `climbing.py` finds a mode.
+"""
 
 from collections.abc import Mapping
 from typing import Any

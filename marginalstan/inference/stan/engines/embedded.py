@@ -107,7 +107,7 @@ def _initial(settings: records.Settings, model: Any) -> dict[str, np.ndarray]:
     return {"inits": inits, "inv_metric": initial.inverse_metric(others, settings.dense_metric)}
 
 
-@lru_cache(maxsize=64)
+@lru_cache
 def _translate(code: str) -> tuple[str, Mapping[str, str]]:
     """The program in stanc's intermediate representation, which does not depend on the data, and its aliases."""
     import stanli

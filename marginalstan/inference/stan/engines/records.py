@@ -13,9 +13,9 @@ _MOST_ITERATIONS = 10**9  # warm-up and draws together must fit in Stan's 32-bit
 _RANGES = {
     "draws": (1, _MOST_ITERATIONS),
     "warmup": (0, _MOST_ITERATIONS),
-    "chains": (1, 1000),
-    "seed": (0, 2**32 - 1),
-    "max_treedepth": (1, 30),
+    "chains": (1, 1000),  # this package's own limit, which catches a number of draws given as chains
+    "seed": (0, 2**32 - 1),  # Stan's seed is an unsigned 32-bit integer
+    "max_treedepth": (1, 30),  # a deeper tree's steps would overflow a 32-bit counter
 }
 
 # ArviZ's name for each of the sampler's statistics: Stan's name, and the type.
@@ -64,6 +64,7 @@ class Settings:
     progress: bool | None = None
     adapt_delta: float = 0.8
     max_treedepth: int = 10
+    """These two are Stan's own defaults."""
     dense_metric: bool = False
     initial: Initial | None = None
     climbs: bool = False
