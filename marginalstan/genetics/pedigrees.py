@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from marginalstan.errors import InputError, warn
+from marginalstan.errors import MOST_LISTED, InputError, warn
 from marginalstan.io.links import Links, LinksLike, read_links
 from marginalstan.linalg.arrays import Array, Index
 from marginalstan.spec.levels import listed, plain_labels, spelling
@@ -71,7 +71,9 @@ def _without_unknown(links: Links) -> Links:
     is_known = np.array([not _UNKNOWN.fullmatch(spelling(label)) for label in listed(links.labels)])
     renumbered = np.append(np.where(is_known, np.cumsum(is_known) - 1, -1), -1)
     codes = renumbered[links.codes]
-    for i in np.flatnonzero(codes[:, 0] < 0)[:1]:
+    is_unnamed = codes[:, 0] < 0
+    if is_unnamed.any():
+        i = int(is_unnamed.argmax())
         raise InputError(
             f"The pedigree has an individual called {_named(links, links.codes[i, 0])} at {links.rows.place(i)}, but "
             "that marks an unknown parent. Drop the row, or if it is a real individual, number them from 1."
@@ -82,7 +84,8 @@ def _without_unknown(links: Links) -> Links:
 def _require_one_row_each(links: Links) -> None:
     individuals = links.codes[:, 0]
     repeats = np.flatnonzero(pd.Index(individuals).duplicated())
-    for second in repeats[:1]:
+    if len(repeats):
+        second = repeats[0]
         first = int(np.argmax(individuals == individuals[second]))
         others = f" In all, {len(repeats):,} rows repeat an earlier individual." * (len(repeats) > 1)
         raise InputError(
@@ -94,7 +97,8 @@ def _require_one_row_each(links: Links) -> None:
 def _warn_of_both_sexes(links: Links) -> None:
     _, sires, dams = links.codes.T
     both = np.intersect1d(sires[sires >= 0], dams)
-    for code in both[:1]:
+    if len(both):
+        code = both[0]
         as_sire = links.rows.place(int(np.argmax(sires == code)))
         as_dam = links.rows.place(int(np.argmax(dams == code)))
         others = f", and {len(both) - 1:,} more are both" * (len(both) > 1)
@@ -129,12 +133,12 @@ def _loop_error(parents: Index, is_placed: Any, links: Links) -> InputError:
         individual = next(int(parent) for parent in parents[individual] if not is_placed[parent])
     loop = list(steps)[steps[individual] :]
     shown = []
-    for child, parent in list(pairwise([*loop, individual]))[:8]:
+    for child, parent in list(pairwise([*loop, individual]))[:MOST_LISTED]:
         place = links.rows.place(int(np.argmax(links.codes[:, 0] == child)))
         shown.append(f"{_named(links, child)} has the parent {_named(links, parent)} at {place}")
     return InputError(
         f"The pedigree has a loop, in which {_named(links, individual)} is its own ancestor: "
-        f"{'; '.join(shown)}{'; and so on' * (len(loop) > 8)}. Correct one of these rows."
+        f"{'; '.join(shown)}{'; and so on' * (len(loop) > MOST_LISTED)}. Correct one of these rows."
     )
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from marginalstan.errors import InputError
 from marginalstan.linalg.arrays import Array
-from marginalstan.spec.priors import LKJ, Flat, Normal, Prior, ScalePrior, Uniform, is_number
+from marginalstan.spec.priors import LKJ, Flat, Normal, Prior, ScalePrior, Uniform, is_number, is_scalar_normal
 
 Values = Mapping[str, Array]
 """Each parameter's values as (node, flattened element), by its name."""
@@ -175,7 +175,10 @@ class Interval:
 
     @property
     def typical(self) -> float:
-        """Away from the middle, where a correlation is 0 and so is a special case."""
+        """Halfway from the middle, where a correlation is 0 and so is a special case, to the upper bound.
+
+        The released default prior of a term's scale is worked out at this value.
+        """
         return self.lower + 0.75 * (self.upper - self.lower)
 
     def checked_prior(self, prior: object) -> Stated:
@@ -183,7 +186,7 @@ class Interval:
             return Uniform(self.lower, self.upper)
         if isinstance(prior, Uniform) and self.lower <= prior.lower and prior.upper <= self.upper:
             return prior
-        if isinstance(prior, Normal) and np.ndim(prior.mean) == np.ndim(prior.sd) == 0:
+        if is_scalar_normal(prior):
             return prior
         numbers: list[Any] = list(prior) if isinstance(prior, list | tuple) else [prior] * self.size
         if len(numbers) == self.size and all(is_number(one) and self.lower < one < self.upper for one in numbers):

@@ -88,12 +88,12 @@ def _pairs(fitted: list[Variant], new: list[Variant]) -> Iterator[tuple[int, int
         for j in open_new:
             if (key := key_of(new[j])) is not None:
                 new_by_key.setdefault(key, []).append(j)
-        suitors: dict[int, list[int]] = {}
+        fitted_by_new: dict[int, list[int]] = {}
         for i in open_fitted:
             suitable = [j for j in new_by_key.get(key_of(fitted[i]), ()) if _is_swapped(fitted[i], new[j]) is not None]
             if len(suitable) == 1:
-                suitors.setdefault(suitable[0], []).append(i)
-        for j, (i, *rivals) in suitors.items():
+                fitted_by_new.setdefault(suitable[0], []).append(i)
+        for j, (i, *rivals) in fitted_by_new.items():
             if not rivals:
                 open_fitted.remove(i)
                 open_new.remove(j)
@@ -103,7 +103,7 @@ def _pairs(fitted: list[Variant], new: list[Variant]) -> Iterator[tuple[int, int
 def _warn_of_line_numbers(labels: list[Any], place: str) -> None:
     if labels:
         warn(
-            f"{place} has variants that neither ids nor known positions tell apart, such as {listing(labels, 3)}. "
+            f"{place} has variants that neither ids nor known positions tell apart, such as {listing(labels)}. "
             "They were matched by their lines in the .bim files, which is right only if both list the same variants "
             "in the same order. Give each an id of its own, and fit again."
         )
@@ -145,7 +145,7 @@ def _by_variant(fitted: Counts, new: Counts, place: str) -> tuple[Index, Flags]:
     _warn_of_line_numbers(guessed, place)
     if moved := [old.id for old, match in pairs if old.site and match.site and old.site != match.site]:
         warn(
-            f"{place} has the variants {listing(moved, 3)} at other positions than the fit has. They were matched by "
+            f"{place} has the variants {listing(moved)} at other positions than the fit has. They were matched by "
             "id. Check that the ids name the same variants, and that only the genome's build differs."
         )
     return where, np.array([_is_swapped(old, match) for old, match in pairs], dtype=bool)
