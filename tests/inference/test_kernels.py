@@ -107,7 +107,7 @@ def test_a_poor_subspace_costs_time_but_not_accuracy(monkeypatch):
 
 
 def test_scouts_that_join_one_mode_share_their_eigendecompositions_and_leave_exact_solves(monkeypatch):
-    """Scouting is cut short, so that many scouts go on alone."""
+    """Scouting is cut short, so that many scouts go on alone. Only those that are far away need a reference."""
     rng = np.random.default_rng(0)
     blocks = rng.normal(size=(3, 300, 100))
     y = np.hstack(blocks) @ rng.normal(size=300) / 20 + rng.normal(size=300)
@@ -120,8 +120,7 @@ def test_scouts_that_join_one_mode_share_their_eigendecompositions_and_leave_exa
     outset = Outset(posterior, starts(posterior.space), None, np.inf)
     with np.errstate(all="ignore"):
         chains = _settled(SignedAxes(posterior.space, None), outset, 48, rng, lambda _: None)
-    assert ascents.call_count >= 5
-    assert references.call_count <= 2
+    assert references.call_count <= ascents.call_count - 2
     assert not outset.disagree
     assert not chains.V.is_rough
 

@@ -51,8 +51,7 @@ LONGEST_MOVE = 1.0
 MANY_PRODUCTS = 6
 MANY_PRODUCTS_ON_THE_WAY = 24
 """If a solve takes more products with V than this, at the mode or before it, V gets a new reference. Neither
-number is critical. With five scouts that went on alone, the second led to one or two references, and half of it to
-three or four."""
+number is critical."""
 REMEMBERED = 192
 """How many recent values of V⁻¹y the subspace is learned from. The sds come from half as many states. It is not
 critical."""
