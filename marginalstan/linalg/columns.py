@@ -187,7 +187,7 @@ class Columns:
         def products(chunks: list[Any], e: Array) -> list[Any]:
             if pieces is not None:
                 e = e - _product(chunks, pieces)
-            return [e @ e, *(chunk.T @ e for chunk in chunks)]
+            return [np.einsum("i,i", e, e), *(chunk.T @ e for chunk in chunks)]
 
         squares, *cross = self._sweep(products, "Projecting the outcome", y, merge=_add)
         return float(squares), self._join(cross)

@@ -12,6 +12,15 @@ def times(a: Array, b: Array, out: Array | None = None) -> Array:
     return np.einsum("ik...,kj...->ij...", a, b, out=out)
 
 
+def triangle_times(L: Array, v: Array, out: Array, transposed: bool = False) -> Array:
+    """Each lower triangular L, or its transpose, times a vector. `out` must not share memory with v."""
+    for a in range(len(L)):
+        used = slice(a, None) if transposed else slice(a + 1)
+        row = L[used, a] if transposed else L[a, used]
+        times(row[None], v[used, None], out=out[a, None, None])
+    return out
+
+
 def inverse_root(M: Array) -> tuple[Array, Array]:
     """L⁻¹ for the lower triangular L with L Lᵀ = M, and det M. Both are NaN where M is not positive definite."""
     X = np.zeros(M.shape)

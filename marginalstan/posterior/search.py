@@ -3,8 +3,8 @@
 This is a multi-start Newton search, in the steps that `search_from` lists.
 
 1. *Scouts* climb for a few steps from each of `starts.py`'s points. Those on distinct hills then climb to the top.
-2. If that finds several modes, more climbs start from random mixtures of them.
-3. A *scan* evaluates the density along each axis through the highest mode, and any peak on it starts a new climb.
+2. A *scan* evaluates the density along each axis through the highest mode, and any peak on it starts a new climb.
+3. If there are then several modes, more climbs start from random mixtures of them.
 """
 
 from collections.abc import Sequence
@@ -188,12 +188,12 @@ def _scouted_axes(space: Space) -> Index:
     return every if len(every) <= FEW_AXES or space.is_correlation.all() else every[~space.is_correlation]
 
 
-def _scout(density: Density, x: Array, known: Sequence[Mode], anchor: Array) -> tuple[list[Mode], list[Mode]]:
+def _scout(density: Density, x: Array, known: Sequence[Mode]) -> tuple[list[Mode], list[Mode]]:
     """Where a short climb from each row of x ends, and which of those places are not yet modes."""
     d = x.shape[1]
     axes = _scouted_axes(density.space)
     x = np.vstack([*(mode.x for mode in known), x])  # a climber that heads for a known mode can then stop early
-    scouts = _climbers(density, x, axes, anchor).climb(SCOUTING_STEPS, few=FEW_AXES)
+    scouts = _climbers(density, x, axes, anchor=x[0]).climb(SCOUTING_STEPS, few=FEW_AXES)
     reached = []
     unfinished = []
     for i in len(known) + np.flatnonzero(~scouts.overtaken[len(known) :]):
@@ -208,23 +208,28 @@ def _scout(density: Density, x: Array, known: Sequence[Mode], anchor: Array) -> 
     return reached, unfinished
 
 
+def _scouted(density: Density, x: Array, known: Sequence[Mode]) -> tuple[list[Mode], list[Mode]]:
+    """The modes that short climbs from the rows of x reach, with those known, and the climbs on other hills."""
+    reached, unfinished = _scout(density, x, known)
+    # A climber that has not arrived may yet gain any amount, so then none is too far down.
+    promising = _distinct(density, [*known, *reached], np.inf if unfinished else DEPTH)
+    return [mode for mode in promising if mode not in unfinished], [mode for mode in promising if mode in unfinished]
+
+
+def _finished(density: Density, modes: list[Mode], unfinished: list[Mode]) -> list[Mode]:
+    """The distinct modes, once the unfinished climbs have gone on to the top."""
+    if not unfinished:
+        return [mode for mode in modes if mode is modes[0] or mode.log_density > modes[0].log_density - DEPTH]
+    d = len(density.space.axes)
+    x = np.array([place.x for place in unfinished[: 1 if d > MOST_CURVED else None]])
+    climbers = _climbers(density, x, np.arange(d), anchor=(modes or unfinished)[0].x)
+    climbers.climb(MOST_STEPS if d <= MOST_CROSSED else MOST_QUASI_STEPS, few=MOST_CROSSED)
+    return _distinct(density, modes + climbers.modes())
+
+
 def modes_from(density: Density, x: Array, known: Sequence[Mode] = ()) -> list[Mode]:
     """The modes that are reached from the rows of x, and those that were known."""
-    d = x.shape[1]
-    anchor = known[0].x if known else x[0]
-    reached, unfinished = _scout(density, x, known, anchor)
-    if not unfinished:
-        return _distinct(density, [*known, *reached])
-    # A climber that has not arrived may yet gain any amount, so none is too far down.
-    promising = _distinct(density, [*known, *reached], np.inf)
-    finished = [mode for mode in promising if mode not in unfinished]
-    left = [mode.x for mode in promising if mode in unfinished]
-    if d > MOST_CURVED:
-        left = left[:1]
-    if left:
-        climbers = _climbers(density, np.array(left), np.arange(d), anchor)
-        finished += climbers.climb(MOST_STEPS if d <= MOST_CROSSED else MOST_QUASI_STEPS, few=MOST_CROSSED).modes()
-    return _distinct(density, finished)
+    return _finished(density, *_scouted(density, x, known))
 
 
 def search_nodes(space: Space) -> int:
@@ -273,14 +278,22 @@ def search_from(density: Density, x: Array | None = None) -> Search:
         none = np.zeros((0, 0))
         scan = AxisScan(none, none, none, none, bool(only.doubtful[0]))
         return Search(density, [Mode(np.zeros(0), only.log_density[0], none)], only.sigma[0], scan)
-    modes = modes_from(density, starts(space) if x is None else x)
-    if len(modes) > 1:
-        modes = modes_from(density, _among(modes), modes)
+    modes, unfinished = _scouted(density, starts(space) if x is None else x, ())
+    # Climbers below the one mode that has been reached can wait, and then share their calls with those from the scan.
+    if len(modes) != 1 or any(place.log_density > modes[0].log_density for place in unfinished):
+        modes = _finished(density, modes, unfinished)
+        unfinished = []
+    has_mixed = False
     for _ in range(MOST_MODES):
         top = modes[0]
         scan = AxisScan.through(density, top, _scouted_axes(space))
-        if len(peaks := scan.other_peaks(top)):
-            modes = modes_from(density, peaks, modes)
+        further = np.vstack([scan.other_peaks(top), *(place.x for place in unfinished)])
+        unfinished = []
+        if len(further):
+            modes = modes_from(density, further, modes)
+        if len(modes) > 1 and not has_mixed:
+            modes = modes_from(density, _among(modes), modes)
+            has_mixed = True
         if modes[0].log_density < top.log_density + LEAST_RISE:
             break
     if d <= MOST_CURVED:

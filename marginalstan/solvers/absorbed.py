@@ -28,9 +28,9 @@ from marginalstan.precompute.rounding import JITTER, TINY
 from marginalstan.precompute.scales import Scales
 from marginalstan.solvers.fixed import FixedStage
 from marginalstan.solvers.gram import UNSOUND
-from marginalstan.solvers.innermost import LevelClasses
+from marginalstan.solvers.innermost import ConditionalRoots, LevelClasses
 from marginalstan.solvers.nodewise import BATCH_SECONDS, TOLERABLE, Elimination, NodewiseConditional, NodewiseSolver
-from marginalstan.solvers.protocol import NO_NORMALS, NODES_TOGETHER, Normals, sigmas_by_node
+from marginalstan.solvers.protocol import NO_ROOMS, NODES_TOGETHER, Rooms, sigmas_by_node
 from marginalstan.solvers.schur import cholesky
 from marginalstan.solvers.sparse_equations import (
     ENTRIES_AN_UNKNOWN,
@@ -224,8 +224,8 @@ class _Nodes:
         spread = spread.reshape(draws, NODES_TOGETHER, -1)[:, :nodes].swapaxes(0, 1)
         effects[:, :, count:] = sigma[:, :, None] * spread - x @ self.regressed[:nodes]
 
-        # The absorbed effects are W (sigma ξ - Wᵀ pull), as for a tier of the Gram solver.
-        roots = equations.classes.roots(self.scales.factors[0])
+        # The absorbed effects are W (sigma ξ - Wᵀ pull), as for a tier of the Gram solver with a noise sd of 1.
+        roots = ConditionalRoots(equations.classes, self.scales.factors[0], np.ones(nodes)).of()
 
         def by_effect(values: Array) -> Array:
             """A view of (draw, effect and level) as (effect, 1, draw, level)."""
@@ -246,7 +246,7 @@ class _AbsorbedConditional(NodewiseConditional):
     factored: _Nodes
 
     def draw(
-        self, sigma: Array, rng: np.random.Generator, nodes: Index | None = None, normals: Normals = NO_NORMALS
+        self, sigma: Array, rng: np.random.Generator, nodes: Index | None = None, rooms: Rooms = NO_ROOMS
     ) -> list[Array]:
         regression = self.solver.regression
         count = len(self.scales)

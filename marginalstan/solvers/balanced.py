@@ -26,7 +26,7 @@ from marginalstan.precompute.scales import Scales
 from marginalstan.solvers.fixed import FixedStage
 from marginalstan.solvers.gram import GramSolver
 from marginalstan.solvers.mixtures import Effects
-from marginalstan.solvers.protocol import NO_NORMALS, Conditional, Normals, Solver
+from marginalstan.solvers.protocol import NO_ROOMS, Conditional, Rooms, Solver
 from marginalstan.solvers.readout import coefficients
 from marginalstan.solvers.row_solve import RowsFromCoefficients
 from marginalstan.spec import Fixed, Grouped, Pooled, Term
@@ -131,7 +131,7 @@ class _RotatedConditional:
         return self._inner.log_likelihood()
 
     def draw(
-        self, sigma: Array, rng: np.random.Generator, nodes: Index | None = None, normals: Normals = NO_NORMALS
+        self, sigma: Array, rng: np.random.Generator, nodes: Index | None = None, rooms: Rooms = NO_ROOMS
     ) -> list[Array]:
         scales = self._scales if nodes is None else self._scales[nodes]
         return self._for_model(self._inner.draw(sigma, rng, nodes), scales.rescaled(sigma), rng)

@@ -16,15 +16,11 @@ from marginalstan.precompute.scales import Scales
 from marginalstan.progress import progress_bar
 from marginalstan.resources import require_memory
 from marginalstan.solvers.gram import DRAW_CELLS
-from marginalstan.solvers.protocol import Solver, earlier_repeats, gains_by_threads, piece_size
+from marginalstan.solvers.protocol import Rooms, Solver, earlier_repeats, gains_by_threads, piece_size
 from marginalstan.solvers.readout import WideMoments, coefficients
 
 MOST_COPIES = 6
 """The most draws that share a factorisation. It bounds the draws that `sigmas_by_node` adds in vain."""
-import os
-
-RESERVED_CELLS = 2 ** int(os.environ.get("RC", 22))
-NORMAL_CELLS = 2 ** int(os.environ.get("NC", 18))
 EFFECT_WORK = 250
 """What drawing one coefficient costs in the units of `Solver.work`. It is 10 ns."""
 
@@ -61,13 +57,6 @@ class _Moments:
         return _Moments(count, self.mean + gap * (other.count / count), self.squares + other.squares + between)
 
 
-def _normals(count: int, rng: np.random.Generator) -> Array:
-    values = np.empty(count)
-    for some in chunks(count, 1, NORMAL_CELLS):
-        values[some] = standard_normals(rng, (some.stop - some.start,))
-    return values
-
-
 def _part(places: slice | Index, some: slice) -> slice | Index:
     return slice(places.start + some.start, places.start + some.stop) if isinstance(places, slice) else places[some]
 
@@ -82,8 +71,6 @@ class Collector:
         self.rng = rng
         self._kept: dict[str, Array] = {}
         self._reserved: dict[str, Future[Array]] = {}
-        self._hold_normals: list[int] = []
-        """The leading blocks whose reserved memory holds standard normal numbers that have not been used."""
         self.start_again()
 
     def start_again(self) -> None:
@@ -93,31 +80,32 @@ class Collector:
         self._latent: dict[str, list[Array]] = {block.name: [] for block in implicit}
         """An implicit block's latent values, each draw followed by its sd. Its coefficients are never drawn."""
 
-    def reserve(self, with_normals: bool = False) -> None:
+    def reserve(self) -> None:
         """Have another thread fetch the memory for the large blocks' draws, while this one looks for the scales.
 
         The system maps fresh memory page by page as it is first written, which can take longer than the drawing does.
-        `with_normals` has it filled with the standard normal numbers that `draw` will turn into the effects.
         """
-        for i, block in enumerate(self.regression.blocks):
+        for block in self.regression.blocks:
             cells = self.draws * block.count * block.width
-            if block.name in self.omit or cells <= RESERVED_CELLS:
-                continue
-            if with_normals and i < self.regression.leading and block.size == block.count:
-                self._hold_normals.append(i)
-                self._reserved[block.name] = in_background(partial(_normals, cells, self.rng.spawn(1)[0]))
-            else:
+            if block.name not in self.omit and cells > DRAW_CELLS:
                 self._reserved[block.name] = in_background(partial(np.full, cells, np.nan))
 
-    def _take_normals(self) -> dict[int, Array]:
-        """Those that were drawn ahead, as (effect, level, draw). They serve once."""
-        normals = {}
-        while self._hold_normals:
-            i = self._hold_normals.pop()
-            block = self.regression.blocks[i]
-            memory = self._reserved[block.name].result()
-            normals[i] = memory.reshape(block.count, block.width, self.draws).swapaxes(0, 1)
-        return normals
+    def _memory(self, name: str, elements: int, is_in_order: bool) -> Array:
+        """Where a variable's draws are kept, as (draw, element). Draws that come in order need not be transposed."""
+        if name not in self._kept:
+            memory = self._reserved[name].result() if name in self._reserved else np.empty(self.draws * elements)
+            # `setdefault` is safe between threads.
+            self._kept.setdefault(name, memory.reshape(self.draws, -1, order="F" if is_in_order else "C"))
+        return self._kept[name]
+
+    def _rooms(self) -> Rooms:
+        """Of the leading blocks that are kept, and that have as many latent values as coefficients."""
+        rooms = {}
+        for i, block in enumerate(self.regression.blocks[: self.regression.leading]):
+            if block.name not in self.omit and block.size == block.count:
+                by_element = self._memory(block.name, block.count * block.width, is_in_order=True).T
+                rooms[i] = by_element.reshape(block.count, block.width, self.draws).swapaxes(0, 1)
+        return rooms
 
     def store(
         self, latent: list[Array], sds: list[Array], places: slice | Index, rng: np.random.Generator
@@ -160,12 +148,11 @@ class Collector:
         if is_in_order and values.shape[1] == self.draws:
             self._kept[name] = values.T
             return
-        # Draws that come in order are stored without being transposed. `setdefault` is safe between threads.
-        if name not in self._kept:
-            memory = self._reserved[name].result() if name in self._reserved else np.empty(self.draws * len(values))
-            self._kept.setdefault(name, memory.reshape(self.draws, -1, order="F" if is_in_order else "C"))
+        kept = self._memory(name, len(values), is_in_order)
+        if np.may_share_memory(kept, values):
+            return  # they were drawn in their room
         for elements in chunks(len(values), values.shape[1], CHUNK_CELLS, least=64):  # transposed within the cache
-            self._kept[name][places, elements] = values[elements].T
+            kept[places, elements] = values[elements].T
 
     def _summed(self, name: str, values: Array) -> "Array | _Moments":
         return values if name in self._latent else _Moments.of(values)
@@ -187,7 +174,7 @@ class Collector:
         work = solver.work + EFFECT_WORK * sum(block.size * block.width for block in plain)
         size = min(piece_size(work, len(nodes)), chunk_size(self.regression.coefficients, DRAW_CELLS))
         pieces = chunks(len(nodes), 1, size)
-        normals = self._take_normals()
+        rooms = self._rooms()
 
         def stored(task: tuple[slice, np.random.Generator]) -> list[Omitted]:
             piece, rng = task
@@ -199,8 +186,8 @@ class Collector:
                 first, stop = np.searchsorted(factor_of_draw, [batch.start, batch.stop])
                 own = factor_of_draw[first:stop]
                 places = slice(piece.start + first, piece.start + stop)
-                own_normals = {i: values[:, :, places] for i, values in normals.items()}
-                latent = conditional.draw(factored.sigma[own], rng, own - batch.start, own_normals)
+                own_rooms = {i: room[:, :, places] for i, room in rooms.items()}
+                latent = conditional.draw(factored.sigma[own], rng, own - batch.start, own_rooms)
                 omitted += self.store(latent, [sd[own] for sd in factored.sds], places, rng)
             return omitted
 

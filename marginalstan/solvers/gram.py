@@ -10,7 +10,7 @@ operation on every level and node. The dense columns' matrices are (node, row, c
 
 import copy
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
@@ -18,17 +18,17 @@ from typing import Protocol
 import numpy as np
 
 from marginalstan.linalg.arrays import EPS, Array, Index, solve_upper, taken
-from marginalstan.linalg.chunks import CHUNK_CELLS, chunk_size, chunks
+from marginalstan.linalg.chunks import chunk_size, chunks
 from marginalstan.linalg.nesting import Tier
 from marginalstan.linalg.normals import standard_normals
-from marginalstan.linalg.stacked import inverse_root, times
+from marginalstan.linalg.stacked import inverse_root, times, triangle_times
 from marginalstan.precompute.regression import Regression
 from marginalstan.precompute.rounding import JITTER
 from marginalstan.precompute.scales import Scales
 from marginalstan.solvers.fixed import FixedStage
 from marginalstan.solvers.mixtures import Effects, Runs
 from marginalstan.solvers.prior_roots import prior_roots, scale_rows
-from marginalstan.solvers.protocol import NO_NORMALS, Normals, Solver, draw_by_mixture
+from marginalstan.solvers.protocol import NO_ROOMS, Rooms, Solver, draw_by_mixture
 from marginalstan.solvers.row_solve import RowsFromCoefficients
 from marginalstan.solvers.schur import SOUND, FactoredStage, are_many_and_small, cholesky
 
@@ -43,6 +43,8 @@ LEAST_NODES = 24
 DRAW_CELLS = 2**22
 """The budget for a batch that also holds its coefficients."""
 
+LEVEL_CELLS = 2**16
+
 UNSOUND = 0.1
 """A node whose log likelihood may be off by this much through rounding gets no density.
 
@@ -55,18 +57,22 @@ This is a chosen tolerance, far below any Monte Carlo error.
 """
 
 
+OfLevels = Callable[[slice], tuple[Array, Array]]
+"""From some levels to their W as (effect, effect, level, node), and their Wᵀ pull as (effect, level, column, node)."""
+
+
 class EliminatedTier(Protocol):
     """A tier that has been integrated out, and that can give its effects back.
 
-    Given all outside the tier, a level's effects have covariance sigma² W Wᵀ and mean -W Wᵀ pull. The pull is the
-    level's cross-products with the outer tiers and the dense columns, times their coefficients. So a draw is
-    W (sigma ξ - Wᵀ pull), for standard normal ξ.
+    Given all outside the tier, a level's effects have covariance W Wᵀ, for a lower triangular W, and mean -W Wᵀ pull.
+    The pull is the level's cross-products with the outer tiers and the dense columns, times their coefficients, over
+    the noise's variance. So a draw is W (ξ - Wᵀ pull), for standard normal ξ.
     """
 
-    def conditional(self, levels: slice, outer: Array | None, x: Array) -> tuple[Array, Array]:
-        """For some levels, W as (effect, effect, level, node) and Wᵀ pull as (effect, level, column, node).
+    def given(self, outer: Array | None, x: Array, sd: Array) -> OfLevels:
+        """The levels' distributions, given the coefficients outside the tier and the noise's sd.
 
-        `outer` is the outer tiers' summed effects, as (nest's column, level, column, node), and x is the dense
+        `outer` is each parent's summed effects, as (nest's column, parent, column, node), and x is the dense
         columns' coefficients, as (coefficient, column, node). The columns are those that hold a normal distribution.
         """
 
@@ -118,9 +124,11 @@ class ProductSource(Protocol):
 class _SchurTier:
     """One tier, integrated out by a Schur complement within each of its levels."""
 
-    def __init__(self, each: Array, columns: Index, factor: Array) -> None:
-        """`columns` are the tier's own among the nest's, and `factor` is Λ as (node, effect, effect)."""
-        self._factor = factor.transpose(1, 2, 0)[:, :, None]
+    def __init__(self, each: Array, tier: Tier, factor: Array) -> None:
+        """`factor` is Λ as (node, effect, effect). Its columns are taken last to first, so that W is triangular."""
+        self._factor = factor.transpose(1, 2, 0)[:, ::-1, None]
+        self._parent = tier.parent
+        columns = tier.columns
         diagonal = range(len(columns))
 
         # With Z the level's own columns and A all the columns, L Lᵀ = I + ΛᵀZᵀZΛ and E = L⁻¹ΛᵀZᵀA.
@@ -138,13 +146,20 @@ class _SchurTier:
             setattr(repeated, name, getattr(self, name).take(nodes, axis=-1))
         return repeated
 
-    def conditional(self, levels: slice, outer: Array | None, x: Array) -> tuple[Array, Array]:
-        E = self.E[:, :, levels]
-        pull = np.einsum("aklN,kcN->alcN", E[:, -len(x) :], x)
-        if outer is not None:
-            pull = add_columns(np.einsum("aklN,klcN->alcN", E[:, : len(outer)], outer), pull)
-        W = times(self._factor, self._root[:, :, levels].swapaxes(0, 1))  # Λ L⁻ᵀ
-        return W, pull
+    def given(self, outer: Array | None, x: Array, sd: Array) -> OfLevels:
+        scaled_factor = self._factor * sd
+        scaled_x = x / sd
+
+        def of_levels(levels: slice) -> tuple[Array, Array]:
+            E = self.E[:, :, levels]
+            pull = np.einsum("aklN,kcN->alcN", E[:, -len(x) :], scaled_x)
+            if outer is not None and self._parent is not None:
+                of_parents = outer.take(self._parent[levels], axis=1) / sd
+                pull = add_columns(np.einsum("aklN,klcN->alcN", E[:, : len(outer)], of_parents), pull)
+            W = times(scaled_factor, self._root[:, :, levels].swapaxes(0, 1))  # sd Λ L⁻ᵀ
+            return W[:, ::-1], pull[::-1]
+
+        return of_levels
 
 
 def add_columns(longer: Array, shorter: Array) -> Array:
@@ -179,7 +194,7 @@ class GramConditional:
             assert each is not None
             tier = solver.source.tiers[t]
             nest_width = len(each)
-            eliminated = _SchurTier(each, tier.columns, scales.factors[t])
+            eliminated = _SchurTier(each, tier, scales.factors[t])
             self.tiers.append(eliminated)
             self.log_det = self.log_det + eliminated.log_det
             total = total - _gram(eliminated.E[:, nest_width:])
@@ -268,7 +283,7 @@ class GramConditional:
         return np.where(error < UNSOUND, log_likelihood, -np.inf)
 
     def draw(
-        self, sigma: Array, rng: np.random.Generator, nodes: Index | None = None, normals: Normals = NO_NORMALS
+        self, sigma: Array, rng: np.random.Generator, nodes: Index | None = None, rooms: Rooms = NO_ROOMS
     ) -> list[Array]:
         if not np.array_equal(sigma, self.scales.sigma if nodes is None else self.scales.sigma[nodes]):
             # R holds the nodes' own sigma, through the fixed coefficients' priors. `mixture` serves any other.
@@ -289,17 +304,15 @@ class GramConditional:
         by_node[:, :-1] = solve_upper(R[:, :-1, :-1], R[:, :-1, -1:] + noise.T)
         scale_rows(blocks, by_node)
 
-        descended = self._descend(tiers, x, sigma, rng, normals)
-        leading = [
-            normals[t] if t in normals else effects.reshape(-1, draws) for t, (effects, _) in enumerate(descended)
-        ]
+        descended = self._descend(tiers, x, sigma, rng, rooms)
+        leading = [rooms[t] if t in rooms else effects.reshape(-1, draws) for t, (effects, _) in enumerate(descended)]
         basis = self.solver.basis
         of_blocks = x[: -len(basis), 0]
         of_fixed = basis @ x[-len(basis) :, 0]
         return [*leading, np.concatenate([of_blocks, of_fixed])]
 
     def _descend(
-        self, tiers: list[EliminatedTier], x: Array, sd: Array, rng: np.random.Generator | None, normals: Normals
+        self, tiers: list[EliminatedTier], x: Array, sd: Array, rng: np.random.Generator | None, rooms: Rooms
     ) -> list[tuple[Array, tuple[tuple[slice, Index], ...]]]:
         """Back-substitution through the nest, from the outermost tier inwards, given the dense coefficients x.
 
@@ -312,7 +325,7 @@ class GramConditional:
         local: list[tuple[slice, Index]] = []
         for t in reversed(range(len(tiers))):
             tier = source.tiers[t]
-            effects = self._tier_effects(t, tiers[t], outer, x, sd, rng, normals.get(t))
+            effects = self._tier_effects(t, tiers[t], outer, x, sd, rng, rooms.get(t))
             width, levels, columns, _ = effects.shape
             if rng is None:
                 local = [(place, index[tier.parent]) for place, index in local]
@@ -332,12 +345,9 @@ class GramConditional:
         x: Array,
         sd: Array,
         rng: np.random.Generator | None,
-        normals: Array | None,
+        room: Array | None,
     ) -> Array:
-        """W (sd ξ - Wᵀ pull) for tier t, which takes the place of ξ if that is given as `normals`.
-
-        Without an `rng`, sd W becomes further columns in place of the term in ξ.
-        """
+        """W (ξ - Wᵀ pull) for tier t. Without an `rng`, W becomes further columns in place of the term in ξ."""
         tier = self.solver.source.tiers[t]
         levels = self.solver.regression.blocks[t].size
         width = len(tier.columns)
@@ -345,17 +355,16 @@ class GramConditional:
         inherited = x.shape[1] if outer is None else outer.shape[2]
         added = width if rng is None else 0
 
-        effects = np.empty((width, levels, inherited + added, nodes)) if normals is None else normals[:, :, None]
-        for some in chunks(levels, width * inherited * nodes, CHUNK_CELLS):
-            of_parents = None if outer is None or tier.parent is None else outer.take(tier.parent[some], axis=1)
-            W, pull = eliminated.conditional(some, of_parents, x)
+        effects = np.empty((width, levels, inherited + added, nodes)) if room is None else room[:, :, None]
+        of_levels = eliminated.given(outer, x, sd)
+        for some in chunks(levels, inherited * nodes, LEVEL_CELLS):
+            W, pull = of_levels(some)
             if rng is None:
-                effects[:, some, inherited:] = (W * sd).swapaxes(1, 2)
+                effects[:, some, inherited:] = W.swapaxes(1, 2)
                 standardised = np.negative(pull, out=pull)
             else:
-                noise = standard_normals(rng, pull.shape) if normals is None else effects[:, some]
-                standardised = np.subtract(noise * sd, pull, out=pull)
-            times(W[:, :, :, None], standardised[:, None], out=effects[:, None, some, :inherited])
+                standardised = np.subtract(standard_normals(rng, pull.shape), pull, out=pull)
+            triangle_times(W[:, :, :, None], standardised, out=effects[:, some, :inherited])
         return effects
 
     @cached_property
@@ -381,7 +390,7 @@ class GramConditional:
         x = self._schur.extend(fixed, variance, weight, rng)
 
         leading = []
-        descended = self._descend(self.tiers, x.transpose(1, 2, 0), np.sqrt(variance), rng, NO_NORMALS)
+        descended = self._descend(self.tiers, x.transpose(1, 2, 0), np.sqrt(variance), rng, NO_ROOMS)
         for block, (effects, local) in zip(self.solver.regression.blocks, descended, strict=False):
             columns = effects.reshape(-1, *effects.shape[2:]).swapaxes(1, 2)
             if block.rotation is not None and rng is None:

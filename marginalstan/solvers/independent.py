@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from marginalstan.linalg.arrays import Array, Index
+from marginalstan.linalg.arrays import Array, Index, taken
 from marginalstan.linalg.chunks import CHUNK_CELLS, chunk_size, chunks
 from marginalstan.linalg.nesting import Tier
 from marginalstan.linalg.products import Products
-from marginalstan.linalg.stacked import times
+from marginalstan.linalg.stacked import times, triangle_times
 from marginalstan.precompute.regression import Regression
 from marginalstan.precompute.scales import Scales
 from marginalstan.precompute.statistics import Nest, Statistics
-from marginalstan.solvers.gram import GramSolver, Partial, StandInOutcomes, rebased
-from marginalstan.solvers.innermost import LevelClasses
+from marginalstan.solvers.gram import GramSolver, OfLevels, Partial, StandInOutcomes, add_columns, rebased
+from marginalstan.solvers.innermost import ConditionalRoots, LevelClasses
 from marginalstan.solvers.staged import StagedSolver
 
 # In `benchmarks.constants`, halving or doubling this added under a third to the time, and moved no mean beyond Monte
@@ -91,50 +91,54 @@ def _joined(parts: tuple[Any, ...]) -> Any:
 class _Innermost:
     """The innermost tier, as an `EliminatedTier`. `u` is from `StandInOutcomes`, if there are any."""
 
-    def __init__(self, source: IndependentNoise, factor: Array, u: Array | None, nodes: Index | None = None) -> None:
+    def __init__(self, source: IndependentNoise, factor: Array, u: Array | None) -> None:
         self.source = source
         self.factor = factor
         self.u = u
-        self.nodes = nodes
 
     def at(self, nodes: Index) -> "_Innermost":
         assert self.u is None, "each stand-in outcome has a node of its own"
-        return _Innermost(self.source, self.factor, None, nodes)
+        return _Innermost(self.source, taken(self.factor, nodes), None)
 
-    def _roots(self, classes: slice) -> Array:
-        W = self.source.classes.roots(self.factor, classes)
-        return W if self.nodes is None else W.take(self.nodes, axis=-1)
-
-    @cached_property
-    def _shared_roots(self) -> Array:
-        return self._roots(slice(None))
-
-    def conditional(self, levels: slice, outer: Array | None, x: Array) -> tuple[Array, Array]:
+    def given(self, outer: Array | None, x: Array, sd: Array) -> OfLevels:
         source = self.source
-        D = len(source.rows)
         class_of = source.classes.of
-        if len(source.classes) == len(class_of):  # each level is a class of its own
-            W = self._roots(levels)
-        else:
-            W = self._shared_roots.take(class_of[levels], axis=2)
+        roots = ConditionalRoots(source.classes, self.factor, sd)
+        # If each level is a class of its own, its root is found only when it is needed, while that is in the cache.
+        shared = roots.of() if len(source.classes) < len(class_of) else None
+        precision = sd**-2.0
+        scaled_x = x * precision
+        scaled_outer = None if outer is None else outer * precision
+
+        def of_levels(levels: slice) -> tuple[Array, Array]:
+            W = roots.of(levels) if shared is None else shared.take(class_of[levels], axis=2)
+            pull = self._pull(levels, scaled_outer, scaled_x, precision)
+            return W, triangle_times(W[:, :, :, None], pull, np.empty_like(pull), transposed=True)
+
+        return of_levels
+
+    def _pull(self, levels: slice, outer: Array | None, x: Array, precision: Array) -> Array:
+        """`outer` and x have already been multiplied by the noise's `precision`."""
+        source = self.source
+        tier = source.tiers[0]
+        D = len(source.rows)
 
         # The pull of the dense columns. The stored outcome is left out if others replace it.
         products = source.pulls[:, levels]
         width, count, _ = products.shape
         used = len(x) if self.u is None else len(x) - 1
-        with_dense = products[:, :, D : D + used].reshape(width * count, used)
-        pull = np.dot(with_dense, x[:used].reshape(used, x[0].size))
+        pull = products[:, :, D : D + used] @ x[:used].reshape(used, x[0].size)
         pull = pull.reshape(width, count, *x.shape[1:])
         if self.u is not None:
-            R = source.rows[:, source.tiers[0].columns, levels]
+            R = source.rows[:, tier.columns, levels]
             u = self.u.reshape(D, -1, x.shape[-1])[:, levels]
-            pull -= np.einsum("acj,ajN->cjN", R, u)[:, :, None]
+            pull -= np.einsum("acj,ajN,N->cjN", R, u, precision)[:, :, None]
 
-        if outer is not None:
-            with_outer = times(products[:, :, :D].transpose(0, 2, 1)[..., None, None], outer[:, None])[:, 0]
-            with_outer[:, :, : x.shape[1]] += pull
-            pull = with_outer
-        return W, times(W.swapaxes(0, 1)[:, :, :, None], pull[:, None])[:, 0]
+        if outer is None or tier.parent is None:
+            return pull
+        of_parents = outer.take(tier.parent[levels], axis=1)
+        with_outer = times(products[:, :, :D].transpose(0, 2, 1)[..., None, None], of_parents[:, None])[:, 0]
+        return add_columns(with_outer, pull)
 
 
 class _NoLead:

@@ -11,7 +11,7 @@ import numpy as np
 
 from marginalstan.linalg.arrays import Array, Index
 from marginalstan.linalg.products import Pairs
-from marginalstan.linalg.stacked import inverse_root, inverse_triangle, times, triangle_index
+from marginalstan.linalg.stacked import inverse_triangle, triangle_index
 
 EQUAL_BITS = 40
 """Levels whose R factors agree in this many of a double's 53 bits, or about 12 digits, are taken to be equal."""
@@ -69,13 +69,12 @@ class LevelClasses:
         terms[1:-1] = np.einsum("Nak,Nbk->abN", factor, factor).reshape(-1, nodes)  # Σ = Λ Λᵀ
         if len(self.R) == 2:
             terms[-1] = (factor[:, 0, 0] * factor[:, -1, -1]) ** 2  # det Σ, if there are two effects
-            parts = np.dot(self._adjugate, terms).reshape(4, -1, nodes)
+            parts = self._adjugate @ terms
             inverse = parts[:-1]
             determinant = parts[-1]
             inverse /= determinant
         else:
-            M = np.dot(self._M.reshape(-1, len(terms) - 1), terms[:-1])
-            inverse, determinant = inverse_triangle(M.reshape(*self._M.shape[:3], nodes))
+            inverse, determinant = inverse_triangle(self._M @ terms[:-1])
         return inverse.reshape(-1, nodes), self.counts @ np.log(determinant, out=determinant)
 
     @cached_property
@@ -90,25 +89,50 @@ class LevelClasses:
         linear[:, :, :-1] = [M[1, 1], -M[0, 1], M[0, 0], M[0, 0] + M[1, 1]]
         linear[-1, :, 0] = 1
         linear[-1, :, -1] = (R[0, 0] * R[1, -1] - R[0, -1] * R[1, 0]) ** 2  # 0 if there is one effect
-        return linear.reshape(-1, linear.shape[2])
+        return linear
 
     @cached_property
-    def _gram(self) -> Array:
-        """Each class's RᵀR, as (class, entry)."""
-        return np.einsum("acj,aej->jce", self.R, self.R).reshape(len(self), -1)
+    def gram(self) -> Array:
+        """Each class's RᵀR, flattened and followed by a 1."""
+        gram = np.einsum("acj,aej->jce", self.R, self.R).reshape(len(self), -1)
+        return np.column_stack([gram, np.ones(len(self))])
 
-    def roots(self, factor: Array, classes: slice = slice(None)) -> Array:
-        """W = Λ L⁻ᵀ, where L Lᵀ = I + ΛᵀRᵀRΛ, as (effect, effect, class, node).
 
-        Given all else, a level's effects have covariance sigma² W Wᵀ.
-        """
-        width = factor.shape[1]
+class ConditionalRoots:
+    """The lower triangular W for which a level's effects have the covariance W Wᵀ, given all else.
+
+    With P = I + ΛᵀRᵀRΛ, that covariance is sd² Λ P⁻¹ Λᵀ. A Cholesky factorisation from the last column to the first
+    gives a lower triangular T with TᵀT = P, and then W = sd Λ T⁻¹.
+    """
+
+    def __init__(self, classes: LevelClasses, factor: Array, sd: Array) -> None:
+        """`factor` is Λ as (node, effect, effect), and `sd` is the noise's at each node."""
+        nodes, width, _ = factor.shape
         factor = np.ascontiguousarray(factor.transpose(1, 2, 0))
-        # Λ ⊗ Λ takes a flattened RᵀR to ΛᵀRᵀRΛ.
-        kronecker = np.einsum("caN,ebN->abceN", factor, factor).reshape(width, width, width**2, -1)
+        self._gram = classes.gram
+        self._scaled = (factor * sd)[:, :, None]
+        # P is linear in a class's `gram`. Λ ⊗ Λ takes a flattened RᵀR to ΛᵀRᵀRΛ, and the 1 gives the identity.
+        self._to_P = np.empty((width, width, width**2 + 1, nodes))
+        self._to_P[:, :, :-1] = np.einsum("caN,ebN->abceN", factor, factor).reshape(width, width, -1, nodes)
+        self._to_P[:, :, -1] = np.eye(width)[:, :, None]
+
+    def of(self, classes: slice = slice(None)) -> Array:
+        """W as (effect, effect, class, node)."""
         gram = self._gram[classes]
-        precision = gram @ kronecker if width > 1 else gram * kronecker
-        for a in range(width):
-            precision[a, a] += 1
-        inverse, _ = inverse_root(precision)
-        return times(factor[:, :, None], inverse.swapaxes(0, 1))
+        width = len(self._scaled)
+        # Row a of P is overwritten, up to its diagonal, by that of T.
+        T = [gram @ self._to_P[a, : a + 1] for a in range(width)]
+        W = np.empty((width, width, *T[0].shape[1:]))
+        for j in reversed(range(width)):
+            pivot = np.sqrt(T[j][j], out=T[j][j])
+            T[j][:j] /= pivot
+            for a in range(j):
+                T[a] -= T[j][a] * T[j][: a + 1]
+
+            # Solve W T = sd Λ for column j of W.
+            column = self._scaled[j:, j]
+            for k in range(j + 1, width):
+                column = column - W[j:, k] * T[k][j]
+            np.divide(column, pivot, out=W[j:, j])
+            W[:j, j] = 0
+        return W

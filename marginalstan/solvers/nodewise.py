@@ -29,7 +29,7 @@ from marginalstan.solvers.fixed import FixedStage
 from marginalstan.solvers.gram import BATCH_CELLS, UNSOUND, rebased
 from marginalstan.solvers.mixtures import Effects
 from marginalstan.solvers.prior_roots import prior_roots, scale_rows
-from marginalstan.solvers.protocol import NO_NORMALS, WORK_SECONDS, KnownPart, Normals, RowProducts
+from marginalstan.solvers.protocol import NO_ROOMS, WORK_SECONDS, KnownPart, Rooms, RowProducts
 from marginalstan.solvers.row_columns import RowColumns
 from marginalstan.solvers.row_sets import RowSets
 from marginalstan.solvers.row_solve import NoiseAtNodes, Root, cells_a_node
@@ -206,7 +206,7 @@ class NodewiseConditional:
         return fixed.columns(sigma[:, None], np.ones((len(sigma), 1)), rng)[:, :, 0].T
 
     def draw(
-        self, sigma: Array, rng: np.random.Generator, nodes: Index | None = None, normals: Normals = NO_NORMALS
+        self, sigma: Array, rng: np.random.Generator, nodes: Index | None = None, rooms: Rooms = NO_ROOMS
     ) -> list[Array]:
         nodes = np.arange(len(sigma)) if nodes is None else nodes
         fixed = self.draw_fixed(sigma, nodes, rng)

@@ -23,12 +23,12 @@ NODES_TOGETHER = 8
 On star, with two threads, 2, 4 and 8 took 1.3, 0.9 and 0.7 ms a node.
 """
 
-Normals = Mapping[int, Array]
-"""Standard normal numbers that were drawn ahead for some leading blocks, as (effect, level, draw).
+Rooms = Mapping[int, Array]
+"""For some leading blocks, the memory in which their draws will be kept, as (effect, level, draw).
 
-They lie where the draws will be kept. A solver may turn them into the draws in place, or leave them unused.
+A solver may draw straight into it, which saves a copy.
 """
-NO_NORMALS: Normals = MappingProxyType({})
+NO_ROOMS: Rooms = MappingProxyType({})
 
 
 class Conditional(Protocol):
@@ -42,13 +42,13 @@ class Conditional(Protocol):
         """log p(y | scales)."""
 
     def draw(
-        self, sigma: Array, rng: np.random.Generator, nodes: Index | None = None, normals: Normals = NO_NORMALS
+        self, sigma: Array, rng: np.random.Generator, nodes: Index | None = None, rooms: Rooms = NO_ROOMS
     ) -> list[Array]:
         """A draw for each value of sigma, at the ratios of its node.
 
         `nodes` are in ascending order, and may repeat. By default each node has one draw.
         There is an array for each leading block, and a last one for the dense columns, which ends in a row of -1.
-        Each is (latent value, draw), unless it is one of the `normals`, overwritten.
+        Each is (latent value, draw), unless it is one of the `rooms`.
         """
 
     def mixture(self, sigma: Array, share: Array, weight: Array) -> list[Effects]:

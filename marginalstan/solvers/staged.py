@@ -18,7 +18,7 @@ from marginalstan.solvers.fixed import FixedStage
 from marginalstan.solvers.mixtures import Effects, Runs
 from marginalstan.solvers.nest import NestStage
 from marginalstan.solvers.prior_roots import prior_roots
-from marginalstan.solvers.protocol import NO_NORMALS, Normals, draw_by_mixture
+from marginalstan.solvers.protocol import NO_ROOMS, Rooms, draw_by_mixture
 from marginalstan.solvers.row_solve import RowsFromCoefficients
 from marginalstan.solvers.schur import Diagonalised, DiagonalStage, FactoredStage
 from marginalstan.solvers.spectrum import SpectrumStage
@@ -50,7 +50,7 @@ class Stages:
         return self.fixed.log_likelihood(np.log(self.sigma)[:, None])[:, 0]
 
     def draw(
-        self, sigma: Array, rng: np.random.Generator, nodes: Index | None = None, normals: Normals = NO_NORMALS
+        self, sigma: Array, rng: np.random.Generator, nodes: Index | None = None, rooms: Rooms = NO_ROOMS
     ) -> list[Array]:
         return draw_by_mixture(self.mixture, len(self.sigma), sigma, rng, nodes)
 

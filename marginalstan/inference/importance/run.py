@@ -123,7 +123,7 @@ def run(posterior: Posterior, request: Request) -> Result:
     interpolates = timing.interpolated_seconds(posterior, request) < exact_seconds
 
     collector = Collector(regression, request.total, request.omit, rng)
-    collector.reserve(with_normals=not interpolates)
+    collector.reserve()
 
     with np.errstate(all="ignore"), threads_for(_largest_call(regression, request)):
         search = posterior.ratio_search if interpolates else posterior.quick_search
