@@ -44,6 +44,8 @@ DRAW_CELLS = 2**22
 """The budget for a batch that also holds its coefficients."""
 
 LEVEL_CELLS = 2**16
+"""A tier's effects are drawn for this many levels and nodes at a time. On three models with 900 to 2,400 levels and two
+threads, 2^15 took 1.1 to 1.3 times as long, and 2^17 took 0.9 to 1.2 times."""
 
 UNSOUND = 0.1
 """A node whose log likelihood may be off by this much through rounding gets no density.

@@ -127,7 +127,8 @@ class _Innermost:
         products = source.pulls[:, levels]
         width, count, _ = products.shape
         used = len(x) if self.u is None else len(x) - 1
-        pull = products[:, :, D : D + used] @ x[:used].reshape(used, x[0].size)
+        with_dense = products[:, :, D : D + used].reshape(width * count, used)
+        pull = np.dot(with_dense, x[:used].reshape(used, x[0].size))
         pull = pull.reshape(width, count, *x.shape[1:])
         if self.u is not None:
             R = source.rows[:, tier.columns, levels]

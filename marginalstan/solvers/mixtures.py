@@ -68,7 +68,7 @@ def fewer(columns: Array) -> Array:
     The last value must be a constant, as the outcome's -1 is. If few columns would be saved, nothing is done.
     """
     nodes, size, count = columns.shape
-    if count <= 1.5 * size:  # a rule of thumb that affects only speed
+    if 2 * count <= 3 * size:  # a factorisation that removed under a third of the columns would save little
         return columns
     smaller = np.zeros((nodes, size, size))
     smaller[:, :, 0] = columns[:, :, 0]

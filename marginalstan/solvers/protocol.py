@@ -167,12 +167,12 @@ def gains_by_threads(work: float) -> bool:
 def piece_size(work: float, count: int) -> int:
     """How many of `count` nodes to hand to a thread at once, or all of them if threads would not help.
 
-    A piece has up to 25 ms of work, or up to 24 nodes if they take under 0.4 s together. The pieces are equal, and
+    A piece has up to 50 ms of work, or up to 24 nodes if they take under 0.4 s together. The pieces are equal, and
     their number is even. The size is the same on every machine, so that a seed gives the same draws.
     """
     if not gains_by_threads(work):
         return max(count, 1)
-    in_25_ms = int(6e8 / work)
-    in_400_ms = int(1e10 / work)
-    pairs = math.ceil(count / (2 * max(in_25_ms, min(24, in_400_ms))))
+    in_50_ms = int(0.05 / WORK_SECONDS / work)
+    in_400_ms = int(0.4 / WORK_SECONDS / work)
+    pairs = math.ceil(count / (2 * max(in_50_ms, min(24, in_400_ms))))
     return max(math.ceil(count / max(2 * pairs, 1)), 1)

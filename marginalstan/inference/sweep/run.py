@@ -34,7 +34,10 @@ CANDIDATES = 9
 STEP_SECONDS = 1.5e-3
 """What a unit's step costs in Python, however few the chains."""
 MOST_SPOILT = 0.002
-"""If rounding may have spoilt a greater share of the steps than this, the fit reports it. A rule of thumb."""
+"""If rounding may have spoilt a greater share of the steps than this, the fit reports it.
+
+It is under half the Monte Carlo error of a 2.5% tail's probability, which is 0.005 at an ESS of 1,000.
+"""
 
 
 def _unit_seconds(design: Design, position: int, effects: int, other_effects: int) -> float:
