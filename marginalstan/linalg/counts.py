@@ -18,6 +18,7 @@ READ_CELLS = 2**24
 """The most cells to decode at once. At a byte each they take 16 MB."""
 VARIANT_FIELDS = ("chromosome", "id", "position", "allele_1", "allele_2")
 
+# A byte holds four calls of two bits each, from its low end. `_DECODED` has the four values for each of the 256 bytes.
 _SHIFTS = np.arange(0, 8, 2, dtype=np.uint8)
 _DECODED = np.array([0, 1, 2, GAP], dtype=np.int8)[np.arange(256)[:, None] >> _SHIFTS & 3]
 

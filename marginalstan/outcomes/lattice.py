@@ -33,6 +33,7 @@ class LatticeAxis:
 
 
 NO_AXIS = LatticeAxis(np.zeros(1), np.ones(1))
+"""For a scale that the model lacks: one node at 0, with all the weight."""
 
 
 def thin_svd(Z: Array) -> tuple[Array, Array]:

@@ -29,6 +29,7 @@ LINE_INCHES = 0.2
 MOST_NAMED = 5
 """In a longer caterpillar plot, this many levels are named at each end."""
 MOST_COLUMNS = 8
+"""By our convention, a plot is at most this many panels wide."""
 
 
 def _texts(labels: Any) -> list[str]:

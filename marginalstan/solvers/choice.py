@@ -64,7 +64,8 @@ def _quickest_elimination(regression: Regression) -> Elimination | None:
 def node_seconds(regression: Regression) -> tuple[float, float]:
     """Roughly what the solver for random nodes takes to set up, and then for each node. The sizes alone decide.
 
-    The numbers here are rules of thumb. They only guide the choice between methods.
+    The numbers here only guide the choice between methods. On 17 published models, a node took 0.16 to 1.6 times the
+    estimate. On the smallest, whose estimate is a tenth of a microsecond, it took ten times.
     """
     elimination = elimination_for(regression)
     return _dense_seconds(regression) if elimination is None else (0.0, elimination.seconds)

@@ -160,3 +160,16 @@ def test_lost_digits_are_reported():
     model = ms.Model(y + 1e-6 * np.cos(np.arange(200)), [ms.Fixed("b", np.ones(200)), ms.RandomWalk("trend", time)])
     with pytest.warns(ms.AccuracyWarning, match="loses digits"):
         model.fit(draws=40)
+
+
+def test_blas_keeps_one_thread_where_small_nodes_are_factored_one_at_a_time(monkeypatch):
+    """With its own threads, BLAS made a fit to 155 sites three times as slow."""
+    x, z, y = np.random.default_rng(0).normal(size=(3, 155))
+    model = ms.Model.from_formula("y ~ gp(x, z)", pd.DataFrame({"x": x, "z": z, "y": y}))
+
+    def stop():
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("marginalstan.resources.one_blas_thread", stop)
+    with pytest.raises(KeyboardInterrupt):
+        model.fit(method="importance", draws=40)

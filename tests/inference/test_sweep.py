@@ -1,5 +1,7 @@
 """The sweep against methods that take all the blocks at once."""
 
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +14,7 @@ from marginalstan.inference import sweep
 from marginalstan.inference.diagnostics import bulk_ess
 from marginalstan.inference.sweep import residuals
 from marginalstan.inference.sweep.chains import SweepChains
+from marginalstan.inference.sweep.halves import HalfSweeps
 from marginalstan.inference.sweep.moves import Mover
 
 pytestmark = pytest.mark.filterwarnings("ignore::marginalstan.DataWarning")
@@ -147,3 +150,28 @@ def test_parts_that_barely_meet_are_sampled_for_longer_or_reported(monkeypatch):
     monkeypatch.setattr("marginalstan.inference.ensemble.LONGEST_TIME", 5)
     with pytest.warns(ms.SamplingWarning, match="contrasts between the effects mix slowly"):
         assert model.fit(method="sweep", draws=2000).problems
+
+
+@pytest.mark.parametrize("parts", [1, 3])
+def test_two_draws_from_each_sweep_have_the_posterior_and_repeat_no_effect(parts, monkeypatch):
+    """With several parts that share no row, the shifts move effects that are still waiting to be stored."""
+    rng = np.random.default_rng(0)
+    part = rng.integers(parts, size=400)
+    a, b = (parts * rng.integers(6, size=400) + part for _ in "ab")
+    y = rng.normal(size=18)[a] + rng.normal(size=18)[b] + rng.normal(size=400)
+    model = ms.Model.from_formula("y ~ 1 + (1 | a) + (1 | b)", pd.DataFrame({"y": y, "a": a, "b": b}))
+    run = sys.modules["marginalstan.inference.sweep.run"]
+    warm_up, sample, ensembles = run.warm_up, run.sample, []
+    monkeypatch.setattr(run, "STEP_SECONDS", 0)  # so that the chains are few, and are doubled
+    monkeypatch.setattr(run, "warm_up", lambda *given: min(warm_up(*given), 2))
+    monkeypatch.setattr(run, "sample", lambda chains, *rest: ensembles.append(chains) or sample(chains, *rest))
+    fit = model.fit(method="sweep")
+    assert [(type(chains), len(chains.x)) for chains in ensembles] == [(HalfSweeps, 2 * run.FEWEST_CHAINS)]
+    reference = model.fit(method="importance")
+    assert_fits_agree(fit, reference)
+
+    # A draw that mixed the states of two steps would have the right margins, but too wide a sum of the effects.
+    both = [one._result.draws for one in (fit, reference)]
+    assert_draws_agree(*(draws["a"][..., 0] + draws["b"][..., 0] + draws["Intercept"] for draws in both))
+    for name in "ab":
+        assert len(np.unique(both[0][name])) == both[0][name].size

@@ -35,7 +35,7 @@ def test_the_likelihood_is_the_dense_one(seed, monkeypatch):
 @pytest.mark.parametrize("seed", range(100, 125))
 def test_draws_are_conditionally_normal_in_chunks_of_any_size(seed, monkeypatch):
     twin = random_twin(seed, noise="weights")
-    monkeypatch.setattr(gram, "CHUNK_CELLS", 300 + 10**5 * (seed % 2))
+    monkeypatch.setattr(gram, "LEVEL_CELLS", 300 + 10**5 * (seed % 2))
     monkeypatch.setattr(gram, "DRAW_CELLS", 10**5)
     assert_conditionally_normal(twin, twin.model().fit(method="importance", draws=240, seed=seed), count=60)
 

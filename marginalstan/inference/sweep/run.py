@@ -19,7 +19,7 @@ from marginalstan.inference.result import CHAINS, Result
 from marginalstan.inference.sweep.chains import SweepChains
 from marginalstan.inference.sweep.halves import HalfSweeps
 from marginalstan.inference.sweep.units import partition
-from marginalstan.inference.sweep.warm_up import started, warm_up
+from marginalstan.inference.sweep.warm_up import branched, started, warm_up
 from marginalstan.linalg.normals import quick_generator
 from marginalstan.posterior import Posterior
 from marginalstan.precompute.design import Design
@@ -28,6 +28,7 @@ from marginalstan.solvers.protocol import WORK_SECONDS
 
 TIMES_A_CHAIN = 20
 """Each chain should last at least this many autocorrelation times."""
+FEWEST_CHAINS = 16
 MOST_CHAINS = 48
 CANDIDATES = 9
 """The usual number of candidates in one update: the current point, four local ones and four global ones."""
@@ -80,15 +81,23 @@ def has_related_slopes(posterior: Posterior) -> bool:
     return any(block.root is not None and block.width > 1 for block in posterior.regression.blocks)
 
 
-def _chain_count(posterior: Posterior, request: Request) -> int:
-    """Enough that Python's share of the time is small, but so few that each is long beside its autocorrelation time."""
-    units, each = _sweep_seconds(posterior)
-    # The counts are in sets of four chains, since the result lays them end to end as four.
-    wanted = round(2 * units * STEP_SECONDS / max(each, 1e-9) / CHAINS)  # Python then takes a third of the time
-    most = MOST_CHAINS // CHAINS
-    fewest = most if has_related_slopes(posterior) else 4  # their rotations are dense, and gain by many columns
+def _most_chains(request: Request) -> int:
+    """So few that each is long beside its autocorrelation time.
+
+    The counts are in sets of four chains, since the result lays them end to end as four.
+    """
     long_enough = max(max(request.ess, 200) // (CHAINS * TIMES_A_CHAIN), 1)
-    return CHAINS * int(min(np.clip(wanted, fewest, most), long_enough))
+    return min(CHAINS * int(long_enough), MOST_CHAINS)
+
+
+def _chain_count(posterior: Posterior, request: Request) -> int:
+    """Enough that Python's share of the time is small."""
+    units, each = _sweep_seconds(posterior)
+    wanted = CHAINS * round(
+        2 * units * STEP_SECONDS / max(each, 1e-9) / CHAINS
+    )  # Python then takes a third of the time
+    fewest = MOST_CHAINS if has_related_slopes(posterior) else FEWEST_CHAINS  # dense rotations gain by many columns
+    return min(max(wanted, fewest), _most_chains(request))
 
 
 def _step_seconds(posterior: Posterior, count: int) -> float:
@@ -134,7 +143,8 @@ def run(posterior: Posterior, request: Request) -> Result:
     rng = quick_generator(request.seed)
     enough = request.enough_to_judge()
     count = _chain_count(posterior, enough)
-    collector = collector_for(posterior.regression, enough, count, rng)
+    most = 2 * count if 2 * count <= _most_chains(enough) else count
+    collector = collector_for(posterior.regression, enough, most, rng)
     outset = Outset.of(posterior, seconds(posterior, enough))
     first = SweepChains(posterior.space, outset.x, rng)
     factored = time.perf_counter()
@@ -148,7 +158,8 @@ def run(posterior: Posterior, request: Request) -> Result:
         sweeps = warm_up(chains, expect, LONGEST_SECONDS / step)
         warmed = time.perf_counter()
         if len(chains.units) == 2 and sweeps * enough.ess < enough.total:
-            kept = sample(HalfSweeps(chains), enough, collector, 2 * sweeps, step / 2)
+            chains = branched(chains, most, sweeps)
+            kept = sample(HalfSweeps(chains), enough, collector, 2 * sweeps, _step_seconds(posterior, most) / 2)
         else:
             kept = sample(chains, enough, collector, sweeps, step)
         problems = outset.problems(kept.x) + kept.problems()

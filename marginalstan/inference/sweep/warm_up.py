@@ -5,13 +5,14 @@ No draw of warm-up is kept, and `ensemble.sample` drops more if the kept draws s
 Carlo error. That study does not reach CATCHING_UP or MOST_SETTLING, which limit how thoroughly scouts seek other modes.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 
 from marginalstan.errors import InputError
 from marginalstan.inference.diagnostics import bulk_ess
-from marginalstan.inference.ensemble import watched
+from marginalstan.inference.ensemble import WARM_TIMES, watched
 from marginalstan.inference.outset import Outset, apart
 from marginalstan.inference.sweep.chains import SweepChains
 from marginalstan.linalg.arrays import Array
@@ -125,3 +126,16 @@ def warm_up(chains: SweepChains, expect: Callable[[float], None], most_sweeps: f
     # In 2.5 autocorrelation times, the directions that mix as the scales do shrink by e^-5.
     chains.watch_slowest_contrasts(min(round(4 + 2.5 * sweeps), length))
     return sweeps
+
+
+def branched(chains: SweepChains, count: int, sweeps: float) -> SweepChains:
+    """`count` chains, from copies of these that have run apart. `sweeps` is the autocorrelation time.
+
+    More chains make better use of each step, and copies spare them a warm-up of their own. That pays if they part soon.
+    """
+    if count == len(chains.x):
+        return chains
+    copies = chains.of_chains(np.arange(count) % len(chains.x), chains.rng)
+    for _ in range(math.ceil(WARM_TIMES * sweeps)):
+        copies.sweep()
+    return copies
