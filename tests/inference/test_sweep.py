@@ -172,6 +172,6 @@ def test_two_draws_from_each_sweep_have_the_posterior_and_repeat_no_effect(parts
 
     # A draw that mixed the states of two steps would have the right margins, but too wide a sum of the effects.
     both = [one._result.draws for one in (fit, reference)]
-    assert_draws_agree(*(draws["a"][..., 0] + draws["b"][..., 0] + draws["Intercept"] for draws in both))
+    assert_draws_agree(*(draws["a"][..., 0] + draws["b"][..., 0] + draws["intercept"] for draws in both))
     for name in "ab":
         assert len(np.unique(both[0][name])) == both[0][name].size
