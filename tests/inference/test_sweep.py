@@ -159,7 +159,7 @@ def test_two_draws_from_each_sweep_have_the_posterior_and_repeat_no_effect(parts
     part = rng.integers(parts, size=400)
     a, b = (parts * rng.integers(6, size=400) + part for _ in "ab")
     y = rng.normal(size=18)[a] + rng.normal(size=18)[b] + rng.normal(size=400)
-    model = ms.Model.from_formula("y ~ 1 + (1 | a) + (1 | b)", pd.DataFrame({"y": y, "a": a, "b": b}))
+    model = ms.Model.from_formula("y ~ 1 + (1 | g) + (1 | h)", pd.DataFrame({"y": y, "g": a, "h": b}))
     run = sys.modules["marginalstan.inference.sweep.run"]
     warm_up, sample, ensembles = run.warm_up, run.sample, []
     monkeypatch.setattr(run, "STEP_SECONDS", 0)  # so that the chains are few, and are doubled
@@ -172,6 +172,6 @@ def test_two_draws_from_each_sweep_have_the_posterior_and_repeat_no_effect(parts
 
     # A draw that mixed the states of two steps would have the right margins, but too wide a sum of the effects.
     both = [one._result.draws for one in (fit, reference)]
-    assert_draws_agree(*(draws["a"][..., 0] + draws["b"][..., 0] + draws["intercept"] for draws in both))
-    for name in "ab":
+    assert_draws_agree(*(draws["g"][..., 0] + draws["h"][..., 0] + draws["b"][..., 0] for draws in both))
+    for name in "gh":
         assert len(np.unique(both[0][name])) == both[0][name].size
