@@ -252,6 +252,9 @@ def test_an_uncentred_slope_gets_right_draws_and_its_correlations_rough_sd_is_re
 
 
 def test_grids_that_do_not_converge_are_given_up_and_fit_is_named(monkeypatch):
+    """This ridge converges so slowly that rounding decides whether it stalls. The floor makes sure that it does."""
+    difference = refine.__globals__["_difference"]
+    monkeypatch.setitem(refine.__globals__, "_difference", lambda *grids: max(difference(*grids), 0.02))
     monkeypatch.setitem(refine.__globals__, "PATIENT_NODES", 0)
     model = ms.Model.from_formula("y ~ x + (1 + x | g)", waves(300, 2))
     with pytest.warns(ms.AccuracyWarning, match=r"use fit\(\)"):
