@@ -37,7 +37,7 @@ class FixedStage:
                 U, self.values, Vt = np.linalg.svd(normal)
             except np.linalg.LinAlgError:
                 # A node far out in a tail has overflowed, and NumPy then rejects the whole batch. It gets no density.
-                is_finite = np.isfinite(normal).all(axis=(1, 2))
+                is_finite = np.asarray(np.isfinite(normal).all(axis=(1, 2)))
                 log_det = np.where(is_finite, log_det, np.inf)
                 U, self.values, Vt = np.linalg.svd(np.where(is_finite[:, None, None], normal, 0))
         else:  # a matrix with at most one entry is already diagonal
