@@ -1,10 +1,12 @@
 """Where the chains of the sweep and of the method "kernels" start, so that they do not all stay in a lesser mode.
 
 If the marginal density is cheap, the usual search finds the modes. If not, a few scouts start in the corners, and each
-climbs by the chain's own steps. The marginal density is then needed only if they end in different places.
+climbs by the chain's own steps. The marginal density is then needed only if they end in different places,
+and for a coarse scan of the scales that may have a mode beyond the corners.
 """
 
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -16,7 +18,8 @@ from marginalstan.posterior import Posterior
 from marginalstan.posterior.density import Density
 from marginalstan.posterior.newton import Mode
 from marginalstan.posterior.rivals import VALLEY
-from marginalstan.posterior.search import valleys
+from marginalstan.posterior.search import DEPTH, valleys
+from marginalstan.posterior.space import Space, can_use_ratios
 from marginalstan.posterior.starts import starts
 from marginalstan.solvers.choice import choose_solver, node_seconds
 
@@ -38,6 +41,12 @@ FAR_BELOW = 12.0
 """A place is ruled out if its log density is this far below another's, which is a factor of 160,000.
 
 One more is allowed for each axis, since a typical draw lies half a unit an axis below its mode.
+"""
+ABOVE = np.arange(2.0, 10, 1.5)
+"""How far above the chains' centre a log scale is scanned. The steps span factors from 7 to 13,000.
+
+On 60 models of `benchmarks.misfits.uneven_blocks`, scouts alone left 3 fits silently wrong. The scan reports those, and
+2 fits that were right.
 """
 CHECKED_DRAWS = 20
 """The marginal density is found at about this many draws, whose median shows whether the chains have strayed."""
@@ -92,18 +101,24 @@ class Outset:
     def needs_scouts(self) -> bool:
         return self.density is None
 
+    def _affordable_density(self, space: Space, nodes: int, seconds: float) -> Density | None:
+        """The marginal density, unless so many nodes would take longer than this, or it does not fit in memory."""
+        setup, node = node_seconds(self.posterior.regression)
+        if setup + nodes * node > seconds:
+            return None
+        try:
+            return Density(space, choose_solver(self.posterior.regression, for_grid=False))
+        except InputError:
+            return None
+
     def judge(self, x: Array, all_start: bool = True) -> Index:
         """Which of the scouts' places may matter, the best first. All may, if the marginal density costs too much.
 
         If chains will start at all of them, their own diagnostics will show whether the places differ.
         """
         self.disagree = len(x) > 1 and not all_start
-        setup, node = node_seconds(self.posterior.regression)
-        if len(x) == 1 or setup + len(x) * node > max(self.seconds, SLOW_SECONDS):
-            return np.arange(len(x))
-        try:
-            density = Density(self.posterior.space, choose_solver(self.posterior.regression, for_grid=False))
-        except InputError:  # the dense part does not fit in memory
+        seconds = max(self.seconds, SLOW_SECONDS)
+        if len(x) == 1 or not (density := self._affordable_density(self.posterior.space, len(x), seconds)):
             return np.arange(len(x))
         heights = density(x).log_density
         order = np.argsort(-heights)
@@ -114,10 +129,37 @@ class Outset:
         self.disagree = bool((valleys(density, best, others) >= VALLEY).any())
         return order
 
+    def _rising_again(self, centre: Array) -> list[str]:
+        """The scales along which the marginal density rises again, far above the chains' centre.
+
+        The outcome may follow a direction in which a block's columns hardly vary, as when their units differ. The
+        block's scale then has a mode beyond every scout. A plain grouping factor has no such direction.
+        """
+        regression = self.posterior.regression
+        space = Space(regression, can_use_ratios(regression))  # so that sigma falls as a block explains more
+        groupings = self.posterior.design.groupings
+        uneven = [i for i, b in enumerate(regression.blocks) if b.root is not None or b.position not in groupings]
+        axes = [i for i, axis in enumerate(space.axes) if axis.prior is not None and axis.block in uneven]
+        seconds = max(SEARCH_SHARE * self.seconds, CHEAP_SECONDS)
+        if not axes or not (density := self._affordable_density(space, 1 + len(axes) * len(ABOVE), seconds)):
+            return []
+        scales = self.posterior.space.decode(centre[None])
+        [x] = space.locate(scales.rescaled(np.ones(1)) if space.ratios else scales)
+        steps = np.eye(len(x))[axes, None] * ABOVE[:, None]
+        heights = density(np.vstack([x, *(x + steps)])).log_density
+        along = heights[1:].reshape(len(axes), -1)
+        rises = (along[:, 1:] > along[:, :-1]) & (along[:, 1:] > heights[0] - DEPTH)
+        return [regression.scale_name(space.axes[i].key) for i in compress(axes, rises.any(axis=1))]
+
     def problems(self, draws: Array) -> list[str]:
         """Given the chains' draws on the plain axes."""
         if self.density is None:
-            return [IN_SEVERAL_PLACES] if self.disagree else []
+            if self.disagree:
+                return [IN_SEVERAL_PLACES]
+            if scales := self._rising_again(np.median(draws, axis=0)):
+                rise = f"The posterior may have more than one mode: it rises again at larger {listing(scales)}."
+                return [f"{rise} {UNWEIGHED}"]
+            return []
         if rivals := self.posterior.rivals:
             return [f"{rivals} {UNWEIGHED}"]
         some = draws[:: max(len(draws) // CHECKED_DRAWS, 1)]

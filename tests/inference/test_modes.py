@@ -11,6 +11,7 @@ import marginalstan as ms
 from benchmarks import misfits
 from marginalstan.inference import outset
 from marginalstan.inference.sweep.moves import Mover
+from marginalstan.posterior.search import modes_from
 from marginalstan.spec.parameters import fixed_values
 
 pytestmark = pytest.mark.filterwarnings("ignore::marginalstan.DataWarning", "ignore::marginalstan.AccuracyWarning")
@@ -236,6 +237,21 @@ def test_scouts_that_cannot_be_judged_are_reported(method, monkeypatch):
 def test_scouts_that_find_two_modes_of_like_height_are_reported(monkeypatch):
     monkeypatch.setattr(outset, "FAR_BELOW", np.inf)
     assert "different places" in two_slopes(80, 0.1, 10).fit(method="kernels", draws=400).problems[0]
+
+
+@pytest.mark.usefixtures("scouting")
+@pytest.mark.parametrize("shortening", [1, 200])
+def test_a_mode_beyond_the_scouts_is_reported(shortening):
+    """The outcome follows one column of a block. If that is far shorter than the rest, the main mode is far out."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(80, 4))
+    y = 2 * X[:, 0] + 0.3 * X[:, 1:].sum(axis=1) + rng.normal(size=80)
+    X[:, 0] /= shortening
+    posterior = ms.Model(y, [ms.Fixed("b", np.ones(80)), ms.Pooled("z", X)])._posterior
+    start = outset.Outset.of(posterior, 1.0)
+    nearest_mode = modes_from(posterior.quick_search.density, start.x[:1])[0]
+    problems = start.problems(nearest_mode.x[None])
+    assert ["rises again at larger 'sd_z'" in problem for problem in problems] == [True] * (shortening > 1)
 
 
 def test_chains_that_leave_the_main_mode_are_reported():
