@@ -57,7 +57,8 @@ MEAN_ABSOLUTE_NORMAL = math.sqrt(2 / math.pi)
 """E|z| for a standard normal z."""
 
 REGRESSIONS_A_STACK = 8
-"""How many regressions are solved in one call, on the columns that any of them uses."""
+"""How many regressions are solved in one call, on the columns that any of them uses. With 60 axes, a single
+stack made the fit of the proposal take 1.9 times as long."""
 
 # The features of the regressions are a constant, and then three for each score.
 CONSTANT, LINEAR, CLIPPED, SQUARED = -1, 0, 1, 2

@@ -64,7 +64,7 @@ class Pairs:
         return sparse.csr_array((w[self.kind] * self.coefficient, (self.first, self.second)), shape=(n, n))
 
 
-class _Cells:
+class _SortedPairs:
     """The pairs, sorted into cells whose products are summed. Pairs with one cell and one first row are a term."""
 
     def __init__(self, pairs: Pairs, cell: Index, n: int) -> None:
@@ -106,7 +106,7 @@ def summed_products(X: Array, pairs: Pairs, cell: Index, count: int, triangular:
     a runs over the first `count` columns. b runs over all the columns, or from a on if `triangular`. Returns the sums
     as (a and b, cell), and the cells that occur, in increasing order.
     """
-    cells = _Cells(pairs, cell, len(X))
+    cells = _SortedPairs(pairs, cell, len(X))
     return cells.sums(X, count, triangular), cells.cell
 
 
@@ -120,11 +120,11 @@ class Products:
         self.levels = levels
         others = X.shape[1] - D
         kinds = pairs.kinds
-        self._by_kind = _Cells(pairs, pairs.kind, len(X))
+        self._by_kind = _SortedPairs(pairs, pairs.kind, len(X))
         self._unpack = triangle_index(others)
         stored = kinds * others**2 / 2 <= MOST_STORED_PRODUCTS
         self._total = self._by_kind.sums(X[:, D:], others, True) if stored else None
-        self._by_level = None if level is None else _Cells(pairs, level[pairs.first] * kinds + pairs.kind, len(X))
+        self._by_level = None if level is None else _SortedPairs(pairs, level[pairs.first] * kinds + pairs.kind, len(X))
         self.work = kinds * others**2 if stored else 2 * len(X) * others**2
         if self._by_level is not None:
             sums = self._by_level.sums(X, D, False)

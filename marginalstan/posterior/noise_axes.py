@@ -37,7 +37,7 @@ class NoiseAxes(Protocol):
         """Places on the axes, from the prior."""
 
 
-class _Positive:
+class _PositiveAxes:
     """The axis is the log of the value over its prior's typical one, so it has no units."""
 
     count = 1
@@ -84,7 +84,7 @@ class _Vector:
         return self.locate(rng.normal(self.mean, self.sd, (count, self.count)))
 
 
-class _Interval:
+class _IntervalAxes:
     """An element's axis is the inverse hyperbolic tangent of its place between the bounds, or half its logit."""
 
     in_stan = (0.0, 2.0)
@@ -108,7 +108,7 @@ class _Interval:
         return self.locate(self.prior.draw(rng, (count, self.count)))
 
 
-class _Correlation:
+class _CorrelationAxes:
     """The axes of a correlation matrix, or of several in turn."""
 
     in_stan = (0.0, 1.0)
@@ -141,7 +141,7 @@ class _Correlation:
 
 def noise_axes(parameter: Parameter) -> NoiseAxes:
     if isinstance(parameter.prior, ScalePrior):
-        return _Positive(parameter)
+        return _PositiveAxes(parameter)
     if isinstance(parameter.prior, Bounded):
-        return _Interval(parameter)
-    return _Correlation(parameter) if isinstance(parameter.prior, LKJ) else _Vector(parameter)
+        return _IntervalAxes(parameter)
+    return _CorrelationAxes(parameter) if isinstance(parameter.prior, LKJ) else _Vector(parameter)

@@ -53,7 +53,7 @@ MORE_STARTS = 32
 """The further starts once a second mode is found. Half as many saved 10% of the nodes, and twice as many added 19%."""
 OVERSHOOT = 0.25
 """Those starts lie between two modes, or up to this share of the way past either."""
-JITTER = 0.5
+START_NOISE = 0.5
 """The sd of the noise that is then added to each of their axes."""
 MOST_QUASI_STEPS = 50
 """It bounds the last climb where there are too many axes for Newton's own steps."""
@@ -265,7 +265,7 @@ def _among(modes: list[Mode]) -> Array:
     one = np.take_along_axis(x, rng.integers(len(x), size=shape), axis=0)
     other = np.take_along_axis(x, rng.integers(len(x), size=shape), axis=0)
     share_of_way = rng.uniform(-OVERSHOOT, 1 + OVERSHOOT, shape)
-    jitter = rng.normal(0, JITTER, shape)
+    jitter = rng.normal(0, START_NOISE, shape)
     return one + share_of_way * (other - one) + jitter
 
 

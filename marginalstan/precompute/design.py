@@ -265,7 +265,7 @@ class Design:
         m = self.dense_width + len(self.fixed.center)
         # With 2,002 columns, the factorisation peaked at 6.1 m² numbers. A first node then took 4.2 m² in the staged
         # solver, and 9.2 m² in the Gram solver.
-        require_memory(8 * m * m, f"The model's dense part has {m:,} columns, and", TOO_DENSE)
+        require_memory(10 * m * m, f"The model's dense part has {m:,} columns, and", TOO_DENSE)
 
     @cached_property
     def factored(self) -> Factored:
@@ -287,7 +287,8 @@ class Design:
         stays_sparse = nest is not None and len(nest[0]) == self.leading == 1
         filled = sum(part.width for part in W.parts if not (stays_sparse and sparse.issparse(part.values)))
         what = f"The table of {leading.rows:,} leading effects by {W.width:,} other columns"
-        # With 61 columns, the peak was 3.1 tables for 100,000 leading effects. It was 9.1 for 20,000, or 90 MB.
+        # With 61 columns, the peak was 3.1 tables for 100,000 leading effects. It was 9.1 for 20,000, but that is
+        # 90 MB, which is too little to be checked.
         require_memory(6 * leading.rows * filled, what, TOO_DENSE if others else "Use fewer fixed columns.")
         return Factored(factorise(leading, W), nest)
 

@@ -178,7 +178,7 @@ class AbsorbedEquations(Elimination):
         return C, AQZ, self._AtA + self._to_AQA(weights)[1].T, log_det
 
 
-class _Nodes:
+class _FactoredNodes:
     """Up to NODES_TOGETHER nodes, with every block integrated out. It raises LinAlgError if C cannot be factored."""
 
     def __init__(self, solver: "AbsorbedSolver", scales: Scales) -> None:
@@ -243,7 +243,7 @@ class _Nodes:
 
 @dataclass(frozen=True, eq=False)
 class _AbsorbedConditional(NodewiseConditional):
-    factored: _Nodes
+    factored: _FactoredNodes
 
     def draw(
         self, sigma: Array, rng: np.random.Generator, nodes: Index | None = None, rooms: Rooms = NO_ROOMS
@@ -269,10 +269,10 @@ class AbsorbedSolver(NodewiseSolver):
         super().__init__(equations.regression, equations)
         self.equations = equations
 
-    def _nodes(self, scales: Scales) -> _Nodes | None:
+    def _nodes(self, scales: Scales) -> _FactoredNodes | None:
         try:
             with np.errstate(all="ignore"):
-                return _Nodes(self, scales)
+                return _FactoredNodes(self, scales)
         except np.linalg.LinAlgError:
             return None
 

@@ -10,7 +10,7 @@ from marginalstan.solvers.balanced import Balance, BalancedSolver, balance_of
 from marginalstan.solvers.gram import GramSolver
 from marginalstan.solvers.independent import gram_solver
 from marginalstan.solvers.kernel_rows import CELL_SECONDS, KernelRows, kernel_blocks
-from marginalstan.solvers.nodewise import Elimination
+from marginalstan.solvers.nodewise import EFFECT_SECONDS, Elimination
 from marginalstan.solvers.protocol import WORK_SECONDS, Solver
 from marginalstan.solvers.sparse_equations import SparseEquations, is_loosely_crossed, sparse_blocks
 from marginalstan.solvers.staged import StagedSolver
@@ -73,8 +73,8 @@ def node_seconds(regression: Regression) -> tuple[float, float]:
 
 def effects_seconds(regression: Regression) -> float:
     """Roughly what it takes to draw all the effects once and keep them, at a node that is factored alone."""
-    elimination = elimination_for(regression) or Elimination
-    return regression.coefficients * elimination.effect_seconds
+    elimination = elimination_for(regression)
+    return regression.coefficients * (elimination.effect_seconds if elimination else EFFECT_SECONDS)
 
 
 def _root_seconds(regression: Regression) -> float:

@@ -149,8 +149,7 @@ class Collector:
             self._kept[name] = values.T
             return
         kept = self._memory(name, len(values), is_in_order)
-        if np.may_share_memory(kept, values):
-            return  # they were drawn in their room
+        # Values that were drawn in their room are assigned to themselves, which NumPy skips.
         for elements in chunks(len(values), values.shape[1], CHUNK_CELLS, least=64):  # transposed within the cache
             kept[places, elements] = values[elements].T
 

@@ -68,31 +68,10 @@ class LevelClasses:
     def weights(self, factor: Array) -> tuple[Array, Array]:
         """The distinct entries of each class's M⁻¹, as (entry, node), and log det M summed over the levels."""
         nodes, width, _ = factor.shape
-        terms = np.ones((2 + width**2, nodes))
-        terms[1:-1] = np.einsum("Nak,Nbk->abN", factor, factor).reshape(-1, nodes)  # Σ = Λ Λᵀ
-        if len(self.R) == 2:
-            terms[-1] = (factor[:, 0, 0] * factor[:, -1, -1]) ** 2  # det Σ, if there are two effects
-            parts = self._adjugate @ terms
-            inverse = parts[:-1]
-            determinant = parts[-1]
-            inverse /= determinant
-        else:
-            inverse, determinant = inverse_triangle(self._M @ terms[:-1])
+        terms = np.ones((1 + width**2, nodes))
+        terms[1:] = np.einsum("Nak,Nbk->abN", factor, factor).reshape(-1, nodes)  # Σ = Λ Λᵀ
+        inverse, determinant = inverse_triangle(self._M @ terms)
         return inverse.reshape(-1, nodes), self.counts @ np.log(determinant, out=determinant)
-
-    @cached_property
-    def _adjugate(self) -> Array:
-        """With two rows, the upper triangle of M's adjugate and then det M, as linear functions of 1, Σ and det Σ.
-
-        M⁻¹ is the adjugate over the determinant, and det M = 1 + tr(R Σ Rᵀ) + (det R)² det Σ.
-        """
-        M = self._M
-        R = self.R
-        linear = np.zeros((4, len(self), M.shape[3] + 1))
-        linear[:, :, :-1] = [M[1, 1], -M[0, 1], M[0, 0], M[0, 0] + M[1, 1]]
-        linear[-1, :, 0] = 1
-        linear[-1, :, -1] = (R[0, 0] * R[1, -1] - R[0, -1] * R[1, 0]) ** 2  # 0 if there is one effect
-        return linear
 
     @cached_property
     def gram(self) -> Array:
@@ -112,19 +91,26 @@ class ConditionalRoots:
         """`factor` is Λ as (node, effect, effect), and `sd` is the noise's at each node."""
         nodes, width, _ = factor.shape
         factor = np.ascontiguousarray(factor.transpose(1, 2, 0))
-        self._gram = classes.gram
         self._scaled = (factor * sd)[:, :, None]
-        # P is linear in a class's `gram`. Λ ⊗ Λ takes a flattened RᵀR to ΛᵀRᵀRΛ, and the 1 gives the identity.
-        self._to_P = np.empty((width, width, width**2 + 1, nodes))
-        self._to_P[:, :, :-1] = np.einsum("caN,ebN->abceN", factor, factor).reshape(width, width, -1, nodes)
-        self._to_P[:, :, -1] = np.eye(width)[:, :, None]
+        # Each class's P is a linear combination of some matrices, which are (effect, effect, matrix, node).
+        if len(classes) <= width**2:
+            # The classes are few, so those matrices are their own P.
+            G = np.einsum("icj,caN->iajN", classes.R, factor)
+            self._matrices = np.einsum("iajN,ibjN->abjN", G, G) + np.eye(width)[:, :, None, None]
+            self._combinations = np.eye(len(classes))
+        else:
+            # Λ ⊗ Λ takes a class's flattened RᵀR to ΛᵀRᵀRΛ, and the 1 that follows it gives the identity.
+            self._matrices = np.empty((width, width, width**2 + 1, nodes))
+            self._matrices[:, :, :-1] = np.einsum("caN,ebN->abceN", factor, factor).reshape(width, width, -1, nodes)
+            self._matrices[:, :, -1] = np.eye(width)[:, :, None]
+            self._combinations = classes.gram
 
     def of(self, classes: slice = slice(None)) -> Array:
         """W as (effect, effect, class, node)."""
-        gram = self._gram[classes]
+        combinations = self._combinations[classes]
         width = len(self._scaled)
         # Row a of P is overwritten, up to its diagonal, by that of T.
-        T = [gram @ self._to_P[a, : a + 1] for a in range(width)]
+        T = [combinations @ self._matrices[a, : a + 1] for a in range(width)]
         W = np.empty((width, width, *T[0].shape[1:]))
         for j in reversed(range(width)):
             pivot = np.sqrt(T[j][j], out=T[j][j])

@@ -21,7 +21,7 @@ from marginalstan.solvers.system import compress
 
 
 @dataclass(frozen=True, eq=False)
-class _Tier:
+class _WhitenedTier:
     """A tier once it is integrated out.
 
     A level's effects are Λ e, with e from N(0, sigma² I). If G is its own columns times Λ, its rows have covariance
@@ -100,7 +100,7 @@ class NestStage:
         self.lead = lead
         self.base = base
         self.squared = squared
-        self._tiers: list[_Tier] = []
+        self._tiers: list[_WhitenedTier] = []
         self._leftovers: list[Array] = []
 
         nest_width = len(lead.rows)
@@ -117,7 +117,7 @@ class NestStage:
 
             factor = factors[t][self.runs.first].transpose(1, 2, 0)[..., None]
             G, whitener, rows, tier_log_det = _whiten(times(rows[:, tier.columns], factor), rows)
-            self._tiers.append(_Tier(by_inner_run, factor, G, whitener, rows))
+            self._tiers.append(_WhitenedTier(by_inner_run, factor, G, whitener, rows))
             log_det = log_det[inner_run] + tier_log_det
             inner_run_of_node = self.runs.of
 
@@ -219,7 +219,7 @@ class NestStage:
         return by_tier[::-1]
 
 
-def _conditional_root(tier: _Tier) -> Array:
+def _conditional_root(tier: _WhitenedTier) -> Array:
     """A root of I - GᵀG for the whitened G, which needs no factorisation of that difference.
 
     The rows of [G, L⁻¹] are orthonormal, so [I - GᵀG, GᵀL⁻¹] times its own transpose is I - GᵀG.

@@ -36,6 +36,8 @@ from marginalstan.solvers.row_solve import NoiseAtNodes, Root, cells_a_node
 
 BATCH_SECONDS = 2.0
 """A batch has at most about this much work. It only sets how often a progress bar can move."""
+EFFECT_SECONDS = 8e-8
+"""What it usually takes to draw one effect and keep it. This was measured with solves by a sparse factor."""
 TOLERABLE = 0.01
 """Rounding that may move the log likelihood by this much is reported. It would change the density by 1%."""
 
@@ -75,8 +77,8 @@ class Elimination(ABC):
     regression: Regression
     blocks: Sequence[int]
     """Those that it integrates out."""
-    effect_seconds = 8e-8
-    """Roughly what it takes to draw one effect and keep it. This was measured with solves by a sparse factor."""
+    effect_seconds = EFFECT_SECONDS
+    """Roughly what it takes to draw one effect and keep it."""
     draws_on_threads = False
     """Whether its draws release the interpreter lock for so long that even quick nodes gain by threads."""
 
@@ -120,7 +122,7 @@ def other_width(regression: Regression, eliminated: Sequence[int]) -> int:
     return sum(block.size * block.width for block in others) + regression.fixed.count + 1
 
 
-class _Node:
+class _FactoredNode:
     """One node, with every block integrated out."""
 
     def __init__(self, solver: "NodewiseSolver", scales: Scales) -> None:
@@ -191,10 +193,10 @@ class NodewiseConditional:
     solver: "NodewiseSolver"
     scales: Scales
     fixed: FixedStage
-    kept: _Node | None
+    kept: _FactoredNode | None
     """A single node's factorisation. Those of a larger batch are too large to keep, and are made again if needed."""
 
-    def _node(self, j: int) -> _Node:
+    def _node(self, j: int) -> _FactoredNode:
         return self.kept or self.solver.sound_node(self.scales[j : j + 1])
 
     def log_likelihood(self) -> Array:
@@ -264,16 +266,16 @@ class NodewiseSolver:
         sds = [scales.sds[i] for i in self._others]
         return Scales(scales.sigma, sds, [scales.roots[i] for i in self._others], scales.noise)
 
-    def _node(self, scales: Scales) -> _Node | None:
+    def _node(self, scales: Scales) -> _FactoredNode | None:
         """None if rounding leaves the node with no density."""
         try:
             with np.errstate(all="ignore"):
-                node = _Node(self, scales)
+                node = _FactoredNode(self, scales)
         except np.linalg.LinAlgError:
             return None
         return node if node.error < UNSOUND else None
 
-    def sound_node(self, scales: Scales) -> _Node:
+    def sound_node(self, scales: Scales) -> _FactoredNode:
         if (node := self._node(scales)) is None:
             raise InputError(
                 "The noise and the effects differ so much in size that their equations cannot be factored. Give the "
@@ -293,7 +295,7 @@ class NodewiseSolver:
             fixed = FixedStage(self.regression, T, log_det)
             yield some, NodewiseConditional(self, batch, fixed, last if len(batch) == 1 else None)
 
-    def remainders(self, scales: Scales) -> tuple[Array, Array, _Node | None]:
+    def remainders(self, scales: Scales) -> tuple[Array, Array, _FactoredNode | None]:
         """What `FixedStage` needs of each node, and the last node itself."""
         width = len(self.inverse_basis)
         T = np.tile(np.eye(width), (len(scales), 1, 1))

@@ -99,7 +99,7 @@ def is_loosely_crossed(regression: Regression, blocks: Sequence[int]) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class _Prior:
+class _BlockPrecision:
     """One block's K⁻¹."""
 
     start: int
@@ -115,7 +115,9 @@ class _Prior:
     """None for independent levels."""
 
     @classmethod
-    def of(cls, block: Block, start: int, unknowns: int, precision: Any, inverse: PseudoInverse | None) -> "_Prior":
+    def of(
+        cls, block: Block, start: int, unknowns: int, precision: Any, inverse: PseudoInverse | None
+    ) -> "_BlockPrecision":
         keys = []
         values = []
         cells = []
@@ -198,18 +200,18 @@ class SparseEquations(Elimination):
         return self._data(structure.pairs.matrix(weights[:, 0], self.regression.n), float(log_det[0]))
 
     @cached_property
-    def _known_priors(self) -> dict[int, _Prior]:
+    def _known_priors(self) -> dict[int, _BlockPrecision]:
         priors = {}
         for i, start in zip(self.blocks, self._starts, strict=False):
             block = self.regression.blocks[i]
             if block.precision is not None:
                 known = block.precision
-                priors[i] = _Prior.of(block, start, self.unknowns, known.precision, known.inverse)
+                priors[i] = _BlockPrecision.of(block, start, self.unknowns, known.precision, known.inverse)
             elif block.varying is None:
-                priors[i] = _Prior.of(block, start, self.unknowns, sparse.eye_array(block.size), None)
+                priors[i] = _BlockPrecision.of(block, start, self.unknowns, sparse.eye_array(block.size), None)
         return priors
 
-    def _priors_at(self, scales: Scales) -> list[_Prior]:
+    def _priors_at(self, scales: Scales) -> list[_BlockPrecision]:
         priors = []
         for i, start in zip(self.blocks, self._starts, strict=False):
             block = self.regression.blocks[i]
@@ -218,7 +220,7 @@ class SparseEquations(Elimination):
                 continue
             value = {name: values[0] for name, values in block.varying.values(scales.noise, 1).items()}
             precision = block.varying.term.precision(value)
-            priors.append(_Prior.of(block, start, self.unknowns, precision, PseudoInverse(precision)))
+            priors.append(_BlockPrecision.of(block, start, self.unknowns, precision, PseudoInverse(precision)))
         return priors
 
     def assembled(self, keys: Index, values: Array) -> tuple[Pattern, Array]:

@@ -29,7 +29,7 @@ class StructuredNoise:
         # With 10,000 rows, 63 columns and AR(1) noise, the peak was 6.4 copies of the columns. The products for each
         # kind of pair come on top, and `linalg.products` bounds those.
         require_memory(
-            5 * self.n * width, f"The {self.n:,} rows of {width:,} dense columns", 'Use fit(method="sweep").'
+            7 * self.n * width, f"The {self.n:,} rows of {width:,} dense columns", 'Use fit(method="sweep").'
         )
 
         # X holds the nest's columns and then the dense ones.

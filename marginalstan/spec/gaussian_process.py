@@ -26,7 +26,7 @@ from marginalstan.spec.terms import Grouped, MatrixLike, NewInput, Term
 MOST_SITES = 5000
 """The limit that docs/related.md promises. The cost is cubic in the sites, so this many take 16 times as long as
 2,000."""
-JITTER = 1e-10
+NUGGET = 1e-10
 """Added to the correlations' diagonal. It is 100 times the rounding of a Cholesky factor of MOST_SITES rows."""
 
 _STAN_CORRELATIONS = {
@@ -138,7 +138,7 @@ class GaussianProcess(Grouped):
         for rows in chunks(count, length.size * count, CHUNK_CELLS):
             K[..., rows, :] = matern.correlation(distances[rows], length, self.nu)
         diagonal = np.arange(count)
-        K[..., diagonal, diagonal] += JITTER
+        K[..., diagonal, diagonal] += NUGGET
         return K
 
     def kernel(self, values: Values) -> Array:
@@ -155,7 +155,7 @@ class GaussianProcess(Grouped):
         """`of_correlations` is the Stan expression for the result, with a place for the correlations."""
         family, scaled, correlation = _STAN_CORRELATIONS[self.nu]
         name = f"{family}_{part}_"
-        result = of_correlations.format(f"add_diag({correlation}, {JITTER})")
+        result = of_correlations.format(f"add_diag({correlation}, {NUGGET})")
         text = f"""
         // {comment}, with nu = {self.nu}
         matrix {name}(real length, matrix distances) {{
@@ -186,7 +186,7 @@ class GaussianProcess(Grouped):
         cross = matern.correlation(_distances(self.sites, points), length, self.nu)
         whitened = linalg.solve_triangular(lower, cross, lower=True, check_finite=False)
         weights = linalg.solve_triangular(lower, whitened, lower=True, trans="T", check_finite=False).T
-        variances = 1 + JITTER - np.sum(whitened**2, axis=0)
+        variances = 1 + NUGGET - np.sum(whitened**2, axis=0)
 
         def root() -> Array:
             what = f"Joint draws at {len(points):,} new sites"

@@ -21,7 +21,7 @@ from marginalstan.inference.result import in_chains
 from marginalstan.linalg.arrays import Array, Index
 from marginalstan.posterior import Posterior
 from marginalstan.posterior.search import Search
-from marginalstan.posterior.space import Space
+from marginalstan.precompute.scales import Scales
 
 # These bound the work, and the result checks its own ESS whatever they are. In `benchmarks.constants`, halving or
 # doubling any of these added under a third to the time, and moved no mean beyond Monte Carlo error. Doubling
@@ -68,10 +68,10 @@ def _least_worth(named: dict[str, Array], weight: Array) -> float:
 
 
 def _judged(
-    posterior: Posterior, space: Space, x: Array, weight: Array, chosen: Index, wanted: float
+    posterior: Posterior, scales: Scales, weight: Array, chosen: Index, wanted: float
 ) -> tuple[float, Collection[str]]:
     """The least ESS of any scale or correlation, and the variables whose bulk ESS is known to be enough."""
-    named = space.decode(x).variables(space.regression)
+    named = scales.variables(posterior.regression)
     named = {name: named[name] for name in posterior.inputs.scale_names if name in named}
     least = _least_worth(named, weight)
     if least < wanted:
@@ -87,7 +87,7 @@ def _judged(
 class Resampled:
     """Draws from one fixed proposal."""
 
-    x: Array
+    scales: Scales
     log_weight: Array
     chosen: Index
     """Those that resampling chose, in ascending order."""
@@ -139,13 +139,14 @@ def weighted_draws(posterior: Posterior, search: Search, request: Request, rng: 
     fresh_starts = 0
     while True:
         count = len(x)
+        scales = density.space.decode(x)
         weight = normalised(log_weight)
         chosen = resampled(weight, request.total, rng)
         # The shortfall is the factor by which the proposals must grow.
         shortfall = plan.worth / effective_size(weight)
         sufficient: Collection[str] = ()
         if shortfall <= 1 and request.is_judged:
-            least, sufficient = _judged(posterior, density.space, x, weight, chosen, request.ess)
+            least, sufficient = _judged(posterior, scales, weight, chosen, request.ess)
             shortfall = MARGIN * request.ess / least
         has_heavy_tail = is_heavy(weight)
         is_far_short = shortfall * count > FAR_SHORT * max(count, request.total)
@@ -165,4 +166,4 @@ def weighted_draws(posterior: Posterior, search: Search, request: Request, rng: 
             x = np.vstack([x, more_x])
             log_weight = np.concatenate([log_weight, more_log_weight])
         else:
-            return Resampled(x, log_weight, chosen, adapter.reaches, sufficient)
+            return Resampled(scales, log_weight, chosen, adapter.reaches, sufficient)

@@ -62,13 +62,11 @@ class _Sampled:
 
 
 def _sample_exactly(posterior: Posterior, search: Search, request: Request, collector: Collector) -> _Sampled:
-    density = search.density
     sample = weighted_draws(posterior, search, request, collector.rng)
-    scales = density.space.decode(sample.x)
     weighed = time.perf_counter()
-    collector.draw(density.solver, scales, sample.chosen)
+    collector.draw(search.density.solver, sample.scales, sample.chosen)
     problems = _weight_problems(normalised(sample.log_weight), sample.reaches)
-    return _Sampled(scales[sample.chosen], sample.log_weight, problems, weighed, sample.sufficient)
+    return _Sampled(sample.scales[sample.chosen], sample.log_weight, problems, weighed, sample.sufficient)
 
 
 def _sample_by_interpolant(search: Search, request: Request, collector: Collector) -> _Sampled | None:

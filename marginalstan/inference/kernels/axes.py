@@ -12,14 +12,13 @@ from marginalstan.inference.kernels.remainder import Remainder
 from marginalstan.linalg.arrays import Array
 from marginalstan.posterior.density import FURTHEST
 from marginalstan.posterior.space import Space
+from marginalstan.precompute.rounding import TINY
 
 LEAST_POWER = 0.2
 """A prior with a smaller power is nearly level on the log scale, and keeps that axis. It affects only speed.
 
 With a gamma prior of power 0.3, half of it changed nothing, and twice it took 53% more gradients.
 """
-TINY = float(np.finfo(float).tiny)
-"""The smallest normal double. It stands in for an exact 0 under a log or a division."""
 NOISE_VARIANCE = -2
 """The place of sigma² among the variances that `SignedAxes.decode` returns."""
 

@@ -8,13 +8,14 @@ import numpy as np
 
 from marginalstan.errors import InputError
 from marginalstan.inference.ensemble import WORST_ROUNDING
-from marginalstan.inference.kernels.axes import NOISE_VARIANCE, TINY, SignedAxes
+from marginalstan.inference.kernels.axes import NOISE_VARIANCE, SignedAxes
 from marginalstan.inference.kernels.covariance import DIAGONAL_TERMS, KernelSum
 from marginalstan.inference.kernels.kernel import Floats, cross_products, times_effects
 from marginalstan.inference.kernels.rows import NEGLIGIBLE
 from marginalstan.inference.kernels.subspace import Subspace
 from marginalstan.inference.kernels.target import Target, Tuning
 from marginalstan.linalg.arrays import Array
+from marginalstan.precompute.rounding import TINY
 
 LONGEST_LEAP = 2.5
 """A trajectory that changes a scale by a factor of over e^2.5 is rejected, since the solve at its end may not converge.

@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from marginalstan.inference.kernels.axes import TINY
 from marginalstan.inference.kernels.kernel import Floats
 from marginalstan.inference.kernels.remainder import Remainder
 from marginalstan.linalg.arrays import Array, dense, r_factor, solve_upper
 from marginalstan.linalg.columns import Columns, Part
 from marginalstan.linalg.lapack import pivoted_cholesky
 from marginalstan.precompute.regression import Regression
+from marginalstan.precompute.rounding import TINY
 from marginalstan.resources import require_memory
 
 NEGLIGIBLE = 1e-12

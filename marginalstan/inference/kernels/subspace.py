@@ -8,11 +8,11 @@ The bound only guides proposals, so the constants here affect only speed.
 
 import numpy as np
 
-from marginalstan.inference.kernels.axes import TINY
 from marginalstan.inference.kernels.covariance import KernelSum
 from marginalstan.inference.kernels.kernel import Floats
 from marginalstan.inference.kernels.rows import NEGLIGIBLE
 from marginalstan.linalg.arrays import Array
+from marginalstan.precompute.rounding import TINY
 
 MOST_DIRECTIONS = 64
 """Each gradient solves a system of this size. On twelve blocks, half as many directions took 14% more products, and

@@ -26,7 +26,7 @@ MOST_LEAPFROG_STEPS = 60
 shear, it needed 39."""
 DIFFERENCE_STEP = 1e-5
 """The step of the forward differences that give the gradient, in marginal sds. It is not critical."""
-JITTER = 0.2
+STEP_VARIATION = 0.2
 """Each chain's step size varies by this share, so that no trajectory is always periodic. It is not critical."""
 CAUTIOUS_SHARE = 0.05
 SMALLEST_SHRINKAGE = 0.02
@@ -70,7 +70,8 @@ class Target:
     def trajectory(self, t: Array, tuning: Tuning, rng: np.random.Generator) -> tuple[Array, Array]:
         """The end of a leapfrog trajectory from each chain, and the kinetic energy that it gained."""
         steps = min(math.ceil(DURATION / tuning.step_size), MOST_LEAPFROG_STEPS)
-        size = min(DURATION / steps, tuning.step_size) * rng.uniform(1 - JITTER, 1 + JITTER, (len(t), 1))
+        variation = rng.uniform(1 - STEP_VARIATION, 1 + STEP_VARIATION, (len(t), 1))
+        size = min(DURATION / steps, tuning.step_size) * variation
         is_cautious = rng.random(size.shape) < CAUTIOUS_SHARE
         size *= np.where(is_cautious, SMALLEST_SHRINKAGE ** rng.random(size.shape), 1)
 

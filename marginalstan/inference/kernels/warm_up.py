@@ -16,7 +16,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from marginalstan.inference.kernels.axes import TINY, SignedAxes
+from marginalstan.inference.kernels.axes import SignedAxes
 from marginalstan.inference.kernels.chains import KernelChains
 from marginalstan.inference.kernels.covariance import KernelSum
 from marginalstan.inference.kernels.kernel import Floats
@@ -30,6 +30,7 @@ from marginalstan.posterior.other_axes import straightening
 from marginalstan.posterior.search import FEW_AXES
 from marginalstan.posterior.shear import apply_all
 from marginalstan.posterior.space import Space
+from marginalstan.precompute.rounding import TINY
 from marginalstan.progress import progress_bar
 
 LAG = 3

@@ -30,6 +30,7 @@ TIMES_A_CHAIN = 20
 """Each chain should last at least this many autocorrelation times."""
 FEWEST_CHAINS = 16
 MOST_CHAINS = 48
+"""More chains share each pass over the data, but each needs a warm-up of its own."""
 CANDIDATES = 9
 """The usual number of candidates in one update: the current point, four local ones and four global ones."""
 STEP_SECONDS = 1.5e-3
@@ -93,9 +94,9 @@ def _most_chains(request: Request) -> int:
 def _chain_count(posterior: Posterior, request: Request) -> int:
     """Enough that Python's share of the time is small."""
     units, each = _sweep_seconds(posterior)
-    wanted = CHAINS * round(
-        2 * units * STEP_SECONDS / max(each, 1e-9) / CHAINS
-    )  # Python then takes a third of the time
+    python_seconds = units * STEP_SECONDS
+    chains_for_a_third = 2 * python_seconds / max(each, 1e-9)  # with these, Python takes a third of the time
+    wanted = CHAINS * round(chains_for_a_third / CHAINS)
     fewest = MOST_CHAINS if has_related_slopes(posterior) else FEWEST_CHAINS  # dense rotations gain by many columns
     return min(max(wanted, fewest), _most_chains(request))
 
@@ -144,7 +145,7 @@ def run(posterior: Posterior, request: Request) -> Result:
     enough = request.enough_to_judge()
     count = _chain_count(posterior, enough)
     most = 2 * count if 2 * count <= _most_chains(enough) else count
-    collector = collector_for(posterior.regression, enough, most, rng)
+    collector = collector_for(posterior.regression, enough, most, rng)  # its room divides among either number of chains
     outset = Outset.of(posterior, seconds(posterior, enough))
     first = SweepChains(posterior.space, outset.x, rng)
     factored = time.perf_counter()
