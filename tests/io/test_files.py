@@ -196,7 +196,7 @@ def test_labels_that_differ_by_case_or_spaces_warn(saved):
         ("y,x\n", "no rows"),
         ("y,x\n1,NA\n", "No rows are left.*1 in 'x'"),
         ("", "no table"),
-        (gzip.compress(CLEAN.encode())[:-12], "cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "cut short"),
         (bytes(range(256)), "not a text file"),
         (b"PK\x03\x04 broken", "not a readable workbook"),
         (b"PAR1\x15 broken", "not a readable Parquet"),
