@@ -48,6 +48,8 @@ ABOVE = np.arange(2.0, 10, 1.5)
 On 60 models of `benchmarks.misfits.uneven_blocks`, scouts alone left 3 fits silently wrong. The scan reports those, and
 2 fits that were right.
 """
+SCAN_SHARE = 0.1
+"""That scan is made if it is cheap, or adds no more than this share to the chains' time. It is a chosen budget."""
 CHECKED_DRAWS = 20
 """The marginal density is found at about this many draws, whose median shows whether the chains have strayed."""
 
@@ -140,7 +142,7 @@ class Outset:
         groupings = self.posterior.design.groupings
         uneven = [i for i, b in enumerate(regression.blocks) if b.root is not None or b.position not in groupings]
         axes = [i for i, axis in enumerate(space.axes) if axis.prior is not None and axis.block in uneven]
-        seconds = max(SEARCH_SHARE * self.seconds, CHEAP_SECONDS)
+        seconds = max(SCAN_SHARE * self.seconds, CHEAP_SECONDS)
         if not axes or not (density := self._affordable_density(space, 1 + len(axes) * len(ABOVE), seconds)):
             return []
         scales = self.posterior.space.decode(centre[None])

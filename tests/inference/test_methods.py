@@ -150,6 +150,7 @@ def test_slopes_with_a_covariance_are_never_factored_densely(method, monkeypatch
     root, groups = rng.normal(size=(400, 400)) / 20, np.arange(1600) // 4
     term = ms.Grouped("g", groups, np.tile(np.eye(2), (800, 1)), covariance=pd.DataFrame(root @ root.T))
     y = (root @ rng.normal(size=(400, 2)))[groups, np.arange(1600) % 2] + 0.5 * rng.normal(size=1600)
+    monkeypatch.setattr("marginalstan.inference.outset.Outset._rising_again", lambda *_: [])  # too costly at full size
     monkeypatch.setattr(np, "kron", None)
     fit = ms.Model(y, [term], weights=np.append(1.1, np.ones(1599)) if method == "sweep" else None).fit(draws=400)
     assert fit.method == method

@@ -254,6 +254,16 @@ def test_a_mode_beyond_the_scouts_is_reported(shortening):
     assert ["rises again at larger 'sd_z'" in problem for problem in problems] == [True] * (shortening > 1)
 
 
+@pytest.mark.usefixtures("scouting")
+def test_the_scan_beyond_the_scouts_is_skipped_if_it_costs_too_much(monkeypatch):
+    rng = np.random.default_rng(0)
+    posterior = ms.Model(rng.normal(size=30), [ms.Pooled("z", rng.normal(size=(30, 4)))])._posterior
+    start = outset.Outset.of(posterior, 60.0)
+    monkeypatch.setattr(outset, "node_seconds", lambda _: (0, 1.0))
+    monkeypatch.setattr(outset, "choose_solver", None)
+    assert start.problems(start.x[:1]) == []
+
+
 def test_chains_that_leave_the_main_mode_are_reported():
     posterior = two_slopes(80, 0.3, 10)._posterior
     start = outset.Outset.of(posterior, np.inf)

@@ -10,7 +10,7 @@ SHAPES = [(1, 1), (2, 1), (2, 2), (3, 2), (3, 3), (5, 5)]
 
 def classes_and_factors(rows, width):
     rng = np.random.default_rng(rows + width)
-    R = rng.normal(size=(rows, width, 7))
+    R = rng.normal(size=(rows, width, 12))  # few classes for five effects, and many for three
     R[1:, :, 0] = 0  # a level with one row
     factor = np.tril(rng.normal(size=(4, width, width)))
     factor[0, -1, -1] = 0  # a singular covariance
