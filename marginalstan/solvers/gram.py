@@ -43,6 +43,14 @@ LEAST_NODES = 24
 DRAW_CELLS = 2**22
 """The budget for a batch that also holds its coefficients."""
 
+MANY_LEVEL_CELLS = 2**17
+"""If a node's products by level take more cells than this, a batch is a single node.
+
+Otherwise it would have only a few. They are the arrays' last axis, and NumPy is slow when that is short. With
+AR(1) noise and 12,000 subjects, a fit by single nodes took 1.2 times as long. With 30,000 it took 0.8 times, and with
+100,000 it took 0.6. Each subject has six cells.
+"""
+
 LEVEL_CELLS = 2**16
 """A tier's effects are drawn for this many levels and nodes at a time. On three models with 900 to 2,400 levels and two
 threads, 2^15 took 1.1 to 1.3 times as long, and 2^17 took 0.9 to 1.2 times."""
@@ -290,6 +298,9 @@ class GramConditional:
         if not np.array_equal(sigma, self.scales.sigma if nodes is None else self.scales.sigma[nodes]):
             # R holds the nodes' own sigma, through the fixed coefficients' priors. `mixture` serves any other.
             return draw_by_mixture(self.mixture, len(self.scales), sigma, rng, nodes)
+        if nodes is not None and self.solver.takes_nodes_singly and len(self.scales) == 1:
+            singles = [self.draw(sigma[:1], rng) for _ in nodes]
+            return [np.vstack([values.T for values in parts]).T for parts in zip(*singles, strict=True)]
         R = self._factored[0]
         blocks = self._blocks
         tiers = self.tiers
@@ -447,6 +458,10 @@ class GramSolver(RowsFromCoefficients):
         # The multipliers are rough costs of a pass over a cell, beside one operation of a matrix product.
         return self.source.work + 200 * self.source.cells + 400 * self._columns**2 + self._columns**3
 
+    @property
+    def takes_nodes_singly(self) -> bool:
+        return self.source.cells > max(MANY_LEVEL_CELLS, self._columns**2)
+
     def given(self, scales: Scales, outcomes: StandInOutcomes | None = None) -> GramConditional:
         return GramConditional(self, scales, self.source(scales, outcomes))
 
@@ -454,7 +469,9 @@ class GramSolver(RowsFromCoefficients):
         self, scales: Scales, share: bool = False, effects: bool = False
     ) -> Iterator[tuple[slice, GramConditional]]:
         cells = self.source.cells + self._columns**2
-        if effects:
+        if self.takes_nodes_singly:
+            size = 1
+        elif effects:
             # A draw has one column. A mixture has one for each dense column, and a few for the nest.
             columns = self._columns + 4 if share else 1
             size = chunk_size(8 * cells + self.regression.coefficients * columns, DRAW_CELLS)

@@ -40,6 +40,16 @@ def test_draws_are_conditionally_normal_in_chunks_of_any_size(seed, monkeypatch)
     assert_conditionally_normal(twin, twin.model().fit(method="importance", draws=240, seed=seed), count=60)
 
 
+@pytest.mark.filterwarnings("ignore::marginalstan.AccuracyWarning", "ignore::marginalstan.DataWarning")
+@pytest.mark.parametrize("kinds", [["intercepts"], ["same_factor", "parent"]], ids="+".join)
+def test_draws_are_conditionally_normal_when_nodes_are_taken_singly(kinds, monkeypatch):
+    twin = random_twin(1, kinds, noise="weights")
+    model = twin.model()
+    assert isinstance(model._posterior.quick_search.density.solver, gram.GramSolver)
+    monkeypatch.setattr(gram.GramSolver, "takes_nodes_singly", True)
+    assert_conditionally_normal(twin, model.fit(method="importance", draws=400, seed=1), count=100)
+
+
 @pytest.mark.parametrize("kinds", [["wide"], ["same_factor", "parent"], ["intercepts", "pooled"]], ids="+".join)
 def test_quadrature_gives_the_same_moments_with_either_solver(kinds):
     posterior = random_twin(1, kinds, n=40, noise="plain", priors=SCALE_PRIORS[2:6]).model()._posterior
