@@ -19,6 +19,9 @@ So that the tails are heavier than the posterior's, the scores are a defensive m
 proposal is, and not what a sampler that uses it converges to. In `benchmarks.constants`, halving or doubling
 FIRST_WIDE_SHARE, STUDENT_RATIO, DF, EXTRA_VARIANCE, LOW_WEIGHT, CLIP or REGRESSIONS_A_STACK added under a third to the
 time, and moved no mean beyond Monte Carlo error.
+
+The unnamed numbers were halved and doubled on five published models. The nodes changed by at most 8% in all, with two
+exceptions. A first guess's slope of half or twice 0.85 took 34% or 13% more. Scores clipped at 2.5 took 33% more.
 """
 
 import math

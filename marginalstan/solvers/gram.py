@@ -39,7 +39,9 @@ BATCH_CELLS = 2**18
 WIDE_BATCH_CELLS = 2**21
 """The budget for a batch of nodes too wide for the cache. It bounds a batch at 16 MB."""
 LEAST_NODES = 24
-"""Each batch reads all the stored products once. So it takes this many nodes, if they fit in WIDE_BATCH_CELLS."""
+"""Each batch reads all the stored products once. So it takes this many nodes, if they fit in WIDE_BATCH_CELLS.
+
+Without it, a fit with 131 fixed columns and 600 levels of two effects took 1.2 times as long."""
 DRAW_CELLS = 2**22
 """The budget for a batch that also holds its coefficients."""
 

@@ -4,6 +4,8 @@ The state is a draw from the posterior after either unit's step. Two such states
 in common. So in the state that is kept, the unit that has just stepped draws its effects a second time, from the same
 conditional distribution. The chains go on from its first draw, which is kept half a sweep later. No effect is then
 kept twice, and the second draw takes neither a partial residual nor a move of the scales.
+
+With whole sweeps alone, InstEval took 1.35 times as long, and movielens 1.7 times.
 """
 
 from marginalstan.inference.sweep.chains import SweepChains

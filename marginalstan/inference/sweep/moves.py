@@ -9,7 +9,9 @@ and then makes two moves, each of which leaves the conditional posterior unchang
    fitted in warm-up. They and the result of move 1 are weighted by density / proposal, and one is chosen.
 
 The moves are valid for any values of the constants, which so affect only speed. In `benchmarks.constants`, halving or
-doubling any of them added under a third to the time, and moved no mean beyond Monte Carlo error.
+doubling any of them added under a third to the time, and moved no mean beyond Monte Carlo error. On crossed
+factors with four effects each, the same changes to the unnamed numbers added no sweeps, but for a random walk with half
+the step, which added 38%.
 """
 
 from collections.abc import Callable
