@@ -1,8 +1,8 @@
 """Where the chains of the sweep and of the method "kernels" start, so that they do not all stay in a lesser mode.
 
 If the marginal density is cheap, the usual search finds the modes. If not, a few scouts start in the corners, and each
-climbs by the chain's own steps. The marginal density is then needed only if they end in different places,
-and for a coarse scan of the scales that may have a mode beyond the corners.
+climbs by the chain's own steps. The marginal density is then needed only if they end in different places, and for a
+coarse scan of the scales that may have a mode beyond the corners.
 """
 
 from dataclasses import dataclass
