@@ -139,8 +139,7 @@ class Outset:
         """
         regression = self.posterior.regression
         space = Space(regression, can_use_ratios(regression))  # so that sigma falls as a block explains more
-        groupings = self.posterior.design.groupings
-        uneven = [i for i, b in enumerate(regression.blocks) if b.root is not None or b.position not in groupings]
+        uneven = [i for i, block in enumerate(regression.blocks) if not regression.is_plain_factor(block)]
         axes = [i for i, axis in enumerate(space.axes) if axis.prior is not None and axis.block in uneven]
         seconds = max(SCAN_SHARE * self.seconds, CHEAP_SECONDS)
         if not axes or not (density := self._affordable_density(space, 1 + len(axes) * len(ABOVE), seconds)):

@@ -209,6 +209,10 @@ class Regression:
         """Whether every prior is."""
         return not self.fixed.flat and not any(isinstance(prior, Flat) for prior in self.priors.values())
 
+    def is_plain_factor(self, block: Block) -> bool:
+        """Whether the block is a grouping factor with no dense root to relate its levels."""
+        return block.position in self.design.groupings and block.root is None
+
     def scale_name(self, key: Key) -> str:
         if key == SIGMA:
             return "sigma"

@@ -64,10 +64,9 @@ TRIAL_SECONDS = 0.5
 
 def sparse_blocks(regression: Regression) -> list[int]:
     """The blocks whose columns and precision are both sparse."""
-    design = regression.design
 
     def is_sparse(block: Block) -> bool:
-        if block.position not in design.groupings or block.root is not None:
+        if not regression.is_plain_factor(block):
             return False
         return block.varying is None or block.varying.term.has_precision
 

@@ -121,8 +121,7 @@ def seconds(posterior: Posterior, request: Request) -> float:
     regression = posterior.regression
     if not regression.blocks or regression.varying_blocks:
         return math.inf
-    # The sizes of the blocks that are not plain grouping factors.
-    kernels = [b.size for b in regression.blocks if b.root is not None or b.position not in design.groupings]
+    kernels = [block.size for block in regression.blocks if not regression.is_plain_factor(block)]
     if has_related_slopes(posterior) and (len(partition(design)) > 1 or regression.structure):
         autocorrelation_time = 80.0
     elif len(kernels) > 1 and sum(kernels) > min(design.n / 2, design.most_rows):
